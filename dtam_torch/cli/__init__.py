@@ -1,0 +1,5 @@
+"""The `dtam` command."""
+
+from .app import main
+
+__all__ = ["main"]

@@ -1,0 +1,55 @@
+"""Turn whatever array a user brings into a floating-point tensor."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_LARGEST_EXACT_FLOAT32_INTEGER = 2**24
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Return `value` as a real or complex tensor, sharing its memory where that is possible.
+
+    A tensor stays on its own device; anything else is put on `device`, or on the CPU.
+    """
+    if not isinstance(value, Tensor):
+        value = torch.from_numpy(_as_native_array(value, name))
+        value = value if device is None else value.to(device)
+    if value.is_floating_point() or value.is_complex():
+        return value
+    wide = value.to(torch.int64)
+    exact = not value.numel() or bool(wide.abs().max() <= _LARGEST_EXACT_FLOAT32_INTEGER)
+    return value.to(torch.float32 if exact else torch.float64)
+
+
+def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
+    """The narrowest dtype, float32 or better, that holds all of `dtypes`."""
+    result = torch.float32
+    for dtype in dtypes:
+        result = torch.promote_types(result, dtype)
+    return result
+
+
+def _as_native_array(value: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise TypeError(f"{name} has masked entries; fill them, and pass missing ones as `mask`")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must hold numbers, but this {type(value).__name__} holds {array.dtype}"
+        )
+    dtype = array.dtype.newbyteorder("=")
+    if dtype in (np.longdouble, np.clongdouble):
+        dtype = np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+    shareable = (
+        array.flags.writeable
+        and array.flags.aligned
+        and dtype == array.dtype
+        and all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    )
+    return array if shareable else np.array(array, dtype=dtype, order="C")
