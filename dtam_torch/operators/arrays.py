@@ -1,5 +1,7 @@
 """Turn whatever array a user brings into a floating-point tensor."""
 
+from collections.abc import Callable, Iterable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,31 @@ def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
     for dtype in dtypes:
         result = torch.promote_types(result, dtype)
     return result
+
+
+def as_size(value: Any, name: str) -> int:
+    """`value` as a positive Python integer."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, but is {value!r}")
+    return int(value)
+
+
+def as_shape(value: Any, name: str) -> tuple[int, ...]:
+    """One size or several, as a tuple."""
+    sizes = tuple(value) if isinstance(value, Iterable) else (value,)
+    if not sizes:
+        raise ValueError(f"{name} must hold at least one size, but is {value!r}")
+    return tuple(as_size(size, f"Each size in {name}") for size in sizes)
+
+
+def squared_magnitude(values: Tensor) -> Tensor:
+    """`|values|²`, without the square root that `abs` takes of complex numbers."""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+def by_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Apply a real linear map to `x`, which may be complex."""
+    return torch.complex(real_map(x.real), real_map(x.imag)) if x.is_complex() else real_map(x)
 
 
 def _as_native_array(value: Any, name: str) -> np.ndarray:

@@ -1,7 +1,13 @@
 """The interface that every solver is written against."""
 
+from itertools import chain
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+
+from . import blocks
+from .arrays import as_size, as_tensor, working_dtype
 
 
 class Operator(nn.Module):
@@ -11,43 +17,116 @@ class Operator(nn.Module):
     their input. The other methods have defaults that a subclass may replace with faster ones.
     """
 
+    # Makes NumPy hand `array @ operator` over to `__rmatmul__`.
+    __array_ufunc__ = None
+
     def __init__(self, m: int, n: int) -> None:
         super().__init__()
-        self.shape = (m, n)
+        self.shape = (as_size(m, "m"), as_size(n, "n"))
 
     @property
     def dtype(self) -> torch.dtype:
         """The narrowest dtype that holds the entries; a solver promotes it with that of `y`."""
-        return torch.float32
+        held = chain(self.parameters(), self.buffers())
+        return working_dtype(*(tensor.dtype for tensor in held))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes, where there is one matrix per sample."""
         return ()
 
+    @property
+    def stored_entries(self) -> int:
+        """How many matrix entries the operator keeps densely: none for a transform."""
+        return 0
+
+    @property
+    def H(self) -> "Operator":
+        """The conjugate transpose, as an operator."""
+        from .algebra import Adjoint
+
+        return Adjoint(self)
+
     def forward(self, x: Tensor) -> Tensor:
         """Apply the map: `(..., n) -> (..., m)`."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has no `forward`: define forward(x)")
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Apply the conjugate transpose: `(..., m) -> (..., n)`."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has no adjoint: define adjoint(y)")
 
     def columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The columns at `index`: `(..., p) -> (..., m, p)`, on the device of `index`."""
-        units = torch.zeros(
-            *index.shape, self.shape[1], dtype=dtype or self.dtype, device=index.device
-        )
-        return self(units.scatter_(-1, index[..., None], 1)).mT
+        return self(self._units(index, self.shape[1], dtype)).movedim(0, -1)
 
     def column_energy(self, weights: Tensor) -> Tensor:
-        """`Σᵢ weightsᵢ |Aᵢⱼ|²` for each column `j`: real `(..., m) -> (..., n)`."""
-        return weights @ self.to_dense(
-            torch.promote_types(self.dtype, weights.dtype), weights.device
-        ).abs().square()
+        """`Σᵢ weightsᵢ |Aᵢⱼ|²` for each column `j`: real `(..., m) -> (..., n)`.
+
+        This default is exact up to 2²⁴ entries, and a seeded estimate beyond.
+        """
+        return blocks.column_energy(self, weights)
 
     def to_dense(
         self, dtype: torch.dtype | None = None, device: torch.device | None = None
     ) -> Tensor:
         """The matrix, `(*batch_shape, m, n)`."""
-        return self.columns(torch.arange(self.shape[1], device=device), dtype)
+        return blocks.to_dense(self, dtype or self.dtype, device or self._home_device())
+
+    def __matmul__(self, other: Any) -> Any:
+        """Compose with an operator or a matrix; apply to a vector."""
+        from .algebra import Product
+        from .convert import as_operand
+
+        operand = as_operand(other)
+        return self(operand) if isinstance(operand, Tensor) else Product(self, operand)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        from .algebra import Product
+        from .convert import as_operand
+
+        operand = as_operand(other)
+        if isinstance(operand, Tensor):
+            return self.adjoint(operand.conj()).conj().resolve_conj()
+        return Product(operand, self)
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}"
+
+    @property
+    def _keeps_norms(self) -> bool:
+        """Whether `AᴴA = I` is known to hold."""
+        return False
+
+    def _adjoint_columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """`columns` of the conjugate transpose: `(..., p) -> (..., n, p)`."""
+        return self.adjoint(self._units(index, self.shape[0], dtype)).movedim(0, -1)
+
+    def _row_energy(self, weights: Tensor) -> Tensor:
+        """`column_energy` of the conjugate transpose: `(..., n) -> (..., m)`."""
+        return blocks.column_energy(self.H, weights)
+
+    def _units(self, index: Tensor, length: int, dtype: torch.dtype | None) -> Tensor:
+        """Unit vectors, `(..., p) -> (p, ..., length)`; `p` leads to stay clear of the batch."""
+        index = self._per_sample(index).movedim(-1, 0)
+        units = torch.zeros(*index.shape, length, dtype=dtype or self.dtype, device=index.device)
+        return units.scatter_(-1, index[..., None], 1)
+
+    def _per_sample(self, index: Tensor) -> Tensor:
+        """`index`, `(..., p)`, with its leading axes broadcast against `batch_shape`."""
+        if not self.batch_shape:
+            return index
+        return index.expand(*torch.broadcast_shapes(index.shape[:-1], self.batch_shape), -1)
+
+    def _home_device(self) -> torch.device:
+        held = chain(self.parameters(), self.buffers())
+        return next((tensor.device for tensor in held), torch.device("cpu"))
+
+    def _checked(self, vectors: Any, length: int) -> Tensor:
+        """`vectors` as a tensor in float32 or better, once its last axis is seen to fit."""
+        tensor = as_tensor(vectors, "The operator's input")
+        if tensor.shape[-1:] != (length,):
+            raise ValueError(
+                f"{type(self).__name__} of shape {self.shape} needs an input of shape "
+                f"(..., {length}) here, but got {tuple(tensor.shape)}"
+            )
+        return tensor.to(working_dtype(tensor.dtype))
