@@ -1,0 +1,30 @@
+"""Private: reads and writes the files that the commands take. Every failure is a `FileError`."""
+
+from .arrays import ARRAY_SUFFIXES, read_array, read_matrix, split_name, write_array
+from .atomic import atomic_write, check_writable
+from .audio import AUDIO_SUFFIXES, Audio, read_audio, write_audio
+from .errors import FileError, check_suffix
+from .picture import Picture
+from .picture_reading import list_pictures, read_picture
+from .picture_writing import PICTURE_SUFFIXES, write_picture
+
+__all__ = [
+    "ARRAY_SUFFIXES",
+    "AUDIO_SUFFIXES",
+    "PICTURE_SUFFIXES",
+    "Audio",
+    "FileError",
+    "Picture",
+    "atomic_write",
+    "check_suffix",
+    "check_writable",
+    "list_pictures",
+    "read_array",
+    "read_audio",
+    "read_matrix",
+    "read_picture",
+    "split_name",
+    "write_array",
+    "write_audio",
+    "write_picture",
+]

@@ -1,0 +1,77 @@
+"""The `dtam` command: its subcommands, and how their errors and warnings reach the user."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Annotated, Any
+
+import torch
+import typer
+
+from .console import report
+
+_INTERRUPTED = 130
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dtam-torch {version('dtam-torch')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Sparse recovery with DTAM."""
+
+
+# One line per command, in the order that `dtam --help` lists them.
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `dtam` and return its exit code: 1 for an error, 2 for wrong usage, 130 for Ctrl-C."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # Whatever tifffile logs about a damaged file, our own error says once.
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            code = app(arguments or ["--help"], prog_name="dtam", standalone_mode=False)
+        except (KeyboardInterrupt, typer.Abort):
+            code = _INTERRUPTED
+        except Exception as error:
+            message = _explain(error)
+            if message is None:
+                raise
+            report("error", message)
+            return getattr(error, "exit_code", 1)
+    if code == _INTERRUPTED:
+        report("error", "interrupted")
+    return code if isinstance(code, int) else 0
+
+
+def _explain(error: Exception) -> str | None:
+    """The line for an error that the user can put right. A bug gets None, and its traceback."""
+    if hasattr(error, "format_message"):  # A usage error, whose class Typer does not export.
+        context = getattr(error, "ctx", None)
+        command = context.command_path if context else "dtam"
+        return f"{error.format_message()} (see '{command} --help')"
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate" in str(error):
+        return "not enough memory for this input"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, ValueError | OSError | ImportError):
+        return str(error)
+    return None
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    report("warning", message)

@@ -1,0 +1,40 @@
+"""Checks of the options that commands share, made before any long work starts."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import torch
+import typer
+
+from ..formats import FileError, check_suffix, check_writable, split_name
+
+DeviceOption = Annotated[str, typer.Option(help="Where to compute: cpu, cuda, cuda:1, ...")]
+
+
+def check_device(name: str) -> torch.device:
+    """The device called `name`, once it has proved that it can hold a tensor."""
+    try:
+        device = torch.device(name)
+    except RuntimeError as error:
+        raise ValueError(f"--device {name} is not a device; try cpu, cuda or cuda:1") from error
+    try:
+        torch.zeros(1, device=device).cpu()
+    except Exception as error:  # Each backend has its own way of being absent.
+        raise ValueError(
+            f"--device {name} is not available to this PyTorch; use --device cpu"
+        ) from error
+    return device
+
+
+def check_output(
+    path: Path, suffixes: tuple[str, ...] | None = None, inputs: Iterable[str | Path] = ()
+) -> None:
+    """Check that `path` can be written, has one of `suffixes`, and is none of `inputs`."""
+    check_writable(path)
+    if suffixes is not None:
+        check_suffix(path, suffixes)
+    for source in inputs:
+        file, _ = split_name(source)
+        if path.exists() and file.exists() and path.samefile(file):
+            raise FileError(f"{path}: the output would overwrite an input; choose another name")

@@ -1,0 +1,129 @@
+"""Read and write an array in the format that its file's extension names."""
+
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .atomic import atomic_write
+from .errors import FileError, check_suffix, reading
+from .limits import check_array_size
+from .numpy_files import open_numpy
+from .stored import Stored, choose
+from .tables import read_table, write_table
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
+ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", *_DELIMITERS)
+
+
+def split_name(path: str | Path) -> tuple[Path, str | None]:
+    """Split `data.mat:A` into the file and the name of an array in it."""
+    file, _, name = str(path).rpartition(":")
+    if name and Path(file).suffix.lower() in ARRAY_SUFFIXES and not Path(path).exists():
+        return Path(file), name
+    return Path(path), None
+
+
+def read_array(
+    path: str | Path, name: str | None = None, *, prefer: str | None = None
+) -> np.ndarray:
+    """Read a dense, writable array. One from a text table always has two axes.
+
+    Of several arrays in a file, this reads the one that `name` or a path such as `data.mat:A`
+    names, or else the one called `prefer`.
+    """
+    array = _read(path, name, prefer, is_matrix=False)
+    if isinstance(array, np.ndarray):
+        return array
+    check_array_size(Path(path), array.shape, array.dtype.itemsize)
+    return array.toarray()
+
+
+def read_matrix(path: str | Path, *, prefer: str | None = None) -> Any:
+    """`read_array` for an `(m, n)` matrix. A sparse one stays sparse, in SciPy's CSC format."""
+    matrix = _read(path, None, prefer, is_matrix=True)
+    if matrix.ndim != 2:
+        raise FileError(f"{path}: expected a matrix, but found shape {matrix.shape}")
+    return matrix
+
+
+def read_scalar(path: Path, names: tuple[str, ...]) -> float | None:
+    """The scalar in a binary file whose name, in lower case, is one of `names`, if there is one."""
+    if path.suffix.lower() in _DELIMITERS:
+        return None
+    with reading(path, f"a {path.suffix} file"), _open(path, is_matrix=False) as contents:
+        for name, item in contents.items():
+            if name.lower() in names and item.load is not None and item.is_scalar:
+                return float(np.asarray(item.load()).item())
+    return None
+
+
+def write_array(path: str | Path, array: Any, name: str = "x") -> None:
+    """Write `array` atomically. In .npz and .mat it is called `name`; a vector is a column."""
+    path = Path(path)
+    suffix = check_suffix(path, ARRAY_SUFFIXES)
+    array = np.asarray(array)
+    if suffix in _DELIMITERS and array.ndim > 2:
+        raise FileError(f"{path}: a text table cannot hold shape {array.shape}; use .npy or .mat")
+    with atomic_write(path) as draft, draft.open("wb") as file:
+        if suffix in _DELIMITERS:
+            write_table(file, array, _DELIMITERS[suffix])
+        elif suffix == ".npy":
+            np.save(file, array, allow_pickle=False)
+        elif suffix == ".npz":
+            np.savez(file, **{name: array})
+        elif suffix == ".mat":
+            _write_matlab(path, file, array, name)
+        else:
+            _write_torch(file, array)
+
+
+def _read(path: str | Path, name: str | None, prefer: str | None, is_matrix: bool) -> Any:
+    path, name = split_name(path) if name is None else (Path(path), name)
+    with reading(path, f"a {path.suffix} file"), _open(path, is_matrix) as contents:
+        value = choose(path, contents, name, prefer)()
+        if hasattr(value, "tocsc"):
+            if hasattr(value, "check_format"):  # Damaged indices would crash SciPy's routines.
+                value.check_format(full_check=True)
+            check_array_size(path, [value.shape[1] + value.nnz], value.dtype.itemsize)
+            value = value.tocsc()
+        else:
+            value = np.asarray(value)
+            value = np.require(value, value.dtype.newbyteorder("="), "W")
+    if 0 in value.shape:
+        raise FileError(f"{path}: the array is empty, with shape {value.shape}")
+    return value
+
+
+def _open(path: Path, is_matrix: bool) -> AbstractContextManager[dict[str, Stored]]:
+    suffix = check_suffix(path, ARRAY_SUFFIXES)
+    if suffix in _DELIMITERS:
+        table = read_table(path, is_matrix)
+        return nullcontext({"": Stored(table.shape, lambda: table)})
+    if suffix == ".mat":
+        from .matlab_files import open_matlab
+
+        return open_matlab(path)
+    if suffix in (".pt", ".pth"):
+        from .torch_files import open_torch
+
+        return open_torch(path)
+    return open_numpy(path)
+
+
+def _write_matlab(path: Path, file: Any, array: np.ndarray, name: str) -> None:
+    from scipy import io
+
+    if array.nbytes >= 2**31:
+        raise FileError(f"{path}: MATLAB's version 5 format holds under 2 GiB an array; use .npy")
+    io.savemat(file, {name: array}, oned_as="column")
+
+
+def _write_torch(file: Any, array: np.ndarray) -> None:
+    import torch
+
+    try:
+        torch.save(torch.from_numpy(np.array(array, order="C")), file)
+    except RuntimeError as error:  # This is how torch reports a full disk.
+        raise OSError(str(error.__context__ or error)) from error

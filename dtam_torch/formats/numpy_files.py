@@ -1,0 +1,74 @@
+"""NumPy's .npy and .npz files, and the .npz files of `scipy.sparse.save_npz`."""
+
+import math
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from .errors import FileError
+from .limits import check_array_size
+from .stored import Stored
+
+_PICKLED = "pickled Python objects, which are never loaded"
+
+
+@contextmanager
+def open_numpy(path: Path) -> Iterator[dict[str, Stored]]:
+    """List the arrays in a .npy or .npz file, which is told by its content."""
+    with path.open("rb") as file:
+        magic = file.read(2)
+        file.seek(0)
+        if magic.startswith(b"\x80"):
+            raise FileError(f"{path}: it holds {_PICKLED}")
+        if magic != b"PK":
+            array = _describe(path, file, path.stat().st_size)
+            if array.load is None:
+                raise FileError(f"{path}: it holds {array.kind}; save an array of numbers")
+            yield {"": array}
+            return
+        with zipfile.ZipFile(file) as archive:
+            members = [item for item in archive.infolist() if item.filename.endswith(".npy")]
+            contents = {
+                item.filename.removesuffix(".npy"): _describe(
+                    path, archive.open(item), item.file_size
+                )
+                for item in members
+            }
+            if {"format", "shape", "data"} <= contents.keys() and not contents["format"].load:
+                check_array_size(path, [sum(item.file_size for item in members)], 1)
+                matrix = _load_sparse(path)
+                contents = {"": Stored(matrix.shape, lambda: matrix)}
+            yield contents
+
+
+def _describe(path: Path, file: IO[bytes], file_size: int) -> Stored:
+    old = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        return Stored(kind=_PICKLED)
+    if dtype.kind not in "biufc":
+        return Stored(kind="text" if dtype.kind in "SU" else f"values of type {dtype}")
+    return Stored(shape, partial(_load, path, file, shape, dtype, file_size - file.tell()))
+
+
+def _load(
+    path: Path, file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype, available: int
+) -> np.ndarray:
+    check_array_size(path, shape, dtype.itemsize)
+    needed = math.prod(shape) * dtype.itemsize
+    if available < needed:
+        raise FileError(f"{path}: truncated, with {available:,} of {needed:,} bytes of data")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _load_sparse(path: Path) -> Any:
+    from scipy import sparse
+
+    return sparse.load_npz(path)

@@ -1,0 +1,125 @@
+"""Write a picture with its depth, alpha and colours, and warn of what a format cannot hold."""
+
+import io
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from . import png_chunks
+from .atomic import atomic_write
+from .errors import FileError, check_suffix
+from .picture import Picture
+
+
+class _Format(NamedTuple):
+    name: str
+    deepest: str | None = "uint8"  # None: any sample type.
+    has_alpha: bool = False
+    has_profile: bool = False
+    longest_side: int = 2**31 - 1
+
+
+_JPEG = _Format("JPEG", has_profile=True, longest_side=65500)
+_TIFF = _Format("TIFF", None, has_alpha=True, has_profile=True)
+_FORMATS = {
+    ".png": _Format("PNG", "uint16", has_alpha=True, has_profile=True),
+    ".jpg": _JPEG,
+    ".jpeg": _JPEG,
+    ".tif": _TIFF,
+    ".tiff": _TIFF,
+    ".webp": _Format("WEBP", has_alpha=True, has_profile=True, longest_side=16383),
+    ".bmp": _Format("BMP"),
+    ".gif": _Format("GIF", longest_side=65535),
+    ".pgm": _Format("PPM"),
+    ".ppm": _Format("PPM"),
+}
+PICTURE_SUFFIXES = tuple(_FORMATS)
+_PILLOW_OPTIONS: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WEBP": {"lossless": True, "exact": True},
+}
+_LARGEST_JPEG_EXIF = 65533
+
+
+def write_picture(path: str | Path, picture: Picture) -> None:
+    """Write `picture` atomically in the format of the extension. Pixels are clipped to [0, 1]."""
+    path = Path(path)
+    target = _FORMATS[check_suffix(path, PICTURE_SUFFIXES)]
+    shape = picture.pixels.shape
+    if len(shape) != 3 or shape[0] not in (1, 3):
+        raise FileError(f"{path}: pixels must have shape (1, H, W) or (3, H, W), not {shape}")
+    if max(shape) > target.longest_side:
+        raise FileError(f"{path}: {target.name} holds at most {target.longest_side} pixels a side")
+    samples = _stored_samples(path, picture, target)
+    encoded = _encode(samples, picture, target.name)
+    with atomic_write(path) as draft:
+        draft.write_bytes(encoded)
+    if lost := _losses(picture, target, samples.dtype.name):
+        warnings.warn(
+            f"{path}: {target.name} does not keep {' or '.join(lost)}; write .tif to lose nothing",
+            stacklevel=2,
+        )
+
+
+def _stored_samples(path: Path, picture: Picture, target: _Format) -> np.ndarray:
+    """`(H, W, channels)`, built a plane at a time so that a large picture is not copied whole."""
+    fits = target.deepest is None or picture.dtype == "uint8"
+    dtype = np.dtype(picture.dtype if fits else target.deepest)
+    full_range = (0, 1 if dtype.kind == "f" else np.iinfo(dtype).max)
+    colour_range = picture.value_range if fits and picture.value_range else full_range
+    planes = [(plane, colour_range) for plane in np.asarray(picture.pixels)]
+    if picture.alpha is not None and target.has_alpha:
+        planes.append((picture.alpha, full_range))
+    samples = np.empty((*picture.pixels.shape[1:], len(planes)), dtype)
+    for channel, (plane, (low, high)) in enumerate(planes):
+        if np.isnan(plane).any():
+            raise FileError(f"{path}: the picture to write has NaN pixels")
+        values = plane.astype("f8" if dtype.itemsize > 2 else "f4").clip(0, 1)
+        values *= high - low
+        values += low
+        samples[..., channel] = values if dtype.kind == "f" else np.rint(values, out=values)
+    return samples
+
+
+def _losses(picture: Picture, target: _Format, dtype: str) -> list[str]:
+    transparent = picture.alpha is not None and bool((picture.alpha < 1).any())
+    lost = {
+        f"{picture.dtype} samples": dtype != picture.dtype,
+        "transparency": transparent and not target.has_alpha,
+        "the colour profile": bool(picture.icc_profile) and not target.has_profile,
+        "more than 256 colours": target.name == "GIF" and len(picture.pixels) == 3,
+    }
+    return [what for what, is_lost in lost.items() if is_lost]
+
+
+def _encode(samples: np.ndarray, picture: Picture, name: str) -> bytes:
+    channels = samples.shape[2]
+    samples = samples[..., 0] if channels == 1 else samples
+    encoded = io.BytesIO()
+    if name == "PNG":
+        import imagecodecs
+
+        return png_chunks.add_metadata(bytes(imagecodecs.png_encode(samples)), picture)
+    if name == "TIFF":
+        import tifffile
+
+        tifffile.imwrite(
+            encoded,
+            samples,
+            photometric="rgb" if channels > 2 else "minisblack",
+            planarconfig="contig" if channels > 1 else None,
+            extrasamples=["unassalpha"] if channels in (2, 4) else None,
+            compression="zlib",
+            iccprofile=picture.icc_profile,
+            resolution=picture.dpi,
+            metadata=None,
+        )
+    else:
+        exif = picture.exif if len(picture.exif or b"") <= _LARGEST_JPEG_EXIF else None
+        metadata = {"icc_profile": picture.icc_profile, "exif": exif, "dpi": picture.dpi}
+        options = {key: value for key, value in metadata.items() if value}
+        Image.fromarray(samples).save(encoded, name, **options, **_PILLOW_OPTIONS.get(name, {}))
+    return encoded.getvalue()

@@ -1,0 +1,41 @@
+"""The PNG chunks around the pixels, which libpng's wrapper neither reads nor writes."""
+
+import struct
+import zlib
+
+from .picture import Picture
+
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_HEADER_END = 33
+_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+_INCHES_PER_METRE = 1 / 0.0254
+
+
+def read_colour_chunks(png: bytes) -> dict[bytes, bytes]:
+    """The chunks, other than an ICC profile, that say which colours the samples stand for."""
+    chunks, position = {}, len(SIGNATURE)
+    while True:
+        length, kind = struct.unpack_from(">I4s", png, position)
+        if kind == b"IDAT":
+            return chunks
+        if kind in _COLOUR_CHUNKS:
+            chunks[kind] = png[position + 8 : position + 8 + length]
+        position += length + 12
+
+
+def add_metadata(png: bytes, picture: Picture) -> bytes:
+    """Return `png` with the colour description, EXIF data and resolution of `picture`."""
+    chunks = dict(picture.png_colour)
+    if picture.icc_profile:
+        chunks.pop(b"sRGB", None)  # The format allows only one of the two.
+        chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(picture.icc_profile)
+    if picture.exif:
+        chunks[b"eXIf"] = picture.exif.removeprefix(b"Exif\0\0")
+    if picture.dpi:
+        density = (round(dots * _INCHES_PER_METRE) for dots in picture.dpi)
+        chunks[b"pHYs"] = struct.pack(">IIB", *density, 1)
+    packed = (
+        struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+        for kind, data in chunks.items()
+    )
+    return b"".join([png[:_HEADER_END], *packed, png[_HEADER_END:]])

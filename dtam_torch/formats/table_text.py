@@ -1,0 +1,112 @@
+"""From the bytes of a text table to its lines and cells."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from .errors import FileError
+from .limits import check_text_size
+
+WHITESPACE = " "
+_BYTE_ORDER_MARKS = (  # UTF-32 comes first, because its mark starts with that of UTF-16.
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BLANK = re.compile(r"[\s,;|]*")
+# A spreadsheet's #N/A and #DIV/0! are cells, not comments.
+_COMMENT = re.compile(r"\s*(?:%|//|#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*[,;\t]\s*[-+#.0-9]))")
+_DECLARATION = re.compile(r'"?sep=([,;|\t ])"?[\s,;]*', re.IGNORECASE)
+_QUOTED = re.compile(r'"[^"]*"')
+_SPACED_NUMBERS = re.compile(r'[0-9.)"] +[-+]?[0-9.("]')
+_SPACED_COMMA = re.compile(r",\s|\s,\s")
+_SAMPLED_LINES = 50
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+def read_lines(path: Path) -> tuple[list[Line], str | None]:
+    """The lines that are neither blank nor comments, and the delimiter of Excel's `sep=` line."""
+    check_text_size(path)
+    text = _decode(path, path.read_bytes()).rstrip("\x1a")
+    for old, new in (("\r\n", "\n"), ("\r", "\n"), ("\ufeff", ""), ("\u2212", "-")):
+        text = text.replace(old, new)
+    lines = [
+        Line(number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if not _BLANK.fullmatch(line) and not _COMMENT.match(line)
+    ]
+    if lines and (declared := _DECLARATION.fullmatch(lines[0].text)):
+        return lines[1:], declared[1]
+    return lines, None
+
+
+def find_delimiter(lines: list[Line]) -> str:
+    """The delimiter of most of the last lines, which a title above the table cannot outvote."""
+    sample = [line.text for line in reversed(lines[-_SAMPLED_LINES:])]
+    votes = Counter(_delimiter_of(text) for text in sample if _is_mostly_digits(text))
+    votes = votes or Counter(map(_delimiter_of, sample))
+    return next((delimiter for delimiter, _ in votes.most_common() if delimiter), ",")
+
+
+def split_cells(text: str, delimiter: str) -> list[str]:
+    """The cells of a line, without padding, quotes or blank cells at the end."""
+    if delimiter == WHITESPACE:
+        text = re.sub(r"[ \t]+", " ", text.strip()) if '"' in text else text.replace("\t", " ")
+    cells = _split_quoted(text, delimiter) if '"' in text else text.split(delimiter)
+    if delimiter == WHITESPACE and '"' not in text:
+        cells = list(filter(None, cells))
+    cells = list(map(str.strip, cells))
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _split_quoted(text: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:  # Padding after a quote, or a stray quote that its cell's error will show.
+        cells = map(str.strip, text.split(delimiter))
+        return [cell[1:-1] if _QUOTED.fullmatch(cell) else cell for cell in cells]
+
+
+def _decode(path: Path, data: bytes) -> str:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    start = data[:4096]
+    if encoding == "utf-8" and 0.3 < start.count(0) / max(len(start), 1) <= 0.5:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise FileError(f"{path}: truncated or damaged {encoding.upper()} text") from error
+        # Digits are the same in every code page, and the labels are not used.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise FileError(f"{path}: this is binary data, not a text table; export it as CSV")
+    return text
+
+
+def _is_mostly_digits(text: str) -> bool:
+    start = text[:200]
+    return sum(map(str.isdigit, start)) > sum(map(str.isalpha, start))
+
+
+def _delimiter_of(text: str) -> str | None:
+    text = _QUOTED.sub('""', text)
+    for delimiter in ";|":
+        if delimiter in text:
+            return delimiter
+    text = text.strip()
+    if _SPACED_COMMA.search(text):
+        return ","
+    if _SPACED_NUMBERS.search(text) and not re.search(r"[0-9]:[0-9]", text):  # Not a date's time.
+        return WHITESPACE
+    return next((delimiter for delimiter in ("\t", ",", WHITESPACE) if delimiter in text), None)

@@ -1,0 +1,154 @@
+"""Text tables of numbers, as programs and spreadsheets write them."""
+
+import re
+from array import array
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from .errors import FileError
+from .table_cells import parse_number
+from .table_layout import Layout, find_layout
+from .table_text import Line, find_delimiter, read_lines, split_cells
+
+_NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
+_COMMA_DECIMAL = re.compile(r"\s*[+-]?[0-9]+(?:,[0-9]+)?(?:[eE][+-]?[0-9]+)?\s*")
+# No program writes the whole numbers -0 or 05, so these commas do not part two of them.
+_SURELY_DECIMAL = re.compile(r"^\s*-0,[0-9]|,0[0-9]")
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+")
+
+
+def read_table(path: Path, is_matrix: bool = False) -> np.ndarray:
+    """Read `(rows, columns)` of float64 or complex128.
+
+    With `is_matrix` the caller expects several columns, which settles what `1,5` means.
+    """
+    lines, declared = read_lines(path)
+    delimiter = declared or find_delimiter(lines)
+    if not declared and delimiter == "," and _is_decimal_column(path, lines, is_matrix):
+        delimiter = "\t"
+    layout = find_layout(path, lines, delimiter)
+    return _parse(path, layout, delimiter, _has_decimal_commas(path, layout, delimiter))
+
+
+def write_table(file: IO[bytes], table: np.ndarray, delimiter: str) -> None:
+    """Write a vector as a column, with every digit, in a form that NumPy and MATLAB both read."""
+    table = table.reshape(-1, 1) if table.ndim < 2 else table
+    # Whole numbers keep their ".0", so that they never read as labels or decimal commas.
+    for row in table.astype(np.complex128 if np.iscomplexobj(table) else np.float64).tolist():
+        cells = (
+            f"{value.real!r}{value.imag:+}j" if isinstance(value, complex) else repr(value)
+            for value in row
+        )
+        file.write(f"{delimiter.join(cells)}\n".encode())
+
+
+def _is_decimal_column(path: Path, lines: list[Line], is_matrix: bool) -> bool:
+    """Whether lines such as `1,5` are one number each, not two."""
+    start = len(lines)
+    while start and _COMMA_DECIMAL.fullmatch(lines[start - 1].text):
+        start -= 1
+    above, rows = lines[:start], lines[start:]
+    with_comma = [row for row in rows if "," in row.text]
+    if not with_comma or any(len(split_cells(line.text, ",")) > 1 for line in above[-1:]):
+        return False
+    if any(_SURELY_DECIMAL.search(row.text) for row in with_comma):
+        return True
+    if is_matrix or len(lines) == 1:
+        return False
+    number, text = with_comma[0]
+    raise FileError(
+        f"{path}, line {number}: {text.strip()[:40]!r} may be two numbers or one with a decimal "
+        "comma; add the first line 'sep=,' for two, or 'sep=;' for one"
+    )
+
+
+def _has_decimal_commas(path: Path, layout: Layout, delimiter: str) -> bool:
+    doubtful = None
+    for number, text in layout.rows:
+        if "," not in text or (delimiter == "," and '"' not in text):
+            continue
+        for cell in split_cells(text, delimiter)[layout.first_column :]:
+            if "," not in cell or parse_number(cell.replace(",", ".")) is None:
+                continue
+            # Spreadsheets use semicolons just where the comma is the decimal mark.
+            if delimiter == ";" or not _THOUSANDS.fullmatch(cell):
+                return True
+            doubtful = doubtful or (number, cell)
+    if doubtful:
+        raise FileError(
+            f"{path}, line {doubtful[0]}: the comma in {doubtful[1]!r} may mark decimals or "
+            "thousands; save the numbers with decimal points and without digit grouping"
+        )
+    return False
+
+
+def _parse(path: Path, layout: Layout, delimiter: str, decimal_commas: bool) -> np.ndarray:
+    real, imaginary = array("d"), array("d")
+    first, width = layout.first_column, 0
+    for number, text in layout.rows:
+        cells = split_cells(text, delimiter)[first:] or [""]
+        values = _parse_plain(cells, decimal_commas)
+        if values is None:
+            numbers = [
+                _parse_cell(cell, decimal_commas, path, number, column)
+                for column, cell in enumerate(cells, first + 1)
+            ]
+            values = [value.real for value in numbers]
+            if any(isinstance(value, complex) for value in numbers):
+                imaginary.frombytes(bytes(real.itemsize * (len(real) - len(imaginary))))
+                imaginary.extend(value.imag for value in numbers)
+        width = width or len(cells)
+        if len(cells) != width:
+            raise _ragged(path, layout, delimiter, Line(number, text))
+        real.extend(values)
+    table = np.frombuffer(real)
+    if imaginary:
+        table = table.astype(np.complex128)
+        table.imag[: len(imaginary)] = imaginary
+    return table.reshape(-1, width)
+
+
+def _parse_plain(cells: list[str], decimal_commas: bool) -> list[float] | None:
+    """The quick way through a row of ordinary real numbers; None for any other row."""
+    if decimal_commas:
+        if "." in "".join(cells):
+            return None
+        cells = [cell.replace(",", ".") for cell in cells]
+    if _NOT_PLAIN.search("".join(cells)):
+        return None
+    try:
+        return list(map(float, cells))
+    except ValueError:
+        return None
+
+
+def _parse_cell(cell: str, decimal_commas: bool, path: Path, line: int, column: int) -> complex:
+    mixed = decimal_commas and "." in cell
+    value = None if mixed else parse_number(cell.replace(",", ".") if decimal_commas else cell)
+    if value is not None:
+        return value
+    if not cell:
+        cause = "the cell is blank"
+    elif mixed and parse_number(cell) is not None:
+        cause = f"{cell[:40]!r} has a point, but other cells have decimal commas"
+    elif re.fullmatch(r"[+-]?[0-9]{1,3}(?:[,.'’\s][0-9]{3})+(?:[.,][0-9]*)?", cell):
+        cause = f"{cell[:40]!r} is not a plain number; save it without digit grouping"
+    else:
+        cause = f"{cell[:40]!r} is not a number"
+    raise FileError(f"{path}, line {line}, column {column}: {cause}")
+
+
+def _ragged(path: Path, layout: Layout, delimiter: str, row: Line) -> FileError:
+    """Blame `row`, or the first row if that is the one that differs from the last."""
+    other = layout.rows[0]
+    found, expected, last = (
+        len(split_cells(line.text, delimiter)) for line in (row, other, layout.rows[-1])
+    )
+    if row == layout.rows[1] != layout.rows[-1] and found == last:
+        row, other, found, expected = other, row, expected, found
+    return FileError(
+        f"{path}, line {row.number}, column {min(found, expected) + 1}: the row has "
+        f"{found} cell{'s' * (found != 1)}, but line {other.number} has {expected}"
+    )
