@@ -1,9 +1,24 @@
 """Linear operators that serve as `A`."""
 
 from .base import Operator
-from .convert import as_operator
+from .convert import adjoint_test, as_operator
 from .dense import Dense, Gaussian
+from .sparse import Sparse
 from .subsample import Subsample
+from .transforms import DCT, FFT, Hadamard
 from .wavelets import Wavelet, Wavelet2D
 
-__all__ = ["Dense", "Gaussian", "Operator", "Subsample", "Wavelet", "Wavelet2D", "as_operator"]
+__all__ = [
+    "DCT",
+    "FFT",
+    "Dense",
+    "Gaussian",
+    "Hadamard",
+    "Operator",
+    "Sparse",
+    "Subsample",
+    "Wavelet",
+    "Wavelet2D",
+    "adjoint_test",
+    "as_operator",
+]

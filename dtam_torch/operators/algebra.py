@@ -1,4 +1,4 @@
-"""Operators made of other operators: what `@` and `.H` return."""
+"""Operators made of other operators, such as those that `@` and `.H` return."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -129,6 +129,25 @@ class Product(Operator):
         """`vectors` in the precision of the result, so that no factor rounds them on the way."""
         vectors = self._checked(vectors, length)
         return vectors.to(torch.promote_types(vectors.dtype, self.dtype.to_real()))
+
+
+class BlockDiagonal(Operator):
+    """One shared `operator` applied to each of `count` equal runs of the input."""
+
+    def __init__(self, operator: Operator, count: int) -> None:
+        super().__init__(count * operator.shape[0], count * operator.shape[1])
+        self.operator, self.count = operator, count
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.operator.dtype
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(x.unflatten(-1, (self.count, self.operator.shape[1]))).flatten(-2)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        runs = y.unflatten(-1, (self.count, self.operator.shape[0]))
+        return self.operator.adjoint(runs).flatten(-2)
 
 
 def _parts(operator: Operator) -> list[Operator]:

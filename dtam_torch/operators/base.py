@@ -19,6 +19,7 @@ class Operator(nn.Module):
 
     # Makes NumPy hand `array @ operator` over to `__rmatmul__`.
     __array_ufunc__ = None
+    _borrowed: tuple[str, ...] = ()
 
     def __init__(self, m: int, n: int) -> None:
         super().__init__()
@@ -116,6 +117,21 @@ class Operator(nn.Module):
         if not self.batch_shape:
             return index
         return index.expand(*torch.broadcast_shapes(index.shape[:-1], self.batch_shape), -1)
+
+    def _borrow(self, name: str, tensor: Tensor) -> None:
+        """Hold the user's own `tensor`, without a copy, as a parameter or else as a buffer."""
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor)
+            self._borrowed += (name,)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # Loading writes in place, which must not reach the user's array.
+        for name in self._borrowed:
+            if prefix + name in state and name in self._buffers:
+                setattr(self, name, getattr(self, name).detach().clone())
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _home_device(self) -> torch.device:
         held = chain(self.parameters(), self.buffers())

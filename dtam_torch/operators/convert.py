@@ -1,20 +1,106 @@
 """Recognise what a user passes as `A`."""
 
+import math
+import sys
+from collections.abc import Sequence
 from typing import Any
 
-from .arrays import as_tensor
+import torch
+from torch import Tensor
+
+from .arrays import as_tensor, working_dtype
 from .base import Operator
+from .checks import verify
 from .dense import Dense
+from .foreign import Foreign, MatVec, Physics
+from .sparse import Sparse, is_sparse
+
+# Far above the round-off of an operator that works in float32 whatever its dtype says.
+_ADJOINT_TOLERANCE = 1e-3
 
 
-def as_operator(A: Any) -> Operator:
-    """Wrap `A` as an `Operator`."""
-    return A if isinstance(A, Operator) else Dense(A)
+def as_operator(A: Any, *, signal_shape: Sequence[int] | None = None) -> Operator:
+    """Wrap `A` as an `Operator`, and test the adjoint of one that this package did not write.
+
+    `A` is an array, a SciPy or torch sparse matrix, a SciPy or PyLops `LinearOperator`, a deepinv
+    `LinearPhysics` or an `Operator`. `signal_shape`, such as `(channels, height, width)`, is for a
+    physics that does not record the shape of its input.
+    """
+    operator = _wrap(A, signal_shape)
+    for part in operator.modules():
+        if isinstance(part, Operator) and not _is_built_in(part):
+            verify(part, _ADJOINT_TOLERANCE)
+    return operator
 
 
-def as_operand(A: Any) -> Any:
-    """The other side of `@`."""
+def adjoint_test(
+    A: Any, *, tol: float | None = None, dtype: torch.dtype | None = None, seed: int = 0
+) -> float:
+    """Check that `<Ax, y> = <x, Aᴴy>` on random vectors, and return the relative mismatch.
+
+    Raises `ValueError` above `tol`, by default the square root of the machine epsilon. The vectors
+    have the dtype of `A`, promoted with `dtype`.
+    """
+    operator = _wrap(A, None)
+    dtype = working_dtype(operator.dtype, dtype or operator.dtype)
+    return verify(operator, math.sqrt(torch.finfo(dtype).eps) if tol is None else tol, dtype, seed)
+
+
+def as_operand(A: Any) -> Operator | Tensor:
+    """The other side of `@`: a vector stays one, and all else becomes an operator."""
+    if isinstance(A, Operator) or is_sparse(A) or _is_physics(A) or hasattr(A, "matvec"):
+        return as_operator(A)
+    array = as_tensor(A, "The other side of `@`")
+    return array if array.ndim == 1 else Dense(array)
+
+
+def require_linear(physics: Any) -> None:
+    """Refuse anything but a deepinv `LinearPhysics`."""
+    deepinv = sys.modules.get("deepinv.physics")
+    if deepinv is None or not isinstance(physics, deepinv.LinearPhysics):
+        raise TypeError(
+            f"The solver needs a deepinv LinearPhysics, and {type(physics).__name__} is not one"
+        )
+
+
+def _wrap(A: Any, signal_shape: Sequence[int] | None) -> Operator:
+    if _is_physics(A):
+        require_linear(A)
+        return Physics(A, _recorded_shape(A) if signal_shape is None else signal_shape)
+    if signal_shape is not None:
+        raise TypeError(f"signal_shape is for a deepinv physics, but A is a {type(A).__name__}")
     if isinstance(A, Operator):
         return A
-    A = as_tensor(A, "A")
-    return A if A.ndim == 1 else Dense(A)
+    if is_sparse(A):
+        return Sparse(A)
+    if hasattr(A, "matvec"):
+        return MatVec(A)
+    if callable(A):
+        raise TypeError(
+            f"A is a {type(A).__name__}, which has no shape and no adjoint; subclass "
+            "dtam_torch.operators.Operator, or pass a SciPy LinearOperator with `rmatvec`"
+        )
+    return Dense(A)
+
+
+def _is_physics(A: Any) -> bool:
+    deepinv = sys.modules.get("deepinv.physics")
+    return deepinv is not None and isinstance(A, deepinv.Physics)
+
+
+def _recorded_shape(physics: Any) -> Sequence[int]:
+    shape = getattr(physics, "img_size", None) or getattr(physics, "imsize", None)
+    if shape is None:
+        raise ValueError(
+            f"{type(physics).__name__} does not record the shape of its input; pass "
+            "as_operator(physics, signal_shape=(channels, height, width))"
+        )
+    return shape
+
+
+def _is_built_in(operator: Operator) -> bool:
+    """Whether both products are this package's own, and so covered by its tests."""
+    homes = (type(operator).forward.__module__, type(operator).adjoint.__module__)
+    return not isinstance(operator, Foreign) and all(
+        home.startswith(f"{__package__}.") and home != Operator.__module__ for home in homes
+    )

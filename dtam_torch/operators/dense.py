@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .arrays import as_size, as_tensor, by_parts, squared_magnitude, working_dtype
 from .base import Operator
@@ -26,10 +26,7 @@ class Dense(Operator):
                 f"A must have shape (m, n), both at least 1, but has shape {tuple(matrix.shape)}"
             )
         super().__init__(*matrix.shape[-2:])
-        if isinstance(matrix, nn.Parameter):
-            self.matrix = matrix
-        else:
-            self.register_buffer("matrix", matrix)
+        self._borrow("matrix", matrix)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -81,12 +78,6 @@ class Dense(Operator):
         runs = slices(matrix.shape[-1], matrix.numel() // matrix.shape[-1])
         squares = (squared_magnitude(matrix[..., run].to(dtype)) for run in runs)
         return torch.cat([_multiply(weights, block) for block in squares], dim=-1)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        # Loading writes in place, and the buffer is the user's own array.
-        if prefix + "matrix" in state and not isinstance(self.matrix, nn.Parameter):
-            self.matrix = self.matrix.detach().clone()
-        super()._load_from_state_dict(state, prefix, *args)
 
 
 class Gaussian(Dense):

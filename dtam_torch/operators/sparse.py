@@ -1,0 +1,118 @@
+"""A matrix stored by its nonzeros."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import as_tensor, squared_magnitude, working_dtype
+from .base import Operator
+from .blocks import slices
+
+
+class Sparse(Operator):
+    """A SciPy or torch sparse matrix, in any format.
+
+    It keeps a copy of the nonzeros, unless `matrix` needs gradients: such a one is used as it is.
+    """
+
+    positions: Tensor
+    values: Tensor
+    matrix: Tensor | None
+
+    def __init__(self, matrix: Any) -> None:
+        if not is_sparse(matrix):
+            raise TypeError(
+                f"Sparse needs a SciPy or torch sparse matrix, but got {type(matrix).__name__}"
+            )
+        if matrix.ndim != 2 or (isinstance(matrix, Tensor) and matrix.dense_dim()):
+            raise ValueError(
+                f"A sparse A must have two sparse axes, (m, n), but has shape {tuple(matrix.shape)}"
+            )
+        super().__init__(*matrix.shape)
+        if isinstance(matrix, Tensor) and matrix.requires_grad:
+            self._borrow("matrix", matrix)
+        else:
+            self.matrix = None
+            positions, values = _nonzeros(matrix)
+            self.register_buffer("positions", positions.clone())
+            self.register_buffer("values", as_tensor(values, "A").clone())
+        self._require_finite()
+
+    def forward(self, x: Tensor) -> Tensor:
+        rows, columns, values = self._entries()
+        return _gather_and_add(
+            self._checked(x, self.shape[1]), columns, values, rows, self.shape[0]
+        )
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        rows, columns, values = self._entries()
+        y = self._checked(y, self.shape[0])
+        return _gather_and_add(y, rows, values.conj(), columns, self.shape[1])
+
+    def column_energy(self, weights: Tensor) -> Tensor:
+        rows, columns, values = self._entries()
+        return _gather_and_add(weights, rows, _squares(values, weights), columns, self.shape[1])
+
+    def to_dense(
+        self, dtype: torch.dtype | None = None, device: torch.device | None = None
+    ) -> Tensor:
+        rows, columns, values = self._entries()
+        matrix = values.new_zeros(self.shape).index_put_((rows, columns), values)
+        return matrix.to(dtype=dtype or self.dtype, device=device)
+
+    def _row_energy(self, weights: Tensor) -> Tensor:
+        rows, columns, values = self._entries()
+        return _gather_and_add(weights, columns, _squares(values, weights), rows, self.shape[0])
+
+    def _entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Row, column and value of each nonzero."""
+        stored = (self.positions, self.values) if self.matrix is None else _nonzeros(self.matrix)
+        return stored[0][0], stored[0][1], stored[1]
+
+    def _require_finite(self) -> None:
+        rows, columns, values = self._entries()
+        bad = (~values.isfinite()).nonzero()
+        if len(bad):
+            first = bad[0, 0]
+            raise ValueError(
+                f"A must be finite, but holds {values[first].item()} at row {rows[first].item()}, "
+                f"column {columns[first].item()}"
+            )
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether `value` is a torch or SciPy sparse array."""
+    if isinstance(value, Tensor):
+        return value.layout != torch.strided
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    return scipy_sparse is not None and scipy_sparse.issparse(value)
+
+
+def _nonzeros(matrix: Any) -> tuple[Tensor, Tensor]:
+    """Positions `(2, count)` and values `(count,)`, with repeated positions summed."""
+    if isinstance(matrix, Tensor):
+        matrix = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
+        return matrix.indices(), matrix.values()
+    matrix = matrix.tocsr(copy=True)
+    matrix.sum_duplicates()
+    matrix = matrix.tocoo()
+    positions = np.stack([matrix.row, matrix.col]).astype(np.int64)
+    return torch.from_numpy(positions), as_tensor(matrix.data, "A")
+
+
+def _squares(values: Tensor, weights: Tensor) -> Tensor:
+    return squared_magnitude(values.to(working_dtype(values.dtype, weights.dtype)))
+
+
+def _gather_and_add(x: Tensor, source: Tensor, values: Tensor, target: Tensor, size: int) -> Tensor:
+    """`result[..., target] += values * x[..., source]`, for a result of length `size`."""
+    dtype = working_dtype(x.dtype, values.dtype)
+    source, values, target = source.to(x.device), values.to(x.device, dtype), target.to(x.device)
+    result = x.new_zeros(*x.shape[:-1], size, dtype=dtype)
+    for run in slices(len(values), x.numel() // x.shape[-1]):
+        terms = x.gather(-1, source[run].expand(*x.shape[:-1], -1)) * values[run]
+        result.scatter_add_(-1, target[run].expand_as(terms), terms)
+    return result
