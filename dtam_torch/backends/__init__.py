@@ -1,0 +1,1 @@
+"""The numerical work behind the steps. Nothing here is public."""

@@ -1,0 +1,52 @@
+"""Checks of a solver's arguments, with errors that name the value and its range."""
+
+import math
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def check_integer(name: str, value: Any, low: int, high: int | None = None, why: str = "") -> int:
+    """Return `value` as an int, if it is a whole number from `low` to `high`."""
+    span = f"of at least {low}" if high is None else f"from {low} to {high}"
+    message = f"{name} must be an integer {span}{why}, but is {value!r}"
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise ValueError(message) from None
+    if isinstance(value, bool) or number < low or (high is not None and number > high):
+        raise ValueError(message)
+    return number
+
+
+def check_real(
+    name: str, value: Any, low: float, high: float = math.inf, ends: str = "[)"
+) -> float:
+    """Return `value` as a float, if it is in the interval whose brackets are `ends`."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        span = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
+        raise ValueError(f"{name} must be a number in {span}, but is {value!r}")
+    return number
+
+
+def check_finite(name: str, tensor: Tensor) -> None:
+    """Refuse NaN and infinity, and say where the first one is."""
+    tensor = tensor.detach()
+    # A sum is one pass and no copy. It can overflow, so it only proves innocence.
+    if tensor.is_meta or tensor.sum().isfinite():
+        return
+    bad = ~torch.isfinite(tensor)
+    if bad.any():
+        place = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"{name} must be finite, but {name}{place} is {tensor[tuple(place)].item()}"
+            f" ({int(bad.sum())} of its entries are NaN or infinite)"
+        )

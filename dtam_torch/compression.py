@@ -1,0 +1,64 @@
+"""Step 3: choose `k` of the candidates by relaxed optimal thresholding."""
+
+import torch
+from torch import Tensor
+
+from . import supports
+from .backends.qp import QP, solve_qp, solve_qp_matrix_free
+from .backends.reference import solve_qp_with_qpth
+from .problem import Problem
+from .scaling import divide
+
+
+def compress(problem: Problem, candidates: Tensor, u: Tensor) -> Tensor:
+    """Cut `candidates (B, p)`, whose values are `u (B, p)`, to a support of at most `k`."""
+    k = problem.k
+    if candidates.shape[-1] <= k:
+        return candidates
+    crowded = (supports.size(candidates) > k).nonzero()[:, 0]
+    pool, u = candidates[crowded], u[crowded]
+    w = relaxed_weights(problem.select(crowded), pool, u)
+    return candidates[:, :k].index_copy(0, crowded, keep_largest(pool, (u * w).abs(), k))
+
+
+def keep_largest(candidates: Tensor, score: Tensor, k: int) -> Tensor:
+    """The `k` candidates of highest `score (B, p)`, best first. Ties go to the earlier one."""
+    score = score.masked_fill(candidates == supports.EMPTY, -torch.inf)
+    return candidates.gather(-1, score.argsort(dim=-1, descending=True, stable=True)[:, :k])
+
+
+def relaxed_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int = 0) -> Tensor:
+    """The `w (B, p)` that minimises `‖y − A(u∘w)‖²` with `0 ≤ w ≤ 1` and `Σw = k`.
+
+    Every sample needs more than `k − spare` candidates. `spare` counts further variables where
+    `u` is zero, which only take up slack. The result is differentiable in `u`, unless the problem
+    is matrix-free.
+    """
+    upper = (candidates != supports.EMPTY).to(u.real.dtype)
+    total = upper.sum(-1) + spare - problem.k
+    # The unknown is s = 1 − w. Its linear term is then as small as the residual, not as y.
+    misfit = problem.correlate_on(candidates, problem.y - problem.measure_on(candidates, u))
+    peak = u.detach().abs().amax(-1, keepdim=True)
+    u = divide(u, peak)
+    linear = (u.conj() * divide(misfit, peak)).real
+
+    def with_slack(values: Tensor, slack: float = 0) -> Tensor:
+        return torch.nn.functional.pad(values, (0, 1), value=slack) if spare else values
+
+    width = candidates.shape[-1]
+    if problem.matrix_free:
+
+        def multiply(s: Tensor) -> Tensor:
+            image = problem.measure_on(candidates, u * s[:, :width])
+            return with_slack((u.conj() * problem.correlate_on(candidates, image)).real)
+
+        s = solve_qp_matrix_free(
+            multiply, with_slack(u.abs()), with_slack(linear), with_slack(upper, spare), total
+        )
+    else:
+        hessian = (u.conj()[:, :, None] * problem.gram(candidates) * u[:, None, :]).real
+        qp = QP(
+            with_slack(with_slack(hessian).mT), with_slack(linear), with_slack(upper, spare), total
+        )
+        s = solve_qp_with_qpth(qp) if problem.backend == "reference" else solve_qp(qp)
+    return upper - s[:, :width]

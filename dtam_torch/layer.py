@@ -1,0 +1,92 @@
+"""One DTAM iteration."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from . import supports
+from .checks import check_real
+from .compression import compress
+from .means import GeneralizedMean, LogSumExp
+from .memory import followed_gradient, remember
+from .problem import Problem
+from .projection import project
+from .state import State
+from .surrogate import attach_surrogate
+from .top_q import step_along, top_q
+
+# Learned values stay this far inside (0, 1), where the sigmoid would round to an end.
+_MARGIN = 1e-6
+_DEFAULT_MEAN = LogSumExp()
+
+
+class DTAMLayer(nn.Module):
+    """One iteration, `(problem, state) -> state`: memory, top-q, compression, projection.
+
+    Args:
+        gamma: in (0, 1]. The larger it is, the more columns the iteration proposes.
+        beta: in [0, 1). The share of the previous search direction that is kept.
+        mean: the generalized mean of the top-q rule; log-sum-exp by default.
+        learnable: whether `gamma` and `beta` are trained. They are then sigmoids of parameters.
+    """
+
+    def __init__(
+        self,
+        gamma: float = 0.1,
+        beta: float = 0.4,
+        mean: GeneralizedMean | None = None,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        if not isinstance(mean, GeneralizedMean | None):
+            raise TypeError(f"mean must be a dtam_torch.means.GeneralizedMean, but is {mean!r}")
+        self.mean = mean or _DEFAULT_MEAN
+        self.learnable = learnable
+        self._gamma = check_real("gamma", gamma, 0, 1, "(]")
+        self._beta = check_real("beta", beta, 0, 1, "[)")
+        if learnable:
+            self.gamma_logit = nn.Parameter(torch.tensor(self._gamma).logit(_MARGIN))
+            self.beta_logit = nn.Parameter(torch.tensor(self._beta).logit(_MARGIN))
+
+    @property
+    def gamma(self) -> Tensor | float:
+        """γ: a number, or a scalar tensor if it is learnable."""
+        return _inside_unit_interval(self.gamma_logit) if self.learnable else self._gamma
+
+    @property
+    def beta(self) -> Tensor | float:
+        """β: a number, or a scalar tensor if it is learnable."""
+        return _inside_unit_interval(self.beta_logit) if self.learnable else self._beta
+
+    def forward(self, problem: Problem, state: State) -> State:
+        with torch.no_grad():
+            gradient = problem.correlate(state.residual)
+            memory = remember(state.memory, gradient, float(self.beta))
+
+            proposed = top_q(memory, problem.k, float(self.gamma), self.mean)
+            candidates = supports.union(state.support, proposed, problem.n)
+            u = step_along(state.x, memory, proposed, candidates)
+
+            support = compress(problem, candidates, u)
+
+            fitted = project(problem, support, near=state.x)
+
+        after = replace(fitted, memory=memory, searched=followed_gradient(gradient, proposed))
+        if torch.is_grad_enabled() and (self.learnable or state.membership is not None):
+            return attach_surrogate(
+                problem, state, after, proposed, self.gamma, self.beta, self.mean
+            )
+        return after
+
+    def extra_repr(self) -> str:
+        with torch.no_grad():
+            return f"gamma={float(self.gamma):.3g}, beta={float(self.beta):.3g}"
+
+
+def _inside_unit_interval(logit: Tensor) -> Tensor:
+    return (
+        logit.to(torch.promote_types(logit.dtype, torch.float32))
+        .sigmoid()
+        .clamp(_MARGIN, 1 - _MARGIN)
+    )

@@ -1,0 +1,136 @@
+"""The generalized means that decide how many columns an iteration proposes.
+
+Weights `theta` follow rank: `theta[0]` weighs the largest entry, whichever column holds it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .checks import check_real
+
+__all__ = ["Delta11", "Delta12", "GeneralizedMean", "LogSumExp", "Norm", "ShiftedPower"]
+
+
+class GeneralizedMean:
+    """`Γ(z) = Ψ⁻¹(Σ θᵢ φ(zᵢ))`. For a mean of your own, give `phi` and `psi_inverse`.
+
+    Both must be increasing, act entry by entry, and keep the dtype of their input.
+    """
+
+    theta: Sequence[float] | None = None
+
+    def phi(self, t: Tensor) -> Tensor:
+        """`φ(t)` for `t` in [0, 1]."""
+        raise NotImplementedError
+
+    def psi_inverse(self, total: Tensor) -> Tensor:
+        """`Ψ⁻¹(total)`."""
+        raise NotImplementedError
+
+    def partial_means(self, z: Tensor) -> Tensor:
+        """`fᵢ = Γ(z₁, …, zᵢ, 0, …, 0) − Γ(0)` for every `i`: `(..., k) -> (..., k)`."""
+        # Γ(z) − Γ(0) cancels, and φ may be steep, so take the widest floats the device has.
+        wide = z if z.device.type == "mps" else z.double()
+        theta = self._weights(wide)
+        at_zero = self.phi(wide.new_zeros(()))
+        base = theta.sum() * at_zero
+        totals = base + (theta * (self.phi(wide) - at_zero)).cumsum(-1)
+        return (self.psi_inverse(totals) - self.psi_inverse(base)).to(z.dtype)
+
+    def _weights(self, z: Tensor) -> Tensor:
+        return z.new_ones(z.shape[-1]) if self.theta is None else z.new_tensor(self.theta)
+
+    def _store(self, **checked: float) -> None:
+        """Keep the checked arguments of a frozen dataclass, and check its weights."""
+        if self.theta is not None:
+            theta = tuple(check_real("each theta", t, 0, ends="()") for t in self.theta)
+            object.__setattr__(self, "theta", theta)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True)
+class LogSumExp(GeneralizedMean):
+    """`σ log Σ θᵢ exp(zᵢ / σ)`, the default. Below σ = 0.002 the exponential would overflow."""
+
+    sigma: float = 1.0
+    theta: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        self._store(sigma=check_real("sigma", self.sigma, 0.002))
+
+    def phi(self, t: Tensor) -> Tensor:
+        return torch.exp(t / self.sigma)
+
+    def psi_inverse(self, total: Tensor) -> Tensor:
+        return self.sigma * torch.log(total)
+
+    def partial_means(self, z: Tensor) -> Tensor:
+        if self.sigma < 0.1:
+            return super().partial_means(z)
+        theta = self._weights(z)
+        growth = (theta * torch.expm1(z / self.sigma)).cumsum(-1)
+        return self.sigma * torch.log1p(growth / theta.sum())
+
+
+@dataclass(frozen=True)
+class ShiftedPower(GeneralizedMean):
+    """`(Σ θᵢ (zᵢ + σ)^power)^(1/power) − σ`, for a power in (1, 50]."""
+
+    power: float = 2.0
+    sigma: float = 1.0
+    theta: Sequence[float] | None = None
+
+    _highest_power = 50.0
+
+    def __post_init__(self) -> None:
+        self._store(
+            power=check_real("power", self.power, 1, self._highest_power, "(]"),
+            sigma=check_real("sigma", self.sigma, 0, 1e4, "(]"),
+        )
+
+    def phi(self, t: Tensor) -> Tensor:
+        return (t + self.sigma) ** self.power
+
+    def psi_inverse(self, total: Tensor) -> Tensor:
+        return total.clamp(min=0) ** (1 / self.power) - self.sigma
+
+
+class Delta11(ShiftedPower):
+    """The mean with `φ(t) = s²/2 − s + log(1 + s)` at `s = t + σ`, for a power in (1, 2]."""
+
+    _highest_power = 2.0
+
+    def phi(self, t: Tensor) -> Tensor:
+        s = t + self.sigma
+        return s * s / 2 - s + torch.log1p(s)
+
+
+class Delta12(ShiftedPower):
+    """The mean with `φ(t) = ((1 + s)² − 1/(1 + s) − 3s)/2` at `s = t + σ`; power in (1, 2]."""
+
+    _highest_power = 2.0
+
+    def phi(self, t: Tensor) -> Tensor:
+        s = t + self.sigma
+        return s**3 / (2 * (1 + s))  # The same function, with nothing left to cancel.
+
+
+@dataclass(frozen=True)
+class Norm(GeneralizedMean):
+    """`(Σ θᵢ zᵢ^power)^(1/power)`, the ℓ-norm, for a power in (1, 50]."""
+
+    power: float = 2.0
+    theta: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        self._store(power=check_real("power", self.power, 1, 50, "(]"))
+
+    def phi(self, t: Tensor) -> Tensor:
+        return t**self.power
+
+    def psi_inverse(self, total: Tensor) -> Tensor:
+        return total ** (1 / self.power)

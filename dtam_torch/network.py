@@ -1,0 +1,75 @@
+"""DTAM's iterations, stacked."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from torch import nn
+
+from .backends.reference import require_qpth
+from .checks import check_integer
+from .layer import DTAMLayer
+from .loop import Step
+from .means import GeneralizedMean
+from .operators import Operator
+from .solver import Solver
+
+BACKENDS = ("auto", "compiled", "torch", "reference")
+
+
+class DTAMNet(Solver):
+    """Find a `k`-sparse `x` that minimises `‖y − Ax‖₂`, by dynamic thresholding with memory.
+
+    >>> import torch
+    >>> DTAMNet(torch.diag(torch.tensor([2.0, 3.0])), k=1)(torch.tensor([2.0, 0.0]))
+    tensor([1., 0.])
+
+    Args:
+        A: an `(m, n)` matrix, one matrix per sample `(..., m, n)`, or an operator. Its columns
+            need not have unit norm. An `nn.Parameter` is trained with the network.
+        k: the most nonzeros that `x` may have.
+        depth: the most iterations; the length of `layers`.
+        gamma: in (0, 1]. The larger it is, the more columns an iteration proposes.
+        beta: in [0, 1). The share of the previous search direction that is kept.
+        mean: the generalized mean of the top-q rule, from `dtam_torch.means`.
+        tol: stop a sample once `‖y − Ax‖₂ ≤ tol`: the norm, not its square, and absolute.
+        min_change: stop a sample once an iteration moves `x` by no more than this share of `‖x‖₂`.
+        early_stop: if false, run exactly `depth` iterations and return the last iterate.
+            Otherwise each sample stops once it is solved or has settled, with its best iterate.
+        learnable: whether each layer trains its own `gamma` and `beta`.
+        backend: "auto", "compiled", "torch" or "reference".
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        k: int,
+        *,
+        depth: int = 50,
+        gamma: float = 0.1,
+        beta: float = 0.4,
+        mean: GeneralizedMean | None = None,
+        tol: float | None = None,
+        min_change: float | None = None,
+        early_stop: bool = True,
+        learnable: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(A, k, tol=tol, min_change=min_change, early_stop=early_stop)
+        if backend not in BACKENDS:
+            raise ValueError(f"backend must be one of {BACKENDS}, but is {backend!r}")
+        if backend == "reference":
+            require_qpth()
+        self.backend = backend
+        depth = check_integer("depth", depth, 1)
+        self.layers = nn.ModuleList(DTAMLayer(gamma, beta, mean, learnable) for _ in range(depth))
+        if mean is not None and mean.theta is not None and len(mean.theta) != self.k:
+            raise ValueError(f"theta must have k = {self.k} weights, but has {len(mean.theta)}")
+
+    def _steps(self) -> Iterable[Step]:
+        return self.layers
+
+    def _width(self, operator: Operator) -> int:
+        return min(2 * self.k, operator.shape[1])
+
+    def _steps_need_gradients(self) -> bool:
+        return any(parameter.requires_grad for parameter in self.layers.parameters())

@@ -1,0 +1,141 @@
+"""The problem that the layers see: unit columns, unit measurements, a flat batch."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import supports
+from .batch import Batch, select_rows
+from .operators import Dense, Operator
+from .scaling import divide, normalise
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """What every sample of a call shares. It is rebuilt for each call, so it is never stale.
+
+    Attributes:
+        operator: `A`. A stored matrix has had its columns scaled to unit norm.
+        norms: `(n,)`, or `(B, n)` with a matrix per sample: the norms of the user's columns.
+        gram: `(n, n)`, where the batch is large enough to pay for it.
+    """
+
+    operator: Operator
+    norms: Tensor
+    gram: Tensor | None = None
+
+    @classmethod
+    def of(cls, operator: Operator, y: Tensor, with_gram: bool = False) -> "Dictionary":
+        """Prepare `operator` for measurements of the dtype and device of `y`."""
+        if isinstance(operator, Dense):
+            atoms, norms = normalise(operator.to_dense(y.dtype).detach().mT.contiguous())
+            gram = atoms.conj() @ atoms.mT if with_gram else None
+            return cls(Dense(atoms.mT), norms, gram)
+        norms = operator.column_energy(y.real.new_ones(operator.shape[0])).clamp(min=0).sqrt()
+        if not norms.isfinite().all():
+            column = int((~norms.isfinite()).nonzero()[0])
+            raise ValueError(f"A must be finite, but its column {column} has norm {norms[column]}")
+        return cls(operator, norms)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`B` sparse recovery problems, scaled so that each `y` and each column has norm 1 (or 0).
+
+    Attributes:
+        y: `(B, m)`, zero where a measurement is missing.
+        mask: `(B, m)` of ones and zeros, or None.
+        column_scale: `(B, n)`, what is left to make the dictionary's columns unit, or None.
+        y_norm: `(B,)`, the norm of the user's `y`.
+        column_norms: `(B, n)`, the norms of the user's columns over the measured rows.
+        backend: "torch" or "reference".
+        matrix_free: whether supports are too large to factorise.
+    """
+
+    dictionary: Dictionary
+    k: int
+    y: Tensor
+    mask: Tensor | None
+    column_scale: Tensor | None
+    y_norm: Tensor
+    column_norms: Tensor
+    backend: str = "torch"
+    matrix_free: bool = False
+
+    @classmethod
+    def of(
+        cls, dictionary: Dictionary, batch: Batch, k: int, backend: str, matrix_free: bool
+    ) -> "Problem":
+        """Scale a batch. Invalid samples become zero."""
+        y, y_norm = normalise(batch.measured()[0].detach())
+        norms = dictionary.norms.expand(len(y), -1)
+        # The norms that the operator's own columns still have.
+        remaining = None if isinstance(dictionary.operator, Dense) else norms
+        mask = None if batch.mask is None else batch.mask.to(y.real.dtype)
+        if mask is not None:
+            energy = dictionary.operator.column_energy(mask)
+            share = energy if remaining is None else divide(energy, remaining.square())
+            # Scaling up the round-off that a mask leaves of a column would invent an atom.
+            kept = share.masked_fill(share <= torch.finfo(y.dtype).eps, 0).sqrt()
+            norms, remaining = norms * kept, kept if remaining is None else remaining * kept
+        scale = None if remaining is None else divide((remaining > 0).to(norms.dtype), remaining)
+        return cls(dictionary, k, y, mask, scale, y_norm, norms, backend, matrix_free)
+
+    @property
+    def n(self) -> int:
+        """The number of columns."""
+        return self.dictionary.operator.shape[1]
+
+    def select(self, rows: Tensor) -> "Problem":
+        """The problems at the indices `rows`."""
+        problem = select_rows(self, rows)
+        operator = self.dictionary.operator
+        if not operator.batch_shape:
+            return problem
+        own = Dictionary(Dense(operator.to_dense().mT[rows].mT), self.dictionary.norms[rows])
+        return Problem(**{**vars(problem), "dictionary": own})
+
+    def measure(self, x: Tensor) -> Tensor:
+        """`A x`: `(B, n) -> (B, m)`."""
+        y = self.dictionary.operator(x if self.column_scale is None else x * self.column_scale)
+        return y if self.mask is None else y * self.mask
+
+    def correlate(self, residual: Tensor) -> Tensor:
+        """`Aᴴ r`: `(B, m) -> (B, n)`, for an `r` that is zero where measurements are missing."""
+        x = self.dictionary.operator.adjoint(residual)
+        return x if self.column_scale is None else x * self.column_scale
+
+    def measure_on(self, support: Tensor, values: Tensor) -> Tensor:
+        """`A_S v`: `(B, w) -> (B, m)`."""
+        return self.measure(supports.scatter(values, support, self.n))
+
+    def correlate_on(self, support: Tensor, residual: Tensor) -> Tensor:
+        """`A_Sᴴ r`: `(B, m) -> (B, w)`."""
+        return supports.gather(self.correlate(residual), support)
+
+    def atoms(self, support: Tensor) -> Tensor:
+        """The columns on a support, as rows: `(B, w, m)`, zero in unused slots."""
+        atoms = self.dictionary.operator.columns(support.clamp(min=0), self.y.dtype).mT
+        if self.column_scale is None:
+            atoms = atoms * (support != supports.EMPTY)[..., None]
+        else:
+            atoms = atoms * supports.gather(self.column_scale, support)[..., None]
+        return atoms if self.mask is None else atoms * self.mask[:, None]
+
+    def gram(self, support: Tensor) -> Tensor:
+        """`A_Sᴴ A_S`, `(B, w, w)`, with the identity in unused slots."""
+        unused = support == supports.EMPTY
+        if self.dictionary.gram is None:
+            atoms = self.atoms(support)
+            gram = atoms.conj() @ atoms.mT
+        else:
+            index = support.clamp(min=0)
+            gram = self.dictionary.gram[index[:, :, None], index[:, None, :]]
+            gram.masked_fill_(unused[:, :, None], 0).masked_fill_(unused[:, None, :], 0)
+        gram.diagonal(dim1=-2, dim2=-1).add_(unused)
+        return gram
+
+    def to_user_scale(self, x: Tensor) -> Tensor:
+        """Undo the scaling of `x (B, n)`."""
+        return divide(x * self.y_norm[:, None], self.column_norms)

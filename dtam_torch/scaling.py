@@ -1,0 +1,26 @@
+"""Norms that neither overflow nor underflow."""
+
+import torch
+from torch import Tensor
+
+
+def normalise(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Split `(..., m)` into unit vectors and their norms `(...)`. A zero vector has norm 0."""
+    peak = vectors.abs().amax(-1, keepdim=True)
+    scaled = divide(vectors, peak)
+    length = torch.linalg.vector_norm(scaled, dim=-1, keepdim=True)
+    return divide(scaled, length), (peak * length)[..., 0]
+
+
+def divide(values: Tensor, scale: Tensor) -> Tensor:
+    """`values / scale` for a real `scale`, reading a scale of 0 as 1."""
+    scale = scale.masked_fill(scale == 0, 1)
+    if values.is_complex():
+        # Complex division squares its divisor, which halves the usable range.
+        return torch.complex(values.real / scale, values.imag / scale)
+    return values / scale
+
+
+def round_off(dtype: torch.dtype) -> float:
+    """The relative residual below which a fit counts as exact."""
+    return 8 * torch.finfo(dtype).eps
