@@ -11,6 +11,7 @@ import torch
 import typer
 
 from .console import report
+from .recover import recover
 
 _INTERRUPTED = 130
 
@@ -34,6 +35,7 @@ def _options(
 
 
 # One line per command, in the order that `dtam --help` lists them.
+app.command()(recover)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,5 +1,6 @@
 """Read and write an array in the format that its file's extension names."""
 
+import io
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -72,7 +73,9 @@ def write_array(path: str | Path, array: Any, name: str = "x") -> None:
         elif suffix == ".npy":
             np.save(file, array, allow_pickle=False)
         elif suffix == ".npz":
-            np.savez(file, **{name: array})
+            archive = io.BytesIO()  # On a full disk, NumPy 1 leaves its zip file half closed.
+            np.savez(archive, **{name: array})
+            file.write(archive.getbuffer())
         elif suffix == ".mat":
             _write_matlab(path, file, array, name)
         else:
@@ -113,11 +116,11 @@ def _open(path: Path, is_matrix: bool) -> AbstractContextManager[dict[str, Store
 
 
 def _write_matlab(path: Path, file: Any, array: np.ndarray, name: str) -> None:
-    from scipy import io
+    from scipy.io import savemat
 
     if array.nbytes >= 2**31:
         raise FileError(f"{path}: MATLAB's version 5 format holds under 2 GiB an array; use .npy")
-    io.savemat(file, {name: array}, oned_as="column")
+    savemat(file, {name: array}, oned_as="column")
 
 
 def _write_torch(file: Any, array: np.ndarray) -> None:

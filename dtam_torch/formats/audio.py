@@ -95,6 +95,9 @@ def _read_signal(path: Path, name: str | None) -> Audio:
             f"{path}: shape {array.shape} is not a signal of up to {_MOST_CHANNELS} channels"
         )
     samples = array.T if array.shape[0] >= array.shape[1] else array
+    if len(samples) > 1 and samples.shape[1] > 8 and (samples[0, 1:] > samples[0, :-1]).all():
+        message = "the first channel only rises; if it is a column of times, delete it"
+        warnings.warn(f"{path}: {message}", stacklevel=3)
     rate = read_scalar(path, _RATE_NAMES)
     known = rate is not None and 1 <= rate < 2**31
     return Audio(np.ascontiguousarray(samples, np.float64), round(rate or 0) if known else None)

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, UnidentifiedImageError
 
 from . import png_chunks
 from .errors import FileError
@@ -56,11 +56,14 @@ def _without_pillow_limit() -> Iterator[None]:
 
 
 def _decode_with_pillow(path: Path) -> Decoded:
-    with _without_pillow_limit(), Image.open(path, formats=_PILLOW_FORMATS) as image:
+    # Given a file name, Pillow maps an uncompressed TIFF into memory and garbles a rotated one.
+    with path.open("rb") as file, _without_pillow_limit(), _identify(path, file) as image:
         check_picture_size(path, *image.size)
         # Phones append previews and gain maps to a JPEG file; the first frame is the photograph.
         if image.format not in ("MPO", "TIFF"):
             _check_single(path, getattr(image, "n_frames", 1))
+        if image.format == "PPM" and image.mode == "RGB" and _is_deep_ppm(image):
+            raise FileError(f"{path}: 16-bit colour is read from PNG and TIFF only; convert it")
         image.load()
         png = path.read_bytes() if image.format == "PNG" else b""
         if png and png[_PNG_DEPTH_OFFSET] == 16:
@@ -79,6 +82,19 @@ def _decode_with_pillow(path: Path) -> Decoded:
             exif=None if image.format == "TIFF" else _serialise(exif),
             dpi=_plausible_dpi(image.info.get("dpi")),
         )
+
+
+def _identify(path: Path, file: IO[bytes]) -> Image.Image:
+    try:
+        return Image.open(file, formats=_PILLOW_FORMATS)
+    except UnidentifiedImageError as error:
+        formats = ", ".join(_PILLOW_FORMATS)
+        raise FileError(f"{path}: truncated, damaged or not one of {formats}") from error
+
+
+def _is_deep_ppm(image: Any) -> bool:
+    decoder, *_, arguments = image.tile[0]
+    return decoder != "raw" and arguments[-1] > 255
 
 
 def _pillow_samples(image: Image.Image) -> np.ndarray:

@@ -68,7 +68,7 @@ def _stored_samples(path: Path, picture: Picture, target: _Format) -> np.ndarray
     """`(H, W, channels)`, built a plane at a time so that a large picture is not copied whole."""
     fits = target.deepest is None or picture.dtype == "uint8"
     dtype = np.dtype(picture.dtype if fits else target.deepest)
-    full_range = (0, 1 if dtype.kind == "f" else np.iinfo(dtype).max)
+    full_range = (0, 1 if dtype.kind == "f" else np.iinfo(dtype.name).max)
     colour_range = picture.value_range if fits and picture.value_range else full_range
     planes = [(plane, colour_range) for plane in np.asarray(picture.pixels)]
     if picture.alpha is not None and target.has_alpha:

@@ -5,7 +5,6 @@ import zlib
 
 from .picture import Picture
 
-SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER_END = 33
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 _INCHES_PER_METRE = 1 / 0.0254
@@ -13,7 +12,8 @@ _INCHES_PER_METRE = 1 / 0.0254
 
 def read_colour_chunks(png: bytes) -> dict[bytes, bytes]:
     """The chunks, other than an ICC profile, that say which colours the samples stand for."""
-    chunks, position = {}, len(SIGNATURE)
+    chunks: dict[bytes, bytes] = {}
+    position = _HEADER_END
     while True:
         length, kind = struct.unpack_from(">I4s", png, position)
         if kind == b"IDAT":

@@ -1,5 +1,6 @@
-"""Tell a table's numbers from the titles, headers and row labels around them."""
+"""Tell a table's numbers from the titles, headers, row labels and notes around them."""
 
+import re
 import warnings
 from itertools import takewhile
 from pathlib import Path
@@ -7,49 +8,70 @@ from typing import NamedTuple
 
 from .errors import FileError
 from .table_cells import counts_from, is_integer, is_label, is_number
-from .table_text import Line, split_cells
+from .table_text import WHITESPACE, Line, split_cells
 
 _INDEX_HEADINGS = ("", "index", "unnamed: 0")
 _SHORTEST_COUNTER = 3
+_DECIMAL_WITHIN = re.compile(r"(?<![\w.,])[0-9]+[.,][0-9]+(?![.,0-9])")
 
 
 class Layout(NamedTuple):
-    """The numbers are the cells of `rows` from `first_column`, counted from 0, onwards."""
+    """The numbers are in `rows`, from `first_column` (counted from 0) up to any column of notes."""
 
     rows: list[Line]
     first_column: int
-    header: list[str]
+    has_notes: bool = False
 
 
 def find_layout(path: Path, lines: list[Line], delimiter: str) -> Layout:
     last = split_cells(lines[-1].text, delimiter) if lines else []
+    header, rows = _split_off_headings(path, lines, delimiter, last)
+    margin = _blank_margin(rows, delimiter)
+    header, last = header[margin:], last[margin:]
+    if len(last) < 2:
+        return Layout(rows, margin)
+
+    first_cells, has_notes = [], len(header) == len(last) and delimiter != WHITESPACE
+    for row in rows:
+        cells = split_cells(row.text, delimiter)[margin:] or [""]
+        first_cells.append(cells[0])
+        has_notes = has_notes and is_label(cells[-1])
+    # pandas writes every float with a decimal mark, and its row and column numbers without one.
+    has_floats = any(is_number(cell) and not is_integer(cell) for cell in last[1:])
+    if not header and len(rows) > 1:
+        top = split_cells(rows[0].text, delimiter)[margin:]
+        where = f"{path}, line {rows[0].number}"
+        if _is_numbered_header(where, top, first_cells[1:], has_floats):
+            header, rows, first_cells = top, rows[1:], first_cells[1:]
+    if len(header) > len(last) and delimiter != WHITESPACE:
+        message = f"{path}: the header has {len(header)} cells, but the rows have {len(last)}"
+        warnings.warn(message, stacklevel=2)
+    return Layout(
+        rows, margin + _is_index(path, first_cells, header, len(last), has_floats), has_notes
+    )
+
+
+def _split_off_headings(
+    path: Path, lines: list[Line], delimiter: str, last: list[str]
+) -> tuple[list[str], list[Line]]:
+    """The cells of the last title or header, if there is one, and the lines below it."""
     header: list[str] = []
-    for start, line in enumerate(lines):  # noqa: B007
+    start = 0
+    for position, line in enumerate(lines):
         cells = split_cells(line.text, delimiter)
-        if not _is_heading(cells, last):
+        if _is_heading(cells, last):
+            header, start = cells, position + 1
+        elif cells or not header:  # Below a title, a line of empty cells is only a gap.
             break
-        header = cells
-    else:
+        else:
+            start = position + 1
+    if start == len(lines):
         example = f"; line {lines[-1].number} is {lines[-1].text[:40]!r}" if lines else ""
         raise FileError(f"{path}: no rows of numbers{example}")
-    rows = lines[start:]
-    margin = _blank_margin(rows, delimiter)
-    header, top = header[margin:], cells[margin:]
-    if len(last) - margin < 2:
-        return Layout(rows, margin, header)
-    first_cells = [
-        "".join(split_cells(row.text, delimiter)[margin : margin + 1]) for row in rows
-    ]  # fmt: skip
-    # pandas writes every float with a decimal mark, and its row and column numbers without one.
-    has_floats = not all(map(is_integer, last[margin + 1 :]))
-    if (
-        not header
-        and len(rows) > 1
-        and _is_numbered_header(path, rows, top, first_cells, has_floats)
-    ):
-        header, rows, first_cells = top, rows[1:], first_cells[1:]
-    has_index = _is_index(path, first_cells, header, len(last) - margin, has_floats)
-    return Layout(rows, margin + has_index, header)
+    if start and len(last) == 1 and _DECIMAL_WITHIN.search(lines[start - 1].text):
+        number, text = lines[start - 1]
+        warnings.warn(f"{path}, line {number}: {text[:40]!r} is skipped as a title", stacklevel=2)
+    return header, lines[start:]
 
 
 def _is_heading(cells: list[str], last: list[str]) -> bool:
@@ -66,28 +88,25 @@ def _is_heading(cells: list[str], last: list[str]) -> bool:
 
 def _blank_margin(rows: list[Line], delimiter: str) -> int:
     """The number of empty columns to the left of the table."""
+    if len(rows) == 1:  # Here a leading blank is as likely to be a missing number.
+        return 0
     margin = len(rows[0].text)
     for row in rows:
         cells = split_cells(row.text, delimiter)
         margin = min(margin, len(list(takewhile(lambda cell: not cell, cells))))
         if not margin:
             break
-    # In a lone row, a leading blank is as likely to be a missing number.
-    return margin if len(rows) > 1 else 0
+    return margin
 
 
-def _is_numbered_header(
-    path: Path, rows: list[Line], top: list[str], first_cells: list[str], has_floats: bool
-) -> bool:
-    """Whether the first row is the 0, 1, 2, ... that pandas gives unnamed columns."""
-    if top and top[0].lower() in _INDEX_HEADINGS and counts_from(0, top[1:]):
-        below = first_cells[1:]
-        if top[0] or counts_from(0, below):
-            return True
-        return has_floats and all(is_integer(cell) or not is_number(cell) for cell in below)
-    if len(top) < (2 if has_floats else _SHORTEST_COUNTER):
-        return False
-    return _is_counter(f"{path}, line {rows[0].number}: the first row", top, has_floats)
+def _is_numbered_header(where: str, top: list[str], below: list[str], has_floats: bool) -> bool:
+    """Whether `top` is pandas' 0, 1, 2, ... for unnamed columns. `below` is the first column."""
+    if top and not top[0] and counts_from(0, top[1:]):
+        is_index = all(is_integer(cell) or not is_number(cell) for cell in below)
+        return counts_from(0, below) or (has_floats and is_index)
+    if top and top[0].lower() in _INDEX_HEADINGS:
+        return counts_from(0, top[1:])
+    return len(top) > 1 and _is_counter(f"{where}: the first row", top, has_floats)
 
 
 def _is_index(

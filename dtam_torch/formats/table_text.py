@@ -3,14 +3,15 @@
 import codecs
 import csv
 import re
-from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 from .errors import FileError
 from .limits import check_text_size
+from .table_cells import is_number
 
 WHITESPACE = " "
+_DELIMITERS = (",", ";", "|", "\t", WHITESPACE)  # In order of preference.
 _BYTE_ORDER_MARKS = (  # UTF-32 comes first, because its mark starts with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,9 +23,8 @@ _BLANK = re.compile(r"[\s,;|]*")
 _COMMENT = re.compile(r"\s*(?:%|//|#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*[,;\t]\s*[-+#.0-9]))")
 _DECLARATION = re.compile(r'"?sep=([,;|\t ])"?[\s,;]*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
-_SPACED_NUMBERS = re.compile(r'[0-9.)"] +[-+]?[0-9.("]')
-_SPACED_COMMA = re.compile(r",\s|\s,\s")
 _SAMPLED_LINES = 50
+_SAMPLED_CHARACTERS = 400
 
 
 class Line(NamedTuple):
@@ -49,11 +49,16 @@ def read_lines(path: Path) -> tuple[list[Line], str | None]:
 
 
 def find_delimiter(lines: list[Line]) -> str:
-    """The delimiter of most of the last lines, which a title above the table cannot outvote."""
-    sample = [line.text for line in reversed(lines[-_SAMPLED_LINES:])]
-    votes = Counter(_delimiter_of(text) for text in sample if _is_mostly_digits(text))
-    votes = votes or Counter(map(_delimiter_of, sample))
-    return next((delimiter for delimiter, _ in votes.most_common() if delimiter), ",")
+    """The delimiter that leaves the fewest digits of the last lines outside a number."""
+    sample = [line.text[:_SAMPLED_CHARACTERS] for line in lines[-_SAMPLED_LINES:]]
+    sample = [text for text in sample if _is_mostly_digits(text)] or sample[-1:]
+
+    def stray_digits(delimiter: str) -> int:
+        cells = (cell for text in sample for cell in split_cells(text, delimiter))
+        return sum(sum(map(str.isdigit, cell)) for cell in cells if not is_number(cell))
+
+    present = [mark for mark in _DELIMITERS if any(mark in text for text in sample)]
+    return min(present, key=stray_digits, default="\t")
 
 
 def split_cells(text: str, delimiter: str) -> list[str]:
@@ -95,18 +100,4 @@ def _decode(path: Path, data: bytes) -> str:
 
 
 def _is_mostly_digits(text: str) -> bool:
-    start = text[:200]
-    return sum(map(str.isdigit, start)) > sum(map(str.isalpha, start))
-
-
-def _delimiter_of(text: str) -> str | None:
-    text = _QUOTED.sub('""', text)
-    for delimiter in ";|":
-        if delimiter in text:
-            return delimiter
-    text = text.strip()
-    if _SPACED_COMMA.search(text):
-        return ","
-    if _SPACED_NUMBERS.search(text) and not re.search(r"[0-9]:[0-9]", text):  # Not a date's time.
-        return WHITESPACE
-    return next((delimiter for delimiter in ("\t", ",", WHITESPACE) if delimiter in text), None)
+    return sum(map(str.isdigit, text)) > sum(map(str.isalpha, text))

@@ -1,6 +1,7 @@
 """Text tables of numbers, as programs and spreadsheets write them."""
 
 import re
+import warnings
 from array import array
 from pathlib import Path
 from typing import IO
@@ -8,14 +9,14 @@ from typing import IO
 import numpy as np
 
 from .errors import FileError
-from .table_cells import parse_number
+from .table_cells import is_label, parse_number
 from .table_layout import Layout, find_layout
 from .table_text import Line, find_delimiter, read_lines, split_cells
 
 _NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
-_COMMA_DECIMAL = re.compile(r"\s*[+-]?[0-9]+(?:,[0-9]+)?(?:[eE][+-]?[0-9]+)?\s*")
-# No program writes the whole numbers -0 or 05, so these commas do not part two of them.
-_SURELY_DECIMAL = re.compile(r"^\s*-0,[0-9]|,0[0-9]")
+_COMMA_DECIMAL = re.compile(r"\s*[+-]?[0-9]+,[0-9]+(?:[eE][+-]?[0-9]+)?\s*")
+# Tables of whole numbers have no 05, and no -0 beside hundreds, so these commas mark decimals.
+_SURELY_DECIMAL = re.compile(r"^\s*-0,[0-9]{3}|,0[0-9]")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+")
 
 
@@ -25,9 +26,7 @@ def read_table(path: Path, is_matrix: bool = False) -> np.ndarray:
     With `is_matrix` the caller expects several columns, which settles what `1,5` means.
     """
     lines, declared = read_lines(path)
-    delimiter = declared or find_delimiter(lines)
-    if not declared and delimiter == "," and _is_decimal_column(path, lines, is_matrix):
-        delimiter = "\t"
+    delimiter = declared or _settle_lone_commas(path, lines, is_matrix) or find_delimiter(lines)
     layout = find_layout(path, lines, delimiter)
     return _parse(path, layout, delimiter, _has_decimal_commas(path, layout, delimiter))
 
@@ -44,24 +43,30 @@ def write_table(file: IO[bytes], table: np.ndarray, delimiter: str) -> None:
         file.write(f"{delimiter.join(cells)}\n".encode())
 
 
-def _is_decimal_column(path: Path, lines: list[Line], is_matrix: bool) -> bool:
-    """Whether lines such as `1,5` are one number each, not two."""
-    start = len(lines)
-    while start and _COMMA_DECIMAL.fullmatch(lines[start - 1].text):
-        start -= 1
-    above, rows = lines[:start], lines[start:]
-    with_comma = [row for row in rows if "," in row.text]
-    if not with_comma or any(len(split_cells(line.text, ",")) > 1 for line in above[-1:]):
-        return False
-    if any(_SURELY_DECIMAL.search(row.text) for row in with_comma):
-        return True
-    if is_matrix or len(lines) == 1:
-        return False
-    number, text = with_comma[0]
-    raise FileError(
-        f"{path}, line {number}: {text.strip()[:40]!r} may be two numbers or one with a decimal "
-        "comma; add the first line 'sep=,' for two, or 'sep=;' for one"
-    )
+def _settle_lone_commas(path: Path, lines: list[Line], is_matrix: bool) -> str | None:
+    """The delimiter for lines such as `1,5`, which are one number or two. None for other lines."""
+    doubtful, above = [], ""
+    for line in reversed(lines):
+        if _COMMA_DECIMAL.fullmatch(line.text):
+            doubtful.append(line)
+        elif "," in line.text:
+            above = line.text
+            break
+    heading = split_cells(above, ",")
+    if not doubtful or (above and not any(map(is_label, heading))):
+        return None
+    if len(heading) > 1 and ", " not in above:  # "a,b" heads two columns; "Voltage, mV" need not.
+        return ","
+    if any(_SURELY_DECIMAL.search(line.text) for line in doubtful):
+        return "\t"
+    if is_matrix:
+        return ","
+    number, text = doubtful[-1]
+    doubt = f"{path}, line {number}: {text.strip()[:40]!r} may be two numbers or one with a decimal"
+    if len(lines) > 1:
+        raise FileError(f"{doubt} comma; add the first line 'sep=,' for two, or 'sep=;' for one")
+    warnings.warn(f"{doubt} comma, and is read as two", stacklevel=2)
+    return ","
 
 
 def _has_decimal_commas(path: Path, layout: Layout, delimiter: str) -> bool:
@@ -88,7 +93,7 @@ def _parse(path: Path, layout: Layout, delimiter: str, decimal_commas: bool) -> 
     real, imaginary = array("d"), array("d")
     first, width = layout.first_column, 0
     for number, text in layout.rows:
-        cells = split_cells(text, delimiter)[first:] or [""]
+        cells = split_cells(text, delimiter)[first : -1 if layout.has_notes else None] or [""]
         values = _parse_plain(cells, decimal_commas)
         if values is None:
             numbers = [
