@@ -10,7 +10,7 @@ test: a projected gradient step must leave the point where it is.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -54,7 +54,6 @@ class Region:
     variable, `scale (B, 1)` the size of the solution, and `start` a feasible point."""
 
     upper: Tensor
-    total: Tensor
     unit: Tensor
     scale: Tensor
     start: Tensor
@@ -68,12 +67,12 @@ class Region:
         scale = torch.maximum(divide(linear.abs(), lengths), lengths * start).amax(-1, keepdim=True)
         scale = scale.maximum(torch.finfo(scale.dtype).eps * lengths.amax(-1, keepdim=True))
         scale = scale.masked_fill(scale == 0, 1)
-        return cls(upper, total, lengths.maximum(tolerance(scale.dtype) * scale), scale, start)
+        return cls(upper, lengths.maximum(tolerance(scale.dtype) * scale), scale, start)
 
     def descend(self, s: Tensor, gradient: Tensor, step: Tensor | float) -> tuple[Tensor, Tensor]:
         """The point after a projected gradient step, and the multiplier of the sum."""
         metric = self.unit.square() / step
-        return project_to_simplex(metric * s - gradient, metric, self.upper, self.total)
+        return project_to_simplex(metric * s - gradient, metric, self.upper, s)
 
     def distance(self, s: Tensor, other: Tensor) -> Tensor:
         """The largest move from `s` to `other`, relative to the size of the solution, `(B,)`."""
@@ -85,7 +84,9 @@ def optimality_error(qp: QP, s: Tensor) -> Tensor:
     """How far `s` is from meeting the KKT conditions, `(B,)`; zero exactly at a solution."""
     with torch.no_grad():
         region = qp.region()
-        return region.distance(s, region.descend(s, qp.multiply(s) + qp.linear, 1.0)[0])
+        # A step from an infeasible point ends inside the bounds, but keeps the wrong sum.
+        moved = region.distance(s, region.descend(s, qp.multiply(s) + qp.linear, 1.0)[0])
+        return moved.maximum((s.sum(-1) / qp.total - 1).abs())
 
 
 def solve_qp(qp: QP) -> Tensor:
@@ -190,8 +191,9 @@ def _newton_step(qp: QP, region: Region, s: Tensor) -> tuple[Tensor, Tensor]:
 
     # Bending the whole step back onto the face often adds many bounds at once.
     free = _free(region, s)
-    face = replace(region, upper=region.upper * free, total=(s * free).sum(-1))
-    bent = face.descend(s + move, torch.zeros_like(s), 1.0)[0].where(free, s)
+    metric = region.unit.square()
+    bent = project_to_simplex(metric * (s + move), metric, region.upper * free, s * free)[0]
+    bent = bent.where(free, s)
     gradient = _along_face(region, free, gradient)
 
     def change(point: Tensor) -> Tensor:

@@ -12,13 +12,14 @@ _ENTRIES_PER_PROBE = 2**15
 
 
 def project_to_simplex(
-    pull: Tensor, metric: Tensor, upper: Tensor, total: Tensor
+    pull: Tensor, metric: Tensor, upper: Tensor, anchor: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Minimise `Σ metric·s²/2 − pull·s` over the set; `total` is `(B,)`, the rest `(B, p)`.
+    """Minimise `Σ metric·s²/2 − pull·s` over the set that holds `anchor`; all are `(B, p)`.
 
     Returns `s = clip((pull − λ) / metric)` and the multiplier `λ (B, 1)`. The sum is piecewise
     linear in `λ`, so the answer lies between its values at two neighbouring breakpoints. That
-    stays accurate however widely the metric varies.
+    stays accurate however widely the metric varies. Sums are of moves from `anchor`, so that
+    variables that stay on a bound add no round-off.
     """
     full_at = pull - metric * upper
     ramp = (pull - full_at).clamp(min=torch.finfo(pull.dtype).tiny)
@@ -37,10 +38,10 @@ def project_to_simplex(
     for level in reversed(range(rounds)):
         stride = ways**level
         probes = breakpoints.gather(-1, (low + stride * offsets).clamp(max=count - 1))
-        low = low + stride * (points(probes).sum(-1) > total[:, None]).sum(-1, keepdim=True)
+        low = low + stride * (points(probes).sub_(anchor[:, None]).sum(-1) > 0).sum(-1, keepdim=True)
 
     bracket = breakpoints.gather(-1, torch.cat([low, low + 1], dim=-1).clamp(max=count - 1))
     more, less = points(bracket).unbind(1)
     gap = more - less
-    share = divide(total - less.sum(-1), gap.sum(-1)).clamp(0, 1)[:, None]
+    share = divide((anchor - less).sum(-1), gap.sum(-1)).clamp(0, 1)[:, None]
     return torch.lerp(less, more, share), torch.lerp(bracket[:, 1:], bracket[:, :1], share)
