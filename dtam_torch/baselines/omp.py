@@ -1,0 +1,124 @@
+"""Orthogonal matching pursuit."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import supports
+from ..backends.least_squares import dependence_threshold
+from ..operators import Operator
+from ..problem import Problem
+from ..scaling import divide
+from ..state import State
+from .pursuit import Pursuit
+
+# Past this, and past the size of A, a matrix-free problem is refitted at every step instead.
+_LARGEST_BASIS = 2**26
+# Coefficients this much larger than y cancel, and an updated residual would hide their round-off.
+_CANCELLATION = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Factored(State):
+    """The support's QR factorisation, which grows in place by one slot a step.
+
+    Attributes:
+        basis: `(B, slots, m)`, orthonormal rows; zero for an unused slot.
+        recipes: `(B, slots, slots)`. Row `i` holds the coefficients that give `basis[i]`.
+    """
+
+    basis: Tensor
+    recipes: Tensor
+
+
+class OMP(Pursuit):
+    """Orthogonal matching pursuit: `k` times, add the best-correlated column and fit.
+
+    `tol`, `min_change` and `early_stop` are those of `DTAMNet`.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        k: int,
+        *,
+        tol: float | None = None,
+        min_change: float | None = None,
+        early_stop: bool = True,
+    ) -> None:
+        super().__init__(A, k, tol=tol, min_change=min_change, early_stop=early_stop)
+        self.depth = self.k
+
+    def _start(self, problem: Problem, x0: Tensor | None) -> State:
+        start = super()._start(problem, x0)
+        given = start.support[:, :0] if x0 is None else supports.compact(start.support)
+        (count, m), slots = problem.y.shape, given.shape[-1] + self.k
+        room = max(_LARGEST_BASIS, problem.dictionary.operator.stored_entries)
+        if problem.matrix_free and count * slots * m > room:
+            return start
+        state = Factored(
+            torch.zeros_like(start.x),
+            given[:, :0],
+            problem.y,
+            basis=problem.y.new_empty(count, slots, m),
+            recipes=problem.y.new_zeros(count, slots, slots),
+        )
+        for slot in range(given.shape[-1]):
+            state = _extend(problem, state, given[:, slot, None])
+        return state
+
+    def _step(self, problem: Problem, state: State) -> State:
+        if isinstance(state, Factored):
+            return _extend(problem, state, self._best_column(problem, state))
+        return super()._step(problem, state)
+
+    def _choose(self, problem: Problem, state: State) -> Tensor:
+        return supports.union(state.support, self._best_column(problem, state), problem.n)
+
+    def _best_column(self, problem: Problem, state: State) -> Tensor:
+        """`(B, 1)`. A column of the support wins only when all that is left is round-off."""
+        size, column = problem.correlate(state.residual).abs().max(-1, keepdim=True)
+        useless = (size == 0) | (state.support == column).any(-1, keepdim=True)
+        full = supports.size(state.support)[:, None] >= self.k
+        return column.masked_fill(useless | full, supports.EMPTY)
+
+    def _width(self, operator: Operator) -> int:
+        # The width whose two square matrices weigh as much as the factorisation.
+        return math.isqrt(self.k * (self.k + operator.shape[0]) // 2)
+
+
+def _extend(problem: Problem, state: Factored, column: Tensor) -> Factored:
+    """Add `column (B, 1)` to the fit, unless it depends on the support."""
+    slot = state.support.shape[-1]
+    earlier = state.basis[:, :slot]
+    rest, overlap = _orthogonalise(problem.atoms(column), earlier)
+    length = torch.linalg.vector_norm(rest, dim=-1)
+    independent = length > dependence_threshold(rest.dtype)
+    scale = divide(independent.to(length.dtype), length)
+
+    direction = rest[:, 0] * scale
+    recipe = torch.cat([-(overlap @ state.recipes[:, :slot, :slot])[:, 0] * scale, scale], dim=-1)
+    state.basis[:, slot], state.recipes[:, slot, : slot + 1] = direction, recipe
+
+    support = torch.cat([state.support, column.masked_fill(~independent, supports.EMPTY)], dim=-1)
+    amount = (direction.conj() * state.residual).sum(-1, keepdim=True)
+    x = state.x.scatter_add(-1, support.clamp(min=0), amount * recipe)
+    residual = state.residual - amount * direction
+    cancels = supports.gather(x, support).abs().amax(-1, keepdim=True) > _CANCELLATION
+    if cancels.any():
+        residual = torch.where(cancels, problem.y - problem.measure(x), residual)
+    return Factored(x, support, residual, basis=state.basis, recipes=state.recipes)
+
+
+def _orthogonalise(atom: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """Split a unit `atom (B, 1, m)` into what `basis (B, w, m)` misses, and `(B, 1, w)` in it."""
+    overlap = (atom.conj() @ basis.mT).conj()
+    rest = atom - overlap @ basis
+    # Gram–Schmidt loses orthogonality only where much cancels, and a second pass restores it.
+    if (torch.linalg.vector_norm(overlap, dim=-1) > 0.7).any():
+        again = (rest.conj() @ basis.mT).conj()
+        return rest - again @ basis, overlap + again
+    return rest, overlap

@@ -1,0 +1,97 @@
+"""What the baselines share: choose a support, fit it, and stop once nothing new can come."""
+
+import itertools
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import supports
+from ..checks import check_integer
+from ..loop import Step
+from ..problem import Problem
+from ..solver import Solver
+from ..state import State
+from .wide import fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Visits(State):
+    """`visited (B, t)` holds a fingerprint of each support so far, the current one last."""
+
+    visited: Tensor
+
+
+class Pursuit(Solver):
+    """A solver whose next support depends only on the current one. A subclass gives `_choose`.
+
+    These methods can wander for dozens of iterations and still find the solution, so a lack of
+    progress does not stop them. A sample settles when `x` stands still. It is held still when a
+    support comes round again, since only the same cycle could follow.
+    """
+
+    _patience = sys.maxsize
+
+    def __init__(
+        self,
+        A: Any,
+        k: int,
+        *,
+        depth: int = 50,
+        tol: float | None = None,
+        min_change: float | None = None,
+        early_stop: bool = True,
+    ) -> None:
+        if early_stop and min_change is None:
+            min_change = 0.0
+        super().__init__(A, k, tol=tol, min_change=min_change, early_stop=early_stop)
+        self.depth = check_integer("depth", depth, 1)
+
+    def _choose(self, problem: Problem, state: State) -> Tensor:
+        """The next support, `(B, w)`."""
+        raise NotImplementedError
+
+    def _steps(self) -> Iterable[Step]:
+        return itertools.repeat(self._step, self.depth)
+
+    def _step(self, problem: Problem, state: State) -> State:
+        support = self._choose(problem, state)
+        mark = _fingerprint(support)
+        visited = state.visited if isinstance(state, Visits) else _fingerprint(state.support)
+        is_new = (mark != (visited if self.early_stop else visited[:, -1:])).all(-1)
+        after = _refit(problem, state, support, is_new.nonzero()[:, 0])
+        return Visits(
+            after.x, after.support, after.residual, visited=torch.cat([visited, mark], -1)
+        )
+
+
+def _refit(problem: Problem, state: State, support: Tensor, rows: Tensor) -> State:
+    """`state`, with the samples at `rows` fitted on their new support."""
+    if not len(rows):
+        return state
+    if len(rows) == len(support):
+        return fit(problem, support, state.x)
+    fitted = fit(problem.select(rows), support[rows], state.x[rows])
+    width = max(state.support.shape[-1], fitted.support.shape[-1])
+    return replace(
+        state,
+        x=state.x.index_copy(0, rows, fitted.x),
+        support=_widen(state.support, width).index_copy(0, rows, _widen(fitted.support, width)),
+        residual=state.residual.index_copy(0, rows, fitted.residual),
+    )
+
+
+def _widen(support: Tensor, width: int) -> Tensor:
+    return torch.nn.functional.pad(support, (0, width - support.shape[-1]), value=supports.EMPTY)
+
+
+def _fingerprint(support: Tensor) -> Tensor:
+    """A 64-bit hash `(B, 1)` of each set of columns. Order and unused slots do not count."""
+    mixed = support - supports.EMPTY
+    for _ in range(3):
+        mixed = mixed * 0x2545F4914F6CDD1D
+        mixed = mixed ^ (mixed >> 29)
+    return mixed.sum(-1, keepdim=True)

@@ -1,0 +1,30 @@
+"""Subspace pursuit."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .. import supports
+from ..compression import keep_largest
+from ..problem import Problem
+from ..state import State
+from .pursuit import Pursuit
+from .wide import fit
+
+
+class SP(Pursuit):
+    """Subspace pursuit: add the `k` best-correlated columns, fit, keep the `k` largest, fit.
+
+    `depth`, `tol`, `min_change` and `early_stop` are those of `DTAMNet`.
+    """
+
+    def __init__(self, A: Any, k: int, *, depth: int = 150, **stopping: Any) -> None:
+        super().__init__(A, k, depth=depth, **stopping)
+
+    def _choose(self, problem: Problem, state: State) -> Tensor:
+        proposed = supports.largest(problem.correlate(state.residual).abs(), self.k)[1]
+        candidates = supports.union(state.support, proposed, problem.n)
+        if candidates.shape[-1] <= self.k:
+            return candidates
+        trial = fit(problem, candidates, state.x)
+        return keep_largest(trial.support, supports.gather(trial.x, trial.support).abs(), self.k)

@@ -1,0 +1,40 @@
+"""Stagewise orthogonal matching pursuit."""
+
+import torch
+from torch import Tensor
+
+from .. import supports
+from ..operators import Operator
+from ..problem import Problem
+from ..state import State
+from .pursuit import Pursuit
+
+
+class StOMP(Pursuit):
+    """Stagewise OMP: add every column whose correlation stands out from Gaussian noise, and fit.
+
+    The threshold gives a constant false-alarm rate, `(m − k) / (depth·n)` a stage. `k` enters only
+    there: nothing is pruned, so `x` may have more than `k` nonzeros, though never more than `m`.
+
+    `depth`, `tol`, `min_change` and `early_stop` are those of `DTAMNet`.
+    """
+
+    def _choose(self, problem: Problem, state: State) -> Tensor:
+        measured = torch.ones_like(problem.y.real) if problem.mask is None else problem.mask
+        m = measured.sum(-1, keepdim=True).clamp(min=1)
+        false_alarms = ((m - self.k).clamp(min=1) / (self.depth * problem.n)).clamp(max=1)
+        if problem.y.is_complex():
+            # The modulus of complex Gaussian noise has the tail exp(−t²).
+            threshold = (-false_alarms.log()).sqrt()
+        else:
+            threshold = -torch.special.ndtri(false_alarms / 2)
+        noise = torch.linalg.vector_norm(state.residual, dim=-1, keepdim=True) / m.sqrt()
+        size = problem.correlate(state.residual).abs()
+        stands_out = size > threshold * noise
+        proposed = supports.largest(size * stands_out, max(int(stands_out.sum(-1).max()), 1))[1]
+        support = supports.union(state.support, proposed, problem.n)
+        slots = torch.arange(support.shape[-1], device=support.device)
+        return supports.compact(support.masked_fill(slots >= m, supports.EMPTY))
+
+    def _width(self, operator: Operator) -> int:
+        return min(4 * self.k, *operator.shape)
