@@ -1,0 +1,108 @@
+"""Trained networks on disk. Reading one runs no code from the file, and needs no Lightning.
+
+A checkpoint is a `torch.save` dictionary with the entry
+
+    "dtam": {"format": 1, "kind": "DTAMNet" or "Denoiser", "settings": {...}, "weights": {...}}
+
+Those that `dtam-train` resumes from hold Lightning's own entries beside it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .formats import FileError, atomic_write
+from .formats.torch_files import load_weights
+from .network import DTAMNet
+
+__all__ = ["load_network"]
+
+FORMAT = 1
+KEY = "dtam"
+_LOADERS = {
+    "DTAMNet": "dtam_torch.checkpoints.load_network",
+    "Denoiser": "dtam_torch.Denoiser.load",
+}
+_NETWORK_SETTINGS = {"k", "depth", "gamma", "beta", "early_stop", "learnable"}
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A network's class name, the plain values that rebuild it, and its `state_dict`."""
+
+    kind: str
+    settings: Mapping[str, Any]
+    weights: Mapping[str, Tensor]
+
+    def entry(self) -> dict[str, Any]:
+        """What a checkpoint holds under `KEY`."""
+        return {
+            "format": FORMAT,
+            "kind": self.kind,
+            "settings": dict(self.settings),
+            "weights": {name: value.detach().cpu() for name, value in self.weights.items()},
+        }
+
+    @classmethod
+    def of(cls, content: Any, path: str | Path, kind: str) -> "Saved":
+        """Check the `content` of the file at `path`, which should hold a network of this `kind`."""
+        entry = content.get(KEY) if isinstance(content, dict) else None
+        if not isinstance(entry, dict) or not isinstance(entry.get("format"), int):
+            raise FileError(f"{path}: this is not a checkpoint written by dtam-train")
+        if not 1 <= entry["format"] <= FORMAT:
+            raise FileError(
+                f"{path}: it has checkpoint format {entry['format']}, and this release reads "
+                f"formats up to {FORMAT}; upgrade dtam-torch"
+            )
+        found, settings, weights = (
+            str(entry.get("kind")),
+            entry.get("settings"),
+            entry.get("weights"),
+        )
+        if found != kind:
+            hint = f"; load it with {_LOADERS[found]}" if found in _LOADERS else ""
+            raise FileError(f"{path}: it holds a {found}, not a {kind}{hint}")
+        if not (isinstance(settings, dict) and isinstance(weights, dict)):
+            raise FileError(f"{path}: the checkpoint is damaged; its settings or weights are gone")
+        for name, value in weights.items():
+            if not (isinstance(value, Tensor) and value.isfinite().all()):
+                raise FileError(f"{path}: the weight {name} is not a tensor of finite numbers")
+        return cls(kind, settings, weights)
+
+
+def read_checkpoint(path: str | Path, kind: str) -> Saved:
+    """The network of this `kind` in a checkpoint, on the CPU."""
+    return Saved.of(load_weights(path), path, kind)
+
+
+def write_checkpoint(path: str | Path, saved: Saved) -> None:
+    """Write the network alone, without the state of its training."""
+    # Given a path, torch.save would record the draft's random name in the archive.
+    with atomic_write(path) as draft, draft.open("wb") as file:
+        torch.save({KEY: saved.entry()}, file)
+
+
+def restore_weights(module: nn.Module, saved: Saved, path: str | Path) -> None:
+    """`load_state_dict`, with a one-line error that names the file."""
+    try:
+        module.load_state_dict(saved.weights)
+    except RuntimeError as error:
+        detail = " ".join(str(error).split("\n", 1)[-1].split())[:300]
+        raise FileError(f"{path}: its weights do not fit this {saved.kind} ({detail})") from error
+
+
+def load_network(path: str | Path, *, backend: str = "auto") -> DTAMNet:
+    """The `DTAMNet` in a checkpoint of `dtam-train`, with its matrix, on the CPU.
+
+    It is frozen, ready for inference; `requires_grad_()` lets its training go on.
+    """
+    saved = read_checkpoint(path, "DTAMNet")
+    if saved.settings.keys() != _NETWORK_SETTINGS or "A" not in saved.weights:
+        raise FileError(f"{path}: the checkpoint is damaged; it does not describe a DTAMNet")
+    network = DTAMNet(saved.weights["A"], **saved.settings, backend=backend)
+    restore_weights(network, saved, path)
+    return network.requires_grad_(False).eval()

@@ -1,0 +1,74 @@
+"""The `dtam-train` command. Lightning is imported only once a subcommand needs it."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.util import find_spec
+
+from dtam_torch.cli.console import report
+
+from .recipes import find_recipe, shipped_recipes
+
+_NEEDED = ("lightning", "jsonargparse", "tensorboard", "torchvision", "skimage")
+_USAGE = """\
+usage: dtam-train fit --config RECIPE [--ckpt_path LAST.ckpt] [--export FILE] [--KEY VALUE ...]
+       dtam-train validate --config RECIPE [--ckpt_path LAST.ckpt] [--KEY VALUE ...]
+       dtam-train predict FOLDER --output FOLDER [--checkpoint FILE] [--trainer.KEY VALUE ...]
+
+  fit       Train a network, or resume its training.
+  validate  Score a network on the held-out data.
+  predict   Denoise a folder of pictures, on one device or several.
+
+RECIPE is a YAML file, or one of: {recipes}.
+Each subcommand lists its keys with --help."""
+# Lightning's advice on speed, which does not apply: the data is in memory and cheap to crop.
+_NEEDLESS_ADVICE = (".*does not have many workers", r".*isinstance\(treespec, LeafSpec\)")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `dtam-train` and return its exit code: 1 for an error, 2 for wrong usage."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    command = arguments[0] if arguments else "--help"
+    if command in ("-h", "--help"):
+        print(_USAGE.format(recipes=", ".join(shipped_recipes())))
+        return 0
+    if command not in ("fit", "validate", "predict"):
+        report("error", f"the first argument must be fit, validate or predict, not {command}")
+        return 2
+    if missing := [name for name in _NEEDED if find_spec(name) is None]:
+        report(
+            "error",
+            f"dtam-train needs {', '.join(missing)}: install this package with its [train] extra, "
+            'as in pip install ".[train]"',
+        )
+        return 1
+    try:
+        with warnings.catch_warnings():
+            for advice in _NEEDLESS_ADVICE:
+                warnings.filterwarnings("ignore", advice)
+            _run(arguments)
+    except (ValueError, OSError, ImportError, FloatingPointError) as error:
+        report("error", error)
+        return 1
+    return 0
+
+
+def _run(arguments: list[str]) -> None:
+    if arguments[0] == "predict":
+        from .inference import predict
+
+        predict(arguments[1:])
+    else:
+        from .fitting import Fitting
+
+        Fitting(_with_recipes_found(arguments))
+
+
+def _with_recipes_found(arguments: list[str]) -> list[str]:
+    found = list(arguments)
+    for place, argument in enumerate(arguments):
+        if argument.startswith("--config="):
+            found[place] = f"--config={find_recipe(argument.removeprefix('--config='))}"
+        elif place and arguments[place - 1] in ("-c", "--config"):
+            found[place] = str(find_recipe(argument))
+    return found

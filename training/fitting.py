@@ -1,0 +1,109 @@
+"""`dtam-train fit` and `dtam-train validate`, on LightningCLI."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from dtam_torch.checkpoints import KEY, write_checkpoint
+from dtam_torch.formats import FileError, check_writable
+from dtam_torch.formats.torch_files import load_weights
+
+from .pictures import PictureData
+from .samples import SampleStream
+from .task import Task
+
+# A recipe may give a class by its bare name once its module has been imported.
+for _module in ("denoising", "recovery"):
+    if Path(__file__).with_name(f"{_module}.py").exists():
+        import_module(f".{_module}", __package__)
+
+
+class Fitting(LightningCLI):
+    """Parses `arguments`, and runs the subcommand that they name."""
+
+    model: Task
+
+    def __init__(self, arguments: list[str]) -> None:
+        self._arguments = arguments
+        super().__init__(
+            Task,
+            SampleStream,
+            subclass_mode_model=True,
+            subclass_mode_data=True,
+            auto_configure_optimizers=False,
+            seed_everything_default=0,
+            parser_kwargs={"prog": "dtam-train"},
+            trainer_defaults={
+                "max_epochs": 10,
+                "default_root_dir": "runs",
+                "log_every_n_steps": 1,
+                "num_sanity_val_steps": 0,
+                "enable_model_summary": False,
+            },
+        )
+
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        """The Trainer's methods that are commands, each with the arguments that are not flags."""
+        own = LightningCLI.subcommands()
+        return {name: own[name] | {"weights_only"} for name in ("fit", "validate")}
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--export",
+            type=str | None,
+            help="At the end, write the network alone, without the optimiser, to this file.",
+        )
+        parser.set_defaults({"data": {"class_path": f"{PictureData.__module__}.PictureData"}})
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = parser.parse_args(self._arguments)
+        if self._option("ckpt_path"):
+            # LightningCLI opens the file next, and would answer a bad one with a traceback.
+            _check_resumable(self._option("ckpt_path"))
+        if self._option("export"):
+            check_writable(Path(self._option("export")))
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        options = self.config_init[self.subcommand].trainer
+        callbacks = options.callbacks or []
+        callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
+        if options.enable_checkpointing is not False:
+            last = ModelCheckpoint(
+                filename="last", save_on_train_epoch_end=True, enable_version_counter=False
+            )
+            callbacks = [last, *callbacks]
+        return super().instantiate_trainer(callbacks=callbacks, **kwargs)
+
+    def fit(self, **kwargs: Any) -> None:
+        try:
+            self.trainer.fit(**kwargs, weights_only=True)
+        finally:
+            last = getattr(self.trainer.checkpoint_callback, "best_model_path", None)
+            if last and self.trainer.is_global_zero:
+                print(f"Checkpoint: {last}")
+        self._export()
+
+    def validate(self, **kwargs: Any) -> None:
+        self.trainer.validate(**kwargs, weights_only=True)
+        self._export()
+
+    def _export(self) -> None:
+        if self._option("export") and self.trainer.is_global_zero:
+            write_checkpoint(self._option("export"), self.model.saved())
+            print(f"Network: {self._option('export')}")
+
+    def _option(self, name: str) -> Any:
+        return self.config[self.config.subcommand].get(name)
+
+
+def _check_resumable(path: str) -> None:
+    content = load_weights(path)
+    if isinstance(content, dict) and KEY in content and "state_dict" not in content:
+        raise FileError(
+            f"{path}: it holds a network alone, as --export writes it; "
+            "--ckpt_path needs the last.ckpt of a run"
+        )

@@ -1,0 +1,124 @@
+"""Crops of any folder of pictures, or of the free photographs inside scikit-image."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchvision.transforms.v2 import functional as transforms
+
+from dtam_torch.checks import check_integer, check_real
+from dtam_torch.formats import list_pictures, read_picture
+
+from .samples import SampleStream
+
+# Those that are installed with scikit-image and that it documents as CC0, public domain or free
+# of known restrictions. Its `camera` is left out: the Set12 test set has a picture just like it.
+FREE_PHOTOGRAPHS = (
+    "astronaut.png",
+    "brick.png",
+    "cell.png",
+    "chelsea.png",
+    "clock_motion.png",
+    "coffee.png",
+    "coins.png",
+    "grass.png",
+    "gravel.png",
+    "hubble_deep_field.jpg",
+    "ihc.png",
+    "retina.jpg",
+    "rocket.jpg",
+    "text.png",
+)
+_CACHE_BYTES = 2**30
+
+
+class PictureData(SampleStream):
+    """Square crops `(C, crop, crop)` in [0, 1]. No picture is in both training and validation."""
+
+    def __init__(
+        self,
+        folder: str | None = None,
+        validation: float | list[str] = 0.2,
+        crop: int = 128,
+        colour: bool = False,
+        smallest_scale: float = 1.0,
+        **kwargs: Any,
+    ) -> None:
+        """
+        Args:
+            folder: Pictures, with those in subfolders. By default, scikit-image's photographs.
+            validation: The share of the pictures to hold out, or their names within the folder.
+            crop: The side of a crop, in pixels.
+            colour: Three channels, with grey pictures repeated; otherwise one.
+            smallest_scale: Training crops are shrunk by a random factor from this up to 1.
+        """
+        super().__init__(**kwargs)
+        self.crop = check_integer("crop", crop, 1)
+        self.colour = colour
+        self.smallest_scale = check_real("smallest_scale", smallest_scale, 0, 1, "(]")
+        if folder is None:
+            root = Path(str(files("skimage.data")))
+            paths = [root / name for name in FREE_PHOTOGRAPHS]
+        else:
+            root = Path(folder).expanduser()
+            paths = list_pictures(root, recursive=True)
+        self.validation_pictures = _held_out(root, paths, validation, self.seed)
+        self.training_pictures = sorted(set(paths) - set(self.validation_pictures))
+        self._cache: dict[Path, Tensor] = {}
+        self._cached_bytes = 0
+
+    def setup(self, stage: str) -> None:
+        # Reading now finds a damaged file before training starts, and workers inherit the cache.
+        for path in self.validation_pictures + self.training_pictures * (stage == "fit"):
+            if self._cached_bytes < _CACHE_BYTES:
+                self._pixels(path)
+
+    def draw(self, random: np.random.Generator, number: int, held_out: bool) -> Tensor:
+        if held_out:
+            pictures = self.validation_pictures
+            return _random_crop(self._pixels(pictures[number % len(pictures)]), self.crop, random)
+        pixels = self._pixels(self.training_pictures[random.integers(len(self.training_pictures))])
+        side = round(self.crop / self.smallest_scale ** random.random())
+        crop = _random_crop(pixels, min(side, *pixels.shape[1:]), random)
+        crop = transforms.resize(crop, [self.crop, self.crop]).clamp(0, 1)
+        if random.random() < 0.5:
+            crop = transforms.horizontal_flip(crop)
+        return crop.rot90(int(random.integers(4)), (1, 2))
+
+    def _pixels(self, path: Path) -> Tensor:
+        """The picture `(C, H, W)`, mirrored up to the size of a crop if it is smaller."""
+        if path in self._cache:
+            return self._cache[path]
+        array = read_picture(path).pixels
+        missing = [(0, max(self.crop - size, 0)) for size in array.shape[1:]]
+        pixels = torch.from_numpy(np.pad(array, [(0, 0), *missing], mode="symmetric"))
+        pixels = pixels.expand(3, -1, -1) if self.colour else transforms.rgb_to_grayscale(pixels)
+        if self._cached_bytes < _CACHE_BYTES:
+            self._cache[path] = pixels
+            self._cached_bytes += pixels.untyped_storage().nbytes()
+        return pixels
+
+
+def _random_crop(pixels: Tensor, side: int, random: np.random.Generator) -> Tensor:
+    top, left = (int(random.integers(size - side + 1)) for size in pixels.shape[1:])
+    return transforms.crop(pixels, top, left, side, side)
+
+
+def _held_out(
+    root: Path, paths: list[Path], validation: float | list[str], seed: int
+) -> list[Path]:
+    if len(paths) < 2:
+        raise ValueError(f"{root}: training needs two pictures or more, so that one is held out")
+    if not isinstance(validation, list):
+        share = check_real("validation", validation, 0, 1, "()")
+        count = min(max(round(share * len(paths)), 1), len(paths) - 1)
+        return sorted(paths[i] for i in np.random.default_rng(seed).permutation(len(paths))[:count])
+    named = {root / name for name in validation}
+    if unknown := named - set(paths):
+        raise ValueError(f"validation names {min(unknown)}, which is not among the pictures")
+    if not 0 < len(named) < len(paths):
+        raise ValueError("validation must name some of the pictures, and leave some to train on")
+    return sorted(named)

@@ -1,0 +1,114 @@
+"""What every training task shares: the loss, the optimiser, the logs and the checkpoint entry."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+from torchvision.utils import make_grid
+
+from dtam_torch import DTAMLayer
+from dtam_torch.checkpoints import KEY, Saved, restore_weights
+from dtam_torch.checks import check_real
+
+from .samples import Samples
+
+# Added to the squared error, so that a flat crop cannot score an unbounded PSNR: 60 dB at most.
+_ERROR_FLOOR = 1e-6
+_PICTURES_SHOWN = 4
+
+
+class Restored(NamedTuple):
+    """The network's `estimate` of the clean samples, and the `corrupted` ones if they can be
+    shown. Both have the shape of `Samples.clean`."""
+
+    estimate: Tensor
+    corrupted: Tensor | None = None
+
+
+class Task(LightningModule):
+    """Trains `self.network` to restore samples. A subclass gives `restore` and `saved`."""
+
+    network: nn.Module
+    metric = "psnr"
+
+    def __init__(self, learning_rate: float) -> None:
+        super().__init__()
+        self.learning_rate = check_real("learning_rate", learning_rate, 0, ends="()")
+
+    def restore(self, samples: Samples) -> Restored:
+        """Corrupt `samples.clean`, with no other randomness than the batch's, and restore it."""
+        raise NotImplementedError
+
+    def saved(self) -> Saved:
+        """The network, as a checkpoint holds it."""
+        raise NotImplementedError
+
+    def quality(self, estimate: Tensor, clean: Tensor) -> Tensor:
+        """Each sample's `metric` in dB, `(B,)`."""
+        return -10 * ((estimate - clean).square().flatten(1).mean(-1) + _ERROR_FLOOR).log10()
+
+    def loss(self, estimate: Tensor, samples: Samples) -> Tensor:
+        """The number to minimise."""
+        return -self.quality(estimate, samples.clean).mean()
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        """Adam's groups. One without an "lr" of its own has `learning_rate`."""
+        return [{"params": list(self.parameters())}]
+
+    def training_step(self, samples: Samples, index: int) -> Tensor:
+        estimate = self.restore(samples).estimate
+        loss = self.loss(estimate, samples)
+        if not loss.isfinite():
+            raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
+        self._log_scores("train", loss, estimate, samples)
+        # DDP waits for every parameter's gradient, and some take no part: the first layer's β,
+        # and those of layers that every sample stops short of.
+        return loss + 0 * sum(parameter.sum() for parameter in self.parameters())
+
+    def validation_step(self, samples: Samples, index: int) -> None:
+        restored = self.restore(samples)
+        self._log_scores("val", self.loss(restored.estimate, samples), restored.estimate, samples)
+        if index == 0 and samples.clean.ndim == 4 and not self.trainer.sanity_checking:
+            self._log_pictures(samples.clean, restored)
+
+    def on_validation_epoch_end(self) -> None:
+        layers = [m for m in self.network.modules() if isinstance(m, DTAMLayer) and m.learnable]
+        for number, layer in enumerate(layers, start=1):
+            values = {f"beta/layer_{number}": layer.beta, f"gamma/layer_{number}": layer.gamma}
+            self.log_dict(values, sync_dist=True)
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.Adam(self.parameter_groups(), self.learning_rate)
+        steps = self.trainer.estimated_stepping_batches
+        steps = steps if steps > 0 else math.inf
+        # A closed form keeps nothing of the run's length, so a resumed run may be made longer.
+        cosine = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[KEY] = self.saved().entry()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        path = str(self.trainer.ckpt_path)
+        restore_weights(self.network, Saved.of(checkpoint, path, self.saved().kind), path)
+
+    def _log_scores(self, stage: str, loss: Tensor, estimate: Tensor, samples: Samples) -> None:
+        options: dict[str, Any] = {"batch_size": len(estimate), "sync_dist": stage == "val"}
+        quality = self.quality(estimate.detach(), samples.clean).mean()
+        self.log(f"{stage}/loss", loss.detach(), **options)
+        self.log(f"{stage}/{self.metric}", quality, prog_bar=True, **options)
+
+    def _log_pictures(self, clean: Tensor, restored: Restored) -> None:
+        """One row each of clean, corrupted and restored crops."""
+        stages = (clean, restored.corrupted, restored.estimate)
+        rows = [row[:_PICTURES_SHOWN].float() for row in stages if row is not None]
+        grid = make_grid(torch.cat(rows).clamp(0, 1), nrow=len(rows[0]))
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                logger.experiment.add_image("val/pictures", grid, self.global_step)
