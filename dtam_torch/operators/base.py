@@ -20,6 +20,8 @@ class Operator(nn.Module):
     # Makes NumPy hand `array @ operator` over to `__rmatmul__`.
     __array_ufunc__ = None
     _borrowed: tuple[str, ...] = ()
+    # Set once `as_operator` has tested the adjoint, which it then does not do again.
+    _verified = False
 
     def __init__(self, m: int, n: int) -> None:
         super().__init__()

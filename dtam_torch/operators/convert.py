@@ -28,8 +28,9 @@ def as_operator(A: Any, *, signal_shape: Sequence[int] | None = None) -> Operato
     """
     operator = _wrap(A, signal_shape)
     for part in operator.modules():
-        if isinstance(part, Operator) and not _is_built_in(part):
+        if isinstance(part, Operator) and not (part._verified or _is_built_in(part)):
             verify(part, _ADJOINT_TOLERANCE)
+            part._verified = True
     return operator
 
 
@@ -102,5 +103,5 @@ def _is_built_in(operator: Operator) -> bool:
     """Whether both products are this package's own, and so covered by its tests."""
     homes = (type(operator).forward.__module__, type(operator).adjoint.__module__)
     return not isinstance(operator, Foreign) and all(
-        home.startswith(f"{__package__}.") and home != Operator.__module__ for home in homes
+        str(home).startswith(f"{__package__}.") and home != Operator.__module__ for home in homes
     )

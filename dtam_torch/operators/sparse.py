@@ -1,6 +1,7 @@
 """A matrix stored by its nonzeros."""
 
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from .arrays import as_tensor, squared_magnitude, working_dtype
 from .base import Operator
 from .blocks import slices
+from .host import through_numpy
 
 
 class Sparse(Operator):
@@ -20,6 +22,7 @@ class Sparse(Operator):
 
     positions: Tensor
     values: Tensor
+    row_starts: Tensor
     matrix: Tensor | None
 
     def __init__(self, matrix: Any) -> None:
@@ -37,19 +40,26 @@ class Sparse(Operator):
         else:
             self.matrix = None
             positions, values = _nonzeros(matrix)
-            self.register_buffer("positions", positions.clone())
+            self.register_buffer(
+                "positions", positions.clone(memory_format=torch.contiguous_format)
+            )
             self.register_buffer("values", as_tensor(values, "A").clone())
+            bounds = torch.arange(self.shape[0] + 1, device=positions.device)
+            self.register_buffer("row_starts", torch.searchsorted(self.positions[0], bounds))
         self._require_finite()
 
     def forward(self, x: Tensor) -> Tensor:
+        x = self._checked(x, self.shape[1])
+        if self._suits_scipy(x):
+            return self._by_scipy(x, adjoint=False)
         rows, columns, values = self._entries()
-        return _gather_and_add(
-            self._checked(x, self.shape[1]), columns, values, rows, self.shape[0]
-        )
+        return _gather_and_add(x, columns, values, rows, self.shape[0])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        rows, columns, values = self._entries()
         y = self._checked(y, self.shape[0])
+        if self._suits_scipy(y):
+            return self._by_scipy(y, adjoint=True)
+        rows, columns, values = self._entries()
         return _gather_and_add(y, rows, values.conj(), columns, self.shape[1])
 
     def column_energy(self, weights: Tensor) -> Tensor:
@@ -66,6 +76,24 @@ class Sparse(Operator):
     def _row_energy(self, weights: Tensor) -> Tensor:
         rows, columns, values = self._entries()
         return _gather_and_add(weights, columns, _squares(values, weights), rows, self.shape[0])
+
+    def _suits_scipy(self, x: Tensor) -> bool:
+        """SciPy's kernels are several times faster, but give no gradient for the matrix."""
+        return self.matrix is None and x.is_cpu and self.values.is_cpu
+
+    def _by_scipy(self, x: Tensor, adjoint: bool) -> Tensor:
+        from scipy.sparse import csr_array
+
+        dtype = working_dtype(x.dtype, self.values.dtype)
+        stored = (self.values.to(dtype), self.positions[1], self.row_starts)
+        matrix = csr_array(tuple(part.numpy(force=True) for part in stored), shape=self.shape)
+
+        def multiply(by: Any, vectors: np.ndarray) -> np.ndarray:
+            product = by @ vectors.reshape(-1, by.shape[1]).T
+            return np.ascontiguousarray(product.T).reshape(*vectors.shape[:-1], by.shape[0])
+
+        pair = [partial(multiply, matrix), lambda y: multiply(matrix.T, y.conj()).conj()]
+        return through_numpy(x.to(dtype), *(reversed(pair) if adjoint else pair))
 
     def _entries(self) -> tuple[Tensor, Tensor, Tensor]:
         """Row, column and value of each nonzero."""

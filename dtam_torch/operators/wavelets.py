@@ -121,7 +121,7 @@ class _Pyramid(Operator):
                     )
                 }
             for band, place in self._places(level):
-                grid[..., *place] = bands[band]
+                grid[..., *place].copy_(bands[band])
             smooth = bands[(0,) * axes]
         return grid.flatten(-axes)
 

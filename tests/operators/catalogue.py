@@ -25,17 +25,17 @@ from dtam_torch.operators import (
 )
 
 
-class RunningSum(Operator):
+class PlusRunningSum(Operator):
     """What a user would write: the two products and nothing else."""
 
     def __init__(self, n):
         super().__init__(n, n)
 
     def forward(self, x):
-        return x.cumsum(-1)
+        return x + x.cumsum(-1)
 
     def adjoint(self, y):
-        return y.flip(-1).cumsum(-1).flip(-1)
+        return y + y.flip(-1).cumsum(-1).flip(-1)
 
 
 def normal(*shape, complex=False, seed=0):
@@ -114,7 +114,7 @@ def _catalogue():
         "product adjoint": ((stack @ FFT(32)).H, (stack @ fourier(32)).conj().swapaxes(1, 2)),
         "scipy operator": (as_operator(scipy.sparse.linalg.aslinearoperator(real)), real),
         "scipy complex operator": (as_operator(scipy.sparse.linalg.aslinearoperator(wide)), wide),
-        "user's own": (RunningSum(9), np.tril(np.ones((9, 9)))),
+        "user's own": (PlusRunningSum(9), np.eye(9) + np.tri(9)),
     }
 
 

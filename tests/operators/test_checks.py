@@ -6,7 +6,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 
 from dtam_torch.operators import DCT, Operator, adjoint_test, as_operator
-from tests.operators.catalogue import RunningSum, normal
+from tests.operators.catalogue import PlusRunningSum, normal
 
 
 class Custom(Operator):
@@ -90,6 +90,6 @@ def test_the_check_leaves_no_trace_and_works_under_autocast():
     state = torch.get_rng_state()
     with torch.autocast("cpu"):
         as_operator(Custom(lambda x: x @ matrix.T, lambda y: y @ matrix))
-    operator = RunningSum(5)
+    operator = PlusRunningSum(5)
     assert as_operator(operator) is operator
     assert torch.equal(state, torch.get_rng_state())

@@ -8,6 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 from torch import nn
 
+from dtam_torch import DTAMNet
 from dtam_torch.operators import (
     DCT,
     FFT,
@@ -20,7 +21,7 @@ from dtam_torch.operators import (
     as_operator,
     blocks,
 )
-from tests.operators.catalogue import CATALOGUE, RunningSum, cosine, normal
+from tests.operators.catalogue import CATALOGUE, PlusRunningSum, cosine, normal
 
 
 def test_dense_shares_memory_but_loading_leaves_the_users_array_alone():
@@ -92,6 +93,17 @@ def test_a_sparse_parameter_trains():
     assert_allclose(operator(x).detach(), (1 - 0.5 * x) * x)
 
 
+def test_a_sparse_matrix_that_needs_gradients():
+    values, y = normal(4, 6, complex=True) * (normal(4, 6) > 0), normal(4, complex=True)
+    sparse = torch.from_numpy(values).to_sparse().requires_grad_()
+    operator, dense = Sparse(sparse), torch.from_numpy(values).requires_grad_()
+    assert_allclose(operator.adjoint(y).detach(), values.conj().T @ y)
+    assert_allclose(operator(np.ones(6)).detach(), values.sum(1))
+    for A in (operator, dense):
+        DTAMNet(A, 2, backend="torch")(y).abs().sum().backward()
+    assert_allclose(sparse.grad.to_dense(), dense.grad * (dense != 0), atol=1e-12)
+
+
 def test_matmul_with_a_vector_on_either_side():
     operator, matrix = CATALOGUE["partial fft"]
     x, y = normal(32), normal(20, complex=True)
@@ -156,7 +168,7 @@ class TestEstimatedEnergy:
         assert np.percentile(abs(np.log(self.estimate(scales) / scales**2)), 99) < 0.6
 
     def test_is_not_used_where_the_exact_sum_is_affordable(self):
-        assert_allclose(RunningSum(500).column_energy(torch.ones(500)), np.arange(500, 0, -1))
+        assert_allclose(PlusRunningSum(500).column_energy(torch.ones(500)), np.arange(503, 3, -1))
 
 
 @pytest.mark.parametrize(
