@@ -135,7 +135,8 @@ def _pruned(X: np.ndarray, y: np.ndarray, coef: np.ndarray, tol: float) -> np.nd
     support = np.flatnonzero(coef)
     strength = np.linalg.norm(X[:, support] * coef[support].astype(np.float64), axis=0)
     ranked = support[np.argsort(-strength, kind="stable")]
-    triangle = np.linalg.qr(np.column_stack([X[:, ranked], y]).astype(np.float64), mode="r")
+    system = np.column_stack([X[:, ranked], y]).astype(np.float64)
+    triangle = np.asarray(np.linalg.qr(system, mode="r"))
     # The last column from row j down is what the first j features leave of y.
     left = np.cumsum(triangle[::-1, -1] ** 2)[::-1]
     count = int(np.count_nonzero(left > tol**2))

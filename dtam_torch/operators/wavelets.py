@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import product
+from typing import Any
 
 import pywt
 import torch
@@ -65,7 +66,7 @@ class _Pyramid(Operator):
                 part = grid
                 for axis, high in enumerate(band, start=-len(band)):
                     part = self._axis_energy(part.movedim(axis, -1), level, high).movedim(-1, axis)
-                energy[..., *place] = part
+                energy[place] = part
         return energy.flatten(-len(self.signal_shape)).to(weights.dtype)
 
     def extra_repr(self) -> str:
@@ -75,7 +76,7 @@ class _Pyramid(Operator):
     def _keeps_norms(self) -> bool:
         return self._orthogonal and self.shape[0] == self.shape[1]
 
-    def _places(self, level: int) -> Iterator[tuple[Band, tuple[slice, ...]]]:
+    def _places(self, level: int) -> Iterator[tuple[Band, tuple[Any, ...]]]:
         """The bands stored for `level`, each with its place among the coefficients."""
         starts = map(sum, zip(self._sizes[-1], *self._sizes[level + 1 :], strict=True))
         halves = [
@@ -84,14 +85,14 @@ class _Pyramid(Operator):
         ]
         for band in product((0, 1), repeat=len(halves)):
             if any(band) or level == self.levels:
-                yield band, tuple(half[high] for half, high in zip(halves, band, strict=True))
+                yield band, (..., *(half[high] for half, high in zip(halves, band, strict=True)))
 
     def _synthesize(self, coefficients: Tensor) -> Tensor:
         grid = coefficients.unflatten(-1, self.coefficient_shape)
         axes = len(self.signal_shape)
         bands: dict[Band, Tensor] = {}
         for level in range(self.levels, 0, -1):
-            bands |= {band: grid[..., *place] for band, place in self._places(level)}
+            bands |= {band: grid[place] for band, place in self._places(level)}
             for axis in range(-1, -axes - 1, -1):
                 size = self._sizes[level - 1][axis]
                 bands = {
@@ -121,7 +122,7 @@ class _Pyramid(Operator):
                     )
                 }
             for band, place in self._places(level):
-                grid[..., *place].copy_(bands[band])
+                grid[place] = bands[band]
             smooth = bands[(0,) * axes]
         return grid.flatten(-axes)
 

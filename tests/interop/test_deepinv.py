@@ -96,6 +96,17 @@ def test_gradients_pass_through_the_reconstructor():
     assert_close(x.grad[x != 0], torch.ones(12), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_gradients_reach_the_parameters_of_a_physics(backend):
+    physics = dp.Blur(KERNEL.clone(), padding="circular")
+    y = physics(pictures(sparse(2, 1)))
+    physics.filter = torch.nn.Parameter(physics.filter)
+    found = DTAMReconstructor(6, backend=backend)(y, physics)
+    (gradient,) = torch.autograd.grad(found.sum(), physics.filter)
+    # Scaling the filter by t scales the result by 1 / t.
+    assert_close((gradient * KERNEL).sum(), -found.detach().sum(), rtol=1e-4, atol=0)
+
+
 def test_a_basis_of_the_wrong_size():
     physics = sensing()
     with pytest.raises(ValueError, match=r"length 10.*\(1, 16, 16\)"):
