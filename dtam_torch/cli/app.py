@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import torch
 import typer
 
+from . import experiment
 from .console import report
 from .recover import recover
 
@@ -36,6 +37,7 @@ def _options(
 
 # One line per command, in the order that `dtam --help` lists them.
 app.command()(recover)
+app.add_typer(experiment.app, name="experiment")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,0 +1,1 @@
+"""Private: the paper's three experiments, which `dtam experiment` runs."""

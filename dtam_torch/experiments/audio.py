@@ -1,0 +1,107 @@
+"""Rebuild a recording from random measurements, as a sparse vector of wavelet coefficients."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from functools import lru_cache, partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import check_real
+from ..formats import Audio, write_audio
+from ..operators import Gaussian, Wavelet
+from .journal import Arrays, Journal, Piece, fingerprint
+from .methods import MIN_CHANGE, decibels, seed_of, solve
+from .results import Row, plot_curves, plot_waveforms, write_table
+
+PAPER_FRAME = 16384
+_WAVELET, _LEVELS = "sym16", 9
+_SPARSITY = Fraction(3, 10)
+_SAMPLES_A_PIECE = 2**17
+_ROWS_A_BLOCK = 64
+
+
+def run(
+    audio: Audio,
+    rates: Sequence[float],
+    longest_frame: int,
+    seed: int,
+    methods: Sequence[str],
+    folder: Path,
+    suffix: str,
+    device: torch.device,
+    report: Callable[[int, int], None],
+) -> list[Row]:
+    """Run the experiment, write its results into `folder`, and return the table."""
+    for rate in rates:
+        check_real("a sampling rate", rate, 0, 1, "(]")
+    peak = np.abs(audio.samples).max()
+    if peak == 0:
+        raise ValueError("the recording is silent, so it has no signal-to-noise ratio")
+    signal = audio.samples / peak  # Any scale then fits float32.
+    frames, synthesis = _cut(signal, longest_frame)
+    n = frames.shape[-1]
+    settings = {"experiment": "audio", "input": fingerprint(signal), "frame": n, "seed": seed}
+    journal = Journal(folder, settings, report)
+
+    @lru_cache(maxsize=1)
+    def matrix(m: int) -> Tensor:
+        """`A = BΦᵀ`, made in the memory of `B`."""
+        A = Gaussian(m, n, seed=seed_of(seed, m)).matrix
+        for block in A.split(_ROWS_A_BLOCK):
+            block.copy_(synthesis.adjoint(block))
+        return A
+
+    def compute(m: int, batch: Tensor, method: str) -> Arrays:
+        A = matrix(m)
+        # Φ is orthogonal, so these are the measurements Bd.
+        y = synthesis.adjoint(batch) @ A.T
+        return solve(method, A, y, math.ceil(_SPARSITY * m), device, MIN_CHANGE)
+
+    def pieces(m: int, method: str) -> list[Piece]:
+        batches = enumerate(frames.split(max(_SAMPLES_A_PIECE // n, 1)))
+        return [Piece(f"m{m}-{method}-{i}", partial(compute, m, b, method)) for i, b in batches]
+
+    # In binary, 0.55 × 100 is a little over 55.
+    counts = {rate: math.ceil(Fraction(str(rate)) * n) for rate in rates}
+    journal.complete([p for m in counts.values() for method in methods for p in pieces(m, method)])
+
+    rows = []
+    for method in methods:
+        for rate, m in counts.items():
+            saved = journal.joined(pieces(m, method))
+            rebuilt = synthesis(torch.from_numpy(saved["x"])).double().numpy()
+            rebuilt = rebuilt.reshape(len(signal), -1)[:, : signal.shape[-1]]
+            write_audio(folder / f"{method}-{rate}{suffix}", replace(audio, samples=rebuilt * peak))
+            if (method, rate) == (methods[0], max(rates)):
+                title = f"{method} at sampling rate {rate}"
+                plot_waveforms(folder / "waveform.png", audio.samples[0], rebuilt[0] * peak, title)
+            rows.append(
+                {
+                    "method": method,
+                    "rate": rate,
+                    "m": m,
+                    "k": math.ceil(_SPARSITY * m),
+                    "snr_db": decibels(np.square(signal).sum(), np.square(rebuilt - signal).sum()),
+                    "mean_iterations": float(saved["iterations"].mean()),
+                    "seconds": float(saved["seconds"].sum()),
+                }
+            )
+    write_table(folder / "results.csv", rows)
+    plot_curves(folder / "snr.png", rows, "rate", "snr_db", f"Frames of {n:,} samples")
+    return rows
+
+
+def _cut(signal: np.ndarray, longest: int) -> tuple[Tensor, Wavelet]:
+    """Equal frames `(channels × count, n)`, padded with zeros, and an orthogonal basis for them."""
+    count = math.ceil(signal.shape[-1] / longest)
+    needed = math.ceil(signal.shape[-1] / count)
+    # Keeping 32 coarse coefficients, as the paper does, holds the padding to a few percent.
+    levels = min(max((needed - 1).bit_length() - 5, 1), _LEVELS)
+    n = math.ceil(needed / 2**levels) * 2**levels
+    padded = np.pad(signal.astype(np.float32), [(0, 0), (0, -signal.shape[-1] % n)])
+    return torch.from_numpy(padded).reshape(-1, n), Wavelet(n, _WAVELET, levels)
