@@ -1,16 +1,20 @@
 """DTAM's iterations, stacked."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 from torch import nn
 
+from . import dispatch
 from .backends.reference import require_qpth
+from .batch import Batch
 from .checks import check_integer
 from .layer import DTAMLayer
 from .loop import Step
 from .means import GeneralizedMean
 from .operators import Operator
+from .recovery import Outcome
 from .solver import Solver
 
 BACKENDS = ("auto", "compiled", "torch", "reference")
@@ -68,8 +72,25 @@ class DTAMNet(Solver):
     def _steps(self) -> Iterable[Step]:
         return self.layers
 
-    def _width(self, operator: Operator) -> int:
-        return min(2 * self.k, operator.shape[1])
+    def _stores(self, operator: Operator) -> bool:
+        if self.backend == "compiled":
+            return math.prod(operator.shape) <= dispatch.LARGEST_STORED_ENTRIES
+        return super()._stores(operator)
+
+    def _find(self, operator: Operator, batch: Batch, history: bool) -> Outcome:
+        if self.backend in ("auto", "compiled") and len(batch):
+            obstacle = dispatch.obstacle(self.layers, operator, batch)
+            if obstacle and self.backend == "compiled":
+                raise ValueError(
+                    f'backend="compiled" cannot serve this call: {obstacle}. Use backend="auto".'
+                )
+            if not obstacle and (
+                self.backend == "compiled" or dispatch.kernel_pays(operator, batch, self.k)
+            ):
+                return dispatch.run_kernel(
+                    self.layers, operator, batch, self.k, self._rule(), history
+                )
+        return super()._find(operator, batch, history)
 
     def _steps_need_gradients(self) -> bool:
         return any(parameter.requires_grad for parameter in self.layers.parameters())

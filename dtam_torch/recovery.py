@@ -1,5 +1,6 @@
 """What a solver returns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -65,15 +66,20 @@ class Outcome:
     history: History | None = None
 
     @classmethod
-    def blank(cls, y: Tensor, n: int) -> "Outcome":
-        """Room for the results of `y (B, m)`."""
-        counts = y.new_empty(len(y), dtype=torch.long)
-        return cls(y.new_empty(len(y), n), y.real.new_empty(len(y)), counts, counts.clone())
-
-    def write(self, rows: slice, part: "Outcome") -> None:
-        """Store the results of a chunk."""
-        self.x[rows], self.residual_norm[rows] = part.x, part.residual_norm
-        self.iterations[rows], self.status[rows] = part.iterations, part.status
+    def joined(cls, parts: Iterable["Outcome"], y: Tensor, n: int, history: bool) -> "Outcome":
+        """The outcome for `y (B, m)` from those of its chunks, taking one chunk at a time."""
+        x, residual_norm = y.new_empty(len(y), n), y.real.new_empty(len(y))
+        iterations, status = (y.new_empty(len(y), dtype=torch.long) for _ in range(2))
+        traces, start = [], 0
+        for part in parts:
+            rows = slice(start, start := start + len(part.x))
+            x[rows], residual_norm[rows] = part.x, part.residual_norm
+            iterations[rows], status[rows] = part.iterations, part.status
+            traces += [part.history] if part.history else []
+        trace = (
+            _side_by_side(traces or [History(x[None], residual_norm[None])]) if history else None
+        )
+        return cls(x, residual_norm, iterations, status, trace)
 
     def invalidated(self, invalid: Tensor) -> "Outcome":
         """The outcome with NaN for the samples that `invalid (B,)` marks."""
@@ -88,3 +94,13 @@ class Outcome:
             self.status.masked_fill(invalid, Status.INVALID_INPUT),
             history,
         )
+
+
+def _side_by_side(traces: list[History]) -> History:
+    """One history from those of chunks that may have run for different lengths."""
+    steps = torch.arange(max(len(trace.x) for trace in traces), device=traces[0].x.device)
+    held = [(trace, steps.clamp(max=len(trace.x) - 1)) for trace in traces]
+    return History(
+        torch.cat([trace.x[index] for trace, index in held], dim=1),
+        torch.cat([trace.residual_norm[index] for trace, index in held], dim=1),
+    )

@@ -1,7 +1,7 @@
 """What DTAMNet and the baselines have in common: arguments, chunks, gradients and the result."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -134,26 +134,28 @@ class Solver(nn.Module):
         return outcome, batch.shape
 
     def _find(self, operator: Operator, batch: Batch, history: bool) -> Outcome:
-        """Run the iterations, a chunk at a time."""
+        """Run the iterations."""
         if isinstance(operator, Dense):
             check_finite("A", operator.matrix)
+        parts = self._solve_chunks(operator, batch, history) if len(batch) else ()
+        return Outcome.joined(parts, batch.y, operator.shape[1], history)
+
+    def _solve_chunks(self, operator: Operator, batch: Batch, history: bool) -> Iterator[Outcome]:
         plan = Plan.of(operator, batch, self.k, self._width(operator))
-        rule = StoppingRule(self.early_stop, self.min_change, self._patience)
         backend = "reference" if self.backend == "reference" else "torch"
-        result = Outcome.blank(batch.y, operator.shape[1])
-        dictionary, traces = None, []
-        for rows, chunk in plan.chunks(batch) if len(batch) else ():
+        dictionary = None
+        for _, chunk in plan.chunks(batch):
             with torch.no_grad():
                 if dictionary is None or operator.batch_shape:
                     own = operator_for(operator, chunk)
                     dictionary = Dictionary.of(own, chunk.y, plan.with_gram)
                 problem = Problem.of(dictionary, chunk, self.k, backend, plan.matrix_free)
                 state = self._start(problem, chunk.x0)
-            outcome = iterate(self._steps(), problem, state, chunk.tol, rule, history)
-            outcome = outcome.invalidated(~chunk.measured()[1])
-            result.write(rows, outcome)
-            traces += [outcome.history] if outcome.history else []
-        return replace(result, history=_joined(traces, result)) if history else result
+            outcome = iterate(self._steps(), problem, state, chunk.tol, self._rule(), history)
+            yield outcome.invalidated(~chunk.measured()[1])
+
+    def _rule(self) -> StoppingRule:
+        return StoppingRule(self.early_stop, self.min_change, self._patience)
 
     def _check_stopping(self, tol: Any) -> None:
         if not self.early_stop and not (tol is None and self.min_change is None):
@@ -172,18 +174,6 @@ class Solver(nn.Module):
 
     def extra_repr(self) -> str:
         return f"shape={as_operator(self.A).shape}, k={self.k}"
-
-
-def _joined(traces: list[History], result: Outcome) -> History:
-    """One history from those of the chunks, which may have run for different lengths."""
-    if not traces:
-        return History(result.x[None], result.residual_norm[None])
-    steps = torch.arange(max(len(trace.x) for trace in traces), device=result.x.device)
-    held = [(trace, steps.clamp(max=len(trace.x) - 1)) for trace in traces]
-    return History(
-        torch.cat([trace.x[index] for trace, index in held], dim=1),
-        torch.cat([trace.residual_norm[index] for trace, index in held], dim=1),
-    )
 
 
 def _report_failures(outcome: Outcome) -> None:

@@ -38,7 +38,9 @@ def project_to_simplex(
     for level in reversed(range(rounds)):
         stride = ways**level
         probes = breakpoints.gather(-1, (low + stride * offsets).clamp(max=count - 1))
-        low = low + stride * (points(probes).sub_(anchor[:, None]).sum(-1) > 0).sum(-1, keepdim=True)
+        low = low + stride * (points(probes).sub_(anchor[:, None]).sum(-1) > 0).sum(
+            -1, keepdim=True
+        )
 
     bracket = breakpoints.gather(-1, torch.cat([low, low + 1], dim=-1).clamp(max=count - 1))
     more, less = points(bracket).unbind(1)

@@ -1,0 +1,81 @@
+"""Compile the kernel once per precision, and keep it on disk where that is possible."""
+
+import contextlib
+import hashlib
+import threading
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from . import kernel
+
+_lock = threading.Lock()
+
+
+@cache
+def _fingerprint() -> str:
+    """Numba only notices edits to the file of the cached function; this covers the others."""
+    here = Path(__file__).parent
+    inputs = [here.parents[1] / f"{name}.py" for name in ("memory", "recovery", "stopping")]
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in [*sorted(here.glob("*.py")), *inputs]:
+        with contextlib.suppress(OSError):  # A frozen application has no sources.
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _entry_points() -> dict[str, Any]:
+    # Numba keys its cache on what a function closes over.
+    fingerprint = _fingerprint()
+
+    def prepare(A: Any, atoms: Any, norms: Any, start: int, stop: int) -> int:
+        kernel.prepare(A, atoms, norms, start, stop)
+        return len(fingerprint)
+
+    def solve(shared: Any, call: Any, space: Any, start: int, stop: int) -> int:
+        kernel.solve(shared, call, space, start, stop)
+        return len(fingerprint)
+
+    def compiled(function: Any) -> Any:
+        try:
+            return numba.njit(function, nogil=True, cache=True)
+        except RuntimeError:  # No folder can hold the cache.
+            return numba.njit(function, nogil=True)
+
+    return {"prepare": compiled(prepare), "solve": compiled(solve)}
+
+
+def _marker(precision: str) -> Path | None:
+    folder = _entry_points()["solve"].stats.cache_path
+    return Path(folder) / f"kernel-{precision}-{_fingerprint()}.ready" if folder else None
+
+
+def is_on_disk(precision: str) -> bool:
+    """Whether the kernel can be had without compiling it."""
+    marker = _marker(precision)
+    return marker is not None and marker.exists()
+
+
+_loaded: dict[tuple[str, str], Any] = {}
+
+
+def entry_point(name: str, precision: str, *example: Any) -> Any:
+    """The compiled function `name` for arguments like `example`."""
+    with _lock:
+        if (name, precision) not in _loaded:
+            dispatcher = _entry_points()[name]
+            signature = tuple(numba.typeof(argument) for argument in example)
+            if name == "prepare":
+                # One version serves every memory layout of A.
+                signature = (signature[0].copy(layout="A"), *signature[1:])
+            # A cache that cannot be written still leaves the function compiled.
+            with contextlib.suppress(OSError):
+                dispatcher.compile(signature)
+            _loaded[name, precision] = dispatcher.compile(signature)
+            if name == "solve" and (marker := _marker(precision)):
+                with contextlib.suppress(OSError):
+                    marker.touch()
+        return _loaded[name, precision]

@@ -1,0 +1,75 @@
+"""Sixteen dot products at once: the one building block of every matrix product in the kernel.
+
+A BLAS call costs more than these small products, and brings a thread pool of its own.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from .simd import VECTOR_BYTES, VectorType, call_llvm, shuffle, vector_address
+
+TILE = 4
+# Narrow vectors come with 16 registers, which hold only half a tile of sums.
+_ROWS_PER_PASS = 4 if VECTOR_BYTES == 64 else 2
+
+
+@intrinsic
+def dot_tile(typing: Any, left: Any, right: Any, length: Any, out: Any) -> Any:
+    """`out[4 i + j] = left[i] · right[j]` for two tuples of four pointers.
+
+    `length` is rounded up to whole vectors.
+    """
+    vector = VectorType(out.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(vector)
+        rows, columns = (cgutils.unpack_tuple(builder, pointers) for pointers in args[:2])
+        sums = []
+        for first in range(0, TILE, _ROWS_PER_PASS):
+            sums += _lanewise_sums(
+                builder, rows[first : first + _ROWS_PER_PASS], columns, args[2], kind
+            )
+        for number, totals in enumerate(_transposed_totals(builder, sums)):
+            place = vector_address(builder, args[3], args[2].type(number * kind.count), kind)
+            builder.store(totals, place, align=1)
+        return context.get_dummy_value()
+
+    return types.void(left, right, types.intp, out), generate
+
+
+def _lanewise_sums(builder: Any, rows: Any, columns: Any, length: Any, kind: Any) -> list[Any]:
+    zero = ir.Constant(kind, None)
+    cells = [cgutils.alloca_once(builder, kind) for _ in range(len(rows) * TILE)]
+    for cell in cells:
+        builder.store(zero, cell)
+    integer = length.type
+    with cgutils.for_range_slice(builder, integer(0), length, integer(kind.count)) as (
+        index,
+        _,
+    ):
+
+        def read(pointer: Any) -> Any:
+            return builder.load(vector_address(builder, pointer, index, kind), align=1)
+
+        loaded = [read(row) for row in rows]
+        for j, column in enumerate(columns):
+            b = read(column)
+            for i, a in enumerate(loaded):
+                cell = cells[TILE * i + j]
+                builder.store(call_llvm(builder, "fmuladd", a, b, builder.load(cell)), cell)
+    return [builder.load(cell) for cell in cells]
+
+
+def _transposed_totals(builder: Any, sums: list[Any]) -> list[Any]:
+    """Add neighbouring lanes, two vectors into one, until each lane is the total of one vector."""
+    count = sums[0].type.count
+    even, odd = list(range(0, 2 * count, 2)), list(range(1, 2 * count, 2))
+    for _ in range(count.bit_length() - 1):
+        sums = [
+            builder.fadd(shuffle(builder, a, b, even), shuffle(builder, a, b, odd))
+            for a, b in zip(sums[::2], sums[1::2], strict=True)
+        ]
+    return sums
