@@ -12,6 +12,7 @@ from .means import GeneralizedMean, LogSumExp
 from .memory import followed_gradient, remember
 from .problem import Problem
 from .projection import project
+from .rough_projection import project_roughly
 from .state import State
 from .surrogate import attach_surrogate
 from .top_q import step_along, top_q
@@ -61,7 +62,9 @@ class DTAMLayer(nn.Module):
 
     def forward(self, problem: Problem, state: State) -> State:
         with torch.no_grad():
-            gradient = problem.correlate(state.residual)
+            gradient = state.gradient
+            if gradient is None:
+                gradient = problem.correlate(state.residual)
             memory = remember(state.memory, gradient, float(self.beta))
 
             proposed = top_q(memory, problem.k, float(self.gamma), self.mean)
@@ -70,7 +73,10 @@ class DTAMLayer(nn.Module):
 
             support = compress(problem, candidates, u)
 
-            fitted = project(problem, support, near=state.x)
+            if problem.rough:
+                fitted = project_roughly(problem, support, state, gradient)
+            else:
+                fitted = project(problem, support, near=state.x)
 
         after = replace(fitted, memory=memory, searched=followed_gradient(gradient, proposed))
         if torch.is_grad_enabled() and (self.learnable or state.membership is not None):

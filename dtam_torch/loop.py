@@ -1,12 +1,16 @@
 """The loop that every solver shares. Finished samples leave the batch."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from . import supports
 from .batch import select_rows
+from .plan import LARGEST_FACTOR
 from .problem import Problem
+from .projection import project
 from .recovery import History, Outcome, Status
 from .state import State
 from .stopping import RUNNING, Progress, StoppingRule
@@ -23,7 +27,11 @@ def iterate(
     history: bool,
 ) -> Outcome:
     """Run `steps` from `state` until each sample stops; the outcome is in the user's scale."""
-    whole = problem
+    # Only where a stored matrix is not factorised either, so that operator and matrix agree. With
+    # a history, or with gradients through the layers, every iterate must be exact.
+    rough = problem.k > LARGEST_FACTOR and rule.early_stop
+    rough = rough and not history and not torch.is_grad_enabled()
+    whole = problem = replace(problem, rough=rough)
     progress = Progress.start(rule, problem, state, tol)
     rows = torch.arange(len(tol), device=tol.device)
     x, residual_norm = torch.zeros_like(state.x), torch.zeros_like(tol)
@@ -54,6 +62,9 @@ def iterate(
             trace.append((xs, trace[-1][1].index_copy(0, rows, norms)))
 
     retire(rows, progress, count)
+    if rough:
+        exact = project(whole, supports.of_nonzeros(x), near=x)
+        x, residual_norm = exact.x, torch.linalg.vector_norm(exact.residual, dim=-1)
     status.masked_fill_(status == RUNNING, Status.MAX_DEPTH)
     status[rows] = status[rows].masked_fill(
         progress.residual_norm <= progress.target, Status.CONVERGED

@@ -51,6 +51,7 @@ class Problem:
         column_norms: `(B, n)`, the norms of the user's columns over the measured rows.
         backend: "torch" or "reference".
         matrix_free: whether supports are too large to factorise.
+        rough: whether a growing support may be fitted roughly, as the loop refits at the end.
     """
 
     dictionary: Dictionary
@@ -62,6 +63,7 @@ class Problem:
     column_norms: Tensor
     backend: str = "torch"
     matrix_free: bool = False
+    rough: bool = False
 
     @classmethod
     def of(

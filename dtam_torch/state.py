@@ -18,6 +18,7 @@ class State:
             failure to improve says nothing about convergence. None means true.
         membership: `(B, n)`, the support as ones and zeros that carry surrogate gradients;
             None unless β or γ is being trained.
+        gradient: `(B, n)`, `Aᴴ(y − Ax)`, where the projection has already computed it.
     """
 
     x: Tensor
@@ -26,3 +27,4 @@ class State:
     memory: Tensor | None = None
     searched: Tensor | None = None
     membership: Tensor | None = None
+    gradient: Tensor | None = None

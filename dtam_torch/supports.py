@@ -47,8 +47,10 @@ def largest(magnitude: Tensor, k: int) -> tuple[Tensor, Tensor]:
     values, index = magnitude.topk(min(k + 1, magnitude.shape[-1]))
     tied = ((values[:, 1:] == values[:, :-1]) & (values[:, 1:] > 0)).any(-1).nonzero()[:, 0]
     if len(tied):
-        order = magnitude[tied].argsort(dim=-1, descending=True, stable=True)
-        index = index.index_copy(0, tied, order[:, : index.shape[-1]])
+        # Only entries that reach the cut can be chosen, and sorting all the others is slow.
+        reach = (magnitude[tied] >= values[tied, -1:]).any(0).nonzero()[:, 0]
+        order = magnitude[tied][:, reach].argsort(dim=-1, descending=True, stable=True)
+        index = index.index_copy(0, tied, reach[order[:, : index.shape[-1]]])
     return values[:, :k], index.masked_fill(values == 0, EMPTY)[:, :k]
 
 
