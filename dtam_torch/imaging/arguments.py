@@ -1,0 +1,75 @@
+"""Checks of the pictures, masks and noise levels that users pass."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import check_finite
+from ..operators.arrays import as_tensor
+
+# Noise takes a picture a little outside [0, 1]; values this far out are on another scale.
+_FAR_OUTSIDE = 8.0
+
+
+def as_pictures(image: Any, batched: bool = False) -> Tensor:
+    """`(H, W)` or `(C, H, W)`, or if `batched` also `(B, C, H, W)`, as a tensor `(B, C, H, W)`."""
+    pixels = as_tensor(image, "image")
+    dtype = image.dtype if isinstance(image, np.ndarray | Tensor) else pixels.dtype
+    if "float" not in str(dtype):
+        raise ValueError(
+            f"image must hold floats in [0, 1], but has dtype {dtype}; divide 8-bit values by 255"
+        )
+    shape = tuple(pixels.shape)
+    if not 2 <= len(shape) <= 3 + batched or shape[-3:-2] not in ((), (1,), (3,)):
+        forms = "(H, W), (C, H, W) or (B, C, H, W)" if batched else "(H, W) or (C, H, W)"
+        hint = ""
+        if len(shape) > 2 and shape[-1] in (1, 3, 4):
+            hint = "; move the channels first, as in np.moveaxis(image, -1, -3)"
+        elif shape[-3:-2] in ((2,), (4,)):
+            hint = "; leave out the alpha channel"
+        raise ValueError(f"image must be {forms} with C = 1 or 3, but has shape {shape}{hint}")
+    if 0 in shape[-2:]:
+        raise ValueError(f"image has no pixels: its shape is {shape}")
+    return pixels[(None,) * (4 - len(shape))]
+
+
+def check_values(pictures: Tensor, shape: torch.Size) -> None:
+    """Refuse NaN, infinity, and values on another scale than [0, 1]; `shape` is the user's."""
+    check_finite("image", pictures.reshape(shape))
+    low, high = (float(end) for end in pictures.detach().aminmax())
+    if max(-low, high) > _FAR_OUTSIDE:
+        raise ValueError(
+            f"image must hold values in [0, 1], but they run from {low:g} to {high:g}; "
+            "divide 8-bit values by 255"
+        )
+
+
+def as_sigma(sigma: Any, pictures: Tensor) -> Tensor:
+    """A number or `(B,)`, as `(B, 1, 1, 1)`."""
+    levels = as_tensor(sigma, "sigma", pictures.device).to(pictures)
+    if levels.numel() not in (1, len(pictures)):
+        raise ValueError(
+            f"sigma must be a number, or one for each of the {len(pictures)} pictures, "
+            f"but has shape {tuple(levels.shape)}"
+        )
+    if not (levels.isfinite() & (levels >= 0)).all():
+        raise ValueError(f"sigma must be finite and at least 0, but is {sigma}")
+    return levels.reshape(-1, 1, 1, 1)
+
+
+def as_holes(holes: Any, pictures: Tensor) -> Tensor:
+    """`(H, W)` or `(C, H, W)`, as booleans shaped like `pictures (1, C, H, W)`."""
+    if not (isinstance(holes, Tensor) and holes.dtype == torch.bool):
+        values = as_tensor(holes, "holes")
+        holes = values != 0
+        if (holes & (values != 1) & (values != 255)).any():
+            raise ValueError("holes must be true (or 1, or 255) at a hole and false (0) elsewhere")
+    _, channels, height, width = pictures.shape
+    if holes.shape not in ((height, width), (1, height, width), (channels, height, width)):
+        raise ValueError(
+            f"holes must have the image's shape, {(height, width)} or "
+            f"{(channels, height, width)}, but has shape {tuple(holes.shape)}"
+        )
+    return holes.to(pictures.device).expand_as(pictures)

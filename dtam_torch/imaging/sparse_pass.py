@@ -1,0 +1,43 @@
+"""The denoiser's first pass: DTAMNet codes every patch until what is left looks like noise."""
+
+import torch
+from torch import Tensor, nn
+
+from ..network import DTAMNet
+from .patches import PatchGrid, cosine_atoms, log_window
+
+_SIZE, _STRIDE = 8, 2
+_FREQUENCIES = 12
+_MOST_ATOMS = 10
+# Unit noise has a norm near the patch's side; the margin keeps most of it out of the code.
+_TOLERANCE = 1.1 * _SIZE
+
+
+class SparsePass(nn.Module):
+    """`(B, C, H, W)` with noise of unit variance, to a first estimate of the same shape."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        dictionary = nn.Parameter(cosine_atoms(_SIZE, _FREQUENCIES)[:, 1:].contiguous())
+        self.coder = DTAMNet(dictionary, _MOST_ATOMS, depth=_MOST_ATOMS, tol=_TOLERANCE)
+        self.log_window = nn.Parameter(log_window(_SIZE, 0.4))
+
+    def forward(self, noisy: Tensor) -> Tensor:
+        grid = PatchGrid(noisy, _SIZE, _STRIDE)
+        patches = grid.cut(noisy).flatten(0, 2)
+        detail = patches - patches.mean(-1, keepdim=True)
+
+        # A flat patch needs no atom, and many patches are flat.
+        busy = (detail.detach().norm(dim=-1) > _TOLERANCE).nonzero()[:, 0]
+        coded = detail.index_select(0, busy)
+        code = self.coder(coded)
+        residual = coded - code @ self.coder.A.mT
+        # Where the atoms ran out, the residual is more than noise, and only the noise may go.
+        excess = (residual.norm(dim=-1, keepdim=True) / _TOLERANCE).clamp(min=1)
+        noise = detail.index_copy(0, busy, (residual / excess).to(detail.dtype))
+
+        # Each atom brings some noise with it, so a shorter code is trusted more.
+        atoms = (code != 0).sum(-1, keepdim=True, dtype=detail.dtype)
+        trust = torch.ones_like(detail[:, :1]).index_copy(0, busy, 1 / (1 + atoms))
+        shape = (*noisy.shape[:2], -1, grid.area)
+        return noisy - grid.average(noise.view(shape), (trust * self.log_window.exp()).view(shape))

@@ -1,0 +1,93 @@
+"""The denoiser's later passes: filter each noisy patch with gains read off an earlier estimate."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softsign
+
+from .patches import PatchGrid, cosine_atoms, log_window
+
+# With u = |p| / (1 + |p|), sigmoid(9u − 4.5) is close to Wiener's gain p² / (1 + p²).
+_SLOPE, _OFFSET = 9.0, -4.5
+_SHRINKAGE = 1.5
+# A likeness of colour to brightness is half believed at this energy, where noise alone gives 1.
+_DOUBT = 8.0
+
+
+class WienerPass(nn.Module):
+    """`(noisy, pilot) -> estimate`, all `(B, C, H, W)` in opponent colours and units of the noise.
+
+    Untrained, it is a Wiener filter on each patch's DCT. Training changes the transform, and adds
+    a small network that corrects each gain in view of the pilot's other coefficients.
+
+    Args:
+        size: a patch's side.
+        stride: the distance between patches.
+        width: the size of the network's two hidden layers.
+    """
+
+    def __init__(self, size: int, stride: int, width: int) -> None:
+        super().__init__()
+        self.size, self.stride = size, stride
+        basis = cosine_atoms(size, size)[:, 1:]
+        count = basis.shape[1]
+        self.analysis = nn.Parameter(basis.contiguous())
+        self.synthesis = nn.Parameter(basis.mT.contiguous())
+        self.log_window = nn.Parameter(log_window(size, 0.35))
+        self.slope = nn.Parameter(torch.full((count,), _SLOPE))
+        self.shrinkage = nn.Parameter(torch.full((count,), _SHRINKAGE))
+
+        self.read = nn.Linear(count, width)
+        self.brightness_to_colour = nn.Linear(width, width)
+        self.mix = nn.Linear(width, width)
+        self.gain = _silent(nn.Linear(width, count), bias=_OFFSET)
+        self.trust_and_mean = _silent(nn.Linear(width, 2), bias=0.0)
+
+    def forward(self, noisy: Tensor, pilot: Tensor) -> Tensor:
+        grid = PatchGrid(noisy, self.size, self.stride)
+        analysis = self.analysis - self.analysis.mean(0)
+        # Taking out the picture's level costs nothing, and saves digits when the noise is faint.
+        guide = grid.cut(pilot - pilot.detach().mean((2, 3), keepdim=True)) @ analysis
+        left_over = grid.cut(noisy - pilot)
+        surplus = left_over @ analysis
+        if noisy.shape[1] > 1:
+            guide, surplus = _less_brightness(guide, surplus)
+
+        bounded = softsign(guide)
+        strength = bounded.abs()
+        hidden = self._hidden(strength)
+        gain = torch.addcmul(self.gain(hidden), self.slope, strength).sigmoid()
+        trust, mean_share = self.trust_and_mean(hidden).split(1, dim=-1)
+
+        # What is subtracted is of the size of the noise, however strong the signal is.
+        noise = ((1 - gain) * torch.addcmul(surplus, self.shrinkage, bounded)) @ self.synthesis
+        noise = noise + mean_share * left_over.mean(-1, keepdim=True)
+        trust = (trust.sigmoid() + 1e-3) / (1 + gain.sum(-1, keepdim=True))
+        return noisy - grid.average(noise, trust * self.log_window.exp())
+
+    def _hidden(self, strength: Tensor) -> Tensor:
+        hidden = self.read(strength)
+        if hidden.shape[1] > 1:
+            brightness, colour = hidden.split([1, 2], dim=1)
+            colour = colour + self.brightness_to_colour(brightness.relu())
+            hidden = torch.cat([brightness, colour], dim=1)
+        return self.mix(hidden.relu()).relu()
+
+
+def _less_brightness(guide: Tensor, surplus: Tensor) -> tuple[Tensor, Tensor]:
+    """Colour follows brightness across an edge. Take that part out, so that it is never shrunk.
+
+    Both are `(B, 3, patches, coefficients)`: the pilot, and the noisy picture less the pilot.
+    """
+    brightness = guide[:, :1]
+    direction = brightness / (brightness.square().sum(-1, keepdim=True) + 1).sqrt()
+    along = ((guide + surplus) * direction).sum(-1, keepdim=True)
+    is_colour = guide.new_tensor([0, 1, 1])[:, None, None]
+    believed = is_colour * along.square() / (along.square() + _DOUBT)
+    known = believed * (guide * direction).sum(-1, keepdim=True)
+    return guide - known * direction, surplus - (believed * along - known) * direction
+
+
+def _silent(layer: nn.Linear, bias: float) -> nn.Linear:
+    nn.init.zeros_(layer.weight)
+    nn.init.constant_(layer.bias, bias)
+    return layer

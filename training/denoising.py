@@ -1,0 +1,83 @@
+"""Training the patch denoiser on pictures with white Gaussian noise."""
+
+from typing import Any
+
+from torch import Tensor
+from torchvision.transforms.v2.functional import rgb_to_grayscale
+
+from dtam_torch.checkpoints import Saved
+from dtam_torch.checks import check_integer, check_real
+from dtam_torch.imaging import Denoiser
+
+from .samples import Samples
+from .task import Restored, Task
+
+# The loss is in dB, but levels off at this share of the noise's variance. Otherwise flat crops,
+# whose error can fall without end, would outweigh the detail where a picture's error lies.
+_FLAT_ERROR = 0.15
+# The dictionary and transforms have small entries, which a full step would scramble.
+_TRANSFORMS = ("A", "analysis", "synthesis")
+_TRANSFORM_SLOWDOWN = 6
+
+
+class Denoising(Task):
+    """Trains a `Denoiser`: its dictionary, through DTAMNet's exact gradient, and its filters."""
+
+    network: Denoiser
+
+    def __init__(
+        self,
+        lowest_sigma: float = 6 / 255,
+        highest_sigma: float = 55 / 255,
+        colour_every: int = 8,
+        dictionary_every: int = 4,
+        learning_rate: float = 0.006,
+    ) -> None:
+        """
+        Args:
+            lowest_sigma: The faintest noise, on the pixels' scale of 0 to 1.
+            highest_sigma: The strongest. Levels in between are drawn evenly in their logarithm.
+            colour_every: One step in this many is in colour. The others are grey, and cheaper.
+            dictionary_every: One step in this many also trains the dictionary, at twice the cost.
+            learning_rate: Adam's first step size.
+        """
+        super().__init__(learning_rate)
+        self.lowest_sigma = check_real("lowest_sigma", lowest_sigma, 0, 1, "(]")
+        self.highest_sigma = check_real("highest_sigma", highest_sigma, lowest_sigma, 1, "[]")
+        self.colour_every = check_integer("colour_every", colour_every, 1)
+        self.dictionary_every = check_integer("dictionary_every", dictionary_every, 1)
+        self.network = Denoiser()
+
+    def saved(self) -> Saved:
+        return Saved("Denoiser", {}, self.network.state_dict())
+
+    def training_step(self, samples: Samples, index: int) -> Tensor:
+        if self.global_step % self.colour_every:
+            samples = Samples(rgb_to_grayscale(samples.clean), samples.noise[:, :1], samples.level)
+        return super().training_step(samples, index)
+
+    def restore(self, samples: Samples) -> Restored:
+        sigma = self._sigma(samples)
+        noisy = samples.clean + sigma[:, None, None, None] * samples.noise
+        self.network.sparse.requires_grad_((self.global_step + 1) % self.dictionary_every == 0)
+        try:
+            return Restored(self.network(noisy, sigma), noisy)
+        finally:
+            self.network.sparse.requires_grad_(True)
+
+    def loss(self, estimate: Tensor, samples: Samples) -> Tensor:
+        error = (estimate - samples.clean).square().mean((1, 2, 3)) / self._sigma(samples) ** 2
+        return 10 * (error + _FLAT_ERROR).log10().mean()
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        named = [(name.rpartition(".")[2], value) for name, value in self.named_parameters()]
+        return [
+            {"params": [value for name, value in named if name not in _TRANSFORMS]},
+            {
+                "params": [value for name, value in named if name in _TRANSFORMS],
+                "lr": self.learning_rate / _TRANSFORM_SLOWDOWN,
+            },
+        ]
+
+    def _sigma(self, samples: Samples) -> Tensor:
+        return self.lowest_sigma * (self.highest_sigma / self.lowest_sigma) ** samples.level
