@@ -1,0 +1,140 @@
+"""Time DTAMNet beside SPAMS, scikit-learn and orthogonal-matching-pursuit-gpu.
+
+Every solver gets the same problems, precision and threads, with its input already in the memory
+layout that it prefers. Times include construction and any Gram matrix, and exclude compilation.
+"""
+
+import argparse
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import spams
+import torch
+import workloads
+from measuring import Measurement, measure
+from orthogonal_matching_pursuit_gpu import run_omp
+from sklearn.linear_model import orthogonal_mp
+from threadpoolctl import threadpool_limits
+from workloads import Workload
+
+from dtam_torch import DTAMNet
+
+Call = Callable[[], Any]
+
+
+def dtam(work: Workload, device: str, backend: str = "auto") -> Call:
+    A, y = _tensors(work, device)
+    return lambda: DTAMNet(A, work.k, backend=backend)(y)
+
+
+def spams_omp(work: Workload, device: str) -> Call:
+    A, threads = np.asfortranarray(work.A), torch.get_num_threads()
+    # SPAMS's default tolerances are not valid float32.
+    return lambda: spams.omp(work.y.T, A, L=work.k, eps=0.0, lambda1=0.0, numThreads=threads).T
+
+
+def scikit_learn(work: Workload, device: str) -> Call:
+    A, gram = np.asfortranarray(work.A), len(work.y) > 1
+    return lambda: orthogonal_mp(A, work.y.T, n_nonzero_coefs=work.k, precompute=gram).T
+
+
+def omp_gpu(work: Workload, device: str, algorithm: str) -> Call:
+    A, y = _tensors(work, device)
+    options = {"normalize": False, "fit_intercept": False, "precompute": len(y) > 1}
+    return lambda: run_omp(A, y, work.k, alg=algorithm, **options)
+
+
+OURS = {"dtam": dtam, "dtam-torch-backend": partial(dtam, backend="torch")}
+PEERS = {
+    "spams": spams_omp,
+    "scikit-learn": scikit_learn,
+    "omp-gpu-v0": partial(omp_gpu, algorithm="v0"),
+    "omp-gpu-naive": partial(omp_gpu, algorithm="naive"),
+}
+SOLVERS: dict[str, Any] = OURS | PEERS
+
+
+def _tensors(work: Workload, device: str) -> tuple[torch.Tensor, torch.Tensor]:
+    return torch.from_numpy(work.A).to(device), torch.from_numpy(work.y).to(device)
+
+
+def _as_array(result: Any) -> np.ndarray:
+    if isinstance(result, torch.Tensor):
+        return result.cpu().numpy()
+    return result.toarray() if hasattr(result, "toarray") else result
+
+
+def floor_seconds(work: Workload, device: str) -> float:
+    """One `Aᴴr` for each iteration that DTAM takes, by the faster of torch's and NumPy's BLAS."""
+    A, y = _tensors(work, device)
+    iterations = float(DTAMNet(A, work.k).solve(y).iterations.float().mean())
+    seconds = measure(lambda: y @ A, 0.3, device).seconds
+    if device == "cpu":
+        seconds = min(seconds, measure(lambda: work.y @ work.A, 0.3).seconds)
+    return iterations * seconds
+
+
+def compare(name: str, work: Workload, options: argparse.Namespace) -> None:
+    """Print one table row for each solver."""
+    results: dict[str, Measurement] = {}
+    for solver in options.solvers:
+        device = "cpu" if solver in ("spams", "scikit-learn") else options.device
+        results[solver] = measure(SOLVERS[solver](work, device), options.seconds, device)
+    peer = min((results[solver].seconds for solver in results if solver in PEERS), default=math.nan)
+    floor = floor_seconds(work, options.device)
+    for solver, run in results.items():
+        from_floor = f"{run.seconds / floor:.1f}×" if solver in OURS else ""
+        cells = [
+            name,
+            solver,
+            f"{1000 * run.seconds:,.1f} ms",
+            run.runs,
+            f"{peer / run.seconds:.2f}×",
+        ]
+        cells += [work.quality(_as_array(run.result)), f"{run.megabytes:.0f} MB", from_floor]
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def warm_up(dtype: str, options: argparse.Namespace) -> None:
+    """Compile the kernel, and let every library start its threads."""
+    small = workloads.gaussian(32, 64, 4, 8, dtype)
+    dtam(small, "cpu", backend="compiled")()
+    for solver in options.solvers:
+        SOLVERS[solver](small, options.device)()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="for the solvers that run on torch")
+    parser.add_argument("--bird", type=Path, help="the paper's Bird.mat; S6 is skipped without it")
+    parser.add_argument("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
+    parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS))
+    parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--seconds", type=float, default=3, help="how long to repeat each solver")
+    options = parser.parse_args()
+    torch.set_num_threads(options.threads)
+    threadpool_limits(options.threads)
+    warnings.filterwarnings("ignore", message="Orthogonal matching pursuit ended prematurely")
+
+    for dtype in options.dtypes:
+        warm_up(dtype, options)
+        print(f"\n{dtype}, {options.device}, {options.threads} threads\n")
+        print("| | Solver | Median time | Runs | Speed over the fastest peer | Recovered", end=" ")
+        print("| Peak memory | Time over the floor |\n" + "| --- " * 8 + "|")
+        for name in options.workloads:
+            if name in workloads.GAUSSIAN:
+                compare(name, workloads.gaussian(*workloads.GAUSSIAN[name], dtype), options)
+            elif options.bird:
+                compare(name, workloads.recording(options.bird, dtype), options)
+            else:
+                print(f"| {name} | skipped: it needs --bird |")
+
+
+if __name__ == "__main__":
+    main()

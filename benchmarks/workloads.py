@@ -1,0 +1,64 @@
+"""The problems that the speed benchmark solves."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from dtam_torch.formats import read_audio
+from dtam_torch.operators import Gaussian, Wavelet
+
+# m, n, k and the batch size.
+GAUSSIAN = {
+    "S1": (800, 4000, 160, 1),
+    "S2": (800, 4000, 160, 256),
+    "S3": (800, 4000, 240, 256),
+    "S4": (256, 1024, 32, 5000),
+    "S5": (64, 256, 8, 20000),
+}
+NAMES = [*GAUSSIAN, "S6"]
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`A (m, n)` with unit columns, `y (B, m)`, and the true `x (B, n)`."""
+
+    A: np.ndarray
+    y: np.ndarray
+    x: np.ndarray
+    k: int
+    exactly_sparse: bool = True
+
+    def quality(self, estimate: np.ndarray) -> str:
+        """The share recovered to a relative error of 1e-3, or the SNR of a real signal."""
+        error = np.linalg.norm(estimate - self.x, axis=-1) / np.linalg.norm(self.x, axis=-1)
+        if self.exactly_sparse:
+            return f"{100 * np.mean(error <= 1e-3):.2f}%"
+        return f"{-20 * np.log10(error).mean():.2f} dB"
+
+
+def gaussian(m: int, n: int, k: int, batch: int, dtype: str, seed: int = 0) -> Workload:
+    """Noiseless measurements of `k` standard normal entries at random places."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n))
+    A /= np.linalg.norm(A, axis=0)
+    x = np.zeros((batch, n))
+    for row in x:
+        row[rng.choice(n, k, replace=False)] = rng.standard_normal(k)
+    return Workload(A.astype(dtype), (x @ A.T).astype(dtype), x.astype(dtype), k)
+
+
+def recording(path: Path, dtype: str, rate: float = 0.35) -> Workload:
+    """The paper's audio problem: Gaussian measurements of a signal that is sparse in sym16."""
+    signal = torch.from_numpy(read_audio(path).samples[0].astype(dtype))
+    m = math.ceil(rate * len(signal))
+    synthesis = Wavelet(len(signal), "sym16", 9)
+    sensing = Gaussian(m, len(signal), seed=0).to_dense(signal.dtype)
+    A = torch.cat([synthesis.adjoint(rows) for rows in sensing.split(64)])
+    # The peers assume unit columns. These are within a few percent, so the SNR barely moves.
+    norms = A.norm(dim=0)
+    x = (synthesis.adjoint(signal) * norms)[None]
+    A /= norms
+    return Workload(A.numpy(), (x @ A.T).numpy(), x.numpy(), math.ceil(0.3 * m), False)
