@@ -14,7 +14,7 @@ from .problem import Problem
 from .projection import project
 from .rough_projection import project_roughly
 from .state import State
-from .surrogate import attach_surrogate
+from .surrogate import Surrogate
 from .top_q import step_along, top_q
 
 # Learned values stay this far inside (0, 1), where the sigmoid would round to an end.
@@ -61,6 +61,7 @@ class DTAMLayer(nn.Module):
         return _inside_unit_interval(self.beta_logit) if self.learnable else self._beta
 
     def forward(self, problem: Problem, state: State) -> State:
+        surrogate = self._surrogate(problem, state)
         with torch.no_grad():
             gradient = state.gradient
             if gradient is None:
@@ -69,9 +70,12 @@ class DTAMLayer(nn.Module):
 
             proposed = top_q(memory, problem.k, float(self.gamma), self.mean)
             candidates = supports.union(state.support, proposed, problem.n)
-            u = step_along(state.x, memory, proposed, candidates)
 
-            support = compress(problem, candidates, u)
+            if surrogate is None:
+                u = step_along(state.x, memory, proposed, candidates)
+                support = compress(problem, candidates, u)
+            else:
+                support = surrogate.compress(memory, proposed, candidates)
 
             if problem.rough:
                 fitted = project_roughly(problem, support, state, gradient)
@@ -79,11 +83,15 @@ class DTAMLayer(nn.Module):
                 fitted = project(problem, support, near=state.x)
 
         after = replace(fitted, memory=memory, searched=followed_gradient(gradient, proposed))
-        if torch.is_grad_enabled() and (self.learnable or state.membership is not None):
-            return attach_surrogate(
-                problem, state, after, proposed, self.gamma, self.beta, self.mean
-            )
-        return after
+        return after if surrogate is None else surrogate.attach(after)
+
+    def _surrogate(self, problem: Problem, state: State) -> Surrogate | None:
+        """The relaxed backward pass, if this layer or an earlier one is being trained."""
+        if torch.is_grad_enabled() and (
+            state.membership is not None or any(p.requires_grad for p in self.parameters())
+        ):
+            return Surrogate(problem, state, self.gamma, self.beta, self.mean)
+        return None
 
     def extra_repr(self) -> str:
         with torch.no_grad():
