@@ -12,6 +12,8 @@ import typer
 
 from . import experiment
 from .console import report
+from .demo import demo
+from .pictures import denoise, inpaint
 from .recover import recover
 
 _INTERRUPTED = 130
@@ -36,7 +38,10 @@ def _options(
 
 
 # One line per command, in the order that `dtam --help` lists them.
+app.command()(demo)
 app.command()(recover)
+app.command()(denoise)
+app.command()(inpaint)
 app.add_typer(experiment.app, name="experiment")
 
 

@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from ..checks import check_finite
-from ..operators.arrays import as_tensor
+from ..operators.arrays import as_tensor, working_dtype
 
 # Noise takes a picture a little outside [0, 1]; values this far out are on another scale.
 _FAR_OUTSIDE = 8.0
 
 
 def as_pictures(image: Any, batched: bool = False) -> Tensor:
-    """`(H, W)` or `(C, H, W)`, or if `batched` also `(B, C, H, W)`, as a tensor `(B, C, H, W)`."""
+    """`(H, W)` or `(C, H, W)`, or if `batched` also `(B, C, H, W)`, as `(B, C, H, W)`.
+
+    Half precision becomes float32.
+    """
     pixels = as_tensor(image, "image")
     dtype = image.dtype if isinstance(image, np.ndarray | Tensor) else pixels.dtype
     if "float" not in str(dtype):
@@ -32,18 +35,25 @@ def as_pictures(image: Any, batched: bool = False) -> Tensor:
         raise ValueError(f"image must be {forms} with C = 1 or 3, but has shape {shape}{hint}")
     if 0 in shape[-2:]:
         raise ValueError(f"image has no pixels: its shape is {shape}")
-    return pixels[(None,) * (4 - len(shape))]
+    return pixels[(None,) * (4 - len(shape))].to(working_dtype(pixels.dtype))
 
 
-def check_values(pictures: Tensor, shape: torch.Size) -> None:
-    """Refuse NaN, infinity, and values on another scale than [0, 1]; `shape` is the user's."""
-    check_finite("image", pictures.reshape(shape))
-    low, high = (float(end) for end in pictures.detach().aminmax())
+def distinct_channels(picture: Tensor) -> Tensor:
+    """A grey picture stored as RGB becomes one channel: its noise is not three separate draws."""
+    is_grey = all(torch.equal(picture[:, 0], channel) for channel in picture.unbind(1)[1:])
+    return picture[:, :1] if is_grey and not picture.requires_grad else picture
+
+
+def check_values(picture: Tensor) -> tuple[float, float]:
+    """The range of `picture (1, C, H, W)`, if it is finite and on the scale of [0, 1]."""
+    check_finite("image", picture[0].squeeze(0))
+    low, high = (float(end) for end in picture.detach().aminmax())
     if max(-low, high) > _FAR_OUTSIDE:
         raise ValueError(
             f"image must hold values in [0, 1], but they run from {low:g} to {high:g}; "
             "divide 8-bit values by 255"
         )
+    return low, high
 
 
 def as_sigma(sigma: Any, pictures: Tensor) -> Tensor:
@@ -60,16 +70,23 @@ def as_sigma(sigma: Any, pictures: Tensor) -> Tensor:
 
 
 def as_holes(holes: Any, pictures: Tensor) -> Tensor:
-    """`(H, W)` or `(C, H, W)`, as booleans shaped like `pictures (1, C, H, W)`."""
+    """`(H, W)`, `(C, H, W)` or `(B, C, H, W)`, as booleans shaped like `pictures`."""
     if not (isinstance(holes, Tensor) and holes.dtype == torch.bool):
         values = as_tensor(holes, "holes")
         holes = values != 0
         if (holes & (values != 1) & (values != 255)).any():
             raise ValueError("holes must be true (or 1, or 255) at a hole and false (0) elsewhere")
-    _, channels, height, width = pictures.shape
-    if holes.shape not in ((height, width), (1, height, width), (channels, height, width)):
+    fits = zip(holes.shape[::-1], pictures.shape[::-1], strict=False)
+    if (
+        holes.ndim > 4
+        or holes.shape[-2:] != pictures.shape[-2:]
+        or any(size not in (1, wanted) for size, wanted in fits)
+    ):
         raise ValueError(
-            f"holes must have the image's shape, {(height, width)} or "
-            f"{(channels, height, width)}, but has shape {tuple(holes.shape)}"
+            f"holes must have the image's shape, {tuple(pictures.shape[2:])} or "
+            f"{tuple(pictures.shape[1:])}, but has shape {tuple(holes.shape)}"
         )
-    return holes.to(pictures.device).expand_as(pictures)
+    holes = holes.to(pictures.device).expand_as(pictures)
+    if holes.all((2, 3)).any():
+        raise ValueError("every pixel of a channel is a hole, so there is nothing to fill it from")
+    return holes

@@ -1,4 +1,4 @@
-"""The network behind `denoise`."""
+"""The network behind `denoise` and `inpaint`."""
 
 from importlib.resources import as_file, files
 from pathlib import Path
@@ -7,8 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .arguments import as_pictures, as_sigma
+from .arguments import as_holes, as_pictures, as_sigma
 from .colour import from_opponent, to_opponent
+from .filling import fill_holes
 from .sparse_pass import SparsePass
 from .wiener_pass import WienerPass
 
@@ -57,10 +58,11 @@ class Denoiser(nn.Module):
         restore_weights(model, saved, path)
         return model.requires_grad_(False).eval()
 
-    def forward(self, noisy: Tensor, sigma: Any) -> Tensor:
+    def forward(self, noisy: Tensor, sigma: Any, holes: Any = None) -> Tensor:
         """Denoise `(H, W)`, `(C, H, W)` or `(B, C, H, W)`, with one channel or three.
 
-        `sigma` is the noise's standard deviation: a number, or `(B,)`. The result is not clipped.
+        `sigma` is the noise's standard deviation: a number, or `(B,)`. Pixels where `holes` is
+        true are filled in first, as `inpaint` fills them. The result is not clipped.
         """
         weights = self.sparse.log_window
         pictures = as_pictures(noisy, batched=True)
@@ -71,7 +73,10 @@ class Denoiser(nn.Module):
             )
         if not len(pictures):
             return pictures.reshape(noisy.shape)
-        dtype = pictures.dtype
+        dtype = noisy.dtype if isinstance(noisy, Tensor) else pictures.dtype
+        if holes is not None:
+            pairs = zip(pictures.split(1), as_holes(holes, pictures).split(1), strict=True)
+            pictures = torch.cat([fill_holes(*pair) for pair in pairs])
         pictures = pictures.to(weights.dtype)
         sigma = as_sigma(sigma, pictures)
 

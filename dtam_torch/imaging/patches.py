@@ -1,9 +1,11 @@
 """Cutting pictures into overlapping patches, and averaging patches back into pictures."""
 
+import copy
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 class PatchGrid:
@@ -14,15 +16,23 @@ class PatchGrid:
     """
 
     def __init__(self, image: Tensor, size: int, stride: int) -> None:
-        self.shape = height, width = image.shape[-2:]
+        self.shape = image.shape[-2:]
         self.area = size * size
         rows, columns = (_spans(length, size, stride, image.device) for length in self.shape)
-        self._pixels = (rows[:, None, :, None] * width + columns[None, :, None, :]).flatten()
+        rows = rows * self.shape[1]
+        self._pixels = (rows[:, None, :, None] + columns[None, :, None, :]).flatten()
+
+    def only(self, chosen: Tensor) -> "PatchGrid":
+        """The grid of the patches where `chosen (patches,)` is true."""
+        grid = copy.copy(self)
+        grid._pixels = self._pixels.view(-1, self.area)[chosen].flatten()
+        return grid
 
     def cut(self, image: Tensor) -> Tensor:
         """`(..., H, W) -> (..., patches, size²)`."""
+        shape = (len(self._pixels) // self.area, self.area)
         pixels = self._pixels.expand(*image.shape[:-2], -1)
-        return image.flatten(-2).gather(-1, pixels).unflatten(-1, (-1, self.area))
+        return image.flatten(-2).gather(-1, pixels).unflatten(-1, shape)
 
     def add(self, patches: Tensor) -> Tensor:
         """The adjoint of `cut`: `(..., patches, size²) -> (..., H, W)`."""
@@ -34,7 +44,8 @@ class PatchGrid:
 
     def average(self, patches: Tensor, weights: Tensor) -> Tensor:
         """The mean of the patches over each pixel; `weights` is positive and shaped like them."""
-        return self.add(patches * weights) / self.add(weights)
+        total = self.add(weights)
+        return self.add(patches * weights) / total.masked_fill(total == 0, 1)
 
 
 def _spans(length: int, size: int, stride: int, device: torch.device) -> Tensor:
@@ -44,19 +55,32 @@ def _spans(length: int, size: int, stride: int, device: torch.device) -> Tensor:
     return torch.minimum(places, 2 * length - 1 - places)
 
 
-def log_window(size: int, width: float) -> Tensor:
+def log_window(size: int, width: float, device: torch.device | None = None) -> Tensor:
     """The logarithm of a Gaussian window, `(size²,)`; `width` is in patch sides."""
-    offsets = (torch.arange(size) - (size - 1) / 2) / (width * size)
+    offsets = (torch.arange(size, device=device) - (size - 1) / 2) / (width * size)
     return -(offsets[:, None] ** 2 + offsets**2).flatten() / 2
 
 
-def cosine_atoms(size: int, frequencies: int) -> Tensor:
+def cosine_atoms(size: int, frequencies: int, device: torch.device | None = None) -> Tensor:
     """Unit 2-D cosines as columns, `(size², frequencies²)`. The first is flat, the rest sum to 0.
 
     They are the orthonormal DCT if `frequencies == size`, and overcomplete beyond that.
     """
-    angles = (torch.arange(size) + 0.5)[:, None] * torch.arange(frequencies)
+    angles = (torch.arange(size, device=device) + 0.5)[:, None] * torch.arange(
+        frequencies, device=device
+    )
     waves = torch.cos(angles * math.pi / frequencies)
     waves[:, 1:] -= waves[:, 1:].mean(0)
     waves /= waves.norm(dim=0)
     return torch.kron(waves, waves)
+
+
+def box_sum(marked: Tensor, rows: int, columns: int) -> Tensor:
+    """How many of `marked (..., H, W)` lie within so many rows and columns of each pixel.
+
+    The counts are bytes, so the box may have up to 255 pixels.
+    """
+    height, width = marked.shape[-2:]
+    padded = pad(marked.to(torch.uint8), (columns, columns, rows, rows))
+    tall = sum((padded[..., i : i + height, :] for i in range(2 * rows)), padded[..., -height:, :])
+    return sum((tall[..., i : i + width] for i in range(2 * columns)), tall[..., -width:])

@@ -1,0 +1,129 @@
+"""Filling holes: DTAMNet codes each patch from its known pixels, and a filter refines the fill."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
+
+from ..network import DTAMNet
+from .colour import from_opponent, to_opponent
+from .patches import PatchGrid, box_sum, cosine_atoms, log_window
+from .tiles import Progress, by_tiles, part_of
+
+_SIZE, _STRIDE = 8, 2
+_FREQUENCIES = 11
+_MOST_ATOMS = 16
+# How closely a code must fit each known pixel, as a root mean square.
+_FIT = 2 / 255
+# A hole with no known pixel this near starts from the fill of the picture at half its size.
+_NEAR = 2
+_ROUNDS, _STEPS = 3, 4
+_FAINTEST_COEFFICIENT = 0.5 / 255
+# A pixel's influence has no sharp end here, but is far below an 8-bit step at this distance.
+_REACH = 32
+
+
+def fill_holes(picture: Tensor, holes: Tensor, progress: Progress | None = None) -> Tensor:
+    """Fill the `holes` of `picture`, both `(1, C, H, W)`. Each channel needs a known pixel."""
+    start = picture.masked_fill(holes, 0)
+    deep = by_tiles(lambda tile: box_sum(~tile, _NEAR, _NEAR) == 0, holes, reach=_NEAR)
+    if deep.any():
+        start = torch.where(
+            deep, _fill_at_half_size(start, holes, part_of(progress, 0, 0.2)), start
+        )
+        progress = part_of(progress, 0.2, 1)
+    # Conjugate gradients need more digits than autocast leaves.
+    with torch.autocast(picture.device.type, enabled=False):
+        return by_tiles(
+            _fill_tile, start, holes, deep, reach=_REACH, period=_STRIDE, progress=progress
+        )
+
+
+def _fill_at_half_size(picture: Tensor, holes: Tensor, progress: Progress | None) -> Tensor:
+    known = avg_pool2d((~holes).to(picture.dtype), 2, ceil_mode=True)
+    small = avg_pool2d(picture, 2, ceil_mode=True) / known.clamp(min=0.25)
+    filled = fill_holes(small, known == 0, progress)
+    height, width = picture.shape[2:]
+    return interpolate(filled, scale_factor=2, mode="bilinear")[..., :height, :width]
+
+
+def _fill_tile(start: Tensor, holes: Tensor, deep: Tensor) -> Tensor:
+    if not holes.any():
+        return start
+    grid = PatchGrid(start, _SIZE, _STRIDE)
+    missing = holes & ~deep
+    estimate = torch.where(missing, _code_known_pixels(grid, start, missing), start)
+    # Only the patches that touch a hole have a say in it.
+    grid = grid.only(grid.cut(holes.any(1)[0]).any(-1))
+    for _ in range(_ROUNDS):
+        estimate = _refine(grid, estimate, holes)
+    return estimate
+
+
+def _code_known_pixels(grid: PatchGrid, picture: Tensor, missing: Tensor) -> Tensor:
+    """The average of the patches' sparse codes, each fitted without its missing pixels' rows."""
+    grid = grid.only(grid.cut(missing.any(1)[0]).any(-1))
+    patches, known = grid.cut(picture), grid.cut(~missing)
+    count = known.sum(-1, keepdim=True).clamp(min=1).to(picture.dtype)
+    mean = patches.sum(-1, keepdim=True) / count
+    atoms = cosine_atoms(_SIZE, _FREQUENCIES, picture.device).to(picture.dtype)
+    coder = DTAMNet(atoms, _MOST_ATOMS, depth=_MOST_ATOMS)
+    fitted = coder(patches - mean, mask=known, tol=_FIT * count[..., 0].sqrt()) @ atoms.mT + mean
+
+    # A code is trusted if it fits, and far more if there was much to fit.
+    misfit = ((fitted - patches) * known).square().sum(-1, keepdim=True) / count
+    trust = (count / grid.area) ** 4 / (1 + misfit / _FIT**2)
+    # With few known pixels a code may swing wildly between them.
+    low = patches.masked_fill(~known, torch.inf).amin(-1, keepdim=True).minimum(mean)
+    high = patches.masked_fill(~known, -torch.inf).amax(-1, keepdim=True).maximum(mean)
+    return grid.average(fitted.clamp(low, high), trust * _window(picture))
+
+
+def _refine(grid: PatchGrid, estimate: Tensor, holes: Tensor) -> Tensor:
+    """Move the holes towards the likeliest picture whose patches have the estimate's spectra.
+
+    That picture minimises Σ coefficient² / variance, which a few conjugate gradients approach.
+    Spectra are those of the opponent colours, so a hole in one channel draws on the others.
+    """
+    window = _window(estimate)[:, None]
+    basis = cosine_atoms(_SIZE, _SIZE, estimate.device)[:, 1:].to(estimate.dtype) * window
+    basis = basis - window * basis.sum(0) / window.sum()
+
+    def analyse(picture: Tensor) -> Tensor:
+        return grid.cut(to_opponent(picture)) @ basis
+
+    def slope(coefficients: Tensor) -> Tensor:
+        return from_opponent(grid.add((coefficients * precision) @ basis.mT)) * holes
+
+    coefficients = analyse(estimate)
+    variance = coefficients.square() @ _neighbouring_frequencies(estimate)
+    precision = 1 / (1 + variance / _FAINTEST_COEFFICIENT**2)
+    diagonal = grid.add(precision.mean(1, keepdim=True) @ basis.square().mT)
+    scale = holes / diagonal.masked_fill(diagonal == 0, 1)
+
+    residual = -slope(coefficients)
+    direction = scale * residual
+    size = (residual * direction).sum()
+    for _ in range(_STEPS):
+        change = slope(analyse(direction))
+        step = _ratio(size, (direction * change).sum())
+        estimate, residual = estimate + step * direction, residual - step * change
+        size, previous = (residual * scale * residual).sum(), size
+        direction = scale * residual + _ratio(size, previous) * direction
+    return estimate
+
+
+def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """Nothing is left to do once `bottom` vanishes, and then the ratio does too."""
+    return top / (bottom + 1e-18)
+
+
+def _window(like: Tensor) -> Tensor:
+    return log_window(_SIZE, 0.3, like.device).exp().to(like.dtype)
+
+
+def _neighbouring_frequencies(like: Tensor) -> Tensor:
+    """Averages each frequency's energy with its neighbours': one coefficient is a noisy guide."""
+    places = torch.arange(_SIZE, device=like.device)
+    beside = ((places[:, None] - places).abs() <= 1).to(like.dtype)
+    beside = torch.kron(beside, beside)[1:, 1:]
+    return beside / beside.sum(0)

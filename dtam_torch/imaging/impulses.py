@@ -1,0 +1,123 @@
+"""Salt and pepper: how much there is, and which black or white pixels are not really so."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .patches import box_sum
+from .tiles import by_tiles
+
+# Half an 8-bit step.
+_EXACT = 0.5 / 255
+# A pixel this close to black, without being black, speaks for a black neighbour. Likewise white.
+_ALMOST = 0.02
+# An impulse stands out when all its neighbours are this far from its value.
+_FAR = 0.3
+# Gaussian noise that clips a pixel so far away leaves many more within this of the clipped value.
+_TAIL = 0.2
+# A few lone pixels prove nothing: they may be stars, or highlights.
+_FEWEST, _LEAST_DENSITY = 3, 2e-4
+# The chance that one test takes an impulse for part of the picture.
+_FALSE_KEEP = 3e-5
+_BOX_REACHES, _BOX_MAJORITY = (1, 2, 4, 7), 0.65
+# Half of a line may lie in a black area that the pixel only touches, so lines need more.
+_LINE_REACHES, _LINE_MAJORITY = (2, 4, 8), 0.8
+
+
+def is_saturated(picture: Tensor) -> Tensor:
+    """Where `picture` is black or white."""
+    return (picture.abs() <= _EXACT) | ((picture - 1).abs() <= _EXACT)
+
+
+def has_impulses(picture: Tensor) -> bool:
+    """Whether `picture (1, C, H, W)` has more lone black or white pixels than noise would clip."""
+    return any(
+        exact >= max(_FEWEST, _LEAST_DENSITY * total, 2 * tail)
+        for total, tail, exact in _count_lone_pixels(picture)
+    )
+
+
+def impulse_densities(picture: Tensor) -> tuple[float, float]:
+    """The shares of the samples of `picture (1, C, H, W)` that pepper and salt have replaced.
+
+    Impulses fall without regard to their neighbours, so their share is the same among pixels whose
+    neighbours are all far from black. No truly black line or area has such a pixel.
+    """
+    pepper, salt = (exact / max(total, 1) for total, _, exact in _count_lone_pixels(picture))
+    return pepper, salt
+
+
+def _count_lone_pixels(picture: Tensor) -> Iterator[tuple[int, int, int]]:
+    """For black, then white: pixels with no neighbour near it; those in its tail; those on it."""
+    for extreme in (0, 1):
+        rank = functools.partial(_lone_pixels, extreme=extreme)
+        ranks = by_tiles(rank, picture, reach=1, dtype=torch.uint8)
+        total, close, exact = (int((ranks >= least).count_nonzero()) for least in (1, 2, 3))
+        yield total, close - exact, exact
+
+
+def _lone_pixels(tile: Tensor, extreme: int) -> Tensor:
+    """0 beside anything near `extreme`; else 3 at `extreme`, 2 in its tail, and otherwise 1."""
+    distance = (tile - extreme).abs()
+    near = distance < _FAR
+    rank = 1 + (distance < _TAIL).byte() + (distance <= _EXACT).byte()
+    return rank * (box_sum(near, 1, 1) == near)
+
+
+def find_impulses(picture: Tensor, densities: tuple[float, float]) -> Tensor:
+    """Where `picture (1, C, H, W)` has an impulse, given the `densities` of pepper and salt."""
+
+    def in_tile(tile: Tensor) -> Tensor:
+        pepper, salt = densities
+        return _pepper(tile, pepper) | _pepper(1 - tile, salt)
+
+    return by_tiles(in_tile, picture, reach=max(*_LINE_REACHES, *_BOX_REACHES), dtype=torch.bool)
+
+
+def _pepper(tile: Tensor, density: float) -> Tensor:
+    """Black pixels, but for those in a box or on a line that is too dark to be so by chance."""
+    black = tile.abs() <= _EXACT
+    if not density or not black.any():
+        return torch.zeros_like(black)
+    dark = tile <= _ALMOST
+    marks = torch.stack([dark, torch.ones_like(dark)])  # There are fewer voters at the edge.
+    boxes = [box_sum(marks, reach, reach) for reach in _BOX_REACHES]
+    lines = []
+    for reach in _LINE_REACHES:
+        lines += [box_sum(marks, 0, reach), box_sum(marks, reach, 0)]
+        lines += [_diagonal_sum(marks, reach, 1), _diagonal_sum(marks, reach, -1)]
+
+    def outvoted(counts: list[Tensor], majority: float) -> Tensor:
+        needed = torch.tensor(_votes_needed(density, majority), device=tile.device)
+        # Each count includes the black pixel itself.
+        votes, voters = torch.stack([count[:, black] for count in counts], dim=1) - 1
+        return (votes < needed[voters.long()]).all(0)
+
+    return black.masked_scatter(
+        black, outvoted(boxes, _BOX_MAJORITY) & outvoted(lines, _LINE_MAJORITY)
+    )
+
+
+def _diagonal_sum(marked: Tensor, reach: int, slope: int) -> Tensor:
+    height, width = marked.shape[-2:]
+    padded = pad(marked.to(torch.uint8), (reach,) * 4)
+    corners = [(reach + step, reach + slope * step) for step in range(-reach, reach + 1)]
+    shifted = [padded[..., top : top + height, left : left + width] for top, left in corners]
+    return functools.reduce(torch.add, shifted)
+
+
+@functools.lru_cache(maxsize=8)
+def _votes_needed(chance: float, majority: float) -> list[int]:
+    """For each number of voters: a majority that impulses alone would hardly ever reach."""
+    needed = []
+    for voters in range((2 * max(_BOX_REACHES) + 1) ** 2):
+        votes, tail = voters, chance**voters
+        while votes > majority * voters and tail <= _FALSE_KEEP:
+            votes -= 1
+            tail += math.comb(voters, votes) * chance**votes * (1 - chance) ** (voters - votes)
+        needed.append(votes + 1)
+    return needed

@@ -1,0 +1,71 @@
+"""Working through a large picture in overlapping tiles, so that memory stays bounded."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Pixels times channels in a tile, without its margin.
+CPU_TILE_SAMPLES = 300_000
+ACCELERATOR_TILE_SAMPLES = 1_200_000
+
+# Called with the share of the work that is done.
+Progress = Callable[[float], None]
+
+
+class _Span(NamedTuple):
+    """Along one axis: what a tile reads, what it writes, and where that lies in the tile."""
+
+    read: slice
+    written: slice
+    kept: slice
+
+
+def by_tiles(
+    function: Callable[..., Tensor],
+    *pictures: Tensor,
+    reach: int,
+    period: int = 1,
+    dtype: torch.dtype | None = None,
+    progress: Progress | None = None,
+) -> Tensor:
+    """`function(*pictures)`, where all are `(1, C, H, W)` and the result is like the first.
+
+    There are no seams if a pixel of the result depends on none further away than `reach`, and
+    `function` is unchanged by a shift of `period` pixels.
+    """
+    first = pictures[0]
+    samples = CPU_TILE_SAMPLES if first.device.type == "cpu" else ACCELERATOR_TILE_SAMPLES
+    height, width = first.shape[2:]
+    pixels = samples // first.shape[1]
+    # A narrow picture gets long tiles.
+    tall = max(math.isqrt(pixels), pixels // width)
+    wide = max(math.isqrt(pixels), pixels // height)
+    tiles = list(
+        itertools.product(_spans(height, tall, reach, period), _spans(width, wide, reach, period))
+    )
+    result = first.new_empty(first.shape, dtype=dtype)
+    for done, (rows, columns) in enumerate(tiles, start=1):
+        tile = function(*(picture[..., rows.read, columns.read] for picture in pictures))
+        result[..., rows.written, columns.written] = tile[..., rows.kept, columns.kept]
+        if progress:
+            progress(done / len(tiles))
+    return result
+
+
+def part_of(progress: Progress | None, start: float, end: float) -> Progress | None:
+    """The progress of one stage, which takes the whole from `start` to `end`."""
+    return progress and (lambda share: progress(start + share * (end - start)))
+
+
+def _spans(length: int, longest: int, reach: int, period: int) -> Iterator[_Span]:
+    step = period * math.ceil(length / math.ceil(length / longest) / period)
+    margin = period * math.ceil(reach / period)
+    for start in range(0, length, step):
+        end, first = min(start + step, length), max(start - margin, 0)
+        yield _Span(
+            slice(first, end + margin), slice(start, end), slice(start - first, end - first)
+        )
