@@ -2,8 +2,10 @@
 
 import math
 import operator
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,8 +42,7 @@ def check_real(
 def check_finite(name: str, tensor: Tensor) -> None:
     """Refuse NaN and infinity, and say where the first one is."""
     tensor = tensor.detach()
-    # A sum is one pass and no copy. It can overflow, so it only proves innocence.
-    if tensor.is_meta or tensor.sum().isfinite():
+    if tensor.is_meta or _has_finite_sum(tensor):
         return
     bad = ~torch.isfinite(tensor)
     if bad.any():
@@ -50,3 +51,12 @@ def check_finite(name: str, tensor: Tensor) -> None:
             f"{name} must be finite, but {name}{place} is {tensor[tuple(place)].item()}"
             f" ({int(bad.sum())} of its entries are NaN or infinite)"
         )
+
+
+def _has_finite_sum(tensor: Tensor) -> bool:
+    """One pass and no copy. A sum can overflow, so false proves nothing."""
+    if tensor.device.type == "cpu" and tensor.dtype in (torch.float32, torch.float64):
+        # After a parallel sum torch's threads would spin beside the compiled kernel's.
+        with np.errstate(all="ignore"), suppress(RuntimeError, TypeError):  # No plain memory.
+            return bool(np.isfinite(np.einsum(tensor.numpy(), range(tensor.ndim), [])))
+    return bool(tensor.sum().isfinite())

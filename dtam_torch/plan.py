@@ -19,8 +19,8 @@ _TYPICAL_ITERATIONS = 20
 
 
 def worth_storing(operator: Operator) -> bool:
-    """Whether the operator's matrix is small, or no larger than what it already stores."""
-    return math.prod(operator.shape) <= max(SMALL_MATRIX_ENTRIES, operator.stored_entries)
+    """Whether the operator's matrix is small, or about as large as what it already stores."""
+    return math.prod(operator.shape) <= max(SMALL_MATRIX_ENTRIES, 2 * operator.stored_entries)
 
 
 def is_matrix_free(operator: Operator, k: int) -> bool:

@@ -32,7 +32,7 @@ class Dictionary:
             atoms, norms = normalise(operator.to_dense(y.dtype).detach().mT.contiguous())
             gram = atoms.conj() @ atoms.mT if with_gram else None
             return cls(Dense(atoms.mT), norms, gram)
-        norms = operator.column_energy(y.real.new_ones(operator.shape[0])).clamp(min=0).sqrt()
+        norms = _column_norms(operator, y.real.new_ones(operator.shape[0]))
         if not norms.isfinite().all():
             column = int((~norms.isfinite()).nonzero()[0])
             raise ValueError(f"A must be finite, but its column {column} has norm {norms[column]}")
@@ -76,10 +76,10 @@ class Problem:
         remaining = None if isinstance(dictionary.operator, Dense) else norms
         mask = None if batch.mask is None else batch.mask.to(y.real.dtype)
         if mask is not None:
-            energy = dictionary.operator.column_energy(mask)
-            share = energy if remaining is None else divide(energy, remaining.square())
+            share = _column_norms(dictionary.operator, mask)
+            share = share if remaining is None else divide(share, remaining)
             # Scaling up the round-off that a mask leaves of a column would invent an atom.
-            kept = share.masked_fill(share <= torch.finfo(y.dtype).eps, 0).sqrt()
+            kept = share.masked_fill(share.square() <= torch.finfo(y.dtype).eps, 0)
             norms, remaining = norms * kept, kept if remaining is None else remaining * kept
         scale = None if remaining is None else divide((remaining > 0).to(norms.dtype), remaining)
         return cls(dictionary, k, y, mask, scale, y_norm, norms, backend, matrix_free)
@@ -133,7 +133,8 @@ class Problem:
             gram = atoms.conj() @ atoms.mT
         else:
             index = support.clamp(min=0)
-            gram = self.dictionary.gram[index[:, :, None], index[:, None, :]]
+            flat = (index.int() * self.n)[:, :, None] + index.int()[:, None, :]
+            gram = self.dictionary.gram.view(-1).index_select(0, flat.view(-1)).view(flat.shape)
             gram.masked_fill_(unused[:, :, None], 0).masked_fill_(unused[:, None, :], 0)
         gram.diagonal(dim1=-2, dim2=-1).add_(unused)
         return gram
@@ -141,3 +142,13 @@ class Problem:
     def to_user_scale(self, x: Tensor) -> Tensor:
         """Undo the scaling of `x (B, n)`."""
         return divide(x * self.y_norm[:, None], self.column_norms)
+
+
+def _column_norms(operator: Operator, weights: Tensor) -> Tensor:
+    """The norms over the rows that `weights (..., m)` marks, `(..., n)`."""
+    energy = operator.column_energy(weights)
+    limits = torch.finfo(energy.dtype)
+    if not isinstance(operator, Dense) and not limits.tiny / limits.eps < energy.max() < limits.max:
+        # Squares leave the range of float32 long before the entries do.
+        energy = operator.column_energy(weights.double())
+    return energy.clamp(min=0).sqrt().to(weights.dtype)

@@ -20,7 +20,7 @@ from .loader import entry_point
 from .records import SETUP
 from .schedule import Schedule
 from .selection import BLOCK
-from .workspace import ALIGNMENT, aligned_zeros, make_workspace
+from .workspace import ALIGNMENT, aligned_empty, aligned_zeros, make_workspace
 
 _TYPICAL_ITERATIONS = 16
 _LARGEST_GRAM_BYTES = 2**24
@@ -45,14 +45,9 @@ def solve(
     row_length, rows = int(sizes["row_length"]), (len(schedule.gammas) + 1) * history
     atoms, norms = _unit_columns(A.detach().to(batch.y.dtype), sizes)
     nothing = np.zeros(0, dtype)
-    gram = squares = nothing
-    if sizes["has_gram"]:
-        gram = aligned_zeros((n, row_length), dtype)
-        torch.mm(
-            torch.from_numpy(atoms[:n]),
-            torch.from_numpy(atoms).T,
-            out=torch.from_numpy(gram),
-        )
+    counting = np.arange(max(m, row_length), dtype=np.int32)
+    gram = _gram_matrix(atoms, counting, n, wanted=sizes["has_gram"])
+    squares = nothing
     if batch.mask is not None:
         squares = aligned_zeros((m, row_length), dtype)
         np.square(atoms[:, :m].T, out=squares)
@@ -65,7 +60,6 @@ def solve(
         np.zeros((rows, samples), dtype),
     )
 
-    counting = np.arange(max(m, row_length), dtype=np.int32)
     zeros = aligned_zeros((row_length,), dtype)
     shared = (setup, atoms.ravel(), gram.ravel(), counting, zeros)
     mask = np.zeros(0, np.uint8) if batch.mask is None else _array(batch.mask).view(np.uint8)
@@ -157,13 +151,27 @@ def _make_setup(
 def _unit_columns(A: Tensor, sizes: np.void) -> tuple[np.ndarray, np.ndarray]:
     matrix = A.resolve_neg().numpy()
     m, n = matrix.shape
-    atoms = aligned_zeros((int(sizes["row_length"]), int(sizes["column_length"])), matrix.dtype)
+    atoms = aligned_empty((int(sizes["row_length"]), int(sizes["column_length"])), matrix.dtype)
+    atoms[n:] = 0
     norms = np.empty(n)
     run = entry_point("prepare", matrix.dtype.name, matrix, atoms, norms, 0, 0)
     _share(lambda _, *span: run(matrix, atoms, norms, *span), n, work=50 * m)
     if np.isnan(norms).any():
         check_finite("A", A)
     return atoms, norms
+
+
+def _gram_matrix(atoms: np.ndarray, counting: np.ndarray, n: int, wanted: bool) -> np.ndarray:
+    gram = aligned_empty((n if wanted else 0, len(atoms)), atoms.dtype)
+    # Loaded even when it is not wanted, so that no later call waits for the compiler.
+    run = entry_point("fill_gram", atoms.dtype.name, atoms, counting, gram, atoms[0], 0, 0)
+    if wanted:
+        _share(
+            lambda _, *span: run(atoms, counting, gram, np.empty(16, gram.dtype), *span),
+            n,
+            atoms.size,
+        )
+    return gram
 
 
 def _thread_count(items: int, work: float) -> int:

@@ -140,13 +140,15 @@ def multiply_rows(
     """
     for first in range(0, count, TILE):
         right = four_listed_rows(matrix, length, rows, first, count)
+        ahead = four_listed_rows(matrix, length, rows, min(first + TILE, count - 1), count)
         for group in range(0, pick_count, TILE):
-            dot_tile(
-                four_listed_rows(vectors, length, picks, group, pick_count),
-                right,
-                length,
-                tile,
-            )
+            left = four_listed_rows(vectors, length, picks, group, pick_count)
+            if pick_count - group == 1:
+                dot_tile((left[0],), right, ahead, length, tile)
+            elif pick_count > 3 * TILE:  # Enough groups to fetch a row each.
+                dot_tile(left, right, (ahead[group // TILE % TILE],), length, tile)
+            else:
+                dot_tile(left, right, ahead, length, tile)
             for p in range(min(TILE, pick_count - group)):
                 target = offset(out, out_stride * picks[group + p] + first)
                 source = offset(tile, TILE * p)
@@ -179,7 +181,7 @@ def extend_cholesky(
             clear(offset(factor, stride * i), end)
         rows = four_rows(factor, stride, first, end)
         for column in range(0, end, TILE):
-            dot_tile(rows, four_rows(factor, stride, column, end), column, tile)
+            dot_tile(rows, four_rows(factor, stride, column, end), (), column, tile)
             if column + TILE <= first:
                 _solve_whole_tile(gram, factor, stride, inverse_pivots, first, end, column, tile)
                 continue

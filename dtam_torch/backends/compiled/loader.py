@@ -35,6 +35,10 @@ def _entry_points() -> dict[str, Any]:
         kernel.prepare(A, atoms, norms, start, stop)
         return len(fingerprint)
 
+    def fill_gram(atoms: Any, counting: Any, gram: Any, tile: Any, start: int, stop: int) -> int:
+        kernel.fill_gram(atoms, counting, gram, tile, start, stop)
+        return len(fingerprint)
+
     def solve(shared: Any, call: Any, space: Any, start: int, stop: int) -> int:
         kernel.solve(shared, call, space, start, stop)
         return len(fingerprint)
@@ -45,7 +49,7 @@ def _entry_points() -> dict[str, Any]:
         except RuntimeError:  # No folder can hold the cache.
             return numba.njit(function, nogil=True)
 
-    return {"prepare": compiled(prepare), "solve": compiled(solve)}
+    return {function.__name__: compiled(function) for function in (prepare, fill_gram, solve)}
 
 
 def _marker(precision: str) -> Path | None:

@@ -72,6 +72,16 @@ def vector_address(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer())
 
 
+def emit_prefetch(builder: Any, place: Any) -> None:
+    """Emit a hint that `place` will soon be read. It may be any address, valid or not."""
+    int32 = ir.IntType(32)
+    declared = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
+    function = cgutils.get_or_insert_function(builder.module, declared, "llvm.prefetch.p0")
+    builder.call(
+        function, [builder.bitcast(place, cgutils.voidptr_t), int32(0), int32(2), int32(1)]
+    )
+
+
 def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: VectorType) -> Any:
     if isinstance(source, VectorType):
         return value
@@ -130,7 +140,7 @@ def _fold(emit: Callable[..., Any], vector: Any) -> Any:
 
 @intrinsic
 def address(typing: Any, array: Any) -> Any:
-    """A pointer to the first entry of a contiguous array."""
+    """A pointer to the first entry of an array."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
@@ -142,6 +152,17 @@ def address(typing: Any, array: Any) -> Any:
 def offset(typing: Any, pointer: Any, count: Any) -> Any:
     """`pointer + count`."""
     return pointer(pointer, types.intp), lambda _, builder, __, a: builder.gep(a[0], [a[1]])
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
+    """Start to bring `pointer[index]` into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        emit_prefetch(builder, builder.gep(args[0], [args[1]]))
+        return context.get_dummy_value()
+
+    return types.void(pointer, types.intp), generate
 
 
 @intrinsic

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from .simd import VECTOR_BYTES, VectorType, call_llvm, shuffle, vector_address
+from .simd import VECTOR_BYTES, VectorType, call_llvm, emit_prefetch, shuffle, vector_address
 
 TILE = 4
 # Narrow vectors come with 16 registers, which hold only half a tile of sums.
@@ -17,30 +17,33 @@ _ROWS_PER_PASS = 4 if VECTOR_BYTES == 64 else 2
 
 
 @intrinsic
-def dot_tile(typing: Any, left: Any, right: Any, length: Any, out: Any) -> Any:
-    """`out[4 i + j] = left[i] · right[j]` for two tuples of four pointers.
+def dot_tile(typing: Any, left: Any, right: Any, upcoming: Any, length: Any, out: Any) -> Any:
+    """`out[4 i + j] = left[i] · right[j]` for up to four `left` and four `right` pointers.
 
-    `length` is rounded up to whole vectors.
+    `length` is rounded up to whole vectors. The `upcoming` rows are prefetched meanwhile.
     """
     vector = VectorType(out.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(vector)
-        rows, columns = (cgutils.unpack_tuple(builder, pointers) for pointers in args[:2])
+        rows, columns, ahead = (cgutils.unpack_tuple(builder, pointers) for pointers in args[:3])
         sums = []
-        for first in range(0, TILE, _ROWS_PER_PASS):
+        for first in range(0, len(rows), _ROWS_PER_PASS):
             sums += _lanewise_sums(
-                builder, rows[first : first + _ROWS_PER_PASS], columns, args[2], kind
+                builder, rows[first : first + _ROWS_PER_PASS], columns, ahead, args[3], kind
             )
+        sums += [ir.Constant(kind, None)] * (-len(sums) % kind.count)
         for number, totals in enumerate(_transposed_totals(builder, sums)):
-            place = vector_address(builder, args[3], args[2].type(number * kind.count), kind)
+            place = vector_address(builder, args[4], args[3].type(number * kind.count), kind)
             builder.store(totals, place, align=1)
         return context.get_dummy_value()
 
-    return types.void(left, right, types.intp, out), generate
+    return types.void(left, right, upcoming, types.intp, out), generate
 
 
-def _lanewise_sums(builder: Any, rows: Any, columns: Any, length: Any, kind: Any) -> list[Any]:
+def _lanewise_sums(
+    builder: Any, rows: Any, columns: Any, ahead: Any, length: Any, kind: Any
+) -> list[Any]:
     zero = ir.Constant(kind, None)
     cells = [cgutils.alloca_once(builder, kind) for _ in range(len(rows) * TILE)]
     for cell in cells:
@@ -54,6 +57,8 @@ def _lanewise_sums(builder: Any, rows: Any, columns: Any, length: Any, kind: Any
         def read(pointer: Any) -> Any:
             return builder.load(vector_address(builder, pointer, index, kind), align=1)
 
+        for pointer in ahead:
+            emit_prefetch(builder, builder.gep(pointer, [index]))
         loaded = [read(row) for row in rows]
         for j, column in enumerate(columns):
             b = read(column)

@@ -12,12 +12,17 @@ _MOST_SLOTS = 16
 _SLOT_BUDGET_BYTES = 2**27
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line, since a vector load across two lines costs double."""
+def aligned_empty(shape: tuple[int, ...], dtype: Any, allocate: Any = np.empty) -> np.ndarray:
+    """An array that starts on a cache line, since a vector load across two lines costs double."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + ALIGNMENT, np.uint8)
+    raw = allocate(size + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """As `aligned_empty`. Large zeros cost no memory until they are touched."""
+    return aligned_empty(shape, dtype, np.zeros)
 
 
 class Workspace(NamedTuple):
@@ -66,5 +71,5 @@ def make_workspace(setup: Record, dtype: np.dtype, samples: int) -> Workspace:
         narrow=reals(NARROW_ROWS * stride),
         indices=np.zeros(INDEX_ROWS * row, np.int32),
         squares=reals(2 * stride * stride),
-        basis=reals(int(setup["k"]) * column),
+        basis=aligned_empty((int(setup["k"]) * column,), dtype),
     )
