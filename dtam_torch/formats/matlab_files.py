@@ -1,5 +1,6 @@
 """MATLAB's .mat files: versions 4 to 7 through SciPy, and 7.3, which is HDF5, through h5py."""
 
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -20,13 +21,21 @@ _NUMERIC_CLASSES = {
     "logical": "bool",
     **{name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")},
 }
+# From the specification of MAT-file version 5.
+_HEADER_BYTES = 128
+_BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
+_MATRIX_TAG = 14
+_DATA_TAGS = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16)
+_SPARSE_CODE = 5
+_NUMERIC_CLASS_CODES = range(_SPARSE_CODE, 16)
+_COMPLEX_FLAG = 0x800
 
 
 @contextmanager
 def open_matlab(path: Path) -> Iterator[dict[str, Stored]]:
     """List the variables in a .mat file, with the shapes that MATLAB shows."""
     with path.open("rb") as file:
-        start = file.read(128)
+        start = file.read(_HEADER_BYTES)
     if start.startswith((b"# Created by Octave", b"# name:")):
         raise FileError(f"{path}: this is Octave's text format; write it with save -v7")
     if h5py.is_hdf5(path):
@@ -38,6 +47,8 @@ def open_matlab(path: Path) -> Iterator[dict[str, Stored]]:
                 and isinstance(root.get(name, getlink=True), h5py.HardLink)
             }
     else:
+        if start[126:] in _BYTE_ORDERS:
+            _check_tags(path, _BYTE_ORDERS[start[126:]])
         yield {
             name: Stored(shape, partial(_load_classic, path, name, shape, kind))
             if kind in _NUMERIC_CLASSES or kind == "sparse"
@@ -45,6 +56,30 @@ def open_matlab(path: Path) -> Iterator[dict[str, Stored]]:
             for name, shape, kind in io.whosmat(str(path), appendmat=False)
             if not name.startswith("__")
         }
+
+
+def _check_tags(path: Path, order: str) -> None:
+    """Check the parts of each uncompressed numeric variable: SciPy crashes on a damaged tag."""
+    with path.open("rb") as file:
+
+        def words(position: int) -> tuple[int, int]:
+            file.seek(position)
+            return struct.unpack(f"{order}II", file.read(8))
+
+        end = _HEADER_BYTES
+        while end + 8 <= path.stat().st_size:
+            kind, size = words(end)
+            position, end = end + 8, end + 8 + size
+            flags = words(position + 8)[0] if kind == _MATRIX_TAG and size else 0
+            if (flags & 0xFF) not in _NUMERIC_CLASS_CODES:
+                continue
+            position += 16
+            # Dimensions, name and values; then sparse indices and imaginary parts, if any.
+            for _ in range(3 + 2 * (flags & 0xFF == _SPARSE_CODE) + bool(flags & _COMPLEX_FLAG)):
+                kind, size = words(position) if position < end else (0, 0)
+                if (kind & 0xFFFF) not in _DATA_TAGS:
+                    raise FileError(f"{path}: truncated or damaged near byte {position:,}")
+                position += 8 if kind >> 16 else 8 + size + -size % 8
 
 
 def _not_numeric(kind: str) -> Stored:

@@ -122,7 +122,8 @@ def _decode_tiff(path: Path) -> Decoded | None:
         page = pages[0]
         check_picture_size(path, page.imagewidth, page.imagelength)
         _check_single(path, len(pages) * page.imagedepth)
-        if max(np.add(page.dataoffsets, page.databytecounts)) > path.stat().st_size:
+        ends = np.add(page.dataoffsets, page.databytecounts)
+        if len(ends) < np.prod(page.chunked) or ends.max() > path.stat().st_size:
             raise FileError(f"{path}: truncated, with part of the picture missing")
         colours = {"MINISBLACK": 1, "MINISWHITE": 1, "RGB": 3, "SEPARATED": 4}.get(
             page.photometric.name

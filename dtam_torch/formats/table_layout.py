@@ -61,10 +61,8 @@ def _split_off_headings(
         cells = split_cells(line.text, delimiter)
         if _is_heading(cells, last):
             header, start = cells, position + 1
-        elif cells or not header:  # Below a title, a line of empty cells is only a gap.
+        elif cells:  # A line of "" is a gap above a header, but a missing number below it.
             break
-        else:
-            start = position + 1
     if start == len(lines):
         example = f"; line {lines[-1].number} is {lines[-1].text[:40]!r}" if lines else ""
         raise FileError(f"{path}: no rows of numbers{example}")

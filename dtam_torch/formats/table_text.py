@@ -11,7 +11,7 @@ from .limits import check_text_size
 from .table_cells import is_number
 
 WHITESPACE = " "
-_DELIMITERS = (",", ";", "|", "\t", WHITESPACE)  # In order of preference.
+_DELIMITERS = (";", "|", ",", "\t", WHITESPACE)  # In order of preference.
 _BYTE_ORDER_MARKS = (  # UTF-32 comes first, because its mark starts with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

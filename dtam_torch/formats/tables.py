@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 
 from .errors import FileError
-from .table_cells import is_label, parse_number
+from .table_cells import is_integer, is_label, parse_number
 from .table_layout import Layout, find_layout
 from .table_text import Line, find_delimiter, read_lines, split_cells
 
@@ -49,7 +49,7 @@ def _settle_lone_commas(path: Path, lines: list[Line], is_matrix: bool) -> str |
     for line in reversed(lines):
         if _COMMA_DECIMAL.fullmatch(line.text):
             doubtful.append(line)
-        elif "," in line.text:
+        elif "," in line.text and not _is_mistyped_decimal(line.text):
             above = line.text
             break
     heading = split_cells(above, ",")
@@ -67,6 +67,13 @@ def _settle_lone_commas(path: Path, lines: list[Line], is_matrix: bool) -> str |
         raise FileError(f"{doubt} comma; add the first line 'sep=,' for two, or 'sep=;' for one")
     warnings.warn(f"{doubt} comma, and is read as two", stacklevel=2)
     return ","
+
+
+def _is_mistyped_decimal(text: str) -> bool:
+    """Such a line says nothing about the delimiter, and gets its own error later."""
+    whole, _, rest = text.strip().partition(",")
+    is_one_cell = not re.search(r"[,;|\s]", rest)
+    return is_integer(whole) and is_one_cell and parse_number(rest) is None
 
 
 def _has_decimal_commas(path: Path, layout: Layout, delimiter: str) -> bool:

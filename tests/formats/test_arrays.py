@@ -182,6 +182,16 @@ def test_small_files_that_stand_for_huge_arrays(tmp_path):
     assert read_matrix(tmp_path / "sparse.mat").shape == (10**5, 10**5)
 
 
+@pytest.mark.parametrize(("position", "byte"), [(176, 14), (176, 200), (145, 8)])
+def test_a_damaged_type_tag_does_not_crash(tmp_path, position, byte):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"A": REAL, "y": REAL})
+    data = bytearray(path.read_bytes())
+    data[position] = byte
+    path.write_bytes(data)
+    with pytest.raises(FileError, match="damaged near byte"):
+        read_array(path, "A")
+
+
 def test_a_sparse_matrix_with_damaged_indices(tmp_path):
     matrix = sparse.csc_matrix(REAL)
     matrix.indices[0] = 10**6

@@ -185,6 +185,14 @@ def test_a_truncated_picture_is_refused(tmp_path, suffix, share):
         read_picture(path)
 
 
+def test_missing_tiff_strips_are_not_filled_with_black(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", RGB, compression="zlib")
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+b") as tiff:
+        tiff.pages[0].tags["ImageLength"].overwrite(50)
+    with pytest.raises(FileError, match="part of the picture missing"):
+        read_picture(tmp_path / "a.tif")
+
+
 @pytest.mark.parametrize("suffix", [".tif", ".gif"])
 def test_a_stack_is_not_cut_to_its_first_picture(tmp_path, suffix):
     first, second = Image.fromarray(RGB), Image.fromarray(255 - RGB)

@@ -119,6 +119,8 @@ def test_a_guess_comes_with_a_warning(file, text, message, expected):
         (CSV.replace("0.004", "#N/A"), "line 2, column 1: '#N/A' is not"),
         ("1.5\n#DIV/0!\n2\n", "line 2, column 1"),
         ("#####\n1.5,2\n#####,2\n", "line 3, column 1"),
+        ('y\n""\n1.5\n', "line 2, column 1: the cell is blank"),
+        ("0\n0,05\n1,2x3\n", "line 3, column 1: '1,2x3' is not a number"),
         ("NA\n1.5\n", "line 1, column 1"),
         (pd.Series([1.5, None, 2]).to_csv(index=False), "line 3, column 1: the cell is blank"),
         (CSV.replace(",-60.5", ""), "line 2, column 3: the row has 2 cells, but line 1 has 3"),
