@@ -16,9 +16,14 @@ Record = TypeVar("Record", bound=Any)
 
 
 def select_rows(record: Record, rows: Tensor | slice) -> Record:
-    """A copy of a dataclass with each of its tensors cut to the given samples."""
+    """A copy of a dataclass with each of its tensors cut to a slice or to indices."""
     values = {field.name: getattr(record, field.name) for field in fields(record)}
-    return replace(record, **{key: v[rows] for key, v in values.items() if isinstance(v, Tensor)})
+    cut = {
+        name: value[rows] if isinstance(rows, slice) else value.index_select(0, rows)
+        for name, value in values.items()
+        if isinstance(value, Tensor)
+    }
+    return replace(record, **cut)
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,8 @@ def relaxed_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int 
     upper = (candidates != supports.EMPTY).to(u.real.dtype)
     total = upper.sum(-1) + spare - problem.k
     # The unknown is s = 1 − w. Its linear term is then as small as the residual, not as y.
-    misfit = problem.correlate_on(candidates, problem.y - problem.measure_on(candidates, u))
+    gram = None if problem.matrix_free else problem.gram(candidates)
+    misfit = problem.misfit(candidates, u, gram)
     peak = u.detach().abs().amax(-1, keepdim=True)
     u = divide(u, peak)
     linear = (u.conj() * divide(misfit, peak)).real
@@ -46,7 +47,7 @@ def relaxed_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int 
         return torch.nn.functional.pad(values, (0, 1), value=slack) if spare else values
 
     width = candidates.shape[-1]
-    if problem.matrix_free:
+    if gram is None:
 
         def multiply(s: Tensor) -> Tensor:
             image = problem.measure_on(candidates, u * s[:, :width])
@@ -56,7 +57,7 @@ def relaxed_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int 
             multiply, with_slack(u.abs()), with_slack(linear), with_slack(upper, spare), total
         )
     else:
-        hessian = (u.conj()[:, :, None] * problem.gram(candidates) * u[:, None, :]).real
+        hessian = (u.conj()[:, :, None] * gram * u[:, None, :]).real
         qp = QP(
             with_slack(with_slack(hessian).mT), with_slack(linear), with_slack(upper, spare), total
         )

@@ -1,6 +1,7 @@
 """The problem that the layers see: unit columns, unit measurements, a flat batch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from . import supports
 from .batch import Batch, select_rows
 from .operators import Dense, Operator
 from .scaling import divide, normalise
+from .state import State
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Problem:
         column_scale: `(B, n)`, what is left to make the dictionary's columns unit, or None.
         y_norm: `(B,)`, the norm of the user's `y`.
         column_norms: `(B, n)`, the norms of the user's columns over the measured rows.
+        correlation: `(B, n)`, `Aᴴy`, where the dictionary has a Gram matrix.
         backend: "torch" or "reference".
         matrix_free: whether supports are too large to factorise.
         rough: whether a growing support may be fitted roughly, as the loop refits at the end.
@@ -64,6 +67,7 @@ class Problem:
     backend: str = "torch"
     matrix_free: bool = False
     rough: bool = False
+    correlation: Tensor | None = None
 
     @classmethod
     def of(
@@ -82,7 +86,10 @@ class Problem:
             kept = share.masked_fill(share.square() <= torch.finfo(y.dtype).eps, 0)
             norms, remaining = norms * kept, kept if remaining is None else remaining * kept
         scale = None if remaining is None else divide((remaining > 0).to(norms.dtype), remaining)
-        return cls(dictionary, k, y, mask, scale, y_norm, norms, backend, matrix_free)
+        problem = cls(dictionary, k, y, mask, scale, y_norm, norms, backend, matrix_free)
+        if dictionary.gram is None:
+            return problem
+        return replace(problem, correlation=problem.correlate(y))
 
     @property
     def n(self) -> int:
@@ -91,12 +98,16 @@ class Problem:
 
     def select(self, rows: Tensor) -> "Problem":
         """The problems at the indices `rows`."""
-        problem = select_rows(self, rows)
         operator = self.dictionary.operator
+        if self.column_norms.stride(0) == 0:  # Shared norms stay one row in memory.
+            problem = select_rows(replace(self, column_norms=self.y_norm), rows)
+            problem = replace(problem, column_norms=self.column_norms[:1].expand(len(rows), -1))
+        else:
+            problem = select_rows(self, rows)
         if not operator.batch_shape:
             return problem
         own = Dictionary(Dense(operator.to_dense().mT[rows].mT), self.dictionary.norms[rows])
-        return Problem(**{**vars(problem), "dictionary": own})
+        return replace(problem, dictionary=own)
 
     def measure(self, x: Tensor) -> Tensor:
         """`A x`: `(B, n) -> (B, m)`."""
@@ -110,7 +121,31 @@ class Problem:
 
     def measure_on(self, support: Tensor, values: Tensor) -> Tensor:
         """`A_S v`: `(B, w) -> (B, m)`."""
-        return self.measure(supports.scatter(values, support, self.n))
+        operator = self.dictionary.operator
+        stored = isinstance(operator, Dense) and not operator.batch_shape
+        if not stored or values.is_complex() or 4 * support.shape[-1] > self.n:
+            return self.measure(supports.scatter(values, support, self.n))
+        if self.column_scale is not None:
+            values = values * supports.gather(self.column_scale, support)
+        y = supports.combine_rows(operator.to_dense().mT, support, values)
+        return y if self.mask is None else y * self.mask
+
+    def gradient(self, state: State) -> Tensor:
+        """`Aᴴ(y − Ax)`, `(B, n)`, by the cheapest route."""
+        if state.gradient is not None:
+            return state.gradient
+        gram, support = self.dictionary.gram, state.support
+        # Gram rows come from memory, at a fraction of the speed of a matrix product.
+        if gram is None or gram.is_complex() or 5 * support.shape[-1] > self.y.shape[-1]:
+            return self.correlate(state.residual)
+        explained = supports.combine_rows(gram, support, -supports.gather(state.x, support))
+        return explained.add_(cast(Tensor, self.correlation))
+
+    def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
+        """`A_Sᴴ(y − A_S v)`, `(B, w)`. `gram` is that of the support, if it is at hand."""
+        if self.correlation is None or gram is None:
+            return self.correlate_on(support, self.y - self.measure_on(support, values))
+        return supports.gather(self.correlation, support) - (values[:, None] @ gram.mT)[:, 0]
 
     def correlate_on(self, support: Tensor, residual: Tensor) -> Tensor:
         """`A_Sᴴ r`: `(B, m) -> (B, w)`."""
@@ -135,7 +170,8 @@ class Problem:
             index = support.clamp(min=0)
             flat = (index.int() * self.n)[:, :, None] + index.int()[:, None, :]
             gram = self.dictionary.gram.view(-1).index_select(0, flat.view(-1)).view(flat.shape)
-            gram.masked_fill_(unused[:, :, None], 0).masked_fill_(unused[:, None, :], 0)
+            used = (~unused).to(gram.dtype)
+            gram.mul_(used[:, :, None]).mul_(used[:, None, :])
         gram.diagonal(dim1=-2, dim2=-1).add_(unused)
         return gram
 

@@ -9,6 +9,11 @@ from .backends.least_squares import cholesky_solve, orthogonal_least_squares
 from .problem import Problem
 from .state import State
 
+# Round-off that the Gram matrix amplifies by less than this is left alone.
+_HARMLESS = 20
+# Squared pivots and residuals below this many eps are mostly round-off of the Gram matrix.
+_DOUBT = 1000
+
 
 def project(problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
     """Fit `y` on `support (B, w)`. Columns that depend on earlier ones leave the support.
@@ -22,29 +27,47 @@ def project(problem: Problem, support: Tensor, near: Tensor | None = None) -> St
     else:
         support, values = _fit_by_cholesky(problem, support)
     x = supports.scatter(values, support, problem.n)
-    return State(x, support, problem.y - problem.measure(x))
+    return State(x, support, problem.y - problem.measure_on(support, values))
 
 
 def _fit_by_cholesky(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]:
     eps = torch.finfo(problem.y.dtype).eps
     factor, failed = torch.linalg.cholesky_ex(problem.gram(support))
-    values = cholesky_solve(factor, problem.correlate_on(support, problem.y))
-    # One step of refinement wins back the digits that the Gram matrix cost, and its size tells
-    # whether one step was enough.
-    residual = problem.y - problem.measure_on(support, values)
-    correction = cholesky_solve(factor, problem.correlate_on(support, residual))
+    if problem.correlation is None:
+        rhs = problem.correlate_on(support, problem.y)
+    else:
+        rhs = supports.gather(problem.correlation, support)
+    # Solving for irregular numbers as well shows how much the Gram matrix amplifies round-off.
+    probe = torch.arange(1, support.shape[-1] + 1, device=rhs.device).square().sin().to(rhs.dtype)
+    values, amplified = cholesky_solve(factor, torch.stack([rhs, probe.expand_as(rhs)], -1)).unbind(
+        -1
+    )
+    unexplained = 1 - torch.linalg.vecdot(values, rhs).real
+    accurate = (failed == 0) & (amplified.abs().amax(-1) < _HARMLESS) & (unexplained > _DOUBT * eps)
+    rows = (~accurate).nonzero()[:, 0]
+    if not len(rows):
+        return support, values
+    factor = factor[rows] * (failed[rows] == 0)[:, None, None]
+    kept, refined = _refine(problem.select(rows), support[rows], values[rows], factor)
+    return support.index_copy(0, rows, kept), values.index_copy(0, rows, refined)
+
+
+def _refine(
+    problem: Problem, support: Tensor, values: Tensor, factor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Win back the digits that the Gram matrix cost, or else fit without it."""
+    eps = torch.finfo(values.dtype).eps
+    correction = cholesky_solve(factor, problem.misfit(support, values, gram=None))
     values = values + correction
     pivots = factor.diagonal(dim1=-2, dim2=-1).real
-    trusted = (
-        (failed == 0)
-        & (pivots.amin(-1).square() > 1000 * eps)
-        & (correction.abs().amax(-1) <= eps**0.5 * values.abs().amax(-1))
+    trusted = (pivots.amin(-1).square() > _DOUBT * eps) & (
+        correction.abs().amax(-1) <= eps**0.5 * values.abs().amax(-1)
     )
-    doubtful = (~trusted).nonzero()[:, 0]
-    if len(doubtful):
-        kept, refitted = _fit_orthogonally(problem.select(doubtful), support[doubtful])
-        return support.index_copy(0, doubtful, kept), values.index_copy(0, doubtful, refitted)
-    return support, values
+    rows = (~trusted).nonzero()[:, 0]
+    if not len(rows):
+        return support, values
+    kept, refitted = _fit_orthogonally(problem.select(rows), support[rows])
+    return support.index_copy(0, rows, kept), values.index_copy(0, rows, refitted)
 
 
 def _fit_orthogonally(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]:

@@ -126,9 +126,13 @@ class Solver(nn.Module):
         with torch.autocast(batch.y.device.type, enabled=False):
             if not isinstance(operator, Dense) and self._stores(operator):
                 operator = Dense(operator.to_dense(batch.y.dtype, batch.y.device))
-            with torch.set_grad_enabled(torch.is_grad_enabled() and self._steps_need_gradients()):
+            recording = torch.is_grad_enabled() and self._steps_need_gradients()
+            with torch.set_grad_enabled(recording):
                 outcome = self._find(operator, batch, history)
             _report_failures(outcome)
+            if recording and not outcome.x.requires_grad:  # No step ran; backward must still work.
+                zero = sum(parameter.sum() for parameter in self.parameters()) * 0
+                outcome = replace(outcome, x=outcome.x + zero)
             if needs_gradients(operator, batch.y):
                 outcome = replace(outcome, x=attach_gradients(operator, batch, outcome.x, self.k))
         return outcome, batch.shape

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 EMPTY = -1
 
@@ -15,6 +16,12 @@ def scatter(values: Tensor, support: Tensor, n: int) -> Tensor:
     """The `(B, n)` vectors that hold `values (B, w)` on the support and zero elsewhere."""
     dense = values.new_zeros(len(support), n)
     return dense.scatter_add_(-1, support.clamp(min=0), values.masked_fill(support == EMPTY, 0))
+
+
+def combine_rows(table: Tensor, support: Tensor, values: Tensor) -> Tensor:
+    """`Σᵢ values[:, i] · table[support[:, i]]` for a real `table (n, d)`, without copying rows."""
+    weights = values.masked_fill(support == EMPTY, 0)
+    return embedding_bag(support.clamp(min=0), table, mode="sum", per_sample_weights=weights)
 
 
 def size(support: Tensor) -> Tensor:
@@ -44,7 +51,7 @@ def largest(magnitude: Tensor, k: int) -> tuple[Tensor, Tensor]:
 
     Ties go to the lowest index, so that every backend and device picks the same column.
     """
-    values, index = magnitude.topk(min(k + 1, magnitude.shape[-1]))
+    values, index = _top(magnitude, min(k + 1, magnitude.shape[-1]))
     tied = ((values[:, 1:] == values[:, :-1]) & (values[:, 1:] > 0)).any(-1).nonzero()[:, 0]
     if len(tied):
         # Only entries that reach the cut can be chosen, and sorting all the others is slow.
@@ -52,6 +59,19 @@ def largest(magnitude: Tensor, k: int) -> tuple[Tensor, Tensor]:
         order = magnitude[tied][:, reach].argsort(dim=-1, descending=True, stable=True)
         index = index.index_copy(0, tied, reach[order[:, : index.shape[-1]]])
     return values[:, :k], index.masked_fill(values == 0, EMPTY)[:, :k]
+
+
+def _top(magnitude: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """`topk`. On a CPU its time grows with the row, so first keep the groups that can matter."""
+    n = magnitude.shape[-1]
+    members = next((g for g in (8, 5, 4) if n % g == 0 and g * g * count <= n), 0)
+    if not members or magnitude.device.type != "cpu":
+        return magnitude.topk(count)
+    groups = magnitude.unflatten(-1, (members, -1)).amax(1).topk(count, sorted=False).indices
+    starts = torch.arange(0, n, n // members, device=groups.device)
+    index = (groups[:, None] + starts[:, None]).flatten(1)
+    values, places = magnitude.gather(-1, index).topk(count)
+    return values, index.gather(-1, places)
 
 
 def of_nonzeros(x: Tensor) -> Tensor:

@@ -52,11 +52,16 @@ def _run_qpth(qp: QP, ridge: float) -> Tensor:
     diagonal = hessian.detach().diagonal(dim1=-2, dim2=-1)
     hessian = (hessian + hessian.mT) / 2 + torch.diag_embed(1 + ridge - diagonal)
     identity = torch.diag_embed(torch.ones_like(unit))
-    # An interior-point method needs an interior, so unused variables rest inside [-1, 1].
-    limits = torch.cat([(qp.upper * unit).masked_fill(~used, 1), (~used).to(unit.dtype)], dim=-1)
+    # An interior-point method needs an interior, so unused variables rest inside [-2, 1]. At
+    # the centre of the box qpth would divide by a step of zero.
+    limits = torch.cat(
+        [(qp.upper * unit).masked_fill(~used, 1), 2 * (~used).to(unit.dtype)], dim=-1
+    )
     normal = used / unit
     length = torch.linalg.vector_norm(normal, dim=-1, keepdim=True)
-    solver = QPFunction(eps=1e-13, verbose=-1, notImprovedLim=5, maxIter=100, check_Q_spd=False)
+    solver = QPFunction(
+        eps=max(ridge * 1e-4, 1e-13), verbose=-1, notImprovedLim=5, maxIter=100, check_Q_spd=False
+    )
     try:
         with torch.device(unit.device):
             t = solver(
