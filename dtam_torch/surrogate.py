@@ -49,6 +49,11 @@ class Surrogate:
                 "large to factorise. Train them on a smaller problem, and run this one under "
                 "torch.no_grad() or after net.layers.requires_grad_(False)."
             )
+        self.limit = _GrowthLimit()
+        if before.membership is not None:
+            membership = self.limit.entering(before.membership)
+            x = _Projection.apply(membership, problem, before)
+            before = replace(before, x=x, membership=membership)
         self.problem, self.before = problem, before
         self.gamma, self.beta, self.mean = gamma, beta, mean
 
@@ -58,6 +63,8 @@ class Surrogate:
         problem, before, k = self.problem, self.before, self.problem.k
         stale = torch.zeros_like(memory) if before.memory is None else self.beta * before.memory
         self.memory = memory + _derivative(stale)
+        if before.membership is not None:
+            self.memory = self.memory - problem.correlate(problem.measure(_derivative(before.x)))
         self.d_membership = self._d_candidates(proposed, stale.detach())
         if candidates.shape[-1] <= k:
             return candidates
@@ -74,6 +81,7 @@ class Surrogate:
     def attach(self, after: State) -> State:
         """`after` with the same values, and a backward pass that reaches β and γ."""
         membership = _indicator(after.support, self.d_membership) + self.d_membership
+        self.limit.leaving(membership)
         x = _Projection.apply(membership, self.problem, after)
         return replace(after, x=x, memory=self.memory, membership=membership)
 
@@ -91,13 +99,15 @@ class Surrogate:
         freed = ((from_outside - from_inside) * d_held).sum(-1, keepdim=True)
 
         gate = _gate(magnitude, cut)
-        d_proposed = _with_total(_derivative(gate), freed, gate) + self._d_count(top, ranked)
+        d_proposed = _with_total(_derivative(gate), freed, gate) + self._d_count(magnitude, ranked)
         return (1 - from_outside) * d_held + (1 - held) * d_proposed
 
-    def _d_count(self, top: Tensor, ranked: Tensor) -> Tensor:
-        """The derivative in γ, `(B, n)`: rank `i + 1` is proposed where `fᵢ / fₖ < γ`."""
+    def _d_count(self, magnitude: Tensor, ranked: Tensor) -> Tensor:
+        """The derivative through `q`, `(B, n)`: rank `i + 1` is proposed where `fᵢ / fₖ < γ`."""
         k = self.problem.k
-        f = self.mean.partial_means(normalise(top[:, :k])[0])
+        z = normalise(supports.gather(magnitude, ranked[:, :k]))[0]
+        # A mean may be infinitely steep at zero; the fill stops that gradient.
+        f = self.mean.partial_means(z.masked_fill(z == 0, 0))
         # The shares lie about 1/k apart, and a narrower sigmoid would fall between them.
         gate = torch.sigmoid((self.gamma - divide(f[:, :-1], f[:, -1:])) / max(_GAMMA_WIDTH, 1 / k))
         return supports.scatter(_derivative(gate), ranked[:, 1:k], self.problem.n)
@@ -111,6 +121,34 @@ class Surrogate:
         would_stay = (self.memory[crowded].abs() > cut).to(gate.dtype)
         stays = torch.where(_indicator(pool, gate) > 0, _indicator(kept, gate), would_stay)
         return _with_total(stays * self.d_membership[crowded] + _derivative(gate), 0, gate)
+
+
+class _GrowthLimit:
+    """Keeps each sample's gradient in the memberships from growing on its way back through a layer.
+
+    `x` moves the cuts, which move `x`. Unchecked, that loop more than doubles it at every layer.
+    """
+
+    norm: Tensor | float = 0.0
+
+    def entering(self, membership: Tensor) -> Tensor:
+        """A copy of the layer's input, whose gradient is held to the norm of the output's."""
+        membership = membership.clone()
+        if membership.requires_grad:
+            membership.register_hook(self._shorten)
+        return membership
+
+    def leaving(self, membership: Tensor) -> None:
+        """Watch the layer's output."""
+        if membership.requires_grad:
+            membership.register_hook(self._record)
+
+    def _record(self, gradient: Tensor) -> None:
+        self.norm = normalise(gradient)[1]
+
+    def _shorten(self, gradient: Tensor) -> Tensor:
+        direction, norm = normalise(gradient)
+        return direction * norm.clamp(max=self.norm)[:, None]
 
 
 class _Projection(torch.autograd.Function):
