@@ -9,17 +9,20 @@ from .colour import from_opponent, to_opponent
 from .patches import PatchGrid, box_sum, cosine_atoms, log_window
 from .tiles import Progress, by_tiles, part_of
 
-_SIZE, _STRIDE = 8, 2
-_FREQUENCIES = 11
+_SIZE, _STRIDE = 12, 3
+_FREQUENCIES = 14
 _MOST_ATOMS = 16
+_WINDOW = 0.24
 # How closely a code must fit each known pixel, as a root mean square.
 _FIT = 2 / 255
 # A hole with no known pixel this near starts from the fill of the picture at half its size.
-_NEAR = 2
-_ROUNDS, _STEPS = 3, 4
-_FAINTEST_COEFFICIENT = 0.5 / 255
+_NEAR = 1
+_ROUNDS, _MOST_STEPS = 3, 12
+# Scattered holes get this far in a few steps; wide ones take them all.
+_SOLVED = 1e-3
+_FAINTEST_COEFFICIENT = 1 / 255
 # A pixel's influence has no sharp end here, but is far below an 8-bit step at this distance.
-_REACH = 32
+_REACH = 36
 
 
 def fill_holes(picture: Tensor, holes: Tensor, progress: Progress | None = None) -> Tensor:
@@ -103,7 +106,10 @@ def _refine(grid: PatchGrid, estimate: Tensor, holes: Tensor) -> Tensor:
     residual = -slope(coefficients)
     direction = scale * residual
     size = (residual * direction).sum()
-    for _ in range(_STEPS):
+    goal = _SOLVED * size
+    for _ in range(_MOST_STEPS):
+        if size <= goal:
+            break
         change = slope(analyse(direction))
         step = _ratio(size, (direction * change).sum())
         estimate, residual = estimate + step * direction, residual - step * change
@@ -118,7 +124,7 @@ def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 
 def _window(like: Tensor) -> Tensor:
-    return log_window(_SIZE, 0.3, like.device).exp().to(like.dtype)
+    return log_window(_SIZE, _WINDOW, like.device).exp().to(like.dtype)
 
 
 def _neighbouring_frequencies(like: Tensor) -> Tensor:

@@ -6,17 +6,19 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from .colour import to_opponent
 from .impulses import is_saturated
 from .patches import box_sum, cosine_atoms
 
 _SIZE = 8
 _MOST_PATCHES = 40_000
-_FLATTEST_SHARE, _FEWEST_PATCHES = 0.1, 100
+# Patches this much busier than the flattest hundredth may still hold nothing but noise.
+_SPREAD, _FEWEST_PATCHES = 1.5, 200
 _TOLERATED_CLIPPING = 0.05
 # Bands of the DCT, by the sum of a coefficient's two frequencies.
 _MIDDLE_BAND, _TOP_BAND = 8, 11
 # A picture's own energy in the top band, as a share of that in the middle one.
-_DECAY = 0.3
+_DECAY = 0.45
 CLIPPING_REACH = 3
 
 
@@ -31,27 +33,33 @@ def estimate_sigma(picture: Tensor) -> float:
     patches = _sample_patches(picture).float()
     in_range = patches.amin() >= 0 and patches.amax() <= 1
     clipped = (is_saturated(patches) & in_range).float().mean((0, 2))
-    brightness = patches.sum(0) / math.sqrt(len(patches))
-    energy = (brightness @ cosine_atoms(_SIZE, _SIZE, picture.device).float()).square()
-
     # A border or a drawn area has no noise, and says nothing of the rest.
-    blank = (patches.amax(2) == patches.amin(2)).all(0)
+    blank = _has_blank_side(patches.unflatten(2, (_SIZE, _SIZE)))
     if blank.float().mean() > 0.9:
         return 0.0
-    energy, clipped = energy[~blank], clipped[~blank]
-    usable = clipped <= clipped.quantile(0.25).clamp(min=_TOLERATED_CLIPPING)
-    energy = energy[usable] / _clipped_variance(clipped[usable])[:, None]
+    usable = ~blank & (clipped <= clipped[~blank].quantile(0.25).clamp(min=_TOLERATED_CLIPPING))
+    spectra = (
+        to_opponent(patches[None, :, usable])[0]
+        @ cosine_atoms(_SIZE, _SIZE, picture.device).float()
+    )
+    variances = _noise_floors(spectra.square() / _clipped_variance(clipped[usable])[:, None])
 
-    places = torch.arange(_SIZE, device=picture.device)
+    # Cameras and JPEG smooth the colours, which then say nothing of the noise in the brightness.
+    brightness = variances[0]
+    return float(variances[variances >= brightness / 2].mean().minimum(brightness).sqrt())
+
+
+def _noise_floors(energy: Tensor) -> Tensor:
+    """From the DCT's energies `(C, patches, size²)`, brightness first, to variances `(C,)`."""
+    places = torch.arange(_SIZE, device=energy.device)
     band = (places[:, None] + places).flatten()
-    texture = energy[:, (band > 0) & (band < _MIDDLE_BAND)].sum(1)
-    flattest = texture.argsort()[: max(round(_FLATTEST_SHARE * len(energy)), _FEWEST_PATCHES)]
-    spectrum = energy[flattest].mean(0)
-    middle = spectrum[(band >= _MIDDLE_BAND) & (band < _TOP_BAND)].mean()
-    top = spectrum[band >= _TOP_BAND].mean()
+    texture = energy[0, :, (band > 0) & (band < _MIDDLE_BAND)].sum(1)
+    flat_count = int((texture <= _SPREAD * texture.quantile(0.01)).sum())
+    spectrum = energy[:, texture.argsort()[: max(flat_count, _FEWEST_PATCHES)]].mean(1)
+    middle = spectrum[:, (band >= _MIDDLE_BAND) & (band < _TOP_BAND)].mean(1)
+    top = spectrum[:, band >= _TOP_BAND].mean(1)
     # Noise is level across the two bands, and texture falls away.
-    variance = min(top, (top - _DECAY * middle) / (1 - _DECAY))
-    return math.sqrt(max(float(variance), 0))
+    return top.minimum((top - _DECAY * middle) / (1 - _DECAY)).clamp(min=0)
 
 
 def _sample_patches(picture: Tensor) -> Tensor:
@@ -59,6 +67,12 @@ def _sample_patches(picture: Tensor) -> Tensor:
     stride = math.ceil(math.sqrt(math.prod(picture.shape[2:]) / _MOST_PATCHES)) | 1
     patches = picture[0].detach().unfold(1, _SIZE, stride).unfold(2, _SIZE, stride)
     return patches.flatten(3).flatten(1, 2)
+
+
+def _has_blank_side(patches: Tensor) -> Tensor:
+    """`(C, patches, size, size) -> (patches,)`: whether an outer row or column is of one colour."""
+    sides = torch.cat([patches[:, :, [0, -1]], patches.mT[:, :, [0, -1]]], dim=2)
+    return (sides == sides[..., :1]).all(3).all(0).any(1)
 
 
 def _sigma_of_sliver(picture: Tensor) -> float:
