@@ -66,7 +66,8 @@ def make_batch(operator: Operator, y: Any, mask: Any, x0: Any, tol: Any) -> Batc
             f"A is on {stored.device} but y is on {y.device}; move one of them with .to()"
         )
     shape = _result_shape(operator, y)
-    y = y.to_dense().to(working_dtype(operator.dtype, y.dtype)).resolve_conj().resolve_neg()
+    y = y if y.layout == torch.strided else y.to_dense()
+    y = y.to(working_dtype(operator.dtype, y.dtype)).resolve_conj().resolve_neg()
 
     def spread(name: str, value: Tensor, *length: int) -> Tensor:
         target = (*shape, *length)

@@ -1,6 +1,7 @@
 """Whether a call runs the layers or the compiled kernel."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import nn
@@ -21,7 +22,7 @@ LARGEST_STORED_ENTRIES = 2**29
 _seconds_in_layers = {"float32": 0.0, "float64": 0.0}
 
 
-def obstacle(layers: nn.ModuleList, operator: Operator, batch: Batch) -> str | None:
+def obstacle(layers: Sequence[DTAMLayer], operator: Operator, batch: Batch) -> str | None:
     """Why the kernel cannot serve a call, or None if it can."""
     if batch.y.device.type != "cpu":
         return f"it runs on the CPU, and y is on {batch.y.device}"
@@ -29,7 +30,9 @@ def obstacle(layers: nn.ModuleList, operator: Operator, batch: Batch) -> str | N
         return "it takes real data only"
     if not isinstance(operator, Dense):
         return f"it needs the matrix of A, and {operator.shape} is too large to store"
-    if not len(layers):
+    if torch._C._are_functorch_transforms_active():
+        return "it cannot read the tensors of a torch.func transform"
+    if not layers:
         return "there are no layers"
     registry = nn.modules.module
     if registry._global_forward_hooks or registry._global_forward_pre_hooks:
@@ -71,7 +74,7 @@ def kernel_pays(operator: Operator, batch: Batch, k: int) -> bool:
 
 
 def run_kernel(
-    layers: nn.ModuleList,
+    layers: Sequence[DTAMLayer],
     operator: Operator,
     batch: Batch,
     k: int,
@@ -84,7 +87,7 @@ def run_kernel(
     with torch.no_grad():
         gammas = [float(layer.gamma) for layer in layers]
         schedule = Schedule.of(gammas, [float(layer.beta) for layer in layers], layers[0].mean)
-    matrices = operator.to_dense().reshape(-1, *operator.shape)
+    matrices = operator.to_dense().detach().reshape(-1, *operator.shape)
     if batch.matrix_index is None:
         outcome = solve(matrices[0], batch, k, schedule, rule, history)
     else:

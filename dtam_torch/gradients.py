@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
@@ -24,9 +25,11 @@ from .scaling import divide, normalise
 
 
 def needs_gradients(operator: Operator, y: Tensor) -> bool:
-    """Whether autograd is recording and `y` or `A` takes part."""
+    """Whether `y` or `A` is being differentiated, in reverse or in forward mode."""
     tensors = [y, *operator.parameters(), *operator.buffers()]
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return True
+    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def attach_gradients(operator: Operator, batch: Batch, x: Tensor, k: int) -> Tensor:

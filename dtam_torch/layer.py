@@ -32,6 +32,11 @@ class DTAMLayer(nn.Module):
         learnable: whether `gamma` and `beta` are trained. They are then sigmoids of parameters.
     """
 
+    mean: GeneralizedMean
+    learnable: bool
+    _gamma: float
+    _beta: float
+
     def __init__(
         self,
         gamma: float = 0.1,
@@ -42,10 +47,13 @@ class DTAMLayer(nn.Module):
         super().__init__()
         if not isinstance(mean, GeneralizedMean | None):
             raise TypeError(f"mean must be a dtam_torch.means.GeneralizedMean, but is {mean!r}")
-        self.mean = mean or _DEFAULT_MEAN
-        self.learnable = learnable
-        self._gamma = check_real("gamma", gamma, 0, 1, "(]")
-        self._beta = check_real("beta", beta, 0, 1, "[)")
+        # Module.__setattr__ would take as long, over 50 layers, as a small solve.
+        vars(self).update(
+            mean=mean or _DEFAULT_MEAN,
+            learnable=learnable,
+            _gamma=check_real("gamma", gamma, 0, 1, "(]"),
+            _beta=check_real("beta", beta, 0, 1, "[)"),
+        )
         if learnable:
             self.gamma_logit = nn.Parameter(torch.tensor(self._gamma).logit(_MARGIN))
             self.beta_logit = nn.Parameter(torch.tensor(self._beta).logit(_MARGIN))
@@ -63,20 +71,22 @@ class DTAMLayer(nn.Module):
     def forward(self, problem: Problem, state: State) -> State:
         surrogate = self._surrogate(problem, state)
         with torch.no_grad():
-            gradient = state.gradient
-            if gradient is None:
-                gradient = problem.correlate(state.residual)
+            # 1. Memory
+            gradient = problem.gradient(state)
             memory = remember(state.memory, gradient, float(self.beta))
 
+            # 2. Top-q
             proposed = top_q(memory, problem.k, float(self.gamma), self.mean)
             candidates = supports.union(state.support, proposed, problem.n)
 
+            # 3. Compression
             if surrogate is None:
                 u = step_along(state.x, memory, proposed, candidates)
                 support = compress(problem, candidates, u)
             else:
                 support = surrogate.compress(memory, proposed, candidates)
 
+            # 4. Projection
             if problem.rough:
                 fitted = project_roughly(problem, support, state, gradient)
             else:

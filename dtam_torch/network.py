@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 from torch import nn
 
@@ -79,7 +79,8 @@ class DTAMNet(Solver):
 
     def _find(self, operator: Operator, batch: Batch, history: bool) -> Outcome:
         if self.backend in ("auto", "compiled") and len(batch):
-            obstacle = dispatch.obstacle(self.layers, operator, batch)
+            layers = cast(list[DTAMLayer], list(self.layers))
+            obstacle = dispatch.obstacle(layers, operator, batch)
             if obstacle and self.backend == "compiled":
                 raise ValueError(
                     f'backend="compiled" cannot serve this call: {obstacle}. Use backend="auto".'
@@ -87,9 +88,7 @@ class DTAMNet(Solver):
             if not obstacle and (
                 self.backend == "compiled" or dispatch.kernel_pays(operator, batch, self.k)
             ):
-                return dispatch.run_kernel(
-                    self.layers, operator, batch, self.k, self._rule(), history
-                )
+                return dispatch.run_kernel(layers, operator, batch, self.k, self._rule(), history)
         return super()._find(operator, batch, history)
 
     def _steps_need_gradients(self) -> bool:

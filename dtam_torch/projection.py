@@ -9,8 +9,8 @@ from .backends.least_squares import cholesky_solve, orthogonal_least_squares
 from .problem import Problem
 from .state import State
 
-# Round-off that the Gram matrix amplifies by less than this is left alone.
-_HARMLESS = 20
+# Round-off that the Gram matrix amplifies by less than about this is left alone.
+_HARMLESS = 10
 # Squared pivots and residuals below this many eps are mostly round-off of the Gram matrix.
 _DOUBT = 1000
 
@@ -37,13 +37,14 @@ def _fit_by_cholesky(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]
         rhs = problem.correlate_on(support, problem.y)
     else:
         rhs = supports.gather(problem.correlation, support)
-    # Solving for irregular numbers as well shows how much the Gram matrix amplifies round-off.
-    probe = torch.arange(1, support.shape[-1] + 1, device=rhs.device).square().sin().to(rhs.dtype)
-    values, amplified = cholesky_solve(factor, torch.stack([rhs, probe.expand_as(rhs)], -1)).unbind(
-        -1
-    )
+    values = cholesky_solve(factor, rhs)
+    # Solving for irregular numbers shows how much the Gram matrix amplifies round-off.
+    width = support.shape[-1]
+    probe = torch.arange(1, width + 1, device=rhs.device).square().sin().to(rhs.dtype)
+    amplified = torch.linalg.solve_triangular(factor, probe[:, None], upper=False)[..., 0]
+    harmless = torch.linalg.vecdot(amplified, amplified).real < _HARMLESS + width
     unexplained = 1 - torch.linalg.vecdot(values, rhs).real
-    accurate = (failed == 0) & (amplified.abs().amax(-1) < _HARMLESS) & (unexplained > _DOUBT * eps)
+    accurate = (failed == 0) & harmless & (unexplained > _DOUBT * eps)
     rows = (~accurate).nonzero()[:, 0]
     if not len(rows):
         return support, values

@@ -118,6 +118,8 @@ class Solver(nn.Module):
     def _run(
         self, y: Any, mask: Any, x0: Any, tol: Any, history: bool
     ) -> tuple[Outcome, tuple[int, ...]]:
+        if torch.compiler.is_compiling():  # The iterations depend on the data, so no graph fits.
+            return torch.compiler.disable(self._run)(y, mask, x0, tol, history)
         operator = as_operator(self.A)
         self._checked_k(self.k, operator)
         tol = self.tol if tol is None else tol

@@ -1,4 +1,4 @@
-"""DTAM as the paper states it, in NumPy, with DAQP for the QP. It shares no code with the library."""
+"""DTAM as the paper states it, in NumPy and DAQP. It shares no code with the library."""
 
 import daqp
 import numpy as np
@@ -68,9 +68,6 @@ def dtam(A, y, k, depth, gamma=0.1, beta=0.4, mean=None):
     x = np.zeros(A.shape[1], dtype=np.result_type(A, y))
     gradients, iterates, qp_count = [], [], 0
     for p in range(depth):
-        if np.linalg.norm(y - A @ x) <= 1e-13 * np.linalg.norm(y):
-            iterates.append(x)  # Solved: further steps would only shuffle round-off.
-            continue
         gradients.append(A.conj().T @ (y - A @ x))
         r = sum(beta ** (p - j) * gradient for j, gradient in enumerate(gradients))
         omega = largest(r, k)

@@ -10,9 +10,9 @@ def dependence_threshold(dtype: torch.dtype) -> float:
 
 
 def cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
-    """Solve `L Lᴴ x = rhs` for `L (B, w, w)` and `rhs (B, w)` or `(B, w, r)`."""
-    half = torch.linalg.solve_triangular(factor, rhs.reshape(*rhs.shape[:2], -1), upper=False)
-    return torch.linalg.solve_triangular(factor.mH, half, upper=True).reshape(rhs.shape)
+    """Solve `L Lᴴ x = rhs` for `L (B, w, w)` and `rhs (B, w)`."""
+    half = torch.linalg.solve_triangular(factor, rhs[..., None], upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
 
 
 def orthogonal_least_squares(atoms: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

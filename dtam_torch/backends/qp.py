@@ -218,8 +218,11 @@ def _newton_move(hessian: Tensor, region: Region, s: Tensor, gradient: Tensor) -
 
     peak, softest = inverse_unit.max(-1, keepdim=True)
     normal = divide(inverse_unit, peak)
-    sides = torch.stack([_along_face(region, free, gradient) * inverse_unit, normal], dim=-1)
-    uphill, across = torch.linalg.solve_triangular(factor, sides, upper=False).unbind(-1)
+    # Two solves, because MKL starts its threads for each matrix that has two right-hand sides.
+    uphill, across = (
+        torch.linalg.solve_triangular(factor, side[..., None], upper=False)[..., 0]
+        for side in (_along_face(region, free, gradient) * inverse_unit, normal)
+    )
     downhill = across * divide(_dot(across, uphill), _dot(across, across)) - uphill
     move = torch.linalg.solve_triangular(factor.mT, downhill[..., None], upper=True)[..., 0]
     move = move * inverse_unit

@@ -85,17 +85,18 @@ def solve(
     if unsolved := sum(int(space.books["unsolved_qps"].sum()) for space in spaces):
         warn_unsolved(unsolved)
 
-    outcome = Outcome(*map(torch.from_numpy, outputs[:4]))
+    tensor = torch.from_numpy
+    outcome = Outcome(tensor(x), tensor(residual_norm), tensor(iterations), tensor(status))
     if history:
         # A sample that has stopped repeats its last iterate.
         held = (
             np.minimum(np.arange(iterations.max() + 1)[:, None], iterations),
             np.arange(samples),
         )
-        trace = History(torch.from_numpy(history_x[held]), torch.from_numpy(history_norm[held]))
+        trace = History(tensor(history_x[held]), tensor(history_norm[held]))
         outcome = replace(outcome, history=trace)
     invalid = status == Status.INVALID_INPUT
-    return outcome.invalidated(torch.from_numpy(invalid)) if invalid.any() else outcome
+    return outcome.invalidated(tensor(invalid)) if invalid.any() else outcome
 
 
 def _array(tensor: Tensor) -> np.ndarray:

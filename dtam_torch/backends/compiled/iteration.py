@@ -47,7 +47,8 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
         steepest_proposed = max(steepest_proposed, abs(slot.gradient[ranked[i]]))
     add_columns(ranked, q, shared, slot, scratch)
 
-    if book.size > setup.k:
+    crowded = book.size > setup.k
+    if crowded:
         _compress(old_size, q, shared, slot, scratch)
 
     moved = book.factored < max(book.size, old_size)
@@ -58,31 +59,38 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     if book.iteration == setup.depth:
         book.status = _MAX_DEPTH
     if setup.early_stop:
-        searched = (
-            steepest_proposed >= NEARLY_THE_BEST * steepest or steepest <= setup.round_off / 4
-        )
-        better = (
-            book.grows
-            or not moved
-            and book.best_is_current
-            or book.norm <= book.best_norm * (1 + setup.round_off)
-        )
-        gained = book.norm < book.best_norm * (1 - LEAST_GAIN)
-        book.failures = (
-            0 if gained or (better and book.size > old_size) else book.failures + searched
-        )
-        book.best_is_current = better
-        if better:
-            book.best_norm = book.norm
-        if book.failures >= setup.patience or (
-            searched
-            and setup.min_change >= 0
-            and _barely_moved(old_size, call, shared, slot, scratch)
-        ):
-            book.status = _SETTLED
-        if book.norm <= book.target:
-            book.status = _CONVERGED
+        flat = steepest <= setup.round_off / 4
+        searched = flat or steepest_proposed >= NEARLY_THE_BEST * steepest
+        _judge(searched, crowded, old_size, call, shared, slot, scratch)
     return moved
+
+
+@inlined
+def _judge(
+    searched: bool,
+    crowded: bool,
+    old_size: int,
+    call: Call,
+    shared: Shared,
+    slot: Slot,
+    scratch: Scratch,
+) -> None:
+    setup, book = shared.setup, slot.book
+    # Adding columns cannot spoil a fit, whatever an estimated norm says.
+    better = book.best_is_current and not crowded
+    better = better or book.norm <= book.best_norm * (1 + setup.round_off)
+    gained = book.norm < book.best_norm * (1 - LEAST_GAIN) or (better and book.size > old_size)
+    book.failures = 0 if gained else book.failures + searched
+    book.best_is_current = better
+    if better:
+        book.best_norm = book.norm
+    watching = searched and setup.min_change >= 0
+    if book.norm <= book.target:
+        book.status = _CONVERGED
+    elif book.failures >= setup.patience or (
+        watching and _barely_moved(old_size, call, shared, slot, scratch)
+    ):
+        book.status = _SETTLED
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""The entry points that are compiled: preparing `A` and its Gram matrix, and solving a range of samples."""
+"""The entry points: preparing `A` and its Gram matrix, and solving a range of samples."""
 
 from typing import Any
 

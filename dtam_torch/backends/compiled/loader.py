@@ -27,7 +27,7 @@ def _fingerprint() -> str:
 
 
 @cache
-def _entry_points() -> dict[str, Any]:
+def _entry_points(precision: str) -> dict[str, Any]:
     # Numba keys its cache on what a function closes over.
     fingerprint = _fingerprint()
 
@@ -44,6 +44,8 @@ def _entry_points() -> dict[str, Any]:
         return len(fingerprint)
 
     def compiled(function: Any) -> Any:
+        # Files of their own, or two processes compiling two precisions could mix them up.
+        function.__qualname__ = f"{function.__name__}_{precision}"
         try:
             return numba.njit(function, nogil=True, cache=True)
         except RuntimeError:  # No folder can hold the cache.
@@ -53,7 +55,7 @@ def _entry_points() -> dict[str, Any]:
 
 
 def _marker(precision: str) -> Path | None:
-    folder = _entry_points()["solve"].stats.cache_path
+    folder = _entry_points(precision)["solve"].stats.cache_path
     return Path(folder) / f"kernel-{precision}-{_fingerprint()}.ready" if folder else None
 
 
@@ -70,7 +72,7 @@ def entry_point(name: str, precision: str, *example: Any) -> Any:
     """The compiled function `name` for arguments like `example`."""
     with _lock:
         if (name, precision) not in _loaded:
-            dispatcher = _entry_points()[name]
+            dispatcher = _entry_points(precision)[name]
             signature = tuple(numba.typeof(argument) for argument in example)
             if name == "prepare":
                 # One version serves every memory layout of A.

@@ -25,7 +25,7 @@ SETUP = _record(
 
 BOOK = _record(
     # `factored` rows of the factor are valid. `careful` says that Cholesky is not to be trusted.
-    # `grows` holds until a column leaves the support; up to then every iterate is the best so far.
+    # `grows` holds until the first compression. `mirrored` rows of the Gram matrix are symmetric.
     "sample size factored mirrored iteration failures status started careful refined grows"
     " best_size best_is_current unsolved_qps",
     "y_norm target norm best_norm",

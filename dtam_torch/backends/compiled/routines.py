@@ -43,7 +43,7 @@ class _Translation(JITCodeLibrary):
 @cache
 def _translate(function: Any, argument_types: tuple, attributes: tuple[str, ...]) -> Any:
     target = registry.cpu_target
-    flags = compiler.Flags()
+    flags: Any = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.nrt, flags.error_model = False, "numpy"
     library = _Translation(target.target_context.codegen(), function.__name__)

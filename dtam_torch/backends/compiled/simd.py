@@ -21,12 +21,15 @@ from numba.extending import (
 )
 
 Pointer = Any
-Vector = Any
+
+# Numba passes a primitive's first argument itself, which a type checker cannot know.
+primitive: Callable[[Any], Any] = intrinsic
 
 
 def _has_wide_registers() -> bool:
-    if numba.config.CPU_NAME or numba.config.CPU_FEATURES is not None:
-        return "+avx512f" in (numba.config.CPU_FEATURES or "")
+    config: Any = numba.config
+    if config.CPU_NAME or config.CPU_FEATURES is not None:
+        return "+avx512f" in (config.CPU_FEATURES or "")
     try:
         return bool(binding.get_host_cpu_features().get("avx512f", False))
     except RuntimeError:  # LLVM cannot list the features of every processor.
@@ -138,7 +141,7 @@ def _fold(emit: Callable[..., Any], vector: Any) -> Any:
     return vector.dtype(vector), generate
 
 
-@intrinsic
+@primitive
 def address(typing: Any, array: Any) -> Any:
     """A pointer to the first entry of an array."""
 
@@ -148,13 +151,13 @@ def address(typing: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), generate
 
 
-@intrinsic
+@primitive
 def offset(typing: Any, pointer: Any, count: Any) -> Any:
     """`pointer + count`."""
     return pointer(pointer, types.intp), lambda _, builder, __, a: builder.gep(a[0], [a[1]])
 
 
-@intrinsic
+@primitive
 def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
     """Start to bring `pointer[index]` into the cache."""
 
@@ -165,14 +168,14 @@ def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
     return types.void(pointer, types.intp), generate
 
 
-@intrinsic
+@primitive
 def lanes(typing: Any, pointer: Any) -> Any:
     """How many of the pointer's floats fill a vector."""
     count = VectorType(pointer.dtype).lanes
     return types.intp(pointer), lambda context, *_: context.get_constant(types.intp, count)
 
 
-@intrinsic
+@primitive
 def load(typing: Any, pointer: Any, index: Any) -> Any:
     """The vector that starts at `pointer[index]`."""
     vector = VectorType(pointer.dtype)
@@ -184,7 +187,7 @@ def load(typing: Any, pointer: Any, index: Any) -> Any:
     return vector(pointer, types.intp), generate
 
 
-@intrinsic
+@primitive
 def store(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
     """Write a vector, or a scalar in every lane, from `pointer[index]` on."""
 
@@ -196,38 +199,38 @@ def store(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
     return types.void(pointer, types.intp, value), generate
 
 
-@intrinsic
+@primitive
 def splat(typing: Any, pointer: Any, value: Any) -> Any:
     """A vector of the pointer's precision with `value` in every lane."""
     vector = VectorType(pointer.dtype)
     return vector(pointer, value), lambda c, b, _, args: _as_vector(c, b, args[1], value, vector)
 
 
-@intrinsic
+@primitive
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c`."""
     return _lanewise(lambda builder, *args: call_llvm(builder, "fmuladd", *args), a, b, c)
 
 
-@intrinsic
+@primitive
 def absolute(typing: Any, a: Any) -> Any:
     """`|a|`."""
     return _lanewise(lambda builder, value: call_llvm(builder, "fabs", value), a)
 
 
-@intrinsic
+@primitive
 def maximum(typing: Any, a: Any, b: Any) -> Any:
     """The larger of each pair."""
     return _lanewise(_larger, a, b)
 
 
-@intrinsic
+@primitive
 def minimum(typing: Any, a: Any, b: Any) -> Any:
     """The smaller of each pair."""
     return _lanewise(_smaller, a, b)
 
 
-@intrinsic
+@primitive
 def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`then` where `a > b`, and `otherwise` elsewhere."""
 
@@ -237,19 +240,19 @@ def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _lanewise(emit, a, b, then, otherwise)
 
 
-@intrinsic
+@primitive
 def lane_sum(typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
     return _fold(lambda builder, a, b: builder.fadd(a, b), vector)
 
 
-@intrinsic
+@primitive
 def lane_max(typing: Any, vector: Any) -> Any:
     """The largest lane."""
     return _fold(_larger, vector)
 
 
-@intrinsic
+@primitive
 def bits_at_least(typing: Any, vector: Any, bound: Any) -> Any:
     """An integer whose bit `i` says whether lane `i` is at least that of the vector `bound`."""
 
@@ -260,7 +263,7 @@ def bits_at_least(typing: Any, vector: Any, bound: Any) -> Any:
     return types.int64(vector, bound), generate
 
 
-@intrinsic
+@primitive
 def lowest_bit(typing: Any, bits: Any) -> Any:
     """The position of the lowest set bit."""
     return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))

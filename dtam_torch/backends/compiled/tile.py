@@ -7,16 +7,23 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
-from .simd import VECTOR_BYTES, VectorType, call_llvm, emit_prefetch, shuffle, vector_address
+from .simd import (
+    VECTOR_BYTES,
+    VectorType,
+    call_llvm,
+    emit_prefetch,
+    primitive,
+    shuffle,
+    vector_address,
+)
 
 TILE = 4
 # Narrow vectors come with 16 registers, which hold only half a tile of sums.
 _ROWS_PER_PASS = 4 if VECTOR_BYTES == 64 else 2
 
 
-@intrinsic
+@primitive
 def dot_tile(typing: Any, left: Any, right: Any, upcoming: Any, length: Any, out: Any) -> Any:
     """`out[4 i + j] = left[i] · right[j]` for up to four `left` and four `right` pointers.
 

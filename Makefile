@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+DEVICE ?= cpu
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench fuzz release-check
+
+demo: $(VENV)/.installed-qpth
+	$(BIN)/dtam demo
+
+test: lint
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# BIRD names the paper's Bird.mat, for workload S6. ARGS goes to benchmarks/speed.py.
+bench: $(VENV)/.installed-bench
+	$(BIN)/python benchmarks/speed.py --device $(DEVICE) $(if $(BIRD),--bird "$(BIRD)") $(ARGS)
+
+fuzz: $(VENV)/.installed-dev
+	DTAM_RANDOM_PROBLEMS=10000 DTAM_FUZZ_CASES=10000 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 \
+		tests/core/test_random_problems.py tests/formats/test_table_fuzz.py
+
+release-check:
+	$(PYTHON) .ci/check_release.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# The suffix is the extra to install.
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --editable ".[$*]"
+	touch $@

@@ -1,0 +1,115 @@
+"""DTAMNet behaves like any other module."""
+
+import copy
+import doctest
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from dtam_torch import DTAMLayer, DTAMNet, means, network
+from tests.problems import gaussian
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def test_the_docstring_example():
+    assert doctest.testmod(network) == (0, 2)
+
+
+def test_copies_solve_alike(backend):
+    A, _, y = gaussian(20, 40, 5, batch=2, noise=0.1)
+    net = DTAMNet(A, 5, mean=means.Norm(3), gamma=0.7, backend=backend)
+    expected = net(y)
+    for twin in (copy.deepcopy(net), pickle.loads(pickle.dumps(net))):
+        assert torch.equal(twin(y), expected)
+
+
+def test_nothing_is_stale_after_a_changes(backend):
+    (A, _, y), (other, x, other_y) = (gaussian(20, 40, 3, batch=30, seed=seed) for seed in (0, 1))
+    net = DTAMNet(torch.nn.Parameter(A.clone()), 3, backend=backend)
+    optimiser = torch.optim.SGD(net.parameters(), lr=0.05)
+    net(y).square().sum().backward()
+    optimiser.step()
+    assert not torch.equal(net.A, A)
+    assert_close(net(y), DTAMNet(net.A.detach().clone(), 3, backend=backend)(y))
+    net.load_state_dict({"A": other * 2})
+    assert_close(net(other_y), DTAMNet(other, 3, backend=backend)(other_y) / 2)
+    assert_close(net.to(torch.float32)(other_y[0].float()), x[0].float() / 2)
+
+
+def test_loading_leaves_the_users_array_alone():
+    A = gaussian(10, 20, 2)[0].numpy()
+    before = A.copy()
+    net = DTAMNet(A, 2)
+    net.load_state_dict({"A": torch.ones(10, 20)})
+    assert (before == A).all() and (net.A == 1).all()
+
+
+def test_calls_from_several_threads(backend):
+    A, _, y = gaussian(30, 60, 6, batch=24, noise=0.05)
+    net = DTAMNet(A, 6, depth=9, backend=backend)
+    with ThreadPoolExecutor(4) as pool:
+        assert_close(torch.cat(list(pool.map(net, y.split(4)))), net(y))
+
+
+def test_the_kernels_threads_change_nothing():
+    A, _, y = gaussian(64, 256, 8, batch=501, noise=0.05, dtype=torch.float32)
+    net, threads, results = DTAMNet(A, 8, backend="compiled"), torch.get_num_threads(), []
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            results.append(net(y))
+    finally:
+        torch.set_num_threads(threads)
+    assert torch.equal(*results)
+
+
+class CountingLayer(DTAMLayer):
+    calls = 0
+
+    def forward(self, problem, state):
+        self.calls += 1
+        return super().forward(problem, state)
+
+
+def test_auto_runs_the_layers_for_a_hook_or_a_subclass():
+    A, x, y = gaussian(20, 40, 3)
+    DTAMNet(A, 3, backend="compiled")(y)  # So that "auto" would choose the kernel.
+    hooked, subclassed, states = DTAMNet(A, 3), DTAMNet(A, 3), []
+    hooked.layers[1].register_forward_hook(lambda _, __, state: states.append(state))
+    subclassed.layers[1] = CountingLayer()
+    assert_close(hooked(y), x)
+    assert_close(subclassed(y), x)
+    assert len(states) == subclassed.layers[1].calls == 1
+
+
+def test_the_kernel_follows_each_layers_own_numbers():
+    A, _, y = gaussian(30, 60, 8, batch=4, noise=0.1)
+    nets = [DTAMNet(A, 8, depth=4, early_stop=False, backend=b) for b in ("torch", "compiled")]
+    for net in nets:
+        net.layers[0], net.layers[2] = DTAMLayer(0.9), DTAMLayer(0.5, 0.1, learnable=True)
+    with torch.no_grad():
+        assert_close(nets[0](y), nets[1](y))
+
+
+def test_compiled_says_what_it_cannot_serve():
+    A, _, y = gaussian(10, 20, 2)
+    with pytest.raises(ValueError, match="real data only"):
+        DTAMNet(A, 2, backend="compiled")(y * 1j)
+    with pytest.raises(ValueError, match="cannot train"):
+        DTAMNet(A, 2, backend="compiled", learnable=True)(y)
+
+
+def test_what_the_first_release_saved_still_opens():
+    saved = torch.load(SAVED / "state_dict_v1.pt", weights_only=True)
+    net = DTAMNet(torch.zeros(8, 12), 3, depth=3, learnable=True)
+    net.load_state_dict(saved["state_dict"])
+    pickled = torch.load(SAVED / "module_v1.pt", weights_only=False)
+    with torch.no_grad():
+        for module in (net, pickled):
+            assert_close(module(saved["y"]), saved["x"])
+            assert float(module.layers[1].gamma) == pytest.approx(0.7)
