@@ -44,7 +44,8 @@ class _Job(NamedTuple):
     figure: Path | None
 
 
-def _parse_sigma(text: str) -> float:
+def parse_sigma(text: str) -> float:
+    """`25`, `25/255` or `0.098`, on the pixels' scale of 0 to 1."""
     top, slash, bottom = text.partition("/")
     try:
         # Noise as large as the whole range makes no sense, so from 1 up it counts 8-bit steps.
@@ -65,7 +66,7 @@ def denoise(
     sigma: Annotated[
         float | None,
         typer.Option(
-            parser=_parse_sigma,
+            parser=parse_sigma,
             metavar="LEVEL",
             help="The Gaussian noise's standard deviation, as 25, 25/255 or 0.098. "
             "By default it is estimated.",

@@ -11,14 +11,16 @@ from .impulses import is_saturated
 from .patches import box_sum, cosine_atoms
 
 _SIZE = 8
-_MOST_PATCHES = 40_000
+_MOST_PATCHES = 30_000
 # Patches this much busier than the flattest hundredth may still hold nothing but noise.
 _SPREAD, _FEWEST_PATCHES = 1.5, 200
 _TOLERATED_CLIPPING = 0.05
 # Bands of the DCT, by the sum of a coefficient's two frequencies.
-_MIDDLE_BAND, _TOP_BAND = 8, 11
+_BANDS = ((1, 2), (5, 6), (8, 10), (11, 14))
 # A picture's own energy in the top band, as a share of that in the middle one.
 _DECAY = 0.45
+# The second band's energy over the first's: texture stays below the one, noise above the other.
+_FALLING, _LEVEL = 0.42, 0.62
 CLIPPING_REACH = 3
 
 
@@ -53,13 +55,17 @@ def _noise_floors(energy: Tensor) -> Tensor:
     """From the DCT's energies `(C, patches, size²)`, brightness first, to variances `(C,)`."""
     places = torch.arange(_SIZE, device=energy.device)
     band = (places[:, None] + places).flatten()
-    texture = energy[0, :, (band > 0) & (band < _MIDDLE_BAND)].sum(1)
+    texture = energy[0, :, (band > 0) & (band < _BANDS[2][0])].sum(1)
     flat_count = int((texture <= _SPREAD * texture.quantile(0.01)).sum())
     spectrum = energy[:, texture.argsort()[: max(flat_count, _FEWEST_PATCHES)]].mean(1)
-    middle = spectrum[:, (band >= _MIDDLE_BAND) & (band < _TOP_BAND)].mean(1)
-    top = spectrum[:, band >= _TOP_BAND].mean(1)
-    # Noise is level across the two bands, and texture falls away.
-    return top.minimum((top - _DECAY * middle) / (1 - _DECAY)).clamp(min=0)
+    lowest, low, middle, top = (
+        spectrum[:, (band >= first) & (band <= last)].mean(1) for first, last in _BANDS
+    )
+    # Noise is level across two bands, and texture falls away.
+    at_top = top.minimum((top - _DECAY * middle) / (1 - _DECAY))
+    # JPEG takes faint noise out of the upper bands, but leaves it level across the lower ones.
+    levelness = (low / lowest.clamp(min=1e-20) - _FALLING) / (_LEVEL - _FALLING)
+    return at_top.maximum(low * levelness.clamp(0, 1))
 
 
 def _sample_patches(picture: Tensor) -> Tensor:
@@ -71,8 +77,8 @@ def _sample_patches(picture: Tensor) -> Tensor:
 
 def _has_blank_side(patches: Tensor) -> Tensor:
     """`(C, patches, size, size) -> (patches,)`: whether an outer row or column is of one colour."""
-    sides = torch.cat([patches[:, :, [0, -1]], patches.mT[:, :, [0, -1]]], dim=2)
-    return (sides == sides[..., :1]).all(3).all(0).any(1)
+    sides = torch.cat([patches[:, :, :: _SIZE - 1], patches.mT[:, :, :: _SIZE - 1]], dim=2)
+    return (sides.amax(3) == sides.amin(3)).all(0).any(1)
 
 
 def _sigma_of_sliver(picture: Tensor) -> float:

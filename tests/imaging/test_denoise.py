@@ -1,8 +1,10 @@
+import io
 import logging
 
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from skimage.restoration import inpaint_biharmonic
 
 from dtam_torch import Denoiser, denoise, estimate_noise
@@ -35,6 +37,15 @@ def test_impulses_are_measured(density):
     found = estimate_noise(with_impulses(colour(160), density))
     assert found.kind == "impulse"
     assert found.density == pytest.approx(density, rel=0.15)
+
+
+def test_noise_that_went_through_jpeg_is_still_found():
+    clean, file = grey(160), io.BytesIO()
+    Image.fromarray(np.uint8(255 * as_saved(with_noise(clean, 10 / 255)))).save(
+        file, "JPEG", quality=75
+    )
+    noisy = np.asarray(Image.open(file)) / 255
+    assert psnr(denoise(noisy), clean) > psnr(noisy, clean) + 1
 
 
 def test_a_blank_border_does_not_hide_the_noise():
