@@ -103,6 +103,9 @@ def load_network(path: str | Path, *, backend: str = "auto") -> DTAMNet:
     saved = read_checkpoint(path, "DTAMNet")
     if saved.settings.keys() != _NETWORK_SETTINGS or "A" not in saved.weights:
         raise FileError(f"{path}: the checkpoint is damaged; it does not describe a DTAMNet")
-    network = DTAMNet(saved.weights["A"], **saved.settings, backend=backend)
+    try:
+        network = DTAMNet(saved.weights["A"], **saved.settings, backend=backend)
+    except ValueError as error:
+        raise FileError(f"{path}: cannot build its network: {error}") from error
     restore_weights(network, saved, path)
     return network.requires_grad_(False).eval()

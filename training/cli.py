@@ -1,7 +1,9 @@
 """The `dtam-train` command. Lightning is imported only once a subcommand needs it."""
 
+import logging
 import sys
 import warnings
+from argparse import ArgumentError
 from collections.abc import Sequence
 from importlib.util import find_spec
 
@@ -21,12 +23,18 @@ usage: dtam-train fit --config RECIPE [--ckpt_path LAST.ckpt] [--export FILE] [-
 
 RECIPE is a YAML file, or one of: {recipes}.
 Each subcommand lists its keys with --help."""
-# Lightning's advice on speed, which does not apply: the data is in memory and cheap to crop.
-_NEEDLESS_ADVICE = (".*does not have many workers", r".*isinstance\(treespec, LeafSpec\)")
+# Lightning's warnings about what is meant to be so, or about its own code.
+_NEEDLESS_ADVICE = (
+    ".*does not have many workers",
+    "The dirpath has changed",
+    "predict returned None",
+    "Total length of .* but local rank has zero length",
+    r".*isinstance\(treespec, LeafSpec\)",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run `dtam-train` and return its exit code: 1 for an error, 2 for wrong usage."""
+    """Run `dtam-train`; the exit code is 1 for an error, 2 for wrong usage, 130 for Ctrl-C."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     command = arguments[0] if arguments else "--help"
     if command in ("-h", "--help"):
@@ -46,7 +54,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             for advice in _NEEDLESS_ADVICE:
                 warnings.filterwarnings("ignore", advice)
-            _run(arguments)
+            _run(_with_recipes_found(arguments))
+    except KeyboardInterrupt:
+        report("error", "interrupted")
+        return 130
+    except ArgumentError as error:
+        report("error", f"{error} (see 'dtam-train {command} --help')")
+        return 2
     except (ValueError, OSError, ImportError, FloatingPointError) as error:
         report("error", error)
         return 1
@@ -54,14 +68,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: list[str]) -> None:
-    if arguments[0] == "predict":
-        from .inference import predict
+    from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-        predict(arguments[1:])
-    else:
-        from .fitting import Fitting
+    from .fitting import Fitting
+    from .inference import predict
 
-        Fitting(_with_recipes_found(arguments))
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_no_advertisement)
+    try:
+        if arguments[0] == "predict":
+            predict(arguments[1:])
+        else:
+            Fitting(arguments)
+    except MisconfigurationException as error:
+        raise ValueError(error) from error
+
+
+def _is_no_advertisement(record: logging.LogRecord) -> bool:
+    return "Tip: For seamless cloud" not in record.getMessage()
 
 
 def _with_recipes_found(arguments: list[str]) -> list[str]:

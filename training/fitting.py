@@ -1,6 +1,5 @@
 """`dtam-train fit` and `dtam-train validate`, on LightningCLI."""
 
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +7,14 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from dtam_torch.checkpoints import KEY, write_checkpoint
-from dtam_torch.formats import FileError, check_writable
+from dtam_torch.cli.checks import check_output
+from dtam_torch.formats import FileError
 from dtam_torch.formats.torch_files import load_weights
 
+from . import denoising, recovery  # noqa: F401 (A recipe can then give their classes by name.)
 from .pictures import PictureData
 from .samples import SampleStream
 from .task import Task
-
-# A recipe may give a class by its bare name once its module has been imported.
-for _module in ("denoising", "recovery"):
-    if Path(__file__).with_name(f"{_module}.py").exists():
-        import_module(f".{_module}", __package__)
 
 
 class Fitting(LightningCLI):
@@ -35,7 +31,7 @@ class Fitting(LightningCLI):
             subclass_mode_data=True,
             auto_configure_optimizers=False,
             seed_everything_default=0,
-            parser_kwargs={"prog": "dtam-train"},
+            parser_kwargs={"prog": "dtam-train", "exit_on_error": False},
             trainer_defaults={
                 "max_epochs": 10,
                 "default_root_dir": "runs",
@@ -65,13 +61,24 @@ class Fitting(LightningCLI):
             # LightningCLI opens the file next, and would answer a bad one with a traceback.
             _check_resumable(self._option("ckpt_path"))
         if self._option("export"):
-            check_writable(Path(self._option("export")))
+            inputs = [self._option("ckpt_path"), *(self._option("config") or ())]
+            check_output(Path(self._option("export")), inputs=[str(i) for i in inputs if i])
+
+    def instantiate_classes(self) -> None:
+        try:
+            super().instantiate_classes()
+        except ValueError as error:
+            # The parser buries a constructor's message in a list of the types that it tried.
+            if "Union subtypes" in str(error) and isinstance(error.__cause__, ValueError):
+                raise error.__cause__ from None
+            raise
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         options = self.config_init[self.subcommand].trainer
         callbacks = options.callbacks or []
         callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
-        if options.enable_checkpointing is not False:
+        has_own = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
+        if options.enable_checkpointing is not False and not has_own:
             last = ModelCheckpoint(
                 filename="last", save_on_train_epoch_end=True, enable_version_counter=False
             )
@@ -81,6 +88,10 @@ class Fitting(LightningCLI):
     def fit(self, **kwargs: Any) -> None:
         try:
             self.trainer.fit(**kwargs, weights_only=True)
+        except SystemExit as stop:  # How Lightning ends on Ctrl-C.
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
         finally:
             last = getattr(self.trainer.checkpoint_callback, "best_model_path", None)
             if last and self.trainer.is_global_zero:

@@ -1,7 +1,7 @@
 """Training data as an endless stream in which each sample depends on its number alone.
 
-No random state then needs saving: a resumed run, and a run on more processes or workers, sees the
-samples that an unbroken one sees.
+Only the count of steps then needs saving: a resumed run, and a run on more processes or workers,
+sees the samples that an unbroken one sees.
 """
 
 from collections.abc import Callable, Iterator
@@ -55,6 +55,7 @@ class SampleStream(LightningDataModule):
         self.validation_samples = check_integer("validation_samples", validation_samples, 1)
         self.workers = check_integer("workers", workers, 0)
         self.seed = check_integer("seed", seed, 0)
+        self._resumed_at = 0
 
     def draw(self, random: np.random.Generator, number: int, held_out: bool) -> Tensor:
         """One clean sample, made with no random numbers but those of `random`."""
@@ -71,12 +72,20 @@ class SampleStream(LightningDataModule):
         assert self.trainer is not None
         count = self.steps_per_epoch * self.batch_size * self.trainer.world_size
         dataset = _Numbered(self.sample, count, held_out=False)
-        sampler = _FromCurrentStep(dataset, self.trainer, self.batch_size)
+        sampler = _FromCurrentStep(dataset, self.trainer, self.batch_size, self._resumed_at)
         return DataLoader(dataset, self.batch_size, sampler=sampler, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader:
         dataset = _Numbered(self.sample, self.validation_samples, held_out=True)
         return DataLoader(dataset, self.batch_size, num_workers=self.workers)
+
+    def state_dict(self) -> dict[str, int]:
+        assert self.trainer is not None
+        return {"step": self.trainer.global_step}
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        # Workers start to fetch before Lightning has restored its own count of steps.
+        self._resumed_at = state_dict["step"]
 
     def __getstate__(self) -> dict[str, object]:
         # A worker that is spawned receives this object, and has no use for the trainer.
@@ -97,11 +106,11 @@ class _Numbered(Dataset):
 class _FromCurrentStep(DistributedSampler):
     """This process's share of the numbers that follow those already trained on."""
 
-    def __init__(self, dataset: Dataset, trainer: Trainer, batch_size: int) -> None:
+    def __init__(self, dataset: Dataset, trainer: Trainer, batch_size: int, first: int) -> None:
         super().__init__(dataset, trainer.world_size, trainer.global_rank, shuffle=False)
-        self.trainer = trainer
+        self.trainer, self.first = trainer, first
         self.per_step = batch_size * trainer.world_size * trainer.accumulate_grad_batches
 
     def __iter__(self) -> Iterator[int]:
-        start = self.trainer.global_step * self.per_step
+        start = max(self.trainer.global_step, self.first) * self.per_step
         return (start + offset for offset in super().__iter__())

@@ -1,0 +1,24 @@
+# β and γ of four layers, for 40-sparse vectors under a 128 × 256 Gaussian matrix at 40 dB.
+# Give matrix_learning_rate a value such as 0.001 to train the matrix as well.
+model:
+  class_path: SyntheticRecovery
+  init_args:
+    m: 128
+    n: 256
+    k: 40
+    depth: 4
+    snr: 40
+    learning_rate: 0.25
+    matrix_learning_rate: 0.0
+data:
+  class_path: SyntheticData
+  init_args:
+    n: 256
+    k: 40
+    batch_size: 64
+    steps_per_epoch: 25
+    validation_samples: 512
+trainer:
+  max_epochs: 4
+  gradient_clip_val: 1.0
+  default_root_dir: runs/synthetic

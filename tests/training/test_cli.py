@@ -1,0 +1,136 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import dtam_torch.cli
+from dtam_torch import Denoiser
+from dtam_torch.checkpoints import load_network
+from dtam_torch.formats import read_picture
+from dtam_torch.training import cli
+from dtam_torch.training.cli import main
+from dtam_torch.training.recipes import find_recipe, shipped_recipes
+from tests.training.support import QUIET, checkpoint_in, weights_in, write_pictures
+
+FIXTURES = Path(__file__).parent / "format_1"
+SMOKE = ["--config", "smoke", "--data.folder=pictures", *QUIET]
+
+
+@pytest.fixture
+def pictures(tmp_path):
+    return write_pictures(tmp_path / "pictures", 4, noise=0.1)
+
+
+def test_smoke_recipe_learns_logs_and_exports(tmp_path, capsys):
+    assert main(["fit", "--config", "configs/smoke.yaml", "--export=net.pt", *QUIET]) == 0
+    checkpoint = checkpoint_in(tmp_path / "runs" / "smoke")
+    assert str(checkpoint.relative_to(tmp_path)) in capsys.readouterr().out
+    log = EventAccumulator(str(checkpoint.parents[1])).Reload()
+    psnr = [event.value for event in log.Scalars("val/psnr")]
+    assert len(psnr) == 3
+    assert psnr[-1] > psnr[0]
+    assert len(log.Images("val/pictures")) == 3
+    for network in (load_network(checkpoint), load_network("net.pt")):
+        for number, layer in enumerate(network.layers, start=1):
+            assert log.Scalars(f"gamma/layer_{number}")[-1].value == layer.gamma > 0.1
+            assert log.Scalars(f"beta/layer_{number}")[-1].value == layer.beta
+
+
+@pytest.mark.usefixtures("pictures")
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, capsys):
+    fit = ["fit", *SMOKE, "--model.matrix_learning_rate=0.01", "--data.steps_per_epoch=3"]
+    root = tmp_path / "runs" / "smoke"
+    assert main(fit) == 0
+    ctrl_c = ["--trainer.callbacks+=tests.training.support.CtrlC", "--trainer.callbacks.step=4"]
+    assert main([*fit, *ctrl_c]) == 130
+    assert "version_1" in capsys.readouterr().out
+    assert main([*fit, f"--ckpt_path={checkpoint_in(root, 1)}", "--data.workers=1"]) == 0
+    unbroken, broken, resumed = (weights_in(checkpoint_in(root, version)) for version in range(3))
+    torch.testing.assert_close(resumed, unbroken, rtol=0, atol=0)
+    assert not torch.equal(broken["A"], unbroken["A"])
+
+
+def test_a_run_of_format_1_resumes_from_its_own_config(tmp_path):
+    arguments = [f"--config={FIXTURES / 'config.yaml'}", f"--ckpt_path={FIXTURES / 'last.ckpt'}"]
+    assert main(["fit", *arguments, "--trainer.max_epochs=2"]) == 0
+    assert torch.load(checkpoint_in(tmp_path / "runs"), weights_only=True)["global_step"] == 4
+
+
+def test_a_trained_denoiser_works_in_both_commands(tmp_path, pictures):
+    tiny = ["--data.crop=16", "--data.steps_per_epoch=2", "--data.validation_samples=1"]
+    tiny += ["--data.folder=pictures", "--data.validation=0.25", "--trainer.max_epochs=1"]
+    assert main(["fit", "--config=denoise", "--trainer.log_every_n_steps=1", *tiny, *QUIET]) == 0
+    checkpoint = checkpoint_in(tmp_path / "runs" / "denoise")
+    torch.testing.assert_close(Denoiser.load(checkpoint).state_dict(), weights_in(checkpoint))
+    options = ["pictures", f"--checkpoint={checkpoint}", "--noise=gaussian", "--sigma=0.1"]
+    assert main(["predict", *options, "-o", "predicted", *QUIET]) == 0
+    assert dtam_torch.cli.main(["denoise", *options, "-o", "denoised"]) == 0
+    for number, clean in enumerate(pictures):
+        predicted = read_picture(f"predicted/{number}.png").pixels
+        np.testing.assert_allclose(
+            predicted, read_picture(f"denoised/{number}.png").pixels, atol=1.01 / 255
+        )
+        assert (predicted - clean).std() < 0.05
+
+
+@pytest.mark.usefixtures("pictures")
+def test_predict_keeps_its_inputs_and_outlives_a_damaged_picture(tmp_path, capsys):
+    assert main(["predict", "pictures", "-o", "pictures/."]) == 1
+    assert "would overwrite the input" in capsys.readouterr().err
+    (tmp_path / "pictures" / "1.png").write_text("damaged")
+    assert main(["predict", "pictures", "-o", "clean", *QUIET]) == 1
+    assert "1 of 4 pictures failed" in capsys.readouterr().err
+    assert sorted(path.stem for path in (tmp_path / "clean").iterdir()) == ["0", "2", "3"]
+
+
+@pytest.mark.parametrize("name", ["beta_gamma", "synthetic"])
+def test_full_recipes_take_a_step(tmp_path, name):
+    brief = ["--trainer.max_steps=1", "--trainer.limit_val_batches=1", "--model.gamma=0.15"]
+    assert main(["fit", "-c", name, *brief, *QUIET]) == 0
+    network = load_network(checkpoint_in(tmp_path / "runs" / name))
+    assert all(abs(layer.gamma - 0.15) > 0.01 for layer in network.layers)
+
+
+@pytest.mark.usefixtures("pictures")
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--config=smok"], "smok: no such file, and not a shipped recipe (beta_gamma, "),
+        (["--data.folder=absent"], "error: absent: no such folder"),
+        (["--model.k=21"], "k must be an integer from 1 to 20"),
+        (["--ckpt_path=network.pt"], "it holds a network alone"),
+        (["--ckpt_path=last.ckpt"], "last.ckpt: its weights do not fit this DTAMNet"),
+        (["--ckpt_path=last.ckpt", "--export=last.ckpt"], "would overwrite an input"),
+        (["--trainer.devices=0"], "not a valid input"),
+    ],
+)
+def test_mistakes_get_one_line(tmp_path, capsys, arguments, message):
+    shutil.copytree(FIXTURES, tmp_path, dirs_exist_ok=True)
+    assert main(["fit", *SMOKE, *arguments]) == 1
+    last_line = capsys.readouterr().err.splitlines()[-1]
+    assert last_line.startswith("error: ")
+    assert message in last_line
+
+
+def test_an_unknown_key_is_wrong_usage(capsys):
+    assert main(["fit", *SMOKE, "--model.dept=3"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "dept" in line
+
+
+def test_without_the_train_extra_it_says_what_to_install(monkeypatch, capsys):
+    monkeypatch.setattr(cli, "find_spec", lambda name: None if name == "lightning" else name)
+    assert main(["fit"]) == 1
+    assert "needs lightning: install this package with its [train] extra" in capsys.readouterr().err
+    assert main([]) == 0
+    assert "beta_gamma, denoise, smoke, synthetic" in capsys.readouterr().out
+
+
+def test_a_file_of_the_users_own_comes_before_a_shipped_recipe(tmp_path):
+    assert find_recipe("configs/smoke.yaml") == shipped_recipes()["smoke"]
+    (tmp_path / "configs").mkdir()
+    (tmp_path / "configs" / "smoke.yaml").write_text("{}")
+    assert find_recipe("configs/smoke.yaml").resolve().parent == tmp_path / "configs"

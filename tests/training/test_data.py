@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from dtam_torch.formats import FileError
+from dtam_torch.training.pictures import FREE_PHOTOGRAPHS, PictureData
+from dtam_torch.training.recovery import SyntheticData
+from tests.training.support import write_pictures
+
+
+def test_no_picture_is_in_both_training_and_validation(tmp_path):
+    for shade in range(10):
+        (tmp_path / str(shade % 2)).mkdir(exist_ok=True)
+        Image.new("L", (20, 30), 20 * shade).save(tmp_path / str(shade % 2) / f"{shade}.PNG")
+    data = PictureData(str(tmp_path), validation=0.3, crop=8, smallest_scale=0.5)
+    training, validation = (
+        {round(255 * float(data.sample(i, held_out).clean.mean())) for i in range(80)}
+        for held_out in (False, True)
+    )
+    assert len(validation) == 3
+    assert sorted([*training, *validation]) == list(range(0, 200, 20))
+
+
+def test_validation_and_its_noise_never_change(tmp_path):
+    write_pictures(tmp_path, 4)
+
+    def validation_set(global_seed, **options):
+        torch.manual_seed(global_seed)
+        data = PictureData(str(tmp_path), crop=16, validation_samples=6, **options)
+        return [torch.cat(field) for field in zip(*data.val_dataloader(), strict=True)]
+
+    first = validation_set(0)
+    torch.testing.assert_close(validation_set(1, batch_size=3), first, rtol=0, atol=0)
+    assert not torch.equal(validation_set(0, seed=1)[1], first[1])
+    assert first[1].std() == pytest.approx(1, abs=0.1)
+
+
+def test_training_crops_come_in_all_eight_orientations(tmp_path):
+    pixels = np.array([[0, 50], [100, 250]], dtype=np.uint8)
+    for name in ("a.png", "b.png"):
+        Image.fromarray(pixels).save(tmp_path / name)
+    data = PictureData(str(tmp_path), crop=2)
+    seen = {
+        tuple((255 * data.sample(i, False).clean).round().flatten().tolist()) for i in range(99)
+    }
+    assert seen == {tuple(np.rot90(p, turn).flat) for p in (pixels, pixels.T) for turn in range(4)}
+
+
+@pytest.mark.parametrize("colour", [False, True])
+def test_any_kind_and_size_of_picture_gives_crops_of_one_shape(tmp_path, colour):
+    Image.new("RGBA", (3, 50), (51, 51, 51, 9)).save(tmp_path / "thin.png")
+    Image.new("I;16", (40, 40), 13107).save(tmp_path / "deep.tif")
+    Image.new("L", (1, 1), 51).save(tmp_path / "dot.bmp")
+    (tmp_path / "notes.txt").write_text("not a picture")
+    data = PictureData(str(tmp_path), ["dot.bmp"], crop=16, colour=colour, smallest_scale=0.3)
+    crops = torch.stack([data.sample(i, held_out=i < 2).clean for i in range(12)])
+    expected = torch.full((12, 3 if colour else 1, 16, 16), 0.2)
+    torch.testing.assert_close(crops, expected, atol=1e-4, rtol=0)
+
+
+def test_default_photographs_are_installed_and_exclude_the_cameraman():
+    data = PictureData()
+    pictures = data.training_pictures + data.validation_pictures
+    assert len(pictures) == len(FREE_PHOTOGRAPHS)
+    assert all(path.is_file() and "camera" not in path.name for path in pictures)
+
+
+@pytest.mark.parametrize(
+    ("count", "options", "message"),
+    [
+        (0, {}, "no pictures in this folder"),
+        (1, {}, "two pictures or more"),
+        (2, {"validation": 1.0}, r"validation must be a number in \(0, 1\)"),
+        (2, {"validation": ["7.png"]}, "7.png, which is not among the pictures"),
+        (2, {"validation": ["0.png", "1.png"]}, "leave some to train on"),
+        (2, {"batch_size": 0}, "batch_size must be an integer of at least 1"),
+    ],
+)
+def test_bad_settings_are_named(tmp_path, count, options, message):
+    write_pictures(tmp_path, count)
+    with pytest.raises(ValueError, match=message):
+        PictureData(str(tmp_path), **options)
+
+
+def test_a_damaged_picture_is_named_before_training_starts(tmp_path):
+    write_pictures(tmp_path, 3)
+    (tmp_path / "1.png").write_bytes((tmp_path / "1.png").read_bytes()[:100])
+    with pytest.raises(FileError, match=r"1\.png"):
+        PictureData(str(tmp_path)).setup("fit")
+
+
+def test_synthetic_vectors_are_sparse_and_held_out_ones_are_new():
+    data = SyntheticData(n=30, k=4)
+    vectors = torch.stack([data.sample(i // 2, held_out=bool(i % 2)).clean for i in range(20)])
+    assert ((vectors != 0).sum(-1) == 4).all()
+    assert len(vectors.unique(dim=0)) == 20

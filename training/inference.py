@@ -1,0 +1,85 @@
+"""`dtam-train predict`: denoise a folder, with its pictures shared out among the devices."""
+
+from pathlib import Path
+from typing import Literal
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+from torch.utils.data import DataLoader
+
+from dtam_torch.cli.console import report
+from dtam_torch.formats import FileError, list_pictures, read_picture, write_picture
+from dtam_torch.imaging import Denoiser
+from dtam_torch.imaging.restore import find_and_remove_noise
+
+
+def predict(arguments: list[str]) -> None:
+    """Parse the subcommand's `arguments`, and run it."""
+    parser = LightningArgumentParser(
+        prog="dtam-train predict", description=__doc__, exit_on_error=False
+    )
+    parser.add_argument("folder", type=str, help="The noisy pictures.")
+    parser.add_argument("-o", "--output", type=str, required=True, help="The results' folder.")
+    parser.add_argument("--checkpoint", type=str | None, help="By default, the shipped weights.")
+    parser.add_argument("--noise", type=Literal["auto", "gaussian", "impulse"], default="auto")
+    parser.add_argument("--sigma", type=float | None, help="By default, estimated per picture.")
+    parser.add_lightning_class_args(Trainer, "trainer")
+    parser.set_defaults({"trainer.logger": False, "trainer.enable_progress_bar": False})
+    options = parser.parse_args(arguments)
+
+    task = FolderDenoising(
+        Denoiser.load(options.checkpoint),
+        Path(options.folder).expanduser(),
+        Path(options.output).expanduser(),
+        options.noise,
+        options.sigma,
+    )
+    # The task shares out the pictures, as Lightning's sampler fails on fewer than one a process.
+    settings = {**parser.instantiate(options).trainer, "use_distributed_sampler": False}
+    Trainer(**settings).predict(task, return_predictions=False)
+
+
+class FolderDenoising(LightningModule):
+    """Writes each picture of `folder` to `output` under its own name, from exactly one process."""
+
+    def __init__(
+        self, network: Denoiser, folder: Path, output: Path, noise: str, sigma: float | None
+    ) -> None:
+        super().__init__()
+        self.network, self.output, self.noise, self.sigma = network, output, noise, sigma
+        self.pictures = list_pictures(folder)
+        self.failures = 0
+        self.allow_zero_length_dataloader_with_multiple_devices = True
+        if output.exists() and output.samefile(folder):
+            raise FileError(
+                f"{output}: the output would overwrite the input; choose another folder"
+            )
+        output.mkdir(parents=True, exist_ok=True)
+
+    def predict_dataloader(self) -> DataLoader:
+        share = self.pictures[self.global_rank :: self.trainer.world_size]
+        return DataLoader([str(path) for path in share], batch_size=None)  # type: ignore[arg-type]
+
+    def predict_step(self, source: str, index: int) -> None:
+        target = self.output / Path(source).name
+        try:
+            picture = read_picture(source)
+            noisy = torch.from_numpy(picture.pixels).to(self.device)
+            clean, found = find_and_remove_noise(noisy, self.noise, self.sigma, self.network, None)
+            write_picture(target, picture.with_pixels(clean.cpu()))
+        except ValueError as error:
+            report("error", error)
+            self.failures += 1
+        else:
+            # In one write, so that the lines of two processes never mix.
+            print(f"{source}: {found}. Wrote {target}\n", end="", flush=True)
+
+    def teardown(self, stage: str) -> None:
+        # Unlike the hooks of the loop, this one also runs in a process that had no picture.
+        own = torch.tensor(self.failures, device=self.device)
+        failures = int(self.trainer.strategy.reduce(own, reduce_op="sum"))
+        if failures and self.trainer.is_global_zero:
+            raise FileError(
+                f"{failures} of {len(self.pictures)} pictures failed; the rest are done"
+            )
