@@ -1,5 +1,8 @@
 """Filling holes: DTAMNet codes each patch from its known pixels, and a filter refines the fill."""
 
+import functools
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
@@ -34,11 +37,13 @@ def fill_holes(picture: Tensor, holes: Tensor, progress: Progress | None = None)
             deep, _fill_at_half_size(start, holes, part_of(progress, 0, 0.2)), start
         )
         progress = part_of(progress, 0.2, 1)
+    # Thresholds assume that white is near 1, which 12-bit data in a 16-bit file is far from.
+    low, high = (float(end) for end in start.detach().aminmax())
+    white = 2.0 ** math.ceil(math.log2(max(-low, high, 1e-12)))
+    fill = functools.partial(_fill_tile, white=white)
     # Conjugate gradients need more digits than autocast leaves.
     with torch.autocast(picture.device.type, enabled=False):
-        return by_tiles(
-            _fill_tile, start, holes, deep, reach=_REACH, period=_STRIDE, progress=progress
-        )
+        return by_tiles(fill, start, holes, deep, reach=_REACH, period=_STRIDE, progress=progress)
 
 
 def _fill_at_half_size(picture: Tensor, holes: Tensor, progress: Progress | None) -> Tensor:
@@ -49,9 +54,10 @@ def _fill_at_half_size(picture: Tensor, holes: Tensor, progress: Progress | None
     return interpolate(filled, scale_factor=2, mode="bilinear")[..., :height, :width]
 
 
-def _fill_tile(start: Tensor, holes: Tensor, deep: Tensor) -> Tensor:
+def _fill_tile(start: Tensor, holes: Tensor, deep: Tensor, white: float) -> Tensor:
     if not holes.any():
         return start
+    start = start / white
     grid = PatchGrid(start, _SIZE, _STRIDE)
     missing = holes & ~deep
     estimate = torch.where(missing, _code_known_pixels(grid, start, missing), start)
@@ -59,7 +65,7 @@ def _fill_tile(start: Tensor, holes: Tensor, deep: Tensor) -> Tensor:
     grid = grid.only(grid.cut(holes.any(1)[0]).any(-1))
     for _ in range(_ROUNDS):
         estimate = _refine(grid, estimate, holes)
-    return estimate
+    return estimate * white
 
 
 def _code_known_pixels(grid: PatchGrid, picture: Tensor, missing: Tensor) -> Tensor:

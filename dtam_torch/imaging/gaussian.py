@@ -7,7 +7,6 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from .colour import to_opponent
-from .impulses import is_saturated
 from .patches import box_sum, cosine_atoms
 
 _SIZE = 8
@@ -15,6 +14,8 @@ _MOST_PATCHES = 30_000
 # Patches this much busier than the flattest hundredth may still hold nothing but noise.
 _SPREAD, _FEWEST_PATCHES = 1.5, 200
 _TOLERATED_CLIPPING = 0.05
+# A patch with more of its pixels black or white than this is dithered, or drawn.
+_BILEVEL = 0.9
 # Bands of the DCT, by the sum of a coefficient's two frequencies.
 _BANDS = ((1, 2), (5, 6), (8, 10), (11, 14))
 # A picture's own energy in the top band, as a share of that in the middle one.
@@ -34,10 +35,10 @@ def estimate_sigma(picture: Tensor) -> float:
         return _sigma_of_sliver(picture)
     patches = _sample_patches(picture).float()
     in_range = patches.amin() >= 0 and patches.amax() <= 1
-    clipped = (is_saturated(patches) & in_range).float().mean((0, 2))
+    clipped = (_is_clipped(patches) & in_range).float().mean((0, 2))
     # A border or a drawn area has no noise, and says nothing of the rest.
     blank = _has_blank_side(patches.unflatten(2, (_SIZE, _SIZE)))
-    if blank.float().mean() > 0.9:
+    if (blank | (clipped > _BILEVEL)).float().mean() > 0.9:
         return 0.0
     usable = ~blank & (clipped <= clipped[~blank].quantile(0.25).clamp(min=_TOLERATED_CLIPPING))
     spectra = (
@@ -57,12 +58,15 @@ def _noise_floors(energy: Tensor) -> Tensor:
     band = (places[:, None] + places).flatten()
     texture = energy[0, :, (band > 0) & (band < _BANDS[2][0])].sum(1)
     flat_count = int((texture <= _SPREAD * texture.quantile(0.01)).sum())
-    spectrum = energy[:, texture.argsort()[: max(flat_count, _FEWEST_PATCHES)]].mean(1)
+    flattest = texture.argsort()[: max(flat_count, _FEWEST_PATCHES)]
+    spectrum = energy[:, flattest].mean(1)
     lowest, low, middle, top = (
         spectrum[:, (band >= first) & (band <= last)].mean(1) for first, last in _BANDS
     )
     # Noise is level across two bands, and texture falls away.
-    at_top = top.minimum((top - _DECAY * middle) / (1 - _DECAY))
+    # In a few patches, the bands also differ by chance.
+    fall = (middle - top * (1 + 4 / math.sqrt(len(flattest)))).clamp(min=0)
+    at_top = top - fall * _DECAY / (1 - _DECAY)
     # JPEG takes faint noise out of the upper bands, but leaves it level across the lower ones.
     levelness = (low / lowest.clamp(min=1e-20) - _FALLING) / (_LEVEL - _FALLING)
     return at_top.maximum(low * levelness.clamp(0, 1))
@@ -100,7 +104,7 @@ def _clipped_variance(share: Tensor) -> Tensor:
 
 def undo_clipping(estimate: Tensor, noisy: Tensor, sigma: float) -> Tensor:
     """Clipped noise lifts shadows and dims highlights. Find the `x` with that clipped mean."""
-    near_clipped = box_sum(is_saturated(noisy), CLIPPING_REACH, CLIPPING_REACH) > 0
+    near_clipped = box_sum(_is_clipped(noisy), CLIPPING_REACH, CLIPPING_REACH) > 0
     mean = x = estimate[near_clipped].clamp(0, 1)
     for _ in range(4):
         low, high = -x / sigma, (1 - x) / sigma
@@ -108,6 +112,10 @@ def undo_clipping(estimate: Tensor, noisy: Tensor, sigma: float) -> Tensor:
         expected = x * inside + sigma * (_bell(low) - _bell(high)) + ndtr(-high)
         x = (x + (mean - expected) / inside).clamp(0, 1)
     return estimate.masked_scatter(near_clipped, x)
+
+
+def _is_clipped(pixels: Tensor) -> Tensor:
+    return (pixels == 0) | (pixels == 1)
 
 
 def _bell(z: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ _FAR = 0.3
 _TAIL = 0.2
 # A few lone pixels prove nothing: they may be stars, or highlights.
 _FEWEST, _LEAST_DENSITY = 3, 2e-4
+_MOST_DENSITY = 0.95
 # The chance that one test takes an impulse for part of the picture.
 _FALSE_KEEP = 3e-5
 _BOX_REACHES, _BOX_MAJORITY = (1, 2, 4, 7), 0.65
@@ -28,17 +29,13 @@ _BOX_REACHES, _BOX_MAJORITY = (1, 2, 4, 7), 0.65
 _LINE_REACHES, _LINE_MAJORITY = (2, 4, 8), 0.8
 
 
-def is_saturated(picture: Tensor) -> Tensor:
-    """Where `picture` is black or white."""
-    return (picture.abs() <= _EXACT) | ((picture - 1).abs() <= _EXACT)
-
-
 def has_impulses(picture: Tensor) -> bool:
     """Whether `picture (1, C, H, W)` has more lone black or white pixels than noise would clip."""
-    return any(
+    is_evident = any(
         exact >= max(_FEWEST, _LEAST_DENSITY * total, 2 * tail)
         for total, tail, exact in _count_lone_pixels(picture)
     )
+    return is_evident and any(impulse_densities(picture))
 
 
 def impulse_densities(picture: Tensor) -> tuple[float, float]:
@@ -48,7 +45,8 @@ def impulse_densities(picture: Tensor) -> tuple[float, float]:
     neighbours are all far from black. No truly black line or area has such a pixel.
     """
     pepper, salt = (exact / max(total, 1) for total, _, exact in _count_lone_pixels(picture))
-    return pepper, salt
+    # Dithering keeps its dots apart on purpose, and so seems denser than impulses can be.
+    return (pepper, salt) if pepper + salt < _MOST_DENSITY else (0.0, 0.0)
 
 
 def _count_lone_pixels(picture: Tensor) -> Iterator[tuple[int, int, int]]:

@@ -65,6 +65,11 @@ def test_a_drawing_comes_back_as_it_was():
         np.testing.assert_allclose(denoise(drawing, noise), drawing, atol=2 / 255)
 
 
+def test_dithering_is_not_noise():
+    dots = np.float32(Image.fromarray(np.uint8(255 * grey())).convert("1"))
+    np.testing.assert_array_equal(denoise(dots), dots)
+
+
 def test_auto_reports_and_is_as_good_as_being_told(caplog):
     clean = grey(96)
     noisy = with_noise(clean, SIGMA)
@@ -92,6 +97,13 @@ def test_clipping_does_not_lift_shadows_or_dim_highlights():
     for half in (np.s_[:, :40], np.s_[:, 56:]):
         assert abs((noisy - clean)[half].mean()) > 0.025
         assert abs((found - clean)[half].mean()) < 0.008
+
+
+def test_a_dim_picture_is_denoised_as_well_as_a_bright_one():
+    clean = 0.25 + grey() / 2
+    noisy = with_noise(clean, 0.04)
+    dim = 256 * denoise(noisy / 256)
+    assert psnr(dim, clean) == pytest.approx(psnr(denoise(noisy), clean), abs=0.05)
 
 
 def test_only_impulses_change_and_biharmonic_is_beaten():

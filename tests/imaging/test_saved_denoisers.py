@@ -1,0 +1,36 @@
+"""A denoiser saved in checkpoint format 1 must load, and mean the same, in every later release.
+
+The file would take half a megabyte, so it is rebuilt from its layout and a frozen generator.
+"""
+
+import numpy as np
+import torch
+
+from dtam_torch import Denoiser
+
+
+def format_1_layout():
+    yield "sparse.log_window", (64,)
+    yield "sparse.coder.A", (64, 143)
+    for number, area in enumerate((144, 64)):
+        count, width = area - 1, 96
+        shapes = {"analysis": (area, count), "synthesis": (count, area), "log_window": (area,)}
+        shapes |= {"slope": (count,), "shrinkage": (count,)}
+        layers = {"read": (width, count), "brightness_to_colour": (width, width)}
+        layers |= {"mix": (width, width), "gain": (count, width), "trust_and_mean": (2, width)}
+        for name, shape in layers.items():
+            shapes |= {f"{name}.weight": shape, f"{name}.bias": shape[:1]}
+        yield from ((f"filters.{number}.{name}", shape) for name, shape in shapes.items())
+
+
+def test_format_1(tmp_path):
+    random = np.random.RandomState(0)
+    weights = {name: torch.tensor(random.normal(0, 0.2, size)) for name, size in format_1_layout()}
+    entry = {"format": 1, "kind": "Denoiser", "settings": {}, "weights": weights}
+    torch.save({"dtam": entry}, tmp_path / "old.pt")
+
+    model = Denoiser.load(tmp_path / "old.pt").double()
+    found = model(torch.tensor(random.rand(3, 9, 9)), 0.1)[:, 4, 3:5].flatten()
+    np.testing.assert_allclose(
+        found, [0.737738, 0.810895, 0.855007, 0.367, 0.238676, 0.391968], atol=1e-4
+    )
