@@ -124,7 +124,7 @@ def solve_qp_matrix_free(
 def warn_unsolved(count: int) -> None:
     """Say that round-off kept some QPs from passing the optimality test."""
     warnings.warn(
-        f"{count} compression QP(s) missed the optimality test; the best feasible point was used."
+        f"{count} compression QP(s) missed the optimality test; the last feasible point was used."
         " The result is still least squares on its support.",
         RuntimeWarning,
         stacklevel=2,
@@ -135,18 +135,21 @@ def _minimise(qp: QP, region: Region) -> Tensor:
     s, solution = region.start, region.start.clone()
     rows = torch.arange(len(s), device=s.device)
     at_face_minimum = torch.ones_like(rows, dtype=torch.bool)
-    for _ in range(100 + 10 * s.shape[-1]):
+    size = s.shape[-1]
+    for attempt in range(100 + 10 * size):
+        # A singular problem may not resolve its point, only its objective: the error squared.
+        allowed = tolerance(s.dtype) if attempt < 20 + size else torch.finfo(s.dtype).eps ** 0.5
         gradient = qp.multiply(s) + qp.linear
         error = region.distance(s, region.descend(s, gradient, 1.0)[0])
         solution[rows] = s
-        unsolved = (~(error <= tolerance(s.dtype))).nonzero()[:, 0]
+        unsolved = (~(error <= allowed)).nonzero()[:, 0]
         if not len(unsolved):
             return solution
         if len(unsolved) < len(rows):
             qp, region = select_rows(qp, unsolved), select_rows(region, unsolved)
             rows, s, gradient = rows[unsolved], s[unsolved], gradient[unsolved]
             at_face_minimum = at_face_minimum[unsolved]
-        steps = _GRADIENT_STEPS + s.shape[-1] // 32
+        steps = _GRADIENT_STEPS + size // 32
         released = _gradient_steps(qp.multiply, region, s, gradient, steps)
         s, at_face_minimum = _newton_step(qp, region, released.where(at_face_minimum[:, None], s))
     warn_unsolved(len(rows))

@@ -72,6 +72,6 @@ def _run_qpth(qp: QP, ridge: float) -> Tensor:
                 (normal / length)[:, None],
                 qp.total[:, None] / length,
             )
-    except (RuntimeError, TypeError):  # How qpth reports a factorisation that broke down.
+        return t * normal
+    except (RuntimeError, TypeError):  # When a factorisation breaks, qpth raises or returns None.
         return torch.full_like(unit, torch.nan)
-    return t * normal

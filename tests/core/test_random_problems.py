@@ -89,6 +89,11 @@ def check_random_problem(seed):
         assert abs(residual - float(out.residual_norm[row])) <= slack
 
 
+@pytest.mark.parametrize("seed", [2937, 3461, 5257, 8347, 9079, 9521])
+def test_singular_qps_that_break_qpth_or_cannot_resolve_their_point(seed):
+    check_random_problem(seed)
+
+
 @pytest.mark.parametrize("first", range(0, COUNT, GROUP))
 def test_random_problems(first):
     for seed in range(first, first + GROUP):

@@ -5,6 +5,7 @@ costs far less than a factorisation, so the larger the problem, the more of them
 Newton step; a well-conditioned problem needs no Newton step at all.
 """
 
+import math
 from typing import NamedTuple
 
 from .linear import (
@@ -92,7 +93,9 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
     scale = _start(qp, total, setup)
     multiplier = 0.0
     at_face_minimum = True
-    for _ in range(100 + 10 * size):
+    for attempt in range(100 + 10 * size):
+        if attempt == 20 + size:
+            tolerance = math.sqrt(setup.eps)
         _multiply(qp, s, qp.gradient)
         for i in range(0, size, lanes(s)):
             store(
