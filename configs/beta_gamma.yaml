@@ -1,5 +1,5 @@
-# β and γ alone, through qpth, on the paper's image set-up scaled from 1024 pixels to 128:
-# five levels of sym16, m = ⌈0.6 n⌉ and k = ⌈m / 4⌉. Needs the [qpth] extra.
+# Beta and gamma alone, through qpth, on the paper's image set-up scaled from 1024 pixels to 128:
+# five levels of sym16, m = ceil(0.6 n) and k = ceil(m / 4). Needs the [qpth] extra.
 model:
   class_path: PictureRecovery
   init_args:

@@ -1,6 +1,7 @@
 """The `dtam-train` command. Lightning is imported only once a subcommand needs it."""
 
 import logging
+import re
 import sys
 import warnings
 from argparse import ArgumentError
@@ -9,7 +10,7 @@ from importlib.util import find_spec
 
 from dtam_torch.cli.console import report
 
-from .recipes import find_recipe, shipped_recipes
+from .recipes import config_argument, shipped_recipes
 
 _NEEDED = ("lightning", "jsonargparse", "tensorboard", "torchvision", "skimage")
 _USAGE = """\
@@ -59,10 +60,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         report("error", "interrupted")
         return 130
     except ArgumentError as error:
-        report("error", f"{error} (see 'dtam-train {command} --help')")
+        report("error", f"{_cause(error)} (see 'dtam-train {command} --help')")
         return 2
     except (ValueError, OSError, ImportError, FloatingPointError) as error:
-        report("error", error)
+        report("error", _cause(error))
         return 1
     return 0
 
@@ -83,6 +84,12 @@ def _run(arguments: list[str]) -> None:
         raise ValueError(error) from error
 
 
+def _cause(error: Exception) -> str:
+    """The message, less the parser's account of an optional value not being None either."""
+    wrapper = r"Does not validate against any.*?Errors:\s*- (.*)- Expected a <class 'NoneType'>.*"
+    return re.sub(wrapper, r"\1", str(error), flags=re.DOTALL)
+
+
 def _is_no_advertisement(record: logging.LogRecord) -> bool:
     return "Tip: For seamless cloud" not in record.getMessage()
 
@@ -91,7 +98,7 @@ def _with_recipes_found(arguments: list[str]) -> list[str]:
     found = list(arguments)
     for place, argument in enumerate(arguments):
         if argument.startswith("--config="):
-            found[place] = f"--config={find_recipe(argument.removeprefix('--config='))}"
+            found[place] = f"--config={config_argument(argument.removeprefix('--config='))}"
         elif place and arguments[place - 1] in ("-c", "--config"):
-            found[place] = str(find_recipe(argument))
+            found[place] = config_argument(argument)
     return found

@@ -64,15 +64,6 @@ class Fitting(LightningCLI):
             inputs = [self._option("ckpt_path"), *(self._option("config") or ())]
             check_output(Path(self._option("export")), inputs=[str(i) for i in inputs if i])
 
-    def instantiate_classes(self) -> None:
-        try:
-            super().instantiate_classes()
-        except ValueError as error:
-            # The parser buries a constructor's message in a list of the types that it tried.
-            if "Union subtypes" in str(error) and isinstance(error.__cause__, ValueError):
-                raise error.__cause__ from None
-            raise
-
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         options = self.config_init[self.subcommand].trainer
         callbacks = options.callbacks or []

@@ -7,8 +7,10 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 from torch.utils.data import DataLoader
+from typer import BadParameter
 
 from dtam_torch.cli.console import report
+from dtam_torch.cli.pictures import parse_sigma
 from dtam_torch.formats import FileError, list_pictures, read_picture, write_picture
 from dtam_torch.imaging import Denoiser
 from dtam_torch.imaging.restore import find_and_remove_noise
@@ -23,17 +25,21 @@ def predict(arguments: list[str]) -> None:
     parser.add_argument("-o", "--output", type=str, required=True, help="The results' folder.")
     parser.add_argument("--checkpoint", type=str | None, help="By default, the shipped weights.")
     parser.add_argument("--noise", type=Literal["auto", "gaussian", "impulse"], default="auto")
-    parser.add_argument("--sigma", type=float | None, help="By default, estimated per picture.")
+    parser.add_argument("--sigma", type=str | None, help="As 25, 25/255 or 0.098; or estimated.")
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({"trainer.logger": False, "trainer.enable_progress_bar": False})
     options = parser.parse_args(arguments)
+    try:
+        sigma = None if options.sigma is None else parse_sigma(options.sigma)
+    except BadParameter as error:
+        raise ValueError(f"--sigma {error}") from error
 
     task = FolderDenoising(
         Denoiser.load(options.checkpoint),
         Path(options.folder).expanduser(),
         Path(options.output).expanduser(),
         options.noise,
-        options.sigma,
+        sigma,
     )
     # The task shares out the pictures, as Lightning's sampler fails on fewer than one a process.
     settings = {**parser.instantiate(options).trainer, "use_distributed_sampler": False}

@@ -1,5 +1,6 @@
 """The recipes that ship with the package."""
 
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from pathlib import Path
 
 
@@ -21,3 +22,24 @@ def find_recipe(name: str) -> Path:
         if given in (Path(stem), Path("configs", path.name)):
             return path
     raise ValueError(f"{name}: no such file, and not a shipped recipe ({', '.join(shipped)})")
+
+
+def config_argument(name: str) -> str:
+    """What to hand the parser for `--config name`, once the file is seen to be a YAML mapping."""
+    import yaml
+
+    path = find_recipe(name)
+    with path.open("rb") as file:
+        try:
+            content = yaml.compose(file, yaml.SafeLoader)
+        except yaml.reader.ReaderError as error:
+            raise ValueError(
+                f"{path}: not readable as text near byte {error.position}; save it as UTF-8"
+            ) from error
+        except yaml.YAMLError as error:
+            raise ValueError(f"{path}: not valid YAML: {error}") from error
+    if not isinstance(content, yaml.MappingNode):
+        raise ValueError(f"{path}: it holds no keys, such as model, data or trainer")
+    # PowerShell's `>` writes UTF-16, which the parser cannot open; but it takes text as well.
+    raw = path.read_bytes()
+    return raw.decode("utf-16") if raw.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) else str(path)

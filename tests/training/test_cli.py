@@ -65,7 +65,7 @@ def test_a_trained_denoiser_works_in_both_commands(tmp_path, pictures):
     assert main(["fit", "--config=denoise", "--trainer.log_every_n_steps=1", *tiny, *QUIET]) == 0
     checkpoint = checkpoint_in(tmp_path / "runs" / "denoise")
     torch.testing.assert_close(Denoiser.load(checkpoint).state_dict(), weights_in(checkpoint))
-    options = ["pictures", f"--checkpoint={checkpoint}", "--noise=gaussian", "--sigma=0.1"]
+    options = ["pictures", f"--checkpoint={checkpoint}", "--noise=gaussian", "--sigma=25"]
     assert main(["predict", *options, "-o", "predicted", *QUIET]) == 0
     assert dtam_torch.cli.main(["denoise", *options, "-o", "denoised"]) == 0
     for number, clean in enumerate(pictures):
@@ -119,6 +119,25 @@ def test_an_unknown_key_is_wrong_usage(capsys):
     assert main(["fit", *SMOKE, "--model.dept=3"]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert "dept" in line
+
+
+def test_a_recipe_may_be_utf_16(tmp_path, capsys):
+    (tmp_path / "mine.yaml").write_text("model:\n  init_args:\n    depth: 17 # β\n", "utf-16")
+    with pytest.raises(SystemExit):
+        main(["fit", *SMOKE, "--config=mine.yaml", "--print_config"])
+    assert "depth: 17" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(b"", "no keys"), (b"# caf\xe9\n", "save it as UTF-8"), (b"model:\n\tk: 3", "line 2")],
+)
+def test_an_unreadable_recipe_is_named(tmp_path, capsys, content, message):
+    (tmp_path / "mine.yaml").write_bytes(content)
+    assert main(["fit", "--config", "mine.yaml"]) == 1
+    error = capsys.readouterr().err
+    assert error.startswith("error: mine.yaml: ")
+    assert message in error
 
 
 def test_without_the_train_extra_it_says_what_to_install(monkeypatch, capsys):
