@@ -72,9 +72,9 @@ class Surrogate:
         crowded = (supports.size(candidates) > k).nonzero()[:, 0]
         pool = candidates[crowded]
         u = step_along(before.x, self.memory, proposed, candidates)[crowded]
-        strength = (u * relaxed_weights(problem.select(crowded), pool, u)).abs()
-        kept = keep_largest(pool, strength.detach(), k)
-        d_kept = self._d_kept(crowded, pool, strength, kept)
+        weighted = u * relaxed_weights(problem.select(crowded), pool, u)
+        kept = keep_largest(pool, weighted.detach().abs(), k)
+        d_kept = self._d_kept(crowded, pool, _magnitude(weighted), kept)
         self.d_membership = self.d_membership.index_copy(0, crowded, d_kept)
         return candidates[:, :k].index_copy(0, crowded, kept)
 
@@ -87,7 +87,7 @@ class Surrogate:
 
     def _d_candidates(self, proposed: Tensor, stale: Tensor) -> Tensor:
         """The derivative of each column's membership of the candidates, `(B, n)`."""
-        before, magnitude = self.before, self.memory.abs()
+        before, magnitude = self.before, _magnitude(self.memory)
         top, ranked = supports.largest(magnitude.detach(), self.problem.k + 1)
         cut = _cut(top, supports.size(proposed))
         held = _indicator(before.support, magnitude)
@@ -186,6 +186,11 @@ class _Projection(torch.autograd.Function):
 
 def _derivative(value: Tensor) -> Tensor:
     return value - value.detach()
+
+
+def _magnitude(values: Tensor) -> Tensor:
+    """`|values|`, with zero for round-off, whose logarithm has a slope that can overflow."""
+    return values.masked_fill(values.abs() < torch.finfo(values.dtype).eps, 0).abs()
 
 
 def _indicator(support: Tensor, like: Tensor) -> Tensor:

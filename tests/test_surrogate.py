@@ -257,6 +257,13 @@ def test_cuda_gives_the_gradients_of_the_cpu():
     torch.testing.assert_close(found.cpu(), gradients(network(A), y, x))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64], ids=str)
+def test_memory_that_decays_to_nothing_after_an_exact_fit(dtype):
+    y = torch.eye(6, dtype=dtype)[:2] * 3
+    net = network(torch.eye(6, dtype=dtype), 3, depth=12, beta=0.0)
+    assert gradients(net, y, 1).isfinite().all()
+
+
 def test_gradients_do_not_explode_in_a_deep_network():
     A, x, y = gaussian(20, 40, 6, batch=8, noise=0.1, dtype=torch.float32)
     deep, shallow = (gradients(network(A, depth=depth), y, x) for depth in (40, 4))
