@@ -22,6 +22,9 @@ from ..state import State
 
 WIDE = 1024
 _COLUMNS_PER_PRODUCT = 6
+# A QP with more variables than measurements is singular, and takes very many factorisations.
+_WIDE_IF_SINGULAR = 256
+_PRODUCTS_PER_SINGULAR_COLUMN = 5
 
 Result = TypeVar("Result")
 
@@ -33,50 +36,57 @@ def fit(problem: Problem, support: Tensor, near: Tensor) -> State:
         state = project(narrow, slots, supports.gather(near, support))
         return State(supports.scatter(state.x, support, problem.n), support, state.residual)
 
-    return _cheaper(problem, support, iteratively, lambda whole: project(whole, support, near))
+    products = _cost_of_gram(problem, support)
+    return _cheaper(problem, support, products, iteratively, lambda p: project(p, support, near))
 
 
 def weigh(problem: Problem, candidates: Tensor, u: Tensor, spare: int) -> Tensor:
     """`relaxed_weights`, by the cheaper route."""
+    width = candidates.shape[-1]
+    singular = width > max(problem.y.shape[-1], _WIDE_IF_SINGULAR)
     return _cheaper(
         problem,
         candidates,
+        _PRODUCTS_PER_SINGULAR_COLUMN * width if singular else _cost_of_gram(problem, candidates),
         lambda narrow, slots: relaxed_weights(narrow, slots, u, spare),
         lambda whole: relaxed_weights(whole, candidates, u, spare),
     )
 
 
+def _cost_of_gram(problem: Problem, support: Tensor) -> float:
+    """In products with the columns on `support`; zero where it is not worth avoiding."""
+    width = support.shape[-1]
+    return width / _COLUMNS_PER_PRODUCT if width >= WIDE and problem.dictionary.gram is None else 0
+
+
 def _cheaper(
     problem: Problem,
     support: Tensor,
+    products: float,
     iteratively: Callable[[Problem, Tensor], Result],
     directly: Callable[[Problem], Result],
 ) -> Result:
     width = support.shape[-1]
-    if width < WIDE or problem.matrix_free:
-        return directly(problem)
-    dictionary = problem.dictionary
-    if not isinstance(dictionary.operator, Dense):
-        return directly(replace(problem, matrix_free=width > LARGEST_FACTOR))
-    if dictionary.gram is None:
+    if width > LARGEST_FACTOR and not isinstance(problem.dictionary.operator, Dense):
+        problem = replace(problem, matrix_free=True)
+    if products and not problem.matrix_free:
+        slots = torch.arange(width, device=support.device).where(support != supports.EMPTY, support)
         with suppress(_OutOfProducts):
-            slots = torch.arange(width, device=support.device)
-            return iteratively(
-                _narrowed(problem, support), slots.where(support != supports.EMPTY, support)
-            )
+            return iteratively(_narrowed(problem, support, products), slots)
     return directly(problem)
 
 
-def _narrowed(problem: Problem, support: Tensor) -> Problem:
+def _narrowed(problem: Problem, support: Tensor, products: float) -> Problem:
     """The matrix-free problem that has only the columns on `support`."""
     norms = supports.gather(problem.column_norms, support)
-    columns = _Rationed(problem.atoms(support).mT, support.shape[-1] // _COLUMNS_PER_PRODUCT)
+    columns = _Rationed(problem.atoms(support).mT, products)
     return replace(
         problem,
         dictionary=Dictionary(columns, norms),
         mask=None,
         column_scale=None,
         column_norms=norms,
+        correlation=None,
         matrix_free=True,
     )
 
@@ -88,7 +98,7 @@ class _OutOfProducts(Exception):
 class _Rationed(Dense):
     """A matrix that may be applied only so many times."""
 
-    def __init__(self, matrix: Tensor, products: int) -> None:
+    def __init__(self, matrix: Tensor, products: float) -> None:
         super().__init__(matrix)
         self.products = products
 
