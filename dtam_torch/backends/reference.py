@@ -8,6 +8,9 @@ from .qp import QP, optimality_error, solve_qp, tolerance
 
 _ACCEPTED_ERROR = 1e-7
 _SHORTEST_UNIT = 1e-6
+# qpth factorises matrices of twice this size. Once `torch.set_num_threads` has been called, MKL's
+# batched LU fails or hangs from about 150 rows on.
+_LARGEST_BATCHED = 60
 
 
 def require_qpth() -> None:
@@ -25,6 +28,10 @@ def solve_qp_with_qpth(qp: QP) -> Tensor:
 
     qpth can stop short without saying so. Samples that fail the optimality test go to `solve_qp`.
     """
+    count, size = qp.linear.shape
+    if count > 1 and size > _LARGEST_BATCHED and qp.linear.device.type == "cpu":
+        singles = (select_rows(qp, slice(row, row + 1)) for row in range(count))
+        return torch.cat([solve_qp_with_qpth(single) for single in singles])
     dtype = qp.linear.dtype
     wide = QP(qp.hessian.double(), qp.linear.double(), qp.upper.double(), qp.total.double())
     s = _run_qpth(wide, ridge=tolerance(dtype))

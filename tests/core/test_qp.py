@@ -98,3 +98,15 @@ def test_qpth_itself_solves_the_qps_of_a_ragged_batch(monkeypatch):
     A, _, y = gaussian(30, 60, 8, batch=6, noise=0.1)
     x = DTAMNet(A, 8, gamma=0.5, depth=6, backend="reference")(y)
     torch.testing.assert_close(x, DTAMNet(A, 8, gamma=0.5, depth=6, backend="torch")(y))
+
+
+def test_qpth_gets_large_problems_one_at_a_time(monkeypatch):
+    sizes, honest = [], reference._run_qpth
+
+    def spy(qp, ridge):
+        sizes.append(len(qp.linear))
+        return honest(qp, ridge)
+
+    monkeypatch.setattr(reference, "_run_qpth", spy)
+    qp = random_qp(200, 80, 30, 1, batch=2)[2]
+    assert duality_gap(qp, solve_qp_with_qpth(qp)).max() < 1e-8 and sizes == [1, 1]
