@@ -62,6 +62,8 @@ def first_pass(model: Denoiser, sigma: float, noisy: np.ndarray) -> np.ndarray:
 def gaussian(folder: Path) -> None:
     clean = read_set(folder)
     untrained, trained = Denoiser().requires_grad_(False), Denoiser.load()
+    uncoded = Denoiser.load()
+    uncoded.sparse.coder.register_forward_hook(lambda _, __, code: torch.zeros_like(code))
     for level in SIGMAS:
         sigma = level / 255
         ours = partial(denoise, noise="gaussian", sigma=sigma)
@@ -69,6 +71,7 @@ def gaussian(folder: Path) -> None:
             "ours, trained": ours,
             "ours, trained, noise estimated": denoise,
             "ours, untrained": partial(ours, model=untrained),
+            "ours, trained, with every code set to zero": partial(ours, model=uncoded),
             "first pass alone, trained": partial(first_pass, trained, sigma),
             "first pass alone, untrained": partial(first_pass, untrained, sigma),
         }

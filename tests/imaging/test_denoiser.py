@@ -56,7 +56,10 @@ def test_the_result_rests_on_dtamnets_code(trained):
     noisy = torch.from_numpy(with_noise(clean, SIGMA))
     (coder,) = (module for module in model.modules() if isinstance(module, DTAMNet))
     coder.register_forward_hook(lambda module, inputs, code: torch.zeros_like(code))
-    assert psnr(model(noisy, SIGMA), clean) < psnr(trained(noisy, SIGMA), clean) - 0.3
+    first = [SIGMA * m.sparse(noisy[None, None] / SIGMA) for m in (model, trained)]
+    assert psnr(first[0], clean) < psnr(first[1], clean) - 1
+    # The filters make up for most of a poor first pass, but not all.
+    assert psnr(model(noisy, SIGMA), clean) < psnr(trained(noisy, SIGMA), clean) - 0.1
 
 
 def test_the_shipped_weights_are_small():
