@@ -60,7 +60,7 @@ class Progress:
             settled |= searched & _barely_moved(problem, old.x, new.x, rule.min_change)
         status = self.status.masked_fill(settled, Status.SETTLED)
         return Progress(
-            x=torch.where(better[:, None], new.x, self.x),
+            x=new.x if better.all() else torch.where(better[:, None], new.x, self.x),
             residual_norm=torch.where(better, norm, self.residual_norm),
             target=self.target,
             failures=failures,

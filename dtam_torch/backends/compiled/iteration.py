@@ -7,10 +7,11 @@ from ...recovery import Status
 from ...stopping import LEAST_GAIN
 from .fitting import project
 from .linear import subtract_rows
-from .qp import drop_smallest, make_qp, solve_qp
+from .qp import solve_qp
+from .quadratic import make_qp
 from .records import Call, Scratch, Shared, Slot
 from .routines import inlined, routine
-from .selection import choose_q, largest
+from .selection import choose_q, drop_smallest, largest
 from .simd import (
     Pointer,
     absolute,

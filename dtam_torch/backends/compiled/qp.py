@@ -6,84 +6,25 @@ Newton step; a well-conditioned problem needs no Newton step at all.
 """
 
 import math
-from typing import NamedTuple
 
-from .linear import (
-    clear,
-    copy,
-    dot,
-    extend_cholesky,
-    solve_lower,
-    solve_upper,
-    subtract_rows,
-)
+from .newton import newton_step
+from .quadratic import QP, apply_hessian, descend, slope_and_curvature
 from .records import Record, Scratch
-from .routines import inlined, routine
-from .selection import count_larger
+from .routines import routine
+from .selection import drop_smallest
 from .simd import (
-    Pointer,
     absolute,
     fma,
-    if_above,
     lane_max,
     lane_sum,
     lanes,
     load,
     maximum,
-    offset,
     splat,
     store,
 )
-from .simplex import project_to_simplex
 
 _LONGEST_STEP = 1e3
-
-
-class QP(NamedTuple):
-    """`misfit` is `Aᵀ(y − Au)`; `unit` is the root of the diagonal of the Hessian."""
-
-    size: int
-    stride: int
-    gram: Pointer
-    zeros: Pointer
-    u: Pointer
-    misfit: Pointer
-    s: Pointer
-    upper: Pointer
-    unit: Pointer
-    gradient: Pointer
-    point: Pointer
-    move: Pointer
-    image: Pointer
-    pull: Pointer
-    ramp: Pointer
-    spare: Pointer
-    rows: Pointer
-
-
-@inlined
-def make_qp(size: int, gram: Pointer, zeros: Pointer, setup: Record, scratch: Scratch) -> QP:
-    """A QP on the first fifteen rows of `scratch.narrow`. The caller fills `u` and `misfit`."""
-    base, row = scratch.narrow, setup.stride
-    return QP(
-        size,
-        row,
-        gram,
-        zeros,
-        base,
-        offset(base, row),
-        offset(base, 2 * row),
-        offset(base, 3 * row),
-        offset(base, 4 * row),
-        offset(base, 5 * row),
-        offset(base, 6 * row),
-        offset(base, 7 * row),
-        offset(base, 8 * row),
-        offset(base, 9 * row),
-        offset(base, 10 * row),
-        offset(base, 11 * row),
-        offset(scratch.indices, setup.row_length),
-    )
 
 
 @routine
@@ -96,7 +37,7 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
     for attempt in range(100 + 10 * size):
         if attempt == 20 + size:
             tolerance = math.sqrt(setup.eps)
-        _multiply(qp, s, qp.gradient)
+        apply_hessian(qp, s, qp.gradient)
         for i in range(0, size, lanes(s)):
             store(
                 qp.gradient,
@@ -105,7 +46,7 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
             )
         step, fall = 1.0, 0.0
         for _ in range(3 + size // 4 if at_face_minimum else 0):
-            multiplier = _descend(qp, qp.gradient, step, qp.upper, s, multiplier, setup.eps)
+            multiplier = descend(qp, qp.gradient, step, qp.upper, s, multiplier, setup.eps)
             farthest = extent = travelled = splat(s, 0.0)
             for i in range(0, size, lanes(s)):
                 move = load(qp.point, i) - load(s, i)
@@ -118,7 +59,7 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
                 extent = maximum(load(s, i) * load(qp.unit, i), extent)
             if lane_max(farthest) <= tolerance * min(step, 1.0) * max(scale, lane_max(extent)):
                 return True
-            slope, curvature = _slope_and_curvature(qp, multiplier)
+            slope, curvature = slope_and_curvature(qp, multiplier)
             # A Barzilai–Borwein step may rise, but stays below the objective of the last face.
             share = 1.0
             if slope + curvature / 2 > fall / 2 + 1e-4 * slope:
@@ -133,7 +74,7 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
                 store(qp.gradient, i, fma(load(qp.image, i), share, load(qp.gradient, i)))
             step = lane_sum(travelled) / curvature if curvature > 0 else 1.0
             step = min(max(step, 1 / size), _LONGEST_STEP)
-        at_face_minimum = _newton_step(qp, multiplier, setup, scratch)
+        at_face_minimum = newton_step(qp, multiplier, setup, scratch)
     return False
 
 
@@ -160,159 +101,3 @@ def _start(qp: QP, total: int, setup: Record) -> float:
     for i in range(0, size, lanes(u)):
         store(qp.unit, i, maximum(load(qp.unit, i), setup.qp_tolerance * scale))
     return scale
-
-
-@routine
-def drop_smallest(scores: Pointer, size: int, count: int, ranks: Pointer, dropped: Pointer) -> None:
-    """Mark the `count` smallest scores with 1 and the rest with 0. A tie drops the later one."""
-    count_larger(scores, size, ranks)
-    clear(dropped, size)
-    # Equal scores share a rank. Those at the cut are the worst that the first pass keeps.
-    cut = 0.0
-    kept = size - count
-    for i in range(size):
-        if ranks[i] >= kept:
-            dropped[i] = 1.0
-            count -= 1
-        else:
-            cut = max(cut, ranks[i])
-    i = size - 1
-    while count > 0:
-        if ranks[i] == cut:
-            dropped[i] = 1.0
-            count -= 1
-        i -= 1
-
-
-@routine
-def _multiply(qp: QP, vector: Pointer, out: Pointer) -> None:
-    """`out = Q vector`, skipping the rows of zero entries."""
-    count = 0
-    for i in range(qp.size):
-        qp.rows[count], qp.spare[count] = i, -qp.u[i] * vector[i]
-        count += vector[i] != 0
-    subtract_rows(qp.zeros, qp.gram, qp.stride, qp.rows, qp.spare, count, out, qp.size)
-    for i in range(0, qp.size, lanes(out)):
-        store(out, i, load(out, i) * load(qp.u, i))
-
-
-@inlined
-def _descend(
-    qp: QP,
-    gradient: Pointer,
-    step: float,
-    upper: Pointer,
-    anchor: Pointer,
-    multiplier: float,
-    eps: float,
-) -> float:
-    """Put the projected gradient step from `qp.s` in `qp.point`, and return its multiplier."""
-    for i in range(0, qp.size, lanes(anchor)):
-        ramp = load(qp.unit, i) * load(qp.unit, i) * (1 / step)
-        store(qp.ramp, i, ramp)
-        store(qp.pull, i, ramp * load(qp.s, i) - load(gradient, i))
-    return project_to_simplex(
-        qp.pull, qp.ramp, upper, anchor, qp.size, multiplier, eps, qp.spare, qp.point
-    )
-
-
-@inlined
-def _slope_and_curvature(qp: QP, multiplier: float) -> tuple[float, float]:
-    """The objective along `qp.move`, whose product with `Q` is left in `qp.image`."""
-    _multiply(qp, qp.move, qp.image)
-    slope = splat(qp.s, 0.0)
-    for i in range(0, qp.size, lanes(qp.s)):
-        slope = fma(load(qp.gradient, i) + multiplier, load(qp.move, i), slope)
-    return float(lane_sum(slope)), float(dot(qp.move, qp.image, qp.size))
-
-
-@routine
-def _newton_step(qp: QP, multiplier: float, setup: Record, scratch: Scratch) -> bool:
-    """Go towards the minimum of the current face, and say whether it was reached."""
-    size, s, move = qp.size, qp.s, qp.move
-    _newton_move(qp, setup, scratch)
-    length, blocker = 1.0, -1
-    for i in range(size):
-        room = 1 - s[i] if move[i] > 0 else s[i]
-        if length * abs(move[i]) > room:
-            length, blocker = room / abs(move[i]), i
-    blocked = offset(qp.spare, qp.stride)
-    for i in range(size):
-        blocked[i] = min(max(s[i] + length * move[i], 0.0), 1.0)
-    store(blocked, size, 0.0)
-    if blocker < 0:
-        copy(blocked, s, size)
-        return True
-    blocked[blocker] = move[blocker] > 0
-    slope, curvature = _slope_and_curvature(qp, multiplier)
-    blocked_change = length * (slope + length * curvature / 2)
-
-    # Bending the whole step back onto the face often adds many bounds at once.
-    free, anchor = offset(blocked, qp.stride), offset(blocked, 2 * qp.stride)
-    for i in range(0, size, lanes(s)):
-        inside = if_above(load(s, i), 0.0, if_above(1.0, load(s, i), 1.0, 0.0), 0.0)
-        store(free, i, inside)
-        store(anchor, i, inside * load(s, i))
-        store(qp.image, i, load(move, i) * load(qp.unit, i) * load(qp.unit, i) * -1.0)
-    _descend(qp, qp.image, 1.0, free, anchor, 0.0, setup.eps)
-    for i in range(0, size, lanes(s)):
-        store(move, i, load(qp.point, i) - load(anchor, i))
-        store(qp.point, i, if_above(load(free, i), 0.0, load(qp.point, i), load(s, i)))
-    slope, curvature = _slope_and_curvature(qp, multiplier)
-    copy(qp.point if slope + curvature / 2 < blocked_change else blocked, s, size)
-    return False
-
-
-@routine
-def _newton_move(qp: QP, setup: Record, scratch: Scratch) -> None:
-    """Put in `qp.move` the step to the minimum over the free variables that keeps their sum."""
-    stride, free = qp.stride, qp.rows
-    count = 0
-    for i in range(qp.size):
-        free[count] = i
-        count += (qp.s[i] > 0) & (qp.s[i] < 1)
-    clear(qp.move, qp.size)
-    if count < 2:
-        return
-    softest = free[0]
-    for a in range(count):
-        if qp.unit[free[a]] < qp.unit[softest]:
-            softest = free[a]
-    multiplier = -qp.gradient[softest]
-    sign, uphill, across, inverse_pivots = qp.spare, qp.pull, qp.ramp, qp.image
-    for a in range(count):
-        inverse_unit = 1 / qp.unit[free[a]]
-        sign[a] = qp.u[free[a]] * inverse_unit
-        uphill[a] = (qp.gradient[free[a]] + multiplier) * inverse_unit
-        across[a] = qp.unit[softest] * inverse_unit
-    store(uphill, count, 0.0)
-    store(across, count, 0.0)
-    scaled, factor = scratch.squares, offset(scratch.squares, stride * stride)
-    for a in range(count):
-        source, target = offset(qp.gram, stride * free[a]), offset(scaled, stride * a)
-        for b in range(a):
-            target[b] = source[free[b]] * sign[a] * sign[b]
-    damping = setup.qp_tolerance
-    while True:
-        for a in range(count):
-            scaled[(stride + 1) * a] = 1 + damping
-        if extend_cholesky(
-            scaled, factor, stride, inverse_pivots, 0, count, damping / 4, scratch.tile
-        ):
-            break
-        if damping > 1:
-            return
-        damping *= 10
-    solve_lower(factor, stride, inverse_pivots, uphill, 0, count)
-    solve_lower(factor, stride, inverse_pivots, across, 0, count)
-    ratio = dot(across, uphill, count) / dot(across, across, count)
-    for a in range(0, count, lanes(across)):
-        store(across, a, load(across, a) * ratio - load(uphill, a))
-    solve_upper(factor, stride, inverse_pivots, across, count)
-    # Round-off gathers in the variable with the shortest unit, so the sum decides that one.
-    total = 0.0
-    for a in range(count):
-        if free[a] != softest:
-            qp.move[free[a]] = across[a] / qp.unit[free[a]]
-            total += qp.move[free[a]]
-    qp.move[softest] = -total

@@ -1,10 +1,10 @@
-"""The top-q step: a branch-light top-k, and the generalized mean's cut."""
+"""Choosing columns: a top-k that seldom branches, and the generalized mean's cut."""
 
 import math
 
 import numpy as np
 
-from .linear import dot
+from .linear import clear, dot
 from .records import (
     DELTA_11,
     DELTA_12,
@@ -101,6 +101,28 @@ def largest(values: Pointer, length: int, k: int, scratch: Scratch) -> int:
         if rank < k:
             top[rank], ranked[rank] = pool[i], columns[i]
     return min(count, k)
+
+
+@routine
+def drop_smallest(scores: Pointer, size: int, count: int, ranks: Pointer, dropped: Pointer) -> None:
+    """Mark the `count` smallest scores with 1 and the rest with 0. A tie drops the later one."""
+    count_larger(scores, size, ranks)
+    clear(dropped, size)
+    # Equal scores share a rank. Those at the cut are the worst that the first pass keeps.
+    cut = 0.0
+    kept = size - count
+    for i in range(size):
+        if ranks[i] >= kept:
+            dropped[i] = 1.0
+            count -= 1
+        else:
+            cut = max(cut, ranks[i])
+    i = size - 1
+    while count > 0:
+        if ranks[i] == cut:
+            dropped[i] = 1.0
+            count -= 1
+        i -= 1
 
 
 @routine
