@@ -24,7 +24,7 @@ import torch
 from image_peers import PEERS, biharmonic, median, non_local_means, photograph, psnr, tune
 from measuring import measure
 
-from dtam_torch import Denoiser, denoise
+from dtam_torch import Denoiser, DTAMNet, denoise
 from dtam_torch.formats import list_pictures, read_picture
 from dtam_torch.imaging.impulses import find_impulses, impulse_densities
 
@@ -99,6 +99,12 @@ def impulse(folder: Path) -> None:
     compare(methods, clean, [add_impulses(x, seed) for seed, x in enumerate(clean)])
 
 
+def warm_up() -> None:
+    """Compile or load the kernel, and load the weights."""
+    DTAMNet(torch.eye(2), 1, backend="compiled")(torch.ones(2))
+    denoise(add_noise(np.full((64, 64), 0.5, np.float32), 0.1, 0))
+
+
 def speed() -> None:
     sigma = 25 / 255
     clean = photograph("astronaut")
@@ -110,9 +116,9 @@ def speed() -> None:
         name: tuned,
         "non_local_means, scikit-image's default sizes": partial(non_local_means, sigma=sigma),
     }
+    warm_up()
     print(f"{torch.get_num_threads()} threads; non-local means uses one")
     for name, method in methods.items():
-        method(noisy)  # Compiles or loads the kernel.
         run = measure(partial(method, noisy), budget=5)
         print(f"{run.seconds:6.2f} s  {psnr(run.result, clean):.2f} dB  {name}", flush=True)
 
@@ -123,7 +129,7 @@ def measure_size(height: int, width: int, threads: int) -> tuple[float, float, f
     sigma = 25 / 255
     noisy = np.pad(photograph("astronaut", colour=True), ((0, 0), (0, height), (0, width)), "wrap")
     noisy = add_noise(noisy[:, :height, :width], sigma, 0)
-    denoise(noisy[:, :300, :300])  # Compiles or loads the kernel.
+    warm_up()
     start = time.perf_counter()
     result = denoise(noisy, "gaussian", sigma)
     seconds = time.perf_counter() - start

@@ -60,31 +60,33 @@ def _fill_tile(start: Tensor, holes: Tensor, deep: Tensor, white: float) -> Tens
     start = start / white
     grid = PatchGrid(start, _SIZE, _STRIDE)
     missing = holes & ~deep
-    estimate = torch.where(missing, _code_known_pixels(grid, start, missing), start)
-    # Only the patches that touch a hole have a say in it.
-    grid = grid.only(grid.cut(holes.any(1)[0]).any(-1))
+    atoms = cosine_atoms(_SIZE, _FREQUENCIES, start.device).to(start.dtype)
+    code = functools.partial(_code_known_pixels, DTAMNet(atoms, _MOST_ATOMS, depth=_MOST_ATOMS))
+    estimate = torch.where(missing, _touching(grid, missing).average(code, start, ~missing), start)
+    grid = _touching(grid, holes)
     for _ in range(_ROUNDS):
         estimate = _refine(grid, estimate, holes)
     return estimate * white
 
 
-def _code_known_pixels(grid: PatchGrid, picture: Tensor, missing: Tensor) -> Tensor:
-    """The average of the patches' sparse codes, each fitted without its missing pixels' rows."""
-    grid = grid.only(grid.cut(missing.any(1)[0]).any(-1))
-    patches, known = grid.cut(picture), grid.cut(~missing)
-    count = known.sum(-1, keepdim=True).clamp(min=1).to(picture.dtype)
+def _touching(grid: PatchGrid, holes: Tensor) -> PatchGrid:
+    """Only the patches that touch a hole have a say in it."""
+    return grid.only(grid.cut(holes.any(1)[0]).any(-1))
+
+
+def _code_known_pixels(coder: DTAMNet, patches: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Each patch from a code fitted without its missing pixels' rows, and its weights."""
+    count = known.sum(-1, keepdim=True).clamp(min=1).to(patches.dtype)
     mean = patches.sum(-1, keepdim=True) / count
-    atoms = cosine_atoms(_SIZE, _FREQUENCIES, picture.device).to(picture.dtype)
-    coder = DTAMNet(atoms, _MOST_ATOMS, depth=_MOST_ATOMS)
-    fitted = coder(patches - mean, mask=known, tol=_FIT * count[..., 0].sqrt()) @ atoms.mT + mean
+    fitted = coder(patches - mean, mask=known, tol=_FIT * count[..., 0].sqrt()) @ coder.A.mT + mean
 
     # A code is trusted if it fits, and far more if there was much to fit.
     misfit = ((fitted - patches) * known).square().sum(-1, keepdim=True) / count
-    trust = (count / grid.area) ** 4 / (1 + misfit / _FIT**2)
+    trust = (count / _SIZE**2) ** 4 / (1 + misfit / _FIT**2)
     # With few known pixels a code may swing wildly between them.
     low = patches.masked_fill(~known, torch.inf).amin(-1, keepdim=True).minimum(mean)
     high = patches.masked_fill(~known, -torch.inf).amax(-1, keepdim=True).maximum(mean)
-    return grid.average(fitted.clamp(low, high), trust * _window(picture))
+    return fitted.clamp(low, high), trust * _window(patches)
 
 
 def _refine(grid: PatchGrid, estimate: Tensor, holes: Tensor) -> Tensor:

@@ -1,11 +1,16 @@
 """Cutting pictures into overlapping patches, and averaging patches back into pictures."""
 
 import copy
+import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+# Runs of this many numbers a thread stay in a CPU's cache, and their memory is reused.
+_CPU_RUN = 2**19
 
 
 class PatchGrid:
@@ -18,40 +23,80 @@ class PatchGrid:
     def __init__(self, image: Tensor, size: int, stride: int) -> None:
         self.shape = image.shape[-2:]
         self.area = size * size
-        rows, columns = (_spans(length, size, stride, image.device) for length in self.shape)
-        rows = rows * self.shape[1]
-        self._pixels = (rows[:, None, :, None] + columns[None, :, None, :]).flatten()
+        rows, columns = (_mirrored(length, size, stride, image.device) for length in self.shape)
+
+        def places(count: int, step: int) -> Tensor:
+            return torch.arange(0, count, step, device=image.device)
+
+        # The picture's pixel at each place of the extended one, and the patches' places in that.
+        self._sources = (rows[:, None] * self.shape[1] + columns).flatten()
+        tops, lefts = (places(len(axis) - size + 1, stride) for axis in (rows, columns))
+        self._corners = (tops[:, None] * len(columns) + lefts).flatten()
+        self._offsets = (places(size, 1)[:, None] * len(columns) + places(size, 1)).flatten()
 
     def only(self, chosen: Tensor) -> "PatchGrid":
         """The grid of the patches where `chosen (patches,)` is true."""
         grid = copy.copy(self)
-        grid._pixels = self._pixels.view(-1, self.area)[chosen].flatten()
+        grid._corners = self._corners[chosen]
+        vars(grid).pop("_places", None)
         return grid
 
     def cut(self, image: Tensor) -> Tensor:
         """`(..., H, W) -> (..., patches, size²)`."""
-        shape = (len(self._pixels) // self.area, self.area)
-        pixels = self._pixels.expand(*image.shape[:-2], -1)
-        return image.flatten(-2).gather(-1, pixels).unflatten(-1, shape)
+        return _take(self._extend(image), self._places)
 
     def add(self, patches: Tensor) -> Tensor:
         """The adjoint of `cut`: `(..., patches, size²) -> (..., H, W)`."""
-        values = patches.flatten(-2)
-        total = values.new_zeros(*values.shape[:-1], math.prod(self.shape))
-        return total.scatter_add(-1, self._pixels.expand_as(values), values).unflatten(
-            -1, self.shape
-        )
+        extended = patches.new_zeros(*patches.shape[:-2], len(self._sources))
+        return self._fold(_put(extended, self._places, patches))
 
-    def average(self, patches: Tensor, weights: Tensor) -> Tensor:
-        """The mean of the patches over each pixel; `weights` is positive and shaped like them."""
-        total = self.add(weights)
-        return self.add(patches * weights) / total.masked_fill(total == 0, 1)
+    def average(self, estimate: Callable[..., tuple[Tensor, Tensor]], *images: Tensor) -> Tensor:
+        """Estimate every patch, and give each pixel the weighted mean of those that cover it.
+
+        `estimate` takes the patches of each of `images`, and returns new patches and their positive
+        weights, all `(..., patches, size²)`. It gets one run of patches at a time.
+        """
+        extended = [self._extend(image) for image in images]
+        total, weight = torch.zeros_like(extended[0]), torch.zeros_like(extended[0])
+        count = len(self._corners)
+        if total.device.type == "cpu":
+            count = _CPU_RUN * torch.get_num_threads() // (self.area * total[..., 0].numel())
+        for corners in self._corners.split(max(count, 1)):
+            places = corners[:, None] + self._offsets
+            patches, weights = estimate(*(_take(image, places) for image in extended))
+            _put(total, places, patches * weights)
+            _put(weight, places, weights)
+        weight = self._fold(weight)
+        return self._fold(total) / weight.masked_fill(weight == 0, 1)
+
+    @functools.cached_property
+    def _places(self) -> Tensor:
+        return self._corners[:, None] + self._offsets
+
+    def _extend(self, image: Tensor) -> Tensor:
+        return _take(image.flatten(-2), self._sources[None])[..., 0, :]
+
+    def _fold(self, extended: Tensor) -> Tensor:
+        image = extended.new_zeros(*extended.shape[:-1], math.prod(self.shape))
+        return _put(image, self._sources[None], extended[..., None, :]).unflatten(-1, self.shape)
 
 
-def _spans(length: int, size: int, stride: int, device: torch.device) -> Tensor:
-    """The pixels of each patch along one axis, `(patches, size)`."""
-    starts = torch.arange(0, length + stride, stride, device=device) - size // 2
-    places = (starts[:, None] + torch.arange(size, device=device)) % (2 * length)
+def _take(source: Tensor, places: Tensor) -> Tensor:
+    """`source (..., n)` at `places (p, q)`, as `(..., p, q)`."""
+    index = places.flatten().expand(*source.shape[:-1], -1)
+    return source.gather(-1, index).unflatten(-1, places.shape)
+
+
+def _put(target: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    """The adjoint of `_take`, added to `target` in place."""
+    index = places.flatten().expand(*target.shape[:-1], -1)
+    return target.scatter_add_(-1, index, values.flatten(-2).to(target.dtype))
+
+
+def _mirrored(length: int, size: int, stride: int, device: torch.device) -> Tensor:
+    """The pixel at each place along one axis of the extended picture."""
+    extended = size + stride * math.ceil(length / stride)
+    places = (torch.arange(extended, device=device) - size // 2) % (2 * length)
     return torch.minimum(places, 2 * length - 1 - places)
 
 

@@ -117,7 +117,7 @@ def _remove_gaussian(
         return undo_clipping(estimate, tile, sigma) if was_clipped else estimate
 
     reach = max(model.reach, CLIPPING_REACH)
-    return by_tiles(in_tile, picture, reach=reach, period=model.period, progress=progress)
+    return by_tiles(in_tile, picture, reach=reach, period=model.period, larger=4, progress=progress)
 
 
 @functools.cache

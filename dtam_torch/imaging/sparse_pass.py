@@ -23,9 +23,11 @@ class SparsePass(nn.Module):
         self.log_window = nn.Parameter(log_window(_SIZE, 0.4))
 
     def forward(self, noisy: Tensor) -> Tensor:
-        grid = PatchGrid(noisy, _SIZE, _STRIDE)
-        patches = grid.cut(noisy).flatten(0, 2)
-        detail = patches - patches.mean(-1, keepdim=True)
+        return noisy - PatchGrid(noisy, _SIZE, _STRIDE).average(self._noise_in, noisy)
+
+    def _noise_in(self, patches: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise in `patches (B, C, count, size²)`, and the weights for averaging it."""
+        detail = (patches - patches.mean(-1, keepdim=True)).flatten(0, 2)
 
         # A flat patch needs no atom, and many patches are flat.
         busy = (detail.detach().norm(dim=-1) > _TOLERANCE).nonzero()[:, 0]
@@ -39,5 +41,4 @@ class SparsePass(nn.Module):
         # Each atom brings some noise with it, so a shorter code is trusted more.
         atoms = (code != 0).sum(-1, keepdim=True, dtype=detail.dtype)
         trust = torch.ones_like(detail[:, :1]).index_copy(0, busy, 1 / (1 + atoms))
-        shape = (*noisy.shape[:2], -1, grid.area)
-        return noisy - grid.average(noise.view(shape), (trust * self.log_window.exp()).view(shape))
+        return noise.view_as(patches), (trust * self.log_window.exp()).view_as(patches)

@@ -29,18 +29,20 @@ def by_tiles(
     *pictures: Tensor,
     reach: int,
     period: int = 1,
+    larger: int = 1,
     dtype: torch.dtype | None = None,
     progress: Progress | None = None,
 ) -> Tensor:
     """`function(*pictures)`, where all are `(1, C, H, W)` and the result is like the first.
 
     There are no seams if a pixel of the result depends on none further away than `reach`, and
-    `function` is unchanged by a shift of `period` pixels.
+    `function` is unchanged by a shift of `period` pixels. One that needs little memory may ask
+    for tiles some times `larger`.
     """
     first = pictures[0]
     samples = CPU_TILE_SAMPLES if first.device.type == "cpu" else ACCELERATOR_TILE_SAMPLES
     height, width = first.shape[2:]
-    pixels = samples // first.shape[1]
+    pixels = larger * samples // first.shape[1]
     # A narrow picture gets long tiles.
     tall = max(math.isqrt(pixels), pixels // width)
     wide = max(math.isqrt(pixels), pixels // height)

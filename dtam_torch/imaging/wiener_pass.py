@@ -44,12 +44,15 @@ class WienerPass(nn.Module):
 
     def forward(self, noisy: Tensor, pilot: Tensor) -> Tensor:
         grid = PatchGrid(noisy, self.size, self.stride)
+        # Taking out the picture's level changes nothing, but saves digits when the noise is faint.
+        level = pilot.detach().mean((2, 3), keepdim=True)
+        return noisy - grid.average(self._noise_in, pilot - level, noisy - pilot)
+
+    def _noise_in(self, pilot: Tensor, left_over: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise in patches `pilot + left_over (B, C, count, size²)`, and its weights."""
         analysis = self.analysis - self.analysis.mean(0)
-        # Taking out the picture's level costs nothing, and saves digits when the noise is faint.
-        guide = grid.cut(pilot - pilot.detach().mean((2, 3), keepdim=True)) @ analysis
-        left_over = grid.cut(noisy - pilot)
-        surplus = left_over @ analysis
-        if noisy.shape[1] > 1:
+        guide, surplus = pilot @ analysis, left_over @ analysis
+        if pilot.shape[1] > 1:
             guide, surplus = _less_brightness(guide, surplus)
 
         bounded = softsign(guide)
@@ -62,7 +65,7 @@ class WienerPass(nn.Module):
         noise = ((1 - gain) * torch.addcmul(surplus, self.shrinkage, bounded)) @ self.synthesis
         noise = noise + mean_share * left_over.mean(-1, keepdim=True)
         trust = (trust.sigmoid() + 1e-3) / (1 + gain.sum(-1, keepdim=True))
-        return noisy - grid.average(noise, trust * self.log_window.exp())
+        return noise, trust * self.log_window.exp()
 
     def _hidden(self, strength: Tensor) -> Tensor:
         hidden = self.read(strength)

@@ -136,7 +136,7 @@ def test_tiles_leave_no_seams_and_report_progress(monkeypatch):
     noisy = as_saved(with_noise(grey(110), SIGMA)).astype(np.float64)
     model, shares = Denoiser.load().double(), []
     whole = denoise(noisy, model=model)
-    monkeypatch.setattr(tiles, "CPU_TILE_SAMPLES", 60**2)
+    monkeypatch.setattr(tiles, "CPU_TILE_SAMPLES", 30**2)
     tiled = denoise(noisy, model=model, progress=shares.append)
     np.testing.assert_allclose(tiled, whole, atol=1e-8)
     assert shares == [0.25, 0.5, 0.75, 1]

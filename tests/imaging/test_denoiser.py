@@ -36,7 +36,17 @@ def test_patches_are_windows_on_the_mirrored_picture():
     grid = PatchGrid(image, 4, 2)
     patches = grid.cut(image)
     np.testing.assert_array_equal(patches, windows[::2, ::2].reshape(-1, 16))
-    torch.testing.assert_close(grid.average(patches, patches + 1), image)
+    torch.testing.assert_close(grid.average(lambda cut: (cut, cut + 1), image), image)
+
+
+def test_runs_of_patches_change_neither_result_nor_gradient(trained, monkeypatch):
+    model, found = copy.deepcopy(trained).double(), []
+    for run in (2**19, 2**14):
+        monkeypatch.setattr("dtam_torch.imaging.patches._CPU_RUN", run)
+        noisy = noisy_batch().double().requires_grad_()
+        result = model(noisy, SIGMA)
+        found.append((result, *torch.autograd.grad(result.square().sum(), noisy)))
+    torch.testing.assert_close(*found)
 
 
 @pytest.mark.parametrize("level", [15, 25, 50])
