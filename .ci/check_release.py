@@ -40,7 +40,8 @@ assert files("dtam_torch").joinpath("py.typed").is_file()
 x, A = np.load("true.npy"), np.loadtxt("A.csv", delimiter=",")
 np.testing.assert_allclose(np.load("x.npy"), x, atol=1e-9)
 for backend in ["torch", "compiled"] + ["reference"] * (not plain):
-    np.testing.assert_allclose(DTAMNet(A, 5, gamma=0.9, backend=backend)(A @ x).numpy(), x, atol=1e-9)
+    net = DTAMNet(A, 5, gamma=0.9, backend=backend)
+    np.testing.assert_allclose(net(A @ x).numpy(), x, atol=1e-9)
 assert np.std(np.asarray(Image.open("denoised.png")) - np.load("clean.npy")) < 7
 """
 

@@ -11,7 +11,7 @@ from .compression import compress
 from .means import GeneralizedMean, LogSumExp
 from .memory import followed_gradient, remember
 from .problem import Problem
-from .projection import project
+from .projection import reproject
 from .rough_projection import project_roughly
 from .state import State
 from .surrogate import Surrogate
@@ -90,7 +90,7 @@ class DTAMLayer(nn.Module):
             if problem.rough:
                 fitted = project_roughly(problem, support, state, gradient)
             else:
-                fitted = project(problem, support, near=state.x)
+                fitted = reproject(problem, support, state)
 
         after = replace(fitted, memory=memory, searched=followed_gradient(gradient, proposed))
         return after if surrogate is None else surrogate.attach(after)

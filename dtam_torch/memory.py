@@ -20,9 +20,6 @@ def followed_gradient(gradient: Tensor, proposed: Tensor) -> Tensor:
     Until old gradients have decayed, the memory proposes columns that are already fitted. `x`
     then stands still without having converged.
     """
-    if gradient.is_complex():
-        best = gradient.abs().amax(-1)
-    else:  # Without a copy of the gradient.
-        best = torch.maximum(gradient.amax(-1), -gradient.amin(-1))
+    best = supports.peak(gradient, -1)
     best_proposed = supports.gather(gradient, proposed).abs().amax(-1)
     return (best_proposed >= NEARLY_THE_BEST * best) | (best <= round_off(best.dtype) / 4)

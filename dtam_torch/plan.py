@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .batch import Batch, select_rows
 from .operators import Dense, Operator
 
-CPU_CHUNK_BYTES = 2**27
+CPU_CHUNK_BYTES = 2**28
 ACCELERATOR_CHUNK_BYTES = 2**30
 # A matrix this small is cheaper to store than to apply through its operator.
 SMALL_MATRIX_ENTRIES = 2**22

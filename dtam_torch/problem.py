@@ -20,7 +20,8 @@ class Dictionary:
     Attributes:
         operator: `A`. A stored matrix has had its columns scaled to unit norm.
         norms: `(n,)`, or `(B, n)` with a matrix per sample: the norms of the user's columns.
-        gram: `(n, n)`, where the batch is large enough to pay for it.
+        gram: `(n + 1, n + 1)`, where the batch is large enough to pay for it. The last row and
+            column are zeros, which unused slots read.
     """
 
     operator: Operator
@@ -32,7 +33,7 @@ class Dictionary:
         """Prepare `operator` for measurements of the dtype and device of `y`."""
         if isinstance(operator, Dense):
             atoms, norms = normalise(operator.to_dense(y.dtype).detach().mT.contiguous())
-            gram = atoms.conj() @ atoms.mT if with_gram else None
+            gram = _gram_with_a_spare_column(atoms) if with_gram else None
             return cls(Dense(atoms.mT), norms, gram)
         norms = _column_norms(operator, y.real.new_ones(operator.shape[0]))
         if not norms.isfinite().all():
@@ -139,7 +140,7 @@ class Problem:
         if gram is None or gram.is_complex() or 5 * support.shape[-1] > self.y.shape[-1]:
             return self.correlate(state.residual)
         explained = supports.combine_rows(gram, support, -supports.gather(state.x, support))
-        return explained.add_(cast(Tensor, self.correlation))
+        return explained[:, :-1].add_(cast(Tensor, self.correlation))
 
     def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
         """`A_Sᴴ(y − A_S v)`, `(B, w)`. `gram` is that of the support, if it is at hand."""
@@ -167,17 +168,20 @@ class Problem:
             atoms = self.atoms(support)
             gram = atoms.conj() @ atoms.mT
         else:
-            index = support.clamp(min=0)
-            flat = (index.int() * self.n)[:, :, None] + index.int()[:, None, :]
+            index = support.masked_fill(unused, self.n).int()
+            flat = torch.add(index[:, None, :], index[:, :, None], alpha=len(self.dictionary.gram))
             gram = self.dictionary.gram.view(-1).index_select(0, flat.view(-1)).view(flat.shape)
-            used = (~unused).to(gram.dtype)
-            gram.mul_(used[:, :, None]).mul_(used[:, None, :])
         gram.diagonal(dim1=-2, dim2=-1).add_(unused)
         return gram
 
     def to_user_scale(self, x: Tensor) -> Tensor:
         """Undo the scaling of `x (B, n)`."""
         return divide(x * self.y_norm[:, None], self.column_norms)
+
+
+def _gram_with_a_spare_column(atoms: Tensor) -> Tensor:
+    padded = torch.nn.functional.pad(atoms, (0, 0, 0, 1))
+    return padded.conj() @ padded.mT
 
 
 def _column_norms(operator: Operator, weights: Tensor) -> Tensor:

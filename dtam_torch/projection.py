@@ -26,6 +26,26 @@ def project(problem: Problem, support: Tensor, near: Tensor | None = None) -> St
         support, values = _fit_orthogonally(problem, support)
     else:
         support, values = _fit_by_cholesky(problem, support)
+    return _state(problem, support, values)
+
+
+def reproject(problem: Problem, support: Tensor, before: State) -> State:
+    """`project`, sparing the samples that still have the support of `before`."""
+    if problem.matrix_free or problem.backend == "reference":
+        return project(problem, support, near=before.x)
+    spare = support.shape[-1] - before.support.shape[-1]
+    old = torch.nn.functional.pad(before.support, (0, spare), value=supports.EMPTY)
+    rows = (support != old).any(-1).nonzero()[:, 0]
+    if len(rows) == len(support):
+        return project(problem, support)
+    values = supports.gather(before.x.detach(), support)
+    if len(rows):
+        kept, fitted = _fit_by_cholesky(problem.select(rows), support[rows])
+        support, values = support.index_copy(0, rows, kept), values.index_copy(0, rows, fitted)
+    return _state(problem, support, values)
+
+
+def _state(problem: Problem, support: Tensor, values: Tensor) -> State:
     x = supports.scatter(values, support, problem.n)
     return State(x, support, problem.y - problem.measure_on(support, values))
 

@@ -46,32 +46,41 @@ def union(support: Tensor, extra: Tensor, n: int) -> Tensor:
     return compact(torch.cat([support, fresh], dim=-1))
 
 
-def largest(magnitude: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """The `k` largest of `magnitude (B, n)`, descending, and their support. Zeros are left out.
+def largest(dense: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """The `k` largest magnitudes in `dense (B, n)`, descending, and their support, less zeros.
 
     Ties go to the lowest index, so that every backend and device picks the same column.
     """
-    values, index = _top(magnitude, min(k + 1, magnitude.shape[-1]))
+    values, index = _top(dense, min(k + 1, dense.shape[-1]))
     tied = ((values[:, 1:] == values[:, :-1]) & (values[:, 1:] > 0)).any(-1).nonzero()[:, 0]
     if len(tied):
         # Only entries that reach the cut can be chosen, and sorting all the others is slow.
-        reach = (magnitude[tied] >= values[tied, -1:]).any(0).nonzero()[:, 0]
-        order = magnitude[tied][:, reach].argsort(dim=-1, descending=True, stable=True)
+        magnitude = dense[tied].abs()
+        reach = (magnitude >= values[tied, -1:]).any(0).nonzero()[:, 0]
+        order = magnitude[:, reach].argsort(dim=-1, descending=True, stable=True)
         index = index.index_copy(0, tied, reach[order[:, : index.shape[-1]]])
     return values[:, :k], index.masked_fill(values == 0, EMPTY)[:, :k]
 
 
-def _top(magnitude: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def peak(dense: Tensor, dim: int) -> Tensor:
+    """The largest magnitude along `dim`, without a copy of real data."""
+    if dense.is_complex():
+        return dense.abs().amax(dim)
+    return torch.maximum(dense.amax(dim), -dense.amin(dim))
+
+
+def _top(dense: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """`topk`. On a CPU its time grows with the row, so first keep the groups that can matter."""
-    n = magnitude.shape[-1]
+    n = dense.shape[-1]
     members = next((g for g in (8, 5, 4) if n % g == 0 and g * g * count <= n), 0)
-    if not members or magnitude.device.type != "cpu":
-        return magnitude.topk(count)
-    groups = magnitude.unflatten(-1, (members, -1)).amax(1).topk(count, sorted=False).indices
-    starts = torch.arange(0, n, n // members, device=groups.device)
-    index = (groups[:, None] + starts[:, None]).flatten(1)
-    values, places = magnitude.gather(-1, index).topk(count)
-    return values, index.gather(-1, places)
+    if not members or dense.device.type != "cpu":
+        return dense.abs().topk(count)
+    grouped = dense.unflatten(-1, (members, -1))
+    groups = peak(grouped, 1).topk(count, sorted=False).indices
+    pool = grouped.gather(-1, groups[:, None].expand(-1, members, -1))
+    values, places = pool.flatten(1).abs().topk(count)
+    member = (places.int() // count).long()
+    return values, groups.gather(-1, places - member * count) + member * (n // members)
 
 
 def of_nonzeros(x: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ def top_q(memory: Tensor, k: int, gamma: float, mean: GeneralizedMean) -> Tensor
 
     `q` is the least count whose mean reaches the share `gamma` of the mean of the `k` largest.
     """
-    magnitude, ranked = supports.largest(memory.abs(), k)
+    magnitude, ranked = supports.largest(memory, k)
     if gamma == 1:
         return ranked  # Exact, where round-off could hide the last small entries.
     f = mean.partial_means(normalise(magnitude)[0])
