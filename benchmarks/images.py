@@ -64,6 +64,8 @@ def gaussian(folder: Path) -> None:
     untrained, trained = Denoiser().requires_grad_(False), Denoiser.load()
     uncoded = Denoiser.load()
     uncoded.sparse.coder.register_forward_hook(lambda _, __, code: torch.zeros_like(code))
+    print("no noise added")
+    compare({"ours, noise estimated": denoise}, clean, clean)
     for level in SIGMAS:
         sigma = level / 255
         ours = partial(denoise, noise="gaussian", sigma=sigma)
