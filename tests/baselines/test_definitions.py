@@ -96,7 +96,7 @@ def test_omp_stays_accurate_on_overlapping_columns():
     y = torch.sin(25 * t)
     found = OMP(A, 12).solve(y)
     columns = A[:, found.support].double().numpy()
-    best = np.linalg.norm(y.numpy() - columns @ np.linalg.lstsq(columns, y, rcond=None)[0])
+    best = np.linalg.norm(y.numpy() - columns @ np.linalg.lstsq(columns, y.numpy(), rcond=None)[0])
     actual = (y.double() - A.double() @ found.x.double()).norm().item()
     assert actual == pytest.approx(best, rel=0.01)
     assert found.residual_norm.item() == pytest.approx(actual, rel=0.01)
