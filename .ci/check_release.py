@@ -66,7 +66,8 @@ def check(kind: str) -> None:
             run(folder, tools / "pip", "wheel", "--quiet", "--no-deps", "./source")
             source, extras = next(folder.glob("*.whl")).as_uri(), []
         else:
-            source, extras = f"git+{CHECKOUT.as_uri()}", ["qpth"]
+            # An older pip refuses a URL that names no host.
+            source, extras = f"git+file://localhost{CHECKOUT.as_posix()}", ["qpth"]
 
         def install(*more: str) -> None:
             names = ",".join([*extras, *more])

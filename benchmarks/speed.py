@@ -45,8 +45,7 @@ def scikit_learn(work: Workload, device: str) -> Call:
 
 def omp_gpu(work: Workload, device: str, algorithm: str) -> Call:
     A, y = _tensors(work, device)
-    options = {"normalize": False, "fit_intercept": False, "precompute": len(y) > 1}
-    return lambda: run_omp(A, y, work.k, alg=algorithm, **options)
+    return lambda: run_omp(A, y, work.k, alg=algorithm, normalize=False, fit_intercept=False)
 
 
 OURS = {"dtam": dtam, "dtam-torch-backend": partial(dtam, backend="torch")}
