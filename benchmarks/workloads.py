@@ -53,6 +53,8 @@ def gaussian(m: int, n: int, k: int, batch: int, dtype: str, seed: int = 0) -> W
 def recording(path: Path, dtype: str, rate: float = 0.35) -> Workload:
     """The paper's audio problem: Gaussian measurements of a signal that is sparse in sym16."""
     signal = torch.from_numpy(read_audio(path).samples[0].astype(dtype))
+    # On a quiet signal scikit-learn stops early in float32, at an absolute threshold.
+    signal /= signal.std()
     m = math.ceil(rate * len(signal))
     synthesis = Wavelet(len(signal), "sym16", 9)
     sensing = Gaussian(m, len(signal), seed=0).to_dense(signal.dtype)
