@@ -42,7 +42,7 @@ def check_real(
 def check_finite(name: str, tensor: Tensor) -> None:
     """Refuse NaN and infinity, and say where the first one is."""
     tensor = tensor.detach()
-    if tensor.is_meta or _has_finite_sum(tensor):
+    if tensor.is_meta or has_finite_sum(tensor):
         return
     bad = ~torch.isfinite(tensor)
     if bad.any():
@@ -53,7 +53,7 @@ def check_finite(name: str, tensor: Tensor) -> None:
         )
 
 
-def _has_finite_sum(tensor: Tensor) -> bool:
+def has_finite_sum(tensor: Tensor) -> bool:
     """One pass and no copy. A sum can overflow, so false proves nothing."""
     if tensor.device.type == "cpu" and tensor.dtype in (torch.float32, torch.float64):
         # After a parallel sum torch's threads would spin beside the compiled kernel's.

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from . import supports
 from .batch import Batch, make_batch
-from .checks import check_finite, check_integer, check_real
+from .checks import check_finite, check_integer, check_real, has_finite_sum
 from .gradients import attach_gradients, needs_gradients
 from .loop import Step, iterate
 from .operators import Dense, Operator, as_operator
@@ -188,6 +188,14 @@ def _report_failures(outcome: Outcome) -> None:
         warnings.warn(
             f"{len(invalid)} of {len(outcome.status)} samples of y hold NaN or infinity (the first"
             f" is sample {int(invalid[0])}); their x is NaN and their status INVALID_INPUT",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    x = outcome.x.detach()
+    if not has_finite_sum(x) and (count := int((~x.isfinite()).any(-1).sum()) - len(invalid)):
+        warnings.warn(
+            f"{count} of {len(x)} samples overflow {x.dtype}, so their x is not finite;"
+            " rescale A or y, or use a wider precision",
             RuntimeWarning,
             stacklevel=4,
         )

@@ -238,3 +238,10 @@ def test_a_non_finite_sample_spoils_only_itself(backend, value):
     assert out.x[1].isnan().all() and out.residual_norm[1].isnan() and not out.support[1].any()
     assert_close(out.x[::2], x[::2])
     assert torch.autograd.grad(out.x[::2].sum(), A)[0].isfinite().all()
+
+
+def test_a_solution_too_large_for_the_precision_is_reported(backend):
+    A, _, y = gaussian(20, 30, 3, batch=2, dtype=torch.float32)
+    with pytest.warns(RuntimeWarning, match="1 of 2 samples overflow torch.float32"):
+        x = DTAMNet(A * 1e-30, 3, backend=backend)(y * torch.tensor([[1e30], [1.0]]))
+    assert x[1].isfinite().all()
