@@ -50,8 +50,7 @@ def relaxed_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int 
     if gram is None:
 
         def multiply(s: Tensor) -> Tensor:
-            image = problem.measure_on(candidates, u * s[:, :width])
-            return with_slack((u.conj() * problem.correlate_on(candidates, image)).real)
+            return with_slack((u.conj() * problem.gram_times(candidates, u * s[:, :width])).real)
 
         s = solve_qp_matrix_free(
             multiply, with_slack(u.abs()), with_slack(linear), with_slack(upper, spare), total

@@ -86,9 +86,7 @@ def _matrix_free_correction(operator: Operator, batch: Batch, x: Tensor) -> Tens
             residual = residual * batch.mask
         norms = supports.gather(problem.column_norms, support)
         rhs = divide(supports.gather(operator.adjoint(residual), support), norms)
-    step = _ZeroValuedSolve.apply(
-        rhs, lambda v: problem.correlate_on(support, problem.measure_on(support, v))
-    )
+    step = _ZeroValuedSolve.apply(rhs, lambda v: problem.gram_times(support, v))
     return supports.scatter(divide(step, norms), support, x.shape[-1])
 
 

@@ -10,6 +10,7 @@ from .checks import check_real
 from .compression import compress
 from .means import GeneralizedMean, LogSumExp
 from .memory import followed_gradient, remember
+from .operators.arrays import working_dtype
 from .problem import Problem
 from .projection import reproject
 from .rough_projection import project_roughly
@@ -109,8 +110,4 @@ class DTAMLayer(nn.Module):
 
 
 def _inside_unit_interval(logit: Tensor) -> Tensor:
-    return (
-        logit.to(torch.promote_types(logit.dtype, torch.float32))
-        .sigmoid()
-        .clamp(_MARGIN, 1 - _MARGIN)
-    )
+    return logit.to(working_dtype(logit.dtype)).sigmoid().clamp(_MARGIN, 1 - _MARGIN)

@@ -152,6 +152,10 @@ class Problem:
         """`A_Sᴴ r`: `(B, m) -> (B, w)`."""
         return supports.gather(self.correlate(residual), support)
 
+    def gram_times(self, support: Tensor, values: Tensor) -> Tensor:
+        """`A_Sᴴ A_S v`, `(B, w)`, without forming the matrix."""
+        return self.correlate_on(support, self.measure_on(support, values))
+
     def atoms(self, support: Tensor) -> Tensor:
         """The columns on a support, as rows: `(B, w, m)`, zero in unused slots."""
         atoms = self.dictionary.operator.columns(support.clamp(min=0), self.y.dtype).mT

@@ -33,8 +33,7 @@ def reproject(problem: Problem, support: Tensor, before: State) -> State:
     """`project`, sparing the samples that still have the support of `before`."""
     if problem.matrix_free or problem.backend == "reference":
         return project(problem, support, near=before.x)
-    spare = support.shape[-1] - before.support.shape[-1]
-    old = torch.nn.functional.pad(before.support, (0, spare), value=supports.EMPTY)
+    old = supports.widen(before.support, support.shape[-1])
     rows = (support != old).any(-1).nonzero()[:, 0]
     if len(rows) == len(support):
         return project(problem, support)
@@ -100,7 +99,7 @@ def _fit_matrix_free(problem: Problem, support: Tensor, near: Tensor | None) -> 
     start = problem.y.new_zeros(support.shape) if near is None else supports.gather(near, support)
     residual = problem.y - problem.measure_on(support, start)
     return start + conjugate_gradients(
-        lambda v: problem.correlate_on(support, problem.measure_on(support, v)),
+        lambda v: problem.gram_times(support, v),
         problem.correlate_on(support, residual),
         tolerance=2 * torch.finfo(start.dtype).eps,
     )

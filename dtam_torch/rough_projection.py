@@ -10,7 +10,7 @@ from torch import Tensor
 from . import supports
 from .problem import Problem
 from .projection import project
-from .scaling import divide
+from .scaling import divide, dot
 from .state import State
 
 # The fit ends once ‖A_Sᴴ r‖ is this share of ‖r‖. Where the support explains all of y that never
@@ -26,18 +26,18 @@ def project_roughly(problem: Problem, support: Tensor, state: State, gradient: T
         return project(problem, support, near=state.x)
     values, residual = supports.gather(state.x, support), state.residual
     direction = slope = supports.gather(gradient, support)
-    energy, floor = _energy(slope), (2 * torch.finfo(slope.dtype).eps) ** 2
+    energy, floor = dot(slope, slope), (2 * torch.finfo(slope.dtype).eps) ** 2
     running = (energy > floor).index_fill(0, full, False)
     for _ in range(_MAX_STEPS):
         if not running.any():
             break
         image = problem.measure_on(support, direction)
-        step = divide(energy, _energy(image)).masked_fill(~running, 0)
+        step = divide(energy, dot(image, image)).masked_fill(~running, 0)
         values, residual = values + step * direction, residual - step * image
         gradient = problem.correlate(residual)
         slope = supports.gather(gradient, support)
-        previous, energy = energy, _energy(slope)
-        running = running & (energy > floor + _ROUGHNESS**2 * _energy(residual))
+        previous, energy = energy, dot(slope, slope)
+        running = running & (energy > floor + _ROUGHNESS**2 * dot(residual, residual))
         direction = slope + divide(energy, previous).masked_fill(~running, 0) * direction
     x = supports.scatter(values, support, problem.n)
     if not len(full):
@@ -46,7 +46,3 @@ def project_roughly(problem: Problem, support: Tensor, state: State, gradient: T
     return State(
         x.index_copy(0, full, exact.x), support, residual.index_copy(0, full, exact.residual)
     )
-
-
-def _energy(vectors: Tensor) -> Tensor:
-    return torch.linalg.vecdot(vectors, vectors).real[:, None]

@@ -1,4 +1,4 @@
-"""Norms that neither overflow nor underflow."""
+"""Inner products, and norms that neither overflow nor underflow."""
 
 import torch
 from torch import Tensor
@@ -10,6 +10,11 @@ def normalise(vectors: Tensor) -> tuple[Tensor, Tensor]:
     scaled = divide(vectors, peak)
     length = torch.linalg.vector_norm(scaled, dim=-1, keepdim=True)
     return divide(scaled, length), (peak * length)[..., 0]
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The real part of `aᴴb` along the last axis, `(..., 1)`."""
+    return (a.conj() * b).real.sum(-1, keepdim=True)
 
 
 def divide(values: Tensor, scale: Tensor) -> Tensor:

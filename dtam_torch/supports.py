@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 EMPTY = -1
 
@@ -38,6 +38,11 @@ def compact(support: Tensor) -> Tensor:
     """Move unused slots to the end, keeping the order, and cut those that no sample needs."""
     order = (support == EMPTY).argsort(dim=-1, stable=True)
     return support.gather(-1, order[:, : max(int(size(support).max()), 1)])
+
+
+def widen(support: Tensor, width: int) -> Tensor:
+    """`support` with unused slots added, up to `width`."""
+    return pad(support, (0, width - support.shape[-1]), value=EMPTY)
 
 
 def union(support: Tensor, extra: Tensor, n: int) -> Tensor:

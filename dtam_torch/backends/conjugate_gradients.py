@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..scaling import divide
+from ..scaling import divide, dot
 
 _MAX_STEPS = 2000
 
@@ -20,19 +20,19 @@ def conjugate_gradients(
     """
     eps = torch.finfo(rhs.dtype).eps
     x, residual, direction = torch.zeros_like(rhs), rhs, rhs
-    energy = _dot(residual, residual)
+    energy = dot(residual, residual)
     running = torch.ones_like(energy, dtype=torch.bool)
     for _ in range(_MAX_STEPS):
-        running = running & (energy > tolerance**2 + eps**2 * _dot(x, x))
+        running = running & (energy > tolerance**2 + eps**2 * dot(x, x))
         if not running.any():
             return x
         image = multiply(direction)
-        curvature = _dot(direction, image)
+        curvature = dot(direction, image)
         # A flat direction lies in the null space, where a step would only amplify round-off.
-        running = running & (curvature > eps * _dot(direction, direction))
+        running = running & (curvature > eps * dot(direction, direction))
         step = divide(energy, curvature).masked_fill(~running, 0)
         x, residual = x + step * direction, residual - step * image
-        previous, energy = energy, _dot(residual, residual)
+        previous, energy = energy, dot(residual, residual)
         direction = residual + divide(energy, previous).masked_fill(~running, 0) * direction
     warnings.warn(
         f"least squares is inexact after {_MAX_STEPS} matrix-free steps: the chosen columns of A"
@@ -41,7 +41,3 @@ def conjugate_gradients(
         stacklevel=2,
     )
     return x
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a.conj() * b).real.sum(-1, keepdim=True)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..batch import select_rows
-from ..scaling import divide
+from ..scaling import divide, dot
 from .simplex import project_to_simplex
 
 Multiply = Callable[[Tensor], Tensor]
@@ -74,6 +74,10 @@ class Region:
         metric = self.unit.square() / step
         return project_to_simplex(metric * s - gradient, metric, self.upper, s)
 
+    def error(self, s: Tensor, gradient: Tensor) -> Tensor:
+        """The optimality test: how far a projected gradient step moves `s`, `(B,)`."""
+        return self.distance(s, self.descend(s, gradient, 1.0)[0])
+
     def distance(self, s: Tensor, other: Tensor) -> Tensor:
         """The largest move from `s` to `other`, relative to the size of the solution, `(B,)`."""
         size = (self.unit * s).amax(-1).maximum(self.scale[:, 0])
@@ -85,7 +89,7 @@ def optimality_error(qp: QP, s: Tensor) -> Tensor:
     with torch.no_grad():
         region = qp.region()
         # A step from an infeasible point ends inside the bounds, but keeps the wrong sum.
-        moved = region.distance(s, region.descend(s, qp.multiply(s) + qp.linear, 1.0)[0])
+        moved = region.error(s, qp.multiply(s) + qp.linear)
         return moved.maximum((s.sum(-1) / qp.total - 1).abs())
 
 
@@ -111,7 +115,7 @@ def solve_qp_matrix_free(
         s = region.start
         for _ in range(_MAX_MATRIX_FREE_STEPS // 25):
             gradient = multiply(s) + linear
-            error = region.distance(s, region.descend(s, gradient, 1.0)[0])
+            error = region.error(s, gradient)
             unsolved = error > tolerance(s.dtype) * 10
             if not unsolved.any():
                 return s
@@ -140,7 +144,7 @@ def _minimise(qp: QP, region: Region) -> Tensor:
         # A singular problem may not resolve its point, only its objective: the error squared.
         allowed = tolerance(s.dtype) if attempt < 20 + size else torch.finfo(s.dtype).eps ** 0.5
         gradient = qp.multiply(s) + qp.linear
-        error = region.distance(s, region.descend(s, gradient, 1.0)[0])
+        error = region.error(s, gradient)
         solution[rows] = s
         unsolved = (~(error <= allowed)).nonzero()[:, 0]
         if not len(unsolved):
@@ -172,7 +176,7 @@ def _gradient_steps(
             break
         move = point - s
         image = multiply(move)
-        slope, curvature = _dot(gradient + multiplier, move), _dot(move, image)
+        slope, curvature = dot(gradient + multiplier, move), dot(move, image)
         whole = slope + curvature / 2 <= fall / 2 + 1e-4 * slope
         length = divide(-slope, curvature).clamp(0, 1).masked_fill(whole, 1)
         fall = fall - length * (slope + length * curvature / 2)
@@ -200,7 +204,7 @@ def _newton_step(qp: QP, region: Region, s: Tensor) -> tuple[Tensor, Tensor]:
     gradient = _along_face(region, free, gradient)
 
     def change(point: Tensor) -> Tensor:
-        return _dot(gradient + qp.multiply(point - s) / 2, point - s)
+        return dot(gradient + qp.multiply(point - s) / 2, point - s)
 
     reached = length == 1
     return blocked.where(reached | (change(blocked) <= change(bent)), bent), reached[:, 0]
@@ -226,7 +230,7 @@ def _newton_move(hessian: Tensor, region: Region, s: Tensor, gradient: Tensor) -
         torch.linalg.solve_triangular(factor, side[..., None], upper=False)[..., 0]
         for side in (_along_face(region, free, gradient) * inverse_unit, normal)
     )
-    downhill = across * divide(_dot(across, uphill), _dot(across, across)) - uphill
+    downhill = across * divide(dot(across, uphill), dot(across, across)) - uphill
     move = torch.linalg.solve_triangular(factor.mT, downhill[..., None], upper=True)[..., 0]
     move = move * inverse_unit
     # Round-off gathers in the variable with the shortest unit, so the sum decides that one.
@@ -241,8 +245,4 @@ def _free(region: Region, s: Tensor) -> Tensor:
 def _along_face(region: Region, free: Tensor, gradient: Tensor) -> Tensor:
     """The gradient less its multiplier, which a step that keeps the sum does not feel."""
     weights = (free * region.scale / region.unit).square()
-    return gradient - divide(_dot(weights, gradient), weights.sum(-1, keepdim=True))
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
+    return gradient - divide(dot(weights, gradient), weights.sum(-1, keepdim=True))

@@ -76,16 +76,13 @@ def _refit(problem: Problem, state: State, support: Tensor, rows: Tensor) -> Sta
         return fit(problem, support, state.x)
     fitted = fit(problem.select(rows), support[rows], state.x[rows])
     width = max(state.support.shape[-1], fitted.support.shape[-1])
+    old, new = supports.widen(state.support, width), supports.widen(fitted.support, width)
     return replace(
         state,
         x=state.x.index_copy(0, rows, fitted.x),
-        support=_widen(state.support, width).index_copy(0, rows, _widen(fitted.support, width)),
+        support=old.index_copy(0, rows, new),
         residual=state.residual.index_copy(0, rows, fitted.residual),
     )
-
-
-def _widen(support: Tensor, width: int) -> Tensor:
-    return torch.nn.functional.pad(support, (0, width - support.shape[-1]), value=supports.EMPTY)
 
 
 def _fingerprint(support: Tensor) -> Tensor:

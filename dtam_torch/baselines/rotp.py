@@ -32,7 +32,7 @@ class PGROTP(Pursuit):
 
     def _choose(self, problem: Problem, state: State) -> Tensor:
         gradient = problem.correlate(state.residual)
-        proposed = supports.largest(gradient.abs(), self.q)[1]
+        proposed = supports.largest(gradient, self.q)[1]
         u = state.x + supports.scatter(supports.gather(gradient, proposed), proposed, problem.n)
         candidates = supports.union(state.support, proposed, problem.n)
         return _threshold(problem, candidates, supports.gather(u, candidates), rounds=1)
@@ -53,7 +53,7 @@ class ROTP(Pursuit):
 
     def _choose(self, problem: Problem, state: State) -> Tensor:
         u = state.x + problem.correlate(state.residual)
-        candidates = supports.largest(u.abs(), problem.n)[1]
+        candidates = supports.largest(u, problem.n)[1]
         return _threshold(problem, candidates, supports.gather(u, candidates), self.omega)
 
     def _width(self, operator: Operator) -> int:

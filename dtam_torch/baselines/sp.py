@@ -22,7 +22,7 @@ class SP(Pursuit):
         super().__init__(A, k, depth=depth, **stopping)
 
     def _choose(self, problem: Problem, state: State) -> Tensor:
-        proposed = supports.largest(problem.correlate(state.residual).abs(), self.k)[1]
+        proposed = supports.largest(problem.correlate(state.residual), self.k)[1]
         candidates = supports.union(state.support, proposed, problem.n)
         if candidates.shape[-1] <= self.k:
             return candidates

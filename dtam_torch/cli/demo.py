@@ -10,7 +10,8 @@ import torch
 import typer
 from torch import Tensor
 
-from ..formats import Picture, atomic_write, read_picture, write_picture
+from ..formats import Picture, read_picture, write_picture
+from ..formats.figures import saved_figure
 from ..imaging.restore import find_and_remove_noise
 from ..network import DTAMNet
 from ..operators import Gaussian, Wavelet
@@ -57,18 +58,14 @@ def _recover_heartbeat(path: Path, device: torch.device) -> None:
 
 
 def _plot_heartbeat(path: Path, ecg: Tensor, recovered: Tensor, title: str) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure((9, 4.5), layout="constrained")
-    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    above.plot(ecg.numpy(), color="0.7", linewidth=3, label="Recording")
-    above.plot(recovered.numpy(), color="C0", linewidth=1, label="Recovered")
-    above.set(title=title, ylabel="Amplitude")
-    above.legend(loc="upper left")
-    below.plot((recovered - ecg).numpy(), color="C3", linewidth=1)
-    below.set(xlabel="Sample", ylabel="Error", xlim=(0, len(ecg)))
-    with atomic_write(path) as draft:
-        figure.savefig(draft)
+    with saved_figure(path, 9, 4.5) as figure:
+        above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+        above.plot(ecg.numpy(), color="0.7", linewidth=3, label="Recording")
+        above.plot(recovered.numpy(), color="C0", linewidth=1, label="Recovered")
+        above.set(title=title, ylabel="Amplitude")
+        above.legend(loc="upper left")
+        below.plot((recovered - ecg).numpy(), color="C3", linewidth=1)
+        below.set(xlabel="Sample", ylabel="Error", xlim=(0, len(ecg)))
 
 
 def _denoise_photograph(folder: Path, device: torch.device) -> None:

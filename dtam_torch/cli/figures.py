@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..formats import atomic_write
+from ..formats.figures import saved_figure
 
 FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _LONGEST_SIDE = 600
@@ -15,8 +15,6 @@ _DOTS_PER_INCH = 100
 
 def save_comparison(path: Path, panels: dict[str, np.ndarray]) -> None:
     """Set pictures `(C, H, W)` side by side under their titles, each with its centre enlarged."""
-    from matplotlib.figure import Figure
-
     height, width = next(iter(panels.values())).shape[1:]
     # Averaging would hide the noise of a large picture, so pixels are skipped instead.
     step = math.ceil(max(height, width) / _LONGEST_SIDE)
@@ -25,14 +23,13 @@ def save_comparison(path: Path, panels: dict[str, np.ndarray]) -> None:
     top, left = (height - rows) // 2, (width - columns) // 2
     heights = [min(max(height / width, 0.1), 1.5), rows / columns]
 
-    figure = Figure((4.2 * len(panels), 4.1 * sum(heights) + 0.4), layout="constrained")
-    axes = figure.subplots(2, len(panels), height_ratios=heights, squeeze=False)
-    for column, (title, pixels) in zip(axes.T, panels.items(), strict=True):
-        views = pixels[:, ::step, ::step], pixels[:, top : top + rows, left : left + columns]
-        for axis, view in zip(column, views, strict=True):
-            colours = np.broadcast_to(view, (3, *view.shape[1:])).transpose(1, 2, 0)
-            axis.imshow(colours.clip(0, 1), interpolation="nearest")
-            axis.set_axis_off()
-        column[0].set_title(title, fontsize=11, parse_math=False)
-    with atomic_write(path) as draft:
-        figure.savefig(draft, dpi=_DOTS_PER_INCH)
+    inches = 4.2 * len(panels), 4.1 * sum(heights) + 0.4
+    with saved_figure(path, *inches, _DOTS_PER_INCH) as figure:
+        axes = figure.subplots(2, len(panels), height_ratios=heights, squeeze=False)
+        for column, (title, pixels) in zip(axes.T, panels.items(), strict=True):
+            views = pixels[:, ::step, ::step], pixels[:, top : top + rows, left : left + columns]
+            for axis, view in zip(column, views, strict=True):
+                colours = np.broadcast_to(view, (3, *view.shape[1:])).transpose(1, 2, 0)
+                axis.imshow(colours.clip(0, 1), interpolation="nearest")
+                axis.set_axis_off()
+            column[0].set_title(title, fontsize=11, parse_math=False)

@@ -3,7 +3,6 @@
 import math
 import warnings
 from enum import StrEnum
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -11,8 +10,10 @@ import numpy as np
 import torch
 import typer
 
+from .. import baselines
 from ..formats import ARRAY_SUFFIXES, FileError, read_array, read_matrix, write_array
 from ..formats.limits import check_array_size
+from ..network import DTAMNet
 from ..recovery import Status
 from ..scaling import normalise
 from ..solver import Solver
@@ -162,8 +163,7 @@ def _as_floats(array: Any) -> Any:
 
 
 def _solver_class(method: Method) -> Any:
-    package = "dtam_torch" if method is Method.DTAMNet else "dtam_torch.baselines"
-    return getattr(import_module(package), method.name)
+    return DTAMNet if method is Method.DTAMNet else getattr(baselines, method.name)
 
 
 def _solve(solver: Solver, y: torch.Tensor, device: torch.device) -> _Result:

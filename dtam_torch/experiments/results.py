@@ -2,8 +2,7 @@
 
 import csv
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 
 from ..formats import atomic_write
+from ..formats.figures import saved_figure
 from .methods import SOLVERS
 
 Row = dict[str, Any]
@@ -23,6 +23,7 @@ _LABELS = {
     "snr_db": "SNR (dB)",
 }
 _MARKERS = "os^vDxP"
+_DOTS_PER_INCH = 120
 _PREVIEW_SIDE = 512
 _WAVEFORM_POINTS = 4096
 
@@ -42,7 +43,7 @@ def as_text(value: Any, digits: int = 6) -> str:
 
 def plot_curves(path: Path, rows: Sequence[Row], x: str, y: str, title: str) -> None:
     """Column `y` against column `x`, with a curve for each method."""
-    with _figure(path, 7, 4.2) as figure:
+    with saved_figure(path, 7, 4.2, _DOTS_PER_INCH) as figure:
         scale = "log" if y.startswith("seconds") else "linear"
         axes = figure.add_subplot(xlabel=_LABELS[x], ylabel=_LABELS[y], title=title, yscale=scale)
         for number, method in enumerate(SOLVERS):
@@ -57,7 +58,7 @@ def plot_waveforms(path: Path, original: np.ndarray, rebuilt: np.ndarray, title:
     """A signal above its reconstruction and their difference, on one scale."""
     starts = np.arange(0, len(original), math.ceil(len(original) / _WAVEFORM_POINTS))
     signals = {"Original": original, "Rebuilt": rebuilt, "Error": rebuilt - original}
-    with _figure(path, 9, 5.5) as figure:
+    with saved_figure(path, 9, 5.5, _DOTS_PER_INCH) as figure:
         panels = figure.subplots(3, sharex=True, sharey=True)
         for axes, (name, signal) in zip(panels, signals.items(), strict=True):
             # The extremes of each run draw the same picture as millions of samples.
@@ -80,18 +81,8 @@ def plot_pictures(path: Path, previews: Mapping[str, np.ndarray]) -> None:
     """A grid of pictures, each under its title."""
     across = min(len(previews), 4)
     down = math.ceil(len(previews) / across)
-    with _figure(path, 3.2 * across, 3.4 * down) as figure:
+    with saved_figure(path, 3.2 * across, 3.4 * down, _DOTS_PER_INCH) as figure:
         for place, (title, pixels) in enumerate(previews.items(), start=1):
             axes = figure.add_subplot(down, across, place, title=title)
             axes.imshow(pixels)
             axes.set_axis_off()
-
-
-@contextmanager
-def _figure(path: Path, width: float, height: float) -> Iterator[Any]:
-    from matplotlib.figure import Figure  # Slow to load, and `dtam --help` imports this module.
-
-    figure = Figure(figsize=(width, height), layout="constrained")
-    yield figure
-    with atomic_write(path) as draft:
-        figure.savefig(draft, dpi=120)
