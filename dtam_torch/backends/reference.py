@@ -1,5 +1,8 @@
 """The QP through qpth, scaled so that it can be solved, and checked afterwards."""
 
+import threading
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,6 +14,8 @@ _SHORTEST_UNIT = 1e-6
 # qpth factorises matrices of twice this size. Once `torch.set_num_threads` has been called, MKL's
 # batched LU fails or hangs from about 150 rows on.
 _LARGEST_BATCHED = 60
+# qpth keeps a mask in a global, which each call overwrites in both passes.
+_IN_QPTH = threading.Lock()
 
 
 def require_qpth() -> None:
@@ -48,8 +53,6 @@ def solve_qp_with_qpth(qp: QP) -> Tensor:
 
 
 def _run_qpth(qp: QP, ridge: float) -> Tensor:
-    from qpth.qp import QPFunction
-
     region = qp.region()
     used = qp.upper > 0
     # The variable is t = unit · s / scale, which has a unit Hessian diagonal and a size near 1.
@@ -66,12 +69,10 @@ def _run_qpth(qp: QP, ridge: float) -> Tensor:
     )
     normal = used / unit
     length = torch.linalg.vector_norm(normal, dim=-1, keepdim=True)
-    solver = QPFunction(
-        eps=max(ridge * 1e-4, 1e-13), verbose=-1, notImprovedLim=5, maxIter=100, check_Q_spd=False
-    )
+    solver = _qpth_function(accuracy=max(ridge * 1e-4, 1e-13))
     try:
-        with torch.device(unit.device):
-            t = solver(
+        with _IN_QPTH, torch.device(unit.device):
+            t = solver.apply(
                 hessian,
                 qp.linear * weight / region.scale,
                 torch.cat([identity, -identity], dim=1),
@@ -82,3 +83,20 @@ def _run_qpth(qp: QP, ridge: float) -> Tensor:
         return t * normal
     except (RuntimeError, TypeError):  # When a factorisation breaks, qpth raises or returns None.
         return torch.full_like(unit, torch.nan)
+
+
+def _qpth_function(accuracy: float) -> Any:
+    """qpth's autograd function, with a backward pass that waits for `_IN_QPTH`."""
+    from qpth.qp import QPFunction
+
+    function = QPFunction(
+        eps=accuracy, verbose=-1, notImprovedLim=5, maxIter=100, check_Q_spd=False
+    ).__self__
+
+    class Guarded(function):  # type: ignore[misc, valid-type]
+        @staticmethod
+        def backward(ctx: Any, upstream: Tensor) -> Any:
+            with _IN_QPTH:
+                return function.backward(ctx, upstream)
+
+    return Guarded

@@ -3,6 +3,8 @@
 import copy
 import doctest
 import pickle
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -54,6 +56,35 @@ def test_calls_from_several_threads(backend):
     net = DTAMNet(A, 6, depth=9, backend=backend)
     with ThreadPoolExecutor(4) as pool:
         assert_close(torch.cat(list(pool.map(net, y.split(4)))), net(y))
+
+
+def test_threads_take_turns_in_qpth_both_forward_and_backward(monkeypatch):
+    """qpth's `factor_kkt` keeps its work in a global, so two threads must never be inside it."""
+    from qpth.solvers.pdipm import batch
+
+    original, inside, crowds = batch.factor_kkt, [], []
+
+    def watched(*arguments):
+        inside.append(None)
+        time.sleep(0.001)
+        crowds.append(len(inside))
+        original(*arguments)
+        inside.pop()
+
+    def gradient(y):
+        net = DTAMNet(A, 6, depth=3, gamma=0.9, learnable=True, backend="reference")
+        loss = net(y).square().sum()
+        in_step.wait(timeout=60)
+        return torch.autograd.grad(loss, net.layers[0].gamma_logit)[0]
+
+    monkeypatch.setattr(batch, "factor_kkt", watched)
+    A, _, y = gaussian(30, 60, 6, batch=8, noise=0.05)
+    in_step = threading.Barrier(4)
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(gradient, y.split(2)))
+    assert max(crowds) == 1
+    in_step = threading.Barrier(1)
+    assert_close(together, [gradient(part) for part in y.split(2)])
 
 
 def test_the_kernels_threads_change_nothing():
