@@ -86,7 +86,7 @@ def run_kernel(
 
     with torch.no_grad():
         gammas = [float(layer.gamma) for layer in layers]
-        schedule = Schedule.of(gammas, [float(layer.beta) for layer in layers], layers[0].mean)
+        schedule = Schedule.of(gammas, [float(layer.beta) for layer in layers], layers[0].mean, k)
     matrices = operator.to_dense().detach().reshape(-1, *operator.shape)
     if batch.matrix_index is None:
         outcome = solve(matrices[0], batch, k, schedule, rule, history)

@@ -1,25 +1,38 @@
 """Step 2: how many, and which, entries of the search direction to follow."""
 
-import torch
+import math
+
 from torch import Tensor
+from torch.nn.functional import pad
 
 from . import supports
-from .means import GeneralizedMean
+from .means import Delta11, Delta12, GeneralizedMean, LogSumExp, Norm, ShiftedPower
 from .scaling import normalise
+
+_CONCAVE_MEANS = (LogSumExp, ShiftedPower, Delta11, Delta12, Norm)
 
 
 def top_q(memory: Tensor, k: int, gamma: float, mean: GeneralizedMean) -> Tensor:
-    """The `q` largest entries of `memory (B, n)`, as a support `(B, k)`.
+    """The `q` largest entries of `memory (B, n)`, as a support `(B, w)` with `w ≤ k`.
 
     `q` is the least count whose mean reaches the share `gamma` of the mean of the `k` largest.
     """
+    most = min(math.ceil(gamma / least_share(mean, k)), k) if least_share(mean, k) else k
+    if most == 1 or gamma == 1:  # At 1, round-off in the means could hide the last small entries.
+        return supports.largest(memory, most)[1]
     magnitude, ranked = supports.largest(memory, k)
-    if gamma == 1:
-        return ranked  # Exact, where round-off could hide the last small entries.
     f = mean.partial_means(normalise(magnitude)[0])
-    reached = f >= gamma * f[:, -1:]
-    reached_earlier = torch.nn.functional.pad(reached[:, :-1], (1, 0))
-    return ranked.masked_fill(reached_earlier, supports.EMPTY)
+    reached_earlier = pad(f[:, : most - 1] >= gamma * f[:, -1:], (1, 0))
+    return ranked[:, :most].masked_fill(reached_earlier, supports.EMPTY)
+
+
+def least_share(mean: GeneralizedMean, k: int) -> float:
+    """A floor under `fᵢ / (i fₖ)`, or 0 if none is known. Up to this γ, `q` is always 1.
+
+    With equal weights the `i` largest entries give at least `i/k` of the sum, and a concave `Ψ⁻¹`
+    only raises their share.
+    """
+    return 1 / k if type(mean) in _CONCAVE_MEANS and mean.theta is None else 0
 
 
 def step_along(x: Tensor, memory: Tensor, proposed: Tensor, candidates: Tensor) -> Tensor:

@@ -17,25 +17,23 @@ from ...stopping import StoppingRule
 from ..least_squares import dependence_threshold
 from ..qp import tolerance, warn_unsolved
 from .loader import entry_point
+from .preparation import GRAM_BAND
 from .records import SETUP
 from .schedule import Schedule
 from .selection import BLOCK
 from .workspace import ALIGNMENT, aligned_empty, aligned_zeros, make_workspace
 
-_TYPICAL_ITERATIONS = 16
-_LARGEST_GRAM_BYTES = 2**24
+_TYPICAL_ITERATIONS = 22
+_LARGEST_GRAM_BYTES = 2**28
+# As a share of the full product: one triangle, and mirroring it.
+_GRAM_COST = 0.6
 # In multiply-adds: what pays for a thread, and the most between two chances for Ctrl-C.
 _LEAST_THREAD_WORK = 2e7
 _MOST_TASK_WORK = 1e10
 
 
 def solve(
-    A: Tensor,
-    batch: Batch,
-    k: int,
-    schedule: Schedule,
-    rule: StoppingRule,
-    history: bool,
+    A: Tensor, batch: Batch, k: int, schedule: Schedule, rule: StoppingRule, history: bool
 ) -> Outcome:
     """Solve a batch on one real `(m, n)` matrix, on the CPU."""
     y = _array(batch.y)
@@ -46,7 +44,7 @@ def solve(
     atoms, norms = _unit_columns(A.detach().to(batch.y.dtype), sizes)
     nothing = np.zeros(0, dtype)
     counting = np.arange(max(m, row_length), dtype=np.int32)
-    gram = _gram_matrix(atoms, counting, n, wanted=sizes["has_gram"])
+    gram = _gram_matrix(atoms, counting, wanted=sizes["has_gram"])
     squares = nothing
     if batch.mask is not None:
         squares = aligned_zeros((m, row_length), dtype)
@@ -115,11 +113,12 @@ def _make_setup(
     # Routines clear one whole vector past the last candidate. An odd count of cache lines keeps
     # the rows of a matrix from evicting each other.
     stride = (_round_up(min(2 * k, n) + line, line) // line | 1) * line
+    iterations = min(k + 1, len(schedule.gammas), _TYPICAL_ITERATIONS)
     # Gram rows are read from cache at a fraction of the speed of a matrix product.
     has_gram = (
         batch.mask is None
         and n * n * item <= _LARGEST_GRAM_BYTES
-        and samples * _TYPICAL_ITERATIONS * (m - 2 * k) > 2 * m * n
+        and samples * iterations * (m - 2 * k) > _GRAM_COST * m * n
     )
     values = {
         "m": m,
@@ -140,6 +139,7 @@ def _make_setup(
         "sigma": schedule.sigma,
         "power": schedule.power,
         "theta_sum": sum(schedule.theta) if schedule.theta else k,
+        "least_share": schedule.least_share,
         "min_change": -1 if rule.min_change is None else rule.min_change,
         "eps": torch.finfo(dtype).eps,
         "round_off": round_off(dtype),
@@ -162,15 +162,15 @@ def _unit_columns(A: Tensor, sizes: np.void) -> tuple[np.ndarray, np.ndarray]:
     return atoms, norms
 
 
-def _gram_matrix(atoms: np.ndarray, counting: np.ndarray, n: int, wanted: bool) -> np.ndarray:
-    gram = aligned_empty((n if wanted else 0, len(atoms)), atoms.dtype)
+def _gram_matrix(atoms: np.ndarray, counting: np.ndarray, wanted: bool) -> np.ndarray:
+    gram = aligned_empty((len(atoms) if wanted else 0, len(atoms)), atoms.dtype)
     # Loaded even when it is not wanted, so that no later call waits for the compiler.
     run = entry_point("fill_gram", atoms.dtype.name, atoms, counting, gram, atoms[0], 0, 0)
     if wanted:
         _share(
             lambda _, *span: run(atoms, counting, gram, np.empty(16, gram.dtype), *span),
-            n,
-            atoms.size,
+            len(atoms) // (2 * GRAM_BAND),
+            GRAM_BAND * atoms.size,
         )
     return gram
 

@@ -3,18 +3,8 @@
 import math
 
 from ...stopping import RUNNING
-from .linear import (
-    clear,
-    copy,
-    dot,
-    extend_cholesky,
-    multiply,
-    multiply_rows,
-    peak,
-    solve_lower,
-    solve_upper,
-    subtract_rows,
-)
+from .cholesky import extend_cholesky, solve_lower, solve_upper
+from .linear import clear, copy, dot, multiply, multiply_rows, peak, subtract_rows
 from .records import Scratch, Shared, Slot
 from .routines import routine
 from .simd import fma, lanes, load, offset, store
@@ -34,14 +24,7 @@ def project(shared: Shared, slot: Slot, scratch: Scratch) -> None:
     final = book.status != RUNNING
     book.refined = False
     if not book.careful and extend_cholesky(
-        slot.gram,
-        slot.factor,
-        stride,
-        slot.inverse_pivots,
-        start,
-        size,
-        least,
-        scratch.tile,
+        slot.gram, slot.factor, stride, slot.inverse_pivots, start, size, least, scratch.tile
     ):
         store(slot.z, size, 0.0)
         for i in range(start, size):
@@ -120,11 +103,7 @@ def _fit_orthogonally(shared: Shared, slot: Slot, scratch: Scratch) -> None:
         copy(offset(shared.atoms, length * slot.support[i]), rest, length)
         if setup.masked:
             for t in range(0, length, lanes(rest)):
-                store(
-                    rest,
-                    t,
-                    load(rest, t) * load(slot.mask, t) * slot.scale[slot.support[i]],
-                )
+                store(rest, t, load(rest, t) * load(slot.mask, t) * slot.scale[slot.support[i]])
         clear(row, book.size)
         for sweep in range(2 * i):
             earlier = offset(scratch.basis, length * (sweep % i))

@@ -11,19 +11,8 @@ from .qp import solve_qp
 from .quadratic import make_qp
 from .records import Call, Scratch, Shared, Slot
 from .routines import inlined, routine
-from .selection import choose_q, drop_smallest, largest
-from .simd import (
-    Pointer,
-    absolute,
-    fma,
-    lane_max,
-    lanes,
-    load,
-    maximum,
-    offset,
-    splat,
-    store,
-)
+from .selection import choose_q, drop_smallest, largest, the_largest
+from .simd import Pointer, absolute, fma, lane_max, lanes, load, maximum, offset, splat, store
 from .support import add_columns, mirror_gram, remove_columns
 
 _CONVERGED, _SETTLED, _MAX_DEPTH = (
@@ -39,10 +28,14 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     if setup.min_change >= 0:
         _keep_old_iterate(shared, slot, scratch)
 
-    steepest = _remember(slot, call.betas[book.iteration], setup.row_length)
+    steepest, strongest = _remember(slot, call.betas[book.iteration], setup.row_length)
 
-    count = largest(slot.memory, setup.row_length, setup.k, scratch)
-    q = choose_q(scratch.wide, count, call.gammas[book.iteration], call.theta, setup)
+    gamma = call.gammas[book.iteration]
+    if gamma <= setup.least_share:
+        q = the_largest(slot.memory, setup.row_length, strongest, scratch)
+    else:
+        count = largest(slot.memory, setup.row_length, setup.k, scratch)
+        q = choose_q(scratch.wide, count, gamma, call.theta, setup)
     steepest_proposed = 0.0
     for i in range(q):
         steepest_proposed = max(steepest_proposed, abs(slot.gradient[ranked[i]]))
@@ -95,14 +88,17 @@ def _judge(
 
 
 @inlined
-def _remember(slot: Slot, beta: float, length: int) -> float:
-    """Update the memory, and return the largest entry of the gradient."""
-    steepest, decay = splat(slot.memory, 0.0), splat(slot.memory, beta)
+def _remember(slot: Slot, beta: float, length: int) -> tuple[float, float]:
+    """Update the memory. Returns the largest magnitudes of the gradient and of the memory."""
+    steepest = strongest = splat(slot.memory, 0.0)
+    decay = splat(slot.memory, beta)
     for i in range(0, length, lanes(slot.memory)):
         gradient = load(slot.gradient, i)
-        store(slot.memory, i, fma(load(slot.memory, i), decay, gradient))
+        memory = fma(load(slot.memory, i), decay, gradient)
+        store(slot.memory, i, memory)
         steepest = maximum(absolute(gradient), steepest)
-    return lane_max(steepest)
+        strongest = maximum(absolute(memory), strongest)
+    return lane_max(steepest), lane_max(strongest)
 
 
 @routine
@@ -163,8 +159,5 @@ def _barely_moved(old_size: int, call: Call, shared: Shared, slot: Slot, scratch
             change = math.hypot(change, values[i] * column_weight(columns[i], call, shared, slot))
     for i in range(slot.book.size):
         weight = column_weight(slot.support[i], call, shared, slot)
-        change, size = (
-            math.hypot(change, delta[i] * weight),
-            math.hypot(size, slot.x[i] * weight),
-        )
+        change, size = (math.hypot(change, delta[i] * weight), math.hypot(size, slot.x[i] * weight))
     return change <= shared.setup.min_change * size

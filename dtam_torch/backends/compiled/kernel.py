@@ -1,70 +1,17 @@
-"""The entry points: preparing `A` and its Gram matrix, and solving a range of samples."""
+"""Solving a range of samples."""
 
 from typing import Any
 
 import numba
 import numpy as np
 
-from .linear import multiply_rows, normalise
+from .linear import multiply_rows
 from .records import Call, Scratch, Shared, Slot
 from .routines import inlined, routine
 from .sample import advance, load_sample
-from .simd import address, offset, prefetch
+from .simd import address, offset
 
 _FREE = -1
-_GRAM_ROWS = 32
-_PANEL_ROWS, _PANEL_COLUMNS = 16, 64
-
-
-@routine
-def prepare(A: np.ndarray, atoms: np.ndarray, norms: np.ndarray, start: int, stop: int) -> None:
-    """Write columns `start` to `stop` of `A` as unit rows of `atoms`, and their norms."""
-    m, length = A.shape[0], atoms.shape[1]
-    down, across = A.strides[0] // A.itemsize, A.strides[1] // A.itemsize
-    for first in range(start, stop, _PANEL_COLUMNS):
-        last = min(first + _PANEL_COLUMNS, stop)
-        for top in range(0, m, _PANEL_ROWS):
-            for j in range(first, last):
-                source = offset(address(A), down * top + across * j)
-                target = offset(address(atoms), length * j + top)
-                # Each column asks for one cache line of the rows that come next.
-                prefetch(source, down * (_PANEL_ROWS + j % _PANEL_ROWS))
-                if top + _PANEL_ROWS <= m:
-                    for i in range(_PANEL_ROWS):
-                        target[i] = source[down * i]
-                else:
-                    for i in range(m - top):
-                        target[i] = source[down * i]
-        for j in range(first, last):
-            for i in range(m, length):
-                atoms[j, i] = 0
-            norms[j] = normalise(offset(address(atoms), length * j), length)
-
-
-@routine
-def fill_gram(
-    atoms: np.ndarray,
-    counting: np.ndarray,
-    gram: np.ndarray,
-    tile: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    """Write rows `start` to `stop` of the Gram matrix."""
-    (count, length), rows = atoms.shape, address(counting)
-    for first in range(start, stop, _GRAM_ROWS):
-        multiply_rows(
-            address(atoms),
-            rows,
-            count,
-            address(atoms),
-            offset(rows, first),
-            min(_GRAM_ROWS, stop - first),
-            length,
-            address(gram),
-            count,
-            address(tile),
-        )
 
 
 @routine
@@ -130,6 +77,7 @@ def _row(array: np.ndarray, number: int, row: int) -> Any:
 
 @numba.njit(inline="always")  # Numba cannot return a tuple that holds a record.
 def _slot(space: Any, number: int) -> Slot:
+    owner = min(number, len(space.matrices) - 1)
     return Slot(
         space.books[number],
         _row(space.by_measurement, number, 0),
@@ -145,6 +93,6 @@ def _slot(space: Any, number: int) -> Slot:
         _row(space.by_candidate, number, 0),
         _row(space.by_candidate, number, 1),
         _row(space.by_candidate, number, 2),
-        _row(space.matrices, number, 0),
-        _row(space.matrices, number, 1),
+        _row(space.matrices, owner, 0),
+        _row(space.matrices, owner, 1),
     )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numba
 
-from . import kernel
+from . import kernel, preparation
 
 _lock = threading.Lock()
 
@@ -32,11 +32,11 @@ def _entry_points(precision: str) -> dict[str, Any]:
     fingerprint = _fingerprint()
 
     def prepare(A: Any, atoms: Any, norms: Any, start: int, stop: int) -> int:
-        kernel.prepare(A, atoms, norms, start, stop)
+        preparation.prepare(A, atoms, norms, start, stop)
         return len(fingerprint)
 
     def fill_gram(atoms: Any, counting: Any, gram: Any, tile: Any, start: int, stop: int) -> int:
-        kernel.fill_gram(atoms, counting, gram, tile, start, stop)
+        preparation.fill_gram(atoms, counting, gram, tile, start, stop)
         return len(fingerprint)
 
     def solve(shared: Any, call: Any, space: Any, start: int, stop: int) -> int:

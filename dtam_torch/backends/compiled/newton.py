@@ -1,23 +1,11 @@
 """A Newton step of the QP, over the variables that are not on a bound."""
 
-from .linear import (
-    clear,
-    copy,
-    dot,
-    extend_cholesky,
-    solve_lower,
-    solve_upper,
-)
+from .cholesky import extend_cholesky, solve_lower, solve_upper
+from .linear import clear, copy, dot
 from .quadratic import QP, descend, slope_and_curvature
 from .records import Record, Scratch
 from .routines import routine
-from .simd import (
-    if_above,
-    lanes,
-    load,
-    offset,
-    store,
-)
+from .simd import if_above, lanes, load, offset, store
 
 
 @routine

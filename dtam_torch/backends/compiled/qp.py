@@ -12,17 +12,7 @@ from .quadratic import QP, apply_hessian, descend, slope_and_curvature
 from .records import Record, Scratch
 from .routines import routine
 from .selection import drop_smallest
-from .simd import (
-    absolute,
-    fma,
-    lane_max,
-    lane_sum,
-    lanes,
-    load,
-    maximum,
-    splat,
-    store,
-)
+from .simd import absolute, fma, lane_max, lane_sum, lanes, load, maximum, splat, store
 
 _LONGEST_STEP = 1e3
 
@@ -39,11 +29,7 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
             tolerance = math.sqrt(setup.eps)
         apply_hessian(qp, s, qp.gradient)
         for i in range(0, size, lanes(s)):
-            store(
-                qp.gradient,
-                i,
-                fma(load(qp.u, i), load(qp.misfit, i), load(qp.gradient, i)),
-            )
+            store(qp.gradient, i, fma(load(qp.u, i), load(qp.misfit, i), load(qp.gradient, i)))
         step, fall = 1.0, 0.0
         for _ in range(3 + size // 4 if at_face_minimum else 0):
             multiplier = descend(qp, qp.gradient, step, qp.upper, s, multiplier, setup.eps)

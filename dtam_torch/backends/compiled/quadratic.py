@@ -2,22 +2,10 @@
 
 from typing import NamedTuple
 
-from .linear import (
-    dot,
-    subtract_rows,
-)
+from .linear import dot, subtract_rows
 from .records import Record, Scratch
 from .routines import inlined, routine
-from .simd import (
-    Pointer,
-    fma,
-    lane_sum,
-    lanes,
-    load,
-    offset,
-    splat,
-    store,
-)
+from .simd import Pointer, fma, lane_sum, lanes, load, offset, splat, store
 from .simplex import project_to_simplex
 
 

@@ -20,7 +20,7 @@ SETUP = _record(
     # Sizes: a padded column, a padded row of A, and the row length of a slot's small matrices.
     "m n k column_length row_length stride samples depth patience mean"
     " has_gram masked warm early_stop history",
-    "sigma power theta_sum min_change eps round_off dependence qp_tolerance",
+    "sigma power theta_sum least_share min_change eps round_off dependence qp_tolerance",
 )
 
 BOOK = _record(

@@ -53,14 +53,7 @@ def load_sample(sample: int, call: Call, shared: Shared, slot: Slot) -> None:
 def _scale_masked_columns(call: Call, shared: Shared, slot: Slot) -> None:
     setup, length, scale = shared.setup, shared.setup.row_length, slot.scale
     subtract_rows(
-        shared.zeros,
-        call.squares,
-        length,
-        shared.counting,
-        slot.mask,
-        setup.m,
-        scale,
-        length,
+        shared.zeros, call.squares, length, shared.counting, slot.mask, setup.m, scale, length
     )
     for j in range(setup.n):
         scale[j] = (-scale[j] > setup.eps) / math.sqrt(max(-scale[j], setup.eps))
@@ -130,16 +123,9 @@ def _finish(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> None:
         project(shared, slot, scratch)
     exact = setup.early_stop and book.norm <= setup.round_off
     _write_x(
-        offset(call.x, setup.n * sample),
-        setup.round_off / 2 if exact else 0.0,
-        call,
-        shared,
-        slot,
+        offset(call.x, setup.n * sample), setup.round_off / 2 if exact else 0.0, call, shared, slot
     )
-    call.residual_norm[sample], call.iterations[sample] = (
-        book.norm * book.y_norm,
-        book.iteration,
-    )
+    call.residual_norm[sample], call.iterations[sample] = (book.norm * book.y_norm, book.iteration)
     call.status[sample] = _CONVERGED if book.norm <= book.target else book.status
     empty_support(slot)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ... import means
+from ...top_q import least_share
 from . import records
 
 _POWER_KINDS = {
@@ -29,10 +30,14 @@ class Schedule:
     sigma: float
     power: float
     theta: Sequence[float] | None
+    least_share: float
 
     @classmethod
-    def of(cls, gammas: list[float], betas: list[float], mean: means.GeneralizedMean) -> "Schedule":
+    def of(
+        cls, gammas: list[float], betas: list[float], mean: means.GeneralizedMean, k: int
+    ) -> "Schedule":
         sigma = getattr(mean, "sigma", 0.0)
         exponential = records.GENTLE_LOG_SUM_EXP if sigma >= 1 else records.LOG_SUM_EXP
         kind = _POWER_KINDS.get(type(mean), exponential)
-        return cls(gammas, betas, kind, sigma, getattr(mean, "power", 1.0), mean.theta)
+        power = getattr(mean, "power", 1.0)
+        return cls(gammas, betas, kind, sigma, power, mean.theta, least_share(mean, k))

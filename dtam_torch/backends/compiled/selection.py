@@ -5,19 +5,14 @@ import math
 import numpy as np
 
 from .linear import clear, dot
-from .records import (
-    DELTA_11,
-    DELTA_12,
-    GENTLE_LOG_SUM_EXP,
-    LOG_SUM_EXP,
-    Record,
-    Scratch,
-)
+from .records import DELTA_11, DELTA_12, GENTLE_LOG_SUM_EXP, LOG_SUM_EXP, Record, Scratch
 from .routines import inlined, routine
 from .simd import (
     Pointer,
+    Vector,
     absolute,
     bits_at_least,
+    count_bits,
     fma,
     if_above,
     lane_max,
@@ -25,7 +20,6 @@ from .simd import (
     load,
     lowest_bit,
     maximum,
-    minimum,
     offset,
     splat,
     store,
@@ -34,6 +28,8 @@ from .simd import (
 # Rows of A are padded to a multiple of this, so that one integer flags a whole block.
 BLOCK = 64
 _NEGLIGIBLE = 1e-37
+_GROUPS_PER_ENTRY = 3
+_MOST_HALVINGS, _CLOSE_ENOUGH = 64, 0.03
 # The Taylor series of expm1, exact to float64 on [0, 1]; ten terms serve float32.
 _SERIES = np.array([1 / math.factorial(order) for order in range(1, 19)])
 
@@ -58,49 +54,86 @@ def largest(values: Pointer, length: int, k: int, scratch: Scratch) -> int:
 
     Their columns go to `scratch.indices`. Ties go to the lowest column.
     """
-    width = lanes(values)
-    top, pool, ranks = (
-        scratch.wide,
-        offset(scratch.wide, length),
-        offset(scratch.wide, 2 * length),
-    )
+    top, pool, ranks = scratch.wide, offset(scratch.wide, length), offset(scratch.wide, 2 * length)
     ranked, columns = scratch.indices, offset(scratch.indices, length)
-
-    # Among the maxima of 2k groups, the k-th largest is a close lower bound for the cut.
-    groups = min((2 * k + width - 1) // width * width, length)
-    for group in range(0, groups, width):
-        best = splat(values, 0.0)
-        i = group
-        while i < length:
-            best = maximum(absolute(load(values, i)), best)
-            i += groups
-        store(pool, group, best)
-    count_larger(pool, groups, ranks)
-    lowest = splat(values, math.inf)
-    for i in range(0, groups, width):
-        lowest = minimum(if_above(float(k), load(ranks, i), load(pool, i), lowest), lowest)
-    bound = splat(values, max(-lane_max(lowest * -1.0), _NEGLIGIBLE))
-
-    count = 0
-    for block in range(0, length, BLOCK):
-        bits = 0
-        for i in range(0, BLOCK, width):
-            bits |= bits_at_least(absolute(load(values, block + i)), bound) << i
-        while bits:
-            column = block + lowest_bit(bits)
-            pool[count], columns[count] = abs(values[column]), column
-            count += 1
-            bits &= bits - 1
+    count = _list_at_least(values, length, _bound_for_cut(values, length, k, pool), columns)
+    for i in range(count):
+        pool[i] = abs(values[columns[i]])
+    clear(top, count)
     count_larger(pool, count, ranks)
-    for i in range(0, k, width):
-        store(top, i, 0.0)
     for i in range(count):
         rank = int(ranks[i])
-        while rank < k and top[rank] > 0:
+        while top[rank] > 0:
             rank += 1
-        if rank < k:
-            top[rank], ranked[rank] = pool[i], columns[i]
+        top[rank], ranked[rank] = pool[i], columns[i]
+    store(top, min(count, k), 0.0)
     return min(count, k)
+
+
+@inlined
+def _bound_for_cut(values: Pointer, length: int, k: int, maxima: Pointer) -> float:
+    """A level that the `k` largest magnitudes reach and few others, from the maxima of groups."""
+    width = lanes(values)
+    groups = min((_GROUPS_PER_ENTRY * k + BLOCK - 1) // BLOCK * BLOCK, length)
+    highest = splat(values, 0.0)
+    for group in range(0, groups, 2 * width):
+        even = odd = splat(values, 0.0)
+        i = group
+        while i < length:
+            even = maximum(absolute(load(values, i)), even)
+            odd = maximum(absolute(load(values, i + width)), odd)
+            i += groups
+        store(maxima, group, even)
+        store(maxima, group + width, odd)
+        highest = maximum(maximum(even, odd), highest)
+    low, high = _NEGLIGIBLE, float(lane_max(highest))
+    for _ in range(_MOST_HALVINGS):
+        middle = (low + high) / 2
+        level, count = splat(values, middle), 0
+        for i in range(0, groups, width):
+            count += count_bits(bits_at_least(load(maxima, i), level))
+        low, high = (middle, high) if count >= k else (low, middle)
+        if high - low < _CLOSE_ENOUGH * low:
+            break
+    return low
+
+
+@inlined
+def _list_at_least(values: Pointer, length: int, bound: float, columns: Pointer) -> int:
+    """List the columns whose magnitude reaches `bound`, in order, and return their count."""
+    level, count = splat(values, bound), 0
+    for block in range(0, length, BLOCK):
+        bits = _flags(values, block, level)
+        # Four turns that may find nothing cost less than a mispredicted branch.
+        for _ in range(4):
+            columns[count] = block + lowest_bit(bits)
+            count += bits != 0
+            bits &= bits - 1
+        while bits:
+            columns[count] = block + lowest_bit(bits)
+            count += 1
+            bits &= bits - 1
+    return count
+
+
+@inlined
+def _flags(values: Pointer, block: int, level: Vector) -> int:
+    """One bit for each entry of a block: whether its magnitude reaches `level`."""
+    bits = 0
+    for i in range(0, BLOCK, lanes(values)):
+        bits |= bits_at_least(absolute(load(values, block + i)), level) << i
+    return bits
+
+
+@inlined
+def the_largest(values: Pointer, length: int, peak: float, scratch: Scratch) -> int:
+    """As `largest` for `k = 1`, given the largest magnitude, and without storing it."""
+    level, column = splat(values, peak), 0
+    for block in range(length - BLOCK, -1, -BLOCK):
+        bits = _flags(values, block, level)
+        column = block + lowest_bit(bits) if bits else column
+    scratch.indices[0] = column
+    return int(peak >= _NEGLIGIBLE)
 
 
 @routine
@@ -170,12 +203,7 @@ def _phi(t: float, setup: Record) -> float:
 
 @routine
 def _choose_q_for_any_mean(
-    top: Pointer,
-    count: int,
-    inverse_norm: float,
-    gamma: float,
-    theta: Pointer,
-    setup: Record,
+    top: Pointer, count: int, inverse_norm: float, gamma: float, theta: Pointer, setup: Record
 ) -> int:
     at_zero = _phi(0.0, setup)
     base = total = setup.theta_sum * at_zero

@@ -21,6 +21,7 @@ from numba.extending import (
 )
 
 Pointer = Any
+Vector = Any
 
 # Numba passes a primitive's first argument itself, which a type checker cannot know.
 primitive: Callable[[Any], Any] = intrinsic
@@ -265,5 +266,38 @@ def bits_at_least(typing: Any, vector: Any, bound: Any) -> Any:
 
 @primitive
 def lowest_bit(typing: Any, bits: Any) -> Any:
-    """The position of the lowest set bit."""
-    return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))
+    """The position of the lowest set bit, or the number of bits if none is set."""
+    return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(0))
+
+
+@primitive
+def count_bits(typing: Any, bits: Any) -> Any:
+    """How many bits are set."""
+    return bits(bits), lambda _, builder, __, args: builder.ctpop(args[0])
+
+
+@primitive
+def transpose_square(typing: Any, source: Any, source_stride: Any, target: Any, stride: Any) -> Any:
+    """Copy a square that is one vector wide from `source` to `target`, transposed."""
+    vector = VectorType(source.dtype)
+    half = vector.lanes // 2
+    interleaved = [lane + side for lane in range(half) for side in (0, vector.lanes)]
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(vector)
+
+        def row(pointer: Any, step: Any, number: int) -> Any:
+            return vector_address(builder, pointer, builder.mul(step, step.type(number)), kind)
+
+        rows = [builder.load(row(args[0], args[1], i), align=1) for i in range(vector.lanes)]
+        for _ in range(half.bit_length()):
+            rows = [
+                shuffle(builder, rows[i], rows[i + half], [lane + shift for lane in interleaved])
+                for i in range(half)
+                for shift in (0, half)
+            ]
+        for number, value in enumerate(rows):
+            builder.store(value, row(args[2], args[3], number), align=1)
+        return context.get_dummy_value()
+
+    return types.void(source, types.intp, target, types.intp), generate

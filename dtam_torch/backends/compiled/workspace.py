@@ -65,7 +65,8 @@ def make_workspace(setup: Record, dtype: np.dtype, samples: int) -> Workspace:
         places=np.full((slots, 1, row), -1, np.int32),
         supports=np.zeros((slots, 2, stride), np.int32),
         by_candidate=reals(slots, 3, stride),
-        matrices=reals(slots, 2, stride * stride),
+        # With a Gram matrix a sample runs to its end before the next starts, so all share these.
+        matrices=reals(1 if setup["has_gram"] else slots, 2, stride * stride),
         tile=reals(16),
         wide=reals(WIDE_ROWS * row),
         narrow=reals(NARROW_ROWS * stride),
