@@ -17,8 +17,8 @@ from dtam_torch.training.pictures import PictureData
 from dtam_torch.training.recovery import PictureRecovery
 from dtam_torch.training.samples import Samples
 
-# Early in training, midway, and about where it ends.
-SETTINGS = ((0.1, 0.4), (0.4, 0.3), (0.7, 0.2))
+# Layers, γ and β: early in training, midway, about where it ends, and a deeper network's start.
+SETTINGS = ((6, 0.1, 0.4), (6, 0.4, 0.3), (6, 0.7, 0.2), (30, 0.1, 0.4))
 
 
 def step(task: PictureRecovery, samples: Samples) -> torch.Tensor:
@@ -37,17 +37,18 @@ def main() -> None:
     crop = default_collate([PictureData().sample(0, held_out=False)])
     samples = Samples(*(tensor.to(options.device) for tensor in crop))
 
-    print("| γ | β | torch, s | reference, s | Ratio | Relative gap between the gradients |")
-    print("| --- " * 6 + "|")
-    for gamma, beta in SETTINGS:
+    print("| Layers | γ | β | torch, s | reference, s | Ratio | Relative gap in the gradients |")
+    print("| --- " * 7 + "|")
+    for depth, gamma, beta in SETTINGS:
         runs = []
         for backend in ("torch", "reference"):
-            task = PictureRecovery(gamma=gamma, beta=beta, backend=backend).to(options.device)
+            task = PictureRecovery(depth=depth, gamma=gamma, beta=beta, backend=backend)
+            task.to(options.device)
             runs.append(measure(partial(step, task, samples), options.seconds, options.device))
         ours, qpth = runs
         gap = (ours.result - qpth.result).norm() / qpth.result.norm()
         print(
-            f"| {gamma} | {beta} | {ours.seconds:.3f} | {qpth.seconds:.3f} "
+            f"| {depth} | {gamma} | {beta} | {ours.seconds:.3f} | {qpth.seconds:.3f} "
             f"| {qpth.seconds / ours.seconds:.1f}× | {gap:.0e} |"
         )
 

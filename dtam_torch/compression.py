@@ -1,5 +1,7 @@
 """Step 3: choose `k` of the candidates by relaxed optimal thresholding."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -8,17 +10,30 @@ from .backends.qp import QP, solve_qp, solve_qp_matrix_free
 from .backends.reference import solve_qp_with_qpth
 from .problem import Problem
 from .scaling import divide
+from .top_q import step_along
 
 
-def compress(problem: Problem, candidates: Tensor, u: Tensor) -> Tensor:
-    """Cut `candidates (B, p)`, whose values are `u (B, p)`, to a support of at most `k`."""
+class Cut(NamedTuple):
+    """What the QP did for the `crowded (C,)` samples: `weighted (C, p)` is `u∘w` on `pool`."""
+
+    crowded: Tensor
+    pool: Tensor
+    weighted: Tensor
+
+
+def compress(
+    problem: Problem, candidates: Tensor, x: Tensor, memory: Tensor, proposed: Tensor
+) -> tuple[Tensor, Cut | None]:
+    """Cut `candidates (B, p)` to a support of at most `k`, by their values in `step_along`."""
     k = problem.k
     if candidates.shape[-1] <= k:
-        return candidates
+        return candidates, None
     crowded = (supports.size(candidates) > k).nonzero()[:, 0]
-    pool, u = candidates[crowded], u[crowded]
-    w = relaxed_weights(problem.select(crowded), pool, u)
-    return candidates[:, :k].index_copy(0, crowded, keep_largest(pool, (u * w).abs(), k))
+    pool = candidates[crowded]
+    u = step_along(x[crowded], memory[crowded], proposed[crowded], pool)
+    weighted = u * relaxed_weights(problem.select(crowded), pool, u)
+    kept = keep_largest(pool, weighted.detach().abs(), k)
+    return candidates[:, :k].index_copy(0, crowded, kept), Cut(crowded, pool, weighted)
 
 
 def keep_largest(candidates: Tensor, score: Tensor, k: int) -> Tensor:

@@ -16,7 +16,7 @@ from .projection import reproject
 from .rough_projection import project_roughly
 from .state import State
 from .surrogate import Surrogate
-from .top_q import step_along, top_q
+from .top_q import top_q
 
 # Learned values stay this far inside (0, 1), where the sigmoid would round to an end.
 _MARGIN = 1e-6
@@ -82,8 +82,7 @@ class DTAMLayer(nn.Module):
 
             # 3. Compression
             if surrogate is None:
-                u = step_along(state.x, memory, proposed, candidates)
-                support = compress(problem, candidates, u)
+                support, _ = compress(problem, candidates, state.x, memory, proposed)
             else:
                 support = surrogate.compress(memory, proposed, candidates)
 
@@ -91,7 +90,7 @@ class DTAMLayer(nn.Module):
             if problem.rough:
                 fitted = project_roughly(problem, support, state, gradient)
             else:
-                fitted = reproject(problem, support, state)
+                fitted = reproject(problem, support, state, gradient, proposed.shape[-1])
 
         after = replace(fitted, memory=memory, searched=followed_gradient(gradient, proposed))
         return after if surrogate is None else surrogate.attach(after)

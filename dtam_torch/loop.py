@@ -1,14 +1,12 @@
 """The loop that every solver shares. Finished samples leave the batch."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from . import supports
 from .batch import select_rows
-from .plan import LARGEST_FACTOR
 from .problem import Problem
 from .projection import project
 from .recovery import History, Outcome, Status
@@ -27,11 +25,7 @@ def iterate(
     history: bool,
 ) -> Outcome:
     """Run `steps` from `state` until each sample stops; the outcome is in the user's scale."""
-    # Only where a stored matrix is not factorised either, so that operator and matrix agree. With
-    # a history, or with gradients through the layers, every iterate must be exact.
-    rough = problem.k > LARGEST_FACTOR and rule.early_stop
-    rough = rough and not history and not torch.is_grad_enabled()
-    whole = problem = replace(problem, rough=rough)
+    whole = problem
     progress = Progress.start(rule, problem, state, tol)
     rows = torch.arange(len(tol), device=tol.device)
     x, residual_norm = torch.zeros_like(state.x), torch.zeros_like(tol)
@@ -62,7 +56,7 @@ def iterate(
             trace.append((xs, trace[-1][1].index_copy(0, rows, norms)))
 
     retire(rows, progress, count)
-    if rough:
+    if whole.rough:
         exact = project(whole, supports.of_nonzeros(x), near=x)
         x, residual_norm = exact.x, torch.linalg.vector_norm(exact.residual, dim=-1)
     status.masked_fill_(status == RUNNING, Status.MAX_DEPTH)

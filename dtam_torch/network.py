@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any, cast
 
+import torch
 from torch import nn
 
 from . import dispatch
@@ -14,6 +15,7 @@ from .layer import DTAMLayer
 from .loop import Step
 from .means import GeneralizedMean
 from .operators import Operator
+from .plan import LARGEST_FACTOR
 from .recovery import Outcome
 from .solver import Solver
 
@@ -71,6 +73,11 @@ class DTAMNet(Solver):
 
     def _steps(self) -> Iterable[Step]:
         return self.layers
+
+    def _fits_roughly(self, history: bool) -> bool:
+        # Only where a stored matrix is not factorised either, so that operator and matrix agree.
+        every_iterate_counts = history or not self.early_stop or torch.is_grad_enabled()
+        return self.k > LARGEST_FACTOR and not every_iterate_counts
 
     def _stores(self, operator: Operator) -> bool:
         if self.backend == "compiled":

@@ -124,7 +124,7 @@ class Problem:
         """`A_S v`: `(B, w) -> (B, m)`."""
         operator = self.dictionary.operator
         stored = isinstance(operator, Dense) and not operator.batch_shape
-        if not stored or values.is_complex() or 4 * support.shape[-1] > self.n:
+        if not stored or not supports.worth_combining(values.dtype, support, self.n):
             return self.measure(supports.scatter(values, support, self.n))
         if self.column_scale is not None:
             values = values * supports.gather(self.column_scale, support)
@@ -136,8 +136,7 @@ class Problem:
         if state.gradient is not None:
             return state.gradient
         gram, support = self.dictionary.gram, state.support
-        # Gram rows come from memory, at a fraction of the speed of a matrix product.
-        if gram is None or gram.is_complex() or 5 * support.shape[-1] > self.y.shape[-1]:
+        if gram is None or not supports.worth_combining(gram.dtype, support, self.y.shape[-1]):
             return self.correlate(state.residual)
         explained = supports.combine_rows(gram, support, -supports.gather(state.x, support))
         return explained[:, :-1].add_(cast(Tensor, self.correlation))
@@ -167,16 +166,18 @@ class Problem:
 
     def gram(self, support: Tensor) -> Tensor:
         """`A_Sᴴ A_S`, `(B, w, w)`, with the identity in unused slots."""
-        unused = support == supports.EMPTY
+        gram = self.gram_rows(support, support)
+        gram.diagonal(dim1=-2, dim2=-1).add_(support == supports.EMPTY)
+        return gram
+
+    def gram_rows(self, rows: Tensor, support: Tensor) -> Tensor:
+        """`A_Rᴴ A_S` for the columns `rows (B, d)`: `(B, d, w)`, with zeros in unused slots."""
         if self.dictionary.gram is None:
             atoms = self.atoms(support)
-            gram = atoms.conj() @ atoms.mT
-        else:
-            index = support.masked_fill(unused, self.n).int()
-            flat = torch.add(index[:, None, :], index[:, :, None], alpha=len(self.dictionary.gram))
-            gram = self.dictionary.gram.view(-1).index_select(0, flat.view(-1)).view(flat.shape)
-        gram.diagonal(dim1=-2, dim2=-1).add_(unused)
-        return gram
+            return (atoms if rows is support else self.atoms(rows)).conj() @ atoms.mT
+        down, across = (s.masked_fill(s == supports.EMPTY, self.n).int() for s in (rows, support))
+        flat = torch.add(across[:, None, :], down[:, :, None], alpha=len(self.dictionary.gram))
+        return self.dictionary.gram.view(-1).index_select(0, flat.view(-1)).view(flat.shape)
 
     def to_user_scale(self, x: Tensor) -> Tensor:
         """Undo the scaling of `x (B, n)`."""

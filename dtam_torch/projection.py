@@ -1,18 +1,16 @@
 """Step 4: least squares on a support."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from . import supports
 from .backends.conjugate_gradients import conjugate_gradients
-from .backends.least_squares import cholesky_solve, orthogonal_least_squares
+from .backends.least_squares import DOUBT, HARMLESS, cholesky_solve, orthogonal_least_squares
+from .extension import extend
 from .problem import Problem
 from .state import State
-
-# Round-off that the Gram matrix amplifies by less than about this is left alone.
-_HARMLESS = 10
-# Squared pivots and residuals below this many eps are mostly round-off of the Gram matrix.
-_DOUBT = 1000
 
 
 def project(problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
@@ -29,19 +27,31 @@ def project(problem: Problem, support: Tensor, near: Tensor | None = None) -> St
     return _state(problem, support, values)
 
 
-def reproject(problem: Problem, support: Tensor, before: State) -> State:
-    """`project`, sparing the samples that still have the support of `before`."""
+def reproject(
+    problem: Problem, support: Tensor, before: State, gradient: Tensor, most_new: int
+) -> State:
+    """`project`, sparing the samples whose support is that of `before`, or has only grown.
+
+    `gradient (B, n)` is that of `before`, and a support has gained at most `most_new` columns.
+    """
     if problem.matrix_free or problem.backend == "reference":
         return project(problem, support, near=before.x)
-    old = supports.widen(before.support, support.shape[-1])
-    rows = (support != old).any(-1).nonzero()[:, 0]
-    if len(rows) == len(support):
-        return project(problem, support)
+    stale = (support != supports.widen(before.support, support.shape[-1])).any(-1)
     values = supports.gather(before.x.detach(), support)
-    if len(rows):
+    extension = extend(problem, support, before, gradient, most_new)
+    if extension is not None:
+        values = torch.where((stale & extension.fitted)[:, None], values + extension.step, values)
+        stale &= ~extension.fitted
+    rows = stale.nonzero()[:, 0]
+    if len(rows) == len(support):
+        support, values = _fit_by_cholesky(problem, support)
+    elif len(rows):
         kept, fitted = _fit_by_cholesky(problem.select(rows), support[rows])
         support, values = support.index_copy(0, rows, kept), values.index_copy(0, rows, fitted)
-    return _state(problem, support, values)
+    after = _state(problem, support, values)
+    if extension is None:
+        return after
+    return replace(after, inverse=extension.inverse, inverted=extension.inverted)
 
 
 def _state(problem: Problem, support: Tensor, values: Tensor) -> State:
@@ -61,9 +71,9 @@ def _fit_by_cholesky(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]
     width = support.shape[-1]
     probe = torch.arange(1, width + 1, device=rhs.device).square().sin().to(rhs.dtype)
     amplified = torch.linalg.solve_triangular(factor, probe[:, None], upper=False)[..., 0]
-    harmless = torch.linalg.vecdot(amplified, amplified).real < _HARMLESS + width
+    harmless = torch.linalg.vecdot(amplified, amplified).real < HARMLESS + width
     unexplained = 1 - torch.linalg.vecdot(values, rhs).real
-    accurate = (failed == 0) & harmless & (unexplained > _DOUBT * eps)
+    accurate = (failed == 0) & harmless & (unexplained > DOUBT * eps)
     rows = (~accurate).nonzero()[:, 0]
     if not len(rows):
         return support, values
@@ -80,7 +90,7 @@ def _refine(
     correction = cholesky_solve(factor, problem.misfit(support, values, gram=None))
     values = values + correction
     pivots = factor.diagonal(dim1=-2, dim2=-1).real
-    trusted = (pivots.amin(-1).square() > _DOUBT * eps) & (
+    trusted = (pivots.amin(-1).square() > DOUBT * eps) & (
         correction.abs().amax(-1) <= eps**0.5 * values.abs().amax(-1)
     )
     rows = (~trusted).nonzero()[:, 0]

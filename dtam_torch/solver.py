@@ -111,6 +111,10 @@ class Solver(nn.Module):
         """Whether autograd must record the iterations themselves."""
         return False
 
+    def _fits_roughly(self, history: bool) -> bool:
+        """Whether the steps may leave a growing support roughly fitted."""
+        return False
+
     def _stores(self, operator: Operator) -> bool:
         """Whether to turn the operator into its matrix."""
         return bool(operator.batch_shape) or (self.backend == "auto" and worth_storing(operator))
@@ -157,6 +161,7 @@ class Solver(nn.Module):
                     dictionary = Dictionary.of(own, chunk.y, plan.with_gram)
                 problem = Problem.of(dictionary, chunk, self.k, backend, plan.matrix_free)
                 state = self._start(problem, chunk.x0)
+            problem = replace(problem, rough=self._fits_roughly(history))
             outcome = iterate(self._steps(), problem, state, chunk.tol, self._rule(), history)
             yield outcome.invalidated(~chunk.measured()[1])
 

@@ -19,6 +19,8 @@ class State:
         membership: `(B, n)`, the support as ones and zeros that carry surrogate gradients;
             None unless β or γ is being trained.
         gradient: `(B, n)`, `Aᴴ(y − Ax)`, where the projection has already computed it.
+        inverse: `(B, w, w)`, the inverse Gram matrix of the columns `inverted (B, w)`, kept while
+            supports only grow.
     """
 
     x: Tensor
@@ -28,3 +30,5 @@ class State:
     searched: Tensor | None = None
     membership: Tensor | None = None
     gradient: Tensor | None = None
+    inverse: Tensor | None = None
+    inverted: Tensor | None = None

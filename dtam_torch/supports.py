@@ -24,6 +24,13 @@ def combine_rows(table: Tensor, support: Tensor, values: Tensor) -> Tensor:
     return embedding_bag(support.clamp(min=0), table, mode="sum", per_sample_weights=weights)
 
 
+def worth_combining(dtype: torch.dtype, support: Tensor, length: int) -> bool:
+    """Whether `combine_rows` beats a matrix product that sums `length` terms for each entry."""
+    # Rows come from memory, at a fraction of a product's speed. Only float32 has a tuned routine.
+    slowdown = 6 if dtype == torch.float32 else 20
+    return not dtype.is_complex and slowdown * support.shape[-1] <= length
+
+
 def size(support: Tensor) -> Tensor:
     """How many columns each sample holds, `(B,)`."""
     return (support != EMPTY).sum(-1)
@@ -51,12 +58,15 @@ def union(support: Tensor, extra: Tensor, n: int) -> Tensor:
     return compact(torch.cat([support, fresh], dim=-1))
 
 
-def largest(dense: Tensor, k: int) -> tuple[Tensor, Tensor]:
+def largest(dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, Tensor]:
     """The `k` largest magnitudes in `dense (B, n)`, descending, and their support, less zeros.
 
     Ties go to the lowest index, so that every backend and device picks the same column.
+    `located` cuts the support to that of the first few.
     """
-    values, index = _top(dense, min(k + 1, dense.shape[-1]))
+    located = located or k
+    magnitudes, index = _top(dense, min(max(k, located + 1), dense.shape[-1]), located + 1)
+    values = magnitudes[:, : located + 1]
     tied = ((values[:, 1:] == values[:, :-1]) & (values[:, 1:] > 0)).any(-1).nonzero()[:, 0]
     if len(tied):
         # Only entries that reach the cut can be chosen, and sorting all the others is slow.
@@ -64,7 +74,7 @@ def largest(dense: Tensor, k: int) -> tuple[Tensor, Tensor]:
         reach = (magnitude >= values[tied, -1:]).any(0).nonzero()[:, 0]
         order = magnitude[:, reach].argsort(dim=-1, descending=True, stable=True)
         index = index.index_copy(0, tied, reach[order[:, : index.shape[-1]]])
-    return values[:, :k], index.masked_fill(values == 0, EMPTY)[:, :k]
+    return magnitudes[:, :k], index.masked_fill(values == 0, EMPTY)[:, :located]
 
 
 def peak(dense: Tensor, dim: int) -> Tensor:
@@ -74,17 +84,22 @@ def peak(dense: Tensor, dim: int) -> Tensor:
     return torch.maximum(dense.amax(dim), -dense.amin(dim))
 
 
-def _top(dense: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """`topk`. On a CPU its time grows with the row, so first keep the groups that can matter."""
+def _top(dense: Tensor, count: int, located: int) -> tuple[Tensor, Tensor]:
+    """`topk`, with the first `located` indices.
+
+    On a CPU its time grows with the row, so first keep the groups that can matter.
+    """
     n = dense.shape[-1]
     members = next((g for g in (8, 5, 4) if n % g == 0 and g * g * count <= n), 0)
     if not members or dense.device.type != "cpu":
-        return dense.abs().topk(count)
+        values, index = dense.abs().topk(count)
+        return values, index[:, :located]
     grouped = dense.unflatten(-1, (members, -1))
     groups = peak(grouped, 1).topk(count, sorted=False).indices
     pool = grouped.gather(-1, groups[:, None].expand(-1, members, -1))
     values, places = pool.flatten(1).abs().topk(count)
-    member = (places.int() // count).long()
+    places = places[:, :located]
+    member = places // count
     return values, groups.gather(-1, places - member * count) + member * (n // members)
 
 

@@ -18,12 +18,11 @@ import torch
 from torch import Tensor
 
 from . import supports
-from .compression import keep_largest, relaxed_weights
+from .compression import compress
 from .means import GeneralizedMean
 from .problem import Problem
 from .scaling import divide, normalise
 from .state import State
-from .top_q import step_along
 
 # The widths of the sigmoids: in γ, and in the logarithm of a magnitude.
 _GAMMA_WIDTH = 0.05
@@ -59,24 +58,19 @@ class Surrogate:
 
     @torch.enable_grad()
     def compress(self, memory: Tensor, proposed: Tensor, candidates: Tensor) -> Tensor:
-        """Step 3, with the result of `compression.compress`, and the QP recorded by autograd."""
-        problem, before, k = self.problem, self.before, self.problem.k
+        """Step 3, with the QP recorded by autograd."""
+        problem, before = self.problem, self.before
         stale = torch.zeros_like(memory) if before.memory is None else self.beta * before.memory
         self.memory = memory + _derivative(stale)
         if before.membership is not None:
             self.memory = self.memory - problem.correlate(problem.measure(_derivative(before.x)))
         self.d_membership = self._d_candidates(proposed, stale.detach())
-        if candidates.shape[-1] <= k:
-            return candidates
-
-        crowded = (supports.size(candidates) > k).nonzero()[:, 0]
-        pool = candidates[crowded]
-        u = step_along(before.x, self.memory, proposed, candidates)[crowded]
-        weighted = u * relaxed_weights(problem.select(crowded), pool, u)
-        kept = keep_largest(pool, weighted.detach().abs(), k)
-        d_kept = self._d_kept(crowded, pool, _magnitude(weighted), kept)
-        self.d_membership = self.d_membership.index_copy(0, crowded, d_kept)
-        return candidates[:, :k].index_copy(0, crowded, kept)
+        support, cut = compress(problem, candidates, before.x, self.memory, proposed)
+        if cut is not None:
+            crowded, pool, weighted = cut
+            d_kept = self._d_kept(crowded, pool, _magnitude(weighted), support[crowded])
+            self.d_membership = self.d_membership.index_copy(0, crowded, d_kept)
+        return support
 
     def attach(self, after: State) -> State:
         """`after` with the same values, and a backward pass that reaches β and γ."""

@@ -20,10 +20,10 @@ def top_q(memory: Tensor, k: int, gamma: float, mean: GeneralizedMean) -> Tensor
     most = min(math.ceil(gamma / least_share(mean, k)), k) if least_share(mean, k) else k
     if most == 1 or gamma == 1:  # At 1, round-off in the means could hide the last small entries.
         return supports.largest(memory, most)[1]
-    magnitude, ranked = supports.largest(memory, k)
+    magnitude, ranked = supports.largest(memory, k, located=most)
     f = mean.partial_means(normalise(magnitude)[0])
     reached_earlier = pad(f[:, : most - 1] >= gamma * f[:, -1:], (1, 0))
-    return ranked[:, :most].masked_fill(reached_earlier, supports.EMPTY)
+    return ranked.masked_fill(reached_earlier, supports.EMPTY)
 
 
 def least_share(mean: GeneralizedMean, k: int) -> float:

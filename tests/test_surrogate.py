@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch import nn
 
-from dtam_torch import DTAMLayer, DTAMNet, means, plan, surrogate
+from dtam_torch import DTAMLayer, DTAMNet, compression, means, plan
 from dtam_torch.operators import DCT, Subsample
 from tests.problems import gaussian
 
@@ -66,7 +66,7 @@ def test_every_mean(mean):
 @pytest.mark.parametrize("backend", ["torch", "reference"])
 def test_backward_runs_through_the_qp(backend, monkeypatch):
     A, x, y = gaussian(20, 40, 6, batch=12, noise=0.1)
-    weights, reached = surrogate.relaxed_weights, []
+    weights, reached = compression.relaxed_weights, []
 
     def watched(*arguments):
         w = weights(*arguments)
@@ -74,9 +74,9 @@ def test_backward_runs_through_the_qp(backend, monkeypatch):
             w.register_hook(lambda gradient: reached.append(gradient.abs().max()))
         return w
 
-    monkeypatch.setattr(surrogate, "relaxed_weights", watched)
+    monkeypatch.setattr(compression, "relaxed_weights", watched)
     through = gradients(network(A, backend=backend), y, x)
-    monkeypatch.setattr(surrogate, "relaxed_weights", lambda *args: weights(*args).detach())
+    monkeypatch.setattr(compression, "relaxed_weights", lambda *args: weights(*args).detach())
     around = gradients(network(A, backend=backend), y, x)
     assert max(reached) > 0
     assert (through - around).norm() > 1e-3 * through.norm()

@@ -3,6 +3,11 @@
 import torch
 from torch import Tensor
 
+# Round-off that the Gram matrix amplifies by less than about this is left alone.
+HARMLESS = 10
+# Squared pivots and residuals below this many eps are mostly round-off of the Gram matrix.
+DOUBT = 1000
+
 
 def dependence_threshold(dtype: torch.dtype) -> float:
     """A unit column this close to the span of the earlier ones counts as dependent."""

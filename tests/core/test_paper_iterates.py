@@ -10,6 +10,7 @@ from tests.problems import gaussian, relative_error
 
 K, DEPTH = 12, 16
 THETA = np.linspace(2, 0.5, K)
+RISING = np.linspace(0.1, 3, K)
 SETTINGS = {
     "defaults": (0.1, 0.4, None, None),
     "no memory": (0.5, 0.0, None, None),
@@ -20,6 +21,10 @@ SETTINGS = {
     "delta 11": (0.4, 0.2, means.Delta11(1.5, 0.7), paper.delta_11(1.5, 0.7)),
     "delta 12": (0.4, 0.4, means.Delta12(2, 0.3, THETA), paper.delta_12(2, 0.3, THETA)),
     "norm": (0.7, 0.4, means.Norm(3), paper.norm(3)),
+    # Up to γ = 1/k one column is taken without ranking, unless weights can make that wrong.
+    "one column": (1 / K, 0.4, None, None),
+    "one column by a norm": (0.08, 0.2, means.Norm(1.1), paper.norm(1.1)),
+    "light first": (0.08, 0.4, means.LogSumExp(1.0, RISING), paper.log_sum_exp(1.0, RISING)),
 }
 
 
@@ -48,9 +53,11 @@ def test_iterates_of_a_batch_that_pays_for_a_gram_matrix(backend):
 
 @pytest.mark.parametrize("backend", ["reference", "torch"])
 @pytest.mark.parametrize("noise", [0, 0.05])
-def test_complex_iterates(backend, noise):
-    A, _, y = gaussian(30, 90, K, batch=3, noise=noise, dtype=torch.complex128)
-    assert_same_iterates(A, y, backend, gamma=0.4)
+@pytest.mark.parametrize("gamma", [0.2, 0.4])
+@pytest.mark.parametrize("batch", [1, 3])  # Only the larger pays for a Gram matrix.
+def test_complex_iterates(backend, noise, gamma, batch):
+    A, _, y = gaussian(30, 90, K, batch=batch, noise=noise, dtype=torch.complex128)
+    assert_same_iterates(A, y, backend, gamma=gamma)
 
 
 def test_a_mean_of_the_users_own():

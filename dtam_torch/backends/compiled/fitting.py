@@ -3,6 +3,7 @@
 import math
 
 from ...stopping import RUNNING
+from ..least_squares import DOUBT
 from .cholesky import extend_cholesky, solve_lower, solve_upper
 from .linear import clear, copy, dot, multiply, multiply_rows, peak, subtract_rows
 from .records import Scratch, Shared, Slot
@@ -10,8 +11,6 @@ from .routines import routine
 from .simd import fma, lanes, load, offset, store
 from .support import remove_columns
 
-# Squared pivots and residuals below this many eps are mostly round-off of the Gram matrix.
-_DOUBT = 1000
 # `1 − ‖z‖²` stands in for the squared residual while it is this far above the target.
 _SAFE_MARGIN = 1e-3
 
@@ -20,7 +19,7 @@ _SAFE_MARGIN = 1e-3
 def project(shared: Shared, slot: Slot, scratch: Scratch) -> None:
     """Fit `slot.x` and set `book.norm`. Once the sample has stopped, the fit is refined."""
     setup, book, stride = shared.setup, slot.book, shared.setup.stride
-    start, size, least = book.factored, book.size, _DOUBT * setup.eps
+    start, size, least = book.factored, book.size, DOUBT * setup.eps
     final = book.status != RUNNING
     book.refined = False
     if not book.careful and extend_cholesky(
@@ -116,7 +115,7 @@ def _fit_orthogonally(shared: Shared, slot: Slot, scratch: Scratch) -> None:
             for t in range(0, length, lanes(rest)):
                 store(rest, t, load(rest, t) / pivot)
             slot.inverse_pivots[i], slot.z[i] = 1 / pivot, dot(rest, slot.y, length)
-            book.careful |= pivot * pivot <= _DOUBT * setup.eps
+            book.careful |= pivot * pivot <= DOUBT * setup.eps
             i += 1
         else:
             clear(dropped, book.size)

@@ -18,7 +18,8 @@ _lock = threading.Lock()
 def _fingerprint() -> str:
     """Numba only notices edits to the file of the cached function; this covers the others."""
     here = Path(__file__).parent
-    inputs = [here.parents[1] / f"{name}.py" for name in ("memory", "recovery", "stopping")]
+    names = ("memory", "recovery", "stopping", "backends/least_squares")
+    inputs = [here.parents[1] / f"{name}.py" for name in names]
     digest = hashlib.sha256(numba.__version__.encode())
     for path in [*sorted(here.glob("*.py")), *inputs]:
         with contextlib.suppress(OSError):  # A frozen application has no sources.
