@@ -44,7 +44,8 @@ def extend(
         inverse, inverted = before.inverse, before.inverted
     elif before.memory is None:
         inverse = gradient.new_zeros(len(support), 1, 1)
-        inverted = support.new_full((len(support), 1), supports.EMPTY)
+        warm = supports.size(before.support)[:, None] > 0
+        inverted = torch.where(warm, _SPOILT, supports.EMPTY)
     else:
         return None
 

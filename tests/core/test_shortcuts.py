@@ -62,3 +62,10 @@ def test_a_support_that_grows_ill_conditioned_keeps_its_digits():
     A = torch.tensor([[1.0, 1.0], [0.0, 0.003], [0.0, 0.0]])
     x = DTAMNet(A, 2, beta=0.0, depth=2, backend="torch")(torch.tensor([1.0, 0.3, 0.5]))
     assert_close(x, torch.tensor([-99.0, 100.0]), rtol=1e-4, atol=0)
+
+
+def test_a_warm_start_whose_only_column_is_replaced_is_refitted(backend):
+    A = torch.tensor([[1.0, 0.6], [0.0, 0.8], [0.0, 0.0]])
+    y = torch.tensor([0.0, 2.0, 0.5]) + 0.2 * A[:, 0]
+    x = DTAMNet(A, 1, depth=1, backend=backend)(y, x0=[1.0, 0.0])
+    assert_close(x, torch.tensor([0.0, A[:, 1] @ y]))
