@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from . import supports
 from .backends.conjugate_gradients import conjugate_gradients
-from .backends.least_squares import cholesky_solve, full_rank_columns
+from .backends.least_squares import cholesky_solve, full_rank_columns, independent
 from .batch import Batch
 from .operators import Operator
 from .plan import Plan, operator_for
@@ -72,6 +72,11 @@ def _least_squares(atoms: Tensor, used: Tensor, y: Tensor) -> Tensor:
     if ((failed == 0) & (pivots.amin(-1) ** 4 > 100 * torch.finfo(y.dtype).eps)).all():
         return cholesky_solve(factor, (y[:, None] @ atoms.mH)[:, 0])
     basis, triangle = torch.linalg.qr(full_rank_columns(atoms, used))
+    noise = 10 * torch.finfo(y.dtype).eps
+    if (triangle.diagonal(dim1=-2, dim2=-1).abs() <= noise).any():
+        # Round-off can hide a dependent column from the solver. Its value is held constant.
+        used = independent(atoms.detach(), noise)
+        basis, triangle = torch.linalg.qr(full_rank_columns(atoms, used))
     coordinates = basis[:, : y.shape[-1]].mH @ y[..., None]
     return torch.linalg.solve_triangular(triangle, coordinates, upper=True)[..., 0]
 

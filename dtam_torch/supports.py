@@ -71,7 +71,9 @@ def largest(dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, 
     if len(tied):
         # Only entries that reach the cut can be chosen, and sorting all the others is slow.
         magnitude = dense[tied].abs()
-        reach = (magnitude >= values[tied, -1:]).any(0).nonzero()[:, 0]
+        # A complex magnitude can round differently from one call to the next.
+        cut = values[tied, -1:] * (1 - 4 * torch.finfo(values.dtype).eps)
+        reach = (magnitude >= cut).any(0).nonzero()[:, 0]
         order = magnitude[:, reach].argsort(dim=-1, descending=True, stable=True)
         index = index.index_copy(0, tied, reach[order[:, : index.shape[-1]]])
     return magnitudes[:, :k], index.masked_fill(values == 0, EMPTY)[:, :located]

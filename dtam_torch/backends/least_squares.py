@@ -25,7 +25,7 @@ def orthogonal_least_squares(atoms: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
     `lstsq` is unreliable on deficient rank, so it is given the independent atoms only.
     """
-    used = _independent(atoms)
+    used = independent(atoms, dependence_threshold(atoms.dtype))
     rhs = torch.nn.functional.pad(y, (0, atoms.shape[1]))[..., None]
     values = torch.linalg.lstsq(full_rank_columns(atoms, used), rhs, driver="gels").solution
     return used, values[..., 0] * used
@@ -37,8 +37,8 @@ def full_rank_columns(atoms: Tensor, used: Tensor) -> Tensor:
     return torch.cat([atoms * used[..., None], spare_rows], dim=-1).mT
 
 
-def _independent(atoms: Tensor) -> Tensor:
-    threshold = dependence_threshold(atoms.dtype)
+def independent(atoms: Tensor, threshold: float) -> Tensor:
+    """Which `atoms (B, w, m)` lie further than `threshold` from the span of the earlier ones."""
     used = (atoms != 0).any(-1)
     triangle = torch.linalg.qr(full_rank_columns(atoms, used), mode="r").R
     if (triangle.diagonal(dim1=-2, dim2=-1).abs() > threshold).all():

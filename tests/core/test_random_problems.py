@@ -94,6 +94,15 @@ def test_singular_qps_that_break_qpth_or_cannot_resolve_their_point(seed):
     check_random_problem(seed)
 
 
+@pytest.mark.parametrize("seed", [19883, 20672, 22137, 31597])
+def test_gradients_on_a_support_with_a_hidden_dependent_column(seed):
+    check_random_problem(seed)
+
+
+def test_complex_magnitudes_that_tie_to_round_off():
+    check_random_problem(13671)
+
+
 @pytest.mark.parametrize("first", range(0, COUNT, GROUP))
 def test_random_problems(first):
     for seed in range(first, first + GROUP):
