@@ -156,7 +156,7 @@ def _unit_columns(A: Tensor, sizes: np.void) -> tuple[np.ndarray, np.ndarray]:
     atoms[n:] = 0
     norms = np.empty(n)
     run = entry_point("prepare", matrix.dtype.name, matrix, atoms, norms, 0, 0)
-    _share(lambda _, *span: run(matrix, atoms, norms, *span), n, work=50 * m)
+    _share(lambda _, *span: run(matrix, atoms, norms, *span), n, work=10 * m)
     if np.isnan(norms).any():
         check_finite("A", A)
     return atoms, norms
