@@ -29,22 +29,20 @@ _BOX_REACHES, _BOX_MAJORITY = (1, 2, 4, 7), 0.65
 _LINE_REACHES, _LINE_MAJORITY = (2, 4, 8), 0.8
 
 
-def has_impulses(picture: Tensor) -> bool:
-    """Whether `picture (1, C, H, W)` has more lone black or white pixels than noise would clip."""
-    is_evident = any(
-        exact >= max(_FEWEST, _LEAST_DENSITY * total, 2 * tail)
-        for total, tail, exact in _count_lone_pixels(picture)
-    )
-    return is_evident and any(impulse_densities(picture))
-
-
-def impulse_densities(picture: Tensor) -> tuple[float, float]:
+def impulse_densities(picture: Tensor, only_if_evident: bool = False) -> tuple[float, float]:
     """The shares of the samples of `picture (1, C, H, W)` that pepper and salt have replaced.
 
     Impulses fall without regard to their neighbours, so their share is the same among pixels whose
     neighbours are all far from black. No truly black line or area has such a pixel.
+
+    With `only_if_evident`, both are 0 unless such pixels outnumber those that noise would clip.
     """
-    pepper, salt = (exact / max(total, 1) for total, _, exact in _count_lone_pixels(picture))
+    counts = list(_count_lone_pixels(picture))
+    if only_if_evident and not any(
+        exact >= max(_FEWEST, _LEAST_DENSITY * total, 2 * tail) for total, tail, exact in counts
+    ):
+        return 0.0, 0.0
+    pepper, salt = (exact / max(total, 1) for total, _, exact in counts)
     # Dithering keeps its dots apart on purpose, and so seems denser than impulses can be.
     return (pepper, salt) if pepper + salt < _MOST_DENSITY else (0.0, 0.0)
 

@@ -14,7 +14,6 @@ from .arguments import as_holes, as_pictures, check_values, distinct_channels
 from .denoiser import Denoiser
 from .filling import fill_holes
 from .gaussian import CLIPPING_REACH, undo_clipping
-from .impulses import find_impulses, impulse_densities
 from .noise import Noise, identify
 from .tiles import Progress, by_tiles, part_of
 
@@ -65,7 +64,7 @@ def find_and_remove_noise(
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and given.requires_grad):
         picture = distinct_channels(given)
-        found = identify(picture, noise, None if sigma is None else float(sigma))
+        found, impulses = identify(picture, noise, None if sigma is None else float(sigma))
         _log.info("Removing %s", found)
         if max(-low, high - 1) > 0.5 + 6 * found.sigma:
             warnings.warn(
@@ -73,8 +72,8 @@ def find_and_remove_noise(
                 stacklevel=3,
             )
         halfway = 0.0 if found.kind == "gaussian" else 0.5 if found.sigma else 1.0
-        if found.kind == "impulse":
-            picture = _remove_impulses(picture, part_of(progress, 0, halfway))
+        if impulses is not None:
+            picture = _remove_impulses(picture, impulses, part_of(progress, 0, halfway))
         if found.sigma:
             model = model or _shipped_denoiser(picture.device)
             was_clipped = low >= 0 and high <= 1
@@ -102,9 +101,7 @@ def inpaint(image: Any, holes: Any, *, progress: Progress | None = None) -> Any:
     return _like(image, fill_holes(picture, holes, progress).clamp(min(low, 0), max(high, 1)))
 
 
-def _remove_impulses(picture: Tensor, progress: Progress | None) -> Tensor:
-    with torch.no_grad():
-        impulses = find_impulses(picture, impulse_densities(picture))
+def _remove_impulses(picture: Tensor, impulses: Tensor, progress: Progress | None) -> Tensor:
     # A channel of nothing but black and white specks has no pixel to be filled from.
     return fill_holes(picture, impulses & ~impulses.all((2, 3), keepdim=True), progress)
 
