@@ -14,7 +14,7 @@ SMALL_MATRIX_ENTRIES = 2**22
 # Past these a support is not factorised: its size, and its size times an operator's length.
 LARGEST_FACTOR = 4096
 LARGEST_COLUMN_BLOCK = 2**21
-_LARGEST_GRAM_BYTES = 2**28
+LARGEST_GRAM_BYTES = 2**28
 _TYPICAL_ITERATIONS = 20
 
 
@@ -49,7 +49,7 @@ class Plan:
             gram
             and shared
             and not matrix_free
-            and n * n * item <= _LARGEST_GRAM_BYTES
+            and n * n * item <= LARGEST_GRAM_BYTES
             and n * n <= len(batch) * k * k * _TYPICAL_ITERATIONS
         )
         entries = 10 * (m + n)

@@ -17,7 +17,8 @@ def top_q(memory: Tensor, k: int, gamma: float, mean: GeneralizedMean) -> Tensor
 
     `q` is the least count whose mean reaches the share `gamma` of the mean of the `k` largest.
     """
-    most = min(math.ceil(gamma / least_share(mean, k)), k) if least_share(mean, k) else k
+    share = least_share(mean, k)
+    most = min(math.ceil(gamma / share), k) if share else k
     if most == 1 or gamma == 1:  # At 1, round-off in the means could hide the last small entries.
         return supports.largest(memory, most)[1]
     magnitude, ranked = supports.largest(memory, k, located=most)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...batch import Batch
 from ...checks import check_finite
+from ...plan import LARGEST_GRAM_BYTES
 from ...recovery import History, Outcome, Status
 from ...scaling import round_off
 from ...stopping import StoppingRule
@@ -24,7 +25,6 @@ from .selection import BLOCK
 from .workspace import ALIGNMENT, aligned_empty, aligned_zeros, make_workspace
 
 _TYPICAL_ITERATIONS = 22
-_LARGEST_GRAM_BYTES = 2**28
 # As a share of the full product: one triangle, and mirroring it.
 _GRAM_COST = 0.6
 # In multiply-adds: what pays for a thread, and the most between two chances for Ctrl-C.
@@ -117,7 +117,7 @@ def _make_setup(
     # Gram rows are read from cache at a fraction of the speed of a matrix product.
     has_gram = (
         batch.mask is None
-        and n * n * item <= _LARGEST_GRAM_BYTES
+        and n * n * item <= LARGEST_GRAM_BYTES
         and samples * iterations * (m - 2 * k) > _GRAM_COST * m * n
     )
     values = {
