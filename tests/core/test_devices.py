@@ -48,6 +48,14 @@ def test_no_tensor_is_made_on_the_default_device(monkeypatch, route, full_call):
     assert_close(actual, expected)
 
 
+def test_a_growing_fit_makes_no_tensor_on_the_default_device():
+    A, _, y = gaussian(40, 64, 12, batch=3, noise=0.1)
+    net = DTAMNet(A, 12, depth=6, backend="torch")
+    with torch.device("meta"), NoMetaTensors():
+        actual = net(y)
+    assert_close(actual, net(y))
+
+
 def test_a_and_y_on_different_devices_is_explained():
     with pytest.raises(ValueError, match="A is on meta but y is on cpu"):
         DTAMNet(torch.eye(3), 1).to("meta")(torch.ones(3))
