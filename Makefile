@@ -22,7 +22,7 @@ bench: $(VENV)/.installed-bench
 
 fuzz: $(VENV)/.installed-dev
 	DTAM_RANDOM_PROBLEMS=10000 DTAM_FUZZ_CASES=10000 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 \
-		tests/core/test_random_problems.py tests/formats/test_table_fuzz.py
+		tests/network/test_random_problems.py tests/formats/test_table_fuzz.py
 
 release-check:
 	$(PYTHON) .ci/check_release.py

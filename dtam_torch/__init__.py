@@ -1,6 +1,8 @@
 """Fast, batched, differentiable sparse recovery in PyTorch."""
 
 from . import means, operators
+from .core.problem import Problem
+from .core.state import State
 from .imaging import Denoiser, denoise, estimate_noise, inpaint
 from .layer import DTAMLayer
 from .network import DTAMNet
@@ -10,7 +12,9 @@ __all__ = [
     "DTAMLayer",
     "DTAMNet",
     "Denoiser",
+    "Problem",
     "Recovery",
+    "State",
     "Status",
     "denoise",
     "estimate_noise",

@@ -5,18 +5,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from . import supports
-from .checks import check_real
-from .compression import compress
+from .core import supports
+from .core.checks import check_real
+from .core.problem import Problem
+from .core.state import State
 from .means import GeneralizedMean, LogSumExp
-from .memory import followed_gradient, remember
 from .operators.arrays import working_dtype
-from .problem import Problem
-from .projection import reproject
-from .rough_projection import project_roughly
-from .state import State
-from .surrogate import Surrogate
-from .top_q import top_q
+from .steps.compression import compress
+from .steps.memory import followed_gradient, remember
+from .steps.projection import reproject
+from .steps.rough_projection import project_roughly
+from .steps.surrogate import Surrogate
+from .steps.top_q import top_q
 
 # Learned values stay this far inside (0, 1), where the sigmoid would round to an end.
 _MARGIN = 1e-6

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .checks import check_real
+from .core.checks import check_real
 
 __all__ = ["Delta11", "Delta12", "GeneralizedMean", "LogSumExp", "Norm", "ShiftedPower"]
 

@@ -7,17 +7,17 @@ from typing import Any, cast
 import torch
 from torch import nn
 
-from . import dispatch
-from .backends.reference import require_qpth
-from .batch import Batch
-from .checks import check_integer
+from .core.batch import Batch
+from .core.checks import check_integer
+from .engine.loop import Step
+from .engine.plan import LARGEST_FACTOR
+from .engine.solver import Solver
+from .kernel import dispatch
 from .layer import DTAMLayer
-from .loop import Step
 from .means import GeneralizedMean
+from .numerics.reference import require_qpth
 from .operators import Operator
-from .plan import LARGEST_FACTOR
 from .recovery import Outcome
-from .solver import Solver
 
 BACKENDS = ("auto", "compiled", "torch", "reference")
 

@@ -15,11 +15,11 @@ import torch
 from scipy.optimize import brentq, minimize
 from torch import Tensor
 
-from .checks import check_finite, check_integer, check_real
+from .core.checks import check_finite, check_integer, check_real
+from .core.scaling import normalise
 from .means import GeneralizedMean, LogSumExp, Norm
 from .operators import as_operator
 from .operators.blocks import slices
-from .scaling import normalise
 
 __all__ = [
     "ErrorBound",

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from dtam_torch.checkpoints import Saved
-from dtam_torch.checks import check_integer, check_real
+from dtam_torch.core.checks import check_integer, check_real
 from dtam_torch.imaging import Denoiser
 
 from .samples import Samples

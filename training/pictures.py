@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torchvision.transforms.v2 import functional as transforms
 
-from dtam_torch.checks import check_integer, check_real
+from dtam_torch.core.checks import check_integer, check_real
 from dtam_torch.formats import list_pictures, read_picture
 
 from .samples import SampleStream

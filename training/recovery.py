@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from dtam_torch import DTAMNet
 from dtam_torch.checkpoints import Saved
-from dtam_torch.checks import check_integer, check_real
+from dtam_torch.core.checks import check_integer, check_real
 from dtam_torch.operators import Gaussian, Wavelet2D
 
 from .samples import Samples, SampleStream

@@ -13,7 +13,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from dtam_torch.checks import check_integer
+from dtam_torch.core.checks import check_integer
 
 
 class Samples(NamedTuple):

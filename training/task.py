@@ -12,7 +12,7 @@ from torchvision.utils import make_grid
 
 from dtam_torch import DTAMLayer
 from dtam_torch.checkpoints import KEY, Saved, restore_weights
-from dtam_torch.checks import check_real
+from dtam_torch.core.checks import check_real
 
 from .samples import Samples
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import supports
-from ..checks import check_real
-from ..problem import Problem
-from ..state import State
+from ..core import supports
+from ..core.checks import check_real
+from ..core.problem import Problem
+from ..core.state import State
 from .pursuit import Pursuit
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import supports
-from ..backends.least_squares import dependence_threshold
+from ..core import supports
+from ..core.problem import Problem
+from ..core.scaling import divide
+from ..core.state import State
+from ..numerics.least_squares import dependence_threshold
 from ..operators import Operator
-from ..problem import Problem
-from ..scaling import divide
-from ..state import State
 from .pursuit import Pursuit
 
 # Past this, and past the size of A, a matrix-free problem is refitted at every step instead.

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import supports
-from ..checks import check_integer
-from ..loop import Step
-from ..problem import Problem
-from ..solver import Solver
-from ..state import State
+from ..core import supports
+from ..core.checks import check_integer
+from ..core.problem import Problem
+from ..core.state import State
+from ..engine.loop import Step
+from ..engine.solver import Solver
 from .wide import fit
 
 

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import supports
-from ..checks import check_integer
-from ..compression import keep_largest
+from ..core import supports
+from ..core.checks import check_integer
+from ..core.problem import Problem
+from ..core.state import State
 from ..operators import Operator
-from ..problem import Problem
-from ..state import State
+from ..steps.compression import keep_largest
 from .pursuit import Pursuit
 from .wide import weigh
 

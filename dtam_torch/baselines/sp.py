@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import supports
-from ..compression import keep_largest
-from ..problem import Problem
-from ..state import State
+from ..core import supports
+from ..core.problem import Problem
+from ..core.state import State
+from ..steps.compression import keep_largest
 from .pursuit import Pursuit
 from .wide import fit
 

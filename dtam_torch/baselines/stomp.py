@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .. import supports
+from ..core import supports
+from ..core.problem import Problem
+from ..core.state import State
 from ..operators import Operator
-from ..problem import Problem
-from ..state import State
 from .pursuit import Pursuit
 
 

@@ -12,13 +12,13 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .. import supports
-from ..compression import relaxed_weights
+from ..core import supports
+from ..core.problem import Dictionary, Problem
+from ..core.state import State
+from ..engine.plan import LARGEST_FACTOR
 from ..operators import Dense
-from ..plan import LARGEST_FACTOR
-from ..problem import Dictionary, Problem
-from ..projection import project
-from ..state import State
+from ..steps.compression import relaxed_weights
+from ..steps.projection import project
 
 WIDE = 1024
 _COLUMNS_PER_PRODUCT = 6

@@ -11,12 +11,12 @@ import torch
 import typer
 
 from .. import baselines
+from ..core.scaling import normalise
+from ..engine.solver import Solver
 from ..formats import ARRAY_SUFFIXES, FileError, read_array, read_matrix, write_array
 from ..formats.limits import check_array_size
 from ..network import DTAMNet
 from ..recovery import Status
-from ..scaling import normalise
-from ..solver import Solver
 from .checks import DeviceOption, check_device, check_output
 from .console import progress_bar
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_real
+from ..core.checks import check_real
 from ..formats import Audio, write_audio
 from ..operators import Gaussian, Wavelet
 from .journal import Arrays, Journal, Piece, fingerprint

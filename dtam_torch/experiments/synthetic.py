@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_integer
+from ..core.checks import check_integer
 from ..formats.limits import check_array_size
 from ..operators import Gaussian
 from .journal import Arrays, Journal, Piece, join

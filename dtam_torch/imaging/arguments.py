@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_finite
+from ..core.checks import check_finite
 from ..operators.arrays import as_tensor, working_dtype
 
 # Noise takes a picture a little outside [0, 1]; values this far out are on another scale.

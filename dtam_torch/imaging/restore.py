@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_real
+from ..core.checks import check_real
 from .arguments import as_holes, as_pictures, check_values, distinct_channels
 from .denoiser import Denoiser
 from .filling import fill_holes

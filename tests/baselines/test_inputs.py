@@ -57,8 +57,8 @@ def test_one_matrix_per_sample(Solver):
 
 @pytest.mark.parametrize("column_block", [2**21, 0], ids=["factorised", "matrix-free"])
 def test_an_operator_gives_what_its_matrix_gives(Solver, column_block, monkeypatch):
-    monkeypatch.setattr("dtam_torch.plan.SMALL_MATRIX_ENTRIES", 0)
-    monkeypatch.setattr("dtam_torch.plan.LARGEST_COLUMN_BLOCK", column_block)
+    monkeypatch.setattr("dtam_torch.engine.plan.SMALL_MATRIX_ENTRIES", 0)
+    monkeypatch.setattr("dtam_torch.engine.plan.LARGEST_COLUMN_BLOCK", column_block)
     A = Subsample(64, torch.randperm(64, generator=torch.Generator().manual_seed(0))[:48]) @ DCT(64)
     y = A(gaussian(1, 64, 4, batch=2)[1]) + 0.01 * gaussian(48, 1, 1, batch=2, noise=1)[2]
     torch.testing.assert_close(Solver(A, 4)(y), Solver(A.to_dense(torch.float64), 4)(y))

@@ -1,1 +1,0 @@
-"""The numerical work behind the steps. Nothing here is public."""

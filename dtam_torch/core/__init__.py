@@ -1,0 +1,1 @@
+"""The data that every solver works on: problems, states, batches and supports."""

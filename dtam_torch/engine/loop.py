@@ -1,0 +1,80 @@
+"""The loop that every solver shares. Finished samples leave the batch."""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.batch import select_rows
+from ..core.problem import Problem
+from ..core.state import State
+from ..recovery import History, Outcome, Status
+from ..steps.projection import project
+from .stopping import RUNNING, Progress, StoppingRule
+
+Step = Callable[[Problem, State], State]
+
+
+def iterate(
+    steps: Iterable[Step],
+    problem: Problem,
+    state: State,
+    tol: Tensor,
+    rule: StoppingRule,
+    history: bool,
+) -> Outcome:
+    """Run `steps` from `state` until each sample stops; the outcome is in the user's scale."""
+    whole = problem
+    progress = Progress.start(rule, problem, state, tol)
+    rows = torch.arange(len(tol), device=tol.device)
+    x, residual_norm = torch.zeros_like(state.x), torch.zeros_like(tol)
+    iterations, status = torch.zeros_like(rows), torch.zeros_like(rows)
+    trace = [(state.x.detach(), progress.residual_norm)]
+
+    def retire(places: Tensor, finished: Progress, count: int) -> None:
+        x[places], residual_norm[places] = finished.result(rule), finished.residual_norm
+        iterations[places], status[places] = count, finished.status
+
+    count = 0
+    for step in steps:
+        running = (progress.status == RUNNING).nonzero()[:, 0] if rule.early_stop else rows
+        if not len(running):
+            break
+        if len(running) < len(rows):
+            # Sorting finds the finished samples without a second wait for the device.
+            done = progress.status.argsort()[len(running) :]
+            retire(rows[done], select_rows(progress, done), count)
+            rows, problem = rows[running], problem.select(running)
+            state, progress = select_rows(state, running), select_rows(progress, running)
+        old, state = state, step(problem, state)
+        progress = progress.update(rule, problem, old, state)
+        count += 1
+        if history:
+            norms = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
+            xs = trace[-1][0].index_copy(0, rows, state.x.detach())
+            trace.append((xs, trace[-1][1].index_copy(0, rows, norms)))
+
+    retire(rows, progress, count)
+    if whole.rough:
+        exact = project(whole, supports.of_nonzeros(x), near=x)
+        x, residual_norm = exact.x, torch.linalg.vector_norm(exact.residual, dim=-1)
+    status.masked_fill_(status == RUNNING, Status.MAX_DEPTH)
+    status[rows] = status[rows].masked_fill(
+        progress.residual_norm <= progress.target, Status.CONVERGED
+    )
+    return Outcome(
+        whole.to_user_scale(x),
+        residual_norm * whole.y_norm,
+        iterations,
+        status,
+        _as_history(whole, trace) if history else None,
+    )
+
+
+def _as_history(problem: Problem, trace: list[tuple[Tensor, Tensor]]) -> History:
+    """Entry 0 is the starting point; the solver drops it once the chunks are joined."""
+    return History(
+        torch.stack([problem.to_user_scale(x) for x, _ in trace]),
+        torch.stack([norm * problem.y_norm for _, norm in trace]),
+    )

@@ -1,0 +1,206 @@
+"""What DTAMNet and the baselines have in common: arguments, chunks, gradients and the result."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core import supports
+from ..core.batch import Batch, make_batch
+from ..core.checks import check_finite, check_integer, check_real, has_finite_sum
+from ..core.problem import Dictionary, Problem
+from ..core.state import State
+from ..operators import Dense, Operator, as_operator
+from ..recovery import History, Outcome, Recovery, Status
+from ..steps.projection import project
+from .gradients import attach_gradients, needs_gradients
+from .loop import Step, iterate
+from .plan import Plan, operator_for, worth_storing
+from .stopping import StoppingRule
+
+
+class Solver(nn.Module):
+    """A sparse solver whose output is least squares on a support. A subclass gives `_steps`."""
+
+    A: Any
+    backend = "auto"
+    _patience = 4
+
+    def __init__(
+        self,
+        A: Any,
+        k: int,
+        *,
+        tol: float | None = None,
+        min_change: float | None = None,
+        early_stop: bool = True,
+    ) -> None:
+        super().__init__()
+        operator = as_operator(A)
+        self.k = self._checked_k(k, operator)
+        self.tol = None if tol is None else check_real("tol", tol, 0)
+        self.min_change = None if min_change is None else check_real("min_change", min_change, 0)
+        self.early_stop = early_stop
+        self._check_stopping(tol)
+        if isinstance(operator, Dense):
+            check_finite("A", operator.matrix)
+        if operator is A or not isinstance(operator, Dense):
+            self.A = operator
+        elif isinstance(operator.matrix, nn.Parameter):
+            self.A = operator.matrix
+        else:
+            self.register_buffer("A", operator.matrix)
+
+    def forward(self, y: Any, *, mask: Any = None, x0: Any = None, tol: Any = None) -> Tensor:
+        """Recover `x`: `(..., m) -> (..., n)`. The arguments are those of `solve`."""
+        outcome, shape = self._run(y, mask, x0, tol, history=False)
+        return outcome.x.view(*shape, outcome.x.shape[-1])
+
+    def solve(
+        self, y: Any, *, mask: Any = None, x0: Any = None, tol: Any = None, history: bool = False
+    ) -> Recovery:
+        """Recover `x`, and report on each sample.
+
+        Args:
+            y: `(..., m)`.
+            mask: broadcasts to `y`; true where a measurement exists. The rest of `y` is ignored.
+            x0: `(..., n)`, a warm start. The solver begins with least squares on its `k`
+                strongest columns.
+            tol: replaces the solver's `tol`; a number, or one per sample, `(...)`.
+            history: whether to keep every iterate.
+        """
+        outcome, shape = self._run(y, mask, x0, tol, history)
+        x = outcome.x.view(*shape, outcome.x.shape[-1])
+        trace = outcome.history
+        if trace is not None:
+            count = len(trace.x) - 1
+            trace = History(
+                trace.x[1:].reshape(count, *x.shape), trace.residual_norm[1:].reshape(count, *shape)
+            )
+        status = outcome.status.view(shape)
+        return Recovery(
+            x=x,
+            support=(x != 0) & (status != Status.INVALID_INPUT)[..., None],
+            residual_norm=outcome.residual_norm.view(shape),
+            iterations=outcome.iterations.view(shape),
+            status=status,
+            history=trace,
+        )
+
+    def _steps(self) -> Iterable[Step]:
+        """The iterations, in order."""
+        raise NotImplementedError
+
+    def _start(self, problem: Problem, x0: Tensor | None) -> State:
+        """The state before the first iteration."""
+        if x0 is not None:
+            strength = x0.abs() * problem.column_norms
+            return project(problem, supports.largest(strength, self.k)[1])
+        count = len(problem.y)
+        support = torch.full((count, 1), supports.EMPTY, device=problem.y.device)
+        return State(problem.y.new_zeros(count, problem.n), support, problem.y)
+
+    def _width(self, operator: Operator) -> int:
+        """The most columns that a step handles at once, which sizes the chunks."""
+        return min(2 * self.k, operator.shape[1])
+
+    def _steps_need_gradients(self) -> bool:
+        """Whether autograd must record the iterations themselves."""
+        return False
+
+    def _fits_roughly(self, history: bool) -> bool:
+        """Whether the steps may leave a growing support roughly fitted."""
+        return False
+
+    def _stores(self, operator: Operator) -> bool:
+        """Whether to turn the operator into its matrix."""
+        return bool(operator.batch_shape) or (self.backend == "auto" and worth_storing(operator))
+
+    def _run(
+        self, y: Any, mask: Any, x0: Any, tol: Any, history: bool
+    ) -> tuple[Outcome, tuple[int, ...]]:
+        if torch.compiler.is_compiling():  # The iterations depend on the data, so no graph fits.
+            return torch.compiler.disable(self._run)(y, mask, x0, tol, history)
+        operator = as_operator(self.A)
+        self._checked_k(self.k, operator)
+        tol = self.tol if tol is None else tol
+        self._check_stopping(tol)
+        batch = make_batch(operator, y, mask, x0, tol)
+        with torch.autocast(batch.y.device.type, enabled=False):
+            if not isinstance(operator, Dense) and self._stores(operator):
+                operator = Dense(operator.to_dense(batch.y.dtype, batch.y.device))
+            recording = torch.is_grad_enabled() and self._steps_need_gradients()
+            with torch.set_grad_enabled(recording):
+                outcome = self._find(operator, batch, history)
+            _report_failures(outcome)
+            if recording and not outcome.x.requires_grad:  # No step ran; backward must still work.
+                zero = sum(parameter.sum() for parameter in self.parameters()) * 0
+                outcome = replace(outcome, x=outcome.x + zero)
+            if needs_gradients(operator, batch.y):
+                outcome = replace(outcome, x=attach_gradients(operator, batch, outcome.x, self.k))
+        return outcome, batch.shape
+
+    def _find(self, operator: Operator, batch: Batch, history: bool) -> Outcome:
+        """Run the iterations."""
+        if isinstance(operator, Dense):
+            check_finite("A", operator.matrix)
+        parts = self._solve_chunks(operator, batch, history) if len(batch) else ()
+        return Outcome.joined(parts, batch.y, operator.shape[1], history)
+
+    def _solve_chunks(self, operator: Operator, batch: Batch, history: bool) -> Iterator[Outcome]:
+        plan = Plan.of(operator, batch, self.k, self._width(operator))
+        backend = "reference" if self.backend == "reference" else "torch"
+        dictionary = None
+        for _, chunk in plan.chunks(batch):
+            with torch.no_grad():
+                if dictionary is None or operator.batch_shape:
+                    own = operator_for(operator, chunk)
+                    dictionary = Dictionary.of(own, chunk.y, plan.with_gram)
+                problem = Problem.of(dictionary, chunk, self.k, backend, plan.matrix_free)
+                state = self._start(problem, chunk.x0)
+            problem = replace(problem, rough=self._fits_roughly(history))
+            outcome = iterate(self._steps(), problem, state, chunk.tol, self._rule(), history)
+            yield outcome.invalidated(~chunk.measured()[1])
+
+    def _rule(self) -> StoppingRule:
+        return StoppingRule(self.early_stop, self.min_change, self._patience)
+
+    def _check_stopping(self, tol: Any) -> None:
+        if not self.early_stop and not (tol is None and self.min_change is None):
+            raise ValueError("tol and min_change stop a sample early, so they need early_stop=True")
+
+    @staticmethod
+    def _checked_k(k: Any, operator: Operator) -> int:
+        why = f" (the shorter side of A, which is {operator.shape[0]} × {operator.shape[1]})"
+        return check_integer("k", k, 1, min(operator.shape), why)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        # The buffer may be the user's own array, which loading must not overwrite.
+        if "A" in self._buffers:
+            self.A = self.A.detach().clone()
+        super()._load_from_state_dict(*args, **kwargs)
+
+    def extra_repr(self) -> str:
+        return f"shape={as_operator(self.A).shape}, k={self.k}"
+
+
+def _report_failures(outcome: Outcome) -> None:
+    invalid = (outcome.status == Status.INVALID_INPUT).nonzero()[:, 0]
+    if len(invalid):
+        warnings.warn(
+            f"{len(invalid)} of {len(outcome.status)} samples of y hold NaN or infinity (the first"
+            f" is sample {int(invalid[0])}); their x is NaN and their status INVALID_INPUT",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    x = outcome.x.detach()
+    if not has_finite_sum(x) and (count := int((~x.isfinite()).any(-1).sum()) - len(invalid)):
+        warnings.warn(
+            f"{count} of {len(x)} samples overflow {x.dtype}, so their x is not finite;"
+            " rescale A or y, or use a wider precision",
+            RuntimeWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,81 @@
+"""When a sample stops."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.problem import Problem
+from ..core.scaling import divide, normalise, round_off
+from ..core.state import State
+from ..recovery import Status
+
+RUNNING = -1
+# A residual that falls by less than this share is not progress.
+LEAST_GAIN = 1e-3
+
+
+@dataclass(frozen=True)
+class StoppingRule:
+    """`patience` is how many real attempts in a row may fail before a sample has settled."""
+
+    early_stop: bool
+    min_change: float | None
+    patience: int
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Each running sample's record; all `(B,)` but `x (B, n)`, the iterate to return."""
+
+    x: Tensor
+    residual_norm: Tensor
+    target: Tensor
+    failures: Tensor
+    status: Tensor
+
+    @classmethod
+    def start(cls, rule: StoppingRule, problem: Problem, state: State, tol: Tensor) -> "Progress":
+        residual_norm = torch.linalg.vector_norm(state.residual, dim=-1)
+        target = divide(tol, problem.y_norm).clamp(min=round_off(tol.dtype))
+        failures = torch.zeros_like(target, dtype=torch.long)
+        solved = (residual_norm <= target) & rule.early_stop
+        status = torch.where(solved, int(Status.CONVERGED), failures + RUNNING)
+        return cls(state.x, residual_norm, target, failures, status)
+
+    def update(self, rule: StoppingRule, problem: Problem, old: State, new: State) -> "Progress":
+        """Take in one iteration, from `old` to `new`."""
+        norm = torch.linalg.vector_norm(new.residual.detach(), dim=-1)
+        if not rule.early_stop:
+            return replace(self, x=new.x, residual_norm=norm)
+        # The iteration is not monotone, so the best iterate is kept. A tie goes to the later one.
+        better = norm <= self.residual_norm * (1 + round_off(norm.dtype))
+        gained = norm < self.residual_norm * (1 - LEAST_GAIN)
+        grew = supports.size(new.support) > supports.size(old.support)
+        searched = torch.ones_like(grew) if new.searched is None else new.searched
+        failures = (self.failures + searched).masked_fill(gained | (grew & better), 0)
+        settled = failures >= rule.patience
+        if rule.min_change is not None:
+            settled |= searched & _barely_moved(problem, old.x, new.x, rule.min_change)
+        status = self.status.masked_fill(settled, Status.SETTLED)
+        return Progress(
+            x=new.x if better.all() else torch.where(better[:, None], new.x, self.x),
+            residual_norm=torch.where(better, norm, self.residual_norm),
+            target=self.target,
+            failures=failures,
+            status=status.masked_fill(norm <= self.target, Status.CONVERGED),
+        )
+
+    def result(self, rule: StoppingRule) -> Tensor:
+        """`x`, less the coefficients of an exact fit that are only round-off."""
+        if not rule.early_stop:
+            return self.x
+        exact = self.residual_norm <= round_off(self.x.dtype)
+        noise = exact[:, None] & (self.x.abs() <= round_off(self.x.dtype) / 2)
+        return self.x - self.x.detach() * noise
+
+
+def _barely_moved(problem: Problem, old: Tensor, new: Tensor, min_change: float) -> Tensor:
+    change = normalise(problem.to_user_scale((new - old).detach()))[1]
+    return change <= min_change * normalise(problem.to_user_scale(new.detach()))[1]

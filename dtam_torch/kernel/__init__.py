@@ -1,0 +1,1 @@
+"""The layers, fused into one Numba kernel. Nothing here is public."""

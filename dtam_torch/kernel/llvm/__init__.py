@@ -1,0 +1,1 @@
+"""The parts of the kernel that emit LLVM code."""

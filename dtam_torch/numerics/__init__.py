@@ -1,0 +1,1 @@
+"""Batched QP and least-squares solvers. Nothing here is public."""

@@ -1,0 +1,248 @@
+"""A batched solver for `min ½ sᵀQs + cᵀs` over `0 ≤ s ≤ upper`, `Σs = total`.
+
+Projected gradient steps guess which variables end on a bound. Newton steps then minimise over
+that face, adding bounds until one step stays inside. The objective falls from each face minimum
+to the next and there are finitely many faces, so the method ends. It ends only on the optimality
+test: a projected gradient step must leave the point where it is.
+
+`Q` is badly scaled, so lengths are measured in the metric of its diagonal.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.batch import select_rows
+from ..core.scaling import divide, dot
+from .simplex import project_to_simplex
+
+Multiply = Callable[[Tensor], Tensor]
+
+_GRADIENT_STEPS = 4
+_MAX_MATRIX_FREE_STEPS = 5000
+_LONGEST_STEP = 1e3
+
+
+def tolerance(dtype: torch.dtype) -> float:
+    """The relative accuracy of the optimality test, and the damping of Newton steps."""
+    return max(100 * torch.finfo(dtype).eps, 1e-12)
+
+
+@dataclass(frozen=True)
+class QP:
+    """`hessian (B, p, p)`, `linear (B, p)`, `upper (B, p)` and `total (B,)`."""
+
+    hessian: Tensor
+    linear: Tensor
+    upper: Tensor
+    total: Tensor
+
+    def multiply(self, s: Tensor) -> Tensor:
+        return (s[:, None] @ self.hessian.mT)[:, 0]
+
+    def region(self) -> "Region":
+        lengths = self.hessian.detach().diagonal(dim1=-2, dim2=-1).sqrt()
+        return Region.of(lengths, self.linear.detach(), self.upper, self.total)
+
+
+@dataclass(frozen=True)
+class Region:
+    """The feasible set with its metric: `unit (B, p)` is the length of a step of 1 in each
+    variable, `scale (B, 1)` the size of the solution, and `start` a feasible point."""
+
+    upper: Tensor
+    unit: Tensor
+    scale: Tensor
+    start: Tensor
+
+    @classmethod
+    def of(cls, lengths: Tensor, linear: Tensor, upper: Tensor, total: Tensor) -> "Region":
+        order = lengths.argsort(dim=-1, stable=True)
+        room = upper.gather(-1, order)
+        cheapest_first = (total[:, None] - (room.cumsum(-1) - room)).clamp(min=0).minimum(room)
+        start = torch.zeros_like(upper).scatter_(-1, order, cheapest_first)
+        scale = torch.maximum(divide(linear.abs(), lengths), lengths * start).amax(-1, keepdim=True)
+        scale = scale.maximum(torch.finfo(scale.dtype).eps * lengths.amax(-1, keepdim=True))
+        scale = scale.masked_fill(scale == 0, 1)
+        return cls(upper, lengths.maximum(tolerance(scale.dtype) * scale), scale, start)
+
+    def descend(self, s: Tensor, gradient: Tensor, step: Tensor | float) -> tuple[Tensor, Tensor]:
+        """The point after a projected gradient step, and the multiplier of the sum."""
+        metric = self.unit.square() / step
+        return project_to_simplex(metric * s - gradient, metric, self.upper, s)
+
+    def error(self, s: Tensor, gradient: Tensor) -> Tensor:
+        """The optimality test: how far a projected gradient step moves `s`, `(B,)`."""
+        return self.distance(s, self.descend(s, gradient, 1.0)[0])
+
+    def distance(self, s: Tensor, other: Tensor) -> Tensor:
+        """The largest move from `s` to `other`, relative to the size of the solution, `(B,)`."""
+        size = (self.unit * s).amax(-1).maximum(self.scale[:, 0])
+        return (self.unit * (other - s)).abs().amax(-1) / size
+
+
+def optimality_error(qp: QP, s: Tensor) -> Tensor:
+    """How far `s` is from meeting the KKT conditions, `(B,)`; zero exactly at a solution."""
+    with torch.no_grad():
+        region = qp.region()
+        # A step from an infeasible point ends inside the bounds, but keeps the wrong sum.
+        moved = region.error(s, qp.multiply(s) + qp.linear)
+        return moved.maximum((s.sum(-1) / qp.total - 1).abs())
+
+
+def solve_qp(qp: QP) -> Tensor:
+    """The solution `(B, p)`, differentiable in the Hessian and the linear term."""
+    region = qp.region()
+    with torch.no_grad():
+        s = _minimise(qp, region)
+    if not (torch.is_grad_enabled() and (qp.hessian.requires_grad or qp.linear.requires_grad)):
+        return s
+    # On the optimal face the solution is one Newton step from anywhere, so that step has its
+    # derivative.
+    move = _newton_move(qp.hessian.detach(), region, s, qp.multiply(s) + qp.linear)
+    return s + (move - move.detach())
+
+
+def solve_qp_matrix_free(
+    multiply: Multiply, lengths: Tensor, linear: Tensor, upper: Tensor, total: Tensor
+) -> Tensor:
+    """The solution by gradient steps alone, given `s ↦ Qs` and the root of the diagonal of `Q`."""
+    with torch.no_grad():
+        region = Region.of(lengths, linear, upper, total)
+        s = region.start
+        for _ in range(_MAX_MATRIX_FREE_STEPS // 25):
+            gradient = multiply(s) + linear
+            error = region.error(s, gradient)
+            unsolved = error > tolerance(s.dtype) * 10
+            if not unsolved.any():
+                return s
+            better = _gradient_steps(multiply, region, s, gradient, 25, stop_early=True)
+            s = torch.where(unsolved[:, None], better, s)
+    warn_unsolved(int(unsolved.sum()))
+    return s
+
+
+def warn_unsolved(count: int) -> None:
+    """Say that round-off kept some QPs from passing the optimality test."""
+    warnings.warn(
+        f"{count} compression QP(s) missed the optimality test; the last feasible point was used."
+        " The result is still least squares on its support.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def _minimise(qp: QP, region: Region) -> Tensor:
+    s, solution = region.start, region.start.clone()
+    rows = torch.arange(len(s), device=s.device)
+    at_face_minimum = torch.ones_like(rows, dtype=torch.bool)
+    size = s.shape[-1]
+    for attempt in range(100 + 10 * size):
+        # A singular problem may not resolve its point, only its objective: the error squared.
+        allowed = tolerance(s.dtype) if attempt < 20 + size else torch.finfo(s.dtype).eps ** 0.5
+        gradient = qp.multiply(s) + qp.linear
+        error = region.error(s, gradient)
+        solution[rows] = s
+        unsolved = (~(error <= allowed)).nonzero()[:, 0]
+        if not len(unsolved):
+            return solution
+        if len(unsolved) < len(rows):
+            qp, region = select_rows(qp, unsolved), select_rows(region, unsolved)
+            rows, s, gradient = rows[unsolved], s[unsolved], gradient[unsolved]
+            at_face_minimum = at_face_minimum[unsolved]
+        steps = _GRADIENT_STEPS + size // 32
+        released = _gradient_steps(qp.multiply, region, s, gradient, steps)
+        s, at_face_minimum = _newton_step(qp, region, released.where(at_face_minimum[:, None], s))
+    warn_unsolved(len(rows))
+    return solution
+
+
+def _gradient_steps(
+    multiply: Multiply,
+    region: Region,
+    s: Tensor,
+    gradient: Tensor,
+    count: int,
+    stop_early: bool = False,
+) -> Tensor:
+    """Barzilai–Borwein steps, which may rise but always stay below the starting objective."""
+    step, fall = torch.ones_like(region.scale), torch.zeros_like(region.scale)
+    for _ in range(count):
+        point, multiplier = region.descend(s, gradient, step)
+        if stop_early and (region.distance(s, point) <= tolerance(s.dtype) * step[:, 0]).all():
+            break
+        move = point - s
+        image = multiply(move)
+        slope, curvature = dot(gradient + multiplier, move), dot(move, image)
+        whole = slope + curvature / 2 <= fall / 2 + 1e-4 * slope
+        length = divide(-slope, curvature).clamp(0, 1).masked_fill(whole, 1)
+        fall = fall - length * (slope + length * curvature / 2)
+        s, gradient = torch.lerp(s, point, length), gradient + length * image
+        travelled = (region.unit * move).square().sum(-1, keepdim=True)
+        step = divide(travelled, curvature.clamp(min=0)).clamp(1 / s.shape[-1], _LONGEST_STEP)
+    return s
+
+
+def _newton_step(qp: QP, region: Region, s: Tensor) -> tuple[Tensor, Tensor]:
+    """Go towards the minimum of the current face. Also returns whether it was reached."""
+    gradient = qp.multiply(s) + qp.linear
+    move = _newton_move(qp.hessian, region, s, gradient)
+    bound = torch.where(move > 0, region.upper, 0)
+    reach = ((bound - s) / move).masked_fill(move == 0, torch.inf)
+    length = reach.amin(-1, keepdim=True).clamp(max=1)
+    blocked = torch.where(reach <= length, bound, (s + length * move).clamp(min=0))
+    blocked = blocked.minimum(region.upper)
+
+    # Bending the whole step back onto the face often adds many bounds at once.
+    free = _free(region, s)
+    metric = region.unit.square()
+    bent = project_to_simplex(metric * (s + move), metric, region.upper * free, s * free)[0]
+    bent = bent.where(free, s)
+    gradient = _along_face(region, free, gradient)
+
+    def change(point: Tensor) -> Tensor:
+        return dot(gradient + qp.multiply(point - s) / 2, point - s)
+
+    reached = length == 1
+    return blocked.where(reached | (change(blocked) <= change(bent)), bent), reached[:, 0]
+
+
+def _newton_move(hessian: Tensor, region: Region, s: Tensor, gradient: Tensor) -> Tensor:
+    """The step to the minimum over the free variables that keeps their sum."""
+    free = _free(region, s)
+    inverse_unit = free / region.unit
+    scaled = hessian * inverse_unit[:, :, None] * inverse_unit[:, None, :]
+    damping = torch.full_like(region.scale, tolerance(s.dtype))
+    while True:
+        scaled.diagonal(dim1=-2, dim2=-1).copy_(1 + damping)
+        factor, failed = torch.linalg.cholesky_ex(scaled)
+        if not ((failed != 0) & (damping[:, 0] < 1)).any():
+            break
+        damping = torch.where(failed[:, None] != 0, 10 * damping, damping)
+
+    peak, softest = inverse_unit.max(-1, keepdim=True)
+    normal = divide(inverse_unit, peak)
+    # Two solves, because MKL starts its threads for each matrix that has two right-hand sides.
+    uphill, across = (
+        torch.linalg.solve_triangular(factor, side[..., None], upper=False)[..., 0]
+        for side in (_along_face(region, free, gradient) * inverse_unit, normal)
+    )
+    downhill = across * divide(dot(across, uphill), dot(across, across)) - uphill
+    move = torch.linalg.solve_triangular(factor.mT, downhill[..., None], upper=True)[..., 0]
+    move = move * inverse_unit
+    # Round-off gathers in the variable with the shortest unit, so the sum decides that one.
+    move = move.scatter(-1, softest, 0)
+    return move.scatter(-1, softest, -move.sum(-1, keepdim=True))
+
+
+def _free(region: Region, s: Tensor) -> Tensor:
+    return (s > 0) & (s < region.upper)
+
+
+def _along_face(region: Region, free: Tensor, gradient: Tensor) -> Tensor:
+    """The gradient less its multiplier, which a step that keeps the sum does not feel."""
+    weights = (free * region.scale / region.unit).square()
+    return gradient - divide(dot(weights, gradient), weights.sum(-1, keepdim=True))

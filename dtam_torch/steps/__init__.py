@@ -1,0 +1,1 @@
+"""The four steps of an iteration, and their surrogate gradients. Nothing here is public."""

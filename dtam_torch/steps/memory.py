@@ -1,0 +1,25 @@
+"""Step 1: the search direction, a decaying sum of gradients."""
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.scaling import round_off
+
+NEARLY_THE_BEST = 0.9
+
+
+def remember(memory: Tensor | None, gradient: Tensor, beta: float) -> Tensor:
+    """`r ← β r + Aᴴ(y − Ax)`, all `(B, n)`."""
+    return gradient if memory is None else torch.add(gradient, memory, alpha=beta)
+
+
+def followed_gradient(gradient: Tensor, proposed: Tensor) -> Tensor:
+    """Whether the `proposed` columns include one of the best by the newest gradient, `(B,)`.
+
+    Until old gradients have decayed, the memory proposes columns that are already fitted. `x`
+    then stands still without having converged.
+    """
+    best = supports.peak(gradient, -1)
+    best_proposed = supports.gather(gradient, proposed).abs().amax(-1)
+    return (best_proposed >= NEARLY_THE_BEST * best) | (best <= round_off(best.dtype) / 4)

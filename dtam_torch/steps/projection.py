@@ -1,0 +1,115 @@
+"""Step 4: least squares on a support."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.problem import Problem
+from ..core.state import State
+from ..numerics.conjugate_gradients import conjugate_gradients
+from ..numerics.least_squares import DOUBT, HARMLESS, cholesky_solve, orthogonal_least_squares
+from .extension import extend
+
+
+def project(problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
+    """Fit `y` on `support (B, w)`. Columns that depend on earlier ones leave the support.
+
+    `near (B, n)` is a guess, which shortens a matrix-free solve.
+    """
+    if problem.matrix_free:
+        values = _fit_matrix_free(problem, support, near)
+    elif problem.backend == "reference":
+        support, values = _fit_orthogonally(problem, support)
+    else:
+        support, values = _fit_by_cholesky(problem, support)
+    return _state(problem, support, values)
+
+
+def reproject(
+    problem: Problem, support: Tensor, before: State, gradient: Tensor, most_new: int
+) -> State:
+    """`project`, sparing the samples whose support is that of `before`, or has only grown.
+
+    `gradient (B, n)` is that of `before`, and a support has gained at most `most_new` columns.
+    """
+    if problem.matrix_free or problem.backend == "reference":
+        return project(problem, support, near=before.x)
+    stale = (support != supports.widen(before.support, support.shape[-1])).any(-1)
+    values = supports.gather(before.x.detach(), support)
+    extension = extend(problem, support, before, gradient, most_new)
+    if extension is not None:
+        values = torch.where((stale & extension.fitted)[:, None], values + extension.step, values)
+        stale &= ~extension.fitted
+    rows = stale.nonzero()[:, 0]
+    if len(rows) == len(support):
+        support, values = _fit_by_cholesky(problem, support)
+    elif len(rows):
+        kept, fitted = _fit_by_cholesky(problem.select(rows), support[rows])
+        support, values = support.index_copy(0, rows, kept), values.index_copy(0, rows, fitted)
+    after = _state(problem, support, values)
+    if extension is None:
+        return after
+    return replace(after, inverse=extension.inverse, inverted=extension.inverted)
+
+
+def _state(problem: Problem, support: Tensor, values: Tensor) -> State:
+    x = supports.scatter(values, support, problem.n)
+    return State(x, support, problem.y - problem.measure_on(support, values))
+
+
+def _fit_by_cholesky(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]:
+    eps = torch.finfo(problem.y.dtype).eps
+    factor, failed = torch.linalg.cholesky_ex(problem.gram(support))
+    if problem.correlation is None:
+        rhs = problem.correlate_on(support, problem.y)
+    else:
+        rhs = supports.gather(problem.correlation, support)
+    values = cholesky_solve(factor, rhs)
+    # Solving for irregular numbers shows how much the Gram matrix amplifies round-off.
+    width = support.shape[-1]
+    probe = torch.arange(1, width + 1, device=rhs.device).square().sin().to(rhs.dtype)
+    amplified = torch.linalg.solve_triangular(factor, probe[:, None], upper=False)[..., 0]
+    harmless = torch.linalg.vecdot(amplified, amplified).real < HARMLESS + width
+    unexplained = 1 - torch.linalg.vecdot(values, rhs).real
+    accurate = (failed == 0) & harmless & (unexplained > DOUBT * eps)
+    rows = (~accurate).nonzero()[:, 0]
+    if not len(rows):
+        return support, values
+    factor = factor[rows] * (failed[rows] == 0)[:, None, None]
+    kept, refined = _refine(problem.select(rows), support[rows], values[rows], factor)
+    return support.index_copy(0, rows, kept), values.index_copy(0, rows, refined)
+
+
+def _refine(
+    problem: Problem, support: Tensor, values: Tensor, factor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Win back the digits that the Gram matrix cost, or else fit without it."""
+    eps = torch.finfo(values.dtype).eps
+    correction = cholesky_solve(factor, problem.misfit(support, values, gram=None))
+    values = values + correction
+    pivots = factor.diagonal(dim1=-2, dim2=-1).real
+    trusted = (pivots.amin(-1).square() > DOUBT * eps) & (
+        correction.abs().amax(-1) <= eps**0.5 * values.abs().amax(-1)
+    )
+    rows = (~trusted).nonzero()[:, 0]
+    if not len(rows):
+        return support, values
+    kept, refitted = _fit_orthogonally(problem.select(rows), support[rows])
+    return support.index_copy(0, rows, kept), values.index_copy(0, rows, refitted)
+
+
+def _fit_orthogonally(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]:
+    used, values = orthogonal_least_squares(problem.atoms(support), problem.y)
+    return support.masked_fill(~used, supports.EMPTY), values
+
+
+def _fit_matrix_free(problem: Problem, support: Tensor, near: Tensor | None) -> Tensor:
+    start = problem.y.new_zeros(support.shape) if near is None else supports.gather(near, support)
+    residual = problem.y - problem.measure_on(support, start)
+    return start + conjugate_gradients(
+        lambda v: problem.gram_times(support, v),
+        problem.correlate_on(support, residual),
+        tolerance=2 * torch.finfo(start.dtype).eps,
+    )

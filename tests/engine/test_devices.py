@@ -1,0 +1,80 @@
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from dtam_torch import DTAMNet, network
+from dtam_torch.engine import plan
+from tests.problems import gaussian
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+def awkward_problem(dtype=torch.float64):
+    """Reaches the QP, the refinement and the fit of dependent columns."""
+    A, x, y = gaussian(20, 64, 4, batch=12, noise=0.1, dtype=dtype)
+    A[:, 1] = A[:, 0]
+    y[0], y[1] = A[:, 0], A @ x[1]
+    return A, y
+
+
+def solve_and_differentiate(A, y, call, **options):
+    A, y = A.detach().requires_grad_(), y.detach().requires_grad_()
+    out = DTAMNet(A, 4, gamma=0.8, depth=6, **options).solve(y, **call)
+    return out.x, *torch.autograd.grad(out.x.abs().square().sum(), [A, y])
+
+
+class NoMetaTensors(TorchDispatchMode):
+    """Some operations accept a stray meta tensor silently, so look at every result."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        assert not getattr(result, "is_meta", False), f"{function} ignored the input's device"
+        return result
+
+
+@pytest.mark.parametrize("route", ["reference", "torch", "compiled", "matrix-free"])
+@pytest.mark.parametrize("full_call", [False, True])
+def test_no_tensor_is_made_on_the_default_device(monkeypatch, route, full_call):
+    A, y = awkward_problem()
+    call = {"mask": y != y[2, 3], "x0": y @ A, "tol": [0.01] * 12, "history": True}
+    call = call if full_call else {}
+    if route == "matrix-free":
+        for module in (plan, network):
+            monkeypatch.setattr(module, "LARGEST_FACTOR", 0)
+    options = {"backend": route.replace("matrix-free", "torch"), "min_change": 1e-6}
+    expected = solve_and_differentiate(A, y, call, **options)
+    with torch.device("meta"), NoMetaTensors():
+        actual = solve_and_differentiate(A, y, call, **options)
+    assert_close(actual, expected)
+
+
+def test_a_growing_fit_makes_no_tensor_on_the_default_device():
+    A, _, y = gaussian(40, 64, 12, batch=3, noise=0.1)
+    net = DTAMNet(A, 12, depth=6, backend="torch")
+    with torch.device("meta"), NoMetaTensors():
+        actual = net(y)
+    assert_close(actual, net(y))
+
+
+def test_a_and_y_on_different_devices_is_explained():
+    with pytest.raises(ValueError, match="A is on meta but y is on cpu"):
+        DTAMNet(torch.eye(3), 1).to("meta")(torch.ones(3))
+
+
+@needs_cuda
+@pytest.mark.parametrize("backend", ["auto", "torch", "reference"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_cuda_agrees_with_the_cpu(backend, dtype):
+    A, _, y = gaussian(20, 64, 4, batch=12, noise=0.1, dtype=dtype)
+    on_gpu = solve_and_differentiate(A.cuda(), y.cuda(), {}, backend=backend)
+    assert all(tensor.is_cuda for tensor in on_gpu)
+    assert_close(on_gpu, solve_and_differentiate(A, y, {}, backend="torch"), check_device=False)
+
+
+@needs_cuda
+def test_cuda_fits_dependent_columns_in_float32():
+    A, y = awkward_problem(torch.float32)
+    x = DTAMNet(A, 4, gamma=0.8).cuda()(y.numpy())
+    assert x.isfinite().all()
+    assert_close(A @ x[0].cpu(), y[0])

@@ -1,0 +1,72 @@
+import pytest
+import torch
+from torch.autograd import gradcheck, gradgradcheck
+from torch.testing import assert_close
+
+from dtam_torch import DTAMNet
+from dtam_torch.engine import plan
+from tests.problems import gaussian
+
+
+def problem(dtype=torch.float64, batch=2):
+    A, _, y = gaussian(7, 10, 3, batch=batch, noise=0.1, dtype=dtype)
+    return (A * torch.linspace(0.5, 2, 10)).requires_grad_(), y.requires_grad_()
+
+
+def solver(backend, **call):
+    return lambda A, y: DTAMNet(A, 3, depth=5, gamma=0.6, backend=backend)(y, **call)
+
+
+def test_gradcheck_in_y_and_a(backend):
+    assert gradcheck(solver(backend), problem(), fast_mode=backend == "reference")
+
+
+@pytest.mark.parametrize("backend", ["reference", "torch"])
+def test_complex_gradcheck(backend):
+    assert gradcheck(solver(backend), problem(torch.complex128), fast_mode=True)
+
+
+def test_second_and_forward_mode_derivatives():
+    assert gradgradcheck(solver("compiled"), problem(), fast_mode=True)
+    assert gradcheck(solver("compiled"), problem(), fast_mode=True, check_forward_ad=True)
+
+
+def test_gradcheck_under_a_mask(backend):
+    mask = torch.tensor([[1, 1, 0, 1, 1, 1, 1], [0, 1, 1, 1, 1, 1, 1]])
+    assert gradcheck(solver(backend, mask=mask), problem(), fast_mode=True)
+
+
+def test_gradcheck_with_a_matrix_per_sample(backend):
+    A, y = problem()
+    assert gradcheck(solver(backend), (torch.stack([A, A.flip(1)]), y), fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_matrix_free_gradcheck(monkeypatch, dtype):
+    monkeypatch.setattr(plan, "LARGEST_FACTOR", 0)
+    mask = torch.tensor([1, 1, 0, 1, 1, 1, 1])
+    assert gradcheck(solver("torch", mask=mask), problem(dtype), fast_mode=True)
+
+
+def test_gradients_survive_chunking(monkeypatch):
+    inputs = problem(batch=5)
+    whole = torch.autograd.grad(solver("torch")(*inputs).square().sum(), inputs)
+    monkeypatch.setattr(plan, "CPU_CHUNK_BYTES", 5000)
+    assert_close(torch.autograd.grad(solver("torch")(*inputs).square().sum(), inputs), whole)
+
+
+def test_ill_conditioned_columns_have_the_pseudo_inverse_as_jacobian(backend):
+    A = torch.tensor([[1.0, 1.0], [0.0, 1e-3], [1.0, 1.0]])
+    net = DTAMNet(A, 2, backend=backend)
+    jacobian = torch.autograd.functional.jacobian(net, torch.tensor([1.0, 1.0, 0.5]))
+    expected = torch.linalg.pinv(A.double())
+    # The condition number is 2,800: QR loses that factor of float32, and Cholesky its square.
+    assert (jacobian - expected).norm() < 2800 * 1.2e-7 * expected.norm()
+
+
+def test_torch_func_and_torch_compile():
+    A, y = (tensor.detach() for tensor in problem(batch=1))
+    net = DTAMNet(A, 3)
+    DTAMNet(A, 3, backend="compiled")(y)  # So that "auto" would choose the kernel.
+    assert_close(torch.func.jacrev(net)(y), torch.autograd.functional.jacobian(net, y))
+    assert_close(torch.compile(net, backend="eager")(y), net(y))

@@ -1,0 +1,52 @@
+"""What a fresh process loads and compiles."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import dtam_torch
+
+
+def run(code, folder, **environment):
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=folder,
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout.strip()
+
+
+def test_an_import_and_a_small_call_load_nothing_heavy(tmp_path):
+    code = """
+import sys, torch, dtam_torch
+dtam_torch.DTAMNet(torch.randn(64, 256), 8)(torch.randn(4, 64))
+print([name for name in ("numba", "qpth", "matplotlib", "lightning") if name in sys.modules])
+"""
+    assert run(code, tmp_path) == "[]"
+
+
+def test_the_kernel_works_with_no_cache_and_the_plainest_processor(tmp_path):
+    package = tmp_path / "dtam_torch"
+    source = Path(dtam_torch.__file__).parent
+    shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in the place of each cache folder stops even the superuser.
+    blocked = package / "kernel" / "__pycache__"
+    blocked.touch()
+    code = """
+import torch, dtam_torch
+from dtam_torch.kernel.loader import is_on_disk
+torch.manual_seed(0)
+A = torch.randn(30, 70)
+for y in (torch.randn(1, 30), torch.randn(50, 30)):
+    kernel, layers = (dtam_torch.DTAMNet(A, 9, backend=b)(y) for b in ("compiled", "torch"))
+    torch.testing.assert_close(kernel, layers)
+print(dtam_torch.__file__, is_on_disk("float32"))
+"""
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    output = run(code, tmp_path, NUMBA_CPU_NAME="generic", **folders)
+    assert output == f"{package / '__init__.py'} False"
