@@ -1,13 +1,21 @@
 """The interface that every solver is written against."""
 
 from itertools import chain
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from . import blocks
 from .arrays import as_size, as_tensor, working_dtype
+
+
+class Expressions(Protocol):
+    """What builds `A.H`, `A @ B` and the like. These are subclasses, so it is handed in."""
+
+    def adjoint(self, A: "Operator") -> "Operator": ...
+    def times(self, A: "Operator", other: Any) -> Any: ...
+    def times_from_left(self, A: "Operator", other: Any) -> Any: ...
 
 
 class Operator(nn.Module):
@@ -19,6 +27,7 @@ class Operator(nn.Module):
 
     # Makes NumPy hand `array @ operator` over to `__rmatmul__`.
     __array_ufunc__ = None
+    _expressions: ClassVar[Expressions]  # The package sets it on import.
     _borrowed: tuple[str, ...] = ()
     # Set once `as_operator` has tested the adjoint, which it then does not do again.
     _verified = False
@@ -46,9 +55,7 @@ class Operator(nn.Module):
     @property
     def H(self) -> "Operator":
         """The conjugate transpose, as an operator."""
-        from .algebra import Adjoint
-
-        return Adjoint(self)
+        return self._expressions.adjoint(self)
 
     def forward(self, x: Tensor) -> Tensor:
         """Apply the map: `(..., n) -> (..., m)`."""
@@ -77,20 +84,10 @@ class Operator(nn.Module):
 
     def __matmul__(self, other: Any) -> Any:
         """Compose with an operator or a matrix; apply to a vector."""
-        from .algebra import Product
-        from .convert import as_operand
-
-        operand = as_operand(other)
-        return self(operand) if isinstance(operand, Tensor) else Product(self, operand)
+        return self._expressions.times(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
-        from .algebra import Product
-        from .convert import as_operand
-
-        operand = as_operand(other)
-        if isinstance(operand, Tensor):
-            return self.adjoint(operand.conj()).conj().resolve_conj()
-        return Product(operand, self)
+        return self._expressions.times_from_left(self, other)
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}"

@@ -1,22 +1,33 @@
 """An operator's matrix and column norms, worked out from its products a block at a time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .arrays import squared_magnitude, working_dtype
 
-if TYPE_CHECKING:
-    from .base import Operator
-
 _BLOCK_ENTRIES = 2**19
 _EXACT_ENTRIES = 2**24
 _PROBES = 64
+
+
+class LinearMap(Protocol):
+    """What this module needs of an operator."""
+
+    shape: tuple[int, int]
+
+    @property
+    def dtype(self) -> torch.dtype: ...
+    @property
+    def batch_shape(self) -> tuple[int, ...]: ...
+    @property
+    def stored_entries(self) -> int: ...
+    def adjoint(self, y: Tensor) -> Tensor: ...
+    def columns(self, index: Tensor, dtype: torch.dtype) -> Tensor: ...
+    def _adjoint_columns(self, index: Tensor, dtype: torch.dtype) -> Tensor: ...
 
 
 def slices(count: int, entries_each: int) -> Iterator[slice]:
@@ -25,7 +36,7 @@ def slices(count: int, entries_each: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def to_dense(A: Operator, dtype: torch.dtype, device: torch.device) -> Tensor:
+def to_dense(A: LinearMap, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The matrix of `A`, `(*batch_shape, m, n)`."""
     m, n = A.shape
     matrix = None
@@ -37,7 +48,7 @@ def to_dense(A: Operator, dtype: torch.dtype, device: torch.device) -> Tensor:
     return matrix
 
 
-def column_energy(A: Operator, weights: Tensor) -> Tensor:
+def column_energy(A: LinearMap, weights: Tensor) -> Tensor:
     """`Σᵢ weightsᵢ |Aᵢⱼ|²`, `(..., m) -> (..., n)`: exact if affordable, else estimated."""
     m, n = A.shape
     dtype = working_dtype(A.dtype, weights.dtype)
@@ -58,7 +69,7 @@ def multiply(rows: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _blocks(
-    A: Operator, dtype: torch.dtype, device: torch.device
+    A: LinearMap, dtype: torch.dtype, device: torch.device
 ) -> Iterator[tuple[slice, slice, Tensor]]:
     """Blocks of rows or of columns, whichever takes fewer products, each with its position."""
     m, n = A.shape
@@ -71,7 +82,7 @@ def _blocks(
 
 
 @torch.no_grad()
-def _estimated_energy(A: Operator, weights: Tensor, dtype: torch.dtype) -> Tensor:
+def _estimated_energy(A: LinearMap, weights: Tensor, dtype: torch.dtype) -> Tensor:
     """The mean of `|Aᴴ(√weights ∘ s)|²` over seeded random signs `s`, less its noise."""
     m, n = A.shape
     generator = torch.Generator().manual_seed(0)
