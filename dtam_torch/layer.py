@@ -1,6 +1,8 @@
 """One DTAM iteration."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -13,23 +15,28 @@ from .means import GeneralizedMean, LogSumExp
 from .operators.arrays import working_dtype
 from .steps.compression import compress
 from .steps.memory import followed_gradient, remember
-from .steps.projection import reproject
-from .steps.rough_projection import project_roughly
+from .steps.open_problem import OpenProblem
 from .steps.surrogate import Surrogate
 from .steps.top_q import top_q
 
 # Learned values stay this far inside (0, 1), where the sigmoid would round to an end.
 _MARGIN = 1e-6
 _DEFAULT_MEAN = LogSumExp()
+_STEPS = frozenset({"forward", "remember", "top_q", "compress", "project"})
 
 
 class DTAMLayer(nn.Module):
     """One iteration, `(problem, state) -> state`: memory, top-q, compression, projection.
 
+    The four steps are the methods `remember`, `top_q`, `compress` and `project`. A subclass may
+    replace any of them, and gradients stay true. A support is `(B, w)` column indices, with -1 in
+    unused slots.
+
     Args:
         gamma: in (0, 1]. The larger it is, the more columns the iteration proposes.
         beta: in [0, 1). The share of the previous search direction that is kept.
-        mean: the generalized mean of the top-q rule; log-sum-exp by default.
+        mean: the generalized mean of the top-q rule; log-sum-exp by default. One that is also an
+            `nn.Module` is trained and saved with the layer.
         learnable: whether `gamma` and `beta` are trained. They are then sigmoids of parameters.
     """
 
@@ -50,11 +57,13 @@ class DTAMLayer(nn.Module):
             raise TypeError(f"mean must be a dtam_torch.means.GeneralizedMean, but is {mean!r}")
         # Module.__setattr__ would take as long, over 50 layers, as a small solve.
         vars(self).update(
-            mean=mean or _DEFAULT_MEAN,
+            mean=_DEFAULT_MEAN if mean is None else mean,
             learnable=learnable,
             _gamma=check_real("gamma", gamma, 0, 1, "(]"),
             _beta=check_real("beta", beta, 0, 1, "[)"),
         )
+        if isinstance(mean, nn.Module):
+            self.mean = mean
         if learnable:
             self.gamma_logit = nn.Parameter(torch.tensor(self._gamma).logit(_MARGIN))
             self.beta_logit = nn.Parameter(torch.tensor(self._beta).logit(_MARGIN))
@@ -70,42 +79,89 @@ class DTAMLayer(nn.Module):
         return _inside_unit_interval(self.beta_logit) if self.learnable else self._beta
 
     def forward(self, problem: Problem, state: State) -> State:
-        surrogate = self._surrogate(problem, state)
+        state = self._enter(problem, state)
+        memory = self.remember(problem, state)
+        proposed = self.top_q(problem, state, memory)
+        support = self.compress(problem, state, memory, proposed)
+        fitted = self.project(problem, state, support)
+        return self._leave(state, memory, proposed, support, fitted)
+
+    def remember(self, problem: Problem, state: State) -> Tensor:
+        """1. Memory: the search direction `β r + Aᴴ(y − Ax)`, `(B, n)`."""
+        return remember(cast(Tensor, state.memory), problem.gradient(state), self.beta)
+
+    def top_q(self, problem: Problem, state: State, memory: Tensor) -> Tensor:
+        """2. Top-q: the support of the `q` largest entries of `memory`."""
         with torch.no_grad():
-            # 1. Memory
-            gradient = problem.gradient(state)
-            memory = remember(state.memory, gradient, float(self.beta))
+            return top_q(memory.detach(), problem.k, float(self.gamma), self.mean)
 
-            # 2. Top-q
-            proposed = top_q(memory, problem.k, float(self.gamma), self.mean)
-            candidates = supports.union(state.support, proposed, problem.n)
+    def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
+        """3. Compression: the support of `x` and `proposed` together, cut to `k` by the QP."""
+        candidates = supports.union(state.support, proposed, problem.n)
+        if state.surrogate is not None:
+            return state.surrogate.compress(memory, proposed, candidates)
+        with torch.no_grad():
+            x, memory = state.x.detach(), memory.detach()
+            return compress(problem.detached(), candidates, x, memory, proposed)[0]
 
-            # 3. Compression
-            if surrogate is None:
-                support, _ = compress(problem, candidates, state.x, memory, proposed)
-            else:
-                support = surrogate.compress(memory, proposed, candidates)
+    def project(self, problem: Problem, state: State, support: Tensor) -> State:
+        """4. Projection: the state whose `x` is least squares on `support`."""
+        return problem.project(support, state)
 
-            # 4. Projection
-            if problem.rough:
-                fitted = project_roughly(problem, support, state, gradient)
-            else:
-                fitted = reproject(problem, support, state, gradient, proposed.shape[-1])
+    def _enter(self, problem: Problem, state: State) -> State:
+        """The state with its gradient at hand, and with a surrogate if choices are trained."""
+        state = problem.resume(state)
+        with torch.no_grad():
+            state = replace(state, gradient=problem.gradient(state).detach())
+        if torch.is_grad_enabled() and self._choices_are_trained(problem, state):
+            return Surrogate(problem, state, self.gamma, self.mean).entered()
+        return state
 
-        after = replace(fitted, memory=memory, searched=followed_gradient(gradient, proposed))
-        return after if surrogate is None else surrogate.attach(after)
+    def _leave(
+        self, before: State, memory: Tensor, proposed: Tensor, support: Tensor, fitted: State
+    ) -> State:
+        """`fitted`, with what the next layer and the stopping rule need of this one."""
+        if not isinstance(fitted, State):
+            raise TypeError(f"project must return a State, but gave a {type(fitted).__name__}")
+        searched = followed_gradient(cast(Tensor, before.gradient).detach(), proposed)
+        after = replace(
+            fitted, memory=memory, iteration=before.iteration + 1, searched=searched, surrogate=None
+        )
+        if before.surrogate is None:
+            return after
+        return before.surrogate.attach(proposed, support, after)
 
-    def _surrogate(self, problem: Problem, state: State) -> Surrogate | None:
-        """The relaxed backward pass, if this layer or an earlier one is being trained."""
-        if torch.is_grad_enabled() and (
-            state.membership is not None or any(p.requires_grad for p in self.parameters())
-        ):
-            return Surrogate(problem, state, self.gamma, self.beta, self.mean)
-        return None
+    def _choices_are_trained(self, problem: Problem, state: State) -> bool:
+        if isinstance(problem, OpenProblem) and not self.learnable:
+            return problem.steering is not None and problem.projection.factorises
+        return state.membership is not None or any(p.requires_grad for p in self.parameters())
+
+    def _is_plain(self) -> bool:
+        """Whether this is the paper's iteration, with no code of the user's in or around it."""
+        return (
+            type(self) is DTAMLayer
+            and not (self._forward_hooks or self._forward_pre_hooks)
+            and _STEPS.isdisjoint(vars(self))
+        )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # State dicts of format 1 hold nothing of a mean, which then keeps the values it has.
+        own = f"{prefix}mean."
+        if isinstance(self.mean, nn.Module) and not any(name.startswith(own) for name in state):
+            state.update(self.mean.state_dict(prefix=own))
+        super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
         with torch.no_grad():
             return f"gamma={float(self.gamma):.3g}, beta={float(self.beta):.3g}"
+
+
+def are_plain(layers: Iterable[nn.Module]) -> bool:
+    """Whether `layers` run the paper's iterations and nothing else."""
+    registry = nn.modules.module
+    if registry._global_forward_hooks or registry._global_forward_pre_hooks:
+        return False
+    return all(isinstance(layer, DTAMLayer) and layer._is_plain() for layer in layers)
 
 
 def _inside_unit_interval(logit: Tensor) -> Tensor:

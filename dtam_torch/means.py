@@ -17,7 +17,8 @@ __all__ = ["Delta11", "Delta12", "GeneralizedMean", "LogSumExp", "Norm", "Shifte
 class GeneralizedMean:
     """`Γ(z) = Ψ⁻¹(Σ θᵢ φ(zᵢ))`. For a mean of your own, give `phi` and `psi_inverse`.
 
-    Both must be increasing, act entry by entry, and keep the dtype of their input.
+    Both must be increasing, act entry by entry, and keep the dtype of their input. A mean that
+    also derives from `nn.Module` has its parameters trained and saved with the network.
     """
 
     theta: Sequence[float] | None = None
@@ -41,7 +42,9 @@ class GeneralizedMean:
         return (self.psi_inverse(totals) - self.psi_inverse(base)).to(z.dtype)
 
     def _weights(self, z: Tensor) -> Tensor:
-        return z.new_ones(z.shape[-1]) if self.theta is None else z.new_tensor(self.theta)
+        if self.theta is None:
+            return z.new_ones(z.shape[-1])
+        return torch.as_tensor(self.theta, dtype=z.dtype, device=z.device)
 
     def _store(self, **checked: float) -> None:
         """Keep the checked arguments of a frozen dataclass, and check its weights."""

@@ -1,23 +1,27 @@
 """DTAM's iterations, stacked."""
 
 import math
-from collections.abc import Iterable
-from typing import Any, cast
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .core.batch import Batch
 from .core.checks import check_integer
+from .core.problem import Problem
+from .core.state import State
 from .engine.loop import Step
-from .engine.plan import LARGEST_FACTOR
+from .engine.plan import Plan
 from .engine.solver import Solver
+from .engine.unrolling import unroll
 from .kernel import dispatch
-from .layer import DTAMLayer
+from .layer import DTAMLayer, are_plain
 from .means import GeneralizedMean
 from .numerics.reference import require_qpth
 from .operators import Operator
-from .recovery import Outcome
+from .steps.steering import Steering
 
 BACKENDS = ("auto", "compiled", "torch", "reference")
 
@@ -71,32 +75,50 @@ class DTAMNet(Solver):
         if mean is not None and mean.theta is not None and len(mean.theta) != self.k:
             raise ValueError(f"theta must have k = {self.k} weights, but has {len(mean.theta)}")
 
+    def unroll(self, y: Any, *, mask: Any = None, x0: Any = None) -> Iterator[State]:
+        """Yield the `State` after each layer, in your scale and with gradients.
+
+        Its `x` is `(..., n)`, its `residual` `(..., m)` and its `support` `(..., w)`. Every layer
+        runs on every sample, as with `early_stop=False`. The arguments are those of `solve`.
+        """
+        operator, batch = self._arguments(y, mask, x0, None)
+        plan = self._layers_plan(operator, batch, every_iterate=True)
+        return unroll(self.layers, self._start, plan, batch, self._trained())
+
     def _steps(self) -> Iterable[Step]:
         return self.layers
 
-    def _fits_roughly(self, history: bool) -> bool:
-        # Only where a stored matrix is not factorised either, so that operator and matrix agree.
-        every_iterate_counts = history or not self.early_stop or torch.is_grad_enabled()
-        return self.k > LARGEST_FACTOR and not every_iterate_counts
+    def _start(self, problem: Problem, x0: Tensor | None) -> State:
+        start = super()._start(problem, x0)
+        return replace(start, memory=torch.zeros_like(start.x))
 
     def _stores(self, operator: Operator) -> bool:
         if self.backend == "compiled":
             return math.prod(operator.shape) <= dispatch.LARGEST_STORED_ENTRIES
         return super()._stores(operator)
 
-    def _find(self, operator: Operator, batch: Batch, history: bool) -> Outcome:
-        if self.backend in ("auto", "compiled") and len(batch):
-            layers = cast(list[DTAMLayer], list(self.layers))
-            obstacle = dispatch.obstacle(layers, operator, batch)
-            if obstacle and self.backend == "compiled":
-                raise ValueError(
-                    f'backend="compiled" cannot serve this call: {obstacle}. Use backend="auto".'
-                )
-            if not obstacle and (
-                self.backend == "compiled" or dispatch.kernel_pays(operator, batch, self.k)
-            ):
-                return dispatch.run_kernel(layers, operator, batch, self.k, self._rule(), history)
-        return super()._find(operator, batch, history)
+    def _plan(self, operator: Operator, batch: Batch, every_iterate: bool) -> Plan:
+        kernel = dispatch.choose(self.backend, list(self.layers), operator, batch, self.k)
+        if kernel is None:
+            return self._layers_plan(operator, batch, every_iterate)
+        width, depth = self._width(operator), len(self.layers)
+        return Plan.of(operator, batch, self.k, width, depth=depth, kernel=kernel)
 
-    def _steps_need_gradients(self) -> bool:
-        return any(parameter.requires_grad for parameter in self.layers.parameters())
+    def _layers_plan(self, operator: Operator, batch: Batch, every_iterate: bool) -> Plan:
+        plain, trained = are_plain(self.layers), bool(self._trained())
+        plan = Plan.of(
+            operator,
+            batch,
+            self.k,
+            self._width(operator),
+            depth=len(self.layers),
+            gram=plain,
+            reference=self.backend == "reference",
+            rough=plain and self.early_stop and not (every_iterate or trained),
+        )
+        return plan if plain else replace(plan, open=True, steering=Steering() if trained else None)
+
+    def _trained(self) -> list[Tensor]:
+        if not torch.is_grad_enabled():
+            return []
+        return [parameter for parameter in self.layers.parameters() if parameter.requires_grad]

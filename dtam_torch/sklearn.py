@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, check_scalar, validate_data
 
-from . import DTAMNet
+from .network import DTAMNet
 
 __all__ = ["DTAMRegressor"]
 

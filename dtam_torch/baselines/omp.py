@@ -57,7 +57,7 @@ class OMP(Pursuit):
         given = start.support[:, :0] if x0 is None else supports.compact(start.support)
         (count, m), slots = problem.y.shape, given.shape[-1] + self.k
         room = max(_LARGEST_BASIS, problem.dictionary.operator.stored_entries)
-        if problem.matrix_free and count * slots * m > room:
+        if not problem.projection.factorises and count * slots * m > room:
             return start
         state = Factored(
             torch.zeros_like(start.x),

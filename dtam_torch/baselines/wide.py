@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from ..core import supports
-from ..core.problem import Dictionary, Problem
+from ..core.dictionary import Dictionary
+from ..core.problem import Problem
 from ..core.state import State
 from ..engine.plan import LARGEST_FACTOR
 from ..operators import Dense
-from ..steps.compression import relaxed_weights
-from ..steps.projection import project
+from ..steps.compression import relaxed_weights_matrix_free
+from ..steps.matrix_free import MatrixFree
 
 WIDE = 1024
 _COLUMNS_PER_PRODUCT = 6
@@ -30,26 +31,28 @@ Result = TypeVar("Result")
 
 
 def fit(problem: Problem, support: Tensor, near: Tensor) -> State:
-    """`project`, by the cheaper route. `near (B, n)` is a guess."""
+    """Least squares, by the cheaper route. `near (B, n)` is a guess."""
 
     def iteratively(narrow: Problem, slots: Tensor) -> State:
-        state = project(narrow, slots, supports.gather(near, support))
+        state = narrow.projection.fit(narrow, slots, supports.gather(near, support))
         return State(supports.scatter(state.x, support, problem.n), support, state.residual)
 
     products = _cost_of_gram(problem, support)
-    return _cheaper(problem, support, products, iteratively, lambda p: project(p, support, near))
+    return _cheaper(
+        problem, support, products, iteratively, lambda p: p.projection.fit(p, support, near)
+    )
 
 
 def weigh(problem: Problem, candidates: Tensor, u: Tensor, spare: int) -> Tensor:
-    """`relaxed_weights`, by the cheaper route."""
+    """The compression QP, by the cheaper route."""
     width = candidates.shape[-1]
     singular = width > max(problem.y.shape[-1], _WIDE_IF_SINGULAR)
     return _cheaper(
         problem,
         candidates,
         _PRODUCTS_PER_SINGULAR_COLUMN * width if singular else _cost_of_gram(problem, candidates),
-        lambda narrow, slots: relaxed_weights(narrow, slots, u, spare),
-        lambda whole: relaxed_weights(whole, candidates, u, spare),
+        lambda narrow, slots: narrow.relaxation(narrow, slots, u, spare),
+        lambda whole: whole.relaxation(whole, candidates, u, spare),
     )
 
 
@@ -68,12 +71,16 @@ def _cheaper(
 ) -> Result:
     width = support.shape[-1]
     if width > LARGEST_FACTOR and not isinstance(problem.dictionary.operator, Dense):
-        problem = replace(problem, matrix_free=True)
-    if products and not problem.matrix_free:
+        problem = _matrix_free(problem)
+    if products and problem.projection.factorises:
         slots = torch.arange(width, device=support.device).where(support != supports.EMPTY, support)
         with suppress(_OutOfProducts):
             return iteratively(_narrowed(problem, support, products), slots)
     return directly(problem)
+
+
+def _matrix_free(problem: Problem) -> Problem:
+    return replace(problem, projection=MatrixFree(), relaxation=relaxed_weights_matrix_free)
 
 
 def _narrowed(problem: Problem, support: Tensor, products: float) -> Problem:
@@ -81,13 +88,12 @@ def _narrowed(problem: Problem, support: Tensor, products: float) -> Problem:
     norms = supports.gather(problem.column_norms, support)
     columns = _Rationed(problem.atoms(support).mT, products)
     return replace(
-        problem,
+        _matrix_free(problem),
         dictionary=Dictionary(columns, norms),
         mask=None,
         column_scale=None,
         column_norms=norms,
         correlation=None,
-        matrix_free=True,
     )
 
 

@@ -1,93 +1,90 @@
 """The problem that the layers see: unit columns, unit measurements, a flat batch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Protocol, Self, cast
 
 import torch
 from torch import Tensor
 
-from ..operators import Dense, Operator
+from ..operators import Dense
 from . import supports
 from .batch import Batch, select_rows
+from .dictionary import Dictionary, column_norms
 from .scaling import divide, normalise
 from .state import State
 
 
-@dataclass(frozen=True)
-class Dictionary:
-    """What every sample of a call shares. It is rebuilt for each call, so it is never stale.
+class Projection(Protocol):
+    """A way to fit `y` on a support."""
 
-    Attributes:
-        operator: `A`. A stored matrix has had its columns scaled to unit norm.
-        norms: `(n,)`, or `(B, n)` with a matrix per sample: the norms of the user's columns.
-        gram: `(n + 1, n + 1)`, where the batch is large enough to pay for it. The last row and
-            column are zeros, which unused slots read.
-    """
+    # Whether supports are small enough for their columns and Gram matrix to be formed.
+    factorises: bool
 
-    operator: Operator
-    norms: Tensor
-    gram: Tensor | None = None
+    def fit(self, problem: "Problem", support: Tensor, near: Tensor | None = None) -> State:
+        """The fit on `support (B, w)`. `near (B, n)` is a guess."""
 
-    @classmethod
-    def of(cls, operator: Operator, y: Tensor, with_gram: bool = False) -> "Dictionary":
-        """Prepare `operator` for measurements of the dtype and device of `y`."""
-        if isinstance(operator, Dense):
-            atoms, norms = normalise(operator.to_dense(y.dtype).detach().mT.contiguous())
-            gram = _gram_with_a_spare_column(atoms) if with_gram else None
-            return cls(Dense(atoms.mT), norms, gram)
-        norms = _column_norms(operator, y.real.new_ones(operator.shape[0]))
-        if not norms.isfinite().all():
-            column = int((~norms.isfinite()).nonzero()[0])
-            raise ValueError(f"A must be finite, but its column {column} has norm {norms[column]}")
-        return cls(operator, norms)
+    def refit(self, problem: "Problem", support: Tensor, before: State) -> State:
+        """`fit` as one of a run of iterations, which may build on the work of the last."""
+
+    def finish(self, problem: "Problem", x: Tensor, residual_norm: Tensor) -> tuple[Tensor, Tensor]:
+        """The result and its residual's norm, from an iterate that `refit` gave."""
+
+
+# A way to solve the compression QP: `(problem, candidates, u, spare) -> w`.
+Relaxation = Callable[["Problem", Tensor, Tensor, int], Tensor]
 
 
 @dataclass(frozen=True)
 class Problem:
     """`B` sparse recovery problems, scaled so that each `y` and each column has norm 1 (or 0).
 
+    A layer gets the samples of one chunk that are still running. It may use the attributes below,
+    `n`, `measure`, `correlate`, `gradient`, `project` and `to_user_scale`; the rest is private.
+
     Attributes:
+        k: the most nonzeros.
         y: `(B, m)`, zero where a measurement is missing.
         mask: `(B, m)` of ones and zeros, or None.
-        column_scale: `(B, n)`, what is left to make the dictionary's columns unit, or None.
-        y_norm: `(B,)`, the norm of the user's `y`.
-        column_norms: `(B, n)`, the norms of the user's columns over the measured rows.
-        correlation: `(B, n)`, `Aᴴy`, where the dictionary has a Gram matrix.
-        backend: "torch" or "reference".
-        matrix_free: whether supports are too large to factorise.
-        rough: whether a growing support may be fitted roughly, as the loop refits at the end.
     """
 
     dictionary: Dictionary
     k: int
     y: Tensor
     mask: Tensor | None
+    # (B, n), what is left to make the dictionary's columns unit, or None.
     column_scale: Tensor | None
+    # (B,) and (B, n): the norms of the user's y, and of the user's columns over the measured rows.
     y_norm: Tensor
     column_norms: Tensor
-    backend: str = "torch"
-    matrix_free: bool = False
-    rough: bool = False
+    projection: Projection
+    relaxation: Relaxation
+    # (B, n), Aᴴy, where the dictionary has a Gram matrix.
     correlation: Tensor | None = None
 
     @classmethod
     def of(
-        cls, dictionary: Dictionary, batch: Batch, k: int, backend: str, matrix_free: bool
-    ) -> "Problem":
+        cls,
+        dictionary: Dictionary,
+        batch: Batch,
+        k: int,
+        projection: Projection,
+        relaxation: Relaxation,
+    ) -> Self:
         """Scale a batch. Invalid samples become zero."""
-        y, y_norm = normalise(batch.measured()[0].detach())
+        y, y_norm = normalise(batch.measured()[0])
         norms = dictionary.norms.expand(len(y), -1)
         # The norms that the operator's own columns still have.
         remaining = None if isinstance(dictionary.operator, Dense) else norms
         mask = None if batch.mask is None else batch.mask.to(y.real.dtype)
         if mask is not None:
-            share = _column_norms(dictionary.operator, mask)
+            share = column_norms(dictionary.operator, mask)
             share = share if remaining is None else divide(share, remaining)
             # Scaling up the round-off that a mask leaves of a column would invent an atom.
             kept = share.masked_fill(share.square() <= torch.finfo(y.dtype).eps, 0)
             norms, remaining = norms * kept, kept if remaining is None else remaining * kept
         scale = None if remaining is None else divide((remaining > 0).to(norms.dtype), remaining)
-        problem = cls(dictionary, k, y, mask, scale, y_norm, norms, backend, matrix_free)
+        problem = cls(dictionary, k, y, mask, scale, y_norm, norms, projection, relaxation)
         if dictionary.gram is None:
             return problem
         return replace(problem, correlation=problem.correlate(y))
@@ -97,7 +94,7 @@ class Problem:
         """The number of columns."""
         return self.dictionary.operator.shape[1]
 
-    def select(self, rows: Tensor) -> "Problem":
+    def select(self, rows: Tensor) -> Self:
         """The problems at the indices `rows`."""
         operator = self.dictionary.operator
         if self.column_norms.stride(0) == 0:  # Shared norms stay one row in memory.
@@ -109,6 +106,24 @@ class Problem:
             return problem
         own = Dictionary(Dense(operator.to_dense().mT[rows].mT), self.dictionary.norms[rows])
         return replace(problem, dictionary=own)
+
+    def detached(self) -> "Problem":
+        """The problem without the derivatives of `y` and `A`; this one has none."""
+        return self
+
+    def resume(self, state: State) -> State:
+        """`state`, fit for the next step; here nothing can have edited it."""
+        return state
+
+    @torch.no_grad()
+    def project(self, support: Tensor, before: State | None = None) -> State:
+        """Least squares on `support (B, w)`. Columns that depend on earlier ones leave it.
+
+        The state `before` only saves work.
+        """
+        if before is None:
+            return self.projection.fit(self, support)
+        return self.projection.refit(self, support, before)
 
     def measure(self, x: Tensor) -> Tensor:
         """`A x`: `(B, n) -> (B, m)`."""
@@ -182,18 +197,3 @@ class Problem:
     def to_user_scale(self, x: Tensor) -> Tensor:
         """Undo the scaling of `x (B, n)`."""
         return divide(x * self.y_norm[:, None], self.column_norms)
-
-
-def _gram_with_a_spare_column(atoms: Tensor) -> Tensor:
-    padded = torch.nn.functional.pad(atoms, (0, 0, 0, 1))
-    return padded.conj() @ padded.mT
-
-
-def _column_norms(operator: Operator, weights: Tensor) -> Tensor:
-    """The norms over the rows that `weights (..., m)` marks, `(..., n)`."""
-    energy = operator.column_energy(weights)
-    limits = torch.finfo(energy.dtype)
-    if not isinstance(operator, Dense) and not limits.tiny / limits.eps < energy.max() < limits.max:
-        # Squares leave the range of float32 long before the entries do.
-        energy = operator.column_energy(weights.double())
-    return energy.clamp(min=0).sqrt().to(weights.dtype)

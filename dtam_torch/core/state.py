@@ -1,34 +1,43 @@
 """What one iteration hands to the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
 
 @dataclass(frozen=True)
 class State:
-    """The iterates of the samples that are still running, in the scale of their `Problem`.
+    """An iterate of each of `B` samples. A layer sees it in the scale of its `Problem`.
+
+    Change one with `dataclasses.replace(state, x=..., memory=...)`. The support and the residual
+    follow from `x`, and are worked out again before the next layer reads them.
 
     Attributes:
         x: `(B, n)`.
         support: `(B, w)` column indices, with -1 in unused slots.
         residual: `(B, m)`, `y − Ax`.
-        memory: `(B, n)`, the search direction `r`; None before the first iteration.
-        searched: `(B,)`, false where the iteration only followed stale memory, so that its
-            failure to improve says nothing about convergence. None means true.
-        membership: `(B, n)`, the support as ones and zeros that carry surrogate gradients;
-            None unless β or γ is being trained.
-        gradient: `(B, n)`, `Aᴴ(y − Ax)`, where the projection has already computed it.
-        inverse: `(B, w, w)`, the inverse Gram matrix of the columns `inverted (B, w)`, kept while
-            supports only grow.
+        memory: `(B, n)`, the search direction `r`, which starts at zero. None where the solver
+            keeps none, and in the states that `DTAMNet.unroll` yields.
+        iteration: how many iterations led here.
     """
 
     x: Tensor
     support: Tensor
     residual: Tensor
     memory: Tensor | None = None
-    searched: Tensor | None = None
-    membership: Tensor | None = None
-    gradient: Tensor | None = None
-    inverse: Tensor | None = None
-    inverted: Tensor | None = None
+    iteration: int = 0
+
+    # The other fields are private.
+    # (B,), false where the iteration only followed stale memory, so that its failure to improve
+    # says nothing about convergence. None means true.
+    searched: Tensor | None = field(default=None, repr=False)
+    # (B, n), Aᴴ(y − Ax), where it has already been computed.
+    gradient: Tensor | None = field(default=None, repr=False)
+    # (B, w, w), the inverse Gram matrix of the columns `inverted (B, w)`, while supports only grow.
+    inverse: Tensor | None = field(default=None, repr=False)
+    inverted: Tensor | None = field(default=None, repr=False)
+    # While the choice of columns is trained: the support as (B, n) ones and zeros that carry
+    # surrogate gradients, and inside a layer the record of its choices.
+    membership: Tensor | None = field(default=None, repr=False)
+    surrogate: Any = field(default=None, repr=False)

@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from ..core import supports
 from ..core.batch import select_rows
 from ..core.problem import Problem
 from ..core.state import State
-from ..recovery import History, Outcome, Status
-from ..steps.projection import project
+from ..recovery import History, Status
+from .outcome import Outcome
 from .stopping import RUNNING, Progress, StoppingRule
 
 Step = Callable[[Problem, State], State]
@@ -47,7 +46,7 @@ def iterate(
             retire(rows[done], select_rows(progress, done), count)
             rows, problem = rows[running], problem.select(running)
             state, progress = select_rows(state, running), select_rows(progress, running)
-        old, state = state, step(problem, state)
+        old, state = state, problem.resume(step(problem, state))
         progress = progress.update(rule, problem, old, state)
         count += 1
         if history:
@@ -56,19 +55,17 @@ def iterate(
             trace.append((xs, trace[-1][1].index_copy(0, rows, norms)))
 
     retire(rows, progress, count)
-    if whole.rough:
-        exact = project(whole, supports.of_nonzeros(x), near=x)
-        x, residual_norm = exact.x, torch.linalg.vector_norm(exact.residual, dim=-1)
+    x, residual_norm = whole.projection.finish(whole, x, residual_norm)
     status.masked_fill_(status == RUNNING, Status.MAX_DEPTH)
     status[rows] = status[rows].masked_fill(
         progress.residual_norm <= progress.target, Status.CONVERGED
     )
     return Outcome(
         whole.to_user_scale(x),
-        residual_norm * whole.y_norm,
+        residual_norm * whole.y_norm.detach(),
         iterations,
         status,
-        _as_history(whole, trace) if history else None,
+        _as_history(whole.detached(), trace) if history else None,
     )
 
 

@@ -1,11 +1,26 @@
-"""How a call is laid out in memory: stored or not, with a Gram matrix or not, in what chunks."""
+"""How a call runs, decided once: by which route and parts, and in what chunks."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+import torch
 
 from ..core.batch import Batch, select_rows
+from ..core.checks import check_finite
+from ..core.dictionary import Dictionary
+from ..core.problem import Problem, Projection, Relaxation
+from ..numerics.reference import solve_qp_with_qpth
 from ..operators import Dense, Operator
+from ..steps.compression import relaxed_weights, relaxed_weights_matrix_free
+from ..steps.matrix_free import MatrixFree, Rough
+from ..steps.open_problem import OpenProblem
+from ..steps.projection import Cholesky, Orthogonal
+from ..steps.steering import Steering
+from .outcome import Outcome
+from .stopping import StoppingRule
 
 CPU_CHUNK_BYTES = 2**28
 ACCELERATOR_CHUNK_BYTES = 2**30
@@ -15,7 +30,9 @@ SMALL_MATRIX_ENTRIES = 2**22
 LARGEST_FACTOR = 4096
 LARGEST_COLUMN_BLOCK = 2**21
 LARGEST_GRAM_BYTES = 2**28
-_TYPICAL_ITERATIONS = 20
+TYPICAL_ITERATIONS = 22
+# As a share of the full product: one triangle, and mirroring it.
+_GRAM_COST = 0.6
 
 
 def worth_storing(operator: Operator) -> bool:
@@ -30,43 +47,133 @@ def is_matrix_free(operator: Operator, k: int) -> bool:
     return not isinstance(operator, Dense) and k * max(operator.shape) > LARGEST_COLUMN_BLOCK
 
 
+def expected_iterations(k: int, depth: int) -> int:
+    """How many iterations a sample is likely to take."""
+    return min(k + 1, depth, TYPICAL_ITERATIONS)
+
+
+class Kernel(Protocol):
+    """The steps of a solver, fused into one routine."""
+
+    def gram_saving(self, m: int, n: int, k: int) -> float:
+        """The multiply-adds that a Gram matrix saves it in one iteration of one sample."""
+
+    def solve(self, plan: "Plan", batch: Batch, rule: StoppingRule, history: bool) -> Outcome:
+        """Run the whole batch."""
+
+
 @dataclass(frozen=True)
 class Plan:
-    """The layout of one call through the layers."""
+    """One call's route.
 
-    matrix_free: bool
+    Attributes:
+        kernel: what runs in place of the steps, if anything.
+        open: whether a user's code handles the iterates, so that autograd must follow each.
+        steering: for an open call whose steps have parameters to train.
+    """
+
+    operator: Operator
+    k: int
+    projection: Projection
+    relaxation: Relaxation
     with_gram: bool
     chunk_size: int
+    kernel: Kernel | None = None
+    open: bool = False
+    steering: Steering | None = None
 
     @classmethod
-    def of(cls, operator: Operator, batch: Batch, k: int, width: int, gram: bool = True) -> "Plan":
-        """`width` is the most columns that a step handles at once; `gram` allows a shared one."""
+    def of(
+        cls,
+        operator: Operator,
+        batch: Batch,
+        k: int,
+        width: int,
+        *,
+        depth: int = TYPICAL_ITERATIONS,
+        gram: bool = True,
+        reference: bool = False,
+        rough: bool = False,
+        kernel: Kernel | None = None,
+    ) -> "Plan":
+        """Plan for steps that handle at most `width` columns at once.
+
+        `gram` allows a shared Gram matrix, and `rough` a rough fit of a very large support while
+        it grows. `reference` asks for qpth and `lstsq`.
+        """
         m, n = operator.shape
-        item = batch.y.element_size()
-        matrix_free = is_matrix_free(operator, k)
-        shared = isinstance(operator, Dense) and not operator.batch_shape and batch.mask is None
+        projection, relaxation = _parts(operator, k, reference, rough)
+        # The steps would otherwise form each support's own Gram matrix.
+        saving = kernel.gram_saving(m, n, k) if kernel else _GRAM_COST * m * k * k
         with_gram = (
             gram
-            and shared
-            and not matrix_free
-            and n * n * item <= LARGEST_GRAM_BYTES
-            and n * n <= len(batch) * k * k * _TYPICAL_ITERATIONS
+            and (projection.factorises or kernel is not None)
+            and _gram_pays(operator, batch, saving * expected_iterations(k, depth))
         )
         entries = 10 * (m + n)
-        if not matrix_free:
+        if projection.factorises:
             length = m if isinstance(operator, Dense) else max(m, n)
             entries += 2 * width * width + (0 if with_gram else 2 * width * length)
         if operator.batch_shape:
             entries += 4 * m * n
-        budget = CPU_CHUNK_BYTES if batch.y.device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
-        return cls(matrix_free, with_gram, max(budget // (entries * item), 1))
+        return cls(
+            operator, k, projection, relaxation, with_gram, chunk_size(batch.y, entries), kernel
+        )
+
+    def problems(self, batch: Batch) -> Iterator[tuple[Batch, Problem]]:
+        """Each chunk of the batch, and its scaled problem."""
+        if isinstance(self.operator, Dense):
+            check_finite("A", self.operator.matrix)
+        dictionary = None
+        for _, chunk in self.chunks(batch):
+            with torch.set_grad_enabled(self.open and torch.is_grad_enabled()):
+                if dictionary is None or self.operator.batch_shape:
+                    own = operator_for(self.operator, chunk)
+                    dictionary = Dictionary.of(own, chunk.y, self.with_gram, self.open)
+                problem = self.problem(dictionary, chunk)
+            yield chunk, problem
+
+    def problem(self, dictionary: Dictionary, chunk: Batch) -> Problem:
+        """The scaled problem of one chunk."""
+        parts = (self.k, self.projection, self.relaxation)
+        if self.open:
+            return replace(OpenProblem.of(dictionary, chunk, *parts), steering=self.steering)
+        return Problem.of(dictionary, replace(chunk, y=chunk.y.detach()), *parts)
 
     def chunks(self, batch: Batch) -> Iterator[tuple[slice, Batch]]:
         """Each chunk's place in the batch, and its samples."""
+        if not len(batch):
+            return
         size = math.ceil(len(batch) / math.ceil(len(batch) / self.chunk_size))
         for start in range(0, len(batch), size):
             rows = slice(start, start + size)
             yield rows, select_rows(batch, rows)
+
+
+def chunk_size(y: torch.Tensor, entries: int) -> int:
+    """How many samples like those of `y` fit a chunk, if each needs so many `entries`."""
+    budget = CPU_CHUNK_BYTES if y.device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
+    return max(budget // (entries * y.element_size()), 1)
+
+
+def _parts(
+    operator: Operator, k: int, reference: bool, rough: bool
+) -> tuple[Projection, Relaxation]:
+    if is_matrix_free(operator, k):
+        # Rough only where a stored matrix is not factorised either, so that the two agree.
+        projection = Rough() if rough and k > LARGEST_FACTOR else MatrixFree()
+        return projection, relaxed_weights_matrix_free
+    if reference:
+        return Orthogonal(), partial(relaxed_weights, solve=solve_qp_with_qpth)
+    return Cholesky(), relaxed_weights
+
+
+def _gram_pays(operator: Operator, batch: Batch, saving: float) -> bool:
+    """Whether a shared Gram matrix fits, and costs less than the batch saves at `saving` each."""
+    m, n = operator.shape
+    shared = isinstance(operator, Dense) and not operator.batch_shape and batch.mask is None
+    fits = n * n * batch.y.element_size() <= LARGEST_GRAM_BYTES
+    return shared and fits and len(batch) * saving > _GRAM_COST * m * n * n
 
 
 def operator_for(operator: Operator, chunk: Batch) -> Operator:

@@ -1,6 +1,5 @@
 """What DTAMNet and the baselines have in common: arguments, chunks, gradients and the result."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,15 +9,15 @@ from torch import Tensor, nn
 
 from ..core import supports
 from ..core.batch import Batch, make_batch
-from ..core.checks import check_finite, check_integer, check_real, has_finite_sum
-from ..core.problem import Dictionary, Problem
+from ..core.checks import check_finite, check_integer, check_real
+from ..core.problem import Problem
 from ..core.state import State
 from ..operators import Dense, Operator, as_operator
-from ..recovery import History, Outcome, Recovery, Status
-from ..steps.projection import project
-from .gradients import attach_gradients, needs_gradients
+from ..recovery import Recovery
+from .gradients import recording, with_gradients
 from .loop import Step, iterate
-from .plan import Plan, operator_for, worth_storing
+from .outcome import Outcome
+from .plan import Plan, worth_storing
 from .stopping import StoppingRule
 
 
@@ -73,22 +72,7 @@ class Solver(nn.Module):
             history: whether to keep every iterate.
         """
         outcome, shape = self._run(y, mask, x0, tol, history)
-        x = outcome.x.view(*shape, outcome.x.shape[-1])
-        trace = outcome.history
-        if trace is not None:
-            count = len(trace.x) - 1
-            trace = History(
-                trace.x[1:].reshape(count, *x.shape), trace.residual_norm[1:].reshape(count, *shape)
-            )
-        status = outcome.status.view(shape)
-        return Recovery(
-            x=x,
-            support=(x != 0) & (status != Status.INVALID_INPUT)[..., None],
-            residual_norm=outcome.residual_norm.view(shape),
-            iterations=outcome.iterations.view(shape),
-            status=status,
-            history=trace,
-        )
+        return outcome.shaped(shape)
 
     def _steps(self) -> Iterable[Step]:
         """The iterations, in order."""
@@ -97,8 +81,8 @@ class Solver(nn.Module):
     def _start(self, problem: Problem, x0: Tensor | None) -> State:
         """The state before the first iteration."""
         if x0 is not None:
-            strength = x0.abs() * problem.column_norms
-            return project(problem, supports.largest(strength, self.k)[1])
+            strength = x0.abs() * problem.column_norms.detach()
+            return problem.project(supports.largest(strength, self.k)[1])
         count = len(problem.y)
         support = torch.full((count, 1), supports.EMPTY, device=problem.y.device)
         return State(problem.y.new_zeros(count, problem.n), support, problem.y)
@@ -107,61 +91,51 @@ class Solver(nn.Module):
         """The most columns that a step handles at once, which sizes the chunks."""
         return min(2 * self.k, operator.shape[1])
 
-    def _steps_need_gradients(self) -> bool:
-        """Whether autograd must record the iterations themselves."""
-        return False
-
-    def _fits_roughly(self, history: bool) -> bool:
-        """Whether the steps may leave a growing support roughly fitted."""
-        return False
-
     def _stores(self, operator: Operator) -> bool:
         """Whether to turn the operator into its matrix."""
         return bool(operator.batch_shape) or (self.backend == "auto" and worth_storing(operator))
+
+    def _plan(self, operator: Operator, batch: Batch, every_iterate: bool) -> Plan:
+        """How to run this call. `every_iterate` says that the user will see them all."""
+        return Plan.of(operator, batch, self.k, self._width(operator))
+
+    def _trained(self) -> list[Tensor]:
+        """The parameters of the steps themselves that need gradients."""
+        return []
+
+    def _arguments(self, y: Any, mask: Any, x0: Any, tol: Any) -> tuple[Operator, Batch]:
+        """The operator and the samples of a call, checked."""
+        operator = as_operator(self.A)
+        self._checked_k(self.k, operator)
+        tol = self.tol if tol is None else tol
+        self._check_stopping(tol)
+        batch = make_batch(operator, y, mask, x0, tol)
+        if not isinstance(operator, Dense) and self._stores(operator):
+            with torch.autocast(batch.y.device.type, enabled=False):
+                operator = Dense(operator.to_dense(batch.y.dtype, batch.y.device))
+        return operator, batch
 
     def _run(
         self, y: Any, mask: Any, x0: Any, tol: Any, history: bool
     ) -> tuple[Outcome, tuple[int, ...]]:
         if torch.compiler.is_compiling():  # The iterations depend on the data, so no graph fits.
             return torch.compiler.disable(self._run)(y, mask, x0, tol, history)
-        operator = as_operator(self.A)
-        self._checked_k(self.k, operator)
-        tol = self.tol if tol is None else tol
-        self._check_stopping(tol)
-        batch = make_batch(operator, y, mask, x0, tol)
+        operator, batch = self._arguments(y, mask, x0, tol)
         with torch.autocast(batch.y.device.type, enabled=False):
-            if not isinstance(operator, Dense) and self._stores(operator):
-                operator = Dense(operator.to_dense(batch.y.dtype, batch.y.device))
-            recording = torch.is_grad_enabled() and self._steps_need_gradients()
-            with torch.set_grad_enabled(recording):
-                outcome = self._find(operator, batch, history)
-            _report_failures(outcome)
-            if recording and not outcome.x.requires_grad:  # No step ran; backward must still work.
-                zero = sum(parameter.sum() for parameter in self.parameters()) * 0
-                outcome = replace(outcome, x=outcome.x + zero)
-            if needs_gradients(operator, batch.y):
-                outcome = replace(outcome, x=attach_gradients(operator, batch, outcome.x, self.k))
-        return outcome, batch.shape
+            plan, trained = self._plan(operator, batch, history), self._trained()
+            with recording(plan, trained):
+                if plan.kernel is not None:
+                    outcome = plan.kernel.solve(plan, batch, self._rule(), history)
+                else:
+                    parts = self._iterate(plan, batch, history)
+                    outcome = Outcome.joined(parts, batch.y, operator.shape[1], history)
+            outcome.report_failures(stacklevel=3)
+            x = with_gradients(plan, batch, outcome.x, trained)
+        return outcome if x is outcome.x else replace(outcome, x=x), batch.shape
 
-    def _find(self, operator: Operator, batch: Batch, history: bool) -> Outcome:
-        """Run the iterations."""
-        if isinstance(operator, Dense):
-            check_finite("A", operator.matrix)
-        parts = self._solve_chunks(operator, batch, history) if len(batch) else ()
-        return Outcome.joined(parts, batch.y, operator.shape[1], history)
-
-    def _solve_chunks(self, operator: Operator, batch: Batch, history: bool) -> Iterator[Outcome]:
-        plan = Plan.of(operator, batch, self.k, self._width(operator))
-        backend = "reference" if self.backend == "reference" else "torch"
-        dictionary = None
-        for _, chunk in plan.chunks(batch):
-            with torch.no_grad():
-                if dictionary is None or operator.batch_shape:
-                    own = operator_for(operator, chunk)
-                    dictionary = Dictionary.of(own, chunk.y, plan.with_gram)
-                problem = Problem.of(dictionary, chunk, self.k, backend, plan.matrix_free)
-                state = self._start(problem, chunk.x0)
-            problem = replace(problem, rough=self._fits_roughly(history))
+    def _iterate(self, plan: Plan, batch: Batch, history: bool) -> Iterator[Outcome]:
+        for chunk, problem in plan.problems(batch):
+            state = self._start(problem, chunk.x0)
             outcome = iterate(self._steps(), problem, state, chunk.tol, self._rule(), history)
             yield outcome.invalidated(~chunk.measured()[1])
 
@@ -185,22 +159,3 @@ class Solver(nn.Module):
 
     def extra_repr(self) -> str:
         return f"shape={as_operator(self.A).shape}, k={self.k}"
-
-
-def _report_failures(outcome: Outcome) -> None:
-    invalid = (outcome.status == Status.INVALID_INPUT).nonzero()[:, 0]
-    if len(invalid):
-        warnings.warn(
-            f"{len(invalid)} of {len(outcome.status)} samples of y hold NaN or infinity (the first"
-            f" is sample {int(invalid[0])}); their x is NaN and their status INVALID_INPUT",
-            RuntimeWarning,
-            stacklevel=4,
-        )
-    x = outcome.x.detach()
-    if not has_finite_sum(x) and (count := int((~x.isfinite()).any(-1).sum()) - len(invalid)):
-        warnings.warn(
-            f"{count} of {len(x)} samples overflow {x.dtype}, so their x is not finite;"
-            " rescale A or y, or use a wider precision",
-            RuntimeWarning,
-            stacklevel=4,
-        )

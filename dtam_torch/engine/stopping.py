@@ -37,8 +37,8 @@ class Progress:
 
     @classmethod
     def start(cls, rule: StoppingRule, problem: Problem, state: State, tol: Tensor) -> "Progress":
-        residual_norm = torch.linalg.vector_norm(state.residual, dim=-1)
-        target = divide(tol, problem.y_norm).clamp(min=round_off(tol.dtype))
+        residual_norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
+        target = divide(tol, problem.y_norm.detach()).clamp(min=round_off(tol.dtype))
         failures = torch.zeros_like(target, dtype=torch.long)
         solved = (residual_norm <= target) & rule.early_stop
         status = torch.where(solved, int(Status.CONVERGED), failures + RUNNING)

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import nn
 
 from ..core.batch import Batch, select_rows
-from ..engine.plan import LARGEST_FACTOR
+from ..engine.outcome import Outcome
+from ..engine.plan import LARGEST_FACTOR, Plan, expected_iterations
 from ..engine.stopping import StoppingRule
-from ..layer import DTAMLayer
+from ..layer import DTAMLayer, are_plain
 from ..operators import Dense, Operator
-from ..recovery import Outcome
 from .schedule import Schedule, knows
 
 # In seconds that the layers are expected to take, added up over a process's calls.
@@ -22,7 +24,62 @@ LARGEST_STORED_ENTRIES = 2**29
 _seconds_in_layers = {"float32": 0.0, "float64": 0.0}
 
 
-def obstacle(layers: Sequence[DTAMLayer], operator: Operator, batch: Batch) -> str | None:
+@dataclass(frozen=True)
+class Fused:
+    """A stack of layers, for the kernel to run."""
+
+    schedule: Schedule
+
+    def gram_saving(self, m: int, n: int, k: int) -> float:
+        # Gram rows are read from cache at a fraction of the speed of a matrix product.
+        return n * (m - 2 * k)
+
+    def solve(self, plan: Plan, batch: Batch, rule: StoppingRule, history: bool) -> Outcome:
+        from .driver import solve
+
+        matrices = plan.operator.to_dense().detach().reshape(-1, *plan.operator.shape)
+        if batch.matrix_index is None:
+            return solve(matrices[0], batch, plan, self.schedule, rule, history)
+        samples = (select_rows(batch, slice(row, row + 1)) for row in range(len(batch)))
+        parts = (
+            solve(matrices[index], sample, plan, self.schedule, rule, history)
+            for index, sample in zip(batch.matrix_index, samples, strict=True)
+        )
+        return Outcome.joined(parts, batch.y, plan.operator.shape[1], history)
+
+
+def choose(
+    backend: str, modules: Sequence[nn.Module], operator: Operator, batch: Batch, k: int
+) -> Fused | None:
+    """The kernel for this call, or None if the layers are to run.
+
+    Under "auto" the layers serve until they have cost about as much as the wait for the kernel is
+    worth, so each call that could have taken the kernel is added to that account.
+    """
+    if backend not in ("auto", "compiled") or not len(batch):
+        return None
+    if obstacle := _obstacle(modules, operator, batch):
+        if backend == "auto":
+            return None
+        raise ValueError(
+            f'backend="compiled" cannot serve this call: {obstacle}. Use backend="auto".'
+        )
+    precision = str(batch.y.dtype).removeprefix("torch.")
+    if backend == "auto":
+        if operator.batch_shape or k > LARGEST_FACTOR:
+            return None
+        _seconds_in_layers[precision] += _expected_seconds(operator, batch, k, len(modules))
+        if not _is_worth_the_wait(_seconds_in_layers[precision], precision):
+            return None
+    _seconds_in_layers[precision] = math.inf
+    layers = cast(Sequence[DTAMLayer], modules)
+    with torch.no_grad():
+        gammas = [float(layer.gamma) for layer in layers]
+        betas = [float(layer.beta) for layer in layers]
+    return Fused(Schedule.of(gammas, betas, layers[0].mean, k))
+
+
+def _obstacle(modules: Sequence[nn.Module], operator: Operator, batch: Batch) -> str | None:
     """Why the kernel cannot serve a call, or None if it can."""
     if batch.y.device.type != "cpu":
         return f"it runs on the CPU, and y is on {batch.y.device}"
@@ -32,74 +89,35 @@ def obstacle(layers: Sequence[DTAMLayer], operator: Operator, batch: Batch) -> s
         return f"it needs the matrix of A, and {operator.shape} is too large to store"
     if torch._C._are_functorch_transforms_active():
         return "it cannot read the tensors of a torch.func transform"
-    if not layers:
+    if not modules:
         return "there are no layers"
-    registry = nn.modules.module
-    if registry._global_forward_hooks or registry._global_forward_pre_hooks:
-        return "a global hook must see the layers run"
-    for layer in layers:
-        if type(layer) is not DTAMLayer or "forward" in vars(layer):
-            return "a layer has its own forward pass"
-        if layer._forward_hooks or layer._forward_pre_hooks:
-            return "a layer has a hook"
-        recording = layer.learnable and torch.is_grad_enabled()
-        if recording and any(parameter.requires_grad for parameter in layer.parameters()):
-            return "it cannot train β and γ; for inference, call it under torch.no_grad()"
+    if not are_plain(modules):
+        return "a layer has a hook, or steps of its own"
+    layers = cast(Sequence[DTAMLayer], modules)
+    if torch.is_grad_enabled() and any(
+        parameter.requires_grad
+        for layer in layers
+        if layer.learnable
+        for parameter in layer.parameters()
+    ):
+        return "it cannot train β and γ; for inference, call it under torch.no_grad()"
     mean = layers[0].mean
     if not knows(mean) or any(layer.mean is not mean and layer.mean != mean for layer in layers):
         return "it needs one built-in mean for all layers"
     return None
 
 
-def kernel_pays(operator: Operator, batch: Batch, k: int) -> bool:
-    """Whether "auto" should take the kernel, counting the wait to load or compile it.
-
-    The layers serve until they have cost about as much as that wait is worth.
-    """
-    if operator.batch_shape or k > LARGEST_FACTOR:
-        return False
-    precision = _precision(batch)
+def _expected_seconds(operator: Operator, batch: Batch, k: int, depth: int) -> float:
+    """About how long the layers would take."""
     m, n = operator.shape
-    iterations = min(k, 20)
-    _seconds_in_layers[precision] += iterations * (
-        5e-4 + 5e-10 * m * n + len(batch) * 3e-8 * (n + k * k)
-    )
-    if _seconds_in_layers[precision] >= WORTH_COMPILING:
+    return expected_iterations(k, depth) * (5e-4 + 5e-10 * m * n + len(batch) * 3e-8 * (n + k * k))
+
+
+def _is_worth_the_wait(seconds_in_layers: float, precision: str) -> bool:
+    if seconds_in_layers >= WORTH_COMPILING:
         return True
-    if _seconds_in_layers[precision] < WORTH_LOADING:
+    if seconds_in_layers < WORTH_LOADING:
         return False
     from .loader import is_on_disk
 
     return is_on_disk(precision)
-
-
-def run_kernel(
-    layers: Sequence[DTAMLayer],
-    operator: Operator,
-    batch: Batch,
-    k: int,
-    rule: StoppingRule,
-    history: bool,
-) -> Outcome:
-    """Solve a batch that `obstacle` has passed."""
-    from .driver import solve
-
-    with torch.no_grad():
-        gammas = [float(layer.gamma) for layer in layers]
-        schedule = Schedule.of(gammas, [float(layer.beta) for layer in layers], layers[0].mean, k)
-    matrices = operator.to_dense().detach().reshape(-1, *operator.shape)
-    if batch.matrix_index is None:
-        outcome = solve(matrices[0], batch, k, schedule, rule, history)
-    else:
-        samples = (select_rows(batch, slice(row, row + 1)) for row in range(len(batch)))
-        parts = (
-            solve(matrices[index], sample, k, schedule, rule, history)
-            for index, sample in zip(batch.matrix_index, samples, strict=True)
-        )
-        outcome = Outcome.joined(parts, batch.y, operator.shape[1], history)
-    _seconds_in_layers[_precision(batch)] = math.inf
-    return outcome
-
-
-def _precision(batch: Batch) -> str:
-    return str(batch.y.dtype).removeprefix("torch.")

@@ -12,11 +12,12 @@ from torch import Tensor
 from ..core.batch import Batch
 from ..core.checks import check_finite
 from ..core.scaling import round_off
-from ..engine.plan import LARGEST_GRAM_BYTES
+from ..engine.outcome import Outcome
+from ..engine.plan import TYPICAL_ITERATIONS, Plan
 from ..engine.stopping import StoppingRule
 from ..numerics.least_squares import dependence_threshold
 from ..numerics.qp import tolerance, warn_unsolved
-from ..recovery import History, Outcome, Status
+from ..recovery import History, Status
 from .loader import entry_point
 from .preparation import GRAM_BAND
 from .records import SETUP
@@ -24,21 +25,18 @@ from .schedule import Schedule
 from .selection import BLOCK
 from .workspace import ALIGNMENT, aligned_empty, aligned_zeros, make_workspace
 
-_TYPICAL_ITERATIONS = 22
-# As a share of the full product: one triangle, and mirroring it.
-_GRAM_COST = 0.6
 # In multiply-adds: what pays for a thread, and the most between two chances for Ctrl-C.
 _LEAST_THREAD_WORK = 2e7
 _MOST_TASK_WORK = 1e10
 
 
 def solve(
-    A: Tensor, batch: Batch, k: int, schedule: Schedule, rule: StoppingRule, history: bool
+    A: Tensor, batch: Batch, plan: Plan, schedule: Schedule, rule: StoppingRule, history: bool
 ) -> Outcome:
     """Solve a batch on one real `(m, n)` matrix, on the CPU."""
     y = _array(batch.y)
-    dtype, (m, n), samples = y.dtype, A.shape, len(batch)
-    setup = _make_setup(batch, n, k, schedule, rule, history)
+    dtype, (m, n), samples, k = y.dtype, A.shape, len(batch), plan.k
+    setup = _make_setup(batch, plan, schedule, rule, history)
     sizes = setup[0]
     row_length, rows = int(sizes["row_length"]), (len(schedule.gammas) + 1) * history
     atoms, norms = _unit_columns(A.detach().to(batch.y.dtype), sizes)
@@ -76,7 +74,7 @@ def solve(
     outputs = (x, residual_norm, iterations, status, history_x, history_norm)
     call = tuple(np.ravel(array) for array in (*inputs, *outputs))
 
-    work = _TYPICAL_ITERATIONS * n * (m + 100)
+    work = TYPICAL_ITERATIONS * n * (m + 100)
     spaces = [make_workspace(sizes, dtype, samples) for _ in range(_thread_count(samples, work))]
     run = entry_point("solve", dtype.name, shared, call, spaces[0], 0, 0)
     _share(lambda thread, *span: run(shared, call, spaces[thread], *span), samples, work)
@@ -106,20 +104,13 @@ def _round_up(value: int, multiple: int) -> int:
 
 
 def _make_setup(
-    batch: Batch, n: int, k: int, schedule: Schedule, rule: StoppingRule, history: bool
+    batch: Batch, plan: Plan, schedule: Schedule, rule: StoppingRule, history: bool
 ) -> np.ndarray:
     (samples, m), dtype, item = batch.y.shape, batch.y.dtype, batch.y.element_size()
-    line = ALIGNMENT // item
+    n, k, line = plan.operator.shape[1], plan.k, ALIGNMENT // item
     # Routines clear one whole vector past the last candidate. An odd count of cache lines keeps
     # the rows of a matrix from evicting each other.
     stride = (_round_up(min(2 * k, n) + line, line) // line | 1) * line
-    iterations = min(k + 1, len(schedule.gammas), _TYPICAL_ITERATIONS)
-    # Gram rows are read from cache at a fraction of the speed of a matrix product.
-    has_gram = (
-        batch.mask is None
-        and n * n * item <= LARGEST_GRAM_BYTES
-        and samples * iterations * (m - 2 * k) > _GRAM_COST * m * n
-    )
     values = {
         "m": m,
         "n": n,
@@ -131,7 +122,7 @@ def _make_setup(
         "depth": len(schedule.gammas),
         "patience": rule.patience,
         "mean": schedule.mean,
-        "has_gram": has_gram,
+        "has_gram": plan.with_gram,
         "masked": batch.mask is not None,
         "warm": batch.x0 is not None,
         "early_stop": rule.early_stop,

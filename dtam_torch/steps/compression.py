@@ -1,5 +1,6 @@
 """Step 3: choose `k` of the candidates by relaxed optimal thresholding."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,6 @@ from ..core import supports
 from ..core.problem import Problem
 from ..core.scaling import divide
 from ..numerics.qp import QP, solve_qp, solve_qp_matrix_free
-from ..numerics.reference import solve_qp_with_qpth
 from .top_q import step_along
 
 
@@ -31,7 +31,7 @@ def compress(
     crowded = (supports.size(candidates) > k).nonzero()[:, 0]
     pool = candidates[crowded]
     u = step_along(x[crowded], memory[crowded], proposed[crowded], pool)
-    weighted = u * relaxed_weights(problem.select(crowded), pool, u)
+    weighted = u * problem.relaxation(problem.select(crowded), pool, u, 0)
     kept = keep_largest(pool, weighted.detach().abs(), k)
     return candidates[:, :k].index_copy(0, crowded, kept), Cut(crowded, pool, weighted)
 
@@ -42,38 +42,55 @@ def keep_largest(candidates: Tensor, score: Tensor, k: int) -> Tensor:
     return candidates.gather(-1, score.argsort(dim=-1, descending=True, stable=True)[:, :k])
 
 
-def relaxed_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int = 0) -> Tensor:
+def relaxed_weights(
+    problem: Problem,
+    candidates: Tensor,
+    u: Tensor,
+    spare: int,
+    solve: Callable[[QP], Tensor] = solve_qp,
+) -> Tensor:
     """The `w (B, p)` that minimises `‖y − A(u∘w)‖²` with `0 ≤ w ≤ 1` and `Σw = k`.
 
     Every sample needs more than `k − spare` candidates. `spare` counts further variables where
-    `u` is zero, which only take up slack. The result is differentiable in `u`, unless the problem
-    is matrix-free.
+    `u` is zero, which only take up slack. The result is differentiable in `u`.
+    """
+    gram = problem.gram(candidates)
+    u, linear, upper, total = _in_slack(problem, candidates, u, spare, gram)
+    hessian = (u.conj()[:, :, None] * gram * u[:, None, :]).real
+    hessian = _with_spare(_with_spare(hessian, spare).mT, spare)
+    return (upper - solve(QP(hessian, linear, upper, total)))[:, : u.shape[-1]]
+
+
+def relaxed_weights_matrix_free(
+    problem: Problem, candidates: Tensor, u: Tensor, spare: int
+) -> Tensor:
+    """`relaxed_weights` without a Gram matrix, and without derivatives."""
+    u, linear, upper, total = _in_slack(problem, candidates, u, spare, gram=None)
+    width = u.shape[-1]
+
+    def multiply(s: Tensor) -> Tensor:
+        image = problem.gram_times(candidates, u * s[:, :width])
+        return _with_spare((u.conj() * image).real, spare)
+
+    s = solve_qp_matrix_free(multiply, _with_spare(u.abs(), spare), linear, upper, total)
+    return (upper - s)[:, :width]
+
+
+def _in_slack(
+    problem: Problem, candidates: Tensor, u: Tensor, spare: int, gram: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """`u` rescaled, and the linear term, upper bounds and total of the QP in `s = 1 − w`.
+
+    In that unknown the linear term is as small as the residual, not as `y`.
     """
     upper = (candidates != supports.EMPTY).to(u.real.dtype)
-    total = upper.sum(-1) + spare - problem.k
-    # The unknown is s = 1 − w. Its linear term is then as small as the residual, not as y.
-    gram = None if problem.matrix_free else problem.gram(candidates)
     misfit = problem.misfit(candidates, u, gram)
     peak = u.detach().abs().amax(-1, keepdim=True)
     u = divide(u, peak)
     linear = (u.conj() * divide(misfit, peak)).real
+    total = upper.sum(-1) + spare - problem.k
+    return u, _with_spare(linear, spare), _with_spare(upper, spare, fill=spare), total
 
-    def with_slack(values: Tensor, slack: float = 0) -> Tensor:
-        return torch.nn.functional.pad(values, (0, 1), value=slack) if spare else values
 
-    width = candidates.shape[-1]
-    if gram is None:
-
-        def multiply(s: Tensor) -> Tensor:
-            return with_slack((u.conj() * problem.gram_times(candidates, u * s[:, :width])).real)
-
-        s = solve_qp_matrix_free(
-            multiply, with_slack(u.abs()), with_slack(linear), with_slack(upper, spare), total
-        )
-    else:
-        hessian = (u.conj()[:, :, None] * gram * u[:, None, :]).real
-        qp = QP(
-            with_slack(with_slack(hessian).mT), with_slack(linear), with_slack(upper, spare), total
-        )
-        s = solve_qp_with_qpth(qp) if problem.backend == "reference" else solve_qp(qp)
-    return upper - s[:, :width]
+def _with_spare(values: Tensor, spare: int, fill: float = 0) -> Tensor:
+    return torch.nn.functional.pad(values, (0, 1), value=fill) if spare else values

@@ -31,22 +31,21 @@ class Extension:
     inverted: Tensor
 
 
-def extend(
-    problem: Problem, support: Tensor, before: State, gradient: Tensor, most_new: int
-) -> Extension | None:
-    """Fit the samples whose `support (B, w)` adds at most `most_new` columns to the last one.
+def extend(problem: Problem, support: Tensor, before: State) -> Extension | None:
+    """Fit the samples whose `support (B, w)` only adds a few columns to the last one.
 
-    `gradient (B, n)` is that of `before`. Returns None where no sample can be served.
+    Returns None where no sample can be served.
     """
-    if most_new > max(_LARGEST_SHARE * problem.k, 1):
-        return None
     if before.inverse is not None and before.inverted is not None:
         inverse, inverted = before.inverse, before.inverted
-    elif before.memory is None:
-        inverse = gradient.new_zeros(len(support), 1, 1)
+    elif before.iteration == 0:
+        inverse = problem.y.new_zeros(len(support), 1, 1)
         warm = supports.size(before.support)[:, None] > 0
         inverted = torch.where(warm, _SPOILT, supports.EMPTY)
     else:
+        return None
+    most_new = max(int((supports.size(support) - supports.size(before.support)).max()), 1)
+    if most_new > max(_LARGEST_SHARE * problem.k, 1):
         return None
 
     width = support.shape[-1]
@@ -63,7 +62,7 @@ def extend(
     update, sound = _update(inverse, problem.gram_rows(new, support), slots, new)
     inverse = torch.baddbmm(inverse, update.mH, update)
     # The slope on the old columns is only round-off, so this also refines their values.
-    slope = supports.gather(gradient, support)
+    slope = supports.gather(problem.gradient(before), support)
     step = (slope[:, None] @ inverse.mT)[:, 0]
 
     unexplained = (dot(before.residual, before.residual) - dot(slope, step))[:, 0]

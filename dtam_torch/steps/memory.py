@@ -5,13 +5,18 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.scaling import round_off
+from ..numerics.implicit import derivative
 
 NEARLY_THE_BEST = 0.9
 
 
-def remember(memory: Tensor | None, gradient: Tensor, beta: float) -> Tensor:
+def remember(memory: Tensor, gradient: Tensor, beta: Tensor | float) -> Tensor:
     """`r ← β r + Aᴴ(y − Ax)`, all `(B, n)`."""
-    return gradient if memory is None else torch.add(gradient, memory, alpha=beta)
+    if not isinstance(beta, Tensor):
+        return torch.add(gradient, memory, alpha=beta)
+    # A learned β gives the very bits that the same number does.
+    remembered = torch.add(gradient, memory, alpha=float(beta.detach()))
+    return remembered + derivative(beta) * memory if beta.requires_grad else remembered
 
 
 def followed_gradient(gradient: Tensor, proposed: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Step 4: least squares on a support."""
+"""Step 4: least squares on a support, by factorising its columns."""
 
 from dataclasses import replace
 
@@ -8,53 +8,60 @@ from torch import Tensor
 from ..core import supports
 from ..core.problem import Problem
 from ..core.state import State
-from ..numerics.conjugate_gradients import conjugate_gradients
 from ..numerics.least_squares import DOUBT, HARMLESS, cholesky_solve, orthogonal_least_squares
 from .extension import extend
 
 
-def project(problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
-    """Fit `y` on `support (B, w)`. Columns that depend on earlier ones leave the support.
+class LeastSquares:
+    """What the projections share. A subclass gives `fit`."""
 
-    `near (B, n)` is a guess, which shortens a matrix-free solve.
-    """
-    if problem.matrix_free:
-        values = _fit_matrix_free(problem, support, near)
-    elif problem.backend == "reference":
-        support, values = _fit_orthogonally(problem, support)
-    else:
-        support, values = _fit_by_cholesky(problem, support)
-    return _state(problem, support, values)
+    factorises = True
 
+    def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
+        raise NotImplementedError
 
-def reproject(
-    problem: Problem, support: Tensor, before: State, gradient: Tensor, most_new: int
-) -> State:
-    """`project`, sparing the samples whose support is that of `before`, or has only grown.
+    def refit(self, problem: Problem, support: Tensor, before: State) -> State:
+        return self.fit(problem, support, near=before.x)
 
-    `gradient (B, n)` is that of `before`, and a support has gained at most `most_new` columns.
-    """
-    if problem.matrix_free or problem.backend == "reference":
-        return project(problem, support, near=before.x)
-    stale = (support != supports.widen(before.support, support.shape[-1])).any(-1)
-    values = supports.gather(before.x.detach(), support)
-    extension = extend(problem, support, before, gradient, most_new)
-    if extension is not None:
-        values = torch.where((stale & extension.fitted)[:, None], values + extension.step, values)
-        stale &= ~extension.fitted
-    rows = stale.nonzero()[:, 0]
-    if len(rows) == len(support):
-        support, values = _fit_by_cholesky(problem, support)
-    elif len(rows):
-        kept, fitted = _fit_by_cholesky(problem.select(rows), support[rows])
-        support, values = support.index_copy(0, rows, kept), values.index_copy(0, rows, fitted)
-    after = _state(problem, support, values)
-    if extension is None:
-        return after
-    return replace(after, inverse=extension.inverse, inverted=extension.inverted)
+    def finish(self, problem: Problem, x: Tensor, residual_norm: Tensor) -> tuple[Tensor, Tensor]:
+        return x, residual_norm
 
 
-def _state(problem: Problem, support: Tensor, values: Tensor) -> State:
+class Orthogonal(LeastSquares):
+    """By `torch.linalg.lstsq`: the plainest reading of the step."""
+
+    def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
+        return state_on(problem, *_fit_orthogonally(problem, support))
+
+
+class Cholesky(LeastSquares):
+    """By the Gram matrix, sparing the samples whose support is unchanged or has only grown."""
+
+    def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
+        return state_on(problem, *_fit_by_cholesky(problem, support))
+
+    def refit(self, problem: Problem, support: Tensor, before: State) -> State:
+        stale = (support != supports.widen(before.support, support.shape[-1])).any(-1)
+        values = supports.gather(before.x.detach(), support)
+        extension = extend(problem, support, before)
+        if extension is not None:
+            extended = (stale & extension.fitted)[:, None]
+            values = torch.where(extended, values + extension.step, values)
+            stale &= ~extension.fitted
+        rows = stale.nonzero()[:, 0]
+        if len(rows) == len(support):
+            support, values = _fit_by_cholesky(problem, support)
+        elif len(rows):
+            kept, fitted = _fit_by_cholesky(problem.select(rows), support[rows])
+            support, values = support.index_copy(0, rows, kept), values.index_copy(0, rows, fitted)
+        after = state_on(problem, support, values)
+        if extension is None:
+            return after
+        return replace(after, inverse=extension.inverse, inverted=extension.inverted)
+
+
+def state_on(problem: Problem, support: Tensor, values: Tensor) -> State:
+    """The state whose `x` holds `values (B, w)` on `support (B, w)`."""
     x = supports.scatter(values, support, problem.n)
     return State(x, support, problem.y - problem.measure_on(support, values))
 
@@ -103,13 +110,3 @@ def _refine(
 def _fit_orthogonally(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]:
     used, values = orthogonal_least_squares(problem.atoms(support), problem.y)
     return support.masked_fill(~used, supports.EMPTY), values
-
-
-def _fit_matrix_free(problem: Problem, support: Tensor, near: Tensor | None) -> Tensor:
-    start = problem.y.new_zeros(support.shape) if near is None else supports.gather(near, support)
-    residual = problem.y - problem.measure_on(support, start)
-    return start + conjugate_gradients(
-        lambda v: problem.gram_times(support, v),
-        problem.correlate_on(support, residual),
-        tolerance=2 * torch.finfo(start.dtype).eps,
-    )

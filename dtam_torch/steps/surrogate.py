@@ -1,6 +1,6 @@
-"""Surrogate gradients for β and γ.
+"""Surrogate gradients for β and γ, and for whatever else only steers the choice of columns.
 
-β and γ only decide which columns are chosen, so their true gradients are zero. The surrogate
+The true gradients of such parameters are zero. The surrogate
 carries each column's membership of the support as a number. Its value is the exact 0 or 1; its
 derivative is that of a sigmoid at each place where the iteration cuts a ranking in two.
 
@@ -11,8 +11,10 @@ another. Without that, only the last layers would learn anything.
 Here a name that starts with `d_` is zero in value and exists for its derivative.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -22,7 +24,9 @@ from ..core.problem import Problem
 from ..core.scaling import divide, normalise
 from ..core.state import State
 from ..means import GeneralizedMean
-from .compression import compress
+from ..numerics.implicit import derivative
+from .compression import Cut, compress
+from .open_problem import OpenProblem
 
 # The widths of the sigmoids: in γ, and in the logarithm of a magnitude.
 _GAMMA_WIDTH = 0.05
@@ -32,68 +36,78 @@ _FAR = 100.0
 
 
 class Surrogate:
-    """The backward pass of one call of one layer: call `compress`, and then `attach`."""
+    """The backward pass of one call of one layer: `entered`, `compress`, and then `attach`."""
 
     def __init__(
-        self,
-        problem: Problem,
-        before: State,
-        gamma: Tensor | float,
-        beta: Tensor | float,
-        mean: GeneralizedMean,
+        self, problem: Problem, before: State, gamma: Tensor | float, mean: GeneralizedMean
     ) -> None:
-        if problem.matrix_free:
+        if not problem.projection.factorises:
             raise ValueError(
                 f"β and γ cannot be trained at k = {problem.k} on this A, whose supports are too "
                 "large to factorise. Train them on a smaller problem, and run this one under "
                 "torch.no_grad() or after net.layers.requires_grad_(False)."
             )
+        self.problem, self.gamma, self.mean = problem.detached(), gamma, mean
+        self.steering = problem.steering if isinstance(problem, OpenProblem) else None
         self.limit = _GrowthLimit()
-        if before.membership is not None:
-            membership = self.limit.entering(before.membership)
-            x = _Projection.apply(membership, problem, before)
-            before = replace(before, x=x, membership=membership)
-        self.problem, self.before = problem, before
-        self.gamma, self.beta, self.mean = gamma, beta, mean
+        self.cut: Cut | None = None
+        self.before = self._limited(before)
 
-    @torch.enable_grad()
+    def entered(self) -> State:
+        """The state for the layer's steps to work on."""
+        return replace(self.before, surrogate=self)
+
     def compress(self, memory: Tensor, proposed: Tensor, candidates: Tensor) -> Tensor:
         """Step 3, with the QP recorded by autograd."""
-        problem, before = self.problem, self.before
-        stale = torch.zeros_like(memory) if before.memory is None else self.beta * before.memory
-        self.memory = memory + _derivative(stale)
-        if before.membership is not None:
-            self.memory = self.memory - problem.correlate(problem.measure(_derivative(before.x)))
-        self.d_membership = self._d_candidates(proposed, stale.detach())
-        support, cut = compress(problem, candidates, before.x, self.memory, proposed)
-        if cut is not None:
-            crowded, pool, weighted = cut
-            d_kept = self._d_kept(crowded, pool, _magnitude(weighted), support[crowded])
-            self.d_membership = self.d_membership.index_copy(0, crowded, d_kept)
+        support, self.cut = compress(self.problem, candidates, self.before.x, memory, proposed)
         return support
 
-    def attach(self, after: State) -> State:
-        """`after` with the same values, and a backward pass that reaches β and γ."""
+    def attach(self, proposed: Tensor, support: Tensor, after: State) -> State:
+        """`after` with the same values, and a backward pass that reaches the layer's choices."""
+        self.memory = cast(Tensor, after.memory)
+        self.d_membership = self._d_candidates(proposed)
+        if self.cut is not None:
+            crowded, pool, weighted = self.cut
+            d_kept = self._d_kept(crowded, pool, _magnitude(weighted), support[crowded])
+            self.d_membership = self.d_membership.index_copy(0, crowded, d_kept)
         membership = _indicator(after.support, self.d_membership) + self.d_membership
         self.limit.leaving(membership)
-        x = _Projection.apply(membership, self.problem, after)
-        return replace(after, x=x, memory=self.memory, membership=membership)
+        guarded = membership if self.steering is None else self.steering.guard(membership)
+        x = after.x + _Projection.apply(guarded, self.problem, after)
+        if self.steering is not None:
+            self.limit.leaving(x)
+        return replace(after, x=x, membership=membership)
 
-    def _d_candidates(self, proposed: Tensor, stale: Tensor) -> Tensor:
+    def _limited(self, before: State) -> State:
+        """`before`, with derivatives that pass through the growth limit."""
+        membership = None if before.membership is None else self.limit.entering(before.membership)
+        if (steering := self.steering) is not None:
+            # An edited x does not follow from the memberships, so it needs a limit of its own.
+            x = self.limit.entering(before.x, applies=lambda: steering.active)
+            return replace(before, x=x, membership=membership)
+        if membership is None:
+            return before
+        d_x = _Projection.apply(membership, self.problem, before)
+        gradient = self.problem.gradient(before) - self.problem.correlate(self.problem.measure(d_x))
+        return replace(before, x=before.x.detach() + d_x, gradient=gradient, membership=membership)
+
+    def _d_candidates(self, proposed: Tensor) -> Tensor:
         """The derivative of each column's membership of the candidates, `(B, n)`."""
         before, magnitude = self.before, _magnitude(self.memory)
         top, ranked = supports.largest(magnitude.detach(), self.problem.k + 1)
         cut = _cut(top, supports.size(proposed))
         held = _indicator(before.support, magnitude)
-        d_held = torch.zeros_like(held) if before.membership is None else before.membership - held
+        d_held = (
+            torch.zeros_like(held) if before.membership is None else derivative(before.membership)
+        )
 
         # Whether a column would be proposed from outside the support, and from inside it.
         from_outside = _gate((before.x + self.memory).detach().abs(), cut)
-        from_inside = _gate(stale.abs(), cut)
+        from_inside = _gate((self.memory - self.problem.gradient(before)).detach().abs(), cut)
         freed = ((from_outside - from_inside) * d_held).sum(-1, keepdim=True)
 
         gate = _gate(magnitude, cut)
-        d_proposed = _with_total(_derivative(gate), freed, gate) + self._d_count(magnitude, ranked)
+        d_proposed = _with_total(derivative(gate), freed, gate) + self._d_count(magnitude, ranked)
         return (1 - from_outside) * d_held + (1 - held) * d_proposed
 
     def _d_count(self, magnitude: Tensor, ranked: Tensor) -> Tensor:
@@ -104,7 +118,7 @@ class Surrogate:
         f = self.mean.partial_means(z.masked_fill(z == 0, 0))
         # The shares lie about 1/k apart, and a narrower sigmoid would fall between them.
         gate = torch.sigmoid((self.gamma - divide(f[:, :-1], f[:, -1:])) / max(_GAMMA_WIDTH, 1 / k))
-        return supports.scatter(_derivative(gate), ranked[:, 1:k], self.problem.n)
+        return supports.scatter(derivative(gate), ranked[:, 1:k], self.problem.n)
 
     def _d_kept(self, crowded: Tensor, pool: Tensor, strength: Tensor, kept: Tensor) -> Tensor:
         """The derivative of membership after compression, for the `crowded` samples: `(C, n)`."""
@@ -114,7 +128,7 @@ class Surrogate:
         # A column outside the pool would have come in with its memory as its strength.
         would_stay = (self.memory[crowded].abs() > cut).to(gate.dtype)
         stays = torch.where(_indicator(pool, gate) > 0, _indicator(kept, gate), would_stay)
-        return _with_total(stays * self.d_membership[crowded] + _derivative(gate), 0, gate)
+        return _with_total(stays * self.d_membership[crowded] + derivative(gate), 0, gate)
 
 
 class _GrowthLimit:
@@ -123,30 +137,34 @@ class _GrowthLimit:
     `x` moves the cuts, which move `x`. Unchecked, that loop more than doubles it at every layer.
     """
 
-    norm: Tensor | float = 0.0
+    def __init__(self) -> None:
+        self.norms: dict[int, Tensor] = {}
 
-    def entering(self, membership: Tensor) -> Tensor:
-        """A copy of the layer's input, whose gradient is held to the norm of the output's."""
-        membership = membership.clone()
-        if membership.requires_grad:
-            membership.register_hook(self._shorten)
-        return membership
+    def entering(self, value: Tensor, applies: Callable[[], bool] = lambda: True) -> Tensor:
+        """A copy of an input of the layer, whose gradient is held to the norm of the outputs'."""
+        value = value.clone()
+        if value.requires_grad:
+            value.register_hook(lambda g: self._shortened(g) if g is not None and applies() else g)
+        return value
 
-    def leaving(self, membership: Tensor) -> None:
-        """Watch the layer's output."""
-        if membership.requires_grad:
-            membership.register_hook(self._record)
+    def leaving(self, value: Tensor) -> None:
+        """Watch an output of the layer."""
+        if value.requires_grad:
+            output = len(self.norms)
+            self.norms[output] = value.real.new_zeros(len(value))
+            value.register_hook(partial(self._record, output))
 
-    def _record(self, gradient: Tensor) -> None:
-        self.norm = normalise(gradient)[1]
+    def _record(self, output: int, gradient: Tensor | None) -> None:
+        if gradient is not None:
+            self.norms[output] = normalise(gradient)[1]
 
-    def _shorten(self, gradient: Tensor) -> Tensor:
+    def _shortened(self, gradient: Tensor) -> Tensor:
         direction, norm = normalise(gradient)
-        return direction * norm.clamp(max=self.norm)[:, None]
+        return direction * norm.minimum(torch.stack([*self.norms.values()]).amax(0))[:, None]
 
 
 class _Projection(torch.autograd.Function):
-    """`state.x`, whose derivative in each membership is the change in `x` if that one flips.
+    """Zeros, whose derivative in each membership is the change in `state.x` if that one flips.
 
     For a column that leaves, the change is exact. For one that enters, the share of it that lies
     outside the support's span is taken to be that of a random column.
@@ -155,7 +173,7 @@ class _Projection(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, membership: Tensor, problem: Problem, state: State) -> Tensor:
         ctx.problem, ctx.state = problem, state
-        return state.x.clone()
+        return torch.zeros_like(state.x)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
@@ -176,10 +194,6 @@ class _Projection(torch.autograd.Function):
         inside = supports.scatter((leaving.conj() * pulled).real, support, problem.n)
         outside = (entering.conj() * unexplained).real
         return torch.where(_indicator(support, inside) > 0, inside, outside), None, None
-
-
-def _derivative(value: Tensor) -> Tensor:
-    return value - value.detach()
 
 
 def _magnitude(values: Tensor) -> Tensor:

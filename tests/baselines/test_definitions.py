@@ -125,7 +125,7 @@ def test_wide_supports_give_the_same_iterates(monkeypatch, Solver, step, columns
 def test_a_singular_qp_is_solved_by_iteration_to_the_same_iterates(monkeypatch):
     monkeypatch.setattr(wide, "_WIDE_IF_SINGULAR", 2)
     monkeypatch.setattr(wide, "_PRODUCTS_PER_SINGULAR_COLUMN", 1000)
-    monkeypatch.setattr("dtam_torch.steps.compression.solve_qp", None)
+    monkeypatch.setattr("dtam_torch.numerics.qp._minimise", None)
     A, _, y = gaussian(36, 64, 11, batch=4, noise=0.2)
     found = ROTP(A, 11, depth=2, omega=1, early_stop=False).solve(y, history=True)
     expected = literal_history(literal.rotp, A, y, 11, 2, omega=1)

@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 from torch.testing import assert_close
 
-from dtam_torch import DTAMNet, Status, network
+from dtam_torch import DTAMNet, Status
 from dtam_torch.engine import plan
 from dtam_torch.operators import DCT, Subsample
 from tests.problems import gaussian, relative_error
@@ -73,8 +73,7 @@ def test_matrix_free_iterates_equal_the_factorised_ones(monkeypatch, dtype):
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_rough_fits_end_on_exact_least_squares(monkeypatch, noise):
     A, x, y = gaussian(128, 400, 20, batch=4, noise=noise)
-    for module in (plan, network):
-        monkeypatch.setattr(module, "LARGEST_FACTOR", 0)
+    monkeypatch.setattr(plan, "LARGEST_FACTOR", 0)
     out = DTAMNet(A, 20, backend="torch").solve(y)
     assert ((y - out.x @ A.T) @ A)[out.support].abs().max() < 1e-13
     assert relative_error(out.x, x).max() < noise + 1e-13

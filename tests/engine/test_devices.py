@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dtam_torch import DTAMNet, network
+from dtam_torch import DTAMNet
 from dtam_torch.engine import plan
 from tests.problems import gaussian
 
@@ -40,8 +40,7 @@ def test_no_tensor_is_made_on_the_default_device(monkeypatch, route, full_call):
     call = {"mask": y != y[2, 3], "x0": y @ A, "tol": [0.01] * 12, "history": True}
     call = call if full_call else {}
     if route == "matrix-free":
-        for module in (plan, network):
-            monkeypatch.setattr(module, "LARGEST_FACTOR", 0)
+        monkeypatch.setattr(plan, "LARGEST_FACTOR", 0)
     options = {"backend": route.replace("matrix-free", "torch"), "min_change": 1e-6}
     expected = solve_and_differentiate(A, y, call, **options)
     with torch.device("meta"), NoMetaTensors():

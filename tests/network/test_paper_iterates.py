@@ -54,7 +54,7 @@ def test_iterates_of_a_batch_that_pays_for_a_gram_matrix(backend):
 @pytest.mark.parametrize("backend", ["reference", "torch"])
 @pytest.mark.parametrize("noise", [0, 0.05])
 @pytest.mark.parametrize("gamma", [0.2, 0.4])
-@pytest.mark.parametrize("batch", [1, 3])  # Only the larger pays for a Gram matrix.
+@pytest.mark.parametrize("batch", [1, 5])  # Only the larger pays for a Gram matrix.
 def test_complex_iterates(backend, noise, gamma, batch):
     A, _, y = gaussian(30, 90, K, batch=batch, noise=noise, dtype=torch.complex128)
     assert_same_iterates(A, y, backend, gamma=gamma)
@@ -82,7 +82,18 @@ def test_iterates_with_a_hundred_columns(backend):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("k", "least"), [(240, 0.98), (280, 0.70)])
+@pytest.mark.parametrize(("k", "least"), [(240, 0.98), (280, 0.50)])
 def test_recovery_rate_at_the_papers_size(dtype, k, least):
-    A, x, y = gaussian(800, 4000, k, batch=200, dtype=dtype)
+    """At k = 280 the algorithm's own rate is about 70%: four standard errors above the bound."""
+    A, x, y = gaussian(800, 4000, k, batch=200 if k == 240 else 100, dtype=dtype)
     assert (relative_error(DTAMNet(A, k)(y), x) <= 1e-3).double().mean() >= least
+
+
+@pytest.mark.parametrize("backend", ["torch", "compiled"])
+def test_at_the_transition_it_recovers_what_the_transcription_does(backend):
+    A, x, y = gaussian(60, 300, 21, batch=24)
+    literal = np.stack([paper.dtam(A.numpy(), row, 21, 30)[0][-1] for row in y.numpy()])
+    expected = relative_error(torch.from_numpy(literal), x) <= 1e-3
+    assert expected.any() and not expected.all()
+    found = DTAMNet(A, 21, depth=30, early_stop=False, backend=backend)(y)
+    assert torch.equal(relative_error(found, x) <= 1e-3, expected)

@@ -6,6 +6,7 @@ from dtam_torch import DTAMLayer, DTAMNet, means
 from dtam_torch.engine import plan
 from dtam_torch.operators import DCT, Subsample
 from dtam_torch.steps import compression
+from dtam_torch.steps.surrogate import Surrogate
 from tests.problems import gaussian
 
 
@@ -70,15 +71,15 @@ def test_backward_runs_through_the_qp(backend, monkeypatch):
     A, x, y = gaussian(20, 40, 6, batch=12, noise=0.1)
     weights, reached = compression.relaxed_weights, []
 
-    def watched(*arguments):
-        w = weights(*arguments)
+    def watched(*arguments, **options):
+        w = weights(*arguments, **options)
         if w.requires_grad:
             w.register_hook(lambda gradient: reached.append(gradient.abs().max()))
         return w
 
-    monkeypatch.setattr(compression, "relaxed_weights", watched)
+    monkeypatch.setattr(plan, "relaxed_weights", watched)
     through = gradients(network(A, backend=backend), y, x)
-    monkeypatch.setattr(compression, "relaxed_weights", lambda *args: weights(*args).detach())
+    monkeypatch.setattr(plan, "relaxed_weights", lambda *a, **k: weights(*a, **k).detach())
     around = gradients(network(A, backend=backend), y, x)
     assert max(reached) > 0
     assert (through - around).norm() > 1e-3 * through.norm()
@@ -124,10 +125,11 @@ def test_gradient_in_beta_follows_the_slope_of_the_mean_loss():
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
-def test_derivative_for_a_leaving_column_is_the_refit_without_it(dtype):
+def test_derivative_for_a_leaving_column_is_the_refit_without_it(dtype, monkeypatch):
     A, _, y = gaussian(20, 40, 6, noise=0.1, dtype=dtype)
     net, seen = network(A, depth=1, gamma=0.9), []
-    net.layers[0].register_forward_hook(lambda layer, inputs, state: seen.append(state))
+    attach = Surrogate.attach
+    monkeypatch.setattr(Surrogate, "attach", lambda *a: seen.append(attach(*a)) or seen[-1])
     x = net(y)[0]
     probe = torch.randn(40, dtype=dtype, generator=torch.Generator().manual_seed(0))
     (found,) = torch.autograd.grad(torch.vdot(probe, x).real, seen[0].membership)

@@ -1,0 +1,59 @@
+"""`A` as a call uses it: with its column norms and, where that pays, its Gram matrix."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..operators import Dense, Operator
+from .scaling import normalise
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """What every sample of a call shares. It is rebuilt for each call, so it is never stale.
+
+    Attributes:
+        operator: `A`. A stored matrix has had its columns scaled to unit norm.
+        norms: `(n,)`, or `(B, n)` with a matrix per sample: the norms of the user's columns.
+        gram: `(n + 1, n + 1)`, where the batch is large enough to pay for it. The last row and
+            column are zeros, which unused slots read.
+    """
+
+    operator: Operator
+    norms: Tensor
+    gram: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls, operator: Operator, y: Tensor, with_gram: bool = False, differentiable: bool = False
+    ) -> "Dictionary":
+        """Prepare `operator` for measurements of the dtype and device of `y`."""
+        if isinstance(operator, Dense):
+            matrix = operator.to_dense(y.dtype)
+            atoms, norms = normalise(
+                (matrix if differentiable else matrix.detach()).mT.contiguous()
+            )
+            gram = _gram_with_a_spare_column(atoms) if with_gram else None
+            return cls(Dense(atoms.mT), norms, gram)
+        norms = column_norms(operator, y.real.new_ones(operator.shape[0]))
+        if not norms.isfinite().all():
+            column = int((~norms.isfinite()).nonzero()[0])
+            raise ValueError(f"A must be finite, but its column {column} has norm {norms[column]}")
+        return cls(operator, norms)
+
+
+def column_norms(operator: Operator, weights: Tensor) -> Tensor:
+    """The norms over the rows that `weights (..., m)` marks, `(..., n)`."""
+    energy = operator.column_energy(weights)
+    limits = torch.finfo(energy.dtype)
+    if not isinstance(operator, Dense) and not limits.tiny / limits.eps < energy.max() < limits.max:
+        # Squares leave the range of float32 long before the entries do.
+        energy = operator.column_energy(weights.double())
+    # The fill also stops the root's infinite slope at zero.
+    return energy.masked_fill(energy <= 0, 0).sqrt().to(weights.dtype)
+
+
+def _gram_with_a_spare_column(atoms: Tensor) -> Tensor:
+    padded = torch.nn.functional.pad(atoms, (0, 0, 0, 1))
+    return padded.conj() @ padded.mT

@@ -1,0 +1,105 @@
+"""The result of a flat batch, as the loop and the kernel give it."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.checks import has_finite_sum
+from ..recovery import History, Recovery, Status
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A backend's result for a flat batch: `x` is `(B, n)`, the counts are `(B,)`."""
+
+    x: Tensor
+    residual_norm: Tensor
+    iterations: Tensor
+    status: Tensor
+    history: History | None = None
+
+    @classmethod
+    def joined(cls, parts: Iterable["Outcome"], y: Tensor, n: int, history: bool) -> "Outcome":
+        """The outcome for `y (B, m)` from those of its chunks, taking one chunk at a time."""
+        x, residual_norm = y.new_empty(len(y), n), y.real.new_empty(len(y))
+        iterations, status = (y.new_empty(len(y), dtype=torch.long) for _ in range(2))
+        traces, start = [], 0
+        for part in parts:
+            rows = slice(start, start := start + len(part.x))
+            x[rows], residual_norm[rows] = part.x, part.residual_norm
+            iterations[rows], status[rows] = part.iterations, part.status
+            traces += [part.history] if part.history else []
+        trace = (
+            _side_by_side(traces or [History(x[None], residual_norm[None])]) if history else None
+        )
+        return cls(x, residual_norm, iterations, status, trace)
+
+    def invalidated(self, invalid: Tensor) -> "Outcome":
+        """The outcome with NaN for the samples that `invalid (B,)` marks."""
+        history = self.history and History(
+            self.history.x.masked_fill(invalid[:, None], torch.nan),
+            self.history.residual_norm.masked_fill(invalid, torch.nan),
+        )
+        return Outcome(
+            self.x.masked_fill(invalid[:, None], torch.nan),
+            self.residual_norm.masked_fill(invalid, torch.nan),
+            self.iterations.masked_fill(invalid, 0),
+            self.status.masked_fill(invalid, Status.INVALID_INPUT),
+            history,
+        )
+
+    def shaped(self, shape: tuple[int, ...]) -> Recovery:
+        """The user's result, with the leading axes `shape`."""
+        x, status = self.x.view(*shape, self.x.shape[-1]), self.status.view(shape)
+        trace = self.history
+        if trace is not None:
+            count = len(trace.x) - 1
+            trace = History(
+                trace.x[1:].reshape(count, *x.shape), trace.residual_norm[1:].reshape(count, *shape)
+            )
+        return Recovery(
+            x=x,
+            support=(x != 0) & (status != Status.INVALID_INPUT)[..., None],
+            residual_norm=self.residual_norm.view(shape),
+            iterations=self.iterations.view(shape),
+            status=status,
+            history=trace,
+        )
+
+    def report_failures(self, stacklevel: int) -> None:
+        """Warn of samples that were invalid, or whose `x` overflowed."""
+        invalid = warn_of_invalid(self.status == Status.INVALID_INPUT, stacklevel + 1)
+        x = self.x.detach()
+        if not has_finite_sum(x) and (count := int((~x.isfinite()).any(-1).sum()) - invalid):
+            warnings.warn(
+                f"{count} of {len(x)} samples overflow {x.dtype}, so their x is not finite;"
+                " rescale A or y, or use a wider precision",
+                RuntimeWarning,
+                stacklevel=stacklevel + 1,
+            )
+
+
+def warn_of_invalid(invalid: Tensor, stacklevel: int) -> int:
+    """Warn of the samples that `invalid (B,)` marks, and count them."""
+    rows = invalid.nonzero()[:, 0]
+    if len(rows):
+        warnings.warn(
+            f"{len(rows)} of {len(invalid)} samples of y hold NaN or infinity (the first"
+            f" is sample {int(rows[0])}); their x is NaN and their status INVALID_INPUT",
+            RuntimeWarning,
+            stacklevel=stacklevel + 1,
+        )
+    return len(rows)
+
+
+def _side_by_side(traces: list[History]) -> History:
+    """One history from those of chunks that may have run for different lengths."""
+    steps = torch.arange(max(len(trace.x) for trace in traces), device=traces[0].x.device)
+    held = [(trace, steps.clamp(max=len(trace.x) - 1)) for trace in traces]
+    return History(
+        torch.cat([trace.x[index] for trace, index in held], dim=1),
+        torch.cat([trace.residual_norm[index] for trace, index in held], dim=1),
+    )

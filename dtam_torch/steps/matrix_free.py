@@ -1,0 +1,74 @@
+"""Step 4 on supports too large to factorise: least squares by conjugate gradients."""
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.problem import Problem
+from ..core.scaling import divide, dot
+from ..core.state import State
+from ..numerics.conjugate_gradients import conjugate_gradients
+from .projection import LeastSquares, state_on
+
+# A rough fit ends once ‖A_Sᴴ r‖ is this share of ‖r‖. Where the support explains all of y that
+# never happens, so the fit then runs on to round-off.
+_ROUGHNESS = 0.15
+_MAX_STEPS = 50
+
+
+class MatrixFree(LeastSquares):
+    """Every fit runs to round-off."""
+
+    factorises = False
+
+    def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
+        start = (
+            problem.y.new_zeros(support.shape) if near is None else supports.gather(near, support)
+        )
+        residual = problem.y - problem.measure_on(support, start)
+        step = conjugate_gradients(
+            lambda v: problem.gram_times(support, v),
+            problem.correlate_on(support, residual),
+            tolerance=2 * torch.finfo(start.dtype).eps,
+        )
+        return state_on(problem, support, start + step)
+
+
+class Rough(MatrixFree):
+    """A support that is still growing gets a fit good enough to choose columns by.
+
+    Such a fit is only a stepping stone, and two steps of conjugate gradients serve as well as ten.
+    A full support is fitted exactly, and so is whatever a sample ends on.
+    """
+
+    def finish(self, problem: Problem, x: Tensor, residual_norm: Tensor) -> tuple[Tensor, Tensor]:
+        exact = self.fit(problem, supports.of_nonzeros(x), near=x)
+        return exact.x, torch.linalg.vector_norm(exact.residual, dim=-1)
+
+    def refit(self, problem: Problem, support: Tensor, before: State) -> State:
+        full = (supports.size(support) >= problem.k).nonzero()[:, 0]
+        if len(full) == len(support):
+            return self.fit(problem, support, near=before.x)
+        gradient = problem.gradient(before)
+        values, residual = supports.gather(before.x, support), before.residual
+        direction = slope = supports.gather(gradient, support)
+        energy, floor = dot(slope, slope), (2 * torch.finfo(slope.dtype).eps) ** 2
+        running = (energy > floor).index_fill(0, full, False)
+        for _ in range(_MAX_STEPS):
+            if not running.any():
+                break
+            image = problem.measure_on(support, direction)
+            step = divide(energy, dot(image, image)).masked_fill(~running, 0)
+            values, residual = values + step * direction, residual - step * image
+            gradient = problem.correlate(residual)
+            slope = supports.gather(gradient, support)
+            previous, energy = energy, dot(slope, slope)
+            running = running & (energy > floor + _ROUGHNESS**2 * dot(residual, residual))
+            direction = slope + divide(energy, previous).masked_fill(~running, 0) * direction
+        x = supports.scatter(values, support, problem.n)
+        if not len(full):
+            return State(x, support, residual, gradient=gradient)
+        exact = self.fit(problem.select(full), support[full], near=before.x[full])
+        return State(
+            x.index_copy(0, full, exact.x), support, residual.index_copy(0, full, exact.residual)
+        )

@@ -1,0 +1,113 @@
+"""The problem for layers that a user has changed, or has put code around."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.dictionary import Dictionary
+from ..core.problem import Problem
+from ..core.state import State
+from ..numerics.implicit import fit_derivative, is_differentiated, matrix_free_fit_derivative
+from ..operators import Dense
+from .steering import Steering
+
+
+@dataclass(frozen=True)
+class OpenProblem(Problem):
+    """A problem that trusts nothing of a state but `x` and the memory.
+
+    Its result need not be least squares on a support, so no single solve gives the gradients.
+    The scaling and every projection carry their own, for autograd to chain with the user's code.
+    """
+
+    steering: Steering | None = None
+
+    def detached(self) -> Problem:
+        return self._constant
+
+    def resume(self, state: State) -> State:
+        """`state`, with the support and the residual that follow from its `x`.
+
+        Where `x` has entries outside its support, the `k` largest become the support.
+        """
+        self._check(state)
+        x = state.x.detach()
+        held = state.support.masked_fill(supports.gather(x, state.support) == 0, supports.EMPTY)
+        spilt = (x != 0).sum(-1) > supports.size(held)
+        if spilt.any():
+            width = max(self.k, held.shape[-1])
+            largest = supports.widen(supports.largest(x, self.k)[1], width)
+            held = torch.where(spilt[:, None], largest, supports.widen(held, width))
+        return State(
+            state.x,
+            supports.compact(held),
+            self.y - self.measure(state.x),
+            torch.zeros_like(x) if state.memory is None else state.memory,
+            state.iteration,
+            searched=state.searched,
+            membership=state.membership,
+        )
+
+    def gradient(self, state: State) -> Tensor:
+        return self.correlate(self.y - self.measure(state.x))
+
+    def project(self, support: Tensor, before: State | None = None) -> State:
+        self._check_support(support)
+        with torch.no_grad():
+            near = None if before is None else before.x.detach()
+            fitted = self.projection.fit(self._constant, support, near)
+        x, support = fitted.x.detach(), fitted.support
+        residual = self.y - self.measure(x)
+        if not is_differentiated(residual):
+            return fitted
+        if self.projection.factorises:
+            step = fit_derivative(self.atoms(support), support != supports.EMPTY, residual)
+        else:
+            gram_times = partial(self._constant.gram_times, support)
+            step = matrix_free_fit_derivative(self.correlate_on(support, residual), gram_times)
+        x = x + supports.scatter(step, support, self.n)
+        return State(x, support, self.y - self.measure(x))
+
+    @cached_property
+    def _constant(self) -> Problem:
+        operator = self.dictionary.operator
+        operator = Dense(operator.matrix.detach()) if isinstance(operator, Dense) else operator
+        return Problem(
+            Dictionary(operator, self.dictionary.norms.detach()),
+            self.k,
+            self.y.detach(),
+            self.mask,
+            None if self.column_scale is None else self.column_scale.detach(),
+            self.y_norm.detach(),
+            self.column_norms.detach(),
+            self.projection,
+            self.relaxation,
+        )
+
+    def _check(self, state: State) -> None:
+        if not isinstance(state, State):
+            raise TypeError(
+                f"a layer or its hook must return a State, but gave a {type(state).__name__}; "
+                "use dataclasses.replace(state, x=...)"
+            )
+        shape = (len(self.y), self.n)
+        if state.x.shape != shape or state.x.dtype != self.y.dtype:
+            raise ValueError(
+                f"a state's x must be {self.y.dtype} of shape {shape}, but a layer or its hook "
+                f"gave {state.x.dtype} of shape {tuple(state.x.shape)}"
+            )
+        if not state.x.isfinite().all():
+            raise ValueError(
+                f"a layer or its hook made x NaN or infinite in iteration {state.iteration}"
+            )
+
+    def _check_support(self, support: Tensor) -> None:
+        shaped = support.dtype == torch.long and support.ndim == 2 and len(support) == len(self.y)
+        if not shaped or ((support < supports.EMPTY) | (support >= self.n)).any():
+            raise ValueError(
+                f"a support must be int64 of shape ({len(self.y)}, w) and hold column indices "
+                f"below {self.n}, or -1; this is {support.dtype} of shape {tuple(support.shape)}"
+            )
