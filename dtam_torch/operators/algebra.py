@@ -1,16 +1,17 @@
 """Operators made of other operators, such as those that `@` and `.H` return."""
 
-from collections.abc import Iterator
+import math
+from functools import reduce
 from itertools import pairwise
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from .arrays import working_dtype
 from .base import Operator
 from .blocks import column_energy
-from .subsample import Subsample
+from .composite import Composite
+from .diagonal import Scaling
+from .stacks import HStack, VStack, end_to_end
 
 
 class Adjoint(Operator):
@@ -52,11 +53,15 @@ class Adjoint(Operator):
     def _keeps_norms(self) -> bool:
         return self.operator._keeps_norms and self.shape[0] == self.shape[1]
 
+    @property
+    def _row_gain(self) -> float | None:
+        return self.operator._row_gain if self.shape[0] == self.shape[1] else None
+
     def _adjoint_columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         return self.operator.columns(index, dtype)
 
 
-class Product(Operator):
+class Product(Composite):
     """`factors[0] @ factors[1] @ ...`, so the last factor acts first."""
 
     def __init__(self, *factors: Operator) -> None:
@@ -66,69 +71,88 @@ class Product(Operator):
                     f"Cannot compose {type(left).__name__} of shape {left.shape} with "
                     f"{type(right).__name__} of shape {right.shape}: the inner sizes differ"
                 )
-        super().__init__(factors[0].shape[0], factors[-1].shape[1])
-        self.factors = nn.ModuleList(part for factor in factors for part in _parts(factor))
-        shapes = [factor.batch_shape for factor in factors if factor.batch_shape]
-        try:
-            self._batch_shape = tuple(torch.broadcast_shapes(*shapes)) if shapes else ()
-        except RuntimeError as error:
-            raise ValueError(f"Cannot compose operators with batch shapes {shapes}") from error
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return working_dtype(*(factor.dtype for factor in _parts(self)))
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self._batch_shape
-
-    @property
-    def stored_entries(self) -> int:
-        return sum(factor.stored_entries for factor in _parts(self))
+        super().__init__(factors[0].shape[0], factors[-1].shape[1], factors)
+        self.factors = nn.ModuleList(part for factor in factors for part in _factors(factor))
 
     @property
     def H(self) -> Operator:
-        return Product(*(factor.H for factor in reversed(_parts(self))))
+        return Product(*(factor.H for factor in reversed(self._parts)))
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._promoted(x, self.shape[1])
-        for factor in reversed(_parts(self)):
+        for factor in reversed(self._parts):
             x = factor(x)
         return x
 
     def adjoint(self, y: Tensor) -> Tensor:
         y = self._promoted(y, self.shape[0])
-        for factor in _parts(self):
+        for factor in self._parts:
             y = factor.adjoint(y)
         return y
 
     def columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        *others, last = _parts(self)
+        *others, last = self._parts
         atoms = last.columns(self._per_sample(index), dtype or self.dtype).movedim(-1, 0)
         for factor in reversed(others):
             atoms = factor(atoms)
         return atoms.movedim(0, -1).to(dtype or self.dtype)
 
     def column_energy(self, weights: Tensor) -> Tensor:
-        weights = weights.to(working_dtype(weights.dtype, self.dtype.to_real()))
-        first, *others = _parts(self)
-        if isinstance(first, Subsample):
-            return _joined(others).column_energy(first.adjoint(weights))
-        if first._keeps_norms and bool((weights == 1).all()):
-            ones = weights.new_ones(*weights.shape[:-1], first.shape[1])
-            return _joined(others).column_energy(ones)
-        *others, last = _parts(self)
-        if isinstance(last, Adjoint) and isinstance(last.operator, Subsample):
-            return last.operator(_joined(others).column_energy(weights))
+        weights = self._promoted(weights, self.shape[0])
+        first, *after = self._parts
+        if _is_simple(first, per_row=True):
+            return _joined(after).column_energy(first.column_energy(weights))
+        if first._keeps_norms and bool((weights == weights[..., :1]).all()):
+            ones = weights.new_ones(first.shape[1])
+            return weights[..., :1] * _joined(after).column_energy(ones)
+        if isinstance(first, VStack):
+            shares = first._shares(weights)
+            return reduce(torch.add, (Product(b, *after).column_energy(w) for b, w in shares))
+        *before, last = self._parts
+        if _is_simple(last, per_row=False):
+            return last.column_energy(_joined(before).column_energy(weights))
+        if isinstance(last, HStack):
+            return end_to_end(Product(*before, b).column_energy(weights) for b in last._parts)
         return column_energy(self, weights)
 
-    def _adjoint_columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        return self.H.columns(index, dtype)
+    @property
+    def _row_gain(self) -> float | None:
+        gains = [gain for factor in self._parts if (gain := factor._row_gain) is not None]
+        return math.prod(gains) if len(gains) == len(self.factors) else None
 
-    def _promoted(self, vectors: Tensor, length: int) -> Tensor:
-        """`vectors` in the precision of the result, so that no factor rounds them on the way."""
-        vectors = self._checked(vectors, length)
-        return vectors.to(torch.promote_types(vectors.dtype, self.dtype.to_real()))
+    def _bands(self) -> Tensor | None:
+        unscaled = [factor for factor in self._parts if not isinstance(_bare(factor), Scaling)]
+        return unscaled[-1]._bands() if unscaled else None
+
+
+class Sum(Composite):
+    """`terms[0] + terms[1] + ...`."""
+
+    def __init__(self, *terms: Operator) -> None:
+        for left, right in pairwise(terms):
+            if left.shape != right.shape:
+                raise ValueError(
+                    f"Cannot add or subtract operators of shapes {left.shape} and {right.shape}"
+                )
+        super().__init__(*terms[0].shape, terms)
+        self.terms = nn.ModuleList(
+            part for term in terms for part in (term._parts if isinstance(term, Sum) else [term])
+        )
+
+    @property
+    def H(self) -> Operator:
+        return Sum(*(term.H for term in self._parts))
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self._promoted(x, self.shape[1])
+        return reduce(torch.add, (term(x) for term in self._parts))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = self._promoted(y, self.shape[0])
+        return reduce(torch.add, (term.adjoint(y) for term in self._parts))
+
+    def columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        return reduce(torch.add, (term.columns(index, dtype or self.dtype) for term in self._parts))
 
 
 class BlockDiagonal(Operator):
@@ -150,10 +174,22 @@ class BlockDiagonal(Operator):
         return self.operator.adjoint(runs).flatten(-2)
 
 
-def _parts(operator: Operator) -> list[Operator]:
-    if isinstance(operator, Product):
-        return list(cast(Iterator[Operator], operator.factors))
-    return [operator]
+def _factors(operator: Operator) -> list[Operator]:
+    return operator._parts if isinstance(operator, Product) else [operator]
+
+
+def _bare(operator: Operator) -> Operator:
+    return operator.operator if isinstance(operator, Adjoint) else operator
+
+
+def _is_simple(factor: Operator, per_row: bool) -> bool:
+    """Whether each row, or else each column, holds at most one nonzero.
+
+    With such a factor on the left, or else on the right, each entry of a product is a single term,
+    so the squared entries multiply as the matrices do.
+    """
+    by_rows = per_row != isinstance(factor, Adjoint)
+    return _bare(factor)._one_per_row if by_rows else _bare(factor)._one_per_column
 
 
 def _joined(factors: list[Operator]) -> Operator:

@@ -26,6 +26,17 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     return value.to(torch.float32 if exact else torch.float64)
 
 
+def as_array(value: Any, name: str) -> Tensor:
+    """`as_tensor`, for a dense array with at least one axis and one entry."""
+    tensor = as_tensor(value, name)
+    if tensor.layout != torch.strided or not tensor.ndim or not tensor.numel():
+        raise ValueError(
+            f"{name} must be a dense array with at least one axis and one entry, but has shape "
+            f"{tuple(tensor.shape)} and layout {tensor.layout}"
+        )
+    return tensor
+
+
 def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
     """The narrowest dtype, float32 or better, that holds all of `dtypes`."""
     result = torch.float32

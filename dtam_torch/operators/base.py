@@ -16,6 +16,8 @@ class Expressions(Protocol):
     def adjoint(self, A: "Operator") -> "Operator": ...
     def times(self, A: "Operator", other: Any) -> Any: ...
     def times_from_left(self, A: "Operator", other: Any) -> Any: ...
+    def add(self, left: Any, right: Any, subtract: bool = False) -> "Operator": ...
+    def scale(self, A: "Operator", factor: Any, divide: bool = False) -> "Operator": ...
 
 
 class Operator(nn.Module):
@@ -31,6 +33,8 @@ class Operator(nn.Module):
     _borrowed: tuple[str, ...] = ()
     # Set once `as_operator` has tested the adjoint, which it then does not do again.
     _verified = False
+    # Whether no row, or no column, holds more than one nonzero.
+    _one_per_row = _one_per_column = False
 
     def __init__(self, m: int, n: int) -> None:
         super().__init__()
@@ -89,6 +93,29 @@ class Operator(nn.Module):
     def __rmatmul__(self, other: Any) -> Any:
         return self._expressions.times_from_left(self, other)
 
+    def __add__(self, other: Any) -> "Operator":
+        return self._expressions.add(self, other)
+
+    def __radd__(self, other: Any) -> "Operator":
+        return self._expressions.add(other, self)
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self._expressions.add(self, other, subtract=True)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return self._expressions.add(other, self, subtract=True)
+
+    def __mul__(self, factor: Any) -> "Operator":
+        return self._expressions.scale(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return self._expressions.scale(self, divisor, divide=True)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
     def extra_repr(self) -> str:
         return f"shape={self.shape}"
 
@@ -96,6 +123,20 @@ class Operator(nn.Module):
     def _keeps_norms(self) -> bool:
         """Whether `AᴴA = I` is known to hold."""
         return False
+
+    @property
+    def _row_gain(self) -> float | None:
+        """The `c` for which `AAᴴ = cI` is known to hold."""
+        return 1.0 if self._keeps_norms and self.shape[0] == self.shape[1] else None
+
+    @property
+    def _pinned_device(self) -> torch.device | None:
+        """The device that an input must be on, or None where the operator follows its input."""
+        return _first_pin(self)
+
+    def _bands(self) -> Tensor | None:
+        """Labels from 0 up, int64 `(n,)` on the CPU, of the columns that share statistics."""
+        return None
 
     def _adjoint_columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """`columns` of the conjugate transpose: `(..., p) -> (..., n, p)`."""
@@ -145,3 +186,12 @@ class Operator(nn.Module):
                 f"(..., {length}) here, but got {tuple(tensor.shape)}"
             )
         return tensor.to(working_dtype(tensor.dtype))
+
+
+def _first_pin(module: nn.Module) -> torch.device | None:
+    own = chain(module.parameters(recurse=False), module.buffers(recurse=False))
+    inner = (
+        child._pinned_device if isinstance(child, Operator) else _first_pin(child)
+        for child in module.children()
+    )
+    return next(filter(None, chain((tensor.device for tensor in own), inner)), None)

@@ -57,6 +57,10 @@ class Dense(Operator):
     ) -> Tensor:
         return self.matrix.to(dtype=dtype or self.dtype, device=device)
 
+    @property
+    def _pinned_device(self) -> torch.device:
+        return self.matrix.device
+
     def _adjoint_columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         return self._pick(self.matrix, index).mH.resolve_conj().to(dtype or self.dtype)
 

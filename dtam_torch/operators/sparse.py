@@ -73,6 +73,10 @@ class Sparse(Operator):
         matrix = values.new_zeros(self.shape).index_put_((rows, columns), values)
         return matrix.to(dtype=dtype or self.dtype, device=device)
 
+    @property
+    def _pinned_device(self) -> torch.device | None:
+        return None if self.matrix is None else self.matrix.device
+
     def _row_energy(self, weights: Tensor) -> Tensor:
         rows, columns, values = self._entries()
         return _gather_and_add(weights, columns, _squares(values, weights), rows, self.shape[0])

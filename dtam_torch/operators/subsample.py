@@ -18,6 +18,7 @@ class Subsample(Operator):
     """
 
     index: Tensor
+    _one_per_row = True
 
     def __init__(self, n: int, index: Any) -> None:
         positions = _as_positions(index, as_size(n, "n"))
@@ -35,6 +36,14 @@ class Subsample(Operator):
 
     def column_energy(self, weights: Tensor) -> Tensor:
         return self.adjoint(weights)
+
+    @property
+    def _pinned_device(self) -> None:
+        return None
+
+    @property
+    def _row_gain(self) -> float | None:
+        return 1.0 if len(self.index.unique()) == len(self.index) else None
 
     def _row_energy(self, weights: Tensor) -> Tensor:
         return self(weights)

@@ -76,6 +76,19 @@ class _Pyramid(Operator):
     def _keeps_norms(self) -> bool:
         return self._orthogonal and self.shape[0] == self.shape[1]
 
+    @property
+    def _row_gain(self) -> float | None:
+        # Cropping to an odd size only drops rows of an orthogonal matrix.
+        return 1.0 if self._orthogonal else None
+
+    def _bands(self) -> Tensor:
+        """From coarse to fine. The zero columns in the layout's gaps come last."""
+        places = [at for level in range(self.levels, 0, -1) for _, at in self._places(level)]
+        labels = torch.full(self.coefficient_shape, len(places), device="cpu")
+        for label, place in enumerate(places):
+            labels[place] = label
+        return labels.flatten()
+
     def _places(self, level: int) -> Iterator[tuple[Band, tuple[Any, ...]]]:
         """The bands stored for `level`, each with its place among the coefficients."""
         starts = map(sum, zip(self._sizes[-1], *self._sizes[level + 1 :], strict=True))

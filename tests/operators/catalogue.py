@@ -6,6 +6,8 @@ import numpy as np
 import pywt
 import scipy.fft
 import scipy.linalg
+import scipy.ndimage
+import scipy.signal
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
@@ -13,12 +15,17 @@ import torch
 from dtam_torch.operators import (
     DCT,
     FFT,
+    Convolution,
     Dense,
+    Diagonal,
     Gaussian,
     Hadamard,
+    HStack,
+    Identity,
     Operator,
     Sparse,
     Subsample,
+    VStack,
     Wavelet,
     Wavelet2D,
     as_operator,
@@ -56,6 +63,15 @@ def cosine(*shape):
     return matrix_of(lambda x: scipy.fft.dctn(x, norm="ortho"), shape)
 
 
+def convolving(shape, kernel, mode):
+    if mode == "circular":  # On an axis of even length, ndimage centres the kernel one later.
+        origin = [size % 2 - 1 for size in kernel.shape]
+        return matrix_of(
+            lambda x: scipy.ndimage.convolve(x, kernel, mode="wrap", origin=origin), shape
+        )
+    return matrix_of(lambda x: scipy.signal.convolve(x, kernel, mode, "direct"), shape)
+
+
 def pywt_analysis(signal, wavelet, levels):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Level value")
@@ -80,6 +96,7 @@ def _catalogue():
     keep, repeats = Subsample(32, rows), [3, 0, 3, -1]
     db2, haar2d = pywt_synthesis((32,), "db2", 3), pywt_synthesis((4, 8), "haar", 2)
     gaussian = Gaussian(20, 32, seed=1, dtype=torch.float64)
+    gains, taps, patch = normal(32, complex=True), normal(5), normal(2, 3, complex=True)
     return {
         "dense": (Dense(real), real),
         "dense complex": (Dense(wide), wide),
@@ -112,6 +129,20 @@ def _catalogue():
         "per sample on the left": (torch.from_numpy(stack) @ Wavelet(32, "db2", 3), stack @ db2),
         "per sample on the right": (DCT(20) @ stack, cosine(20) @ stack),
         "product adjoint": ((stack @ FFT(32)).H, (stack @ fourier(32)).conj().swapaxes(1, 2)),
+        "identity": (Identity((3, 4)), np.eye(12)),
+        "diagonal": (Diagonal(gains.reshape(4, 8)), np.diag(gains)),
+        "convolution": (Convolution(24, taps), convolving((24,), taps, "same")),
+        "convolution 2-d": (Convolution((4, 5), patch, "full"), convolving((4, 5), patch, "full")),
+        "scaled": (2j * keep @ (DCT(32) / 3) @ Diagonal(gains), 2j / 3 * cosine(32)[rows] * gains),
+        "sum": (stack - keep @ FFT(32) + keep, stack - fourier(32)[rows] + np.eye(32)[rows]),
+        "side by side": (
+            keep @ HStack([FFT(32), tall, -Wavelet(32, "db2", 3)]),
+            np.hstack([fourier(32), tall, -db2])[rows],
+        ),
+        "on top, per sample": (
+            VStack([DCT(32), stack]),
+            np.concatenate([np.broadcast_to(cosine(32), (3, 32, 32)), stack], axis=1),
+        ),
         "scipy operator": (as_operator(scipy.sparse.linalg.aslinearoperator(real)), real),
         "scipy complex operator": (as_operator(scipy.sparse.linalg.aslinearoperator(wide)), wide),
         "user's own": (PlusRunningSum(9), np.eye(9) + np.tri(9)),
