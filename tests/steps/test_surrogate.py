@@ -96,8 +96,11 @@ def test_qpth_and_our_solver_give_the_same_gradients(monkeypatch):
 
 
 def test_gradient_in_gamma_follows_the_slope_of_the_mean_loss():
-    """Over many samples the loss's steps blur into a slope, which finite differences measure."""
-    A, x, y = gaussian(40, 80, 12, batch=600, noise=0.01, dtype=torch.float32)
+    """Over many samples the loss's steps blur into a slope, which finite differences measure.
+
+    Over seeds the ratios are 0.7 ± 0.05. Fewer samples leave the differences too noisy to test.
+    """
+    A, x, y = gaussian(40, 80, 12, batch=4000, noise=0.01, dtype=torch.float32)
     gamma, step = 0.3, 0.1
 
     def loss(layer, value):
@@ -108,11 +111,12 @@ def test_gradient_in_gamma_follows_the_slope_of_the_mean_loss():
     slopes = [(loss(i, gamma + step) - loss(i, gamma - step)) / (2 * step) for i in range(3)]
     found = gradients(network(A, 12, depth=3, gamma=gamma), y, x)[:, 0] / (gamma * (1 - gamma))
     ratios = found / torch.stack(slopes)
-    assert ((ratios > 0.5) & (ratios < 2)).all(), ratios
+    assert ((ratios > 0.5) & (ratios < 1)).all(), ratios
 
 
 def test_gradient_in_beta_follows_the_slope_of_the_mean_loss():
-    A, x, y = gaussian(40, 80, 12, batch=600, noise=0.01, dtype=torch.float32)
+    """Over seeds the ratio is 1.45 ± 0.15."""
+    A, x, y = gaussian(40, 80, 12, batch=4000, noise=0.01, dtype=torch.float32)
     beta, step = 0.4, 0.1
 
     def loss(value):
@@ -121,7 +125,7 @@ def test_gradient_in_beta_follows_the_slope_of_the_mean_loss():
 
     slope = (loss(beta + step) - loss(beta - step)) / (2 * step)
     found = gradients(network(A, 12, depth=3, gamma=0.3, beta=beta), y, x)[:, 1].sum()
-    assert 0.5 < found / (beta * (1 - beta)) / slope < 2
+    assert 0.9 < found / (beta * (1 - beta)) / slope < 2.5
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
