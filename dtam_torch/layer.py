@@ -1,6 +1,6 @@
 """One DTAM iteration."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -13,6 +13,7 @@ from .core.problem import Problem
 from .core.state import State
 from .means import GeneralizedMean, LogSumExp
 from .operators.arrays import working_dtype
+from .steps import ranking
 from .steps.compression import compress
 from .steps.memory import followed_gradient, remember
 from .steps.open_problem import OpenProblem
@@ -38,10 +39,12 @@ class DTAMLayer(nn.Module):
         mean: the generalized mean of the top-q rule; log-sum-exp by default. One that is also an
             `nn.Module` is trained and saved with the layer.
         learnable: whether `gamma` and `beta` are trained. They are then sigmoids of parameters.
+        score: a module that ranks the columns for top-q; see `dtam_torch.scores`.
     """
 
     mean: GeneralizedMean
     learnable: bool
+    score: nn.Module | None
     _gamma: float
     _beta: float
 
@@ -51,19 +54,25 @@ class DTAMLayer(nn.Module):
         beta: float = 0.4,
         mean: GeneralizedMean | None = None,
         learnable: bool = False,
+        score: nn.Module | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(mean, GeneralizedMean | None):
             raise TypeError(f"mean must be a dtam_torch.means.GeneralizedMean, but is {mean!r}")
+        if not isinstance(score, nn.Module | None):
+            raise TypeError(f"score must be an nn.Module, such as ConvScore(), but is {score!r}")
         # Module.__setattr__ would take as long, over 50 layers, as a small solve.
         vars(self).update(
             mean=_DEFAULT_MEAN if mean is None else mean,
             learnable=learnable,
+            score=None,
             _gamma=check_real("gamma", gamma, 0, 1, "(]"),
             _beta=check_real("beta", beta, 0, 1, "[)"),
         )
         if isinstance(mean, nn.Module):
             self.mean = mean
+        if score is not None:
+            self.score = score
         if learnable:
             self.gamma_logit = nn.Parameter(torch.tensor(self._gamma).logit(_MARGIN))
             self.beta_logit = nn.Parameter(torch.tensor(self._beta).logit(_MARGIN))
@@ -81,6 +90,7 @@ class DTAMLayer(nn.Module):
     def forward(self, problem: Problem, state: State) -> State:
         state = self._enter(problem, state)
         memory = self.remember(problem, state)
+        state = self._scored(problem, state, memory)
         proposed = self.top_q(problem, state, memory)
         support = self.compress(problem, state, memory, proposed)
         fitted = self.project(problem, state, support)
@@ -91,8 +101,10 @@ class DTAMLayer(nn.Module):
         return remember(cast(Tensor, state.memory), problem.gradient(state), self.beta)
 
     def top_q(self, problem: Problem, state: State, memory: Tensor) -> Tensor:
-        """2. Top-q: the support of the `q` largest entries of `memory`."""
+        """2. Top-q: the support of the `q` largest entries of `memory`, or of the score."""
         with torch.no_grad():
+            if state.logits is not None:
+                memory = ranking.strength(state.logits, memory, state.x)
             return top_q(memory.detach(), problem.k, float(self.gamma), self.mean)
 
     def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
@@ -117,15 +129,32 @@ class DTAMLayer(nn.Module):
             return Surrogate(problem, state, self.gamma, self.mean).entered()
         return state
 
+    def _scored(self, problem: Problem, state: State, memory: Tensor) -> State:
+        """The state with this layer's logits in place of the last one's."""
+        if self.score is None:
+            return state if state.logits is None else replace(state, logits=None)
+        features = ranking.features(memory, problem.gradient(state), state.x, state.residual)
+        logits = ranking.logits_of(self.score, features)
+        if not logits.isfinite().all():
+            raise ValueError(f"the score gave NaN or infinity in iteration {state.iteration + 1}")
+        return replace(state, logits=logits)
+
     def _leave(
         self, before: State, memory: Tensor, proposed: Tensor, support: Tensor, fitted: State
     ) -> State:
         """`fitted`, with what the next layer and the stopping rule need of this one."""
         if not isinstance(fitted, State):
             raise TypeError(f"project must return a State, but gave a {type(fitted).__name__}")
-        searched = followed_gradient(cast(Tensor, before.gradient).detach(), proposed)
+        # A score may never follow the gradient, so each of its proposals counts as a search.
+        gradient, logits = cast(Tensor, before.gradient).detach(), before.logits
+        searched = followed_gradient(gradient, proposed) if logits is None else None
         after = replace(
-            fitted, memory=memory, iteration=before.iteration + 1, searched=searched, surrogate=None
+            fitted,
+            memory=memory,
+            iteration=before.iteration + 1,
+            logits=logits,
+            searched=searched,
+            surrogate=None,
         )
         if before.surrogate is None:
             return after
@@ -134,15 +163,22 @@ class DTAMLayer(nn.Module):
     def _choices_are_trained(self, problem: Problem, state: State) -> bool:
         if isinstance(problem, OpenProblem) and not self.learnable:
             return problem.steering is not None and problem.projection.factorises
+        if self.score is not None and not (self.learnable or problem.projection.factorises):
+            return False  # A loss on the logits needs no surrogate.
         return state.membership is not None or any(p.requires_grad for p in self.parameters())
 
-    def _is_plain(self) -> bool:
-        """Whether this is the paper's iteration, with no code of the user's in or around it."""
+    def _is_closed(self) -> bool:
+        """Whether no code of the user's handles the iterate. A score only chooses columns."""
         return (
             type(self) is DTAMLayer
             and not (self._forward_hooks or self._forward_pre_hooks)
             and _STEPS.isdisjoint(vars(self))
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "score"):  # Pickles of format 1 have none.
+            self.score = None
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         # State dicts of format 1 hold nothing of a mean, which then keeps the values it has.
@@ -156,12 +192,17 @@ class DTAMLayer(nn.Module):
             return f"gamma={float(self.gamma):.3g}, beta={float(self.beta):.3g}"
 
 
-def are_plain(layers: Iterable[nn.Module]) -> bool:
+def are_plain(layers: Sequence[nn.Module]) -> bool:
     """Whether `layers` run the paper's iterations and nothing else."""
+    return are_closed(layers) and all(layer.score is None for layer in layers)
+
+
+def are_closed(layers: Iterable[nn.Module]) -> bool:
+    """Whether each iterate of `layers` is sure to be least squares on a support."""
     registry = nn.modules.module
     if registry._global_forward_hooks or registry._global_forward_pre_hooks:
         return False
-    return all(isinstance(layer, DTAMLayer) and layer._is_plain() for layer in layers)
+    return all(isinstance(layer, DTAMLayer) and layer._is_closed() for layer in layers)
 
 
 def _inside_unit_interval(logit: Tensor) -> Tensor:

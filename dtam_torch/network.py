@@ -1,7 +1,7 @@
 """DTAM's iterations, stacked."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from .engine.plan import Plan
 from .engine.solver import Solver
 from .engine.unrolling import unroll
 from .kernel import dispatch
-from .layer import DTAMLayer, are_plain
+from .layer import DTAMLayer, are_closed
 from .means import GeneralizedMean
 from .numerics.reference import require_qpth
 from .operators import Operator
@@ -46,6 +46,8 @@ class DTAMNet(Solver):
         early_stop: if false, run exactly `depth` iterations and return the last iterate.
             Otherwise each sample stops once it is solved or has settled, with its best iterate.
         learnable: whether each layer trains its own `gamma` and `beta`.
+        score: a module that ranks the columns for top-q in place of the memory, or a list with one
+            for each layer. See `dtam_torch.scores`.
         backend: "auto", "compiled", "torch" or "reference".
     """
 
@@ -62,6 +64,7 @@ class DTAMNet(Solver):
         min_change: float | None = None,
         early_stop: bool = True,
         learnable: bool = False,
+        score: nn.Module | Sequence[nn.Module | None] | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__(A, k, tol=tol, min_change=min_change, early_stop=early_stop)
@@ -71,7 +74,10 @@ class DTAMNet(Solver):
             require_qpth()
         self.backend = backend
         depth = check_integer("depth", depth, 1)
-        self.layers = nn.ModuleList(DTAMLayer(gamma, beta, mean, learnable) for _ in range(depth))
+        scores: Any = score if isinstance(score, Sequence | nn.ModuleList) else [score] * depth
+        if len(scores) != depth:
+            raise ValueError(f"score lists {len(scores)} modules, but depth is {depth}")
+        self.layers = nn.ModuleList(DTAMLayer(gamma, beta, mean, learnable, s) for s in scores)
         if mean is not None and mean.theta is not None and len(mean.theta) != self.k:
             raise ValueError(f"theta must have k = {self.k} weights, but has {len(mean.theta)}")
 
@@ -105,18 +111,19 @@ class DTAMNet(Solver):
         return Plan.of(operator, batch, self.k, width, depth=depth, kernel=kernel)
 
     def _layers_plan(self, operator: Operator, batch: Batch, every_iterate: bool) -> Plan:
-        plain, trained = are_plain(self.layers), bool(self._trained())
+        closed, trained = are_closed(self.layers), bool(self._trained())
         plan = Plan.of(
             operator,
             batch,
             self.k,
             self._width(operator),
             depth=len(self.layers),
-            gram=plain,
+            gram=closed,
             reference=self.backend == "reference",
-            rough=plain and self.early_stop and not (every_iterate or trained),
+            rough=closed and self.early_stop and not (every_iterate or trained),
         )
-        return plan if plain else replace(plan, open=True, steering=Steering() if trained else None)
+        steering = Steering() if trained else None
+        return plan if closed else replace(plan, open=True, steering=steering)
 
     def _trained(self) -> list[Tensor]:
         if not torch.is_grad_enabled():

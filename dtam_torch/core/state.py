@@ -20,6 +20,7 @@ class State:
         memory: `(B, n)`, the search direction `r`, which starts at zero. None where the solver
             keeps none, and in the states that `DTAMNet.unroll` yields.
         iteration: how many iterations led here.
+        logits: `(B, n)`, what the score of the layer that led here gave, if it has one.
     """
 
     x: Tensor
@@ -27,6 +28,7 @@ class State:
     residual: Tensor
     memory: Tensor | None = None
     iteration: int = 0
+    logits: Tensor | None = None
 
     # The other fields are private.
     # (B,), false where the iteration only followed stale memory, so that its failure to improve

@@ -38,7 +38,8 @@ def unroll(
             residual = _residual(plan, batch, x)
         x, residual = (value.masked_fill(invalid[:, None], torch.nan) for value in (x, residual))
         x, support, residual = (v.view(*batch.shape, v.shape[-1]) for v in (x, support, residual))
-        yield State(x, support, residual, iteration=count)
+        logits = _logits(running, batch)
+        yield State(x, support, residual, iteration=count, logits=logits)
 
 
 def _joined(running: list[tuple[Problem, State]], batch: Batch, n: int) -> tuple[Tensor, Tensor]:
@@ -50,6 +51,11 @@ def _joined(running: list[tuple[Problem, State]], batch: Batch, n: int) -> tuple
         torch.cat([problem.to_user_scale(state.x) for problem, state in running]),
         torch.cat([supports.widen(state.support, width) for _, state in running]),
     )
+
+
+def _logits(running: list[tuple[Problem, State]], batch: Batch) -> Tensor | None:
+    parts = [state.logits for _, state in running if state.logits is not None]
+    return torch.cat(parts).view(*batch.shape, -1) if parts else None
 
 
 def _residual(plan: Plan, batch: Batch, x: Tensor) -> Tensor:

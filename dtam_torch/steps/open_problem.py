@@ -47,6 +47,7 @@ class OpenProblem(Problem):
             self.y - self.measure(state.x),
             torch.zeros_like(x) if state.memory is None else state.memory,
             state.iteration,
+            state.logits,
             searched=state.searched,
             membership=state.membership,
         )

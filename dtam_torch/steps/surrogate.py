@@ -18,6 +18,7 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from ..core import supports
 from ..core.problem import Problem
@@ -27,6 +28,7 @@ from ..means import GeneralizedMean
 from ..numerics.implicit import derivative
 from .compression import Cut, compress
 from .open_problem import OpenProblem
+from .ranking import strength
 
 # The widths of the sigmoids: in γ, and in the logarithm of a magnitude.
 _GAMMA_WIDTH = 0.05
@@ -65,7 +67,7 @@ class Surrogate:
     def attach(self, proposed: Tensor, support: Tensor, after: State) -> State:
         """`after` with the same values, and a backward pass that reaches the layer's choices."""
         self.memory = cast(Tensor, after.memory)
-        self.d_membership = self._d_candidates(proposed)
+        self.d_membership = self._d_candidates(proposed, after.logits)
         if self.cut is not None:
             crowded, pool, weighted = self.cut
             d_kept = self._d_kept(crowded, pool, _magnitude(weighted), support[crowded])
@@ -91,9 +93,11 @@ class Surrogate:
         gradient = self.problem.gradient(before) - self.problem.correlate(self.problem.measure(d_x))
         return replace(before, x=before.x.detach() + d_x, gradient=gradient, membership=membership)
 
-    def _d_candidates(self, proposed: Tensor) -> Tensor:
+    def _d_candidates(self, proposed: Tensor, logits: Tensor | None) -> Tensor:
         """The derivative of each column's membership of the candidates, `(B, n)`."""
-        before, magnitude = self.before, _magnitude(self.memory)
+        before = self.before
+        ranking = self.memory if logits is None else strength(logits, self.memory, before.x)
+        magnitude = _magnitude(ranking)
         top, ranked = supports.largest(magnitude.detach(), self.problem.k + 1)
         cut = _cut(top, supports.size(proposed))
         held = _indicator(before.support, magnitude)
@@ -102,8 +106,11 @@ class Surrogate:
         )
 
         # Whether a column would be proposed from outside the support, and from inside it.
-        from_outside = _gate((before.x + self.memory).detach().abs(), cut)
-        from_inside = _gate((self.memory - self.problem.gradient(before)).detach().abs(), cut)
+        if logits is None:
+            outside, inside = before.x + self.memory, self.memory - self.problem.gradient(before)
+        else:
+            outside, inside = softplus(logits), torch.zeros_like(logits)
+        from_outside, from_inside = (_gate(v.detach().abs(), cut) for v in (outside, inside))
         freed = ((from_outside - from_inside) * d_held).sum(-1, keepdim=True)
 
         gate = _gate(magnitude, cut)
@@ -120,11 +127,11 @@ class Surrogate:
         gate = torch.sigmoid((self.gamma - divide(f[:, :-1], f[:, -1:])) / max(_GAMMA_WIDTH, 1 / k))
         return supports.scatter(derivative(gate), ranked[:, 1:k], self.problem.n)
 
-    def _d_kept(self, crowded: Tensor, pool: Tensor, strength: Tensor, kept: Tensor) -> Tensor:
+    def _d_kept(self, crowded: Tensor, pool: Tensor, sizes: Tensor, kept: Tensor) -> Tensor:
         """The derivative of membership after compression, for the `crowded` samples: `(C, n)`."""
         k, n = self.problem.k, self.problem.n
-        cut = _cut(strength.detach().topk(k + 1).values, supports.size(kept))
-        gate = supports.scatter(_gate(strength, cut), pool, n)
+        cut = _cut(sizes.detach().topk(k + 1).values, supports.size(kept))
+        gate = supports.scatter(_gate(sizes, cut), pool, n)
         # A column outside the pool would have come in with its memory as its strength.
         would_stay = (self.memory[crowded].abs() > cut).to(gate.dtype)
         stays = torch.where(_indicator(pool, gate) > 0, _indicator(kept, gate), would_stay)
