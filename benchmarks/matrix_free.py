@@ -1,10 +1,14 @@
 """Recover a sparse signal from random DCT samples: DTAMNet beside PyLops' FISTA and SPGL1.
 
     python benchmarks/matrix_free.py
+    python benchmarks/matrix_free.py --products
 
 Each solver runs in a process of its own, so that its peak memory is its own. The peers are
 favoured: untimed runs that know the true signal pick FISTA's threshold, SPGL1's tolerance, and the
 iteration at which each first reaches the target error. The timed runs stop there.
+
+`--products` times no solver, but a forward and an adjoint product of `Subsample @ FFT @ Wavelet2D`
+beside the same products written with SciPy and PyWavelets.
 """
 
 import argparse
@@ -13,6 +17,7 @@ import resource
 import statistics
 import sys
 import time
+import timeit
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -178,6 +183,47 @@ def measure(name: str, options: argparse.Namespace) -> Result:
     return Result(setting, statistics.median(seconds), error, megabytes)
 
 
+def compare_products(side: int, options: argparse.Namespace) -> None:
+    """A quarter of the Fourier samples of a square picture, from its complex db4 coefficients."""
+    import pywt
+    import torch
+
+    from dtam_torch.operators import FFT, Subsample, Wavelet2D
+
+    torch.set_num_threads(options.threads)
+    random, shape, n = np.random.default_rng(options.seed), (side, side), side**2
+    rows = np.sort(random.choice(n, n // 4, replace=False))
+    real, imaginary = random.standard_normal((2, n)).astype(options.dtype)
+    x, basis = real + 1j * imaginary, Wavelet2D(shape, "db4")
+    A, tensor = Subsample(n, rows) @ FFT(shape) @ basis, torch.from_numpy(x)
+    bank = {"wavelet": pywt.Wavelet("db4"), "mode": "periodization"}
+    _, places = pywt.coeffs_to_array(pywt.wavedec2(np.zeros(shape), level=basis.levels, **bank))
+
+    def peer() -> np.ndarray:
+        picture = pywt.waverec2(pywt.array_to_coeffs(x.reshape(shape), places, "wavedec2"), **bank)
+        y = scipy.fft.fft2(picture, norm="ortho").ravel()[rows]
+        spectrum = np.zeros_like(x)
+        spectrum[rows] = y
+        picture = scipy.fft.ifft2(spectrum.reshape(shape), norm="ortho")
+        return pywt.coeffs_to_array(pywt.wavedec2(picture, level=basis.levels, **bank))[0].ravel()
+
+    def ours() -> np.ndarray:
+        return A.adjoint(A(tensor)).numpy()
+
+    difference = np.linalg.norm(ours() - peer()) / np.linalg.norm(peer())
+    calls = max(1, 2**19 // n)
+    clock = time.process_time if options.threads == 1 else time.perf_counter
+    # The two take turns, so that a change in the machine's load meets both.
+    rounds = [
+        [timeit.timeit(product, timer=clock, number=calls) / calls for product in (ours, peer)]
+        for _ in range(3 * options.repeats)
+    ]
+    mine, theirs = 1e3 * np.median(rounds, axis=0)
+    print(
+        f"| {side}² | {mine:.2f} ms | {theirs:.2f} ms | {mine / theirs:.2f}× | {difference:.0e} |"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("-n", type=int, default=2**18, help="length of the signal")
@@ -187,10 +233,17 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--products", action="store_true", help="time products, not solvers")
     options = parser.parse_args()
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = str(options.threads)
 
+    if options.products:
+        print("| Picture | Operator | SciPy and PyWavelets | Ratio | Relative difference |")
+        print("| --- | --- | --- | --- | --- |")
+        for side in (64, 128, 256, 512):
+            compare_products(side, options)
+        return
     print(f"n = {options.n}, m = {options.m}, k = {options.k}, {options.dtype}\n")
     print("| Solver | Setting | Median time | Relative error | Peak memory |")
     print("| --- | --- | --- | --- | --- |")

@@ -37,11 +37,19 @@ def as_array(value: Any, name: str) -> Tensor:
     return tensor
 
 
+def constant_like(array: np.ndarray, like: Tensor) -> Tensor:
+    """`array` as a tensor like the real `like`; rounded first, as not every device has float64."""
+    rounded = array.astype(np.float64 if like.dtype == torch.float64 else np.float32, copy=False)
+    tensor = torch.from_numpy(rounded)
+    return tensor if like.is_cpu and like.dtype == tensor.dtype else tensor.to(like)
+
+
 def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
     """The narrowest dtype, float32 or better, that holds all of `dtypes`."""
     result = torch.float32
     for dtype in dtypes:
-        result = torch.promote_types(result, dtype)
+        if dtype != result:
+            result = torch.promote_types(result, dtype)
     return result
 
 
@@ -60,6 +68,11 @@ def as_shape(value: Any, name: str) -> tuple[int, ...]:
     return tuple(as_size(size, f"Each size in {name}") for size in sizes)
 
 
+def corner(sizes: Iterable[int]) -> tuple[Any, ...]:
+    """The index of the first `sizes` entries on the last axes."""
+    return (..., *map(slice, sizes))
+
+
 def squared_magnitude(values: Tensor) -> Tensor:
     """`|values|²`, without the square root that `abs` takes of complex numbers."""
     return values.real.square() + values.imag.square() if values.is_complex() else values.square()
@@ -67,7 +80,10 @@ def squared_magnitude(values: Tensor) -> Tensor:
 
 def by_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Apply a real linear map to `x`, which may be complex."""
-    return torch.complex(real_map(x.real), real_map(x.imag)) if x.is_complex() else real_map(x)
+    if not x.is_complex():
+        return real_map(x)
+    x = x.resolve_conj()  # `vmap` cannot take the imaginary part of a lazy conjugate.
+    return torch.complex(real_map(x.real), real_map(x.imag))
 
 
 def _as_native_array(value: Any, name: str) -> np.ndarray:

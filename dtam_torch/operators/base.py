@@ -1,5 +1,6 @@
 """The interface that every solver is written against."""
 
+from collections.abc import Iterable
 from itertools import chain
 from typing import Any, ClassVar, Protocol
 
@@ -8,6 +9,8 @@ from torch import Tensor, nn
 
 from . import blocks
 from .arrays import as_size, as_tensor, working_dtype
+
+_WORKING_DTYPES = {torch.float32, torch.float64, torch.complex64, torch.complex128}
 
 
 class Expressions(Protocol):
@@ -43,8 +46,10 @@ class Operator(nn.Module):
     @property
     def dtype(self) -> torch.dtype:
         """The narrowest dtype that holds the entries; a solver promotes it with that of `y`."""
-        held = chain(self.parameters(), self.buffers())
-        return working_dtype(*(tensor.dtype for tensor in held))
+        held: Iterable[Tensor | None] = chain(self._parameters.values(), self._buffers.values())
+        if self._modules:  # Walking the tree costs as much as a small product.
+            held = chain(self.parameters(), self.buffers())
+        return working_dtype(*(tensor.dtype for tensor in held if tensor is not None))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -185,7 +190,7 @@ class Operator(nn.Module):
                 f"{type(self).__name__} of shape {self.shape} needs an input of shape "
                 f"(..., {length}) here, but got {tuple(tensor.shape)}"
             )
-        return tensor.to(working_dtype(tensor.dtype))
+        return tensor if tensor.dtype in _WORKING_DTYPES else tensor.to(working_dtype(tensor.dtype))
 
 
 def _first_pin(module: nn.Module) -> torch.device | None:

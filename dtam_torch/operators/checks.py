@@ -1,7 +1,5 @@
 """Check an operator's two products against its shape and against each other."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -26,15 +24,7 @@ def verify(A: Operator, tol: float, dtype: torch.dtype | None = None, seed: int 
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         image = _product(A, name, "forward", x.to(device, copy=True), m)
         back = _product(A, name, "adjoint", y.to(device, copy=True), n)
-    # Wide and of unit scale, so that the sums below add no round-off and cannot overflow.
-    wide = working_dtype(dtype, torch.float64)
-    x, y, image, back = (vectors.cpu().to(wide) for vectors in (x, y, image, back))
-    largest = max(float(image.abs().max()), float(back.abs().max()))
-    if not largest:
-        return 0.0
-    image, back = image / largest, back / largest
-    gap = torch.linalg.vecdot(y, image) - torch.linalg.vecdot(back, x)
-    mismatch = math.sqrt(_total(gap) / max(_total(image), _total(back)))
+    mismatch = _mismatch(x, y, image.cpu(), back.cpu())
     if mismatch > tol:
         raise ValueError(
             f"{name} fails the adjoint test: <Ax, y> and <x, Aᴴy> differ by {mismatch:.2g} of "
@@ -45,8 +35,15 @@ def verify(A: Operator, tol: float, dtype: torch.dtype | None = None, seed: int 
     return mismatch
 
 
-def _total(values: Tensor) -> float:
-    return float(values.abs().square().sum())
+def _mismatch(x: Tensor, y: Tensor, image: Tensor, back: Tensor) -> float:
+    """How far `<image, y>` is from `<x, back>`, relative to the products' size."""
+    largest = torch.maximum(image.abs().max(), back.abs().max())
+    if not largest:
+        return 0.0
+    # Of unit scale, so that the sums below cannot overflow.
+    image, back = image / largest, back / largest
+    gap = (y.conj() * image).sum(-1) - (back.conj() * x).sum(-1)
+    return float(gap.norm() / torch.maximum(image.norm(), back.norm()))
 
 
 def _product(A: Operator, name: str, method: str, vectors: Tensor, length: int) -> Tensor:

@@ -35,7 +35,7 @@ class Composite(Operator):
 
     @property
     def _parts(self) -> list[Operator]:
-        return list(cast(Iterable[Operator], next(self.children())))
+        return list(cast(Iterable[Operator], next(iter(self._modules.values()))))
 
     def _adjoint_columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         return self.H.columns(index, dtype)
@@ -43,4 +43,6 @@ class Composite(Operator):
     def _promoted(self, vectors: Tensor, length: int) -> Tensor:
         """`vectors` in the precision of the result, so that no part rounds them on the way."""
         vectors = self._checked(vectors, length)
-        return vectors.to(torch.promote_types(vectors.dtype, self.dtype.to_real()))
+        if self.dtype.to_real() == torch.float32:
+            return vectors
+        return vectors.to(working_dtype(vectors.dtype, torch.float64))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .arrays import as_array, as_shape, squared_magnitude, working_dtype
+from .arrays import as_array, as_shape, corner, squared_magnitude, working_dtype
 from .base import Operator
 from .blocks import slices
 
@@ -102,7 +102,7 @@ class Convolution(Operator):
         there, back = (partial(f, s=self._period, dim=tuple(range(-len(source), 0))) for f in pair)
         gain = there(response)
         grid = back(there(x.to(dtype).unflatten(-1, source)) * (gain.conj() if adjoint else gain))
-        return grid[_corner(target)].flatten(-len(target))
+        return grid[corner(target)].flatten(-len(target))
 
     def _shifts(self, index: Tensor, dtype: torch.dtype, adjoint: bool) -> Tensor:
         """Columns, read from the kernel so that their zeros are exact."""
@@ -125,7 +125,7 @@ class Convolution(Operator):
             return energy
         source, target = self._sides(adjoint)
         grid = squares.new_zeros(*weights.shape[:-1], *self._period)
-        grid[_corner(target)] = weights.unflatten(-1, target)
+        grid[corner(target)] = weights.unflatten(-1, target)
         taps, energy = squares.nonzero(as_tuple=True), energy.clone()
         for run in slices(len(faint), len(taps[0]) * math.prod(weights.shape[:-1])):
             axes = zip(_unravel(faint[run, None], source), taps, self._period, strict=True)
@@ -134,10 +134,6 @@ class Convolution(Operator):
             ]
             energy[..., faint[run]] = (grid[(..., *met)] * squares[taps]).sum(-1)
         return energy
-
-
-def _corner(shape: Shape) -> tuple[Any, ...]:
-    return (..., *map(slice, shape))
 
 
 def _unravel(index: Tensor, shape: Shape) -> list[Tensor]:

@@ -44,7 +44,11 @@ class Dense(Operator):
         return _multiply(self._checked(x, self.shape[1]), self.matrix.mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _multiply(self._checked(y, self.shape[0]).conj(), self.matrix).conj().resolve_conj()
+        y = self._checked(y, self.shape[0])
+        if not self.matrix.is_complex():
+            return _multiply(y, self.matrix)
+        # A lazy conjugate would reach the gradient, where `vmap` cannot take it apart.
+        return _multiply(y.conj_physical(), self.matrix).conj_physical()
 
     def columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         return self._pick(self.matrix.mT, index).mT.to(dtype or self.dtype)

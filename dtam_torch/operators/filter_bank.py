@@ -1,30 +1,89 @@
-"""One level of a periodized two-channel filter bank, along the last axis."""
+"""One level of a periodized two-channel filter bank, along one axis."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .arrays import constant_like
+
 Filters = tuple[tuple[float, ...], tuple[float, ...]]
 
 # Outputs per matrix product. A convolution with so few channels is several times slower.
 _BLOCK = 32
+# Up to this length, a product with the level's whole matrix beats cutting the axis into blocks.
+_WHOLE = 128
 
 
-def split(signal: Tensor, filters: Filters) -> tuple[Tensor, Tensor]:
-    """Correlate with the low and high filters, and keep every other value.
+class Level(NamedTuple):
+    """Between `size` samples and their coefficients: the low half first, the high from `start`."""
 
-    `(..., 2h) -> (..., h), (..., h)`. It is the adjoint of `merge` with the same filters.
-    """
-    both = _circulate(signal, _band(filters, merging=False))
-    return both[..., 0::2], both[..., 1::2]
+    filters: Filters
+    size: int
+    start: int
+
+    @property
+    def half(self) -> int:
+        """The length of each half."""
+        return (self.size + 1) // 2
+
+    def merge(self, x: Tensor, axis: int) -> Tensor:
+        """Add up shifted copies of the filters: `start + half` values on `axis` become `size`."""
+        if self.size <= _WHOLE:
+            return _along(axis, whole_matrix(self, False, x.dtype == torch.float64).T, x)
+        halves = [x.narrow(axis, first, self.half) for first in (0, self.start)]
+        both = torch.stack(halves, dim=axis).flatten(axis - 1, axis)
+        return _circulate(axis, _band(self.filters, merging=True), both).narrow(axis, 0, self.size)
+
+    def split(self, x: Tensor, axis: int, repeat_last: bool = False) -> Tensor:
+        """Correlate with the filters, and keep every other value: the adjoint of `merge`.
+
+        An odd length is made even by a zero, or else by repeating its last value.
+        """
+        if self.size <= _WHOLE:
+            return _along(axis, whole_matrix(self, repeat_last, x.dtype == torch.float64), x)
+        if self.size % 2:
+            last = x.narrow(axis, -1, 1)
+            x = torch.cat([x, last if repeat_last else torch.zeros_like(last)], dim=axis)
+        both = _circulate(axis, _band(self.filters, merging=False), x)
+        low, high = both.unflatten(axis, (self.half, 2)).unbind(axis)
+        gap = [torch.zeros_like(low.narrow(axis, 0, 1))] * (self.start - self.half)
+        return torch.cat([low, *gap, high], dim=axis)
 
 
-def merge(low: Tensor, high: Tensor, filters: Filters) -> Tensor:
-    """Add up shifted copies of the two filters: `(..., h), (..., h) -> (..., 2h)`."""
-    both = torch.stack([low, high], dim=-1).flatten(-2)
-    return _circulate(both, _band(filters, merging=True))
+def _circulate(axis: int, band: np.ndarray, x: Tensor) -> Tensor:
+    """Apply `band` to each block of a periodic axis that is longer than the filters."""
+    length, window = x.shape[axis], band.shape[1]
+    before = (window - _BLOCK) // 2
+    after = before + -length % _BLOCK
+    padded = torch.cat([x.narrow(axis, -before, before), x, x.narrow(axis, 0, after)], dim=axis)
+    windows = padded.unfold(axis, window, _BLOCK).movedim(-1, axis).contiguous()
+    return _along(axis, band, windows).flatten(axis - 1, axis).narrow(axis, 0, length)
+
+
+def _along(axis: int, matrix: np.ndarray, x: Tensor) -> Tensor:
+    """Apply `matrix` on the last axis, or on the one before it."""
+    if axis == -1:
+        return x.matmul(constant_like(matrix.T, x))
+    # Expanded, as matmul would otherwise transpose and copy `x`.
+    left = constant_like(matrix, x).expand(*x.shape[:-2], -1, -1)
+    return left.bmm(x) if x.ndim == 3 else left.matmul(x)
+
+
+@lru_cache(maxsize=128)
+def whole_matrix(level: Level, repeat_last: bool, double: bool) -> np.ndarray:
+    """The matrix of `level.split`."""
+    taps, half = np.array(level.filters), level.half
+    rows = np.arange(half)[:, None]
+    samples = (2 * rows + np.arange(taps.shape[1]) + 1 - taps.shape[1] // 2) % (2 * half)
+    matrix = np.zeros((level.start + half, 2 * half))
+    np.add.at(matrix, (rows, samples), taps[0])
+    np.add.at(matrix, (rows + level.start, samples), taps[1])
+    if repeat_last and level.size % 2:
+        matrix[:, -2] += matrix[:, -1]
+    return matrix[:, : level.size].astype(np.float64 if double else np.float32)
 
 
 @lru_cache(maxsize=64)
@@ -37,17 +96,4 @@ def _band(filters: Filters, merging: bool) -> np.ndarray:
     # Coefficients alternate low and high. The offset is that of PyWavelets' periodization.
     tap = sample - 2 * (coefficient // 2) + margin - 1
     inside = (tap >= 0) & (tap < taps.shape[1])
-    return np.where(inside, taps[coefficient % 2, tap * inside], 0.0)
-
-
-def _circulate(x: Tensor, band: np.ndarray) -> Tensor:
-    """Apply `band` to each block of the periodic sequence `x`."""
-    length, window = x.shape[-1], band.shape[0]
-    before = (window - _BLOCK) // 2
-    after = before + -length % _BLOCK
-    if after <= length:
-        padded = torch.cat([x[..., length - before :], x, x[..., :after]], dim=-1)
-    else:
-        padded = x[..., torch.arange(-before, length + after, device=x.device) % length]
-    windows = padded.unfold(-1, window, _BLOCK).contiguous()
-    return (windows @ torch.from_numpy(band).to(x.device, x.dtype)).flatten(-2)[..., :length]
+    return np.where(inside, taps[coefficient % 2, tap * inside], 0.0).T

@@ -1,5 +1,6 @@
 """Run a linear map written for NumPy on tensors, with gradients."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -35,3 +36,7 @@ class _ThroughNumPy(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: Any, x: Tensor, *maps: ArrayMap) -> tuple[Tensor, int]:
         return through_numpy(x.movedim(in_dims[0], 0), *maps), 0
+
+
+# `apply` asks for this on every call, and working it out takes longer than a small transform.
+vars(_ThroughNumPy.forward)["__signature__"] = inspect.signature(_ThroughNumPy.forward)

@@ -1,7 +1,6 @@
 """A matrix stored by its nonzeros."""
 
 import sys
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -89,14 +88,17 @@ class Sparse(Operator):
         from scipy.sparse import csr_array
 
         dtype = working_dtype(x.dtype, self.values.dtype)
-        stored = (self.values.to(dtype), self.positions[1], self.row_starts)
-        matrix = csr_array(tuple(part.numpy(force=True) for part in stored), shape=self.shape)
+        values, positions, row_starts = self.values, self.positions, self.row_starts
 
-        def multiply(by: Any, vectors: np.ndarray) -> np.ndarray:
+        def multiply(vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+            # Only in here does `torch.func` let a tensor be read.
+            stored = (values.to(dtype), positions[1], row_starts)
+            by = csr_array(tuple(part.numpy(force=True) for part in stored), shape=self.shape)
+            by = by.T if transposed else by
             product = by @ vectors.reshape(-1, by.shape[1]).T
             return np.ascontiguousarray(product.T).reshape(*vectors.shape[:-1], by.shape[0])
 
-        pair = [partial(multiply, matrix), lambda y: multiply(matrix.T, y.conj()).conj()]
+        pair = [multiply, lambda y: multiply(y.conj(), transposed=True).conj()]
         return through_numpy(x.to(dtype), *(reversed(pair) if adjoint else pair))
 
     def _entries(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_shape, as_size, by_parts
+from .arrays import as_shape, as_size, by_parts, constant_like
 from .base import Operator
 from .host import through_numpy
 
@@ -87,9 +87,10 @@ class DCT(_Unitary):
     def _energy(self, along_axis: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
         if not weights.numel():
             return weights
-        energy = self._on_grid(partial(self._along_axes, along_axis), weights.to(torch.float64))
+        energy = self._on_grid(partial(self._along_axes, along_axis), weights)
         # A column that meets no weight must get zero, not the FFT's round-off.
-        return energy.where(energy > 1e-14 * energy.amax(-1, keepdim=True), 0).to(weights.dtype)
+        noise = 16 * torch.finfo(energy.dtype).eps * energy.amax(-1, keepdim=True)
+        return energy.where(energy > noise, 0)
 
     def _transform(self, grid: Tensor, inverse: bool) -> Tensor:
         if grid.device.type != "cpu":
@@ -129,7 +130,7 @@ def _hadamard(x: Tensor) -> Tensor:
     remaining = x.shape[-1]
     while remaining > 1:
         radix = min(_HADAMARD_RADIX, remaining)
-        factor = torch.from_numpy(_hadamard_matrix(radix)).to(x.device, x.dtype)
+        factor = constant_like(_hadamard_matrix(radix), x)
         x = (x.unflatten(-1, (-1, radix)) @ factor).mT.flatten(-2)
         remaining //= radix
     return x

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -11,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .arrays import as_shape, as_size, by_parts
+from . import pyramid
+from .arrays import as_shape, as_size, working_dtype
 from .base import Operator
 from .blocks import slices
-from .filter_bank import Filters, merge, split
+from .filter_bank import Filters, Level
 
 # One entry per axis: 0 for the low-pass half, 1 for the high-pass half.
 Band = tuple[int, ...]
@@ -42,24 +42,23 @@ class _Pyramid(Operator):
         self._orthogonal = bank.orthogonal and bank.short_family_name != "dmey"
 
     def forward(self, x: Tensor) -> Tensor:
-        return by_parts(self._synthesize, self._checked(x, self.shape[1]))
+        return pyramid.synthesize(self._stages(self._synthesis), self._checked(x, self.shape[1]))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        decompose = partial(self._decompose, filters=self._synthesis, repeat_last=False)
-        return by_parts(decompose, self._checked(y, self.shape[0]))
+        return pyramid.decompose(self._stages(self._synthesis), self._checked(y, self.shape[0]))
 
     def analyze(self, signal: Tensor) -> Tensor:
         """The coefficients that synthesize a flat `signal`: `(..., m) -> (..., n)`.
 
         It equals `adjoint` only for an orthogonal wavelet on sizes that `2**levels` divides.
         """
-        decompose = partial(self._decompose, filters=self._analysis, repeat_last=True)
-        return by_parts(decompose, self._checked(signal, self.shape[0]))
+        signal = self._checked(signal, self.shape[0])
+        return pyramid.decompose(self._stages(self._analysis), signal, repeat_last=True)
 
     def column_energy(self, weights: Tensor) -> Tensor:
         if self._keeps_norms and bool((weights == 1).all()):
             return torch.ones_like(weights)
-        grid = weights.to(torch.float64).unflatten(-1, self.signal_shape)
+        grid = weights.to(working_dtype(weights.dtype)).unflatten(-1, self.signal_shape)
         energy = grid.new_zeros(*weights.shape[:-1], *self.coefficient_shape)
         for level in range(1, self.levels + 1):
             for band, place in self._places(level):
@@ -67,7 +66,7 @@ class _Pyramid(Operator):
                 for axis, high in enumerate(band, start=-len(band)):
                     part = self._axis_energy(part.movedim(axis, -1), level, high).movedim(-1, axis)
                 energy[place] = part
-        return energy.flatten(-len(self.signal_shape)).to(weights.dtype)
+        return energy.flatten(-len(self.signal_shape))
 
     def extra_repr(self) -> str:
         return f"{self.signal_shape}, wavelet={self.wavelet!r}, levels={self.levels}"
@@ -100,44 +99,8 @@ class _Pyramid(Operator):
             if any(band) or level == self.levels:
                 yield band, (..., *(half[high] for half, high in zip(halves, band, strict=True)))
 
-    def _synthesize(self, coefficients: Tensor) -> Tensor:
-        grid = coefficients.unflatten(-1, self.coefficient_shape)
-        axes = len(self.signal_shape)
-        bands: dict[Band, Tensor] = {}
-        for level in range(self.levels, 0, -1):
-            bands |= {band: grid[place] for band, place in self._places(level)}
-            for axis in range(-1, -axes - 1, -1):
-                size = self._sizes[level - 1][axis]
-                bands = {
-                    band: merge(
-                        bands[*band, 0].movedim(axis, -1),
-                        bands[*band, 1].movedim(axis, -1),
-                        self._synthesis,
-                    )[..., :size].movedim(-1, axis)
-                    for band in product((0, 1), repeat=axes + axis)
-                }
-            bands = {(0,) * axes: bands[()]}
-        return bands[(0,) * axes].flatten(-axes)
-
-    def _decompose(self, signal: Tensor, filters: Filters, repeat_last: bool) -> Tensor:
-        """An odd length is made even by repeating its last value, or, in the adjoint, by a zero."""
-        axes = len(self.signal_shape)
-        grid = signal.new_zeros(*signal.shape[:-1], *self.coefficient_shape)
-        smooth = signal.unflatten(-1, self.signal_shape)
-        for level in range(1, self.levels + 1):
-            bands: dict[Band, Tensor] = {(): smooth}
-            for axis in range(-axes, 0):
-                bands = {
-                    (*band, high): half.movedim(-1, axis)
-                    for band, part in bands.items()
-                    for high, half in enumerate(
-                        split(_made_even(part.movedim(axis, -1), repeat_last), filters)
-                    )
-                }
-            for band, place in self._places(level):
-                grid[place] = bands[band]
-            smooth = bands[(0,) * axes]
-        return grid.flatten(-axes)
+    def _stages(self, filters: Filters) -> list[pyramid.Stage]:
+        return pyramid.stages(filters, *self._sizes)
 
     def _axis_energy(self, weights: Tensor, level: int, high: int) -> Tensor:
         """The weighted energy of one band's 1-D atoms: `(..., length) -> (..., atoms)`.
@@ -152,21 +115,21 @@ class _Pyramid(Operator):
         def squared_atoms(chosen: Tensor) -> Tensor:
             units = (chosen[:, None] == index).to(weights.dtype)
             for finer in range(level - 1, -1, -1):
-                pair = [units, torch.zeros_like(units)]
-                low, detail = reversed(pair) if high and finer == level - 1 else pair
-                units = merge(low, detail, self._synthesis)[..., : -(-length // 2**finer)]
+                half = units.shape[-1]
+                units = pad(units, (half, 0) if high and finer == level - 1 else (0, half))
+                units = Level(self._synthesis, -(-length // 2**finer), half).merge(units, -1)
             return units.square()
 
-        if not weights.numel():
-            return weights[..., :count]
-        middle = count // 2
-        first = squared_atoms(index[middle, None])[0].roll(-middle * stride)
-        spectrum = torch.fft.rfft(weights) * torch.fft.rfft(first).conj()
-        energy = torch.fft.irfft(spectrum, length)[..., ::stride]
-        # An atom that meets no weight must get zero, not the FFT's round-off.
-        energy = energy.where(energy > 1e-14 * weights.amax(-1, keepdim=True), 0)
+        def in_strides(values: Tensor) -> Tensor:
+            return pad(values, (0, -length % stride)).unflatten(-1, (count, stride))
+
+        # Plain sums, as an FFT's round-off would swamp an atom that meets little weight or none.
+        middle, reach = count // 2, len(self._synthesis[0]) // 2 + 2
+        near = index[max(middle - reach, 0) : middle + reach + 1]
+        overlaps = in_strides(weights) @ in_strides(squared_atoms(index[middle, None])[0])[near].T
+        met = (index[:, None] + near - middle) % count
+        energy = overlaps.gather(-2, met.expand_as(overlaps)).sum(-1)
         if length % stride:
-            reach = len(self._synthesis[0]) // 2 + 2
             edge = index if count <= 2 * reach else torch.cat([index[:reach], index[-reach:]])
             for run in slices(len(edge), length):
                 energy[..., edge[run]] = weights @ squared_atoms(edge[run]).T
@@ -207,9 +170,3 @@ def _filter_bank(name: str) -> pywt.Wavelet:
             f"or 'sym8', but is {name!r}"
         )
     return pywt.Wavelet(name)
-
-
-def _made_even(signal: Tensor, repeat_last: bool) -> Tensor:
-    if signal.shape[-1] % 2 == 0:
-        return signal
-    return torch.cat([signal, signal[..., -1:]], dim=-1) if repeat_last else pad(signal, (0, 1))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from dtam_torch.operators import adjoint_test
 from tests.operators.catalogue import CATALOGUE, normal
@@ -77,6 +78,42 @@ def test_gradients(case, dtype):
     for product, length in zip((operator.adjoint, operator), operator.shape, strict=True):
         x = vectors(length, dtype).requires_grad_()
         assert torch.autograd.gradcheck(product, x, fast_mode=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*(torch.jit.script|performance drop)")
+def test_function_transforms(case):
+    operator, matrix = case
+    matrix, x = matrix.astype(complex), vectors(operator.shape[1], torch.complex128)
+    image = times(matrix, x)
+    back = times(matrix.conj().swapaxes(-1, -2), torch.from_numpy(image))
+
+    def loss(x):
+        return torch.view_as_real(operator(x)).square().sum() / 2
+
+    def normal_product(x):
+        return operator.adjoint(operator(x))
+
+    assert_allclose(torch.func.vmap(normal_product)(x), back, atol=1e-10)
+    assert_allclose(torch.func.jvp(normal_product, (2 * x,), (x,))[1], back, atol=1e-10)
+    assert_allclose(torch.func.vmap(torch.func.grad(loss))(x), back, atol=1e-10)
+    assert_allclose(torch.autograd.functional.vhp(loss, 2 * x, x)[1], back, atol=1e-10)
+
+
+class WithoutFloat64(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        assert getattr(result, "dtype", None) not in (torch.float64, torch.complex128), function
+        return result
+
+
+@pytest.mark.parametrize("name", [n for n, (A, _) in CATALOGUE.items() if A.dtype in DTYPES[::2]])
+def test_single_precision_needs_no_double(name):
+    for A in (CATALOGUE[name][0], CATALOGUE[name][0].H):
+        mask = (vectors(A.shape[0]) > 0).float()
+        with WithoutFloat64():
+            results = [A(A.adjoint(mask)), A.column_energy(mask), A.to_dense()]
+            assert adjoint_test(A) < 1e-5
+        assert all(result.isfinite().all() for result in results)
 
 
 def test_empty_batch(case):

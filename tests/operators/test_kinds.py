@@ -66,6 +66,13 @@ def test_the_dct_under_function_transforms():
         assert_allclose(jacobian(DCT(6))(x), cosine(6), atol=1e-14)
 
 
+@pytest.mark.parametrize("n", [15, 1009, 3**7])
+def test_a_dct_column_that_meets_no_weight_is_zero_in_single_precision(n):
+    """The odd rows vanish in the middle column."""
+    energy = DCT(n).column_energy(torch.arange(n).remainder(2).float())
+    assert (energy == 0).nonzero().tolist() == [[n // 2]]
+
+
 def test_subsample_takes_a_mask_of_any_shape():
     picture = normal(4, 5)
     assert_allclose(Subsample(20, picture > 0) @ picture.ravel(), picture[picture > 0])

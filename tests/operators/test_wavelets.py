@@ -27,6 +27,26 @@ def test_agrees_with_pywavelets_and_inverts(shape, levels, wavelet):
     assert adjoint_test(basis, dtype=torch.float64) < 1e-13
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+@pytest.mark.parametrize("shape", [(131, 150), (70, 261)])
+def test_large_pictures_alone_and_in_a_batch(shape):
+    """One picture and several take different routes, as do long and short axes."""
+    basis, pictures = Wavelet2D(shape, "db3", 3), normal(3, *shape, complex=True)
+    coefficients = np.stack([pywt_analysis(picture, "db3", 3)[0].ravel() for picture in pictures])
+    flat = torch.from_numpy(pictures).flatten(1)
+    assert_allclose(basis.analyze(flat), coefficients, atol=1e-12)
+    assert_allclose(basis(coefficients), flat, atol=1e-12)
+    assert_allclose(basis(coefficients[0]), flat[0], atol=1e-12)
+    assert_allclose(basis.adjoint(flat)[0], basis.adjoint(flat[0]), atol=1e-12)
+    gradient = torch.func.vmap(torch.func.grad(lambda x: basis.adjoint(x).square().sum() / 2))
+    assert_allclose(gradient(flat.real), flat.real, atol=1e-12)
+
+
+def test_the_longest_filter_on_the_shortest_axis_that_is_cut_into_blocks():
+    basis, signal = Wavelet(129, "coif17", 1), normal(129)
+    assert_allclose(basis.analyze(signal), pywt_analysis(signal, "coif17", 1)[0], atol=1e-12)
+
+
 def test_the_adjoint_of_a_biorthogonal_wavelet_is_not_its_inverse():
     basis, signal = Wavelet(32, "bior2.2", 2), normal(32)
     assert_allclose(basis.adjoint(signal), pywt_synthesis((32,), "bior2.2", 2).T @ signal)
