@@ -1,6 +1,5 @@
 """The arguments of one call, checked and flattened to a single batch axis."""
 
-import itertools
 import math
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
@@ -59,12 +58,9 @@ class Batch:
 def make_batch(operator: Operator, y: Any, mask: Any, x0: Any, tol: Any) -> Batch:
     """Check a call's arguments against the operator, and flatten them."""
     m, n = operator.shape
-    stored = next(itertools.chain(operator.parameters(), operator.buffers()), None)
-    y = as_tensor(y, "y", None if stored is None else stored.device)
-    if stored is not None and stored.device != y.device:
-        raise ValueError(
-            f"A is on {stored.device} but y is on {y.device}; move one of them with .to()"
-        )
+    y, pinned = as_tensor(y, "y", operator._home_device()), operator._pinned_device
+    if pinned is not None and pinned != y.device:
+        raise ValueError(f"A is on {pinned} but y is on {y.device}; move one of them with .to()")
     shape = _result_shape(operator, y)
     y = y if y.layout == torch.strided else y.to_dense()
     y = y.to(working_dtype(operator.dtype, y.dtype)).resolve_conj().resolve_neg()

@@ -102,7 +102,7 @@ class Plan:
         it grows. `reference` asks for qpth and `lstsq`.
         """
         m, n = operator.shape
-        projection, relaxation = _parts(operator, k, reference, rough)
+        projection, relaxation = parts_for(operator, k, reference, rough)
         # The steps would otherwise form each support's own Gram matrix.
         saving = kernel.gram_saving(m, n, k) if kernel else _GRAM_COST * m * k * k
         with_gram = (
@@ -156,9 +156,10 @@ def chunk_size(y: torch.Tensor, entries: int) -> int:
     return max(budget // (entries * y.element_size()), 1)
 
 
-def _parts(
-    operator: Operator, k: int, reference: bool, rough: bool
+def parts_for(
+    operator: Operator, k: int, reference: bool = False, rough: bool = False
 ) -> tuple[Projection, Relaxation]:
+    """The projection and the QP solver that suit supports of `k` columns."""
     if is_matrix_free(operator, k):
         # Rough only where a stored matrix is not factorised either, so that the two agree.
         projection = Rough() if rough and k > LARGEST_FACTOR else MatrixFree()
