@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Dense, Operator
-from .scaling import normalise
+from .scaling import divide, normalise
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,13 @@ class Dictionary:
             column = int((~norms.isfinite()).nonzero()[0])
             raise ValueError(f"A must be finite, but its column {column} has norm {norms[column]}")
         return cls(operator, norms)
+
+    def share_kept(self, mask: Tensor) -> Tensor:
+        """The share of each column's norm that is left by a `mask (B, m)` of ones and zeros."""
+        share = column_norms(self.operator, mask)
+        share = share if isinstance(self.operator, Dense) else divide(share, self.norms)
+        # Scaling up the round-off that a mask leaves of a column would invent an atom.
+        return share.masked_fill(share.square() <= torch.finfo(mask.dtype).eps, 0)
 
 
 def column_norms(operator: Operator, weights: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..operators import Dense
 from . import supports
 from .batch import Batch, select_rows
-from .dictionary import Dictionary, column_norms
+from .dictionary import Dictionary
 from .scaling import divide, normalise
 from .state import State
 
@@ -78,10 +78,7 @@ class Problem:
         remaining = None if isinstance(dictionary.operator, Dense) else norms
         mask = None if batch.mask is None else batch.mask.to(y.real.dtype)
         if mask is not None:
-            share = column_norms(dictionary.operator, mask)
-            share = share if remaining is None else divide(share, remaining)
-            # Scaling up the round-off that a mask leaves of a column would invent an atom.
-            kept = share.masked_fill(share.square() <= torch.finfo(y.dtype).eps, 0)
+            kept = dictionary.share_kept(mask)
             norms, remaining = norms * kept, kept if remaining is None else remaining * kept
         scale = None if remaining is None else divide((remaining > 0).to(norms.dtype), remaining)
         problem = cls(dictionary, k, y, mask, scale, y_norm, norms, projection, relaxation)

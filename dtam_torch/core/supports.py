@@ -79,6 +79,11 @@ def largest(dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, 
     return magnitudes[:, :k], index.masked_fill(values == 0, EMPTY)[:, :located]
 
 
+def strongest(x0: Tensor, column_norms: Tensor, k: int) -> Tensor:
+    """Where a warm start begins: the `k` columns that add most to `A x0`, `(B, k)`."""
+    return largest(x0.abs() * column_norms, k)[1]
+
+
 def peak(dense: Tensor, dim: int) -> Tensor:
     """The largest magnitude along `dim`, without a copy of real data."""
     if dense.is_complex():

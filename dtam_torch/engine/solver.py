@@ -81,8 +81,7 @@ class Solver(nn.Module):
     def _start(self, problem: Problem, x0: Tensor | None) -> State:
         """The state before the first iteration."""
         if x0 is not None:
-            strength = x0.abs() * problem.column_norms.detach()
-            return problem.project(supports.largest(strength, self.k)[1])
+            return problem.project(supports.strongest(x0, problem.column_norms.detach(), self.k))
         count = len(problem.y)
         support = torch.full((count, 1), supports.EMPTY, device=problem.y.device)
         return State(problem.y.new_zeros(count, problem.n), support, problem.y)

@@ -3,9 +3,11 @@
 import math
 
 from .linear import clear, dot, multiply
+from .llvm.pointers import offset
 from .llvm.routines import inlined, routine
-from .llvm.simd import Pointer, fma, lanes, load, offset, splat, store
+from .llvm.simd import fma, lanes, load, splat, store
 from .llvm.tile import TILE, dot_tile
+from .records import Pointer
 
 # Up to this size, summing a tile's vectors takes longer than the whole row does in scalars.
 _SHORT = 10

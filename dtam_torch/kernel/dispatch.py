@@ -1,9 +1,8 @@
 """Whether a call runs the layers or the compiled kernel."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import nn
@@ -14,20 +13,22 @@ from ..engine.plan import LARGEST_FACTOR, Plan, expected_iterations
 from ..engine.stopping import StoppingRule
 from ..layer import DTAMLayer, are_plain
 from ..operators import Dense, Operator
+from .availability import Availability
 from .schedule import Schedule, knows
 
-# In seconds that the layers are expected to take, added up over a process's calls.
-WORTH_LOADING = 0.1
-WORTH_COMPILING = 2.0
+if TYPE_CHECKING:
+    from .loader import EntryPoints
+
 LARGEST_STORED_ENTRIES = 2**29
 
-_seconds_in_layers = {"float32": 0.0, "float64": 0.0}
+_kernels = Availability()
 
 
 @dataclass(frozen=True)
 class Fused:
     """A stack of layers, for the kernel to run."""
 
+    kernel: "EntryPoints"
     schedule: Schedule
 
     def gram_saving(self, m: int, n: int, k: int) -> float:
@@ -39,10 +40,10 @@ class Fused:
 
         matrices = plan.operator.to_dense().detach().reshape(-1, *plan.operator.shape)
         if batch.matrix_index is None:
-            return solve(matrices[0], batch, plan, self.schedule, rule, history)
+            return solve(self.kernel, matrices[0], batch, plan, self.schedule, rule, history)
         samples = (select_rows(batch, slice(row, row + 1)) for row in range(len(batch)))
         parts = (
-            solve(matrices[index], sample, plan, self.schedule, rule, history)
+            solve(self.kernel, matrices[index], sample, plan, self.schedule, rule, history)
             for index, sample in zip(batch.matrix_index, samples, strict=True)
         )
         return Outcome.joined(parts, batch.y, plan.operator.shape[1], history)
@@ -51,11 +52,7 @@ class Fused:
 def choose(
     backend: str, modules: Sequence[nn.Module], operator: Operator, batch: Batch, k: int
 ) -> Fused | None:
-    """The kernel for this call, or None if the layers are to run.
-
-    Under "auto" the layers serve until they have cost about as much as the wait for the kernel is
-    worth, so each call that could have taken the kernel is added to that account.
-    """
+    """The kernel for this call, or None if the layers are to run."""
     if backend not in ("auto", "compiled") or not len(batch):
         return None
     if obstacle := _obstacle(modules, operator, batch):
@@ -65,18 +62,18 @@ def choose(
             f'backend="compiled" cannot serve this call: {obstacle}. Use backend="auto".'
         )
     precision = str(batch.y.dtype).removeprefix("torch.")
-    if backend == "auto":
-        if operator.batch_shape or k > LARGEST_FACTOR:
-            return None
-        _seconds_in_layers[precision] += _expected_seconds(operator, batch, k, len(modules))
-        if not _is_worth_the_wait(_seconds_in_layers[precision], precision):
-            return None
-    _seconds_in_layers[precision] = math.inf
+    kernel = None
+    if backend == "compiled":
+        kernel = _kernels.demand(precision)
+    elif not operator.batch_shape and k <= LARGEST_FACTOR:
+        kernel = _kernels.offer(precision, _expected_seconds(operator, batch, k, len(modules)))
+    if kernel is None:
+        return None
     layers = cast(Sequence[DTAMLayer], modules)
     with torch.no_grad():
         gammas = [float(layer.gamma) for layer in layers]
         betas = [float(layer.beta) for layer in layers]
-    return Fused(Schedule.of(gammas, betas, layers[0].mean, k))
+    return Fused(kernel, Schedule.of(gammas, betas, layers[0].mean, k))
 
 
 def _obstacle(modules: Sequence[nn.Module], operator: Operator, batch: Batch) -> str | None:
@@ -111,13 +108,3 @@ def _expected_seconds(operator: Operator, batch: Batch, k: int, depth: int) -> f
     """About how long the layers would take."""
     m, n = operator.shape
     return expected_iterations(k, depth) * (5e-4 + 5e-10 * m * n + len(batch) * 3e-8 * (n + k * k))
-
-
-def _is_worth_the_wait(seconds_in_layers: float, precision: str) -> bool:
-    if seconds_in_layers >= WORTH_COMPILING:
-        return True
-    if seconds_in_layers < WORTH_LOADING:
-        return False
-    from .loader import is_on_disk
-
-    return is_on_disk(precision)

@@ -6,8 +6,9 @@ from ..engine.stopping import RUNNING
 from ..numerics.least_squares import DOUBT
 from .cholesky import extend_cholesky, solve_lower, solve_upper
 from .linear import clear, copy, dot, multiply, multiply_rows, peak, subtract_rows
+from .llvm.pointers import offset
 from .llvm.routines import routine
-from .llvm.simd import fma, lanes, load, offset, store
+from .llvm.simd import fma, lanes, load, store
 from .records import Scratch, Shared, Slot
 from .support import remove_columns
 
@@ -51,7 +52,7 @@ def _update_residual(shared: Shared, slot: Slot, scratch: Scratch) -> None:
     setup, size, residual = shared.setup, slot.book.size, slot.residual
     length, weights = setup.column_length, slot.x
     if setup.masked:
-        weights = scratch.narrow
+        weights = scratch.weights
         for i in range(size):
             weights[i] = slot.x[i] * slot.scale[slot.support[i]]
     subtract_rows(slot.y, shared.atoms, length, slot.support, weights, size, residual, length)
@@ -63,7 +64,7 @@ def _update_residual(shared: Shared, slot: Slot, scratch: Scratch) -> None:
 @routine
 def _refine(shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     """Win back the digits that the Gram matrix cost; false if one step is not enough."""
-    setup, size, correction = shared.setup, slot.book.size, scratch.narrow
+    setup, size, correction = shared.setup, slot.book.size, scratch.correction
     multiply_rows(
         shared.atoms,
         slot.support,
@@ -95,7 +96,7 @@ def _refine(shared: Shared, slot: Slot, scratch: Scratch) -> bool:
 def _fit_orthogonally(shared: Shared, slot: Slot, scratch: Scratch) -> None:
     """Build the factor by Gram–Schmidt, twice over, and remove the dependent columns."""
     setup, book, stride = shared.setup, slot.book, shared.setup.stride
-    length, dropped = setup.column_length, offset(scratch.narrow, stride)
+    length, dropped = setup.column_length, scratch.dropped
     i = 0
     while i < book.size:
         rest, row = offset(scratch.basis, length * i), offset(slot.factor, stride * i)

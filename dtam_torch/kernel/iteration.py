@@ -1,4 +1,4 @@
-"""One fused DTAM iteration, and the stopping rule of `dtam_torch.stopping`, for one sample."""
+"""One fused DTAM iteration, and the stopping rule of `engine.stopping`, for one sample."""
 
 import math
 
@@ -7,13 +7,14 @@ from ..recovery import Status
 from ..steps.memory import NEARLY_THE_BEST
 from .fitting import project
 from .linear import subtract_rows
+from .llvm.pointers import replaced
 from .llvm.routines import inlined, routine
-from .llvm.simd import Pointer, absolute, fma, lane_max, lanes, load, maximum, offset, splat, store
+from .llvm.simd import absolute, fma, lane_max, lanes, load, maximum, splat, store
 from .qp import solve_qp
-from .quadratic import make_qp
 from .records import Call, Scratch, Shared, Slot
-from .selection import choose_q, drop_smallest, largest, the_largest
+from .selection import drop_smallest, largest, the_largest
 from .support import add_columns, mirror_gram, remove_columns
+from .top_q import choose_q
 
 _CONVERGED, _SETTLED, _MAX_DEPTH = (
     int(Status[name]) for name in ("CONVERGED", "SETTLED", "MAX_DEPTH")
@@ -24,22 +25,22 @@ _CONVERGED, _SETTLED, _MAX_DEPTH = (
 def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     """Run one iteration and set `book.status`. Returns whether `x` moved."""
     setup, book = shared.setup, slot.book
-    old_size, ranked = book.size, scratch.indices
+    old_size, ranking = book.size, scratch.ranking
     if setup.min_change >= 0:
-        _keep_old_iterate(shared, slot, scratch)
+        _keep_old_iterate(slot, scratch)
 
     steepest, strongest = _remember(slot, call.betas[book.iteration], setup.row_length)
 
     gamma = call.gammas[book.iteration]
     if gamma <= setup.least_share:
-        q = the_largest(slot.memory, setup.row_length, strongest, scratch)
+        q = the_largest(slot.memory, setup.row_length, strongest, ranking)
     else:
-        count = largest(slot.memory, setup.row_length, setup.k, scratch)
-        q = choose_q(scratch.wide, count, gamma, call.theta, setup)
+        count = largest(slot.memory, setup.row_length, setup.k, ranking)
+        q = choose_q(ranking.top, count, gamma, call.theta, setup)
     steepest_proposed = 0.0
     for i in range(q):
-        steepest_proposed = max(steepest_proposed, abs(slot.gradient[ranked[i]]))
-    add_columns(ranked, q, shared, slot, scratch)
+        steepest_proposed = max(steepest_proposed, abs(slot.gradient[ranking.columns[i]]))
+    add_columns(ranking.columns, q, shared, slot, scratch)
 
     crowded = book.size > setup.k
     if crowded:
@@ -55,19 +56,13 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     if setup.early_stop:
         flat = steepest <= setup.round_off / 4
         searched = flat or steepest_proposed >= NEARLY_THE_BEST * steepest
-        _judge(searched, crowded, old_size, call, shared, slot, scratch)
+        _judge(searched, crowded, old_size, shared, slot, scratch)
     return moved
 
 
 @inlined
 def _judge(
-    searched: bool,
-    crowded: bool,
-    old_size: int,
-    call: Call,
-    shared: Shared,
-    slot: Slot,
-    scratch: Scratch,
+    searched: bool, crowded: bool, old_size: int, shared: Shared, slot: Slot, scratch: Scratch
 ) -> None:
     setup, book = shared.setup, slot.book
     # Adding columns cannot spoil a fit, whatever an estimated norm says.
@@ -82,7 +77,7 @@ def _judge(
     if book.norm <= book.target:
         book.status = _CONVERGED
     elif book.failures >= setup.patience or (
-        watching and _barely_moved(old_size, call, shared, slot, scratch)
+        watching and _barely_moved(old_size, shared, slot, scratch)
     ):
         book.status = _SETTLED
 
@@ -110,54 +105,45 @@ def _compress(old_size: int, q: int, shared: Shared, slot: Slot, scratch: Scratc
         for i in range(old_size):
             slot.best_support[i] = slot.support[i]
     mirror_gram(slot, setup.stride)
-    qp = make_qp(size, slot.gram, shared.zeros, setup, scratch)
+    qp = replaced(replaced(scratch.qp, "size", size), "gram", slot.gram)
     for i in range(size):
         qp.u[i], qp.misfit[i] = slot.x[i], slot.gradient[slot.support[i]]
     for i in range(q):
-        column = scratch.indices[i]
-        qp.rows[i], qp.spare[i] = slot.place[column], slot.memory[column]
+        column = scratch.ranking.columns[i]
+        qp.rows[i], qp.weights[i] = slot.place[column], slot.memory[column]
         qp.u[slot.place[column]] += slot.memory[column]
-    subtract_rows(qp.misfit, slot.gram, setup.stride, qp.rows, qp.spare, q, qp.misfit, size)
+    subtract_rows(qp.misfit, slot.gram, setup.stride, qp.rows, qp.weights, q, qp.misfit, size)
     book.unsolved_qps += not solve_qp(qp, size - setup.k, setup, scratch)
     for i in range(0, size, lanes(qp.u)):
-        store(qp.point, i, absolute(load(qp.u, i) - load(qp.u, i) * load(qp.s, i)))
-    drop_smallest(qp.point, size, size - setup.k, qp.spare, qp.move)
-    remove_columns(qp.move, slot, setup.stride)
+        store(scratch.scores, i, absolute(load(qp.u, i) - load(qp.u, i) * load(qp.s, i)))
+    drop_smallest(scratch.scores, size, size - setup.k, qp.ranks, scratch.dropped)
+    remove_columns(scratch.dropped, slot, setup.stride)
 
 
 @inlined
-def column_weight(column: int, call: Call, shared: Shared, slot: Slot) -> float:
+def column_weight(column: int, shared: Shared, slot: Slot) -> float:
     """What turns a coefficient of a unit column into one of the user's column."""
-    return (slot.scale[column] if shared.setup.masked else 1.0) / call.norms[column]
-
-
-@inlined
-def _old_iterate(shared: Shared, scratch: Scratch) -> tuple[Pointer, Pointer]:
-    """The last rows of the scratch, which the steps leave alone."""
-    setup = shared.setup
-    return offset(scratch.indices, 2 * setup.row_length), offset(scratch.narrow, 15 * setup.stride)
+    return (slot.scale[column] if shared.setup.masked else 1.0) / shared.norms[column]
 
 
 @routine
-def _keep_old_iterate(shared: Shared, slot: Slot, scratch: Scratch) -> None:
-    columns, values = _old_iterate(shared, scratch)
+def _keep_old_iterate(slot: Slot, scratch: Scratch) -> None:
     for i in range(slot.book.size):
-        columns[i], values[i] = slot.support[i], slot.x[i]
+        scratch.old_support[i], scratch.old_x[i] = slot.support[i], slot.x[i]
 
 
 @routine
-def _barely_moved(old_size: int, call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
-    columns, values = _old_iterate(shared, scratch)
+def _barely_moved(old_size: int, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
+    columns, values, delta = scratch.old_support, scratch.old_x, scratch.change
     change = size = 0.0
-    delta = scratch.narrow
     for i in range(slot.book.size):
         delta[i] = slot.x[i]
     for i in range(old_size):
         if slot.place[columns[i]] >= 0:
             delta[slot.place[columns[i]]] -= values[i]
         else:
-            change = math.hypot(change, values[i] * column_weight(columns[i], call, shared, slot))
+            change = math.hypot(change, values[i] * column_weight(columns[i], shared, slot))
     for i in range(slot.book.size):
-        weight = column_weight(slot.support[i], call, shared, slot)
+        weight = column_weight(slot.support[i], shared, slot)
         change, size = (math.hypot(change, delta[i] * weight), math.hypot(size, slot.x[i] * weight))
     return change <= shared.setup.min_change * size

@@ -6,21 +6,11 @@ holds finite numbers, and zeros wherever it enters a sum.
 
 import math
 
+from .llvm.pointers import offset
 from .llvm.routines import inlined, routine
-from .llvm.simd import (
-    Pointer,
-    absolute,
-    fma,
-    lane_max,
-    lane_sum,
-    lanes,
-    load,
-    maximum,
-    offset,
-    splat,
-    store,
-)
+from .llvm.simd import absolute, fma, lane_max, lane_sum, lanes, load, maximum, splat, store
 from .llvm.tile import TILE, dot_tile
+from .records import Pointer
 
 
 @inlined

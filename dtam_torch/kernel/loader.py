@@ -1,88 +1,87 @@
-"""Compile the kernel once per precision, and keep it on disk where that is possible."""
+"""The kernel's entry points, compiled once for each precision and processor."""
 
-import contextlib
-import hashlib
+import sys
 import threading
+from collections.abc import Callable
 from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
+import numpy as np
+from numba import types
 
 from . import kernel, preparation
+from .disk_cache import CachedFunction
+from .fingerprint import digest, fingerprint
+from .llvm.routines import with_fallback
+from .llvm.target import describe_target
+from .records import Call, Scratch, Shared, Slot, Values, field_dtype
 
 _lock = threading.Lock()
 
 
-@cache
-def _fingerprint() -> str:
-    """Numba only notices edits to the file of the cached function; this covers the others."""
-    here = Path(__file__).parent
-    names = ("steps/memory", "recovery", "engine/stopping", "numerics/least_squares")
-    inputs = [here.parent / f"{name}.py" for name in names]
-    digest = hashlib.sha256(numba.__version__.encode())
-    for path in [*sorted(here.rglob("*.py")), *inputs]:
-        with contextlib.suppress(OSError):  # A frozen application has no sources.
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
+class EntryPoints(NamedTuple):
+    """The compiled functions. They trust their arguments to be as `records` declares them."""
+
+    solve: Callable[..., None]
+    prepare: Callable[..., None]
+    fill_gram: Callable[..., None]
 
 
-@cache
-def _entry_points(precision: str) -> dict[str, Any]:
-    # Numba keys its cache on what a function closes over.
-    fingerprint = _fingerprint()
-
-    def prepare(A: Any, atoms: Any, norms: Any, start: int, stop: int) -> int:
-        preparation.prepare(A, atoms, norms, start, stop)
-        return len(fingerprint)
-
-    def fill_gram(atoms: Any, counting: Any, gram: Any, tile: Any, start: int, stop: int) -> int:
-        preparation.fill_gram(atoms, counting, gram, tile, start, stop)
-        return len(fingerprint)
-
-    def solve(shared: Any, call: Any, space: Any, start: int, stop: int) -> int:
-        kernel.solve(shared, call, space, start, stop)
-        return len(fingerprint)
-
-    def compiled(function: Any) -> Any:
-        # Files of their own, or two processes compiling two precisions could mix them up.
-        function.__qualname__ = f"{function.__name__}_{precision}"
-        try:
-            return numba.njit(function, nogil=True, cache=True)
-        except RuntimeError:  # No folder can hold the cache.
-            return numba.njit(function, nogil=True)
-
-    return {function.__name__: compiled(function) for function in (prepare, fill_gram, solve)}
+def _solve(
+    shared: Shared, call: Call, slots: Slot, scratch: Scratch, start: int, stop: int
+) -> None:
+    kernel.solve(shared, call, slots, scratch, start, stop)
 
 
-def _marker(precision: str) -> Path | None:
-    folder = _entry_points(precision)["solve"].stats.cache_path
-    return Path(folder) / f"kernel-{precision}-{_fingerprint()}.ready" if folder else None
+def _prepare(shared: Shared, start: int, stop: int) -> None:
+    preparation.prepare(shared, start, stop)
 
 
-def is_on_disk(precision: str) -> bool:
-    """Whether the kernel can be had without compiling it."""
-    marker = _marker(precision)
-    return marker is not None and marker.exists()
+def _fill_gram(shared: Shared, tile: Values, start: int, stop: int) -> None:
+    preparation.fill_gram(shared, tile, start, stop)
 
 
-_loaded: dict[tuple[str, str], Any] = {}
-
-
-def entry_point(name: str, precision: str, *example: Any) -> Any:
-    """The compiled function `name` for arguments like `example`."""
+def load(precision: str, may_compile: bool) -> EntryPoints | None:
+    """The kernel, or None if that takes a compilation which is not allowed."""
+    config: Any = numba.config
+    if config.DISABLE_JIT:
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
     with _lock:
-        if (name, precision) not in _loaded:
-            dispatcher = _entry_points(precision)[name]
-            signature = tuple(numba.typeof(argument) for argument in example)
-            if name == "prepare":
-                # One version serves every memory layout of A.
-                signature = (signature[0].copy(layout="A"), *signature[1:])
-            # A cache that cannot be written still leaves the function compiled.
-            with contextlib.suppress(OSError):
-                dispatcher.compile(signature)
-            _loaded[name, precision] = dispatcher.compile(signature)
-            if name == "solve" and (marker := _marker(precision)):
-                with contextlib.suppress(OSError):
-                    marker.touch()
-        return _loaded[name, precision]
+        found = {}
+        for name, function in _functions(precision).items():
+            compiled = function.load()
+            if compiled is None and not may_compile:
+                return None
+            found[name] = compiled or with_fallback(function.build)
+        return EntryPoints(**found)
+
+
+@cache
+def _version() -> str | None:
+    try:
+        return fingerprint(sys.modules[__name__])
+    except OSError:  # Without the sources, nothing could tell stale code from fresh.
+        return None
+
+
+@cache
+def _functions(precision: str) -> dict[str, CachedFunction]:
+    variant = f"{precision}_{digest(describe_target().encode())}"
+
+    def cached(function: Any) -> CachedFunction:
+        parameters = [kind for name, kind in function.__annotations__.items() if name != "return"]
+        signature = tuple(_numba_type(kind, np.dtype(precision)) for kind in parameters)
+        return CachedFunction(function, signature, variant, _version())
+
+    return {"solve": cached(_solve), "prepare": cached(_prepare), "fill_gram": cached(_fill_gram)}
+
+
+def _numba_type(annotation: Any, dtype: np.dtype, axes: int = 1) -> Any:
+    if annotation is int:
+        return types.intp
+    if not isinstance(annotation, type):
+        return types.Array(numba.from_dtype(field_dtype(annotation, dtype)), axes, "C")
+    axes = 2 if annotation is Slot else 1
+    fields = [_numba_type(field, dtype, axes) for field in annotation.__annotations__.values()]
+    return types.BaseTuple.from_types(fields, annotation)

@@ -2,10 +2,11 @@
 
 from .cholesky import extend_cholesky, solve_lower, solve_upper
 from .linear import clear, copy, dot
+from .llvm.pointers import offset
 from .llvm.routines import routine
-from .llvm.simd import if_above, lanes, load, offset, store
-from .quadratic import QP, descend, slope_and_curvature
-from .records import Record, Scratch
+from .llvm.simd import if_above, lanes, load, store
+from .quadratic import descend, slope_and_curvature
+from .records import QP, Record, Scratch
 
 
 @routine
@@ -18,7 +19,7 @@ def newton_step(qp: QP, multiplier: float, setup: Record, scratch: Scratch) -> b
         room = 1 - s[i] if move[i] > 0 else s[i]
         if length * abs(move[i]) > room:
             length, blocker = room / abs(move[i]), i
-    blocked = offset(qp.spare, qp.stride)
+    blocked = scratch.newton.blocked
     for i in range(size):
         blocked[i] = min(max(s[i] + length * move[i], 0.0), 1.0)
     store(blocked, size, 0.0)
@@ -30,13 +31,13 @@ def newton_step(qp: QP, multiplier: float, setup: Record, scratch: Scratch) -> b
     blocked_change = length * (slope + length * curvature / 2)
 
     # Bending the whole step back onto the face often adds many bounds at once.
-    free, anchor = offset(blocked, qp.stride), offset(blocked, 2 * qp.stride)
+    free, anchor = scratch.newton.inside, scratch.newton.anchor
     for i in range(0, size, lanes(s)):
         inside = if_above(load(s, i), 0.0, if_above(1.0, load(s, i), 1.0, 0.0), 0.0)
         store(free, i, inside)
         store(anchor, i, inside * load(s, i))
-        store(qp.image, i, load(move, i) * load(qp.unit, i) * load(qp.unit, i) * -1.0)
-    descend(qp, qp.image, 1.0, free, anchor, 0.0, setup.eps)
+        store(scratch.newton.bend, i, load(move, i) * load(qp.unit, i) * load(qp.unit, i) * -1.0)
+    descend(qp, scratch.newton.bend, 1.0, free, anchor, 0.0, setup.eps)
     for i in range(0, size, lanes(s)):
         store(move, i, load(qp.point, i) - load(anchor, i))
         store(qp.point, i, if_above(load(free, i), 0.0, load(qp.point, i), load(s, i)))
@@ -48,7 +49,7 @@ def newton_step(qp: QP, multiplier: float, setup: Record, scratch: Scratch) -> b
 @routine
 def _newton_move(qp: QP, setup: Record, scratch: Scratch) -> None:
     """Put in `qp.move` the step to the minimum over the free variables that keeps their sum."""
-    stride, free = qp.stride, qp.rows
+    stride, newton, free = qp.stride, scratch.newton, scratch.newton.free
     count = 0
     for i in range(qp.size):
         free[count] = i
@@ -61,7 +62,7 @@ def _newton_move(qp: QP, setup: Record, scratch: Scratch) -> None:
         if qp.unit[free[a]] < qp.unit[softest]:
             softest = free[a]
     multiplier = -qp.gradient[softest]
-    sign, uphill, across, inverse_pivots = qp.spare, qp.pull, qp.ramp, qp.image
+    sign, uphill, across = newton.sign, newton.uphill, newton.across
     for a in range(count):
         inverse_unit = 1 / qp.unit[free[a]]
         sign[a] = qp.u[free[a]] * inverse_unit
@@ -69,7 +70,7 @@ def _newton_move(qp: QP, setup: Record, scratch: Scratch) -> None:
         across[a] = qp.unit[softest] * inverse_unit
     store(uphill, count, 0.0)
     store(across, count, 0.0)
-    scaled, factor = scratch.squares, offset(scratch.squares, stride * stride)
+    scaled, factor, inverse_pivots = newton.scaled, newton.factor, newton.inverse_pivots
     for a in range(count):
         source, target = offset(qp.gram, stride * free[a]), offset(scaled, stride * a)
         for b in range(a):

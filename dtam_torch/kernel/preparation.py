@@ -1,62 +1,58 @@
 """What a call computes once from `A`: its unit columns, and their Gram matrix."""
 
-import numpy as np
-
 from .linear import multiply_rows, normalise
+from .llvm.pointers import address, offset, pointers, prefetch
 from .llvm.routines import inlined, routine
-from .llvm.simd import Pointer, address, lanes, load, offset, prefetch, store, transpose_square
+from .llvm.simd import lanes, load, store
+from .llvm.tile import transpose_square
+from .records import Pointer, Shared, Values
 
 GRAM_BAND = 32
 _PANEL_COLUMNS = 128
 
 
 @routine
-def prepare(A: np.ndarray, atoms: np.ndarray, norms: np.ndarray, start: int, stop: int) -> None:
+def prepare(arrays: Shared, start: int, stop: int) -> None:
     """Write columns `start` to `stop` of `A` as unit rows of `atoms`, and their norms."""
-    m, length = A.shape[0], atoms.shape[1]
-    down, across = A.strides[0] // A.itemsize, A.strides[1] // A.itemsize
+    shared = pointers(arrays, 0)
+    setup = shared.setup
+    m, length, down, across = setup.m, setup.column_length, setup.down, setup.across
     for first in range(start, stop, _PANEL_COLUMNS):
         count = min(_PANEL_COLUMNS, stop - first)
-        panel = offset(address(atoms), length * first)
-        _transpose(offset(address(A), across * first), down, across, m, count, panel, length)
+        panel = offset(shared.atoms, length * first)
+        _transpose(offset(shared.A, across * first), down, across, m, count, panel, length)
         for j in range(count):
             for i in range(m, length):
                 panel[length * j + i] = 0
-            norms[first + j] = normalise(offset(panel, length * j), length)
+            shared.norms[first + j] = normalise(offset(panel, length * j), length)
 
 
 @routine
-def fill_gram(
-    atoms: np.ndarray,
-    counting: np.ndarray,
-    gram: np.ndarray,
-    tile: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
+def fill_gram(arrays: Shared, tile: Values, start: int, stop: int) -> None:
     """Compute bands of the lower triangle, and mirror them.
 
     Each number from `start` to `stop` stands for a short band and a long one, so all cost the same.
     """
-    (count, length), rows = atoms.shape, address(counting)
+    shared = pointers(arrays, 0)
+    count, length, rows = shared.setup.row_length, shared.setup.column_length, shared.counting
     for turn in range(2 * start, 2 * stop):
         first = GRAM_BAND * (turn // 2)
         if turn % 2:
             first = count - GRAM_BAND - first
         multiply_rows(
-            address(atoms),
+            shared.atoms,
             rows,
             first + GRAM_BAND,
-            address(atoms),
+            shared.atoms,
             offset(rows, first),
             GRAM_BAND,
             length,
-            address(gram),
+            shared.gram,
             count,
             address(tile),
         )
-        band = offset(address(gram), count * first)
-        _transpose(band, count, 1, GRAM_BAND, first, offset(address(gram), first), count)
+        band = offset(shared.gram, count * first)
+        _transpose(band, count, 1, GRAM_BAND, first, offset(shared.gram, first), count)
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""The compression QP for one sample, by the method of `backends.qp`.
+"""The compression QP for one sample, by the method of `numerics.qp`.
 
 The unknown is `s = 1 − w`, and the Hessian `diag(u) G diag(u)` is never formed. A gradient step
 costs far less than a factorisation, so the larger the problem, the more of them come before a
@@ -10,8 +10,8 @@ import math
 from .llvm.routines import routine
 from .llvm.simd import absolute, fma, lane_max, lane_sum, lanes, load, maximum, splat, store
 from .newton import newton_step
-from .quadratic import QP, apply_hessian, descend, slope_and_curvature
-from .records import Record, Scratch
+from .quadratic import apply_hessian, descend, slope_and_curvature
+from .records import QP, Record, Scratch
 from .selection import drop_smallest
 
 _LONGEST_STEP = 1e3
@@ -81,7 +81,7 @@ def _start(qp: QP, total: int, setup: Record) -> float:
     # The padding is fixed at zero by its bounds.
     for values in (u, qp.misfit, qp.upper, qp.unit):
         store(values, size, 0.0)
-    drop_smallest(qp.unit, size, total, qp.spare, qp.s)
+    drop_smallest(qp.unit, size, total, qp.ranks, qp.s)
     for i in range(size):
         scale = max(scale, qp.s[i] * qp.unit[i])
     for i in range(0, size, lanes(u)):

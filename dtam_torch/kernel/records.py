@@ -1,6 +1,10 @@
-"""The kernel's data. Scalars live in NumPy records; buffers are tuples of pointers."""
+"""The kernel's data. Scalars live in NumPy records, and buffers in named tuples.
 
-from typing import Any, NamedTuple
+A tuple holds arrays in Python, and pointers in the kernel. A field's annotation gives its dtype
+and, where `workspace` allocates it, the name of its length.
+"""
+
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +22,8 @@ def _record(integers: str, reals: str) -> np.dtype:
 
 SETUP = _record(
     # Sizes: a padded column, a padded row of A, and the row length of a slot's small matrices.
-    "m n k column_length row_length stride samples depth patience mean"
+    # `down` and `across` are the strides of the user's A.
+    "m n k column_length row_length stride down across samples depth patience mean"
     " has_gram masked warm early_stop history",
     "sigma power theta_sum least_share min_change eps round_off dependence qp_tolerance",
 )
@@ -31,74 +36,155 @@ BOOK = _record(
     "y_norm target norm best_norm",
 )
 
+# Stands for the dtype of the call.
+WORKING = "working"
+
+Values = Annotated[Pointer, WORKING]
+Doubles = Annotated[Pointer, np.float64]
+Indices = Annotated[Pointer, np.int32]
+Counts = Annotated[Pointer, np.int64]
+ByMeasurement = Annotated[Values, "measurements"]
+ByColumn = Annotated[Values, "columns"]
+IndexByColumn = Annotated[Indices, "columns"]
+ByCandidate = Annotated[Values, "candidates"]
+IndexByCandidate = Annotated[Indices, "candidates"]
+Square = Annotated[Values, "square"]
+
 
 class Shared(NamedTuple):
     """What every sample reads. `atoms` are the unit columns, as rows; `counting` is 0, 1, 2, …"""
 
-    setup: Record
-    atoms: Pointer
-    gram: Pointer
-    counting: Pointer
-    zeros: Pointer
-
-
-class Slot(NamedTuple):
-    """One running sample."""
-
-    book: Record
-    # By measurement.
-    y: Pointer
-    mask: Pointer
-    residual: Pointer
-    # By column. `scale` makes a masked column unit; `place` is its index in `support`, or -1.
-    correlation: Pointer
-    gradient: Pointer
-    memory: Pointer
-    scale: Pointer
-    place: Pointer
-    # By candidate. `z` is the forward solve, which is kept as the factor grows.
-    support: Pointer
-    best_support: Pointer
-    x: Pointer
-    z: Pointer
-    inverse_pivots: Pointer
-    gram: Pointer
-    factor: Pointer
-
-
-class Scratch(NamedTuple):
-    """Buffers that hold nothing between steps.
-
-    `wide` has `WIDE_ROWS` rows of `row_length`, `narrow` has `NARROW_ROWS` of `stride`, `indices`
-    has `INDEX_ROWS` of `row_length`, `squares` two matrices, and `basis` a column per candidate.
-    """
-
-    tile: Pointer
-    wide: Pointer
-    narrow: Pointer
-    indices: Pointer
-    squares: Pointer
-    basis: Pointer
-
-
-WIDE_ROWS, NARROW_ROWS, INDEX_ROWS = 3, 16, 3
+    setup: Annotated[Record, SETUP]
+    A: Values
+    atoms: Values
+    norms: Doubles
+    gram: Values
+    counting: Indices
+    zeros: Values
 
 
 class Call(NamedTuple):
-    """The arguments and results of the call. `squares` is `atoms²`, transposed, under a mask."""
+    """The arguments and results of the call.
 
-    norms: Pointer
-    squares: Pointer
-    gammas: Pointer
-    betas: Pointer
-    theta: Pointer
-    y: Pointer
-    mask: Pointer
-    tol: Pointer
-    x0: Pointer
-    x: Pointer
-    residual_norm: Pointer
-    iterations: Pointer
-    status: Pointer
-    history_x: Pointer
-    history_norm: Pointer
+    `squares` is `atoms²`, transposed, under a mask. `warm_support` has `k` entries a sample.
+    """
+
+    squares: Values
+    gammas: Doubles
+    betas: Doubles
+    theta: Values
+    y: Values
+    mask: Annotated[Pointer, np.uint8]
+    tol: Values
+    warm_support: Indices
+    x: Values
+    residual_norm: Values
+    iterations: Counts
+    status: Counts
+    history_x: Values
+    history_norm: Values
+
+
+class Slot(NamedTuple):
+    """One running sample. In Python each field has a row for each slot."""
+
+    book: Annotated[Record, BOOK, "one"]
+    y: ByMeasurement
+    mask: ByMeasurement
+    residual: ByMeasurement
+    # `scale` makes a masked column unit; `place` is its index in `support`, or -1.
+    correlation: ByColumn
+    gradient: ByColumn
+    memory: ByColumn
+    scale: ByColumn
+    place: IndexByColumn
+    # `z` is the forward solve, which is kept as the factor grows.
+    support: IndexByCandidate
+    best_support: IndexByCandidate
+    x: ByCandidate
+    z: ByCandidate
+    inverse_pivots: ByCandidate
+    gram: Square
+    factor: Square
+
+
+class Ranking(NamedTuple):
+    """`top` and `columns` hold the largest magnitudes in order, and where they are."""
+
+    top: Annotated[Values, "columns_and_a_vector"]
+    columns: IndexByColumn
+    maxima: ByColumn
+    pool: ByColumn
+    pool_columns: IndexByColumn
+    ranks: ByColumn
+
+
+class QP(NamedTuple):
+    """`misfit` is `Aᵀ(y − Au)`; `unit` is the root of the diagonal of the Hessian."""
+
+    stride: int
+    # Each compression puts in those of its slot.
+    size: int
+    gram: Annotated[Values, "one"]
+    zeros: ByCandidate
+    u: ByCandidate
+    misfit: ByCandidate
+    s: ByCandidate
+    upper: ByCandidate
+    unit: ByCandidate
+    gradient: ByCandidate
+    ranks: ByCandidate
+    # A step goes by `move` to `point`; `image` is its product with the Hessian.
+    point: ByCandidate
+    move: ByCandidate
+    image: ByCandidate
+    # The projection onto the simplex.
+    pull: ByCandidate
+    ramp: ByCandidate
+    rate: ByCandidate
+    # The rows of `gram` that a product sums.
+    rows: IndexByCandidate
+    weights: ByCandidate
+
+
+class Newton(NamedTuple):
+    """The system over a QP's `free` variables, and the two ways to cut its step short."""
+
+    free: IndexByCandidate
+    sign: ByCandidate
+    uphill: ByCandidate
+    across: ByCandidate
+    inverse_pivots: ByCandidate
+    scaled: Square
+    factor: Square
+    blocked: ByCandidate
+    inside: ByCandidate
+    anchor: ByCandidate
+    bend: ByCandidate
+
+
+class Scratch(NamedTuple):
+    """Buffers that hold nothing from one iteration to the next, so that the slots share them."""
+
+    waiting: Annotated[Indices, "slots"]
+    tile: Annotated[Values, "tile"]
+    ranking: Ranking
+    qp: QP
+    newton: Newton
+    # The choice of columns to remove.
+    scores: ByCandidate
+    dropped: ByCandidate
+    # The fit. `basis` has room for `k` columns.
+    weights: ByCandidate
+    correction: ByCandidate
+    basis: Annotated[Values, "basis"]
+    # The last iterate, for `min_change`.
+    old_support: IndexByCandidate
+    old_x: ByCandidate
+    change: ByCandidate
+
+
+def field_dtype(annotation: Any, working: np.dtype) -> np.dtype:
+    """The dtype of a buffer in a call of the dtype `working`."""
+    dtype = annotation.__metadata__[0]
+    return working if dtype is WORKING else np.dtype(dtype)

@@ -2,15 +2,15 @@
 
 import math
 
+from ..core.supports import EMPTY
 from ..engine.stopping import RUNNING
 from ..recovery import Status
 from .fitting import project
 from .iteration import column_weight, iterate
 from .linear import clear, copy, multiply, normalise, subtract_rows
+from .llvm.pointers import offset
 from .llvm.routines import inlined, routine
-from .llvm.simd import Pointer, offset
-from .records import Call, Scratch, Shared, Slot
-from .selection import largest
+from .records import Call, Pointer, Scratch, Shared, Slot
 from .support import add_columns, empty_support
 
 _CONVERGED, _INVALID_INPUT = int(Status.CONVERGED), int(Status.INVALID_INPUT)
@@ -76,7 +76,7 @@ def advance(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     while True:
         if setup.history:
             row = book.iteration * setup.samples + book.sample
-            _write_x(offset(call.history_x, setup.n * row), 0.0, call, shared, slot)
+            _write_x(offset(call.history_x, setup.n * row), 0.0, shared, slot)
             call.history_norm[row] = book.norm * book.y_norm
         if book.status != RUNNING:
             _finish(call, shared, slot, scratch)
@@ -99,13 +99,11 @@ def advance(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
 
 @routine
 def _start_warm(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> None:
-    setup, book, strength = shared.setup, slot.book, slot.memory
-    for j in range(setup.n):
-        weight = column_weight(j, call, shared, slot) * book.y_norm
-        strength[j] = call.x0[setup.n * book.sample + j] / weight if 0 < weight < math.inf else 0.0
-    count = largest(strength, setup.row_length, setup.k, scratch)
-    clear(slot.memory, setup.row_length)
-    add_columns(scratch.indices, count, shared, slot, scratch)
+    setup, book = shared.setup, slot.book
+    columns, count = offset(call.warm_support, setup.k * book.sample), 0
+    while count < setup.k and columns[count] != EMPTY:
+        count += 1
+    add_columns(columns, count, shared, slot, scratch)
     project(shared, slot, scratch)
     book.best_norm = book.norm
     if setup.early_stop and book.norm <= book.target:
@@ -122,17 +120,15 @@ def _finish(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> None:
     if not book.refined:
         project(shared, slot, scratch)
     exact = setup.early_stop and book.norm <= setup.round_off
-    _write_x(
-        offset(call.x, setup.n * sample), setup.round_off / 2 if exact else 0.0, call, shared, slot
-    )
+    _write_x(offset(call.x, setup.n * sample), setup.round_off / 2 if exact else 0.0, shared, slot)
     call.residual_norm[sample], call.iterations[sample] = (book.norm * book.y_norm, book.iteration)
     call.status[sample] = _CONVERGED if book.norm <= book.target else book.status
     empty_support(slot)
 
 
 @inlined
-def _write_x(out: Pointer, noise: float, call: Call, shared: Shared, slot: Slot) -> None:
+def _write_x(out: Pointer, noise: float, shared: Shared, slot: Slot) -> None:
     for i in range(slot.book.size):
         if abs(slot.x[i]) > noise:
             column = slot.support[i]
-            out[column] = slot.x[i] * slot.book.y_norm * column_weight(column, call, shared, slot)
+            out[column] = slot.x[i] * slot.book.y_norm * column_weight(column, shared, slot)

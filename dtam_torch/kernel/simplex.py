@@ -6,7 +6,6 @@ import numpy as np
 
 from .llvm.routines import inlined, routine
 from .llvm.simd import (
-    Pointer,
     absolute,
     fma,
     if_above,
@@ -18,6 +17,7 @@ from .llvm.simd import (
     splat,
     store,
 )
+from .records import Pointer
 
 
 @routine

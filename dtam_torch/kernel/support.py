@@ -1,9 +1,9 @@
 """A sample's support and its Gram matrix, kept up to date as columns come and go."""
 
 from .linear import copy, multiply, multiply_rows
+from .llvm.pointers import offset
 from .llvm.routines import routine
-from .llvm.simd import Pointer, offset
-from .records import Scratch, Shared, Slot
+from .records import Pointer, Scratch, Shared, Slot
 
 
 @routine

@@ -1,15 +1,22 @@
 """The memory that one thread needs, allocated once so that the kernel never allocates."""
 
 import math
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from .records import BOOK, INDEX_ROWS, NARROW_ROWS, WIDE_ROWS, Record
+from .llvm.tile import TILE
+from .records import QP, Newton, Ranking, Record, Scratch, Slot, field_dtype
 
 ALIGNMENT = 64
+TILE_ENTRIES = TILE * TILE
 _MOST_SLOTS = 16
 _SLOT_BUDGET_BYTES = 2**27
+
+
+def round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any, allocate: Any = np.empty) -> np.ndarray:
@@ -25,52 +32,55 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return aligned_empty(shape, dtype, np.zeros)
 
 
-class Workspace(NamedTuple):
-    """The arrays behind `Slot`, as `(slots, rows, length)`, and those behind `Scratch`."""
-
-    books: np.ndarray
-    waiting: np.ndarray
-    by_measurement: np.ndarray
-    residuals: np.ndarray
-    by_column: np.ndarray
-    gradients: np.ndarray
-    places: np.ndarray
-    supports: np.ndarray
-    by_candidate: np.ndarray
-    matrices: np.ndarray
-    tile: np.ndarray
-    wide: np.ndarray
-    narrow: np.ndarray
-    indices: np.ndarray
-    squares: np.ndarray
-    basis: np.ndarray
-
-
-def make_workspace(setup: Record, dtype: np.dtype, samples: int) -> Workspace:
+def make_workspace(setup: Record, dtype: np.dtype, samples: int) -> tuple[Slot, Scratch]:
     """Room for up to `samples` at a time."""
     column, row, stride = (int(setup[name]) for name in ("column_length", "row_length", "stride"))
     slot_bytes = (2 * stride * stride + 3 * column + 5 * row) * dtype.itemsize
-    slots = max(min(_MOST_SLOTS, samples, _SLOT_BUDGET_BYTES // slot_bytes), 1)
-
-    def reals(*shape: int) -> np.ndarray:
-        return aligned_zeros(shape, dtype)
-
-    return Workspace(
-        books=np.zeros(slots, BOOK),
-        waiting=np.zeros(slots + 1, np.int32),
-        by_measurement=reals(slots, 2, column),
-        residuals=reals(slots, 1, column),
-        by_column=reals(slots, 3, row),
-        gradients=reals(slots, 1, row),
-        places=np.full((slots, 1, row), -1, np.int32),
-        supports=np.zeros((slots, 2, stride), np.int32),
-        by_candidate=reals(slots, 3, stride),
-        # With a Gram matrix a sample runs to its end before the next starts, so all share these.
-        matrices=reals(1 if setup["has_gram"] else slots, 2, stride * stride),
-        tile=reals(16),
-        wide=reals(WIDE_ROWS * row),
-        narrow=reals(NARROW_ROWS * stride),
-        indices=np.zeros(INDEX_ROWS * row, np.int32),
-        squares=reals(2 * stride * stride),
-        basis=aligned_empty((int(setup["k"]) * column,), dtype),
+    count = max(min(_MOST_SLOTS, samples, _SLOT_BUDGET_BYTES // slot_bytes), 1)
+    lengths = {
+        "one": 1,
+        "slots": count,
+        "tile": TILE_ENTRIES,
+        "measurements": column,
+        "columns": row,
+        "columns_and_a_vector": row + ALIGNMENT // dtype.itemsize,
+        "candidates": stride,
+        "square": stride * stride,
+        "basis": int(setup["k"]) * column,
+    }
+    by_slot = {name: (count, size) for name, size in lengths.items()}
+    if setup["has_gram"]:  # A sample runs to its end before the next starts, so all share these.
+        by_slot["square"] = (1, stride * stride)
+    slots = _allocate(Slot, dtype, tuple(by_slot.items()))
+    slots.place.fill(-1)
+    shapes = tuple((name, (size,)) for name, size in lengths.items())
+    return slots, _allocate(
+        Scratch,
+        dtype,
+        shapes,
+        ranking=_allocate(Ranking, dtype, shapes),
+        qp=_allocate(QP, dtype, shapes, stride=stride, size=0),
+        newton=_allocate(Newton, dtype, shapes),
     )
+
+
+def _allocate(kind: Any, dtype: np.dtype, shapes: tuple, **others: Any) -> Any:
+    """A `kind` whose buffers are zeros, cut from one block as that is quicker than one each."""
+    size, buffers = _layout(kind, dtype, shapes)
+    block = aligned_zeros((size,), np.uint8)
+    fields: dict[str, np.ndarray] = {
+        name: np.ndarray(shape, own, block, start) for name, shape, own, start in buffers
+    }
+    return kind(**fields, **others)
+
+
+@lru_cache(maxsize=64)
+def _layout(kind: Any, dtype: np.dtype, shapes: tuple) -> tuple[int, list[tuple]]:
+    """The bytes that the buffers of `kind` take, and the name, shape, dtype and start of each."""
+    size, buffers = 0, []
+    for name, field in kind.__annotations__.items():
+        if not isinstance(field, type):
+            shape, own = dict(shapes)[field.__metadata__[1]], field_dtype(field, dtype)
+            buffers.append((name, shape, own, size))
+            size += round_up(math.prod(shape) * own.itemsize, ALIGNMENT)
+    return size, buffers

@@ -1,24 +1,10 @@
 """What a fresh process loads and compiles."""
 
-import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import dtam_torch
-
-
-def run(code, folder, **environment):
-    result = subprocess.run(
-        [sys.executable, "-c", code],
-        cwd=folder,
-        env={**os.environ, **environment},
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 0, result.stderr
-    return result.stdout.strip()
+from tests.kernel.processes import run
 
 
 def test_an_import_and_a_small_call_load_nothing_heavy(tmp_path):
@@ -39,14 +25,13 @@ def test_the_kernel_works_with_no_cache_and_the_plainest_processor(tmp_path):
     blocked.touch()
     code = """
 import torch, dtam_torch
-from dtam_torch.kernel.loader import is_on_disk
 torch.manual_seed(0)
 A = torch.randn(30, 70)
 for y in (torch.randn(1, 30), torch.randn(50, 30)):
     kernel, layers = (dtam_torch.DTAMNet(A, 9, backend=b)(y) for b in ("compiled", "torch"))
     torch.testing.assert_close(kernel, layers)
-print(dtam_torch.__file__, is_on_disk("float32"))
+print(dtam_torch.__file__)
 """
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     output = run(code, tmp_path, NUMBA_CPU_NAME="generic", **folders)
-    assert output == f"{package / '__init__.py'} False"
+    assert output == str(package / "__init__.py") and not list(tmp_path.rglob("*.nbc"))

@@ -1,96 +1,78 @@
-"""Decorators for the kernel's functions, which have LLVM optimise the whole kernel only once.
+"""Decorators for the kernel's functions, which cannot allocate or be called from Python.
 
-With `numba.njit` each function is optimised and compiled again inside every one of its callers,
-which takes minutes for a call tree as deep as this. Here a function is only translated, and the
-entry point that reaches it takes in its code. Such functions cannot allocate, and cannot be called
-from Python.
+They are compiled by the shortcut of `translation` or, under a Numba that it does not fit, by
+`numba.njit`. That gives the same results after a longer wait.
 """
 
 import inspect
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
-from numba.core import compiler, registry, types
-from numba.core.codegen import JITCodeLibrary
+import numba
+from numba import types
 from numba.extending import intrinsic
 
+from .target import CHECKS_BOUNDS
 
-class _Translation(JITCodeLibrary):
-    """A library that holds on to its code and never compiles it."""
-
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self.modules: list[Any] = []
-        self.libraries: list[Any] = []
-
-    def add_ir_module(self, module: Any) -> None:
-        self.modules.append(module)
-
-    def add_linking_library(self, library: Any) -> None:
-        self.libraries.append(library)
-
-    def add_to(self, caller: Any) -> None:
-        added = vars(caller).setdefault("translated_modules", set())
-        for module in self.modules:
-            if id(module) not in added:
-                added.add(id(module))
-                caller.add_ir_module(module)
-        for library in dict.fromkeys(self.libraries):
-            caller.add_linking_library(library)
+Result = TypeVar("Result")
 
 
 @cache
-def _translate(function: Any, argument_types: tuple, attributes: tuple[str, ...]) -> Any:
-    target = registry.cpu_target
-    flags: Any = compiler.Flags()
-    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    flags.nrt, flags.error_model = False, "numpy"
-    library = _Translation(target.target_context.codegen(), function.__name__)
-    result = compiler.compile_extra(
-        target.typing_context,
-        target.target_context,
-        function,
-        argument_types,
-        None,
-        flags,
-        {},
-        library,
-    )
-    definition = library.modules[-1].get_global(result.fndesc.mangled_name)
-    definition.linkage = "weak_odr"  # Several entry points may each hold a copy.
-    for attribute in attributes:
-        definition.attributes.add(attribute)
-    return result
+def _jit(function: Any, kinds: tuple, inline: bool) -> tuple[Any, Any]:
+    """As `translate`, by Numba's public API."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    dispatcher = numba.njit(
+        [kinds], error_model="numpy", forceinline=inline, boundscheck=CHECKS_BOUNDS, **options
+    )(function)
+
+    def emit_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_function(numba.typeof(dispatcher), signature)(builder, values)
+
+    return dispatcher.nopython_signatures[0], emit_call
 
 
-def _decorator(*attributes: str) -> Callable[[Any], Any]:
-    def decorate(function: Any) -> Any:
-        def typing(context: Any, *arguments: Any) -> Any:
-            # One version serves every integer, constant or not.
-            kinds = tuple(
-                types.intp if isinstance(kind, types.Integer) else types.unliteral(kind)
-                for kind in arguments
-            )
-            result = _translate(function, kinds, attributes)
-
-            def generate(target: Any, builder: Any, signature: Any, values: Any) -> Any:
-                result.library.add_to(target.active_code_library)
-                return target.call_internal_no_propagate(builder, result.fndesc, signature, values)[
-                    1
-                ]
-
-            return result.signature, generate
-
-        first = inspect.Parameter("typing_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-        parameters = [first, *inspect.signature(function).parameters.values()]
-        vars(typing)["__signature__"] = inspect.Signature(parameters)
-        typing.__name__, typing.__doc__ = function.__name__, function.__doc__
-        return intrinsic(typing)
-
-    return decorate
+try:
+    from .translation import translate as _build
+except Exception:
+    _build = _jit
 
 
-# The loops are vectorised by hand, so "optsize" only spares LLVM from unrolling them.
-routine = _decorator("noinline", "optsize")
-inlined = _decorator("alwaysinline", "optsize")
+def with_fallback(compile: Callable[[], Result]) -> Result:
+    """Call `compile`, and if that fails by the shortcut, again without it."""
+    global _build
+    if _build is not _jit:
+        try:
+            return compile()
+        except Exception:
+            _build = _jit
+    return compile()
+
+
+def _decorate(function: Any, inline: bool) -> Any:
+    def typing(context: Any, *arguments: Any) -> Any:
+        # One version serves every integer, constant or not.
+        kinds = tuple(
+            types.intp if isinstance(kind, types.Integer) else types.unliteral(kind)
+            for kind in arguments
+        )
+        # Numba remembers this answer, so the emitter is looked up anew, in case of a fallback.
+        signature = _build(function, kinds, inline)[0]
+        return signature, lambda *site: _build(function, kinds, inline)[1](*site)
+
+    first = inspect.Parameter("typing_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    parameters = [first, *inspect.signature(function).parameters.values()]
+    vars(typing)["__signature__"] = inspect.Signature(parameters)
+    typing.__name__, typing.__doc__ = function.__name__, function.__doc__
+    typing.__module__ = function.__module__
+    return intrinsic(typing)
+
+
+def routine(function: Any) -> Any:
+    """A function that is compiled once, and called."""
+    return _decorate(function, inline=False)
+
+
+def inlined(function: Any) -> Any:
+    """A function that is copied into each of its callers."""
+    return _decorate(function, inline=True)

@@ -1,43 +1,21 @@
-"""Explicit SIMD vectors and raw pointers for Numba.
+"""Explicit SIMD vectors for Numba, whose vectoriser gives up on short loops.
 
-Numba's arrays carry reference counts and index checks, and its vectoriser gives up on short
-loops. Both cost more than the arithmetic of a small problem. LLVM lowers these vectors to
-whatever the processor has.
+LLVM lowers these vectors to whatever the processor has.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
-from llvmlite import binding, ir
-from numba.core import cgutils, types
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    models,
-    register_model,
-    type_callable,
-)
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-Pointer = Any
+from .pointers import emit_access, primitive
+from .target import VECTOR_BYTES
+
 Vector = Any
-
-# Numba passes a primitive's first argument itself, which a type checker cannot know.
-primitive: Callable[[Any], Any] = intrinsic
-
-
-def _has_wide_registers() -> bool:
-    config: Any = numba.config
-    if config.CPU_NAME or config.CPU_FEATURES is not None:
-        return "+avx512f" in (config.CPU_FEATURES or "")
-    try:
-        return bool(binding.get_host_cpu_features().get("avx512f", False))
-    except RuntimeError:  # LLVM cannot list the features of every processor.
-        return False
-
-
-VECTOR_BYTES = 64 if _has_wide_registers() else 32
 
 
 class VectorType(types.Type):
@@ -71,19 +49,16 @@ def call_llvm(builder: Any, name: str, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, declared, full_name), args)
 
 
-def vector_address(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
-    """Emit the address of the vector at `pointer[index]`."""
-    return builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer())
+def emit_load(context: Any, builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
+    """Emit a read of the vector of the LLVM type `kind` at `pointer[index]`."""
+    place = emit_access(context, builder, pointer, index, kind.count)
+    return builder.load(builder.bitcast(place, kind.as_pointer()), align=1)
 
 
-def emit_prefetch(builder: Any, place: Any) -> None:
-    """Emit a hint that `place` will soon be read. It may be any address, valid or not."""
-    int32 = ir.IntType(32)
-    declared = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
-    function = cgutils.get_or_insert_function(builder.module, declared, "llvm.prefetch.p0")
-    builder.call(
-        function, [builder.bitcast(place, cgutils.voidptr_t), int32(0), int32(2), int32(1)]
-    )
+def emit_store(context: Any, builder: Any, pointer: Any, index: Any, vector: Any) -> None:
+    """Emit a write of `vector` at `pointer[index]`."""
+    place = emit_access(context, builder, pointer, index, vector.type.count)
+    builder.store(vector, builder.bitcast(place, vector.type.as_pointer()), align=1)
 
 
 def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: VectorType) -> Any:
@@ -143,33 +118,6 @@ def _fold(emit: Callable[..., Any], vector: Any) -> Any:
 
 
 @primitive
-def address(typing: Any, array: Any) -> Any:
-    """A pointer to the first entry of an array."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.make_array(array)(context, builder, args[0]).data
-
-    return types.CPointer(array.dtype)(array), generate
-
-
-@primitive
-def offset(typing: Any, pointer: Any, count: Any) -> Any:
-    """`pointer + count`."""
-    return pointer(pointer, types.intp), lambda _, builder, __, a: builder.gep(a[0], [a[1]])
-
-
-@primitive
-def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
-    """Start to bring `pointer[index]` into the cache."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        emit_prefetch(builder, builder.gep(args[0], [args[1]]))
-        return context.get_dummy_value()
-
-    return types.void(pointer, types.intp), generate
-
-
-@primitive
 def lanes(typing: Any, pointer: Any) -> Any:
     """How many of the pointer's floats fill a vector."""
     count = VectorType(pointer.dtype).lanes
@@ -182,8 +130,7 @@ def load(typing: Any, pointer: Any, index: Any) -> Any:
     vector = VectorType(pointer.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        place = vector_address(builder, args[0], args[1], context.get_value_type(vector))
-        return builder.load(place, align=1)
+        return emit_load(context, builder, args[0], args[1], context.get_value_type(vector))
 
     return vector(pointer, types.intp), generate
 
@@ -194,7 +141,7 @@ def store(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = _as_vector(context, builder, args[2], value, VectorType(pointer.dtype))
-        builder.store(vector, vector_address(builder, args[0], args[1], vector.type), align=1)
+        emit_store(context, builder, args[0], args[1], vector)
         return context.get_dummy_value()
 
     return types.void(pointer, types.intp, value), generate
@@ -274,30 +221,3 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 def count_bits(typing: Any, bits: Any) -> Any:
     """How many bits are set."""
     return bits(bits), lambda _, builder, __, args: builder.ctpop(args[0])
-
-
-@primitive
-def transpose_square(typing: Any, source: Any, source_stride: Any, target: Any, stride: Any) -> Any:
-    """Copy a square that is one vector wide from `source` to `target`, transposed."""
-    vector = VectorType(source.dtype)
-    half = vector.lanes // 2
-    interleaved = [lane + side for lane in range(half) for side in (0, vector.lanes)]
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = context.get_value_type(vector)
-
-        def row(pointer: Any, step: Any, number: int) -> Any:
-            return vector_address(builder, pointer, builder.mul(step, step.type(number)), kind)
-
-        rows = [builder.load(row(args[0], args[1], i), align=1) for i in range(vector.lanes)]
-        for _ in range(half.bit_length()):
-            rows = [
-                shuffle(builder, rows[i], rows[i + half], [lane + shift for lane in interleaved])
-                for i in range(half)
-                for shift in (0, half)
-            ]
-        for number, value in enumerate(rows):
-            builder.store(value, row(args[2], args[3], number), align=1)
-        return context.get_dummy_value()
-
-    return types.void(source, types.intp, target, types.intp), generate

@@ -1,0 +1,85 @@
+"""Numba's cache on disk, guarded against damage and against surprise compilations.
+
+Numba raises on a truncated file, and would run one whose code is garbled. So a seal beside its
+files holds their digest, and files that do not match it are never opened.
+"""
+
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+from numba.core import event
+
+from .fingerprint import digest
+
+
+class CachedFunction:
+    """`function`, compiled for `signature`.
+
+    Each `variant` has files of its own, which a new `version` replaces. Without a version, or a
+    folder that can be written, nothing is kept.
+    """
+
+    def __init__(self, function: Any, signature: tuple, variant: str, version: str | None) -> None:
+        self._signature, self._family = signature, f"{function.__name__}_{variant}_"
+        # Numba names its files after the function.
+        self._function = FunctionType(function.__code__, function.__globals__)
+        self._function.__qualname__ = f"{self._family}{version}"
+        self._dispatcher: Any = numba.njit(self._function, nogil=True)
+        self._seal = None
+        if version is not None:
+            with contextlib.suppress(Exception):
+                cached: Any = numba.njit(self._function, nogil=True, cache=True)
+                self._seal = Path(cached.stats.cache_path) / f"{self._function.__qualname__}.seal"
+                self._dispatcher = cached
+
+    def load(self) -> Callable[..., Any] | None:
+        """The compiled function, if it can be had without the compiler."""
+        with contextlib.suppress(Exception):
+            sealed = self._seal is not None and self._seal.read_text() == self._digest()
+            if sealed or self._dispatcher.signatures:
+                with event.install_listener("numba:compile", _Veto(self._dispatcher)):
+                    return self._dispatcher.compile(self._signature)
+        return None
+
+    def build(self) -> Callable[..., Any]:
+        """Compile the function, in place of whatever is on disk."""
+        try:
+            for path in self._files("*"):
+                path.unlink(missing_ok=True)
+        except OSError:
+            self._dispatcher, self._seal = numba.njit(self._function, nogil=True), None
+        try:
+            self._dispatcher.compile(self._signature)
+            if self._seal is not None:
+                self._seal.write_text(self._digest())
+        except Exception:
+            # A cache that cannot be written still leaves the function compiled.
+            if not self._dispatcher.signatures:
+                raise
+        return self._dispatcher.compile(self._signature)
+
+    def _files(self, ending: str) -> list[Path]:
+        if self._seal is None:
+            return []
+        return sorted(self._seal.parent.glob(f"*{self._family}*.{ending}"))
+
+    def _digest(self) -> str:
+        return digest(b"".join(path.read_bytes() for path in self._files("nb[ic]")))
+
+
+class _Veto(event.Listener):
+    """Stops one function from being compiled."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    def on_start(self, event: Any) -> None:
+        if event.data["dispatcher"] is self._dispatcher:
+            raise LookupError("it is not in the cache")
+
+    def on_end(self, event: Any) -> None:
+        pass

@@ -1,0 +1,81 @@
+"""A kernel that cannot be had never takes a call down, and a small call never waits for one."""
+
+import numba
+import pytest
+import torch
+from torch.testing import assert_close
+
+from dtam_torch import DTAMNet
+from dtam_torch.kernel import availability, dispatch, loader
+from tests.kernel.processes import run
+from tests.problems import gaussian
+
+WITHOUT_A_KERNEL = """
+import warnings, torch
+from dtam_torch import DTAMNet
+from dtam_torch.kernel import availability
+availability.WORTH_LOADING, availability.WORTH_COMPILING = 0.005, 0.015
+A = torch.eye(30, 80)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    for y in [A[:, 3], A[:, 3].double()] * 10:
+        assert DTAMNet(A, 4)(y).nonzero().tolist() == [[3]]
+print(*(warning.message for warning in caught), sep="\\n")
+try:
+    DTAMNet(A, 4, backend="compiled")(y)
+except RuntimeError as error:
+    print(error)
+"""
+
+
+@pytest.mark.parametrize("cause", ["NUMBA_DISABLE_JIT is set", "libllvmlite is missing"])
+def test_without_numba_auto_warns_once_and_compiled_names_the_cause(tmp_path, cause):
+    if "missing" in cause:
+        (tmp_path / "numba.py").write_text(f"raise OSError({cause!r})")
+    disabled = str(int("JIT" in cause))
+    warning, error = run(WITHOUT_A_KERNEL, tmp_path, NUMBA_DISABLE_JIT=disabled).splitlines()
+    assert cause in warning and "runs the slower layers" in warning
+    assert cause in error and 'backend="compiled"' in error
+
+
+def test_a_failed_compilation_is_not_repeated_unless_demanded(monkeypatch):
+    attempts = []
+
+    def fail(precision, may_compile):
+        attempts.append(may_compile)
+        if may_compile:
+            raise MemoryError("LLVM ran out\nof memory")
+
+    monkeypatch.setattr(dispatch, "_kernels", availability.Availability())
+    monkeypatch.setattr(availability, "WORTH_LOADING", 0.005)
+    monkeypatch.setattr(availability, "WORTH_COMPILING", 0.02)
+    monkeypatch.setattr(loader, "load", fail)
+    A, _, y = gaussian(30, 80, 4, batch=2)
+    expected = DTAMNet(A, 4, backend="torch")(y)
+    with pytest.warns(RuntimeWarning, match=r"\(MemoryError: LLVM ran out\)") as caught:
+        for _ in range(12):
+            assert_close(DTAMNet(A, 4)(y), expected)
+    assert len(caught) == 1 and attempts == [False, True]
+    with pytest.raises(RuntimeError, match="LLVM ran out"):
+        DTAMNet(A, 4, backend="compiled")(y)
+
+
+def test_a_small_call_loads_what_another_process_compiled(tmp_path):
+    DTAMNet(torch.eye(3), 1, backend="compiled")(torch.ones(3))
+    code = """
+import torch, dtam_torch
+from numba.core import event
+from dtam_torch.kernel import availability, dispatch
+availability.WORTH_LOADING = 0.001
+with event.install_recorder("numba:run_pass") as passes:
+    dtam_torch.DTAMNet(torch.randn(30, 80), 4)(torch.randn(30))
+print(len(passes.buffer), list(dispatch._kernels._loaded))
+"""
+    assert run(code, tmp_path) == "0 ['float32']"
+
+
+def test_a_kernel_from_another_processor_is_neither_loaded_nor_compiled(monkeypatch):
+    assert loader.load("float32", may_compile=True)
+    monkeypatch.setattr(loader, "_functions", loader._functions.__wrapped__)
+    monkeypatch.setattr(numba.config, "CPU_NAME", "another")
+    assert loader.load("float32", may_compile=False) is None
