@@ -4,6 +4,7 @@ from . import means, operators
 from .core.problem import Problem
 from .core.state import State
 from .imaging import Denoiser, denoise, estimate_noise, inpaint
+from .imaging.reconstruction import reconstruct
 from .layer import DTAMLayer
 from .network import DTAMNet
 from .recovery import Recovery, Status
@@ -21,4 +22,5 @@ __all__ = [
     "inpaint",
     "means",
     "operators",
+    "reconstruct",
 ]

@@ -1,19 +1,21 @@
-"""DTAM as a deepinv reconstructor. Importing this module needs deepinv."""
+"""`DTAMNet` and `reconstruct` as deepinv reconstructors. Importing this module needs deepinv."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from deepinv.models import Reconstructor
 from torch import Tensor
 
-from . import DTAMNet
+from . import Denoiser, DTAMNet, reconstruct
+from .core.checks import check_real
 from .operators import Operator, Wavelet, Wavelet2D, as_operator
 from .operators.algebra import BlockDiagonal
 from .operators.convert import require_linear
 from .operators.foreign import Physics, flatten_measurements
 
-__all__ = ["DTAMReconstructor"]
+__all__ = ["DTAMReconstructor", "PictureReconstructor"]
 
 
 class DTAMReconstructor(Reconstructor):
@@ -34,26 +36,12 @@ class DTAMReconstructor(Reconstructor):
         self.k, self.options = k, options
         self.basis = basis if basis is None or isinstance(basis, str) else as_operator(basis)
 
-    def forward(self, y: Any, physics: Any) -> Tensor:
-        """Measurements `(batch, ...)` to signals `(batch, channels, ...)`."""
-        require_linear(physics)
-        with torch.no_grad():
-            like = physics.A_adjoint(y)
-        batch, shape = len(like), tuple(like.shape[1:])
-        measurements = flatten_measurements(y)
-        basis = self._basis_for(shape)
-        if _is_shared(physics, like):
-            signals = self._recover(Physics(physics, shape, like=like), basis, measurements)
-        else:
-            each = (
-                Physics(physics, shape, like=like, sample=i, copies=batch) for i in range(batch)
-            )
-            signals = torch.stack(
-                [self._recover(A, basis, row) for A, row in zip(each, measurements, strict=True)]
-            )
-        return signals.unflatten(1, shape)
+    def forward(self, y: Any, physics: Any, **kwargs: Any) -> Tensor:
+        """Measurements `(batch, ...)` to signals `(batch, channels, ...)`; `kwargs` are unused."""
+        return _solve_each(self._recover, y, physics)
 
-    def _recover(self, sensing: Operator, basis: Operator | None, y: Tensor) -> Tensor:
+    def _recover(self, sensing: Physics, y: Tensor) -> Tensor:
+        basis = self._basis_for(sensing.signal_shape)
         if basis is None:
             return DTAMNet(sensing, self.k, **self.options)(y)
         return basis(DTAMNet(sensing @ basis, self.k, **self.options)(y))
@@ -71,6 +59,45 @@ class DTAMReconstructor(Reconstructor):
             f"basis makes signals of length {basis.shape[0]}, which fits neither the physics' "
             f"signals of shape {shape} nor one of their channels"
         )
+
+
+class PictureReconstructor(Reconstructor):
+    """`model(y, physics)`: the pictures that `reconstruct` finds, with nothing to choose.
+
+    `noise` is the noise's standard deviation in one measurement, and is estimated by default.
+    `model` is a `Denoiser` in place of the shipped one.
+    """
+
+    def __init__(self, noise: float | None = None, model: Denoiser | None = None) -> None:
+        super().__init__()
+        self.noise = None if noise is None else check_real("noise", noise, 0)
+        self.model = model
+
+    def forward(self, y: Any, physics: Any, **kwargs: Any) -> Tensor:
+        """Measurements `(batch, ...)` to pictures `(batch, C, H, W)`; `kwargs` are unused."""
+        return _solve_each(self._reconstruct, y, physics)
+
+    def _reconstruct(self, sensing: Physics, y: Tensor) -> Tensor:
+        shape = sensing.signal_shape
+        is_complex = sensing.dtype.is_complex
+        pictures = reconstruct(
+            sensing, y, shape, noise=self.noise, complex=is_complex, model=self.model
+        )
+        return pictures.flatten(-len(shape))
+
+
+def _solve_each(solve: Callable[[Physics, Tensor], Tensor], y: Any, physics: Any) -> Tensor:
+    """`solve` on flattened measurements: all at once, unless each sample has its own physics."""
+    require_linear(physics)
+    with torch.no_grad():
+        like = physics.A_adjoint(y)
+    batch, shape = len(like), tuple(like.shape[1:])
+    measurements = flatten_measurements(y)
+    if _is_shared(physics, like):
+        return solve(Physics(physics, shape, like=like), measurements).unflatten(1, shape)
+    each = (Physics(physics, shape, like=like, sample=i, copies=batch) for i in range(batch))
+    signals = [solve(A, row) for A, row in zip(each, measurements, strict=True)]
+    return torch.stack(signals).unflatten(1, shape)
 
 
 def _wavelet(name: str, shape: tuple[int, ...]) -> Operator:

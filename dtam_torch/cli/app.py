@@ -14,6 +14,7 @@ from . import experiment
 from .console import report
 from .demo import demo
 from .pictures import denoise, inpaint
+from .reconstruct import reconstruct
 from .recover import recover
 
 _INTERRUPTED = 130
@@ -42,6 +43,7 @@ app.command()(demo)
 app.command()(recover)
 app.command()(denoise)
 app.command()(inpaint)
+app.command()(reconstruct)
 app.add_typer(experiment.app, name="experiment")
 
 

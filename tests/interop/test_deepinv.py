@@ -7,8 +7,9 @@ from deepinv import physics as dp
 from torch.testing import assert_close
 
 from dtam_torch import DTAMNet
-from dtam_torch.deepinv import DTAMReconstructor
+from dtam_torch.deepinv import DTAMReconstructor, PictureReconstructor
 from dtam_torch.operators import DCT, Wavelet2D, as_operator
+from tests.imaging.photographs import grey, psnr
 from tests.operators.catalogue import normal
 
 SIDE = 16
@@ -120,3 +121,27 @@ def test_deepinv_evaluates_it():
         DTAMReconstructor(6), loader, sensing(), online_measurements=True, verbose=False
     )
     assert scores["PSNR"] >= 80  # where deepinv caps it
+
+
+def test_deepinvs_keyword_arguments_are_accepted():
+    physics, x = sensing(), pictures(sparse(1, 1))
+    assert_close(DTAMReconstructor(6)(physics(x), physics, x_gt=x), x, atol=1e-3, rtol=0)
+
+
+def test_pictures_are_reconstructed_under_a_mask_each():
+    x = torch.from_numpy(grey(24)).expand(2, 1, -1, -1)
+    physics = dp.Inpainting((1, 24, 24), mask=keep(2, 1, 24, 24))
+    y = physics(x)
+    found = PictureReconstructor()(y, physics, x_gt=x)
+    assert found.shape == x.shape
+    assert all(psnr(f, x[0].numpy()) > 26 for f in found)
+
+
+def test_mri_is_reconstructed_in_its_two_channels():
+    x = torch.from_numpy(grey(24)) * torch.tensor([0.8, -0.6]).view(1, 2, 1, 1)
+    mask = keep(24, 24)
+    mask[9:16, 9:16] = 1
+    physics = dp.MRI(mask=mask, img_size=(24, 24))
+    y = physics(x)
+    found = PictureReconstructor(noise=0)(y, physics)
+    assert psnr(found, x.numpy()) > psnr(physics.A_adjoint(y), x.numpy()) + 3

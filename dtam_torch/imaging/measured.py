@@ -1,0 +1,175 @@
+"""One picture's measurements, as a real linear problem of unit scale."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..core.scaling import divide, dot, normalise, round_off
+from ..operators import DCT, Operator
+
+Map = Callable[[Tensor], Tensor]
+
+# A flat picture that is measured this much more faintly than a random one is not measured.
+_FAINT = 0.01
+# Not a seed that users choose: their random A would then be made of our probes.
+_SEED = 0x5EED_7A31
+_LINEAR_STEPS = 30
+# A photograph's amplitude falls about as this power of the frequency.
+_FALL = 1.25
+# A solve ends when two steps in a row add less than this share to the way that it has come.
+_SHORT_STEP = 0.02
+
+
+class Measured:
+    """`y = A x`, with the picture's level taken out of `y`, and rows and `y` of about unit size.
+
+    Pictures are real, `(..., planes, C, H, W)`; a complex one has its imaginary part as a second
+    plane. Complex measurements count as two real ones.
+
+    Attributes:
+        y: the measurements, `(rows,)`.
+        live: 1 at the rows that measure anything. A mask leaves others, which are 0.
+        has_level: whether the picture's mean is measured.
+        contrast: what `y` was divided by. It is 0 if the picture is flat.
+        rate: the share of the picture's degrees of freedom that is measured well.
+    """
+
+    def __init__(self, A: Operator, y: Tensor, shape: tuple[int, ...]) -> None:
+        self._A, self.shape, self._dtype = A, shape, y.dtype
+        self._generator = torch.Generator().manual_seed(_SEED)
+        self._gain, self.y = 1.0, _as_real(y)
+
+        probes = self.random(3, *shape)
+        # Patterns of 0 and 1 measure the level far more strongly than all else.
+        probes[1:] -= probes[1:].mean((1, 2, 3, 4), keepdim=True)
+        images = self.forward(probes)
+        if not images.isfinite().all() or not images.any():
+            raise ValueError("A must be finite and not all zero, but measures NaN, infinity or 0")
+        self.live = (images != 0).any(0).to(images.dtype)
+        self.count = int(self.live.sum())
+        self._gain = _norm(images[1:]) / math.sqrt(2 * min(self.count, math.prod(shape))) or _norm(
+            images
+        )
+
+        self._flat = self.y.new_zeros(shape)
+        self._flat[0] = 1
+        flat = self.forward(self._flat)
+        self.has_level = _norm(flat) > _FAINT * _norm(images[0] / self._gain)
+        self._level = float(dot(flat / dot(flat, flat), self.y)) if self.has_level else 0.0
+        detail = self.live * (self.y - self._level * flat)
+        is_flat = _norm(detail) <= round_off(y.dtype) * _norm(self.y)
+        self.contrast = 0.0 if is_flat else _norm(detail) / math.sqrt(self.count)
+        self.y = detail / (self.contrast or 1)
+
+        seen = self.solve(images[0] / self._gain, 0, 10)
+        self.rate = min(float(seen.square().mean()), 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """`(..., planes, C, H, W) -> (..., rows)`."""
+        planes = x.flatten(-3).unbind(-2)
+        signal = torch.complex(*planes) if len(planes) == 2 else planes[0]
+        return _as_real(self._A(signal).to(self._dtype)) / self._gain
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """The transpose of `forward`."""
+        if self._dtype.is_complex:
+            y = torch.complex(*y.chunk(2, dim=-1))
+        signal = self._A.adjoint(y)
+        planes = _as_real(signal) if self.shape[0] == 2 else signal.real
+        return planes.unflatten(-1, self.shape) / self._gain
+
+    def solve(self, y: Tensor, damping: float, steps: int, start: Tensor | None = None) -> Tensor:
+        """The picture that minimises `‖y − A x‖² + damping ‖x‖²`, as far as `steps` take it."""
+        x = _least_squares(
+            lambda x: self.forward(x.unflatten(-1, self.shape)),
+            lambda y: self.adjoint(y).flatten(-4),
+            y,
+            damping,
+            steps,
+            None if start is None else start.flatten(-4),
+        )
+        return x.unflatten(-1, self.shape)
+
+    def linear_estimate(self, y: Tensor) -> Tensor:
+        """The picture of least norm that fits `y`."""
+        return self.solve(y, 0, _LINEAR_STEPS)
+
+    def smooth_estimate(self) -> Tensor:
+        """A linear estimate that fills what was not measured with a photograph's spectrum."""
+        sides = self.shape[2:]
+        cosines = DCT(sides)
+        rows, columns = (torch.arange(side).to(self.y) / side for side in sides)
+        amplitude = ((rows[:, None] ** 2 + columns**2) * max(sides) ** 2 / 64 + 1) ** (-_FALL / 2)
+
+        def picture(weights: Tensor) -> Tensor:
+            spectrum = (weights.view(self.shape) * amplitude).flatten(-2)
+            return cosines.adjoint(spectrum).view(self.shape)
+
+        def back(y: Tensor) -> Tensor:
+            return (cosines(self.adjoint(y).flatten(-2)) * amplitude.flatten()).flatten()
+
+        weights = _least_squares(lambda w: self.forward(picture(w)), back, self.y, 0, _LINEAR_STEPS)
+        return picture(weights)
+
+    def random(self, *shape: int) -> Tensor:
+        """Standard normal numbers, the same on every run and device."""
+        return torch.randn(shape, generator=self._generator, device="cpu").to(self.y)
+
+    @property
+    def noise_unit(self) -> float:
+        """What a standard deviation of 1 in `y` is in the measurements as they were given."""
+        return self.contrast * math.sqrt(1 + self._dtype.is_complex)
+
+    @property
+    def black(self) -> float:
+        """Where the value 0 lies on the scale of the pictures here, if that is known and real."""
+        return -self._level / self.contrast if self.has_level and self.shape[0] == 1 else -math.inf
+
+    @property
+    def drops_phase(self) -> bool:
+        """Whether the measurements are complex and the picture is taken to be real."""
+        return self._dtype.is_complex and self.shape[0] == 1
+
+    def as_given(self, x: Tensor) -> Tensor:
+        """A picture on the scale of the given measurements, `(C, H, W)`, real or complex."""
+        planes = (x * self.contrast + self._level * self._flat) / self._gain
+        return torch.complex(*planes) if len(planes) == 2 else planes[0]
+
+
+def _as_real(values: Tensor) -> Tensor:
+    return torch.cat([values.real, values.imag], dim=-1) if values.is_complex() else values
+
+
+def _norm(values: Tensor) -> float:
+    return float(normalise(values.flatten())[1])
+
+
+def _least_squares(
+    forward: Map, adjoint: Map, y: Tensor, damping: float, steps: int, start: Tensor | None = None
+) -> Tensor:
+    """CGLS. Unlike a solve to a tolerance, it is meant to stop early, and to be resumed."""
+    residual = y if start is None else y - forward(start)
+    gradient = adjoint(residual)
+    x = start = torch.zeros_like(gradient) if start is None else start
+    direction = gradient = gradient - damping * x
+    energy = dot(gradient, gradient)
+    # Steps along a gradient of mere round-off would leave the range of the adjoint.
+    floor, was_short = round_off(y.dtype) ** 2 * energy, False
+    for _ in range(steps):
+        image = forward(direction)
+        length = divide(energy, dot(image, image) + damping * dot(direction, direction))
+        length = length * (energy > floor)
+        step = length * direction
+        x, residual = x + step, residual - length * image
+        is_short = bool(step.norm() <= _SHORT_STEP * (x - start).norm())
+        if is_short and was_short:
+            break
+        was_short = is_short
+        gradient = adjoint(residual) - damping * x
+        previous, energy = energy, dot(gradient, gradient)
+        if (energy <= floor).all():
+            break
+        direction = gradient + divide(energy, previous) * direction
+    return x

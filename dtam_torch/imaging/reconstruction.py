@@ -1,0 +1,167 @@
+"""`reconstruct`: a picture from linear measurements, with the denoiser as its prior."""
+
+import logging
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.checks import check_real
+from ..operators.arrays import as_shape
+from .denoiser import Denoiser
+from .measured import Measured
+from .measurement_noise import best_trial
+from .reconstruction_arguments import (
+    as_measurements,
+    each_sample,
+    has_channels_last,
+    on_channels_first,
+)
+from .splitting import likely_error, refine
+from .tiles import Progress, part_of
+
+_SEARCH_SHARE = 0.1
+# A score of 1 is that of predicting every measurement from a flat picture.
+_NO_PICTURE, _HARDLY_A_PICTURE = 0.97, 0.75
+# The likely error of a usable result is below this share of its standard deviation.
+_TOO_DETAILED = 0.55
+# If some picture leaves less than this share of the misfit, nothing proves that misfit noise.
+_EXPLAINED = 0.05
+# Noise below this share of the picture's standard deviation may well be its own grain.
+_GRAIN = 0.06
+_POOR_FIT = 0.2
+_log = logging.getLogger("dtam_torch")
+
+
+class Reconstruction(NamedTuple):
+    """The pictures, and the standard deviation of the noise in each one's measurements."""
+
+    picture: Any
+    noise: list[float]
+
+
+def reconstruct(
+    A: Any,
+    y: Any,
+    shape: Sequence[int],
+    *,
+    noise: float | None = None,
+    complex: bool = False,
+    model: Denoiser | None = None,
+    progress: Progress | None = None,
+) -> Any:
+    """The picture `x` behind the measurements `y = A @ x.flatten() + noise`.
+
+    Args:
+        A: a matrix or operator, `(m, n)`, of any kind that `DTAMNet` takes.
+        y: `(m,)`, or a batch `(..., m)`; on any scale.
+        shape: `(H, W)`, `(C, H, W)` or `(H, W, C)`. Three channels are taken as RGB.
+        noise: the noise's standard deviation in one measurement; 0 if `y` is exact. By default it
+            is estimated, and logged at level INFO to the logger "dtam_torch".
+        complex: whether the picture is complex. A real one needs fewer measurements.
+        model: a `Denoiser` on the device of `y`; the shipped one by default.
+        progress: called now and then with the share of the work that is done.
+
+    Returns:
+        `(..., *shape)`, not clipped, and with no gradient: a tensor on the device of `y` if that
+        is a tensor, and otherwise a NumPy array.
+    """
+    return find_picture_and_noise(A, y, shape, noise, complex, model, progress).picture
+
+
+@torch.no_grad()
+def find_picture_and_noise(
+    A: Any,
+    y: Any,
+    shape: Sequence[int],
+    noise: float | None,
+    is_complex: bool,
+    model: Denoiser | None,
+    progress: Progress | None,
+) -> Reconstruction:
+    """`reconstruct`, with the noise that it allowed for."""
+    shape = as_shape(shape, "shape")
+    noise = None if noise is None else check_real("noise", noise, 0)
+    if not isinstance(model, Denoiser | None):
+        raise TypeError(f"model must be a Denoiser, such as Denoiser.load(path), but is {model!r}")
+    operator, first = on_channels_first(A, shape)
+    rows = as_measurements(y, operator, is_complex)
+    model = model or Denoiser.load().to(rows.device)
+
+    batch, levels = rows.shape[:-1], []
+    dtype = rows.dtype if is_complex else rows.dtype.to_real()
+    pictures = rows.new_empty(math.prod(batch), *first, dtype=dtype)
+    for i, (name, own, row) in enumerate(each_sample(operator, rows)):
+        share = part_of(progress, i / len(pictures), (i + 1) / len(pictures))
+        measured = Measured(own, row, (1 + bool(is_complex), *first))
+        picture, level = _reconstruct_one(measured, noise, model, share, partial(_warn, name))
+        pictures[i] = measured.as_given(picture)
+        levels.append(level)
+        _log.info("Reconstructed %s, allowing for noise of %.3g", name, level)
+        if share:
+            share(1)
+    pictures = pictures.movedim(1, -1) if has_channels_last(shape) else pictures
+    pictures = pictures.reshape(*batch, *shape)
+    return Reconstruction(pictures if isinstance(y, Tensor) else pictures.numpy(force=True), levels)
+
+
+def _reconstruct_one(
+    measured: Measured,
+    noise: float | None,
+    model: Denoiser,
+    progress: Progress | None,
+    warn: Callable[[str], None],
+) -> tuple[Tensor, float]:
+    """The picture on the scale of `measured`, and the noise on that of the user's `y`."""
+    if not measured.has_level:
+        warn("A does not measure the picture's mean, so the result has an arbitrary level")
+    if not measured.contrast:
+        return measured.y.new_zeros(measured.shape), noise or 0.0
+    trial = best_trial(measured, part_of(progress, 0, _SEARCH_SHARE))
+    advice = "Check the shape, and that A and y belong together"
+    advice += ", and whether the picture is complex" * measured.drops_phase
+    if trial.score > _NO_PICTURE:
+        warn(f"no picture was found in it, so the result is the plain linear estimate. {advice}")
+        return measured.linear_estimate(measured.y), 0.0
+
+    level = trial.noise if noise is None else noise / measured.noise_unit
+    x = refine(measured, trial.picture, level, model, part_of(progress, _SEARCH_SHARE, 1))
+    if trial.score > _HARDLY_A_PICTURE or likely_error(x, measured.rate) > _TOO_DETAILED * x.std():
+        warn(
+            "it is very noisy, or too little for so much detail, and the result may be no better "
+            f"than the plain linear estimate. {advice}"
+        )
+        return x, level * measured.noise_unit
+    if noise is not None:
+        return x, noise
+    misfit = measured.y - measured.forward(x)
+    if measured.drops_phase and misfit.norm() > _POOR_FIT * measured.y.norm():
+        warn("a real picture fits it poorly. Either it is very noisy, or the picture is complex")
+    return _unless_exact(measured, x, misfit, level * measured.noise_unit, warn)
+
+
+def _unless_exact(
+    measured: Measured, x: Tensor, misfit: Tensor, noise: float, warn: Callable[[str], None]
+) -> tuple[Tensor, float]:
+    """For an exact `y`, `x` beats the linear estimate only if it fills more than it drops."""
+    dropped = measured.linear_estimate(misfit)
+    if (misfit - measured.forward(dropped)).norm() > _EXPLAINED * misfit.norm():
+        return x, noise
+    filled = x - measured.linear_estimate(measured.forward(x))
+    if dropped.norm() <= filled.norm():
+        return x, noise
+    if dropped.std() < _GRAIN * x.std():
+        return x + dropped, 0.0
+    warn(
+        f"noise of {noise:.3g} was taken out of it. If the measurements are exact, that was the "
+        "picture's own grain: give a noise of 0 to keep it"
+    )
+    return x, noise
+
+
+def _warn(name: str, message: str) -> None:
+    warnings.warn(f"{name}: {message}", stacklevel=1)

@@ -1,0 +1,120 @@
+"""ADMM between a picture's measurements and a denoiser, at a noise level that follows the data."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from .colour import from_opponent, to_opponent
+from .denoiser import Denoiser
+from .measured import Measured
+from .patches import PatchGrid, cosine_atoms
+from .tiles import Progress, by_tiles
+
+_CALLS = 36
+_AVERAGED = 8
+# The denoiser's σ, at the first call and at the last, in units of `likely_error`.
+_FIRST, _LAST = 3.0, 0.8
+_RELAXATION = 1.7
+_SOLVER_STEPS = 12
+_SIZE, _STRIDE = 8, 4
+# About this many measurements pay for one coefficient.
+_MEASUREMENTS_EACH = 3
+_LEAST_ERROR = 1e-4
+# A patch whose mean is this many errors below black is truly negative.
+_BELOW_BLACK = 0.15
+# The rough denoiser halves a coefficient c where |c / σ| to this power is at the knee.
+_POWER, _KNEE = 3, 6.0
+
+
+class Splitting:
+    """The iteration's state for measurements `y (..., rows)`. `x` is the estimate."""
+
+    def __init__(self, measured: Measured, y: Tensor, start: Tensor) -> None:
+        self._measured, self._y = measured, y
+        self.x = self._noisy = start
+        self._correction: Tensor | None = None
+
+    def step(self, denoise: Callable[[Tensor, float], Tensor], sigma: float, noise: float) -> None:
+        """Denoise at `sigma`, then move towards measurements whose noise is `noise`."""
+        clean = denoise(self._noisy, sigma)
+        reflected = 2 * clean - self._noisy
+        misfit = self._y - self._measured.forward(reflected)
+        self._correction = self._measured.solve(
+            misfit, (noise / sigma) ** 2, _SOLVER_STEPS, self._correction
+        )
+        self.x = reflected + self._correction
+        self._noisy = self._noisy + _RELAXATION * (self.x - clean)
+
+
+def refine(
+    measured: Measured, start: Tensor, noise: float, model: Denoiser, progress: Progress | None
+) -> Tensor:
+    """The picture that `model` and the measurements agree on."""
+    state, total = Splitting(measured, measured.y, start), torch.zeros_like(start)
+    for call in range(_CALLS):
+        factor = _FIRST * (_LAST / _FIRST) ** (call / (_CALLS - 1))
+        error = likely_error(state.x, measured.rate)
+        sigma = math.hypot(factor * error, noise)
+        floor = _floor(measured, state.x, math.hypot(error, noise))
+        state.step(partial(_denoise, model, call, floor), sigma, noise)
+        if call >= _CALLS - _AVERAGED:
+            total += state.x
+        if progress:
+            progress((call + 1) / _CALLS)
+    return total / _AVERAGED
+
+
+def likely_error(x: Tensor, rate: float) -> float:
+    """The size of the detail in `x` that measurements at `rate` are too few to pin down."""
+    planes = to_opponent(_as_pictures(x))
+    sizes = (PatchGrid(planes, _SIZE, _SIZE).cut(planes) @ _cosines(x)).abs().flatten()
+    smallest_known = sizes.kthvalue(math.ceil(len(sizes) * (1 - rate / _MEASUREMENTS_EACH))).values
+    return max(float(sizes.minimum(smallest_known).square().mean().sqrt()), _LEAST_ERROR)
+
+
+def shrink_cosines(noisy: Tensor, sigma: float) -> Tensor:
+    """A rough denoiser, which costs a small part of what `Denoiser` does."""
+    cosines = _cosines(noisy)
+
+    def noise_in(patches: Tensor) -> tuple[Tensor, Tensor]:
+        spectrum = patches @ cosines
+        removed = _KNEE / (_KNEE + (spectrum / sigma).abs() ** _POWER)
+        trust = 1 / (_SIZE**2 - removed.sum(-1, keepdim=True))
+        return (removed * spectrum) @ cosines.mT, trust.expand_as(patches)
+
+    planes = to_opponent(_as_pictures(noisy))
+    noise = PatchGrid(planes, _SIZE, _STRIDE).average(noise_in, planes)
+    return noisy - from_opponent(noise).reshape(noisy.shape)
+
+
+def _floor(measured: Measured, x: Tensor, error: float) -> float:
+    """Black, while `x` looks like a picture with no negative values; knowing that gains much."""
+    local_means = avg_pool2d(x[0], min(_SIZE, *x.shape[-2:]))
+    is_positive = float(local_means.min()) > measured.black - _BELOW_BLACK * error
+    return measured.black if is_positive else -math.inf
+
+
+def _denoise(model: Denoiser, call: int, floor: float, noisy: Tensor, sigma: float) -> Tensor:
+    """Each call turns and shifts the picture in another way, so that the errors average out."""
+    axes = [axis for axis, bit in ((-1, 1), (-2, 2)) if call & bit]
+    top, left = call % 3, call // 3 % 3
+    pictures = _as_pictures(noisy).flip(axes)
+    pictures = pad(pictures.mT if call & 4 else pictures, (left, 0, top, 0), "replicate")
+    tiled = partial(
+        by_tiles, lambda tile: model(tile, sigma), reach=model.reach, period=model.period
+    )
+    clean = torch.cat([tiled(picture) for picture in pictures.split(1)])[..., top:, left:]
+    return (clean.mT if call & 4 else clean).flip(axes).reshape(noisy.shape).clamp(min=floor)
+
+
+def _as_pictures(x: Tensor) -> Tensor:
+    """`(..., C, H, W)` as `(B, 3, H, W)` if it is in colour, and otherwise as `(B, 1, H, W)`."""
+    return x.reshape(-1, 3 if x.shape[-3] == 3 else 1, *x.shape[-2:])
+
+
+def _cosines(like: Tensor) -> Tensor:
+    return cosine_atoms(_SIZE, _SIZE, like.device)[:, 1:].to(like.dtype)

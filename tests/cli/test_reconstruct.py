@@ -1,0 +1,88 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
+from PIL import Image
+
+from dtam_torch.cli import main
+from dtam_torch.cli.fourier_samples import Layout, read_spectrum
+from tests.imaging.photographs import colour, grey, psnr
+
+PICTURE = grey()[20:45, 10:42].astype(float)
+RANDOM = np.random.default_rng(0).random(PICTURE.shape)
+MASK = (np.hypot(fftfreq(25)[:, None], fftfreq(32)) < 0.2) | (RANDOM < 0.3)
+SPECTRUM = fft2(PICTURE)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_a_mask(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Image.fromarray(fftshift(MASK)).save("mask.png")
+
+
+def run(line):
+    return main(["reconstruct", *line.split()])
+
+
+def test_fourier_samples_become_a_picture_and_a_figure(capsys):
+    np.save("k.npy", SPECTRUM * MASK)
+    assert run("k.npy --fourier-mask mask.png -o x.png --figure figure.png") == 0
+    out, err = capsys.readouterr()
+    assert "corner layout" in out and err == ""
+    found = np.asarray(Image.open("x.png")) / 255
+    assert psnr(found, PICTURE) > psnr(ifft2(SPECTRUM * MASK).real, PICTURE) + 3
+    assert Image.open("figure.png").width > 500
+
+
+def test_a_matrix_measures_each_colour_and_an_array_keeps_the_values():
+    picture = 1000 * colour()[:, 20:32, 10:26]
+    A = np.random.default_rng(0).integers(2, size=(120, 12 * 16))
+    np.savetxt("A.csv", A, "%d", ",")
+    np.savetxt("y.csv", A @ picture.reshape(3, -1).T, delimiter=",")
+    assert run("y.csv --matrix A.csv --shape 12x16 --noise 0 -o x.npy") == 0
+    assert psnr(np.load("x.npy") / 1000, picture / 1000) > 28
+
+
+@pytest.mark.parametrize(
+    ("samples", "mask", "layout"),
+    [
+        (SPECTRUM, MASK, None),
+        (SPECTRUM[MASK], MASK, None),
+        (np.where(MASK, SPECTRUM, np.nan), fftshift(MASK), None),
+        (fftshift(SPECTRUM * MASK), MASK, None),
+        (fftshift(SPECTRUM)[fftshift(MASK)], fftshift(MASK), None),
+        (SPECTRUM[MASK], fftshift(MASK), None),
+        (np.stack([SPECTRUM.real, SPECTRUM.imag], -1)[MASK], MASK, None),
+        (fftshift(fft2(ifftshift(PICTURE))), fftshift(MASK), Layout.CENTRED),
+    ],
+)
+def test_every_layout_gives_the_same_samples(samples, mask, layout):
+    np.savez("scan.npz", y=samples, mask=mask)
+    y, found, _ = read_spectrum(Path("scan.npz"), Path("scan.npz"), layout)
+    np.testing.assert_array_equal(found, MASK)
+    np.testing.assert_allclose(y, SPECTRUM[MASK][None], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("samples", "options", "message"),
+    [
+        (SPECTRUM, "", "either --fourier-mask"),
+        (SPECTRUM, "--fourier-mask mask.png --matrix A.npy", "either --fourier-mask"),
+        (SPECTRUM.real, "--fourier-mask mask.png", "these are real"),
+        (SPECTRUM.T, "--fourier-mask mask.png", "a grid like the mask"),
+        (SPECTRUM * np.nan, "--fourier-mask mask.png", "NaN"),
+        (SPECTRUM * (RANDOM > 0.5), "--fourier-mask mask.png", "not their mask"),
+        (SPECTRUM, "--fourier-mask mask.png --figure mask.png", "overwrite an input"),
+        (np.ones(12), "--matrix A.npy", "transposed"),
+        (np.ones(5), "--matrix A.npy", "--shape ROWSxCOLUMNS"),
+        (np.ones(5), "--matrix A.npy --shape 12", "not rows by columns"),
+        (np.full(5, 1j), "--matrix A.npy --shape 3x4", "--complex"),
+    ],
+)
+def test_bad_input_is_named_and_nothing_is_written(samples, options, message, capsys):
+    np.save("y.npy", samples)
+    np.save("A.npy", np.ones((5, 12)))
+    assert run(f"y.npy {options} -o x.png") != 0
+    assert message in capsys.readouterr().err
+    assert not Path("x.png").exists()
