@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .core.checks import check_real
+from .core.precision import widest
 
 __all__ = ["Delta11", "Delta12", "GeneralizedMean", "LogSumExp", "Norm", "ShiftedPower"]
 
@@ -34,7 +35,7 @@ class GeneralizedMean:
     def partial_means(self, z: Tensor) -> Tensor:
         """`fᵢ = Γ(z₁, …, zᵢ, 0, …, 0) − Γ(0)` for every `i`: `(..., k) -> (..., k)`."""
         # Γ(z) − Γ(0) cancels, and φ may be steep, so take the widest floats the device has.
-        wide = z if z.device.type == "mps" else z.double()
+        wide = widest(z)
         theta = self._weights(wide)
         at_zero = self.phi(wide.new_zeros(()))
         base = theta.sum() * at_zero
@@ -72,11 +73,13 @@ class LogSumExp(GeneralizedMean):
         return self.sigma * torch.log(total)
 
     def partial_means(self, z: Tensor) -> Tensor:
-        if self.sigma < 0.1:
-            return super().partial_means(z)
-        theta = self._weights(z)
-        growth = (theta * torch.expm1(z / self.sigma)).cumsum(-1)
-        return self.sigma * torch.log1p(growth / theta.sum())
+        theta, t = self._weights(z), z / self.sigma
+        if self.sigma >= 0.1:
+            return self.sigma * torch.log1p((theta * torch.expm1(t)).cumsum(-1) / theta.sum())
+        # Taking out the largest entry, which comes first, keeps the exponentials within float32.
+        shift = t[..., :1].detach()
+        growth = (theta * (t - shift).exp() * -torch.expm1(-t)).cumsum(-1) / theta.sum()
+        return self.sigma * (shift + torch.log1p(growth + torch.expm1(-shift)))
 
 
 @dataclass(frozen=True)

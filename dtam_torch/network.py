@@ -19,6 +19,7 @@ from .engine.unrolling import unroll
 from .kernel import dispatch
 from .layer import DTAMLayer, are_closed
 from .means import GeneralizedMean
+from .numerics.implicit import has_tangent
 from .numerics.reference import require_qpth
 from .operators import Operator
 from .steps.steering import Steering
@@ -126,6 +127,12 @@ class DTAMNet(Solver):
         return plan if closed else replace(plan, open=True, steering=steering)
 
     def _trained(self) -> list[Tensor]:
+        learnable = (one for one in self.layers if isinstance(one, DTAMLayer) and one.learnable)
+        if has_tangent(logit for one in learnable for logit in (one.gamma_logit, one.beta_logit)):
+            raise ValueError(
+                "the true derivative in β and γ is zero, and their surrogate exists only in "
+                "reverse mode; use backward, torch.func.grad or jacrev"
+            )
         if not torch.is_grad_enabled():
             return []
         return [parameter for parameter in self.layers.parameters() if parameter.requires_grad]

@@ -3,6 +3,7 @@
 import warnings
 
 import pytest
+import torch
 
 from tests.problems import BACKENDS
 
@@ -18,3 +19,12 @@ def no_solver_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         yield
+
+
+@pytest.fixture
+def matmul_precision():
+    """Puts back torch's defaults for float32 products."""
+    yield
+    torch.set_float32_matmul_precision("highest")
+    for scope in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+        scope.fp32_precision = "none"

@@ -1,5 +1,7 @@
 """Stagewise orthogonal matching pursuit."""
 
+from statistics import NormalDist
+
 import torch
 from torch import Tensor
 
@@ -27,7 +29,9 @@ class StOMP(Pursuit):
             # The modulus of complex Gaussian noise has the tail exp(−t²).
             threshold = (-false_alarms.log()).sqrt()
         else:
-            threshold = -torch.special.ndtri(false_alarms / 2)
+            # Not every device has `ndtri`, and a batch has few different rates.
+            rates, which = false_alarms.unique(return_inverse=True)
+            threshold = m.new_tensor([-NormalDist().inv_cdf(float(p) / 2) for p in rates])[which]
         noise = torch.linalg.vector_norm(state.residual, dim=-1, keepdim=True) / m.sqrt()
         size = problem.correlate(state.residual).abs()
         stands_out = size > threshold * noise

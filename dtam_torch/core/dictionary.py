@@ -1,12 +1,17 @@
 """`A` as a call uses it: with its column norms and, where that pays, its Gram matrix."""
 
+import copy
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..operators import Dense, Operator
+from .precision import widest
 from .scaling import divide, normalise
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 @dataclass(frozen=True)
@@ -56,9 +61,31 @@ def column_norms(operator: Operator, weights: Tensor) -> Tensor:
     limits = torch.finfo(energy.dtype)
     if not isinstance(operator, Dense) and not limits.tiny / limits.eps < energy.max() < limits.max:
         # Squares leave the range of float32 long before the entries do.
-        energy = operator.column_energy(weights.double())
+        wide = widest(weights)
+        if wide.dtype == torch.float64:
+            energy = operator.column_energy(wide)
+        elif operator.adjoint(weights).any():
+            raise ValueError(
+                f"the squares of the entries of A leave the range of float32, and {weights.device} "
+                "has no float64; scale A so that its columns have norms nearer to 1"
+            )
     # The fill also stops the root's infinite slope at zero.
     return energy.masked_fill(energy <= 0, 0).sqrt().to(weights.dtype)
+
+
+def held(module: Module, detached: bool = False) -> Module:
+    """A copy that shares the tensors that `module` has now, with or without their derivatives.
+
+    By the time of a backward pass, `torch.func.functional_call` has put other tensors back.
+    """
+    twin = copy.copy(module)
+    for kind in ("_parameters", "_buffers"):
+        tensors = vars(module)[kind].items()
+        vars(twin)[kind] = {n: t.detach() if detached and t is not None else t for n, t in tensors}
+    vars(twin)["_modules"] = {
+        n: m if m is None else held(m, detached) for n, m in module._modules.items()
+    }
+    return twin
 
 
 def _gram_with_a_spare_column(atoms: Tensor) -> Tensor:

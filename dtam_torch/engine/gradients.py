@@ -13,9 +13,15 @@ from torch.utils.checkpoint import checkpoint
 
 from ..core import supports
 from ..core.batch import Batch
-from ..core.dictionary import Dictionary
+from ..core.dictionary import Dictionary, held
+from ..core.precision import full_precision
 from ..core.scaling import divide, normalise
-from ..numerics.implicit import fit_derivative, is_differentiated, matrix_free_fit_derivative
+from ..numerics.implicit import (
+    fit_derivative,
+    is_differentiated,
+    is_learned,
+    matrix_free_fit_derivative,
+)
 from ..operators import Operator
 from .plan import Plan, operator_for
 
@@ -38,7 +44,7 @@ def with_gradients(plan: Plan, batch: Batch, x: Tensor, trained: list[Tensor]) -
 
 def needs_gradients(operator: Operator, y: Tensor) -> bool:
     """Whether `y` or `A` is being differentiated."""
-    return is_differentiated(y, *operator.parameters(), *operator.buffers())
+    return is_differentiated(y) or is_learned(operator)
 
 
 def attach_gradients(operator: Operator, batch: Batch, x: Tensor, k: int) -> Tensor:
@@ -49,20 +55,23 @@ def attach_gradients(operator: Operator, batch: Batch, x: Tensor, k: int) -> Ten
     correct = _correction if plan.projection.factorises else partial(_matrix_free_correction, plan)
     known = x.detach().nan_to_num(nan=0.0)
     pieces = []
+    # Gathering the columns again in the backward pass keeps memory to one chunk. That needs
+    # hooks, which torch.func does not allow.
+    regathers = not torch._C._are_functorch_transforms_active()
+    operator = held(operator)
     for rows, chunk in plan.chunks(batch):
         arguments = (operator_for(operator, chunk), chunk, known[rows])
-        if len(chunk) == len(batch):
-            pieces.append(correct(*arguments))
-        else:
-            # Gathering the columns again in the backward pass keeps memory to one chunk.
+        if regathers and len(chunk) < len(batch):
             pieces.append(checkpoint(correct, *arguments, use_reentrant=False))
+        else:
+            pieces.append(correct(*arguments))
     return x + (pieces[0] if len(pieces) == 1 else torch.cat(pieces))
 
 
 def _correction(operator: Operator, batch: Batch, x: Tensor) -> Tensor:
     support = supports.of_nonzeros(x)
     used = support != supports.EMPTY
-    with torch.autocast(x.device.type, enabled=False):
+    with full_precision(x.device):
         atoms = operator.columns(support.clamp(min=0), x.dtype).mT
         if batch.mask is not None:
             atoms = atoms * batch.mask[:, None]
@@ -76,13 +85,20 @@ def _correction(operator: Operator, batch: Batch, x: Tensor) -> Tensor:
 
 def _matrix_free_correction(plan: Plan, operator: Operator, batch: Batch, x: Tensor) -> Tensor:
     support = supports.of_nonzeros(x)
-    with torch.autocast(x.device.type, enabled=False):
-        with torch.no_grad():
-            problem = plan.problem(Dictionary.of(operator, x), batch)
-        residual = batch.measured()[0] - operator(x)
-        if batch.mask is not None:
-            residual = residual * batch.mask
+    with full_precision(x.device):
+        problem = plan.problem(Dictionary.of(held(operator, detached=True), x), batch)
         norms = supports.gather(problem.column_norms, support)
-        rhs = divide(supports.gather(operator.adjoint(residual), support), norms)
-    step = matrix_free_fit_derivative(rhs, partial(problem.gram_times, support))
-    return supports.scatter(divide(step, norms), support, x.shape[-1])
+
+        def correlate(residual: Tensor) -> Tensor:
+            residual = residual if batch.mask is None else residual * batch.mask
+            return divide(supports.gather(operator.adjoint(residual), support), norms)
+
+        def spread(values: Tensor) -> Tensor:
+            return supports.scatter(divide(values, norms), support, x.shape[-1])
+
+        step = matrix_free_fit_derivative(
+            correlate(batch.measured()[0] - operator(x)),
+            partial(problem.gram_times, support),
+            (lambda v: correlate(operator(spread(v)))) if is_learned(operator) else None,
+        )
+    return spread(step)

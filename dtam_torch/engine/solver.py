@@ -6,10 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._subclasses import FakeTensor
 
 from ..core import supports
 from ..core.batch import Batch, make_batch
 from ..core.checks import check_finite, check_integer, check_real
+from ..core.precision import full_precision
 from ..core.problem import Problem
 from ..core.state import State
 from ..operators import Dense, Operator, as_operator
@@ -19,6 +21,11 @@ from .loop import Step, iterate
 from .outcome import Outcome
 from .plan import Plan, worth_storing
 from .stopping import StoppingRule
+
+_NO_GRAPH = (
+    "a solver's iterations depend on the data, so they fit no single graph; "
+    "DTAMNet and Denoiser have a form that does: compile or export net.static()"
+)
 
 
 class Solver(nn.Module):
@@ -110,17 +117,21 @@ class Solver(nn.Module):
         self._check_stopping(tol)
         batch = make_batch(operator, y, mask, x0, tol)
         if not isinstance(operator, Dense) and self._stores(operator):
-            with torch.autocast(batch.y.device.type, enabled=False):
+            with full_precision(batch.y.device):
                 operator = Dense(operator.to_dense(batch.y.dtype, batch.y.device))
         return operator, batch
 
     def _run(
         self, y: Any, mask: Any, x0: Any, tol: Any, history: bool
     ) -> tuple[Outcome, tuple[int, ...]]:
-        if torch.compiler.is_compiling():  # The iterations depend on the data, so no graph fits.
+        # Unlike `is_compiling`, this is false while some other thread compiles.
+        if torch.compiler.is_dynamo_compiling():
+            torch._dynamo.graph_break(msg=_NO_GRAPH)
             return torch.compiler.disable(self._run)(y, mask, x0, tol, history)
+        if torch.jit.is_tracing() or isinstance(y, FakeTensor):
+            raise RuntimeError(_NO_GRAPH)
         operator, batch = self._arguments(y, mask, x0, tol)
-        with torch.autocast(batch.y.device.type, enabled=False):
+        with full_precision(batch.y.device):
             plan, trained = self._plan(operator, batch, history), self._trained()
             with recording(plan, trained):
                 if plan.kernel is not None:

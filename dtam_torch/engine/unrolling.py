@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.batch import Batch
+from ..core.precision import full_precision
 from ..core.problem import Problem
 from ..core.state import State
 from .gradients import recording, with_gradients
@@ -23,14 +24,14 @@ def unroll(
     trained: list[Tensor],
 ) -> Iterator[State]:
     """Run each step on the whole batch, and yield its state in the user's scale and shape."""
-    device = batch.y.device.type
+    device = batch.y.device
     invalid = ~batch.measured()[1]
     warn_of_invalid(invalid, stacklevel=2)
-    with torch.autocast(device, enabled=False), recording(plan, trained):
+    with full_precision(device), recording(plan, trained):
         running = [(problem, start(problem, chunk.x0)) for chunk, problem in plan.problems(batch)]
     for count, step in enumerate(steps, 1):
         # No context is held across the yield, where it would reach into the caller's code.
-        with torch.autocast(device, enabled=False):
+        with full_precision(device):
             with recording(plan, trained):
                 running = [(problem, problem.resume(step(problem, s))) for problem, s in running]
                 x, support = _joined(running, batch, plan.operator.shape[1])

@@ -4,24 +4,39 @@ The fit is written as a correction to the known values. Each function here retur
 with its value removed: zeros that carry the fit's derivatives.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd import forward_ad
-from torch.autograd.function import once_differentiable
 
+from ..core.precision import full_precision
 from ..core.scaling import normalise
 from .conjugate_gradients import conjugate_gradients
 from .least_squares import cholesky_solve, full_rank_columns, independent
+
+Multiply = Callable[[Tensor], Tensor]
 
 
 def is_differentiated(*tensors: Tensor) -> bool:
     """Whether any of the tensors is being differentiated, in reverse or in forward mode."""
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         return True
+    return has_tangent(tensors)
+
+
+def has_tangent(tensors: Iterable[Tensor]) -> bool:
+    """Whether any of the tensors is being differentiated in forward mode."""
+    if forward_ad._current_level < 0:
+        return False
     return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+
+
+def is_learned(module: nn.Module) -> bool:
+    """Whether any tensor of `module` is being differentiated."""
+    return is_differentiated(*module.parameters(), *module.buffers())
 
 
 def derivative(value: Tensor) -> Tensor:
@@ -46,23 +61,49 @@ def fit_derivative(atoms: Tensor, used: Tensor, residual: Tensor) -> Tensor:
     return derivative(torch.linalg.solve_triangular(triangle, coordinates, upper=True)[..., 0])
 
 
-def matrix_free_fit_derivative(misfit: Tensor, gram_times: Callable[[Tensor], Tensor]) -> Tensor:
-    """For the `misfit (B, w)`, `A_Sᴴ r`, of a fit, given `v ↦ A_Sᴴ A_S v`."""
-    return _ZeroValuedSolve.apply(misfit, gram_times)
+def matrix_free_fit_derivative(
+    misfit: Tensor, gram_times: Multiply, learned_gram_times: Multiply | None = None
+) -> Tensor:
+    """For the `misfit (B, w)`, `A_Sᴴ r`, of a fit, given `v ↦ A_Sᴴ A_S v` as a constant map.
+
+    Where `A` is differentiated, second derivatives also need that map with its derivatives.
+    """
+    solve = partial(_solve, gram_times)
+    step = _Hermitian.apply(misfit, solve, True)
+    if learned_gram_times is None:
+        return step
+    return step + _Hermitian.apply(misfit - learned_gram_times(step), solve, True)
 
 
-class _ZeroValuedSolve(torch.autograd.Function):
-    """`G⁻¹ rhs` for a Hermitian `G`, where `rhs` is known to be zero in value."""
+def _solve(gram_times: Multiply, rhs: Tensor) -> Tensor:
+    direction, length = normalise(rhs)
+    with full_precision(rhs.device):
+        solved = conjugate_gradients(gram_times, direction, torch.finfo(length.dtype).eps)
+    return solved * length[:, None]
+
+
+class _Hermitian(torch.autograd.Function):
+    """A constant Hermitian map, which is therefore its own derivative in either mode.
+
+    It is not run on `values` that are known to be zero.
+    """
 
     @staticmethod
-    def forward(ctx: Any, rhs: Tensor, multiply: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.multiply = multiply
-        return torch.zeros_like(rhs)
+    def forward(values: Tensor, linear: Multiply, is_zero: bool) -> Tensor:
+        return torch.zeros_like(values) if is_zero else linear(values)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        direction, length = normalise(upstream)
-        with torch.autocast(upstream.device.type, enabled=False):
-            solved = conjugate_gradients(ctx.multiply, direction, torch.finfo(length.dtype).eps)
-        return solved * length[:, None], None
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.linear = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        return _Hermitian.apply(upstream, ctx.linear, False), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return _Hermitian.apply(tangents[0], ctx.linear, False)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, values: Tensor, *rest: Any) -> tuple[Tensor, int]:
+        return torch.stack([_Hermitian.apply(one, *rest) for one in values.unbind(in_dims[0])]), 0

@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 
 from ..core import supports
-from ..core.dictionary import Dictionary
+from ..core.dictionary import Dictionary, held
 from ..core.problem import Problem
 from ..core.state import State
-from ..numerics.implicit import fit_derivative, is_differentiated, matrix_free_fit_derivative
-from ..operators import Dense
+from ..numerics.implicit import (
+    fit_derivative,
+    is_differentiated,
+    is_learned,
+    matrix_free_fit_derivative,
+)
 from .steering import Steering
 
 
@@ -35,15 +39,15 @@ class OpenProblem(Problem):
         """
         self._check(state)
         x = state.x.detach()
-        held = state.support.masked_fill(supports.gather(x, state.support) == 0, supports.EMPTY)
-        spilt = (x != 0).sum(-1) > supports.size(held)
+        kept = state.support.masked_fill(supports.gather(x, state.support) == 0, supports.EMPTY)
+        spilt = (x != 0).sum(-1) > supports.size(kept)
         if spilt.any():
-            width = max(self.k, held.shape[-1])
+            width = max(self.k, kept.shape[-1])
             largest = supports.widen(supports.largest(x, self.k)[1], width)
-            held = torch.where(spilt[:, None], largest, supports.widen(held, width))
+            kept = torch.where(spilt[:, None], largest, supports.widen(kept, width))
         return State(
             state.x,
-            supports.compact(held),
+            supports.compact(kept),
             self.y - self.measure(state.x),
             torch.zeros_like(x) if state.memory is None else state.memory,
             state.iteration,
@@ -67,15 +71,17 @@ class OpenProblem(Problem):
         if self.projection.factorises:
             step = fit_derivative(self.atoms(support), support != supports.EMPTY, residual)
         else:
-            gram_times = partial(self._constant.gram_times, support)
-            step = matrix_free_fit_derivative(self.correlate_on(support, residual), gram_times)
+            step = matrix_free_fit_derivative(
+                self.correlate_on(support, residual),
+                partial(self._constant.gram_times, support),
+                partial(self.gram_times, support) if is_learned(self.dictionary.operator) else None,
+            )
         x = x + supports.scatter(step, support, self.n)
         return State(x, support, self.y - self.measure(x))
 
     @cached_property
     def _constant(self) -> Problem:
-        operator = self.dictionary.operator
-        operator = Dense(operator.matrix.detach()) if isinstance(operator, Dense) else operator
+        operator = held(self.dictionary.operator, detached=True)
         return Problem(
             Dictionary(operator, self.dictionary.norms.detach()),
             self.k,

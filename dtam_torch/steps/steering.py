@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C._functorch import maybe_get_level
 from torch.autograd.graph import get_gradient_edge
 
 
@@ -25,7 +26,9 @@ class Steering:
     def attach(self, x: Tensor, parameters: Sequence[Tensor]) -> Tensor:
         """`x`, with surrogate gradients for those of `parameters` that have no true one."""
         reached = _truly_reached(x)
-        steering = [p for p in parameters if get_gradient_edge(p).node not in reached]
+        # Inside a torch.func transform, only its own inputs are in the graph of x.
+        own = [p for p in parameters if maybe_get_level(p) == maybe_get_level(x)]
+        steering = [p for p in own if get_gradient_edge(p).node not in reached]
         return _SecondPass.apply(self, x, *steering) if steering else x
 
 
@@ -42,10 +45,19 @@ def _truly_reached(x: Tensor) -> set[Any]:
 
 
 class _Guard(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, value: Tensor, steering: Steering) -> Tensor:
-        ctx.guarded_by = steering
+    def forward(value: Tensor, steering: Steering) -> Tensor:
         return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.guarded_by = inputs[1]
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return torch.zeros_like(tangents[0])
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, None]:
@@ -53,11 +65,20 @@ class _Guard(torch.autograd.Function):
 
 
 class _SecondPass(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, steering: Steering, x: Tensor, *parameters: Tensor) -> Tensor:
-        ctx.steering = steering
-        ctx.save_for_backward(x, *parameters)
+    def forward(steering: Steering, x: Tensor, *parameters: Tensor) -> Tensor:
         return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.steering = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return tangents[1]
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:

@@ -21,6 +21,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ..core import supports
+from ..core.precision import full_precision
 from ..core.problem import Problem
 from ..core.scaling import divide, normalise
 from ..core.state import State
@@ -177,15 +178,25 @@ class _Projection(torch.autograd.Function):
     outside the support's span is taken to be that of a random column.
     """
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, membership: Tensor, problem: Problem, state: State) -> Tensor:
-        ctx.problem, ctx.state = problem, state
-        return torch.zeros_like(state.x)
+    def forward(membership: Tensor, problem: Problem, state: State) -> Tensor:
+        return torch.zeros_like(membership, dtype=state.x.dtype)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.problem, ctx.state = inputs
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        # Forward mode gives true derivatives only.
+        return torch.zeros_like(tangents[0], dtype=ctx.state.x.dtype)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         problem, state, support = ctx.problem, ctx.state, ctx.state.support
-        with torch.autocast(upstream.device.type, enabled=False):
+        with full_precision(upstream.device):
             gram = problem.gram(support)
             # Nearly dependent columns would otherwise drown every other sample's gradient.
             gram.diagonal(dim1=-2, dim2=-1).add_(torch.finfo(gram.dtype).eps ** 0.5)

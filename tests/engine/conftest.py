@@ -1,1 +1,1 @@
-from tests.solver_fixtures import backend, no_solver_warnings  # noqa: F401
+from tests.solver_fixtures import backend, matmul_precision, no_solver_warnings  # noqa: F401
