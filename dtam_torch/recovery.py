@@ -43,6 +43,8 @@ class Recovery:
         iterations: `(...)`, how many ran.
         status: `(...)`, values of `Status`.
         history: the iterates, if they were asked for.
+        noise: `(...)`, from `recover` only: the standard deviation of the noise in a measurement.
+        error: `(...)`, from `recover` only: an estimate of `‖x − truth‖ / ‖truth‖`, at most 1.
     """
 
     x: Tensor
@@ -51,3 +53,5 @@ class Recovery:
     iterations: Tensor
     status: Tensor
     history: History | None = None
+    noise: Tensor | None = None
+    error: Tensor | None = None

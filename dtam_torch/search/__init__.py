@@ -1,0 +1,5 @@
+"""`recover`: DTAM, with better starts for the samples that it cannot explain."""
+
+from .recovering import recover
+
+__all__ = ["recover"]

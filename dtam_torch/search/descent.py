@@ -1,0 +1,134 @@
+"""DTAM on a task: `DTAMNet` itself, or its steps with a ranking and projection to match."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import repeat
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.problem import Problem
+from ..core.scaling import divide
+from ..core.state import State
+from ..engine.loop import iterate
+from ..engine.stopping import StoppingRule
+from ..layer import DTAMLayer
+from ..network import DTAMNet
+from ..numerics.qp import QP, solve_qp, solve_qp_matrix_free
+from ..steps.compression import keep_largest
+from ..steps.memory import followed_gradient, remember
+from ..steps.top_q import top_q
+from .structure import Structure
+from .task import Fit, Task
+
+_DEPTH = 50
+_RULE = StoppingRule(early_stop=True, min_change=None, patience=4)
+_PAPER = DTAMLayer()
+
+
+def descend(task: Task, k: int, start: Tensor | None = None) -> Fit:
+    """At most `k` units by DTAM, from the strongest of `start (B·L, n)` or from zero."""
+    if task.structure.grouped:
+        return descend_constrained(task, k, start)
+    problem, scale = task.problem, task.problem.column_scale
+    if start is not None:
+        start = task.structure.allowed(start if scale is None else start * scale)
+    out = DTAMNet(problem.dictionary.operator, k).solve(problem.y, mask=problem.mask, x0=start)
+    return within_constraints(
+        task, out.x if scale is None else divide(out.x, scale), out.iterations
+    )
+
+
+def within_constraints(task: Task, x: Tensor, iterations: Tensor) -> Fit:
+    """The fit of an `x (B, n)` from `DTAMNet`, which knows nothing of signs.
+
+    Its speed pays for trying it first: a solution that explains `y` seldom has a wrong sign.
+    """
+    fit = task.fit_of(x, iterations)
+    if not task.structure.nonneg or not len(wrong := (x < 0).any(-1).nonzero()[:, 0]):
+        return fit
+    mended = task.select(wrong).fit_on(task.structure.units(x[wrong].clamp(min=0)), x[wrong])
+    return fit.updated(wrong, mended, torch.ones_like(wrong, dtype=torch.bool))
+
+
+def descend_constrained(task: Task, k: int, start: Tensor | None = None) -> Fit:
+    """`descend` by steps that rank whole units, and keep to the allowed signs throughout."""
+    structure, problem = task.structure, task.problem
+    start = problem.y.new_zeros(len(problem.y), problem.n) if start is None else start
+    units = supports.largest(structure.strength(start), k)[1]
+    first = _state(task, task.fit_on(units, start), torch.zeros_like(start))
+    tol = torch.zeros_like(problem.y_norm)
+    steps = repeat(partial(_iteration, structure, k), _DEPTH)
+    outcome = iterate(steps, _unscaled(problem), first, tol, _RULE, history=False)
+    return task.fit_of(outcome.x, outcome.iterations[:: structure.snapshots])
+
+
+def _unscaled(problem: Problem) -> Problem:
+    """The problem with its own scale as the user's, so that the loop's result stays in it."""
+    ones = torch.ones_like(problem.y_norm)
+    return replace(problem, y_norm=ones, column_norms=ones[:1].expand(len(ones), problem.n))
+
+
+def _state(task: Task, fit: Fit, memory: Tensor, searched: Tensor | None = None) -> State:
+    """Each row holds its whole sample's units and residual norm, so that they stop together."""
+    repeated = task.structure.repeat
+    return State(
+        fit.rows,
+        repeated(task.structure.units(fit.rows)),
+        repeated(fit.misfit.sqrt())[:, None],
+        memory,
+        searched=None if searched is None else repeated(searched),
+        gradient=task.problem.correlate(fit.residual.flatten(0, 1)),
+    )
+
+
+def _iteration(structure: Structure, k: int, problem: Problem, state: State) -> State:
+    task, gradient = Task(problem, structure, k), problem.gradient(state)
+    memory = remember(cast(Tensor, state.memory), gradient, _PAPER.beta)
+    proposed = top_q(structure.strength(memory), k, float(_PAPER.gamma), _PAPER.mean)
+    units = supports.union(state.support[:: structure.snapshots], proposed, structure.count)
+    if units.shape[-1] > k:
+        crowded = (supports.size(units) > k).nonzero()[:, 0]
+        moved = supports.scatter(proposed != supports.EMPTY, proposed, structure.count)
+        u = (state.x + structure.allowed(memory) * structure.spread(moved))[structure.rows(crowded)]
+        strength = supports.gather(structure.strength(u), units[crowded])
+        weights = _relaxed_weights(task.select(crowded), units[crowded], u, strength, k)
+        kept = keep_largest(units[crowded], weights * strength, k)
+        units = units[:, :k].index_copy(0, crowded, kept)
+    searched = followed_gradient(structure.strength(gradient), proposed)
+    return _state(task, task.fit_on(units, state.x), memory, searched)
+
+
+def _relaxed_weights(task: Task, units: Tensor, u: Tensor, strength: Tensor, k: int) -> Tensor:
+    """The compression QP with one weight for each of the `units (B, p)`, in `s = 1 − w`."""
+    structure, width = task.structure, units.shape[-1]
+    support = structure.columns(units)
+    problem = task.sized(support.shape[-1])
+    slots = torch.arange(width, device=units.device).expand_as(units)
+    owner = supports.gather(
+        structure.spread(supports.scatter(slots, units, structure.count)), support
+    )
+    peak = strength.amax(-1, keepdim=True)
+    values = supports.gather(u, support)
+    misfit = divide(problem.misfit(support, values, None), structure.repeat(peak))
+    values = divide(values, structure.repeat(peak))
+
+    def by_unit(vectors: Tensor) -> Tensor:
+        products = (values.conj() * vectors).real
+        return structure.total(
+            products.new_zeros(len(owner), width).scatter_add_(-1, owner, products)
+        )
+
+    def multiply(s: Tensor) -> Tensor:
+        return by_unit(problem.gram_times(support, values * structure.repeat(s).gather(-1, owner)))
+
+    upper = (units != supports.EMPTY).to(strength.dtype)
+    total = upper.sum(-1) - k
+    if not problem.projection.factorises:
+        lengths = divide(strength, peak)
+        return upper - solve_qp_matrix_free(multiply, lengths, by_unit(misfit), upper, total)
+    members = values[..., None] * (owner[..., None] == slots[0])
+    hessian = structure.total((members.mH @ problem.gram(support) @ members).real)
+    return upper - solve_qp(QP(hessian, by_unit(misfit), upper, total))

@@ -1,0 +1,139 @@
+"""The arguments of `recover`, checked."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.batch import Batch, make_batch
+from ..core.checks import check_finite, check_integer
+from ..engine.plan import worth_storing
+from ..operators import Dense, Operator, as_operator
+from ..operators.arrays import as_tensor
+from .structure import Structure
+
+
+@dataclass(frozen=True)
+class Request:
+    """One call: `batch` holds `B·L` rows, and `shape` the leading axes of the `B` samples.
+
+    Attributes:
+        sigma: `(B,)`, the noise's standard deviation, if it was given.
+        bands: `(n,)` labels from 0 up, for a compressible signal only.
+    """
+
+    operator: Operator
+    batch: Batch
+    shape: tuple[int, ...]
+    structure: Structure
+    k: int | None
+    sigma: Tensor | None
+    bands: Tensor | None
+
+
+def make_request(
+    A: Any,
+    y: Any,
+    k: Any,
+    noise: Any,
+    mask: Any,
+    groups: Any,
+    bands: Any,
+    **switches: bool,
+) -> Request:
+    """Check the arguments against each other. `switches` are `recover`'s true-or-false ones."""
+    for name, value in switches.items():
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, but is {value!r}")
+    nonneg, joint, compressible = (switches[name] for name in ("nonneg", "joint", "compressible"))
+    _check_compressible(
+        compressible, bands, k=k is not None, groups=groups is not None, nonneg=nonneg, joint=joint
+    )
+    operator = as_operator(A)
+    (m, n), own_bands = operator.shape, operator._bands() if compressible else None
+    if joint and operator.batch_shape:  # Each matrix serves all the snapshots of its sample.
+        operator = Dense(operator.to_dense().unsqueeze(-3))
+    if joint and len(np.shape(y)) < 2:
+        raise ValueError(
+            f"joint=True needs y of shape (..., snapshots, {m}), not {tuple(np.shape(y))}"
+        )
+    batch = make_batch(operator, y, mask, None, None)
+    dtype, device = batch.y.dtype, batch.y.device
+    if nonneg and dtype.is_complex:
+        raise ValueError(
+            "nonneg=True needs real A and y. For a real x under a complex A, stack the real parts"
+            " of both on their imaginary parts"
+        )
+    if not isinstance(operator, Dense) and (operator.batch_shape or worth_storing(operator)):
+        operator = Dense(operator.to_dense(dtype, device))
+    shape, snapshots = (batch.shape[:-1], batch.shape[-1]) if joint else (batch.shape, 1)
+    if not snapshots:
+        raise ValueError("joint=True needs at least one snapshot")
+
+    labels = None if groups is None else _as_labels("groups", groups, n, device)
+    structure = Structure(n if labels is None else int(labels.max()) + 1, snapshots, labels, nonneg)
+    if k is not None:
+        most, what = min(m, n), f" (the shorter side of A, which is {m} × {n})"
+        if labels is not None:
+            most, what = (
+                min(m, structure.count),
+                f" (there are {structure.count} groups and {m} measurements)",
+            )
+        k = check_integer("k", k, 1, most, what)
+    if compressible:
+        given = own_bands if bands is None else bands
+        bands = _as_labels("bands", np.zeros(n, int) if given is None else given, n, device)
+    sigma = None if noise is None else _as_sigma(noise, shape, batch.y)
+    return Request(operator, batch, shape, structure, k, sigma, bands)
+
+
+def constant(request: Request) -> Request:
+    """The request without derivatives, and with a stored matrix in the working precision."""
+    operator, batch = request.operator, request.batch
+    if isinstance(operator, Dense):
+        operator = Dense(operator.to_dense(batch.y.dtype).detach())
+    return replace(request, operator=operator, batch=replace(batch, y=batch.y.detach()))
+
+
+def _check_compressible(compressible: bool, bands: Any, **sparse_options: bool) -> None:
+    if bands is not None and not compressible:
+        raise ValueError(
+            "bands needs compressible=True; for columns that vanish together use groups"
+        )
+    given = [name for name, is_given in sparse_options.items() if is_given]
+    if compressible and given:
+        raise ValueError(
+            f"compressible=True estimates every entry of x freely, so it cannot go with {given[0]}"
+        )
+
+
+def _as_labels(name: str, labels: Any, n: int, device: torch.device) -> Tensor:
+    """`labels`, which may be any sortable values, as int64 from 0 up."""
+    values = labels.numpy(force=True) if isinstance(labels, Tensor) else np.asarray(labels, object)
+    if values.shape != (n,) or any(isinstance(label, list | tuple) for label in values[:1]):
+        raise ValueError(
+            f"{name} needs a label for each of the {n} columns of A, but has shape {values.shape}"
+        )
+    values = np.array(values.tolist())
+    if values.dtype.kind not in "biuUS" and not (
+        values.dtype.kind == "f" and (values % 1 == 0).all()
+    ):
+        raise ValueError(f"{name} must hold whole numbers or names")
+    return torch.from_numpy(np.unique(values, return_inverse=True)[1].astype(np.int64)).to(device)
+
+
+def _as_sigma(noise: Any, shape: tuple[int, ...], y: Tensor) -> Tensor:
+    if isinstance(noise, bool | str):
+        raise TypeError(f"noise must be a standard deviation, but is {noise!r}")
+    sigma = as_tensor(noise, "noise").detach()
+    check_finite("noise", sigma)
+    if sigma.is_complex() or (sigma < 0).any():
+        raise ValueError("noise is a standard deviation, so it must be real and at least 0")
+    try:
+        return sigma.to(y.real.dtype).to(y.device).expand(shape).reshape(-1)
+    except RuntimeError:
+        raise ValueError(
+            f"noise has shape {tuple(sigma.shape)}, but needs one number, or one a sample: {shape}"
+        ) from None
