@@ -23,19 +23,21 @@ from ..steps.top_q import top_q
 from .structure import Structure
 from .task import Fit, Task
 
-_DEPTH = 50
+DEPTH = 50
 _RULE = StoppingRule(early_stop=True, min_change=None, patience=4)
 _PAPER = DTAMLayer()
 
 
-def descend(task: Task, k: int, start: Tensor | None = None) -> Fit:
+def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH) -> Fit:
     """At most `k` units by DTAM, from the strongest of `start (B·L, n)` or from zero."""
     if task.structure.grouped:
-        return descend_constrained(task, k, start)
+        return descend_constrained(task, k, start, depth)
     problem, scale = task.problem, task.problem.column_scale
     if start is not None:
         start = task.structure.allowed(start if scale is None else start * scale)
-    out = DTAMNet(problem.dictionary.operator, k).solve(problem.y, mask=problem.mask, x0=start)
+    out = DTAMNet(problem.dictionary.operator, k, depth=depth).solve(
+        problem.y, mask=problem.mask, x0=start
+    )
     return within_constraints(
         task, out.x if scale is None else divide(out.x, scale), out.iterations
     )
@@ -53,14 +55,14 @@ def within_constraints(task: Task, x: Tensor, iterations: Tensor) -> Fit:
     return fit.updated(wrong, mended, torch.ones_like(wrong, dtype=torch.bool))
 
 
-def descend_constrained(task: Task, k: int, start: Tensor | None = None) -> Fit:
+def descend_constrained(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH) -> Fit:
     """`descend` by steps that rank whole units, and keep to the allowed signs throughout."""
     structure, problem = task.structure, task.problem
     start = problem.y.new_zeros(len(problem.y), problem.n) if start is None else start
     units = supports.largest(structure.strength(start), k)[1]
     first = _state(task, task.fit_on(units, start), torch.zeros_like(start))
     tol = torch.zeros_like(problem.y_norm)
-    steps = repeat(partial(_iteration, structure, k), _DEPTH)
+    steps = repeat(partial(_iteration, structure, k), depth)
     outcome = iterate(steps, _unscaled(problem), first, tol, _RULE, history=False)
     return task.fit_of(outcome.x, outcome.iterations[:: structure.snapshots])
 

@@ -6,6 +6,7 @@ too. What tells it apart is that its units do not stand out from the noise that 
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,10 +17,12 @@ from ..operators.arrays import squared_magnitude
 from .prices import Prices, price
 from .task import Fit, Task
 
+# A unit that would explain this many times what luck allows is signal that the fit has left out.
+LEFT_OVER = 1.5
 _ROUNDS = 8
 _SINGULAR = 300
 # A residual counts as coloured once that is this much likelier, in nats, than white.
-_COLOURED = 8.0
+_COLOURED = 5.0
 
 
 @dataclass(frozen=True)
@@ -37,16 +40,16 @@ class Tally:
         count = supports.size(units).to(fit.misfit.dtype)
         return cls(task.measured, task.fitted(fit), count, task.structure.count, fit.misfit)
 
-    @property
+    @cached_property
     def spare(self) -> Tensor:
         """The degrees of freedom left to the residual, at least 1."""
         return (self.measured - self.fitted).clamp(min=1)
 
-    @property
+    @cached_property
     def unit_size(self) -> Tensor:
         return (self.fitted / self.units.clamp(min=1)).clamp(min=1)
 
-    @property
+    @cached_property
     def luck(self) -> Tensor:
         """What the best of the other units takes out of pure noise of variance 1.
 
@@ -70,7 +73,9 @@ class Tally:
             free = (self.measured - strong * size).maximum(self.spare)
             left = ((self.spare / free) ** (luck / size)).clamp(min=1e-12)
             variance = (self.misfit / (free * left)).minimum(1 / free).maximum(floor)
-            strong = (loss > (luck * variance)[:, None]).sum(-1).maximum(strong)
+            strong, before = (loss > (luck * variance)[:, None]).sum(-1).maximum(strong), strong
+            if torch.equal(strong, before):
+                break
         return variance
 
     def inescapable(self, loss: Tensor, variance: Tensor) -> Tensor:
@@ -155,9 +160,11 @@ def _coloured(task: Task, fit: Fit) -> Tensor:
     spectrum = task.spectrum
     if spectrum is None or not spectrum.stored or not task.coherent:
         return torch.zeros_like(fit.misfit)
-    # A fit soaks up the strongest rows, whatever they hold. They come last, before the spare one.
+    # A greedy fit soaks up about two of the strongest rows for each column, whatever they hold.
+    # They come last, before the spare one.
     rank = torch.arange(spectrum.y.shape[-1] - 1, -1, -1, device=spectrum.y.device)
-    soaked = (rank > 0) & (rank <= (fit.rows != 0).sum(-1, keepdim=True))
+    size = (fit.rows != 0).sum(-1, keepdim=True)
+    soaked = (rank > 0) & (rank <= (2 * size).clamp(max=len(rank) // 2).maximum(size))
     spectrum = replace(spectrum, counts=spectrum.counts * ~soaked)
     residual = spectrum.residual(fit.rows / spectrum.scale)
     ratio, variance = spectrum.split(residual, _COLOURED, favour_noise=True)
@@ -177,7 +184,7 @@ def _overlooked(tally: Tally, loss: Tensor, variance: Tensor) -> Tensor:
 
 def _missing(task: Task, tally: Tally, prices: Prices, variance: Tensor) -> Tensor:
     """The energy of the residual that is not noise, as when `k` is too small."""
-    stands_out = prices.gain > 1.5 * (tally.luck * variance)[:, None]
+    stands_out = prices.gain > LEFT_OVER * (tally.luck * variance)[:, None]
     missing = (2 * prices.gain * stands_out).sum(-1).minimum(tally.misfit)
     if task.noise is None:
         return missing

@@ -9,7 +9,7 @@ from ..core import supports
 from ..core.batch import select_rows
 from ..core.scaling import round_off
 from ..operators.arrays import squared_magnitude
-from .descent import descend
+from .descent import DEPTH, descend
 from .error import Tally
 from .prices import price
 from .task import Fit, Task
@@ -20,6 +20,8 @@ GOOD_ENOUGH = 0.1
 _DROPPED = (0.25, 0.25, 0.25, 0.35, *[0.5] * 14)
 _ADDED = (0.05,) * 8
 _LOWEST_RUNG = 24
+# Enough iterations to fill a support. A sample that needs more gets them at the top of the ladder.
+_SHORT_DEPTH = 22
 
 
 class Evidence:
@@ -141,8 +143,8 @@ def climb(task: Task) -> Fit:
     least, spent = evidence.cost(samples, best), best.iterations
     for k in [*(top // part for part in (8, 4, 2) if top // part >= _LOWEST_RUNG), top]:
         part = task.select(samples)
-        found = descend(part, k)
-        fit = pruned(part, found)
+        found = descend(part, k, depth=DEPTH if k == top else _SHORT_DEPTH)
+        fit = pruned(replace(part, k=k), found)
         cost = evidence.cost(samples, fit)
         best = best.updated(samples, fit, cost < least[samples])
         least = least.index_copy(0, samples, cost.minimum(least[samples]))

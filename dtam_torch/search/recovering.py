@@ -23,6 +23,7 @@ from .options import Request, constant, make_request
 from .searching import Search
 from .spectrum import Spectrum
 from .starts import from_zero
+from .structure import nonzero
 from .task import Task
 from .triage import triage
 
@@ -113,9 +114,12 @@ def _by_dtam(request: Request) -> tuple[Recovery, Tensor]:
     """`DTAMNet`'s result, and the samples that need more."""
     batch, k = request.batch, request.k
     assert k is not None
-    out = DTAMNet(operator_for(request.operator, batch), k).solve(batch.y, mask=batch.mask)
+    net = DTAMNet(operator_for(request.operator, batch), k)
+    found = net._run(batch.y, batch.mask, None, None, history=False)[0]
+    invalid = found.status == Status.INVALID_INPUT
+    support = nonzero(found.x).index_fill_(0, invalid.nonzero()[:, 0], False)
+    out = Recovery(found.x, support, found.residual_norm, found.iterations, found.status)
     done, noise, error = triage(request, out)
-    invalid = out.status == Status.INVALID_INPUT
     out = replace(out, noise=noise, error=error.masked_fill(invalid, torch.nan))
     return out, (~done & ~invalid).nonzero()[:, 0]
 

@@ -93,13 +93,14 @@ class Passing:
         self.messages = Messages.start(self.task)
         self.prior = self._prior(levels)
         self.least = torch.full_like(self.task.measured, torch.inf)
+        self.offered = self.least.clone()
         self.idle = torch.zeros_like(samples)
-        self.rounds = 0
+        self.rounds, self.is_general = 0, not levels
 
     def advance(self, pending: Tensor) -> tuple[Tensor, Tensor]:
         """Run a round for the `pending` samples; return those that have a guess, and the guesses.
 
-        A sample has one when its estimate has sharpened, or when it gives up.
+        A sample has one when its estimate has sharpened, or when a general prior gives up.
         """
         self._keep(pending[self.samples])
         task, total = self.task, self.task.structure.total
@@ -113,10 +114,10 @@ class Passing:
         gained = noise < 0.97 * self.least
         self.least, self.idle = noise.where(gained, self.least), (self.idle + 1) * ~gained
         spent = (self.idle >= _PATIENCE * (1 + task.coherent)) | (self.rounds >= _MOST_ROUNDS)
-        sharp = gained & (
-            total(self.messages.variance * task.problem.n - 0.1 * dot(mean, mean))[:, 0] < 0
-        )
-        ready = (spent | sharp).nonzero()[:, 0]
+        sharp = total(self.messages.variance * task.problem.n - 0.1 * dot(mean, mean))[:, 0] < 0
+        sharper = sharp & (noise < self.offered / 2)
+        self.offered = noise.where(sharper, self.offered)
+        ready = (sharper | (spent & (sharp | self.is_general))).nonzero()[:, 0]
         rows = task.structure.rows(ready)
         guess = self.messages.estimate(task)[rows]
         if task.k is None:
@@ -135,6 +136,7 @@ class Passing:
             self.least[places],
             self.idle[places],
         )
+        self.offered = self.offered[places]
         if 0 < len(places) < len(kept):
             rows = self.task.structure.rows(places)
             self.task = self.task.select(places)

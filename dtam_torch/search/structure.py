@@ -6,6 +6,7 @@ A unit is what `k` counts: one column or one group of columns, across all snapsh
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -81,9 +82,19 @@ class Structure:
         return self.repeat(units)
 
 
+def nonzero(x: Tensor) -> Tensor:
+    """`x != 0`."""
+    return torch.from_numpy(x.numpy(force=True) != 0) if x.device.type == "cpu" else x != 0
+
+
 def packed(marked: Tensor) -> Tensor:
     """The support that holds the true entries of `marked (B, n)`, in ascending order."""
-    row, column = marked.nonzero().unbind(-1)
+    if marked.device.type == "cpu":  # NumPy is several times as quick at this, and at `nonzero`.
+        places = torch.from_numpy(np.flatnonzero(marked.numpy()))
+    else:
+        places = marked.flatten().nonzero()[:, 0]
+    row = places // marked.shape[-1]
+    column = places - row * marked.shape[-1]
     sizes = row.bincount(minlength=len(marked))
     support = column.new_full((len(marked), max(int(sizes.max()), 1)), supports.EMPTY)
     slot = torch.arange(len(row), device=row.device) - (sizes.cumsum(0) - sizes)[row]

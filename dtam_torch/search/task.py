@@ -186,7 +186,7 @@ def _scaled(operator: Operator, batch: Batch) -> Problem:
     parts = parts_for(operator, 1)
     if isinstance(operator, Dense) and not operator.batch_shape and batch.mask is None:
         # Unit columns would cost a copy of A, which takes as long as DTAM does on one sample.
-        norms = operator.column_energy(batch.y.real.new_ones(operator.shape[0])).sqrt()
+        norms = torch.linalg.vecdot(operator.matrix, operator.matrix, dim=0).real.sqrt()
         if _SAFE_NORMS[0] < norms.min() and norms.max() < _SAFE_NORMS[1]:
             y, y_norm = normalise(batch.y)
             scale, spread = (value.expand(len(y), -1) for value in (1 / norms, norms))

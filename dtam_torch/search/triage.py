@@ -8,7 +8,7 @@ from ..core.batch import select_rows
 from ..core.scaling import divide, normalise
 from ..operators.arrays import squared_magnitude
 from ..recovery import Recovery, Status
-from .error import Tally, judge
+from .error import LEFT_OVER, Tally
 from .options import Request
 from .searching import good_enough
 from .structure import packed
@@ -37,14 +37,11 @@ def triage(request: Request, out: Recovery) -> tuple[Tensor, Tensor, Tensor]:
     alike = batch.mask is None and batch.matrix_index is None
     if not len(noisy) or not alike or request.sigma is not None or request.structure.nonneg:
         return done, noise, error
-    examined = noisy[:: -(-len(noisy) // _EXAMINED)]
-    task = Task.of(request.operator, select_rows(batch, examined), request.structure, k)
-    norms = task.problem.column_norms[0]
-    x = divide(out.x[examined] * norms, task.problem.y_norm[:, None])
-    if (
-        task.probed(x).coherent
-        or (judge(task, task.fit_of(x)).missing > 0).float().mean() > _MOST_WITH_LEFTOVERS
-    ):
+    step = -(-len(noisy) // _EXAMINED)
+    task = Task.of(request.operator, select_rows(batch, noisy[::step]), request.structure, k)
+    problem, norms = task.problem, task.problem.column_norms[0]
+    x = divide(out.x[noisy[::step]] * norms, problem.y_norm[:, None])
+    if task.probed(x).coherent:
         return done, noise, error
 
     # On incoherent columns the values and the residual's norm tell all that `judge` would find.
@@ -56,6 +53,10 @@ def triage(request: Request, out: Recovery) -> tuple[Tensor, Tensor, Tensor]:
     outside = tally.spare / tally.measured
     loss = squared_magnitude(values * (norms[support] / y_norm[:, None])) * outside[:, None]
     variance = tally.variance(loss)
+    best_left = problem.correlate(problem.y - problem.measure(x)).abs().amax(-1).square()
+    left_over = best_left > (LEFT_OVER * tally.luck * variance * outside)[::step]
+    if left_over.float().mean() > _MOST_WITH_LEFTOVERS:
+        return done, noise, error
     # In the user's scale an entry's error is its share of the noise over its column's norm.
     reach = divide((support != supports.EMPTY) * y_norm[:, None], norms[support])
     noisiness = parts * divide(normalise(reach)[1], normalise(values)[1]).square() / outside
