@@ -2,34 +2,37 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 import typer
 
-from .. import baselines
+from .. import baselines, search
 from ..core.scaling import normalise
-from ..engine.solver import Solver
 from ..formats import ARRAY_SUFFIXES, FileError, read_array, read_matrix, write_array
 from ..formats.limits import check_array_size
 from ..network import DTAMNet
-from ..recovery import Status
+from ..operators import as_operator
+from ..recovery import Recovery
 from .checks import DeviceOption, check_device, check_output
 from .console import progress_bar
+from .figures import FIGURE_SUFFIXES
+from .recover_report import Result, print_report, save_figure, warn_of_failures
 
-# Without --tol, a residual above this share of ‖y‖ is a poor fit.
-POOR_FIT = 0.05
 _PROGRESS_STEPS = 20
+# Smaller batches would repeat the work that their signals share.
 _SMALLEST_BATCH = 256
-_MOST_SIGNALS_LISTED = 10
 
 
 class Method(StrEnum):
-    """Each name is that of the solver's class."""
+    """Each name is that of the solver's class, but for `recover` itself."""
 
+    AUTO = "auto"
     DTAMNet = "dtam"
     PGROTP = "pgrotp"
     NTP = "ntp"
@@ -44,15 +47,6 @@ class Signals(StrEnum):
     COLUMNS = "columns"
 
 
-class _Result(NamedTuple):
-    """`x` is `(B, n)`; the rest are `(B,)`."""
-
-    x: np.ndarray
-    residual: np.ndarray
-    iterations: np.ndarray
-    status: np.ndarray
-
-
 def recover(
     matrix: Annotated[
         Path,
@@ -65,16 +59,51 @@ def recover(
     measurements: Annotated[
         Path, typer.Argument(metavar="Y", help="m measurements, or a table of several signals.")
     ],
-    k: Annotated[int, typer.Option("-k", help="The most nonzeros that x may have.")],
     output: Annotated[
         Path, typer.Option("--output", "-o", help="Where to write x, in any of A's formats.")
     ],
-    method: Annotated[Method, typer.Option(case_sensitive=False, help="The solver.")] = (
-        Method.DTAMNet
-    ),
+    k: Annotated[
+        int | None,
+        typer.Option("-k", help="The most nonzeros, or groups. By default it is found from y."),
+    ] = None,
+    noise: Annotated[
+        float | None,
+        typer.Option(help="The noise's standard deviation. By default it is found from y."),
+    ] = None,
+    nonneg: Annotated[bool, typer.Option("--nonneg", help="x has no negative entry.")] = False,
+    groups: Annotated[
+        Path | None,
+        typer.Option(help="A label for each column of A. A group is zero or nonzero as a whole."),
+    ] = None,
+    joint: Annotated[
+        bool, typer.Option("--joint", help="All the signals in Y share one support.")
+    ] = False,
+    compressible: Annotated[
+        bool, typer.Option("--compressible", help="x is only nearly sparse: estimate every entry.")
+    ] = False,
+    bands: Annotated[
+        Path | None,
+        typer.Option(
+            help="With --compressible, a label for each column. A band shares statistics."
+        ),
+    ] = None,
+    method: Annotated[
+        Method | None,
+        typer.Option(
+            case_sensitive=False,
+            help="auto, the default, is DTAM with better starts. The others are plain solvers, "
+            "which need -k.",
+        ),
+    ] = None,
     tol: Annotated[
         float | None,
-        typer.Option(help="Stop once the norm of y - Ax is at most this (absolute, not squared)."),
+        typer.Option(
+            help="For a plain solver, by default dtam: stop once the norm of y - Ax is at most "
+            "this (absolute, not squared)."
+        ),
+    ] = None,
+    figure: Annotated[
+        Path | None, typer.Option(help="Also draw the first few signals into this picture.")
     ] = None,
     signals: Annotated[
         Signals | None,
@@ -83,32 +112,66 @@ def recover(
     device: DeviceOption = "cpu",
 ) -> None:
     """Find the sparse x that best explains y = Ax."""
-    check_output(output, ARRAY_SUFFIXES, [matrix, measurements])
+    method = method or (Method.AUTO if tol is None else Method.DTAMNet)
+    files = {name: path for name, path in (("groups", groups), ("bands", bands)) if path}
+    switches = {"nonneg": nonneg, "joint": joint, "compressible": compressible}
+    extras = [
+        *files,
+        *(name for name, on in {**switches, "noise": noise is not None}.items() if on),
+    ]
+    _check_method(method, k, tol, extras)
+    inputs = [matrix, measurements, *files.values()]
+    check_output(output, ARRAY_SUFFIXES, inputs)
+    if figure is not None:
+        check_output(figure, FIGURE_SUFFIXES, inputs)
     target = check_device(device)
     A, stored = read_matrix(matrix, prefer="A"), read_array(measurements, prefer="y")
+    if matrix == measurements and A.shape == stored.shape and not (stored != A).any():
+        raise FileError(f"{matrix}: it holds one array, which cannot be both A and y")
     layout = signals or _find_layout(stored, A.shape[0])
     y = _as_rows(measurements, stored, layout, A.shape, signals is not None)
     if not np.isfinite(A if isinstance(A, np.ndarray) else A.data).all():
         raise _not_finite(matrix, A)
-    if not np.isfinite(y).all(axis=1).any():
+    if not np.isfinite(y).all(axis=None if joint else 1).any():
         raise _not_finite(measurements, stored)
     check_array_size(output, (len(y), A.shape[1]), y.itemsize)
 
-    solver = _solver_class(method)(_as_floats(A), k, tol=tol).to(target)
     rows = torch.from_numpy(np.ascontiguousarray(_as_floats(y)))
-    result = _solve(solver, rows, target)
-
-    if len(y) == 1 and signals is None:
-        written = result.x[0]
+    rows = rows[None] if joint else rows
+    if method is Method.AUTO:
+        labels: dict[str, Any] = {
+            name: read_array(path, prefer=name).squeeze() for name, path in files.items()
+        }
+        operator = as_operator(_as_floats(A)).to(target)
+        solve = partial(search.recover, operator, k=k, noise=noise, **switches, **labels)
     else:
-        written = result.x.T if layout is Signals.COLUMNS else result.x
+        solve = _solver_class(method)(_as_floats(A), k, tol=tol).to(target).solve
+    result = _solve(solve, rows, target)
+
+    x = result.x.reshape(len(y), -1)
+    table = x.T if layout is Signals.COLUMNS else x
+    written = x[0] if len(y) == 1 and signals is None else table
     write_array(output, written)
-    norms = normalise(rows)[1].numpy().ravel()
+    norms = normalise(rows.flatten(1))[1].numpy()
     relative = result.residual / np.where(norms > 0, norms, 1)
-    _print_report(result, relative)
+    print_report(result, relative)
     each = "" if written.ndim == 1 else f", with signals as {layout}"
     print(f"Wrote {output}: shape {written.shape}{each}")
-    _warn_of_failures(result, relative, tol)
+    if figure is not None:
+        save_figure(figure, result)
+        print(f"Wrote {figure}")
+    warn_of_failures(result, relative, tol)
+
+
+def _check_method(method: Method, k: int | None, tol: float | None, extras: list[str]) -> None:
+    """`extras` are the given options that only `recover` has."""
+    if tol is not None and (method is Method.AUTO or extras):
+        other = f"--{extras[0]}" if extras else "--method auto"
+        raise ValueError(f"--tol is for the plain solvers; with {other}, give --noise instead")
+    if method is not Method.AUTO and extras:
+        raise ValueError(f"--{extras[0]} needs --method auto, not {method}")
+    if method is not Method.AUTO and k is None:
+        raise ValueError(f"-k is needed with {f'--method {method}' if tol is None else '--tol'}")
 
 
 def _find_layout(y: np.ndarray, m: int) -> Signals:
@@ -166,61 +229,17 @@ def _solver_class(method: Method) -> Any:
     return DTAMNet if method is Method.DTAMNet else getattr(baselines, method.name)
 
 
-def _solve(solver: Solver, y: torch.Tensor, device: torch.device) -> _Result:
-    """Solve `(B, m)` in few enough batches to stay fast, and enough to show progress."""
+def _solve(solve: Callable[..., Recovery], y: torch.Tensor, device: torch.device) -> Result:
+    """Solve `(B, ..., m)` in few enough batches to stay fast, and enough to show progress."""
     parts, done = [], 0
     with progress_bar("Recovering", len(y) if len(y) > _SMALLEST_BATCH else None) as update:
         for batch in y.split(max(_SMALLEST_BATCH, math.ceil(len(y) / _PROGRESS_STEPS))):
             with warnings.catch_warnings():  # Reported once at the end, not once per batch.
                 warnings.filterwarnings("ignore", ".*INVALID_INPUT")
-                out = solver.solve(batch.to(device))
-            fields = (out.x, out.residual_norm, out.iterations, out.status)
-            parts.append([field.numpy(force=True) for field in fields])
+                out = solve(batch.to(device))
+            x = out.x.reshape(len(batch), -1, out.x.shape[-1])
+            fields = (x, out.residual_norm, out.iterations, out.status, out.noise, out.error)
+            parts.append([field.numpy(force=True) for field in fields if field is not None])
             done += len(batch)
             update(done)
-    return _Result(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _print_report(result: _Result, relative: np.ndarray) -> None:
-    nonzeros = np.count_nonzero(np.nan_to_num(result.x), axis=1)
-    columns = np.stack([result.residual, relative, nonzeros, result.iterations], axis=1)
-    if len(columns) <= _MOST_SIGNALS_LISTED:
-        rows = [
-            (str(number), values, _status_name(status))
-            for number, (values, status) in enumerate(zip(columns, result.status, strict=True), 1)
-        ]
-    else:
-        valid = columns[result.status != Status.INVALID_INPUT]
-        counts = zip(*np.unique(result.status, return_counts=True), strict=True)
-        statuses = ", ".join(f"{count} {_status_name(status)}" for status, count in counts)
-        rows = [("median", np.median(valid, axis=0), statuses), ("max", valid.max(axis=0), "")]
-    print("signal   residual   relative  nonzeros  iterations  status")
-    for name, (residual, share, size, steps), text in rows:
-        print(f"{name:>6}  {residual:9.3g}  {share:9.3g}  {size:8g}  {steps:10g}  {text}".rstrip())
-
-
-def _status_name(status: int) -> str:
-    return Status(status).name.lower().replace("_", " ")
-
-
-def _warn_of_failures(result: _Result, relative: np.ndarray, tol: float | None) -> None:
-    def which(marked: np.ndarray) -> str:
-        if len(marked) == 1:
-            return "y"
-        return f"{marked.sum()} of {len(marked)} signals (the first is {marked.argmax() + 1})"
-
-    invalid = result.status == Status.INVALID_INPUT
-    if invalid.any():
-        warnings.warn(f"NaN or infinity in {which(invalid)}; their x is NaN", stacklevel=1)
-    poor = ~invalid & (result.status != Status.CONVERGED)
-    if tol is None:
-        poor &= relative > POOR_FIT
-    if poor.any():
-        extent = f"{relative[poor].max():.0%} of the norm of y"
-        if tol is not None:
-            extent = f"{result.residual[poor].max():.3g}, above --tol {tol:g}"
-        warnings.warn(
-            f"poor fit to {which(poor)}: the residual reaches {extent}. Either y is noisy, k is "
-            "too small, there are too few measurements, or A and y do not belong together",
-            stacklevel=1,
-        )
+    return Result(*map(np.concatenate, zip(*parts, strict=True)))

@@ -55,14 +55,19 @@ def within_constraints(task: Task, x: Tensor, iterations: Tensor) -> Fit:
     return fit.updated(wrong, mended, torch.ones_like(wrong, dtype=torch.bool))
 
 
-def descend_constrained(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH) -> Fit:
-    """`descend` by steps that rank whole units, and keep to the allowed signs throughout."""
+def descend_constrained(
+    task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH, like: DTAMLayer = _PAPER
+) -> Fit:
+    """`descend` by steps that rank whole units, and keep to the allowed signs throughout.
+
+    They have the γ, β and mean of the layer `like`.
+    """
     structure, problem = task.structure, task.problem
     start = problem.y.new_zeros(len(problem.y), problem.n) if start is None else start
     units = supports.largest(structure.strength(start), k)[1]
     first = _state(task, task.fit_on(units, start), torch.zeros_like(start))
     tol = torch.zeros_like(problem.y_norm)
-    steps = repeat(partial(_iteration, structure, k), depth)
+    steps = repeat(partial(_iteration, like, structure, k), depth)
     outcome = iterate(steps, _unscaled(problem), first, tol, _RULE, history=False)
     return task.fit_of(outcome.x, outcome.iterations[:: structure.snapshots])
 
@@ -86,10 +91,12 @@ def _state(task: Task, fit: Fit, memory: Tensor, searched: Tensor | None = None)
     )
 
 
-def _iteration(structure: Structure, k: int, problem: Problem, state: State) -> State:
+def _iteration(
+    like: DTAMLayer, structure: Structure, k: int, problem: Problem, state: State
+) -> State:
     task, gradient = Task(problem, structure, k), problem.gradient(state)
-    memory = remember(cast(Tensor, state.memory), gradient, _PAPER.beta)
-    proposed = top_q(structure.strength(memory), k, float(_PAPER.gamma), _PAPER.mean)
+    memory = remember(cast(Tensor, state.memory), gradient, like.beta)
+    proposed = top_q(structure.strength(memory), k, float(like.gamma), like.mean)
     units = supports.union(state.support[:: structure.snapshots], proposed, structure.count)
     if units.shape[-1] > k:
         crowded = (supports.size(units) > k).nonzero()[:, 0]

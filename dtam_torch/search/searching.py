@@ -68,6 +68,9 @@ class Search:
             self._refine(samples[verdict.doubt < 3 * GOOD_ENOUGH])
 
     def _pass_messages(self, samples: Tensor) -> None:
+        m, n = self.task.problem.dictionary.operator.shape
+        if m > n and self._can_whiten:  # Least squares already sees every column.
+            return
         runs = [Passing(self.task, samples, levels=False)]
         if self.task.parts == 1 and not self.task.structure.grouped:
             runs.append(Passing(self.task, samples, levels=True))

@@ -30,8 +30,8 @@ def run(tmp_path, monkeypatch, capsys):
     np.savetxt("A.csv", A, delimiter=",")
     np.savetxt("y.csv", A @ X)
 
-    def run(arguments):
-        code = main(["recover", "-k", str(K), "-o", "x.npy", *arguments.split()])
+    def run(arguments, k=f"-k {K}"):
+        code = main(["recover", *k.split(), "-o", "x.npy", *arguments.split()])
         return code, *capsys.readouterr()
 
     return run
@@ -48,7 +48,8 @@ def test_the_report_and_the_result(run):
 
 @pytest.mark.parametrize("method", Method)
 def test_every_method(run, method):
-    assert run(f"A.csv y.csv --method {method.value.upper()} --tol 1e-9")[0] == 0
+    tol = "" if method is Method.AUTO else "--tol 1e-9"
+    assert run(f"A.csv y.csv --method {method.value.upper()} {tol}")[0] == 0
     np.testing.assert_allclose(np.load("x.npy"), X, atol=1e-8)
 
 
@@ -97,12 +98,46 @@ def test_a_square_table_of_signals_is_never_guessed(run):
 def test_a_poor_fit_warns_unless_it_is_within_tol(run):
     y = A @ X + 0.1 * np.random.default_rng(1).normal(size=M)
     np.save("y.npy", y)
-    code, out, err = run("A.csv y.npy")
+    code, out, err = run("A.csv y.npy --method dtam")
     residual = np.linalg.norm(y - A @ np.load("x.npy"))
     assert code == 0 and f"{residual:.3g}" in out
     assert err.startswith("warning: poor fit") and f"{residual / np.linalg.norm(y):.0%}" in err
     assert run(f"A.csv y.npy --tol {1.1 * residual}")[2] == ""
     assert "above --tol 0.01" in run("A.csv y.npy --tol 0.01")[2]
+
+
+def test_it_finds_k_and_the_noise_and_draws_the_result(run):
+    np.save("y.npy", A @ X + 0.01 * np.random.default_rng(1).normal(size=M))
+    code, out, err = run("A.csv y.npy --figure x.png", k="")
+    row = dict(zip(*map(str.split, out.splitlines()[:2]), strict=True))
+    assert (code, err) == (0, "") and Path("x.png").stat().st_size > 2000
+    assert 0.006 < float(row["noise"]) < 0.015 and 0.002 < float(row["error"]) < 0.03
+    np.testing.assert_allclose(np.load("x.npy"), X, atol=0.06)
+    assert "-k is needed with --method omp" in run("A.csv y.npy --method omp", k="")[2]
+
+
+def test_a_large_estimated_error_warns(run):
+    np.save("y.npy", np.random.default_rng(1).normal(size=M))
+    code, _, err = run("A.csv y.npy")
+    assert code == 0 and err.startswith("warning: the estimated error of x reaches")
+
+
+def test_the_constraints(run):
+    np.save("y.npy", -A @ X)
+    run("A.csv y.npy --nonneg")
+    assert np.load("x.npy").min() == 0
+
+    np.savetxt("labels.csv", np.arange(N) // 4)
+    x = np.where(np.arange(N) // 4 == 7, np.arange(1.0, 6)[:, None], 0)
+    np.save("y.npy", A @ x.T)
+    out = run("A.csv y.npy --joint --groups labels.csv --figure x.svg", k="-k 1")[1]
+    np.testing.assert_allclose(np.load("x.npy"), x.T, atol=1e-9)
+    assert len(out.splitlines()) == 4
+
+    x = np.random.default_rng(0).normal(size=N) * 0.6 ** (np.arange(N) // 4)
+    np.save("y.npy", A @ x)
+    run("A.csv y.npy --compressible --bands labels.csv", k="")
+    assert np.load("x.npy").all() and np.linalg.norm(np.load("x.npy") - x) < 0.02
 
 
 def test_one_invalid_signal_leaves_the_others(run):
@@ -117,6 +152,12 @@ def test_one_invalid_signal_leaves_the_others(run):
     ("arguments", "message"),
     [
         ("A.csv y.csv -k 65", "k must be an integer from 1 to 64"),
+        ("A.csv y.csv --method omp --nonneg", "--nonneg needs --method auto"),
+        ("A.csv y.csv --tol 1 --joint", "with --joint, give --noise"),
+        ("A.csv y.csv --compressible", "cannot go with k"),
+        ("A.csv y.csv --groups y.csv", "a label for each of the 80 columns"),
+        ("A.csv y.csv --figure x.doc", "extension .doc is not supported"),
+        ("A.csv A.csv", "cannot be both A and y"),
         ("A.csv y.csv --tol -1", "tol must be"),
         ("A.csv y.csv --device gpu", "--device gpu is not a device"),
         ("A.csv y.csv --device cuda:99", "not available"),

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from dtam_torch.sklearn import DTAMRegressor
+from dtam_torch.sklearn import DTAMRegressor, DTAMRegressorCV
 
 
 def regression(n_targets=1, noise=0.1):
@@ -20,8 +20,9 @@ def regression(n_targets=1, noise=0.1):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_check_estimator():
-    results = check_estimator(DTAMRegressor())
+@pytest.mark.parametrize("estimator", [DTAMRegressor(), DTAMRegressorCV(cv=2)], ids=str)
+def test_check_estimator(estimator):
+    results = check_estimator(estimator)
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
@@ -73,6 +74,43 @@ def test_a_constant_feature_gets_no_weight():
     model = DTAMRegressor(n_nonzero_coefs=7).fit(X, y)
     assert model.coef_[-1] == 0
     assert_allclose(model.coef_[:-1], LinearRegression().fit(X[:, :-1], y).coef_)
+
+
+def test_shares_that_sum_to_one_are_a_constant_feature():
+    X, y = regression(noise=5)
+    shares = np.random.default_rng(0).dirichlet(np.ones(7), len(X)).sum(1)
+    assert np.ptp(shares) > 0
+    assert (
+        DTAMRegressor(n_nonzero_coefs=7).fit(np.column_stack([X[:, :6], shares]), y).coef_[-1] == 0
+    )
+
+
+def test_positive_with_every_feature_is_non_negative_least_squares():
+    X, y = make_regression(60, 8, noise=5, bias=3, random_state=0)
+    X[:, :3] *= -1
+    ours = DTAMRegressor(n_nonzero_coefs=8, positive=True).fit(X, y)
+    theirs = LinearRegression(positive=True).fit(X, y)
+    assert_allclose([*ours.coef_, ours.intercept_], [*theirs.coef_, theirs.intercept_], atol=1e-8)
+
+
+def test_positive_with_tol():
+    X, y = regression(noise=1)
+    model = DTAMRegressor(tol=120, positive=True).fit(X, y)
+    assert model.coef_.min() == 0 and np.count_nonzero(model.coef_) <= 6
+    assert np.sum((y - model.predict(X)) ** 2) <= 120
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_cross_validation_finds_the_features(positive):
+    X, y, truth = make_regression(80, 120, n_informative=5, bias=7, coef=True, random_state=0)
+    y += np.random.default_rng(0).normal(0, 0.1, len(y))
+    model = DTAMRegressorCV(positive=positive, cv=3).fit(X, y)
+    assert_allclose([*model.coef_, model.intercept_], [*truth, 7], atol=0.1)
+    assert 5 <= model.n_nonzero_coefs_ <= 7 and model.mse_path_.shape == (len(model.sizes_), 3)
+    capped = DTAMRegressorCV(max_nonzero_coefs=2, positive=positive, cv=3).fit(
+        X, -y * (-1) ** positive
+    )
+    assert capped.n_nonzero_coefs_ == 2
 
 
 def test_more_coefficients_than_samples():
