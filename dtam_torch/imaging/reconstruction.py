@@ -4,7 +4,6 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -98,7 +97,10 @@ def find_picture_and_noise(
     for i, (name, own, row) in enumerate(each_sample(operator, rows)):
         share = part_of(progress, i / len(pictures), (i + 1) / len(pictures))
         measured = Measured(own, row, (1 + bool(is_complex), *first))
-        picture, level = _reconstruct_one(measured, noise, model, share, partial(_warn, name))
+        doubts: list[str] = []
+        picture, level = _reconstruct_one(measured, noise, model, share, doubts.append)
+        for doubt in doubts:
+            warnings.warn(f"{name}: {doubt}", stacklevel=4)
         pictures[i] = measured.as_given(picture)
         levels.append(level)
         _log.info("Reconstructed %s, allowing for noise of %.3g", name, level)
@@ -161,7 +163,3 @@ def _unless_exact(
         "picture's own grain: give a noise of 0 to keep it"
     )
     return x, noise
-
-
-def _warn(name: str, message: str) -> None:
-    warnings.warn(f"{name}: {message}", stacklevel=1)
