@@ -3,7 +3,7 @@ VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench fuzz release-check
+.PHONY: demo test lint bench bench-recovery fuzz release-check
 
 demo: $(VENV)/.installed-qpth
 	$(BIN)/dtam demo
@@ -20,9 +20,13 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE) $(if $(BIRD),--bird "$(BIRD)") $(ARGS)
 
+bench-recovery: $(VENV)/.installed-bench
+	$(BIN)/python benchmarks/recovery.py $(if $(BIRD),--bird "$(BIRD)") $(ARGS)
+
 fuzz: $(VENV)/.installed-dev
-	DTAM_RANDOM_PROBLEMS=10000 DTAM_FUZZ_CASES=10000 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 \
-		tests/network/test_random_problems.py tests/formats/test_table_fuzz.py
+	DTAM_CHECK_BOUNDS=1 DTAM_RANDOM_PROBLEMS=10000 DTAM_RANDOM_SEARCHES=2000 DTAM_FUZZ_CASES=10000 \
+		OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 tests/network/test_random_problems.py \
+		tests/search/test_random_problems.py tests/formats/test_table_fuzz.py
 
 release-check:
 	$(PYTHON) .ci/check_release.py

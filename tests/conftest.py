@@ -1,6 +1,23 @@
 import os
+import sys
+from importlib.util import find_spec
 
+import pytest
 import torch
 
 if os.environ.get("PYTEST_XDIST_WORKER"):
     torch.set_num_threads(1)  # The workers already fill the cores.
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """From Python 3.13 on qpth cannot be installed, and the tests that need it are skipped."""
+    try:
+        return (yield)
+    except Exception as error:
+        cause = error
+        while cause is not None and getattr(cause, "name", None) != "qpth":
+            cause = cause.__cause__
+        if cause is not None and sys.version_info >= (3, 13) and not find_spec("qpth"):
+            pytest.skip("needs qpth")
+        raise

@@ -1,12 +1,12 @@
 """DTAM on a task: `DTAMNet` itself, or its steps with a ranking and projection to match."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import repeat
 from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core import supports
 from ..core.problem import Problem
@@ -35,12 +35,18 @@ def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH)
     problem, scale = task.problem, task.problem.column_scale
     if start is not None:
         start = task.structure.allowed(start if scale is None else start * scale)
-    out = DTAMNet(problem.dictionary.operator, k, depth=depth).solve(
-        problem.y, mask=problem.mask, x0=start
-    )
+    net = DTAMNet(problem.dictionary.operator, k, depth=1)
+    net.layers = _layers(depth)
+    out = net.solve(problem.y, mask=problem.mask, x0=start)
     return within_constraints(
         task, out.x if scale is None else divide(out.x, scale), out.iterations
     )
+
+
+@cache
+def _layers(depth: int) -> nn.ModuleList:
+    """Building the layers for every start would take as long as solving a few samples."""
+    return nn.ModuleList([_PAPER] * depth)
 
 
 def within_constraints(task: Task, x: Tensor, iterations: Tensor) -> Fit:

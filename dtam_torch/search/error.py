@@ -7,11 +7,13 @@ too. What tells it apart is that its units do not stand out from the noise that 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core import supports
+from ..core.batch import select_rows
 from ..core.scaling import divide, round_off
 from ..operators.arrays import squared_magnitude
 from .prices import Prices, price
@@ -94,26 +96,35 @@ class Tally:
         )
 
 
-@dataclass(frozen=True)
-class Verdict:
+class Verdict(NamedTuple):
     """For each sample, `(B,)`.
 
     Attributes:
         variance: of one real number of the noise.
         error: the estimate of `‖x − truth‖ / ‖truth‖`.
-        doubt: the part of that which a better support of the same size might remove or confirm.
-        missing: the share of the signal's energy that stands out in the residual.
+        doubt: the same, were the noise-sized units dropped and `k` large enough. It says whether a
+            better start is worth trying.
     """
 
     variance: Tensor
     error: Tensor
     doubt: Tensor
-    missing: Tensor
 
 
 def judge(task: Task, fit: Fit) -> Verdict:
     """Estimate the noise and the error of a least-squares fit."""
-    prices = price(task, fit, exchanges=True)
+    verdict = _judged(task, fit, price(replace(task, coherent=False), fit))
+    if not task.coherent or not len(samples := (verdict.doubt < 1).nonzero()[:, 0]):
+        return verdict
+    # Exchanges are dear to price, and cannot make a hopeless fit look worse.
+    task, fit = task.select(samples), select_rows(fit, samples)
+    closer = _judged(task, fit, price(task, fit, exchanges=True))
+    return Verdict(
+        *(old.index_copy(0, samples, new) for old, new in zip(verdict, closer, strict=True))
+    )
+
+
+def _judged(task: Task, fit: Fit, prices: Prices) -> Verdict:
     tally = Tally.of(task, fit, prices.units)
     variance = tally.variance(prices.loss, task.noise)
     energy = squared_magnitude(fit.x).sum((1, 2))
@@ -144,7 +155,7 @@ def judge(task: Task, fit: Fit) -> Verdict:
     error, doubt = (
         value.nan_to_num(1).clamp(max=1).masked_fill(blind, 1) for value in (error, doubt)
     )
-    return Verdict(variance, error, doubt, missing)
+    return Verdict(variance, error, doubt)
 
 
 def _ambiguous(task: Task, fit: Fit, prices: Prices, variance: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.batch import Batch, make_batch
 from ..core.checks import check_finite, check_integer
+from ..core.precision import full_precision
 from ..engine.plan import worth_storing
 from ..operators import Dense, Operator, as_operator
 from ..operators.arrays import as_tensor
@@ -67,7 +68,8 @@ def make_request(
             " of both on their imaginary parts"
         )
     if not isinstance(operator, Dense) and (operator.batch_shape or worth_storing(operator)):
-        operator = Dense(operator.to_dense(dtype, device))
+        with full_precision(device):
+            operator = Dense(operator.to_dense(dtype, device))
     shape, snapshots = (batch.shape[:-1], batch.shape[-1]) if joint else (batch.shape, 1)
     if not snapshots:
         raise ValueError("joint=True needs at least one snapshot")
@@ -93,7 +95,7 @@ def constant(request: Request) -> Request:
     """The request without derivatives, and with a stored matrix in the working precision."""
     operator, batch = request.operator, request.batch
     if isinstance(operator, Dense):
-        operator = Dense(operator.to_dense(batch.y.dtype).detach())
+        operator = Dense(operator.to_dense(batch.y.dtype, batch.y.device).detach())
     return replace(request, operator=operator, batch=replace(batch, y=batch.y.detach()))
 
 

@@ -69,17 +69,18 @@ def _price(task: Task, fit: Fit, units: Tensor, exchanges: bool) -> Prices:
         loss = _block_loss(whitener, structure.labels[support], values)
     if problem.projection.factorises and task.coherent and support.shape[-1] * n <= MOST_PAIRS:
         inside = whitener @ overlaps(problem, support)
-        outside = (1 - squared_magnitude(inside).sum(-2)).clamp(min=30 * task.eps)
+        outside = (1 - torch.linalg.vecdot(inside, inside, dim=-2).real).clamp(min=30 * task.eps)
         if exchanges and structure.labels is None:
             recipes = (whitener * amplification.rsqrt()[:, None]).mH @ inside
             # With column i gone, column j meets this gradient and has this much of its own.
             slope = torch.addcmul(
                 gradient[:, None], recipes.conj(), (values * amplification.rsqrt())[..., None]
             )
-            own = squared_magnitude(recipes).add_(outside[:, None])
+            own = torch.addcmul(outside[:, None], recipes.conj(), recipes).real
             falls = structure.total(squared_magnitude(structure.allowed(slope)).div_(own))
-            held = supports.scatter(units != supports.EMPTY, units, n)
-            fall, swap_to = falls.masked_fill_(held[:, None], -torch.inf).max(-1)
+            held = units.where(units != supports.EMPTY, units[:, :1].clamp(min=0))[:, None]
+            falls.scatter_(-1, held.expand(-1, units.shape[-1], -1), -torch.inf)
+            fall, swap_to = falls.max(-1)
             swap_gain = (fall - structure.total(loss)).masked_fill(
                 units == supports.EMPTY, -torch.inf
             )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.batch import select_rows
 from ..core.checks import check_finite
+from ..core.precision import full_precision
 from ..core.scaling import divide, normalise, round_off
 from ..engine.gradients import attach_gradients, needs_gradients
 from ..engine.outcome import Outcome
@@ -70,12 +71,12 @@ def recover(
         A `Recovery`. Its `error` estimates `‖x − truth‖ / ‖truth‖` for each sample.
     """
     switches = {"nonneg": nonneg, "joint": joint, "compressible": compressible}
-    if torch.compiler.is_compiling():  # The search depends on the data, so no graph fits.
+    if torch.compiler.is_dynamo_compiling():  # The search depends on the data, so no graph fits.
         given = {"noise": noise, "mask": mask, "groups": groups, "bands": bands}
         return torch.compiler.disable(recover)(A, y, k, **given, **switches)
     request = make_request(A, y, k, noise, mask, groups, bands, **switches)
     operator, batch = request.operator, request.batch
-    with torch.autocast(batch.y.device.type, enabled=False):
+    with full_precision(batch.y.device):
         with torch.no_grad(), warnings.catch_warnings():
             # A start's QP may be singular, which its result does not suffer from.
             warnings.filterwarnings("ignore", r".* (compression QP|samples)", RuntimeWarning)

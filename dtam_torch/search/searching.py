@@ -35,6 +35,8 @@ class Search:
         self.best = first if self.evidence is None or task.k is None else pruned(self.task, first)
         self.pending = torch.ones_like(task.everyone(), dtype=torch.bool)
         self.refined = ~self.pending
+        # Whether the columns are coherent in a way that no change of the rows undoes.
+        self.tangled = self.task.coherent
 
     def run(self) -> Fit:
         """Search until every sample is explained or no start is left."""
@@ -54,7 +56,9 @@ class Search:
     def _whiten(self, samples: Tensor) -> None:
         # On incoherent columns it gains a little, which is not worth climbing to k a second time.
         if self._can_whiten and (self.task.coherent or self.task.k is not None):
-            for places, start in whitened(self.task.select(samples)):
+            self.tangled = False
+            for places, start, coherent in whitened(self.task.select(samples)):
+                self.tangled |= coherent
                 self._finish(samples[places], start)
 
     def _relax(self, samples: Tensor) -> None:
@@ -71,9 +75,10 @@ class Search:
         m, n = self.task.problem.dictionary.operator.shape
         if m > n and self._can_whiten:  # Least squares already sees every column.
             return
-        runs = [Passing(self.task, samples, levels=False)]
+        task = replace(self.task, coherent=self.tangled)
+        runs = [Passing(task, samples, levels=False)]
         if self.task.parts == 1 and not self.task.structure.grouped:
-            runs.append(Passing(self.task, samples, levels=True))
+            runs.append(Passing(task, samples, levels=True))
         while any(len(run.samples) for run in runs):
             for run in runs:
                 self._finish(*run.advance(self.pending))

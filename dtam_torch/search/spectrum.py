@@ -14,7 +14,7 @@ from ..core.batch import select_rows
 from ..core.problem import Problem
 from ..core.scaling import divide
 from ..operators import Dense, Operator
-from ..operators.arrays import squared_magnitude
+from ..operators.arrays import squared_magnitude, working_dtype
 from ..operators.blocks import multiply
 
 LONGEST_SIDE = 2048
@@ -102,38 +102,45 @@ class Spectrum:
 
 def _decomposed(problem: Problem) -> Spectrum:
     y, (m, n) = problem.y, problem.dictionary.operator.shape
-    # The Gram matrix squares the condition number, so take the widest floats the device has.
-    wide = y.dtype if y.device.type == "mps" else torch.promote_types(y.dtype, torch.float64)
-    matrix = problem.dictionary.operator.to_dense(wide)
-    own = problem.mask is not None or matrix.ndim > 2
+    matrix = problem.dictionary.operator.to_dense(y.dtype)
+    mask = problem.mask
+    mask = mask[:1] if mask is not None and (mask == mask[:1]).all() else mask
+    own = matrix.ndim > 2 or (mask is not None and len(mask) > 1)
     norms = problem.column_norms if own else problem.column_norms[:1]
-    scale = divide(norms, norms.median(-1, keepdim=True).values).clamp(
-        1 / _KEPT_SPREAD, _KEPT_SPREAD
+    scale = divide(norms, norms.median(-1, keepdim=True).values)
+    scale = scale.clamp(1 / _KEPT_SPREAD, _KEPT_SPREAD)
+    factors = scale if problem.column_scale is None else scale * problem.column_scale[: len(scale)]
+    # The Gram matrix squares the condition number. Apple's MPS has neither float64 nor `eigh`.
+    place, wide = (
+        "cpu" if y.device.type == "mps" else y.device,
+        working_dtype(y.dtype, torch.float64),
     )
-    to_unit = 1 if problem.column_scale is None else problem.column_scale[: len(scale)]
-    matrix = matrix * (to_unit * scale)[:, None]
-    matrix = matrix if problem.mask is None else matrix * problem.mask[..., None]
-    matrix, measured = matrix if own else matrix[0], y.to(wide)
-    rows = y.real.new_full((len(y), 1), m) if problem.mask is None else problem.mask.sum(-1, True)
+    matrix = matrix if mask is None else matrix * mask[..., None]
+    matrix = matrix.to(place).to(wide) * factors.to(place)[:, None]
+    parts = _orthogonal_rows(matrix if own else matrix[0], y.to(place).to(wide))
+    matrix, coordinates, energy = (part.to(y.dtype).to(y.device) for part in parts)
+    energy = energy.real.expand(len(y), -1)
 
-    beyond = torch.zeros_like(measured[:, :1])
-    if m > n:
-        basis, matrix = torch.linalg.qr(matrix)
-        inside = multiply(measured, basis.conj())
-        beyond += (measured - multiply(inside, basis.mT)).norm(dim=-1, keepdim=True)
-        measured = inside
-    energy, basis = torch.linalg.eigh(matrix @ matrix.mH)
-    coordinates = multiply(measured, basis.conj())
-    energy = energy.clamp(min=0).to(rows.dtype).expand(len(y), -1)
     # Masked rows, and rows that repeat others without noise, tell nothing.
-    rank = torch.arange(min(m, n), 0, -1, device=y.device)
-    empty = (energy <= 1e-14 * energy[:, -1:]) & (coordinates.abs() <= torch.finfo(y.dtype).eps)
-    counts = ((rank <= rows) & ~empty).to(rows.dtype)
-    # One more coordinate, of no energy, stands for all that lies beyond the range of a tall A.
-    return Spectrum(
-        Dense(pad(basis.mH @ matrix, (0, 0, 0, 1)).to(y.dtype)),
-        pad(energy, (0, 1)),
-        torch.cat([coordinates, beyond], -1).to(y.dtype),
-        torch.cat([counts, (rows - n).clamp(min=0)], -1),
-        scale.expand(len(y), -1),
-    )
+    rows = y.real.new_full((len(y), 1), m) if problem.mask is None else problem.mask.sum(-1, True)
+    silent = coordinates.abs() <= torch.finfo(y.dtype).eps
+    empty = silent & (energy <= 1e-14 * energy.amax(-1, keepdim=True))
+    kept = (torch.arange(min(m, n), 0, -1, device=y.device) <= rows) & ~empty[:, :-1]
+    counts = torch.cat([kept.to(rows.dtype), (rows - n).clamp(min=0)], -1)
+    return Spectrum(Dense(matrix), energy, coordinates, counts, scale.expand(len(y), -1))
+
+
+def _orthogonal_rows(matrix: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`UᴴA`, `Uᴴy` and the rows' energies, in ascending order.
+
+    One more coordinate, of no energy, stands for all that lies beyond the range of a tall `A`.
+    """
+    beyond = torch.zeros_like(y[:, :1])
+    if matrix.shape[-2] > matrix.shape[-1]:
+        basis, matrix = torch.linalg.qr(matrix)
+        inside = multiply(y, basis.conj())
+        beyond += (y - multiply(inside, basis.mT)).norm(dim=-1, keepdim=True)
+        y = inside
+    energy, basis = torch.linalg.eigh(matrix @ matrix.mH)
+    coordinates = torch.cat([multiply(y, basis.conj()), beyond], -1)
+    return pad(basis.mH @ matrix, (0, 0, 0, 1)), coordinates, pad(energy.clamp(min=0), (0, 1))

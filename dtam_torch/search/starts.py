@@ -23,6 +23,7 @@ _CAUTION = 20.0
 _MOST_LEVELS = 4
 _LASSO_STEPS, _LASSO_WEIGHTS = 300, (0.5, 0.02)
 _ROUND = 10
+_PACE, _WARY_PACE = 0.8, 0.45
 _MOST_ROUNDS, _PATIENCE = 25, 4
 
 
@@ -31,10 +32,11 @@ def from_zero(task: Task) -> Fit:
     return climb(task) if task.k is None else descend(task, task.k)
 
 
-def whitened(task: Task) -> Iterator[tuple[Tensor, Tensor]]:
+def whitened(task: Task) -> Iterator[tuple[Tensor, Tensor, bool]]:
     """Samples, and DTAM's solution for them once the rows of `A` are made orthonormal.
 
     Rows that hold only noise are left small. Samples with about one noise level share one matrix.
+    The third value says whether the columns are coherent even then.
     """
     spectrum, structure = task.spectrum, task.structure
     assert spectrum is not None
@@ -59,7 +61,7 @@ def whitened(task: Task) -> Iterator[tuple[Tensor, Tensor]]:
         if (white := white.probed(fit.rows)).coherent:
             fit = swapped(white, fit)
             fit = pruned(white, fit) if task.k is None else fit
-        yield samples, white.problem.to_user_scale(fit.rows) * part.scale
+        yield samples, white.problem.to_user_scale(fit.rows) * part.scale, white.coherent
 
 
 def lasso(task: Task) -> Tensor:
@@ -107,7 +109,7 @@ class Passing:
         if not len(self.samples):
             return self.samples, self.messages.mean[:0]
         self.messages = self.messages.passed(
-            task, self.prior, 0.45 if task.coherent else 0.8, _ROUND
+            task, self.prior, _WARY_PACE if task.coherent else _PACE, _ROUND
         )
         self.rounds += 1
         noise, mean = total(self.messages.noise)[:, 0], self.messages.mean

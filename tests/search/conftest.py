@@ -1,1 +1,1 @@
-from tests.solver_fixtures import no_solver_warnings  # noqa: F401
+from tests.solver_fixtures import matmul_precision, no_solver_warnings  # noqa: F401

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from dtam_torch import Status
 from dtam_torch.engine import plan
 from dtam_torch.search import recover, recovering
+from tests.devices import TF32, LikeMPS
 from tests.problems import gaussian
 
 LABELS = np.arange(24) // 2
@@ -85,6 +86,35 @@ def test_gradcheck(mode):
     y = (x != 0) * A.new_tensor([[1.0], [2.0]]) @ A.T + 0.01 * A[:, :2].T.flip(1)
     inputs = (A.requires_grad_(), y.requires_grad_())
     assert gradcheck(lambda A, y: recover(A, y, **MODES[mode]).x, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("mode", ["k", "no k"])
+def test_torch_func_forward_mode_and_torch_compile(mode):
+    A, _, y = gaussian(20, 24, 2, noise=0.01)
+
+    def solve(y):
+        return recover(A, y, **MODES[mode]).x
+
+    expected = torch.autograd.functional.jacobian(solve, y[0])
+    assert expected.any()
+    assert_close(torch.func.jacrev(solve)(y[0]), expected)
+    assert_close(torch.func.jvp(solve, (y[0],), (A[:, 0],))[1], expected @ A[:, 0])
+    assert_close(torch.compile(solve, backend="eager")(y), solve(y))
+
+
+@pytest.mark.usefixtures("matmul_precision")
+@pytest.mark.parametrize("mode", MODES)
+def test_under_tf32_and_without_float64(mode, monkeypatch):
+    # On a real device without float64, the decomposition alone moves to the CPU.
+    monkeypatch.setattr("dtam_torch.search.spectrum.LONGEST_SIDE", 0)
+    monkeypatch.setattr("dtam_torch.kernel.dispatch.choose", lambda *_: None)
+    monkeypatch.setattr("dtam_torch.search.starts._MOST_ROUNDS", 1)
+    monkeypatch.setattr("dtam_torch.search.starts._LASSO_STEPS", 5)
+    A, _, y = gaussian(12, 24, 2, batch=2, noise=0.01, dtype=torch.float32)
+    expected = recover(A, y, **MODES[mode]).x
+    torch.set_float32_matmul_precision("high")
+    with TF32(), LikeMPS():
+        assert_close(recover(A, y, **MODES[mode]).x, expected)
 
 
 @pytest.mark.parametrize("mode", MODES)

@@ -137,13 +137,17 @@ def test_non_negative_with_room_for_every_column_is_nnls():
     np.testing.assert_allclose(recover(A, y, 8, nonneg=True).x, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("form", ["mask", "matrices", "sparse", "fourier", "matrix-free"])
+@pytest.mark.parametrize(
+    "form", ["mask", "one mask", "matrices", "sparse", "fourier", "matrix-free"]
+)
 def test_every_form_of_a_gets_the_better_starts(form, monkeypatch):
     A, x, _ = gaussian(120, 300, 32, batch=12)
     x, mask = x.sign(), None
     rows = torch.randperm(300, generator=torch.manual_seed(0))
     if form == "mask":
         mask = (torch.arange(120) + torch.arange(12)[:, None]) % 12 > 0
+    elif form == "one mask":
+        mask = torch.arange(120) % 12 > 0
     elif form == "matrices":
         A = torch.stack([A[:110].roll(shift, 1) for shift in range(12)])
     elif form == "fourier":
