@@ -10,9 +10,8 @@ import torch
 from measuring import measure
 from recovery_trials import Record, errors
 
-from dtam_torch import DTAMNet
+from dtam_torch import DTAMNet, recover
 from dtam_torch.operators import DCT, Subsample
-from dtam_torch.search import recover
 
 # Rows, columns, nonzeros, samples, and the SNR in dB if there is noise.
 STORED = [

@@ -14,11 +14,10 @@ from recovery_trials import Record, errors, lars, refitted, timed
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV
 
-from dtam_torch import DTAMNet
+from dtam_torch import DTAMNet, recover
 from dtam_torch.baselines import SP
 from dtam_torch.formats import read_audio
 from dtam_torch.operators import Gaussian, Wavelet
-from dtam_torch.search import recover
 
 Cells = list[str]
 

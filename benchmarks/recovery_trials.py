@@ -9,7 +9,7 @@ import numpy as np
 import spams
 import torch
 
-from dtam_torch.search import recover
+from dtam_torch import recover
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:

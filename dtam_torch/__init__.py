@@ -1,6 +1,6 @@
 """Fast, batched, differentiable sparse recovery in PyTorch."""
 
-from . import means, operators
+from . import means, operators, scores
 from .core.problem import Problem
 from .core.state import State
 from .imaging import Denoiser, denoise, estimate_noise, inpaint
@@ -8,6 +8,7 @@ from .imaging.reconstruction import reconstruct
 from .layer import DTAMLayer
 from .network import DTAMNet
 from .recovery import Recovery, Status
+from .search import recover
 
 __all__ = [
     "DTAMLayer",
@@ -23,4 +24,6 @@ __all__ = [
     "means",
     "operators",
     "reconstruct",
+    "recover",
+    "scores",
 ]

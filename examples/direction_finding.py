@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import torch
 
-from dtam_torch.search import recover
+from dtam_torch import recover
 
 torch.manual_seed(0)
 angles = torch.arange(-90, 91)

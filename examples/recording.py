@@ -12,9 +12,8 @@ import pywt
 import soundfile
 import torch
 
-from dtam_torch import DTAMNet
+from dtam_torch import DTAMNet, recover
 from dtam_torch.operators import Gaussian, Wavelet
-from dtam_torch.search import recover
 
 if len(sys.argv) > 1:
     samples = soundfile.read(sys.argv[1], frames=8192, always_2d=True)[0][:, 0]

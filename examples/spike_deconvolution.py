@@ -3,8 +3,8 @@
 import matplotlib.pyplot as plt
 import torch
 
+from dtam_torch import recover
 from dtam_torch.operators import Convolution
-from dtam_torch.search import recover
 
 torch.manual_seed(0)
 n = 500

@@ -7,8 +7,7 @@ import pytest
 import torch
 
 from benchmarks import recovery_problems as families
-from dtam_torch import DTAMNet
-from dtam_torch.search import recover
+from dtam_torch import DTAMNet, recover
 
 COUNT = int(os.environ.get("DTAM_RANDOM_SEARCHES", 40))
 GROUP = 20
