@@ -8,8 +8,10 @@ import torch
 from deepinv.models import Reconstructor
 from torch import Tensor
 
-from . import Denoiser, DTAMNet, reconstruct
 from .core.checks import check_real
+from .imaging import Denoiser
+from .imaging.reconstruction import reconstruct
+from .network import DTAMNet
 from .operators import Operator, Wavelet, Wavelet2D, as_operator
 from .operators.algebra import BlockDiagonal
 from .operators.convert import require_linear

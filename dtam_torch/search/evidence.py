@@ -132,6 +132,8 @@ def ceiling(task: Task) -> int:
     """About the most units that these measurements could ever identify."""
     n, structure = task.problem.n, task.structure
     m = float(task.measured.max()) / (task.parts * structure.snapshots)
+    if m > n:
+        return structure.count
     share = 0.9 if structure.grouped else min(0.45 * (1 + m / n), 0.9)
     return max(min(int(share * m * structure.count / n), structure.count), 1)
 
