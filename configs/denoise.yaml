@@ -1,5 +1,5 @@
-# The patch denoiser with its dictionary. This makes the shipped weights:
-#   dtam-train fit --config configs/denoise.yaml --export dtam_torch/imaging/denoiser.pt
+# The patch denoiser, with its dictionary and its beta and gamma. It starts from cosines; to adapt
+# the shipped weights, add --model.start shipped.
 model:
   class_path: Denoising
   init_args:
@@ -9,7 +9,8 @@ data:
   init_args:
     crop: 60
     colour: true
-    smallest_scale: 0.4
+    smallest_scale: 0.5
+    drawings: 0.3
     batch_size: 4
     steps_per_epoch: 500
     validation_samples: 16

@@ -2,9 +2,10 @@
 
 A checkpoint is a `torch.save` dictionary with the entry
 
-    "dtam": {"format": 1, "kind": "DTAMNet" or "Denoiser", "settings": {...}, "weights": {...}}
+    "dtam": {"format": 2, "kind": "DTAMNet" or "Denoiser", "settings": {...}, "weights": {...}}
 
-Those that `dtam-train` resumes from hold Lightning's own entries beside it.
+Those that `dtam-train` resumes from hold Lightning's own entries beside it. Format 2 adds a
+network's score, and the β and γ of a denoiser's layers.
 """
 
 from collections.abc import Mapping
@@ -18,10 +19,11 @@ from torch import Tensor, nn
 from .formats import FileError, atomic_write
 from .formats.torch_files import load_weights
 from .network import DTAMNet
+from .scores import ConvScore
 
 __all__ = ["load_network"]
 
-FORMAT = 1
+FORMAT = 2
 KEY = "dtam"
 _LOADERS = {
     "DTAMNet": "dtam_torch.checkpoints.load_network",
@@ -95,17 +97,31 @@ def restore_weights(module: nn.Module, saved: Saved, path: str | Path) -> None:
         raise FileError(f"{path}: its weights do not fit this {saved.kind} ({detail})") from error
 
 
+def build_network(A: Tensor, settings: Mapping[str, Any], backend: str) -> DTAMNet:
+    """The untrained network that a checkpoint's `settings` describe."""
+    options = dict(settings)
+    if "score" in options:
+        score = dict(options["score"])
+        if score.pop("shared", False):
+            options["score"] = ConvScore(**score)
+        else:
+            options["score"] = [ConvScore(**score) for _ in range(options["depth"])]
+    return DTAMNet(A, **options, backend=backend)
+
+
 def load_network(path: str | Path, *, backend: str = "auto") -> DTAMNet:
-    """The `DTAMNet` in a checkpoint of `dtam-train`, with its matrix, on the CPU.
+    """The `DTAMNet` in a checkpoint of `dtam-train`, with its matrix and any score, on the CPU.
 
     It is frozen, ready for inference; `requires_grad_()` lets its training go on.
     """
     saved = read_checkpoint(path, "DTAMNet")
-    if saved.settings.keys() != _NETWORK_SETTINGS or "A" not in saved.weights:
+    if saved.settings.keys() - {"score"} != _NETWORK_SETTINGS or "A" not in saved.weights:
         raise FileError(f"{path}: the checkpoint is damaged; it does not describe a DTAMNet")
     try:
-        network = DTAMNet(saved.weights["A"], **saved.settings, backend=backend)
-    except ValueError as error:
+        # A score's random first weights should not move the caller's generator.
+        with torch.device("cpu"), torch.random.fork_rng(devices=[]):
+            network = build_network(saved.weights["A"], saved.settings, backend)
+    except (TypeError, ValueError) as error:
         raise FileError(f"{path}: cannot build its network: {error}") from error
     restore_weights(network, saved, path)
     return network.requires_grad_(False).eval()

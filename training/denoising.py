@@ -8,6 +8,7 @@ from torchvision.transforms.v2.functional import rgb_to_grayscale
 from dtam_torch.checkpoints import Saved
 from dtam_torch.core.checks import check_integer, check_real
 from dtam_torch.imaging import Denoiser
+from dtam_torch.imaging.colour import from_opponent
 
 from .samples import Samples
 from .task import Restored, Task
@@ -21,7 +22,7 @@ _TRANSFORM_SLOWDOWN = 6
 
 
 class Denoising(Task):
-    """Trains a `Denoiser`: its dictionary, through DTAMNet's exact gradient, and its filters."""
+    """Trains a `Denoiser`: its dictionary, the β and γ of its DTAM layers, and its filters."""
 
     network: Denoiser
 
@@ -32,38 +33,50 @@ class Denoising(Task):
         colour_every: int = 8,
         dictionary_every: int = 4,
         learning_rate: float = 0.006,
+        start: str | None = None,
     ) -> None:
         """
         Args:
             lowest_sigma: The faintest noise, on the pixels' scale of 0 to 1.
             highest_sigma: The strongest. Levels in between are drawn evenly in their logarithm.
             colour_every: One step in this many is in colour. The others are grey, and cheaper.
-            dictionary_every: One step in this many also trains the dictionary, at twice the cost.
+            dictionary_every: One step in this many also trains the DTAM pass, at a higher cost.
             learning_rate: Adam's first step size.
+            start: The first weights: "shipped", or a checkpoint. By default, cosines.
         """
         super().__init__(learning_rate)
         self.lowest_sigma = check_real("lowest_sigma", lowest_sigma, 0, 1, "(]")
         self.highest_sigma = check_real("highest_sigma", highest_sigma, lowest_sigma, 1, "[]")
         self.colour_every = check_integer("colour_every", colour_every, 1)
         self.dictionary_every = check_integer("dictionary_every", dictionary_every, 1)
-        self.network = Denoiser()
+        if start is None:
+            self.network = Denoiser()
+        else:
+            self.network = Denoiser.load(None if start == "shipped" else start)
+            self.network.sparse.use_schedule(learned=True)
+            self.network.requires_grad_().train()
 
     def saved(self) -> Saved:
         return Saved("Denoiser", {}, self.network.state_dict())
 
     def training_step(self, samples: Samples, index: int) -> Tensor:
         if self.global_step % self.colour_every:
-            samples = Samples(rgb_to_grayscale(samples.clean), samples.noise[:, :1], samples.level)
+            grey = rgb_to_grayscale(samples.clean)
+            samples = samples._replace(clean=grey, noise=samples.noise[:, :1])
         return super().training_step(samples, index)
 
     def restore(self, samples: Samples) -> Restored:
-        sigma = self._sigma(samples)
-        noisy = samples.clean + sigma[:, None, None, None] * samples.noise
-        self.network.sparse.requires_grad_((self.global_step + 1) % self.dictionary_every == 0)
+        sigma = self._sigma(samples)[:, None, None, None]
+        noisy = samples.clean + sigma * samples.noise
+        sparse, first = self.network.sparse, []
+        sparse.requires_grad_((self.global_step + 1) % self.dictionary_every == 0)
         try:
-            return Restored(self.network(noisy, sigma), noisy)
+            with sparse.register_forward_hook(lambda _, __, estimate: first.append(estimate)):
+                estimate = self.network(noisy, sigma)
         finally:
-            self.network.sparse.requires_grad_(True)
+            sparse.requires_grad_(True)
+        # The filters hide most of the DTAM pass's faults, so it has a loss of its own too.
+        return Restored(estimate, noisy, self.loss(sigma * from_opponent(first[0]), samples))
 
     def loss(self, estimate: Tensor, samples: Samples) -> Tensor:
         error = (estimate - samples.clean).square().mean((1, 2, 3)) / self._sigma(samples) ** 2

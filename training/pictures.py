@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torchvision.transforms.v2 import InterpolationMode
 from torchvision.transforms.v2 import functional as transforms
 
 from dtam_torch.core.checks import check_integer, check_real
 from dtam_torch.formats import list_pictures, read_picture
 
-from .samples import SampleStream
+from .drawings import draw_picture
+from .samples import SampleStream, held_out_indices
 
 # Those that are installed with scikit-image and that it documents as CC0, public domain or free
 # of known restrictions. Its `camera` is left out: the Set12 test set has a picture just like it.
@@ -33,6 +35,7 @@ FREE_PHOTOGRAPHS = (
     "text.png",
 )
 _CACHE_BYTES = 2**30
+_DRAWINGS, _DRAWING_SIDE, _PHOTOGRAPHS_A_DRAWING = 64, 384, 8
 
 
 class PictureData(SampleStream):
@@ -45,6 +48,7 @@ class PictureData(SampleStream):
         crop: int = 128,
         colour: bool = False,
         smallest_scale: float = 1.0,
+        drawings: float = 0.0,
         **kwargs: Any,
     ) -> None:
         """
@@ -54,11 +58,13 @@ class PictureData(SampleStream):
             crop: The side of a crop, in pixels.
             colour: Three channels, with grey pictures repeated; otherwise one.
             smallest_scale: Training crops are shrunk by a random factor from this up to 1.
+            drawings: The share of training crops that come from made-up pictures of shapes.
         """
         super().__init__(**kwargs)
         self.crop = check_integer("crop", crop, 1)
         self.colour = colour
         self.smallest_scale = check_real("smallest_scale", smallest_scale, 0, 1, "(]")
+        self.drawings = check_real("drawings", drawings, 0, 1, "[]")
         if folder is None:
             root = Path(str(files("skimage.data")))
             paths = [root / name for name in FREE_PHOTOGRAPHS]
@@ -69,6 +75,7 @@ class PictureData(SampleStream):
         self.training_pictures = sorted(set(paths) - set(self.validation_pictures))
         self._cache: dict[Path, Tensor] = {}
         self._cached_bytes = 0
+        self._drawn: dict[int, Tensor] = {}
 
     def setup(self, stage: str) -> None:
         # Reading now finds a damaged file before training starts, and workers inherit the cache.
@@ -80,13 +87,26 @@ class PictureData(SampleStream):
         if held_out:
             pictures = self.validation_pictures
             return _random_crop(self._pixels(pictures[number % len(pictures)]), self.crop, random)
-        pixels = self._pixels(self.training_pictures[random.integers(len(self.training_pictures))])
+        if self.drawings and random.random() < self.drawings:
+            pixels = self._drawing(int(random.integers(_DRAWINGS)))
+        else:
+            pixels = self._any_photograph(random)
         side = round(self.crop / self.smallest_scale ** random.random())
         crop = _random_crop(pixels, min(side, *pixels.shape[1:]), random)
-        crop = transforms.resize(crop, [self.crop, self.crop]).clamp(0, 1)
+        crop = transforms.resize(crop, [self.crop] * 2, InterpolationMode.BICUBIC).clamp(0, 1)
         if random.random() < 0.5:
             crop = transforms.horizontal_flip(crop)
         return crop.rot90(int(random.integers(4)), (1, 2))
+
+    def _any_photograph(self, random: np.random.Generator) -> Tensor:
+        return self._pixels(self.training_pictures[random.integers(len(self.training_pictures))])
+
+    def _drawing(self, number: int) -> Tensor:
+        if number not in self._drawn:
+            random = np.random.default_rng([self.seed, 2, number])
+            photographs = [self._any_photograph(random) for _ in range(_PHOTOGRAPHS_A_DRAWING)]
+            self._drawn[number] = draw_picture(random, photographs, max(self.crop, _DRAWING_SIDE))
+        return self._drawn[number]
 
     def _pixels(self, path: Path) -> Tensor:
         """The picture `(C, H, W)`, mirrored up to the size of a crop if it is smaller."""
@@ -113,9 +133,7 @@ def _held_out(
     if len(paths) < 2:
         raise ValueError(f"{root}: training needs two pictures or more, so that one is held out")
     if not isinstance(validation, list):
-        share = check_real("validation", validation, 0, 1, "()")
-        count = min(max(round(share * len(paths)), 1), len(paths) - 1)
-        return sorted(paths[i] for i in np.random.default_rng(seed).permutation(len(paths))[:count])
+        return sorted(paths[i] for i in held_out_indices(len(paths), validation, seed))
     named = {root / name for name in validation}
     if unknown := named - set(paths):
         raise ValueError(f"validation names {min(unknown)}, which is not among the pictures")

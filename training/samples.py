@@ -13,7 +13,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from dtam_torch.core.checks import check_integer
+from dtam_torch.core.checks import check_integer, check_real
 
 
 class Samples(NamedTuple):
@@ -23,11 +23,13 @@ class Samples(NamedTuple):
         clean: `(B, ...)`.
         noise: standard normal, of the shape of `clean`.
         level: `(B,)`, uniform in [0, 1), for a task that varies its noise level.
+        measured: `(B, m)` where the data has measurements of its own; otherwise empty.
     """
 
     clean: Tensor
     noise: Tensor
     level: Tensor
+    measured: Tensor = torch.empty(0)
 
 
 class SampleStream(LightningDataModule):
@@ -90,6 +92,12 @@ class SampleStream(LightningDataModule):
     def __getstate__(self) -> dict[str, object]:
         # A worker that is spawned receives this object, and has no use for the trainer.
         return {**vars(self), "trainer": None}
+
+
+def held_out_indices(count: int, share: float, seed: int) -> np.ndarray:
+    """That `share` of `count` things, at random; at least one is taken, and one left."""
+    taken = min(max(round(check_real("validation", share, 0, 1, "()") * count), 1), count - 1)
+    return np.random.default_rng(seed).permutation(count)[:taken]
 
 
 class _Numbered(Dataset):

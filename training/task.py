@@ -23,10 +23,12 @@ _PICTURES_SHOWN = 4
 
 class Restored(NamedTuple):
     """The network's `estimate` of the clean samples, and the `corrupted` ones if they can be
-    shown. Both have the shape of `Samples.clean`."""
+    shown. Both have the shape of `Samples.clean`. `penalty` is a loss on what came before the
+    estimate, and is added to that on the estimate."""
 
     estimate: Tensor
     corrupted: Tensor | None = None
+    penalty: Tensor | float = 0.0
 
 
 class Task(LightningModule):
@@ -60,18 +62,19 @@ class Task(LightningModule):
         return [{"params": list(self.parameters())}]
 
     def training_step(self, samples: Samples, index: int) -> Tensor:
-        estimate = self.restore(samples).estimate
-        loss = self.loss(estimate, samples)
+        estimate, _, penalty = self.restore(samples)
+        loss = self.loss(estimate, samples) + penalty
         if not loss.isfinite():
             raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
         self._log_scores("train", loss, estimate, samples)
         # DDP waits for every parameter's gradient, and some take no part: the first layer's β,
         # and those of layers that every sample stops short of.
-        return loss + 0 * sum(parameter.sum() for parameter in self.parameters())
+        return loss + 0 * sum(parameter.real.sum() for parameter in self.parameters())
 
     def validation_step(self, samples: Samples, index: int) -> None:
         restored = self.restore(samples)
-        self._log_scores("val", self.loss(restored.estimate, samples), restored.estimate, samples)
+        loss = self.loss(restored.estimate, samples) + restored.penalty
+        self._log_scores("val", loss, restored.estimate, samples)
         if index == 0 and samples.clean.ndim == 4 and not self.trainer.sanity_checking:
             self._log_pictures(samples.clean, restored)
 

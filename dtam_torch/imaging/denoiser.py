@@ -21,9 +21,10 @@ _FAINTEST = 1e-7
 class Denoiser(nn.Module):
     """Removes white Gaussian noise of a known level. Differentiable in the picture and weights.
 
-    DTAMNet codes overlapping patches in a dictionary. Their average guides two Wiener filters,
-    on large patches and then on small ones. `Denoiser()` is untrained, with cosines throughout,
-    and works as it is; `Denoiser.load()` has the shipped weights.
+    DTAMNet codes overlapping patches in a dictionary, with a learned β and γ in each layer. Their
+    average guides two Wiener filters, on large patches and then on small ones. `Denoiser()` is
+    untrained, with cosines throughout, and works as it is; `Denoiser.load()` has the shipped
+    weights.
 
     >>> import torch
     >>> Denoiser()(torch.rand(2, 3, 16, 16), sigma=0.1).shape

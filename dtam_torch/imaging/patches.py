@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 # Runs of this many numbers a thread stay in a CPU's cache, and their memory is reused.
-_CPU_RUN = 2**19
+_CPU_RUN = 2**18
 
 
 class PatchGrid:

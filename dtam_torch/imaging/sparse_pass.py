@@ -1,14 +1,19 @@
 """The denoiser's first pass: DTAMNet codes every patch until what is left looks like noise."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from ..layer import DTAMLayer
 from ..network import DTAMNet
 from .patches import PatchGrid, cosine_atoms, log_window
 
 _SIZE, _STRIDE = 8, 2
 _FREQUENCIES = 12
 _MOST_ATOMS = 10
+# Each layer proposes several atoms, and the QP chooses among them. Training starts from these.
+_DEPTH, _GAMMA, _BETA = 3, 0.5, 0.3
 # Unit noise has a norm near the patch's side; the margin keeps most of it out of the code.
 _TOLERANCE = 1.1 * _SIZE
 
@@ -19,8 +24,28 @@ class SparsePass(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         dictionary = nn.Parameter(cosine_atoms(_SIZE, _FREQUENCIES)[:, 1:].contiguous())
-        self.coder = DTAMNet(dictionary, _MOST_ATOMS, depth=_MOST_ATOMS, tol=_TOLERANCE)
+        self.coder = DTAMNet(dictionary, _MOST_ATOMS, depth=1, tol=_TOLERANCE)
+        self.use_schedule(learned=True)
         self.log_window = nn.Parameter(log_window(_SIZE, 0.4))
+
+    def use_schedule(self, learned: bool) -> None:
+        """Take layers with a β and γ of their own, or the paper's, which add one atom each."""
+        if learned == self.coder.layers[0].learnable:
+            return
+        if learned:
+            layers = nn.ModuleList(DTAMLayer(_GAMMA, _BETA, learnable=True) for _ in range(_DEPTH))
+        else:
+            layers = nn.ModuleList(DTAMLayer() for _ in range(_MOST_ATOMS))
+        dictionary = self.coder.A
+        self.coder.layers = layers.to(dictionary).requires_grad_(dictionary.requires_grad)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # Format 1 was trained with the paper's β and γ, and holds none.
+        if f"{prefix}coder.A" in state:
+            self.use_schedule(
+                learned=any(key.startswith(f"{prefix}coder.layers.") for key in state)
+            )
+        super()._load_from_state_dict(state, prefix, *args)
 
     def forward(self, noisy: Tensor) -> Tensor:
         return noisy - PatchGrid(noisy, _SIZE, _STRIDE).average(self._noise_in, noisy)

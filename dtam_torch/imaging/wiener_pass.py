@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softsign
 
 from .patches import PatchGrid, cosine_atoms, log_window
 
@@ -55,15 +54,16 @@ class WienerPass(nn.Module):
         if pilot.shape[1] > 1:
             guide, surplus = _less_brightness(guide, surplus)
 
-        bounded = softsign(guide)
+        bounded = guide / guide.abs().add_(1)
         strength = bounded.abs()
         hidden = self._hidden(strength)
-        gain = torch.addcmul(self.gain(hidden), self.slope, strength).sigmoid()
+        gain = torch.addcmul(self.gain(hidden), self.slope, strength).sigmoid_()
         trust, mean_share = self.trust_and_mean(hidden).split(1, dim=-1)
 
         # What is subtracted is of the size of the noise, however strong the signal is.
-        noise = ((1 - gain) * torch.addcmul(surplus, self.shrinkage, bounded)) @ self.synthesis
-        noise = noise + mean_share * left_over.mean(-1, keepdim=True)
+        doubtful = torch.addcmul(surplus, self.shrinkage, bounded)
+        noise = torch.addcmul(doubtful, gain, doubtful, value=-1) @ self.synthesis
+        noise += mean_share * left_over.mean(-1, keepdim=True)
         trust = (trust.sigmoid() + 1e-3) / (1 + gain.sum(-1, keepdim=True))
         return noise, trust * self.log_window.exp()
 
@@ -73,7 +73,7 @@ class WienerPass(nn.Module):
             brightness, colour = hidden.split([1, 2], dim=1)
             colour = colour + self.brightness_to_colour(brightness.relu())
             hidden = torch.cat([brightness, colour], dim=1)
-        return self.mix(hidden.relu()).relu()
+        return self.mix(hidden.relu_()).relu_()
 
 
 def _less_brightness(guide: Tensor, surplus: Tensor) -> tuple[Tensor, Tensor]:

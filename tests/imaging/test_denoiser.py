@@ -7,7 +7,7 @@ import torch
 from scipy.fft import dctn
 from skimage.restoration import denoise_nl_means
 
-from dtam_torch import Denoiser, DTAMNet, denoise, inpaint
+from dtam_torch import Denoiser, DTAMLayer, DTAMNet, denoise, inpaint
 from dtam_torch.imaging.patches import PatchGrid, cosine_atoms
 from tests.imaging.photographs import colour, grey, psnr, with_impulses, with_noise
 
@@ -72,6 +72,23 @@ def test_the_result_rests_on_dtamnets_code(trained):
     assert psnr(model(noisy, SIGMA), clean) < psnr(trained(noisy, SIGMA), clean) - 0.1
 
 
+def test_the_layers_take_several_atoms_and_the_qp_chooses_among_them(trained):
+    model, clean, sigma = copy.deepcopy(trained), grey(), 15 / 255
+    noisy = torch.from_numpy(with_noise(clean, sigma))[None, None] / sigma
+    coder, crowded = model.sparse.coder, []
+
+    def compress(problem, state, memory, proposed):
+        candidates = torch.cat([state.support, proposed], -1).tolist()
+        crowded.extend(len({*row} - {-1}) > coder.k for row in candidates)
+        return DTAMLayer.compress(coder.layers[-1], problem, state, memory, proposed)
+
+    coder.layers[-1].compress = compress
+    learned = psnr(sigma * model.sparse(noisy), clean)
+    assert np.mean(crowded) > 0.5
+    coder.layers = torch.nn.ModuleList(DTAMLayer() for _ in coder.layers)
+    assert learned > psnr(sigma * model.sparse(noisy), clean) + 0.15
+
+
 def test_the_shipped_weights_are_small():
     assert len((files("dtam_torch.imaging") / "denoiser.pt").read_bytes()) < 2e6
 
@@ -86,7 +103,9 @@ def test_every_weight_gets_a_gradient():
     model = Denoiser.load().requires_grad_()
     (model(noisy_batch(), SIGMA) - torch.from_numpy(colour(18))).square().sum().backward()
     for name, weight in model.named_parameters():
-        assert weight.grad.isfinite().all() and weight.grad.any(), name
+        # The first layer has no memory for its β to act on.
+        idle = name.endswith("layers.0.beta_logit")
+        assert weight.grad.isfinite().all() and weight.grad.any() != idle, name
 
 
 @pytest.mark.parametrize("wrt", ["picture", "dictionary", "sigma"])

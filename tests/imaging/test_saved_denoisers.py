@@ -4,6 +4,7 @@ The file would take half a megabyte, so it is rebuilt from its layout and a froz
 """
 
 import numpy as np
+import pytest
 import torch
 
 from dtam_torch import Denoiser
@@ -23,14 +24,39 @@ def format_1_layout():
         yield from ((f"filters.{number}.{name}", shape) for name, shape in shapes.items())
 
 
-def test_format_1(tmp_path):
+def from_checkpoint(weights):
+    entry = {"format": 1, "kind": "Denoiser", "settings": {}, "weights": weights}
+    torch.save({"dtam": entry}, "old.pt")
+    return Denoiser.load("old.pt")
+
+
+def from_state_dict(weights):
+    """Inside a larger network, whose own keys have a prefix."""
+    outer = torch.nn.Sequential(Denoiser())
+    outer.load_state_dict({f"0.{name}": value for name, value in weights.items()})
+    return outer[0]
+
+
+def saved_again(weights):
+    return from_state_dict(from_checkpoint(weights).state_dict())
+
+
+@pytest.mark.parametrize("load", [from_checkpoint, from_state_dict, saved_again])
+def test_format_1(tmp_path, monkeypatch, load):
+    monkeypatch.chdir(tmp_path)
     random = np.random.RandomState(0)
     weights = {name: torch.tensor(random.normal(0, 0.2, size)) for name, size in format_1_layout()}
-    entry = {"format": 1, "kind": "Denoiser", "settings": {}, "weights": weights}
-    torch.save({"dtam": entry}, tmp_path / "old.pt")
-
-    model = Denoiser.load(tmp_path / "old.pt").double()
+    model = load(weights).double().requires_grad_(False)
     found = model(torch.tensor(random.rand(3, 9, 9)), 0.1)[:, 4, 3:5].flatten()
     np.testing.assert_allclose(
         found, [0.737738, 0.810895, 0.855007, 0.367, 0.238676, 0.391968], atol=1e-4
     )
+
+
+def test_a_denoiser_of_format_1_takes_newer_weights():
+    model = from_state_dict({name: torch.zeros(size) for name, size in format_1_layout()})
+    shipped = Denoiser.load()
+    model.load_state_dict(shipped.state_dict())
+    noisy = torch.rand(12, 12, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        torch.testing.assert_close(model(noisy, 0.1), shipped(noisy, 0.1), atol=1e-3, rtol=0)

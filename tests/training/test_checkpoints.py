@@ -60,7 +60,7 @@ def test_gpu_example_runs_on_any_device(monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda entry: entry.update(format=2), "format 2.*up to 1; upgrade dtam-torch"),
+        (lambda entry: entry.update(format=3), "format 3.*up to 2; upgrade dtam-torch"),
         (lambda entry: entry.pop("format"), "not a checkpoint written by dtam-train"),
         (lambda entry: entry.pop("weights"), "damaged"),
         (lambda entry: entry["settings"].pop("k"), "does not describe a DTAMNet"),
