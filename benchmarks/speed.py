@@ -2,6 +2,7 @@
 
 Every solver gets the same problems, precision and threads, with its input already in the memory
 layout that it prefers. Times include construction and any Gram matrix, and exclude compilation.
+A last table, from static.py, times and checks the static form.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import spams
+import static
 import torch
 import workloads
 from measuring import Measurement, measure
@@ -113,6 +115,7 @@ def main() -> None:
     parser.add_argument("--bird", type=Path, help="the paper's Bird.mat; S6 is skipped without it")
     parser.add_argument("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
     parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS))
+    parser.add_argument("--no-static", action="store_true", help="skip net.static() on S4 and S5")
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--seconds", type=float, default=3, help="how long to repeat each solver")
@@ -133,6 +136,9 @@ def main() -> None:
                 compare(name, workloads.recording(options.bird, dtype), options)
             else:
                 print(f"| {name} | skipped: it needs --bird |")
+    names = [name for name in options.workloads if name in static.CASES]
+    if names and not options.no_static:
+        static.report(names, options.device, options.seconds)
 
 
 if __name__ == "__main__":

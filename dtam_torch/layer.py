@@ -47,6 +47,7 @@ class DTAMLayer(nn.Module):
     score: nn.Module | None
     _gamma: float
     _beta: float
+    _largest = staticmethod(supports.largest)
 
     def __init__(
         self,
@@ -105,7 +106,7 @@ class DTAMLayer(nn.Module):
         with torch.no_grad():
             if state.logits is not None:
                 memory = ranking.strength(state.logits, memory, state.x)
-            return top_q(memory.detach(), problem.k, float(self.gamma), self.mean)
+            return top_q(memory.detach(), problem.k, float(self.gamma), self.mean, self._largest)
 
     def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
         """3. Compression: the support of `x` and `proposed` together, cut to `k` by the QP."""
@@ -134,10 +135,12 @@ class DTAMLayer(nn.Module):
         if self.score is None:
             return state if state.logits is None else replace(state, logits=None)
         features = ranking.features(memory, problem.gradient(state), state.x, state.residual)
-        logits = ranking.logits_of(self.score, features)
+        return replace(state, logits=self._checked(ranking.logits_of(self.score, features), state))
+
+    def _checked(self, logits: Tensor, state: State) -> Tensor:
         if not logits.isfinite().all():
             raise ValueError(f"the score gave NaN or infinity in iteration {state.iteration + 1}")
-        return replace(state, logits=logits)
+        return logits
 
     def _leave(
         self, before: State, memory: Tensor, proposed: Tensor, support: Tensor, fitted: State

@@ -3,25 +3,27 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from .core.batch import Batch
-from .core.checks import check_integer
+from .core.checks import check_finite, check_integer
+from .core.precision import full_precision
 from .core.problem import Problem
 from .core.state import State
 from .engine.loop import Step
-from .engine.plan import Plan
+from .engine.plan import Plan, worth_storing
 from .engine.solver import Solver
+from .engine.static import StaticNet
 from .engine.unrolling import unroll
 from .kernel import dispatch
 from .layer import DTAMLayer, are_closed
 from .means import GeneralizedMean
 from .numerics.implicit import has_tangent
 from .numerics.reference import require_qpth
-from .operators import Operator
+from .operators import Operator, as_operator
 from .steps.steering import Steering
 
 BACKENDS = ("auto", "compiled", "torch", "reference")
@@ -91,6 +93,30 @@ class DTAMNet(Solver):
         operator, batch = self._arguments(y, mask, x0, None)
         plan = self._layers_plan(operator, batch, every_iterate=True)
         return unroll(self.layers, self._start, plan, batch, self._trained())
+
+    def static(self) -> StaticNet:
+        """A frozen copy with fixed shapes, no branch on data and no host synchronisation.
+
+        It can be compiled whole, exported, mapped by `vmap` and captured in a CUDA graph. Every
+        layer runs on every sample, so give the network no more depth than it needs.
+        """
+        operator = as_operator(self.A)
+        self._checked_k(self.k, operator)
+        if not all(isinstance(layer, DTAMLayer) and layer._is_closed() for layer in self.layers):
+            raise ValueError(
+                "the static form cannot run a subclass of DTAMLayer, a hook on a layer or a module "
+                "between layers; it does run a score and a mean of your own"
+            )
+        if not worth_storing(operator):
+            raise ValueError(
+                f"the static form stores A, and this operator of shape {operator.shape} is large; "
+                "if its matrix fits in memory, build the network on A.to_dense()"
+            )
+        with torch.no_grad(), full_precision(operator._home_device()):
+            matrix = operator.to_dense()
+        check_finite("A", matrix)
+        layers = cast(Iterable[DTAMLayer], self.layers)
+        return StaticNet(matrix, self.k, layers, self._rule(), self.tol)
 
     def _steps(self) -> Iterable[Step]:
         return self.layers

@@ -1,6 +1,7 @@
 """`A` as a call uses it: with its column norms and, where that pays, its Gram matrix."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -73,17 +74,17 @@ def column_norms(operator: Operator, weights: Tensor) -> Tensor:
     return energy.masked_fill(energy <= 0, 0).sqrt().to(weights.dtype)
 
 
-def held(module: Module, detached: bool = False) -> Module:
-    """A copy that shares the tensors that `module` has now, with or without their derivatives.
+def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> Module:
+    """A light copy with the tensors that `module` has now, each passed through `change`.
 
     By the time of a backward pass, `torch.func.functional_call` has put other tensors back.
     """
     twin = copy.copy(module)
     for kind in ("_parameters", "_buffers"):
         tensors = vars(module)[kind].items()
-        vars(twin)[kind] = {n: t.detach() if detached and t is not None else t for n, t in tensors}
+        vars(twin)[kind] = {n: t if t is None else change(t) for n, t in tensors}
     vars(twin)["_modules"] = {
-        n: m if m is None else held(m, detached) for n, m in module._modules.items()
+        n: m if m is None else held(m, change) for n, m in module._modules.items()
     }
     return twin
 

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
 import torch
 from torch import Tensor
@@ -19,18 +19,17 @@ def full_precision(device: torch.device | None = None) -> Iterator[None]:
     """
     _products.hold()
     try:
-        if device is None or not is_autocast(device):
+        with without_autocast(device):
             yield
-        else:
-            with torch.autocast(device.type, enabled=False):
-                yield
     finally:
         _products.release()
 
 
-def is_autocast(device: torch.device) -> bool:
-    """Whether autocast is on for `device`."""
-    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+def without_autocast(device: torch.device | None) -> AbstractContextManager[object]:
+    """Switch off autocast on `device`. Where it is off already, a graph gets no node for that."""
+    if device is None or device.type == "meta" or not torch.is_autocast_enabled(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
 
 
 def widest(values: Tensor) -> Tensor:

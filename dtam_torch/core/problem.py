@@ -73,7 +73,7 @@ class Problem:
     ) -> Self:
         """Scale a batch. Invalid samples become zero."""
         y, y_norm = normalise(batch.measured()[0])
-        norms = dictionary.norms.expand(len(y), -1)
+        norms = dictionary.norms.expand(y.shape[0], -1)
         # The norms that the operator's own columns still have.
         remaining = None if isinstance(dictionary.operator, Dense) else norms
         mask = None if batch.mask is None else batch.mask.to(y.real.dtype)
@@ -112,15 +112,15 @@ class Problem:
         """`state`, fit for the next step; here nothing can have edited it."""
         return state
 
-    @torch.no_grad()
     def project(self, support: Tensor, before: State | None = None) -> State:
         """Least squares on `support (B, w)`. Columns that depend on earlier ones leave it.
 
         The state `before` only saves work.
         """
-        if before is None:
-            return self.projection.fit(self, support)
-        return self.projection.refit(self, support, before)
+        with torch.no_grad():
+            if before is None:
+                return self.projection.fit(self, support)
+            return self.projection.refit(self, support, before)
 
     def measure(self, x: Tensor) -> Tensor:
         """`A x`: `(B, n) -> (B, m)`."""
@@ -138,9 +138,13 @@ class Problem:
         stored = isinstance(operator, Dense) and not operator.batch_shape
         if not stored or not supports.worth_combining(values.dtype, support, self.n):
             return self.measure(supports.scatter(values, support, self.n))
+        return self.combine_columns(support, values)
+
+    def combine_columns(self, support: Tensor, values: Tensor) -> Tensor:
+        """`measure_on` for one real, stored matrix, which reads only the support's columns."""
         if self.column_scale is not None:
             values = values * supports.gather(self.column_scale, support)
-        y = supports.combine_rows(operator.to_dense().mT, support, values)
+        y = supports.combine_rows(self.dictionary.operator.to_dense().mT, support, values)
         return y if self.mask is None else y * self.mask
 
     def gradient(self, state: State) -> Tensor:

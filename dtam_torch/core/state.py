@@ -36,6 +36,8 @@ class State:
     searched: Tensor | None = field(default=None, repr=False)
     # (B, n), Aᴴ(y − Ax), where it has already been computed.
     gradient: Tensor | None = field(default=None, repr=False)
+    # (B, w), the entries of x on the support, in the static form.
+    values: Tensor | None = field(default=None, repr=False)
     # (B, w, w), the inverse Gram matrix of the columns `inverted (B, w)`, while supports only grow.
     inverse: Tensor | None = field(default=None, repr=False)
     inverted: Tensor | None = field(default=None, repr=False)

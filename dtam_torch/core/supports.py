@@ -14,7 +14,7 @@ def gather(dense: Tensor, support: Tensor) -> Tensor:
 
 def scatter(values: Tensor, support: Tensor, n: int) -> Tensor:
     """The `(B, n)` vectors that hold `values (B, w)` on the support and zero elsewhere."""
-    dense = values.new_zeros(len(support), n)
+    dense = values.new_zeros(support.shape[0], n)
     return dense.scatter_add_(-1, support.clamp(min=0), values.masked_fill(support == EMPTY, 0))
 
 

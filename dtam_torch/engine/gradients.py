@@ -86,7 +86,7 @@ def _correction(operator: Operator, batch: Batch, x: Tensor) -> Tensor:
 def _matrix_free_correction(plan: Plan, operator: Operator, batch: Batch, x: Tensor) -> Tensor:
     support = supports.of_nonzeros(x)
     with full_precision(x.device):
-        problem = plan.problem(Dictionary.of(held(operator, detached=True), x), batch)
+        problem = plan.problem(Dictionary.of(held(operator, Tensor.detach), x), batch)
         norms = supports.gather(problem.column_norms, support)
 
         def correlate(residual: Tensor) -> Tensor:

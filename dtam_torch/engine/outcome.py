@@ -62,7 +62,7 @@ class Outcome:
             )
         return Recovery(
             x=x,
-            support=(x != 0) & (status != Status.INVALID_INPUT)[..., None],
+            support=(x != 0) & (status != int(Status.INVALID_INPUT))[..., None],
             residual_norm=self.residual_norm.view(shape),
             iterations=self.iterations.view(shape),
             status=status,

@@ -31,6 +31,7 @@ LARGEST_FACTOR = 4096
 LARGEST_COLUMN_BLOCK = 2**21
 LARGEST_GRAM_BYTES = 2**28
 TYPICAL_ITERATIONS = 22
+_TYPICAL_BATCH = 256
 # As a share of the full product: one triangle, and mirroring it.
 _GRAM_COST = 0.6
 
@@ -108,7 +109,10 @@ class Plan:
         with_gram = (
             gram
             and (projection.factorises or kernel is not None)
-            and _gram_pays(operator, batch, saving * expected_iterations(k, depth))
+            and batch.mask is None
+            and _gram_pays(
+                operator, batch.y.dtype, len(batch) * saving * expected_iterations(k, depth)
+            )
         )
         entries = 10 * (m + n)
         if projection.factorises:
@@ -169,12 +173,18 @@ def parts_for(
     return Cholesky(), relaxed_weights
 
 
-def _gram_pays(operator: Operator, batch: Batch, saving: float) -> bool:
-    """Whether a shared Gram matrix fits, and costs less than the batch saves at `saving` each."""
+def gram_pays_for_any_batch(operator: Operator, k: int, depth: int) -> bool:
+    """Whether a graph that must serve every size of batch should form a shared Gram matrix."""
+    saving = _TYPICAL_BATCH * depth * operator.shape[0] * k * k
+    return _gram_pays(operator, operator.dtype, saving)
+
+
+def _gram_pays(operator: Operator, dtype: torch.dtype, saving: float) -> bool:
+    """Whether a shared Gram matrix fits, and costs less than the `saving` in multiply-adds."""
     m, n = operator.shape
-    shared = isinstance(operator, Dense) and not operator.batch_shape and batch.mask is None
-    fits = n * n * batch.y.element_size() <= LARGEST_GRAM_BYTES
-    return shared and fits and len(batch) * saving > _GRAM_COST * m * n * n
+    shared = isinstance(operator, Dense) and not operator.batch_shape
+    fits = n * n * dtype.itemsize <= LARGEST_GRAM_BYTES
+    return shared and fits and saving > _GRAM_COST * m * n * n
 
 
 def operator_for(operator: Operator, chunk: Batch) -> Operator:

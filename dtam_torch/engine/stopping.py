@@ -46,9 +46,18 @@ class Progress:
 
     def update(self, rule: StoppingRule, problem: Problem, old: State, new: State) -> "Progress":
         """Take in one iteration, from `old` to `new`."""
+        judged, better = self.judge(rule, problem, old, new)
+        if not rule.early_stop or better.all():
+            return replace(judged, x=new.x)
+        return replace(judged, x=torch.where(better[:, None], new.x, self.x))
+
+    def judge(
+        self, rule: StoppingRule, problem: Problem, old: State, new: State
+    ) -> tuple["Progress", Tensor]:
+        """`update` of all but `x`, and whether `new` is now the iterate to return, `(B,)`."""
         norm = torch.linalg.vector_norm(new.residual.detach(), dim=-1)
         if not rule.early_stop:
-            return replace(self, x=new.x, residual_norm=norm)
+            return replace(self, residual_norm=norm), torch.ones_like(norm, dtype=torch.bool)
         # The iteration is not monotone, so the best iterate is kept. A tie goes to the later one.
         better = norm <= self.residual_norm * (1 + round_off(norm.dtype))
         gained = norm < self.residual_norm * (1 - LEAST_GAIN)
@@ -59,13 +68,9 @@ class Progress:
         if rule.min_change is not None:
             settled |= searched & _barely_moved(problem, old.x, new.x, rule.min_change)
         status = self.status.masked_fill(settled, Status.SETTLED)
-        return Progress(
-            x=new.x if better.all() else torch.where(better[:, None], new.x, self.x),
-            residual_norm=torch.where(better, norm, self.residual_norm),
-            target=self.target,
-            failures=failures,
-            status=status.masked_fill(norm <= self.target, Status.CONVERGED),
-        )
+        status = status.masked_fill(norm <= self.target, Status.CONVERGED)
+        best = torch.where(better, norm, self.residual_norm)
+        return Progress(self.x, best, self.target, failures, status), better
 
     def result(self, rule: StoppingRule) -> Tensor:
         """`x`, less the coefficients of an exact fit that are only round-off."""

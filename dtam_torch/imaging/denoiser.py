@@ -7,15 +7,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..operators.arrays import working_dtype
 from .arguments import as_holes, as_pictures, as_sigma
-from .colour import from_opponent, to_opponent
 from .filling import fill_holes
+from .passes import remove_noise
 from .sparse_pass import SparsePass
+from .static import StaticDenoiser
 from .wiener_pass import WienerPass
 
 SHIPPED_WEIGHTS = "denoiser.pt"
-# Fainter noise than this is below float32's resolution of a pixel.
-_FAINTEST = 1e-7
 
 
 class Denoiser(nn.Module):
@@ -78,11 +78,10 @@ class Denoiser(nn.Module):
         if holes is not None:
             pairs = zip(pictures.split(1), as_holes(holes, pictures).split(1), strict=True)
             pictures = torch.cat([fill_holes(*pair) for pair in pairs])
-        pictures = pictures.to(weights.dtype)
-        sigma = as_sigma(sigma, pictures)
+        pictures = pictures.to(working_dtype(weights.dtype))
+        clean = remove_noise(self.sparse, self.filters, pictures, as_sigma(sigma, pictures))
+        return clean.to(dtype).reshape(noisy.shape)
 
-        scaled = to_opponent(pictures) / sigma.clamp(min=_FAINTEST)
-        estimate = self.sparse(scaled)
-        for wiener in self.filters:
-            estimate = wiener(scaled, estimate)
-        return (pictures - sigma * from_opponent(scaled - estimate)).to(dtype).reshape(noisy.shape)
+    def static(self) -> StaticDenoiser:
+        """A frozen copy that can be compiled whole and exported; see `DTAMNet.static`."""
+        return StaticDenoiser(self.sparse, self.filters)

@@ -50,16 +50,19 @@ class PatchGrid:
         extended = patches.new_zeros(*patches.shape[:-2], len(self._sources))
         return self._fold(_put(extended, self._places, patches))
 
-    def average(self, estimate: Callable[..., tuple[Tensor, Tensor]], *images: Tensor) -> Tensor:
+    def average(
+        self, estimate: Callable[..., tuple[Tensor, Tensor]], *images: Tensor, at_once: bool = False
+    ) -> Tensor:
         """Estimate every patch, and give each pixel the weighted mean of those that cover it.
 
         `estimate` takes the patches of each of `images`, and returns new patches and their positive
-        weights, all `(..., patches, size²)`. It gets one run of patches at a time.
+        weights, all `(..., patches, size²)`. It gets one run of patches at a time, unless
+        `at_once`.
         """
         extended = [self._extend(image) for image in images]
         total, weight = torch.zeros_like(extended[0]), torch.zeros_like(extended[0])
         count = len(self._corners)
-        if total.device.type == "cpu":
+        if total.device.type == "cpu" and not at_once:
             count = _CPU_RUN * torch.get_num_threads() // (self.area * total[..., 0].numel())
         for corners in self._corners.split(max(count, 1)):
             places = corners[:, None] + self._offsets

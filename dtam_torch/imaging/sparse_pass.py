@@ -21,6 +21,8 @@ _TOLERANCE = 1.1 * _SIZE
 class SparsePass(nn.Module):
     """`(B, C, H, W)` with noise of unit variance, to a first estimate of the same shape."""
 
+    is_static = False
+
     def __init__(self) -> None:
         super().__init__()
         dictionary = nn.Parameter(cosine_atoms(_SIZE, _FREQUENCIES)[:, 1:].contiguous())
@@ -48,22 +50,29 @@ class SparsePass(nn.Module):
         super()._load_from_state_dict(state, prefix, *args)
 
     def forward(self, noisy: Tensor) -> Tensor:
-        return noisy - PatchGrid(noisy, _SIZE, _STRIDE).average(self._noise_in, noisy)
+        grid = PatchGrid(noisy, _SIZE, _STRIDE)
+        return noisy - grid.average(self._noise_in, noisy, at_once=self.is_static)
 
     def _noise_in(self, patches: Tensor) -> tuple[Tensor, Tensor]:
         """The noise in `patches (B, C, count, size²)`, and the weights for averaging it."""
-        detail = (patches - patches.mean(-1, keepdim=True)).flatten(0, 2)
+        detail = patches - patches.mean(-1, keepdim=True)
+        noise, trust = self._coded(detail) if self.is_static else self._coded_where_busy(detail)
+        return noise, trust * self.log_window.exp()
 
-        # A flat patch needs no atom, and many patches are flat.
-        busy = (detail.detach().norm(dim=-1) > _TOLERANCE).nonzero()[:, 0]
-        coded = detail.index_select(0, busy)
-        code = self.coder(coded)
-        residual = coded - code @ self.coder.A.mT
+    def _coded_where_busy(self, detail: Tensor) -> tuple[Tensor, Tensor]:
+        """`_coded`, sooner: a flat patch needs no atom, and many patches are flat."""
+        rows = detail.flatten(0, 2)
+        busy = (rows.detach().norm(dim=-1) > _TOLERANCE).nonzero()[:, 0]
+        noise, trust = self._coded(rows.index_select(0, busy))
+        trust = torch.ones_like(rows[:, :1]).index_copy(0, busy, trust)
+        return rows.index_copy(0, busy, noise).view_as(detail), trust.view_as(detail[..., :1])
+
+    def _coded(self, detail: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise in `detail (..., size²)`, and how far to trust that, `(..., 1)`."""
+        code = self.coder(detail)
+        residual = detail - code @ self.coder.A.mT
         # Where the atoms ran out, the residual is more than noise, and only the noise may go.
         excess = (residual.norm(dim=-1, keepdim=True) / _TOLERANCE).clamp(min=1)
-        noise = detail.index_copy(0, busy, (residual / excess).to(detail.dtype))
-
         # Each atom brings some noise with it, so a shorter code is trusted more.
         atoms = (code != 0).sum(-1, keepdim=True, dtype=detail.dtype)
-        trust = torch.ones_like(detail[:, :1]).index_copy(0, busy, 1 / (1 + atoms))
-        return noise.view_as(patches), (trust * self.log_window.exp()).view_as(patches)
+        return (residual / excess).to(detail.dtype), 1 / (1 + atoms)

@@ -24,6 +24,8 @@ class WienerPass(nn.Module):
         width: the size of the network's two hidden layers.
     """
 
+    is_static = False
+
     def __init__(self, size: int, stride: int, width: int) -> None:
         super().__init__()
         self.size, self.stride = size, stride
@@ -45,7 +47,8 @@ class WienerPass(nn.Module):
         grid = PatchGrid(noisy, self.size, self.stride)
         # Taking out the picture's level changes nothing, but saves digits when the noise is faint.
         level = pilot.detach().mean((2, 3), keepdim=True)
-        return noisy - grid.average(self._noise_in, pilot - level, noisy - pilot)
+        images = (pilot - level, noisy - pilot)
+        return noisy - grid.average(self._noise_in, *images, at_once=self.is_static)
 
     def _noise_in(self, pilot: Tensor, left_over: Tensor) -> tuple[Tensor, Tensor]:
         """The noise in patches `pilot + left_over (B, C, count, size²)`, and its weights."""
@@ -84,7 +87,7 @@ def _less_brightness(guide: Tensor, surplus: Tensor) -> tuple[Tensor, Tensor]:
     brightness = guide[:, :1]
     direction = brightness / (brightness.square().sum(-1, keepdim=True) + 1).sqrt()
     along = ((guide + surplus) * direction).sum(-1, keepdim=True)
-    is_colour = guide.new_tensor([0, 1, 1])[:, None, None]
+    is_colour = torch.arange(3, device=guide.device)[:, None, None] > 0
     believed = is_colour * along.square() / (along.square() + _DOUBT)
     known = believed * (guide * direction).sum(-1, keepdim=True)
     return guide - known * direction, surplus - (believed * along - known) * direction

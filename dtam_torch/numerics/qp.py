@@ -63,7 +63,7 @@ class Region:
         order = lengths.argsort(dim=-1, stable=True)
         room = upper.gather(-1, order)
         cheapest_first = (total[:, None] - (room.cumsum(-1) - room)).clamp(min=0).minimum(room)
-        start = torch.zeros_like(upper).scatter_(-1, order, cheapest_first)
+        start = torch.zeros_like(upper).scatter(-1, order, cheapest_first)
         scale = torch.maximum(divide(linear.abs(), lengths), lengths * start).amax(-1, keepdim=True)
         scale = scale.maximum(torch.finfo(scale.dtype).eps * lengths.amax(-1, keepdim=True))
         scale = scale.masked_fill(scale == 0, 1)
@@ -119,7 +119,7 @@ def solve_qp_matrix_free(
             unsolved = error > tolerance(s.dtype) * 10
             if not unsolved.any():
                 return s
-            better = _gradient_steps(multiply, region, s, gradient, 25, stop_early=True)
+            better = gradient_steps(multiply, region, s, gradient, 25, stop_early=True)
             s = torch.where(unsolved[:, None], better, s)
     warn_unsolved(int(unsolved.sum()))
     return s
@@ -154,13 +154,13 @@ def _minimise(qp: QP, region: Region) -> Tensor:
             rows, s, gradient = rows[unsolved], s[unsolved], gradient[unsolved]
             at_face_minimum = at_face_minimum[unsolved]
         steps = _GRADIENT_STEPS + size // 32
-        released = _gradient_steps(qp.multiply, region, s, gradient, steps)
+        released = gradient_steps(qp.multiply, region, s, gradient, steps)
         s, at_face_minimum = _newton_step(qp, region, released.where(at_face_minimum[:, None], s))
     warn_unsolved(len(rows))
     return solution
 
 
-def _gradient_steps(
+def gradient_steps(
     multiply: Multiply,
     region: Region,
     s: Tensor,

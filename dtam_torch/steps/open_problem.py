@@ -81,7 +81,7 @@ class OpenProblem(Problem):
 
     @cached_property
     def _constant(self) -> Problem:
-        operator = held(self.dictionary.operator, detached=True)
+        operator = held(self.dictionary.operator, Tensor.detach)
         return Problem(
             Dictionary(operator, self.dictionary.norms.detach()),
             self.k,

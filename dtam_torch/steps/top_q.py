@@ -1,6 +1,7 @@
 """Step 2: how many, and which, entries of the search direction to follow."""
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 from torch.nn.functional import pad
@@ -12,7 +13,13 @@ from ..means import Delta11, Delta12, GeneralizedMean, LogSumExp, Norm, ShiftedP
 _CONCAVE_MEANS = (LogSumExp, ShiftedPower, Delta11, Delta12, Norm)
 
 
-def top_q(memory: Tensor, k: int, gamma: float, mean: GeneralizedMean) -> Tensor:
+def top_q(
+    memory: Tensor,
+    k: int,
+    gamma: float,
+    mean: GeneralizedMean,
+    largest: Callable[..., tuple[Tensor, Tensor]] = supports.largest,
+) -> Tensor:
     """The `q` largest entries of `memory (B, n)`, as a support `(B, w)` with `w ≤ k`.
 
     `q` is the least count whose mean reaches the share `gamma` of the mean of the `k` largest.
@@ -20,8 +27,8 @@ def top_q(memory: Tensor, k: int, gamma: float, mean: GeneralizedMean) -> Tensor
     share = least_share(mean, k)
     most = min(math.ceil(gamma / share), k) if share else k
     if most == 1 or gamma == 1:  # At 1, round-off in the means could hide the last small entries.
-        return supports.largest(memory, most)[1]
-    magnitude, ranked = supports.largest(memory, k, located=most)
+        return largest(memory, most)[1]
+    magnitude, ranked = largest(memory, k, located=most)
     f = mean.partial_means(normalise(magnitude)[0])
     reached_earlier = pad(f[:, : most - 1] >= gamma * f[:, -1:], (1, 0))
     return ranked.masked_fill(reached_earlier, supports.EMPTY)

@@ -1,0 +1,140 @@
+"""The parts that give the steps fixed shapes: supports keep their unused slots, and stay packed.
+
+A graph cannot switch TF32 off. So residuals come from sums that are no matrix products, and each
+fit corrects the last one. The rounding is then a share of the residual, and shrinks with it.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..core import supports
+from ..core.problem import Problem
+from ..core.scaling import normalise
+from ..core.state import State
+from ..numerics.fixed import Factor, approach_qp, times
+from ..numerics.implicit import is_differentiated
+from .compression import keep_largest, relaxed_weights
+from .projection import LeastSquares
+
+# Each divides the error of the result by about 1000 under TF32, and by far more without.
+_FINAL_PASSES = 2
+# Where only one column can go, a gradient step this long finds it about as well as the QP does.
+_LONE_STEP = 0.5
+_MOST_QP_STEPS = 8
+_MOST_COHERENCE = 0.65
+_SAMPLED_COLUMNS = 256
+
+
+@dataclass(frozen=True)
+class StaticProblem(Problem):
+    """A problem with a stored `A`, and with `correlation` at hand."""
+
+    # Whether no two columns are much alike, so that the QP is nearly diagonal.
+    incoherent: bool = False
+
+    def measure_on(self, support: Tensor, values: Tensor) -> Tensor:
+        plain = not (values.is_complex() or self.dictionary.operator.batch_shape)
+        if plain and not (torch._C._are_functorch_transforms_active() or is_differentiated(values)):
+            return self.combine_columns(support, values)
+        return (self.atoms(support) * values[..., None]).sum(1)
+
+    def correlate_on(self, support: Tensor, residual: Tensor) -> Tensor:
+        return times(self.atoms(support).conj(), residual)
+
+    def gradient(self, state: State) -> Tensor:
+        return self.correlate(state.residual) if state.gradient is None else state.gradient
+
+    def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
+        if gram is None:
+            return super().misfit(support, values, gram)
+        return supports.gather(cast(Tensor, self.correlation), support) - times(gram, values)
+
+    def gram(self, support: Tensor) -> Tensor:
+        return self.gram_rows(support, support)
+
+    def gram_rows(self, rows: Tensor, support: Tensor) -> Tensor:
+        if self.dictionary.gram is None:
+            return super().gram_rows(rows, support)
+        return self.dictionary.gram[rows[:, :, None], support[:, None]]  # EMPTY reads the spare.
+
+
+class Corrected(LeastSquares):
+    """Least squares as a correction to the values before."""
+
+    def refit(self, problem: Problem, support: Tensor, before: State) -> State:
+        factor, support = _factorised(problem, support)
+        old = cast(Tensor, before.values)
+        if support.shape[-1] < problem.k:  # Nothing has been cut, so the old columns come first.
+            values = pad(old, (0, support.shape[-1] - old.shape[-1]))
+            slope = supports.gather(problem.gradient(before), support)
+        else:
+            values = times(support[:, :, None] == before.support[:, None], old)
+            slope = problem.misfit(support, values, gram=None)
+        values = (values + factor.solve(slope)).masked_fill(~factor.used, 0)
+        return unpacked(problem, support, values, problem.y - problem.measure_on(support, values))
+
+    def polish(self, problem: Problem, support: Tensor, values: Tensor) -> State:
+        """The fit on `support (B, w)` from nearly right `values`, with its derivatives in `y`."""
+        factor, support = _factorised(problem, support)
+        values = values.masked_fill(~factor.used, 0)
+        for _ in range(_FINAL_PASSES):
+            values = values + factor.solve(problem.misfit(support, values, gram=None))
+        return unpacked(problem, support, values, problem.y - problem.measure_on(support, values))
+
+
+def unpacked(problem: Problem, support: Tensor, values: Tensor, residual: Tensor) -> State:
+    """The state with `values (B, w)` on `support`. A compiler drops its `x` unless that is read."""
+    return State(supports.scatter(values, support, problem.n), support, residual, values=values)
+
+
+def compress(problem: StaticProblem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
+    """Step 3 for every sample, whether or not it has more than `k` candidates."""
+    repeated = state.support[:, :, None] == proposed[:, None]
+    held = (proposed[:, :, None] == state.support[:, None]).any(-1)
+    fresh = proposed.masked_fill(held, supports.EMPTY)
+    candidates = torch.cat([state.support, fresh], dim=-1)
+    if candidates.shape[-1] <= problem.k:
+        return candidates
+    step = supports.gather(memory, proposed)
+    u = torch.cat([cast(Tensor, state.values) + times(repeated, step), step], dim=-1)
+    if problem.incoherent and candidates.shape[-1] == problem.k + 1:
+        slope = supports.gather(problem.gradient(state), candidates)
+        weighted = u + _LONE_STEP * (slope - times(problem.gram_rows(candidates, proposed), step))
+    else:
+        u = u.masked_fill(candidates == supports.EMPTY, 0)
+        weighted = u * problem.relaxation(problem, candidates, u, 0)
+    return keep_largest(candidates, weighted.abs(), problem.k)
+
+
+def approximate_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int) -> Tensor:
+    """`relaxed_weights` by a few gradient steps; all ones where there are at most `k`."""
+    steps = _MOST_QP_STEPS
+    if cast(StaticProblem, problem).incoherent:
+        # Only the order of the weights counts, and the fewer must go, the sooner it is settled.
+        steps = min(candidates.shape[-1] - problem.k + 1, steps)
+    return relaxed_weights(problem, candidates, u, spare, partial(approach_qp, steps=steps))
+
+
+def is_incoherent(A: Tensor) -> bool:
+    """Whether no two columns of `A (..., m, n)` are much alike, judged by a sample of them."""
+    atoms = normalise(A.mT)[0]
+    sample = atoms[..., :: math.ceil(atoms.shape[-2] / _SAMPLED_COLUMNS), :]
+    alike = (sample.conj() @ atoms.mT).abs() > _MOST_COHERENCE
+    return A.is_meta or bool((alike.sum(-1) <= 1).all())  # Each is like itself.
+
+
+def largest(dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, Tensor]:
+    """`supports.largest`, except that a tie among several goes whichever way the device has it."""
+    magnitudes, index = dense.abs().max(-1, keepdim=True) if k == 1 else dense.abs().topk(k)
+    return magnitudes, index.masked_fill(magnitudes == 0, supports.EMPTY)[:, : located or k]
+
+
+def _factorised(problem: Problem, support: Tensor) -> tuple[Factor, Tensor]:
+    factor = Factor.of(problem.gram(support))
+    return factor, support.masked_fill(~factor.used, supports.EMPTY)
