@@ -1,24 +1,27 @@
 """`dtam denoise` and `dtam inpaint`: a picture or a folder of them, from files to files."""
 
+import functools
+import itertools
 import warnings
-from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
+import numpy as np
 import torch
 import typer
-from torch import Tensor
 
 from .. import imaging
-from ..formats import PICTURE_SUFFIXES, FileError, list_pictures, read_picture, write_picture
-from ..imaging.restore import find_and_remove_noise
-from ..imaging.tiles import Progress
-from .checks import DeviceOption, check_device, check_output
-from .console import progress_bar, report
-from .figures import FIGURE_SUFFIXES, save_comparison
+from ..formats import FileError, Picture, list_pictures
+from ..imaging import Noise
+from ..imaging.forms import Form
+from ..imaging.restore import denoise_form
+from ..imaging.tiles import Progress, part_of
+from .checks import DeviceOption, check_device
+from .picture_jobs import Job, plan, run
+from .picture_masks import mask_for, own_holes, read_holes
 
-_SUSPICIOUSLY_MANY_HOLES = 0.6
+_BARELY_VISIBLE = 1 / 255
 
 Source = Annotated[Path, typer.Argument(metavar="INPUT", help="A picture, or a folder of them.")]
 Output = Annotated[
@@ -28,20 +31,15 @@ FigureOption = Annotated[
     Path | None,
     typer.Option(help="Also save a before-and-after figure here; for a folder, in this folder."),
 ]
-# From a picture's path and pixels to new pixels, and a few words on what was wrong with it.
-Restore = Callable[[Path, Tensor, Progress], tuple[Tensor, str]]
 
 
 class NoiseKind(StrEnum):
     AUTO = "auto"
     GAUSSIAN = "gaussian"
+    POISSON = "poisson"
+    SPECKLE = "speckle"
+    CORRELATED = "correlated"
     IMPULSE = "impulse"
-
-
-class _Job(NamedTuple):
-    source: Path
-    output: Path
-    figure: Path | None
 
 
 def parse_sigma(text: str) -> float:
@@ -68,142 +66,136 @@ def denoise(
         typer.Option(
             parser=parse_sigma,
             metavar="LEVEL",
-            help="The Gaussian noise's standard deviation, as 25, 25/255 or 0.098. "
+            help="The noise's standard deviation, as 25, 25/255 or 0.098. "
             "By default it is estimated.",
         ),
     ] = None,
+    sigma_counts: Annotated[
+        float | None, typer.Option(min=0, help="The same in the file's own values, such as counts.")
+    ] = None,
+    strength: Annotated[
+        float, typer.Option(min=0, help="Less than 1 keeps more detail, and more grain.")
+    ] = 1.0,
     checkpoint: Annotated[
         Path | None, typer.Option(help="A denoiser from dtam-train, in place of the shipped one.")
     ] = None,
     figure: FigureOption = None,
     device: DeviceOption = "cpu",
 ) -> None:
-    """Remove Gaussian or salt-and-pepper noise from pictures."""
+    """Find the noise in pictures, and remove it."""
+    if sigma is not None and sigma_counts is not None:
+        raise typer.BadParameter("give --sigma or --sigma-counts, but not both")
     target = check_device(device)
     model = imaging.Denoiser.load(checkpoint).to(target)
 
-    def restore(_: Path, pixels: Tensor, progress: Progress) -> tuple[Tensor, str]:
-        clean, found = find_and_remove_noise(pixels, noise.value, sigma, model, progress)
-        return clean, str(found)
+    def restore(job: Job, frames: list[Picture], progress: Progress) -> tuple[list[Picture], str]:
+        if sigma:
+            _warn_if_too_large(job.source, frames[0], sigma)
+        results, found = [], []
+        for done, frame in enumerate(frames):
+            level = sigma if sigma_counts is None else sigma_counts / frame.span
+            if level and level > 1:
+                raise FileError(f"{job.source}: --sigma-counts is more than its whole range")
+            form = Form(torch.from_numpy(frame.pixels).to(target), channel_axis=0)
+            missing = None if frame.missing is None else torch.from_numpy(frame.missing)[None]
+            stage = part_of(progress, done / len(frames), (done + 1) / len(frames))
+            clean, (each,) = denoise_form(form, noise.value, level, strength, model, stage, missing)
+            results.append(frame.with_pixels(clean.cpu()))
+            found.append(each)
+        return results, _summary(frames, found)
 
-    _run(_plan(source, output, figure), restore, target)
+    run(plan(source, output, figure), restore)
+
+
+def _warn_if_too_large(path: Path, frame: Picture, sigma: float) -> None:
+    known = frame.pixels if frame.missing is None else frame.pixels[~frame.missing]
+    if frame.dtype != "uint8" and known.size and sigma > 2 * known.std() > 0:
+        warnings.warn(
+            f"{path}: --sigma is a share of full scale and comes to {sigma * frame.span:.4g} "
+            f"counts, but the whole picture varies by {known.std() * frame.span:.4g}; "
+            "give counts with --sigma-counts",
+            stacklevel=1,
+        )
+
+
+def _summary(frames: list[Picture], found: list[Noise]) -> str:
+    """What the typical frame had, with its level in counts where those are not 8-bit steps."""
+    noisy = [pair for pair in zip(frames, found, strict=True) if pair[1].sigma or pair[1].density]
+    if not noisy:
+        return (
+            "no noise found, so nothing is changed. If you see some, "
+            "try --noise correlated, --noise impulse or --sigma 10"
+        )
+    frame, typical = sorted(noisy, key=lambda pair: pair[1].sigma)[len(noisy) // 2]
+    summary = "typically " * (len(frames) > 1) + str(typical)
+    if typical.sigma and frame.dtype != "uint8":
+        return f"{summary}; sigma is {typical.sigma * frame.span:.3g} in counts"
+    if not typical.density and typical.sigma < _BARELY_VISIBLE and frame.dtype == "uint8":
+        return f"{summary}, which is next to none. If you see more, try --noise correlated"
+    return summary
 
 
 def inpaint(
     source: Source,
-    mask: Annotated[
-        Path,
-        typer.Option(
-            help="A picture that is white at the holes and black elsewhere, "
-            "or a folder of them named like the inputs."
-        ),
-    ],
     output: Output,
+    mask: Annotated[
+        Path | None,
+        typer.Option(
+            help="A picture that is white at the holes and black elsewhere, or a folder of them "
+            "named like the inputs. By default, pixels that are transparent or have no data."
+        ),
+    ] = None,
     figure: FigureOption = None,
     device: DeviceOption = "cpu",
 ) -> None:
     """Fill in the pixels that a mask marks as holes."""
     target = check_device(device)
-    masks = list_pictures(mask) if mask.is_dir() else [mask]
-    shared = None if mask.is_dir() else _read_holes(mask)
+    masks = list_pictures(mask) if mask and mask.is_dir() else []
+    read_once = functools.lru_cache(maxsize=1)(read_holes)
+    if mask and not masks and source.is_dir():
+        read_once(mask)  # A bad mask is one error, not one for each picture.
 
-    def restore(path: Path, pixels: Tensor, progress: Progress) -> tuple[Tensor, str]:
-        holes = _read_holes(_mask_for(path, masks)) if shared is None else shared
-        if holes.shape != pixels.shape[1:]:
-            raise FileError(f"{path}: it is {_size(pixels)} pixels, but its mask is {_size(holes)}")
-        count = int(holes.count_nonzero())
-        filled = imaging.inpaint(pixels, holes, progress=progress)
-        return filled, f"{count:,} pixels in holes ({100 * count / holes.numel():.3g}%)"
+    def restore(job: Job, frames: list[Picture], progress: Progress) -> tuple[list[Picture], str]:
+        path = mask_for(job.source, masks) if masks else mask
+        marks = [own_holes(frame) for frame in frames]
+        is_own = not path or path.resolve() == job.source.resolve()
+        if not (is_own and any(holes.any() for holes in marks)):
+            if not path:
+                raise FileError(f"{job.source}: no pixel is transparent or NaN, so give a --mask")
+            marks = read_once(path)
+        if len(marks) not in (1, len(frames)):
+            raise FileError(
+                f"{job.source}: it holds {len(frames)} pictures, but its mask holds {len(marks)}"
+            )
+        pairs = list(zip(frames, itertools.cycle(marks)))
+        filled = []
+        for done, (frame, holes) in enumerate(pairs):
+            stage = part_of(progress, done / len(pairs), (done + 1) / len(pairs))
+            filled.append(_fill(job.source, frame, holes, target, stage))
+        if job.output.suffix.lower() in (".jpg", ".jpeg"):
+            message = "JPEG also changes the pixels outside the holes; write .png to keep them"
+            warnings.warn(f"{job.output}: {message}", stacklevel=1)
+        count, size = np.sum([(holes.sum(), holes.size) for _, holes in pairs], axis=0)
+        return filled, f"{count:,} pixels in holes ({100 * count / size:.3g}%)"
 
-    _run(_plan(source, output, figure, mask), restore, target)
+    run(plan(source, output, figure, mask), restore)
 
 
-def _read_holes(path: Path) -> Tensor:
-    """`(H, W)`: the brighter half of the mask's range, so that a mask of 0 and 1 works too."""
-    mask = read_picture(path)
-    brightness = mask.pixels.max(0) * (1 if mask.alpha is None else mask.alpha)
-    holes = brightness > brightness.max() / 2
-    advice = "holes must be white, and the rest black or transparent"
-    if holes.all():
-        raise FileError(f"{path}: the mask marks every pixel as a hole; {advice}")
-    if not holes.any():
-        warnings.warn(f"{path}: the mask marks no holes; {advice}", stacklevel=1)
-    elif holes.mean() > _SUSPICIOUSLY_MANY_HOLES:
-        warnings.warn(f"{path}: {holes.mean():.0%} of the mask is holes; {advice}", stacklevel=1)
-    return torch.from_numpy(holes)
-
-
-def _mask_for(picture: Path, masks: list[Path]) -> Path:
-    named = [mask for mask in masks if mask.name == picture.name]
-    named = named or [mask for mask in masks if mask.stem == picture.stem]
-    if len(named) != 1:
+def _fill(
+    path: Path, frame: Picture, holes: np.ndarray, device: torch.device, progress: Progress | None
+) -> Picture:
+    if holes.shape != frame.pixels.shape[1:]:
         raise FileError(
-            f"{picture}: {masks[0].parent} should hold one mask called {picture.stem}, "
-            f"but holds {len(named)}"
+            f"{path}: it is {_size(frame.pixels)} pixels, but its mask is {_size(holes)}"
         )
-    return named[0]
+    # What has no data, or cannot be seen, says nothing of its neighbours.
+    unknown = holes if frame.missing is None else holes | frame.missing
+    if frame.alpha is not None and not (unknown | (frame.alpha == 0)).all():
+        unknown = unknown | (frame.alpha == 0)
+    pixels = torch.from_numpy(frame.pixels).to(device)
+    filled = imaging.inpaint(pixels, unknown, channel_axis=0, progress=progress)
+    return frame.with_filled(np.where(holes, filled.cpu().numpy(), frame.pixels), holes)
 
 
-def _size(pixels: Tensor) -> str:
+def _size(pixels: np.ndarray) -> str:
     return f"{pixels.shape[-1]} x {pixels.shape[-2]}"
-
-
-def _plan(source: Path, output: Path, figure: Path | None, mask: Path | None = None) -> list[_Job]:
-    """What to read and write, with every output checked before any work starts."""
-    if figure and figure.resolve() == output.resolve():
-        raise FileError(f"{figure}: --figure and --output must differ")
-    masks = [mask] if mask else []
-    if source.is_dir():
-        pictures = list_pictures(source)
-        for folder in filter(None, (output, figure)):
-            _make_folder(folder, [source, *masks])
-        jobs = [
-            _Job(path, output / path.name, figure / f"{path.name}.png" if figure else None)
-            for path in pictures
-        ]
-    else:
-        jobs = [_Job(source, output, figure)]
-    for job in jobs:
-        inputs = [job.source, *masks, *(mask / job.output.name for mask in masks)]
-        check_output(job.output, PICTURE_SUFFIXES, inputs)
-        if job.figure:
-            check_output(job.figure, FIGURE_SUFFIXES, inputs)
-    return jobs
-
-
-def _make_folder(folder: Path, inputs: list[Path]) -> None:
-    if folder.is_dir():
-        if any(folder.samefile(given) for given in inputs):
-            raise FileError(f"{folder}: this folder holds the inputs; write to another one")
-    elif folder.exists() or folder.suffix.lower() in (*PICTURE_SUFFIXES, *FIGURE_SUFFIXES):
-        raise FileError(f"{folder}: the input is a folder, so this must be a folder too")
-    else:
-        folder.mkdir(parents=True)
-
-
-def _run(jobs: list[_Job], restore: Restore, device: torch.device) -> None:
-    """One picture that fails does not stop the rest of a folder."""
-    failures = 0
-    for number, job in enumerate(jobs, start=1):
-        count = f" ({number} of {len(jobs)})" if len(jobs) > 1 else ""
-        try:
-            with progress_bar(job.source.name + count, 1) as progress:
-                finding = _run_one(job, restore, device, progress)
-            print(f"{job.source}: {finding}. Wrote {job.output}")
-        except ValueError as error:
-            if len(jobs) == 1:
-                raise
-            report("error", error)
-            failures += 1
-    if failures:
-        raise FileError(f"{failures} of {len(jobs)} pictures failed")
-
-
-def _run_one(job: _Job, restore: Restore, device: torch.device, progress: Progress) -> str:
-    before = read_picture(job.source)
-    pixels, finding = restore(job.source, torch.from_numpy(before.pixels).to(device), progress)
-    after = before.with_pixels(pixels.cpu())
-    write_picture(job.output, after)
-    if job.figure:
-        save_comparison(job.figure, {"Before": before.pixels, "After": after.pixels})
-    return finding

@@ -5,8 +5,8 @@ from .atomic import atomic_write, check_writable
 from .audio import AUDIO_SUFFIXES, Audio, read_audio, write_audio
 from .errors import FileError, check_suffix
 from .picture import Picture
-from .picture_reading import list_pictures, read_picture
-from .picture_writing import PICTURE_SUFFIXES, write_picture
+from .picture_reading import list_pictures, read_frames, read_picture
+from .picture_writing import PICTURE_SUFFIXES, check_holds, write_frames, write_picture
 
 __all__ = [
     "ARRAY_SUFFIXES",
@@ -16,15 +16,18 @@ __all__ = [
     "FileError",
     "Picture",
     "atomic_write",
+    "check_holds",
     "check_suffix",
     "check_writable",
     "list_pictures",
     "read_array",
     "read_audio",
+    "read_frames",
     "read_matrix",
     "read_picture",
     "split_name",
     "write_array",
     "write_audio",
+    "write_frames",
     "write_picture",
 ]

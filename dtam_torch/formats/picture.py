@@ -6,6 +6,17 @@ from typing import Any
 import numpy as np
 
 
+@dataclass(frozen=True)
+class TiffPage:
+    """How a TIFF file held a picture: its `layout`, as tifffile's options, and its other `tags`."""
+
+    layout: dict[str, Any]
+    tags: list[tuple[Any, ...]]
+    byteorder: str
+    is_big: bool
+    bits: int
+
+
 @dataclass(frozen=True, eq=False)
 class Picture:
     """`pixels` is float32 in [0, 1], upright, `(1, H, W)` for grey or `(3, H, W)` for RGB.
@@ -13,6 +24,11 @@ class Picture:
     `alpha` is float32 in [0, 1], `(H, W)`, and the colours are not multiplied by it. `dtype` is
     the file's sample type. `value_range` holds the stored values that 0 and 1 stand for, where
     that type is neither uint8 nor uint16. `png_colour` holds PNG's own colour chunks.
+
+    Such other types do not survive float32, so `stored` has them as the file did, laid out like
+    `pixels`. They are written again where a pixel has not changed, or is `missing`: marked in the
+    file as having no data. `notes` names any metadata that only the file's own format can keep,
+    in `png_text` or `tiff`, and `unread` that which none will.
     """
 
     pixels: np.ndarray
@@ -23,6 +39,18 @@ class Picture:
     png_colour: dict[bytes, bytes] = field(default_factory=dict)
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None
+    stored: np.ndarray | None = None
+    missing: np.ndarray | None = None
+    png_text: tuple[tuple[bytes, bytes], ...] = ()
+    tiff: TiffPage | None = None
+    notes: tuple[str, ...] = ()
+    unread: tuple[str, ...] = ()
+
+    @property
+    def span(self) -> float:
+        """The difference between white and black, in stored values."""
+        low, high = self.value_range or (0, np.iinfo(self.dtype).max)
+        return high - low
 
     def with_pixels(self, pixels: Any) -> "Picture":
         """The same picture with other `pixels`, an array or a CPU tensor of the same shape."""
@@ -30,3 +58,20 @@ class Picture:
         if pixels.shape != self.pixels.shape:
             raise ValueError(f"expected pixels of shape {self.pixels.shape}, not {pixels.shape}")
         return replace(self, pixels=pixels)
+
+    def with_filled(self, pixels: Any, holes: np.ndarray) -> "Picture":
+        """`with_pixels`, where the `holes (H, W)` now have data and are opaque."""
+        alpha = None if self.alpha is None else np.where(holes, np.float32(1), self.alpha)
+        missing = None if self.missing is None else self.missing & ~holes
+        return replace(self.with_pixels(pixels), alpha=alpha, missing=missing)
+
+
+def to_unit_range(samples: np.ndarray, value_range: tuple[float, float] | None) -> np.ndarray:
+    """Samples of any type, as float32 with that range, or their type's, at 0 and 1."""
+    white = 1 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max
+    low, high = value_range or (0, white)
+    values = np.array(samples, "f8" if value_range else "f4", order="C")
+    values -= low
+    with np.errstate(over="ignore"):  # Markers of no data lie at the ends of their type.
+        values /= high - low
+        return values.astype(np.float32, copy=False)

@@ -15,9 +15,9 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 
 from . import png_chunks
 from .errors import FileError
-from .limits import check_array_size, check_picture_size
+from .limits import check_picture_size
+from .picture import TiffPage
 
-_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PILLOW_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
 _PNG_DEPTH_OFFSET = 24
 _pillow_limit_lock = threading.Lock()
@@ -35,13 +35,11 @@ class Decoded:
     png_colour: dict[bytes, bytes] = field(default_factory=dict)
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None
-
-
-def decode(path: Path) -> Decoded:
-    """Decode a file by its content, whatever its extension says."""
-    with path.open("rb") as file:
-        is_tiff = file.read(4) in _TIFF_SIGNATURES
-    return (_decode_tiff(path) if is_tiff else None) or _decode_with_pillow(path)
+    no_data: float | None = None
+    png_text: tuple[tuple[bytes, bytes], ...] = ()
+    tiff: TiffPage | None = None
+    notes: tuple[str, ...] = ()
+    unread: tuple[str, ...] = ()
 
 
 @contextmanager
@@ -55,13 +53,15 @@ def _without_pillow_limit() -> Iterator[None]:
             Image.MAX_IMAGE_PIXELS = limit
 
 
-def _decode_with_pillow(path: Path) -> Decoded:
+def decode_with_pillow(path: Path, page: int = 0) -> Decoded:
+    """Any format but TIFF, and those pages of a TIFF file that need converting."""
     # Given a file name, Pillow maps an uncompressed TIFF into memory and garbles a rotated one.
     with path.open("rb") as file, _without_pillow_limit(), _identify(path, file) as image:
+        image.seek(page)
         check_picture_size(path, *image.size)
         # Phones append previews and gain maps to a JPEG file; the first frame is the photograph.
-        if image.format not in ("MPO", "TIFF"):
-            _check_single(path, getattr(image, "n_frames", 1))
+        if image.format not in ("MPO", "TIFF") and (frames := getattr(image, "n_frames", 1)) > 1:
+            raise FileError(f"{path}: it holds {frames} pictures; save them as a TIFF stack")
         if image.format == "PPM" and image.mode == "RGB" and _is_deep_ppm(image):
             raise FileError(f"{path}: 16-bit colour is read from PNG and TIFF only; convert it")
         image.load()
@@ -73,6 +73,8 @@ def _decode_with_pillow(path: Path) -> Decoded:
         else:
             samples = np.atleast_3d(_pillow_samples(image))
         exif = image.getexif()
+        text = png_chunks.read_text_chunks(png) if png else ()
+        unread = {"XMP data": "xmp" in image.info, "the comment": "comment" in image.info}
         return Decoded(
             samples,
             colours=4 if image.mode == "CMYK" else 1 if samples.shape[2] < 3 else 3,
@@ -80,7 +82,10 @@ def _decode_with_pillow(path: Path) -> Decoded:
             icc_profile=None if image.mode == "LAB" else image.info.get("icc_profile"),
             png_colour=png_chunks.read_colour_chunks(png) if png else {},
             exif=None if image.format == "TIFF" else _serialise(exif),
-            dpi=_plausible_dpi(image.info.get("dpi")),
+            dpi=plausible_dpi(image.info.get("dpi")),
+            png_text=text,
+            notes=("the text notes",) if text else (),
+            unread=tuple(name for name, is_there in unread.items() if is_there),
         )
 
 
@@ -111,61 +116,13 @@ def _pillow_samples(image: Image.Image) -> np.ndarray:
     return samples
 
 
-def _decode_tiff(path: Path) -> Decoded | None:
-    """None for the palette, bilevel and Lab kinds, which Pillow converts."""
-    import tifffile
-
-    with tifffile.TiffFile(path) as tiff:
-        pages: list[Any] = [page for page in tiff.pages if not page.aspage().is_reduced]
-        if not pages:
-            raise FileError(f"{path}: truncated or damaged, with no picture in it")
-        page = pages[0]
-        check_picture_size(path, page.imagewidth, page.imagelength)
-        _check_single(path, len(pages) * page.imagedepth)
-        ends = np.add(page.dataoffsets, page.databytecounts)
-        if len(ends) < np.prod(page.chunked) or ends.max() > path.stat().st_size:
-            raise FileError(f"{path}: truncated, with part of the picture missing")
-        colours = {"MINISBLACK": 1, "MINISWHITE": 1, "RGB": 3, "SEPARATED": 4}.get(
-            page.photometric.name
-        )
-        if colours is None or page.bitspersample < 8:
-            return None
-        extras = [int(kind) for kind in page.extrasamples]
-        if page.samplesperpixel - colours not in (0, 1) or page.dtype.kind == "c":
-            raise FileError(
-                f"{path}: {page.samplesperpixel} channels of {page.dtype} are not grey, RGB or CMYK"
-            )
-        check_array_size(path, page.shape, page.dtype.itemsize)
-        samples = page.asarray()
-        samples = np.moveaxis(samples, 0, -1) if page.axes == "SYX" else np.atleast_3d(samples)
-        if samples.dtype == np.uint16 and page.bitspersample < 16:
-            samples = np.rint(samples * (65535 / (2**page.bitspersample - 1))).astype(np.uint16)
-        if page.photometric.name == "MINISWHITE":
-            grey = samples[..., 0]
-            samples[..., 0] = 1 - grey if samples.dtype.kind == "f" else ~grey
-        has_unit = page.resolutionunit != tifffile.RESUNIT.NONE and "XResolution" in page.tags
-        return Decoded(
-            samples,
-            colours,
-            orientation=int(page.tags.valueof("Orientation", 1)),
-            premultiplied=extras == [tifffile.EXTRASAMPLE.ASSOCALPHA],
-            icc_profile=page.tags.valueof("InterColorProfile"),
-            dpi=_plausible_dpi(page.get_resolution(tifffile.RESUNIT.INCH)) if has_unit else None,
-        )
-
-
-def _check_single(path: Path, frames: int) -> None:
-    if frames > 1:
-        raise FileError(f"{path}: it holds {frames} pictures; save each in a file of its own")
-
-
 def _serialise(exif: Image.Exif) -> bytes | None:
     with suppress(Exception):  # Cameras write malformed tags, which must not cost the picture.
         return exif.tobytes() if exif else None
     return None
 
 
-def _plausible_dpi(dpi: Any) -> tuple[float, float] | None:
+def plausible_dpi(dpi: Any) -> tuple[float, float] | None:
     if dpi and all(0 < float(dots) < 10**8 for dots in dpi):
         return float(dpi[0]), float(dpi[1])
     return None

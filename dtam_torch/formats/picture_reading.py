@@ -6,10 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from .errors import FileError, reading
-from .picture import Picture
-from .picture_decoders import decode
+from .no_data import marks_no_data
+from .picture import Picture, to_unit_range
+from .picture_decoders import Decoded, decode_with_pillow
+from .picture_tiff import decode_tiff
 from .picture_writing import PICTURE_SUFFIXES
 
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_HAVE_WHITE = ("uint8", "uint16")
 # EXIF orientation: whether to swap rows with columns, then the axes to reverse.
 _ORIENTATIONS: dict[int, tuple[bool, tuple[int, ...]]] = {
     2: (False, (1,)),
@@ -40,56 +44,93 @@ def list_pictures(folder: str | Path, recursive: bool = False) -> list[Path]:
 
 
 def read_picture(path: str | Path) -> Picture:
-    """Read a picture. Palette colours become RGB or grey, and CMYK becomes sRGB."""
+    """Read a file of one picture. Palette colours become RGB or grey, and CMYK becomes sRGB."""
+    first, *rest = read_frames(path)
+    if rest:
+        raise FileError(
+            f"{path}: it holds {len(rest) + 1} pictures; save each in a file of its own"
+        )
+    return first
+
+
+def read_frames(path: str | Path) -> list[Picture]:
+    """`read_picture` for each picture of a TIFF stack. The frames share one scale."""
     path = Path(path)
     with reading(path, "a supported picture"):
-        decoded = decode(path)
-        swap, flips = _ORIENTATIONS.get(decoded.orientation, (False, ()))
-        samples = np.flip(decoded.samples.swapaxes(0, 1) if swap else decoded.samples, flips)
-        colour, extra = samples[..., : decoded.colours], samples[..., decoded.colours :]
-        value_range = _value_range(path, colour)
-        pixels = _to_unit_range(colour, value_range)
-        alpha = _to_unit_range(extra, None)[0] if extra.size else None
-        if decoded.premultiplied and alpha is not None:
-            pixels = np.divide(pixels, alpha, out=pixels, where=alpha > 0).clip(0, 1)
-        profile = decoded.icc_profile
-        if decoded.colours == 4:
+        with path.open("rb") as file:  # The content counts, whatever the extension says.
+            is_tiff = file.read(4) in _TIFF_SIGNATURES
+        frames = decode_tiff(path) if is_tiff else [decode_with_pillow(path)]
+        if any(frame.colours == 4 for frame in frames):
             warnings.warn(f"{path}: CMYK is converted to RGB", stacklevel=2)
-            pixels, profile = _cmyk_to_rgb(pixels, profile), None
+        gaps = [_missing(frame) for frame in frames]
+        value_range = _value_range(frames, gaps)
+        return [_upright(*pair, value_range) for pair in zip(frames, gaps, strict=True)]
+
+
+def _missing(frame: Decoded) -> np.ndarray | None:
+    """Where the colours are marked as having no data, if they are anywhere."""
+    colour = frame.samples[..., : frame.colours]
+    marked = False if colour.dtype.kind == "u" else marks_no_data(colour)
+    if frame.no_data is not None:
+        marked = marked | (colour == frame.no_data).all(2, keepdims=True)
+    return np.broadcast_to(marked, colour.shape) if np.any(marked) else None
+
+
+def _value_range(frames: list[Decoded], gaps: list[np.ndarray | None]) -> tuple[float, float]:
+    """Floats and wide or signed integers have no agreed white, so the data's extremes serve."""
+    low, high = 0.0, 1.0
+    for frame, missing in zip(frames, gaps, strict=True):
+        if frame.samples.dtype.name not in _HAVE_WHITE:
+            colour = frame.samples[..., : frame.colours]
+            known = colour if missing is None else colour[~missing]
+            low, high = (
+                min(low, float(known.min(initial=0))),
+                max(high, float(known.max(initial=1))),
+            )
+    return low, high
+
+
+def _upright(frame: Decoded, missing: np.ndarray | None, extremes: tuple[float, float]) -> Picture:
+    swap, flips = _ORIENTATIONS.get(frame.orientation, (False, ()))
+
+    def planes(samples: np.ndarray) -> np.ndarray:
+        return np.flip(samples.swapaxes(0, 1) if swap else samples, flips).transpose(2, 0, 1)
+
+    colour, extra = np.split(planes(frame.samples), [frame.colours])
+    value_range = None if colour.dtype.name in _HAVE_WHITE else extremes
+    pixels = to_unit_range(colour, value_range)
+    if missing is not None:
+        missing = planes(missing).copy()
+        pixels[missing] = 0
+    alpha = to_unit_range(extra[0], None).clip(0, 1) if extra.size else None
+    if frame.premultiplied and alpha is not None:
+        pixels = np.divide(pixels, alpha, out=pixels, where=alpha > 0).clip(0, 1)
+    profile = frame.icc_profile
+    if frame.colours == 4:
+        pixels, profile, missing = _cmyk_to_rgb(pixels, profile), None, None
     if profile and profile[16:20] == b"RGB " and len(pixels) == 1:
         pixels = pixels.repeat(3, axis=0)  # Such a profile is not valid for a grey file.
-    dpi = decoded.dpi[::-1] if swap and decoded.dpi else decoded.dpi
+        missing = None if missing is None else missing.repeat(3, axis=0)
+    # The tags describe the samples as they lay.
+    is_as_it_was = len(pixels) == frame.colours and not (swap or flips)
+    outdated = () if is_as_it_was or not frame.tiff else frame.notes
+    is_exact = value_range is None and missing is None
     return Picture(
         pixels,
         alpha,
-        samples.dtype.name,
+        colour.dtype.name,
         value_range,
         profile or None,
-        decoded.png_colour,
-        decoded.exif,
-        dpi,
+        frame.png_colour,
+        frame.exif,
+        frame.dpi[::-1] if swap and frame.dpi else frame.dpi,
+        None if is_exact or frame.colours == 4 else np.broadcast_to(colour, pixels.shape),
+        missing,
+        frame.png_text,
+        frame.tiff if is_as_it_was else None,
+        () if outdated else frame.notes,
+        frame.unread + outdated,
     )
-
-
-def _value_range(path: Path, samples: np.ndarray) -> tuple[float, float] | None:
-    """Floats and wide or signed integers have no agreed white, so the data's extremes serve."""
-    if samples.dtype.name in ("uint8", "uint16"):
-        return None
-    low, high = float(samples.min()), float(samples.max())
-    if not np.isfinite([low, high]).all():
-        row, column, _ = np.argwhere(~np.isfinite(samples))[0] + 1
-        raise FileError(f"{path}: the pixel at row {row}, column {column} is NaN or infinite")
-    return min(low, 0.0), max(high, 1.0)
-
-
-def _to_unit_range(samples: np.ndarray, value_range: tuple[float, float] | None) -> np.ndarray:
-    """`(H, W, C)` of any type to float32 `(C, H, W)`."""
-    white = 1 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max
-    low, high = value_range or (0, white)
-    planes = np.array(samples.transpose(2, 0, 1), "f8" if value_range else "f4", order="C")
-    planes -= low
-    planes /= high - low
-    return planes.clip(0, 1, out=planes).astype(np.float32, copy=False)
 
 
 def _cmyk_to_rgb(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
@@ -101,4 +142,4 @@ def _cmyk_to_rgb(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
     rgb = imagecodecs.cms_transform(
         samples, profile, imagecodecs.cms_profile("srgb"), colorspace="cmyk", outcolorspace="rgb"
     )
-    return _to_unit_range(rgb, None)
+    return to_unit_range(rgb.transpose(2, 0, 1), None)

@@ -11,7 +11,8 @@ from PIL import Image
 from . import png_chunks
 from .atomic import atomic_write
 from .errors import FileError, check_suffix
-from .picture import Picture
+from .picture import Picture, to_unit_range
+from .picture_tiff import encode_tiff
 
 
 class _Format(NamedTuple):
@@ -46,27 +47,43 @@ _LARGEST_JPEG_EXIF = 65533
 
 def write_picture(path: str | Path, picture: Picture) -> None:
     """Write `picture` atomically in the format of the extension. Pixels are clipped to [0, 1]."""
+    write_frames(path, [picture])
+
+
+def check_holds(path: Path, frames: int) -> None:
+    """Refuse a format that cannot hold so many pictures."""
+    if frames > 1 and _FORMATS[check_suffix(path, PICTURE_SUFFIXES)] is not _TIFF:
+        raise FileError(f"{path}: only a .tif file holds a stack of {frames} pictures")
+
+
+def write_frames(path: str | Path, frames: list[Picture]) -> None:
+    """`write_picture`, for one picture or a TIFF stack."""
     path = Path(path)
     target = _FORMATS[check_suffix(path, PICTURE_SUFFIXES)]
+    check_holds(path, len(frames))
+    stored = [(_stored_samples(path, picture, target), picture) for picture in frames]
+    encoded = encode_tiff(stored) if target is _TIFF else _encode(*stored[0], target.name)
+    with atomic_write(path) as draft:
+        draft.write_bytes(encoded)
+    samples, picture = stored[0]
+    if lost := _losses(picture, target, samples.dtype.name):
+        warnings.warn(
+            f"{path}: {target.name} does not keep {' or '.join(lost)}; write .tif to lose nothing",
+            stacklevel=3,
+        )
+    if lost := _lost_metadata(picture, target):
+        warnings.warn(f"{path}: written without {' or '.join(lost)}", stacklevel=3)
+
+
+def _stored_samples(path: Path, picture: Picture, target: _Format) -> np.ndarray:
+    """`(H, W, channels)`, built a plane at a time so that a large picture is not copied whole."""
     shape = picture.pixels.shape
     if len(shape) != 3 or shape[0] not in (1, 3):
         raise FileError(f"{path}: pixels must have shape (1, H, W) or (3, H, W), not {shape}")
     if max(shape) > target.longest_side:
         raise FileError(f"{path}: {target.name} holds at most {target.longest_side} pixels a side")
-    samples = _stored_samples(path, picture, target)
-    encoded = _encode(samples, picture, target.name)
-    with atomic_write(path) as draft:
-        draft.write_bytes(encoded)
-    if lost := _losses(picture, target, samples.dtype.name):
-        warnings.warn(
-            f"{path}: {target.name} does not keep {' or '.join(lost)}; write .tif to lose nothing",
-            stacklevel=2,
-        )
-
-
-def _stored_samples(path: Path, picture: Picture, target: _Format) -> np.ndarray:
-    """`(H, W, channels)`, built a plane at a time so that a large picture is not copied whole."""
-    fits = target.deepest is None or picture.dtype == "uint8"
+    is_deep_grey = (target.name, picture.dtype, shape[0]) == ("PPM", "uint16", 1)
+    fits = target.deepest in (None, picture.dtype) or picture.dtype == "uint8" or is_deep_grey
     dtype = np.dtype(picture.dtype if fits else target.deepest)
     full_range = (0, 1 if dtype.kind == "f" else np.iinfo(dtype.name).max)
     colour_range = picture.value_range if fits and picture.value_range else full_range
@@ -81,6 +98,10 @@ def _stored_samples(path: Path, picture: Picture, target: _Format) -> np.ndarray
         values *= high - low
         values += low
         samples[..., channel] = values if dtype.kind == "f" else np.rint(values, out=values)
+        if fits and picture.stored is not None and channel < shape[0]:
+            kept = to_unit_range(picture.stored[channel], picture.value_range) == plane
+            kept |= picture.missing is not None and picture.missing[channel]
+            np.copyto(samples[..., channel], picture.stored[channel], where=kept)
     return samples
 
 
@@ -91,35 +112,33 @@ def _losses(picture: Picture, target: _Format, dtype: str) -> list[str]:
         "transparency": transparent and not target.has_alpha,
         "the colour profile": bool(picture.icc_profile) and not target.has_profile,
         "more than 256 colours": target.name == "GIF" and len(picture.pixels) == 3,
+        "pixels with no data": picture.missing is not None and target is not _TIFF,
     }
     return [what for what, is_lost in lost.items() if is_lost]
+
+
+def _lost_metadata(picture: Picture, target: _Format) -> list[str]:
+    keeps_notes = target.name == ("PNG" if picture.png_text else "TIFF")
+    lost = [*picture.unread, *(() if keeps_notes else picture.notes)]
+    if picture.exif and target.name not in ("PNG", "JPEG", "WEBP"):
+        lost.append("EXIF data")
+    if picture.dpi and target.name in ("WEBP", "GIF", "PPM"):
+        lost.append("the resolution")
+    return list(dict.fromkeys(lost))
 
 
 def _encode(samples: np.ndarray, picture: Picture, name: str) -> bytes:
     channels = samples.shape[2]
     samples = samples[..., 0] if channels == 1 else samples
-    encoded = io.BytesIO()
     if name == "PNG":
         import imagecodecs
 
         return png_chunks.add_metadata(bytes(imagecodecs.png_encode(samples)), picture)
-    if name == "TIFF":
-        import tifffile
-
-        tifffile.imwrite(
-            encoded,
-            samples,
-            photometric="rgb" if channels > 2 else "minisblack",
-            planarconfig="contig" if channels > 1 else None,
-            extrasamples=["unassalpha"] if channels in (2, 4) else None,
-            compression="zlib",
-            iccprofile=picture.icc_profile,
-            resolution=picture.dpi,
-            metadata=None,
-        )
-    else:
-        exif = picture.exif if len(picture.exif or b"") <= _LARGEST_JPEG_EXIF else None
-        metadata = {"icc_profile": picture.icc_profile, "exif": exif, "dpi": picture.dpi}
-        options = {key: value for key, value in metadata.items() if value}
-        Image.fromarray(samples).save(encoded, name, **options, **_PILLOW_OPTIONS.get(name, {}))
+    exif = picture.exif if len(picture.exif or b"") <= _LARGEST_JPEG_EXIF else None
+    metadata = {"icc_profile": picture.icc_profile, "exif": exif, "dpi": picture.dpi}
+    options = {key: value for key, value in metadata.items() if value}
+    # Pillow writes 16-bit grey from 32-bit integers.
+    image = Image.fromarray(samples if samples.dtype == np.uint8 else samples.astype(np.int32))
+    encoded = io.BytesIO()
+    image.save(encoded, name, **options, **_PILLOW_OPTIONS.get(name, {}))
     return encoded.getvalue()

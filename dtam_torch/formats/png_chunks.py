@@ -2,29 +2,40 @@
 
 import struct
 import zlib
+from collections.abc import Iterator
 
 from .picture import Picture
 
 _HEADER_END = 33
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+_TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _INCHES_PER_METRE = 1 / 0.0254
 
 
 def read_colour_chunks(png: bytes) -> dict[bytes, bytes]:
     """The chunks, other than an ICC profile, that say which colours the samples stand for."""
-    chunks: dict[bytes, bytes] = {}
+    return {kind: data for kind, data in _chunks(png) if kind in _COLOUR_CHUNKS}
+
+
+def read_text_chunks(png: bytes) -> tuple[tuple[bytes, bytes], ...]:
+    """Titles, comments and the like. XMP and EXIF data are left, as they may turn the picture."""
+    return tuple(
+        (kind, data)
+        for kind, data in _chunks(png)
+        if kind in _TEXT_CHUNKS and not data.startswith((b"XML:", b"Raw profile type"))
+    )
+
+
+def _chunks(png: bytes) -> Iterator[tuple[bytes, bytes]]:
     position = _HEADER_END
-    while True:
+    while position + 12 <= len(png):
         length, kind = struct.unpack_from(">I4s", png, position)
-        if kind == b"IDAT":
-            return chunks
-        if kind in _COLOUR_CHUNKS:
-            chunks[kind] = png[position + 8 : position + 8 + length]
+        yield kind, png[position + 8 : position + 8 + length]
         position += length + 12
 
 
 def add_metadata(png: bytes, picture: Picture) -> bytes:
-    """Return `png` with the colour description, EXIF data and resolution of `picture`."""
+    """Return `png` with the colour description, EXIF data, resolution and text of `picture`."""
     chunks = dict(picture.png_colour)
     if picture.icc_profile:
         chunks.pop(b"sRGB", None)  # The format allows only one of the two.
@@ -36,6 +47,6 @@ def add_metadata(png: bytes, picture: Picture) -> bytes:
         chunks[b"pHYs"] = struct.pack(">IIB", *density, 1)
     packed = (
         struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
-        for kind, data in chunks.items()
+        for kind, data in (*chunks.items(), *picture.png_text)
     )
     return b"".join([png[:_HEADER_END], *packed, png[_HEADER_END:]])

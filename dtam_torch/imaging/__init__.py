@@ -1,7 +1,7 @@
 """Denoising and inpainting of pictures, on patches coded by DTAMNet."""
 
 from .denoiser import Denoiser
-from .noise import Noise, estimate_noise
-from .restore import denoise, inpaint
+from .noise import Noise
+from .restore import denoise, estimate_noise, inpaint
 
 __all__ = ["Denoiser", "Noise", "denoise", "estimate_noise", "inpaint"]

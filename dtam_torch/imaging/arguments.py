@@ -6,11 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.checks import check_finite
 from ..operators.arrays import as_tensor, working_dtype
-
-# Noise takes a picture a little outside [0, 1]; values this far out are on another scale.
-_FAR_OUTSIDE = 8.0
 
 
 def as_pictures(image: Any, batched: bool = False) -> Tensor:
@@ -44,21 +40,9 @@ def distinct_channels(picture: Tensor) -> Tensor:
     return picture[:, :1] if is_grey and not picture.requires_grad else picture
 
 
-def check_values(picture: Tensor) -> tuple[float, float]:
-    """The range of `picture (1, C, H, W)`, if it is finite and on the scale of [0, 1]."""
-    check_finite("image", picture[0].squeeze(0))
-    low, high = (float(end) for end in picture.detach().aminmax())
-    if max(-low, high) > _FAR_OUTSIDE:
-        raise ValueError(
-            f"image must hold values in [0, 1], but they run from {low:g} to {high:g}; "
-            "divide 8-bit values by 255"
-        )
-    return low, high
-
-
 def as_sigma(sigma: Any, pictures: Tensor) -> Tensor:
     """A number or `(B,)`, as `(B, 1, 1, 1)`."""
-    levels = as_tensor(sigma, "sigma", pictures.device).to(pictures)
+    levels = as_tensor(sigma, "sigma").to(pictures.dtype).to(pictures.device)
     if levels.numel() not in (1, len(pictures)):
         raise ValueError(
             f"sigma must be a number, or one for each of the {len(pictures)} pictures, "

@@ -5,7 +5,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from ..network import DTAMNet
 from .colour import from_opponent, to_opponent
@@ -26,6 +26,9 @@ _SOLVED = 1e-3
 _FAINTEST_COEFFICIENT = 1 / 255
 # A pixel's influence has no sharp end here, but is far below an 8-bit step at this distance.
 _REACH = 36
+# Specks need no code to start from, and few steps on fewer patches.
+_SPECK_STRIDE, _SPECK_STEPS = 4, 2
+_NEARNESS = (0.02, 0.25, 1.0, 0.25, 0.02)
 
 
 def fill_holes(picture: Tensor, holes: Tensor, progress: Progress | None = None) -> Tensor:
@@ -44,6 +47,37 @@ def fill_holes(picture: Tensor, holes: Tensor, progress: Progress | None = None)
     # Conjugate gradients need more digits than autocast leaves.
     with torch.autocast(picture.device.type, enabled=False):
         return by_tiles(fill, start, holes, deep, reach=_REACH, period=_STRIDE, progress=progress)
+
+
+def fill_specks(picture: Tensor, holes: Tensor, progress: Progress | None, rough: bool) -> Tensor:
+    """`fill_holes` in a fraction of the time, for scattered holes in a picture whose white is 1.
+
+    A `rough` fill is quicker still, and does for a picture that has other noise too.
+    """
+    stride, rounds = (_SIZE // 2, 1) if rough else (_SPECK_STRIDE, _ROUNDS)
+
+    def in_tile(tile: Tensor, holes: Tensor) -> Tensor:
+        if not holes.any():
+            return tile
+        estimate = mend_roughly(tile, holes)
+        grid = _touching(PatchGrid(tile, _SIZE, stride), holes)
+        for _ in range(rounds):
+            estimate = _refine(grid, estimate, holes, _SPECK_STEPS)
+        return estimate
+
+    with torch.autocast(picture.device.type, enabled=False):
+        return by_tiles(in_tile, picture, holes, reach=_SIZE, period=stride, progress=progress)
+
+
+def mend_roughly(tile: Tensor, holes: Tensor) -> Tensor:
+    """Each hole from the known pixels within two of it. One with none stays as it is."""
+    known = (~holes).to(tile.dtype)
+    sums = pad(torch.stack([tile * known, known]), (2,) * 4)
+    for axis in (-2, -1):
+        parts = [w * sums.narrow(axis, i, tile.shape[axis]) for i, w in enumerate(_NEARNESS)]
+        sums = functools.reduce(torch.add, parts)
+    total, weight = sums
+    return torch.where(holes & (weight > 0), total / weight.clamp(min=1e-6), tile)
 
 
 def _fill_at_half_size(picture: Tensor, holes: Tensor, progress: Progress | None) -> Tensor:
@@ -65,7 +99,7 @@ def _fill_tile(start: Tensor, holes: Tensor, deep: Tensor, white: float) -> Tens
     estimate = torch.where(missing, _touching(grid, missing).average(code, start, ~missing), start)
     grid = _touching(grid, holes)
     for _ in range(_ROUNDS):
-        estimate = _refine(grid, estimate, holes)
+        estimate = _refine(grid, estimate, holes, _MOST_STEPS)
     return estimate * white
 
 
@@ -89,7 +123,7 @@ def _code_known_pixels(coder: DTAMNet, patches: Tensor, known: Tensor) -> tuple[
     return fitted.clamp(low, high), trust * _window(patches)
 
 
-def _refine(grid: PatchGrid, estimate: Tensor, holes: Tensor) -> Tensor:
+def _refine(grid: PatchGrid, estimate: Tensor, holes: Tensor, steps: int) -> Tensor:
     """Move the holes towards the likeliest picture whose patches have the estimate's spectra.
 
     That picture minimises Σ coefficient² / variance, which a few conjugate gradients approach.
@@ -115,7 +149,7 @@ def _refine(grid: PatchGrid, estimate: Tensor, holes: Tensor) -> Tensor:
     direction = scale * residual
     size = (residual * direction).sum()
     goal = _SOLVED * size
-    for _ in range(_MOST_STEPS):
+    for _ in range(steps):
         if size <= goal:
             break
         change = slope(analyse(direction))

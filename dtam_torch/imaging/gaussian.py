@@ -2,18 +2,19 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.special import ndtr, ndtri
+from torch.special import ndtr
 
 from .colour import to_opponent
+from .flat_patches import has_blank_side, sample_patches, tolerated_clipping
 from .patches import box_sum, cosine_atoms
 
 _SIZE = 8
 _MOST_PATCHES = 30_000
 # Patches this much busier than the flattest hundredth may still hold nothing but noise.
 _SPREAD, _FEWEST_PATCHES = 1.5, 200
-_TOLERATED_CLIPPING = 0.05
 # A patch with more of its pixels black or white than this is dithered, or drawn.
 _BILEVEL = 0.9
 # Bands of the DCT, by the sum of a coefficient's two frequencies.
@@ -33,17 +34,17 @@ def estimate_sigma(picture: Tensor) -> float:
     """
     if min(picture.shape[2:]) < _SIZE:
         return _sigma_of_sliver(picture)
-    patches = _sample_patches(picture).float()
+    patches = sample_patches(picture, _SIZE, _MOST_PATCHES).flatten(2)
     in_range = patches.amin() >= 0 and patches.amax() <= 1
     clipped = (_is_clipped(patches) & in_range).float().mean((0, 2))
     # A border or a drawn area has no noise, and says nothing of the rest.
-    blank = _has_blank_side(patches.unflatten(2, (_SIZE, _SIZE)))
+    blank = has_blank_side(patches.unflatten(2, (_SIZE, _SIZE)))
     if (blank | (clipped > _BILEVEL)).float().mean() > 0.9:
         return 0.0
-    usable = ~blank & (clipped <= clipped[~blank].quantile(0.25).clamp(min=_TOLERATED_CLIPPING))
+    usable = ~blank & (clipped <= tolerated_clipping(clipped[~blank]))
     spectra = (
         to_opponent(patches[None, :, usable])[0]
-        @ cosine_atoms(_SIZE, _SIZE, picture.device).float()
+        @ cosine_atoms(_SIZE, _SIZE, patches.device).float()
     )
     variances = _noise_floors(spectra.square() / _clipped_variance(clipped[usable])[:, None])
 
@@ -57,7 +58,7 @@ def _noise_floors(energy: Tensor) -> Tensor:
     places = torch.arange(_SIZE, device=energy.device)
     band = (places[:, None] + places).flatten()
     texture = energy[0, :, (band > 0) & (band < _BANDS[2][0])].sum(1)
-    flat_count = int((texture <= _SPREAD * texture.quantile(0.01)).sum())
+    flat_count = int((texture <= _SPREAD * float(np.quantile(texture, 0.01))).sum())
     flattest = texture.argsort()[: max(flat_count, _FEWEST_PATCHES)]
     spectrum = energy[:, flattest].mean(1)
     lowest, low, middle, top = (
@@ -72,40 +73,28 @@ def _noise_floors(energy: Tensor) -> Tensor:
     return at_top.maximum(low * levelness.clamp(0, 1))
 
 
-def _sample_patches(picture: Tensor) -> Tensor:
-    """`(C, patches, size²)`, spread evenly. An odd stride keeps them off JPEG's blocks."""
-    stride = math.ceil(math.sqrt(math.prod(picture.shape[2:]) / _MOST_PATCHES)) | 1
-    patches = picture[0].detach().unfold(1, _SIZE, stride).unfold(2, _SIZE, stride)
-    return patches.flatten(3).flatten(1, 2)
-
-
-def _has_blank_side(patches: Tensor) -> Tensor:
-    """`(C, patches, size, size) -> (patches,)`: whether an outer row or column is of one colour."""
-    sides = torch.cat([patches[:, :, :: _SIZE - 1], patches.mT[:, :, :: _SIZE - 1]], dim=2)
-    return (sides.amax(3) == sides.amin(3)).all(0).any(1)
-
-
 def _sigma_of_sliver(picture: Tensor) -> float:
     """With no room for a patch: the median second difference along the longer side."""
     axis = 2 if picture.shape[2] > picture.shape[3] else 3
     if picture.shape[axis] < 3:
         return 0.0
-    bends = picture.detach().float().diff(n=2, dim=axis).abs()
+    bends = picture.detach().cpu().float().diff(n=2, dim=axis).abs()
     return float(bends.median()) / (0.6745 * math.sqrt(6))
 
 
 def _clipped_variance(share: Tensor) -> Tensor:
     """The variance of unit noise once this `share` of it has been clipped on one side."""
     share = share.clamp(1e-6, 0.6)
-    edge = ndtri(1 - share)
+    edge = math.sqrt(2) * torch.erfinv(1 - 2 * share)
     mean = edge * share - _bell(edge)
     return 1 - share - edge * _bell(edge) + edge**2 * share - mean**2
 
 
-def undo_clipping(estimate: Tensor, noisy: Tensor, sigma: float) -> Tensor:
+def undo_clipping(estimate: Tensor, noisy: Tensor, sigma: Tensor) -> Tensor:
     """Clipped noise lifts shadows and dims highlights. Find the `x` with that clipped mean."""
     near_clipped = box_sum(_is_clipped(noisy), CLIPPING_REACH, CLIPPING_REACH) > 0
     mean = x = estimate[near_clipped].clamp(0, 1)
+    sigma = sigma.expand_as(estimate)[near_clipped]
     for _ in range(4):
         low, high = -x / sigma, (1 - x) / sigma
         inside = ndtr(high) - ndtr(low)

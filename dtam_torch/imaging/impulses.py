@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,9 @@ _FAR = 0.3
 _TAIL = 0.2
 # A few lone pixels prove nothing: they may be stars, or highlights.
 _FEWEST, _LEAST_DENSITY = 3, 2e-4
+_FEWEST_DRAWN, _LEAST_DRAWN, _TELLING = 20, 1e-3, 2e-3
+# Nor do a few dots in the gaps of a page that is crowded with ink.
+_CROWDED, _FEWEST_CROWDED = 0.25, 60
 _MOST_DENSITY = 0.95
 # The chance that one test takes an impulse for part of the picture.
 _FALSE_KEEP = 3e-5
@@ -29,39 +32,67 @@ _BOX_REACHES, _BOX_MAJORITY = (1, 2, 4, 7), 0.65
 _LINE_REACHES, _LINE_MAJORITY = (2, 4, 8), 0.8
 
 
-def impulse_densities(picture: Tensor, only_if_evident: bool = False) -> tuple[float, float]:
+class _Lone(NamedTuple):
+    """Pixels with no neighbour near an extreme; those of them in its tail, and those on it."""
+
+    total: int
+    tail: int
+    exact: int
+    scattered: bool
+
+
+def impulse_densities(
+    picture: Tensor, only_if_evident: bool = False, drawn: bool = False
+) -> tuple[float, float]:
     """The shares of the samples of `picture (1, C, H, W)` that pepper and salt have replaced.
 
     Impulses fall without regard to their neighbours, so their share is the same among pixels whose
     neighbours are all far from black. No truly black line or area has such a pixel.
 
     With `only_if_evident`, both are 0 unless such pixels outnumber those that noise would clip.
+    A `drawn` picture has dots of its own, so there they must also be many, and fall at random.
     """
-    counts = list(_count_lone_pixels(picture))
+    counts = [_count_lone_pixels(picture, extreme, drawn) for extreme in (0, 1)]
+    fewest, least = (_FEWEST_DRAWN, _LEAST_DRAWN) if drawn else (_FEWEST, _LEAST_DENSITY)
+    if drawn and max(lone.total for lone in counts) < _CROWDED * picture.numel():
+        fewest = _FEWEST_CROWDED
+    telling = [lone for lone in counts if lone.total >= _TELLING * drawn * picture.numel()]
     if only_if_evident and not any(
-        exact >= max(_FEWEST, _LEAST_DENSITY * total, 2 * tail) for total, tail, exact in counts
+        lone.scattered and lone.exact >= max(fewest, least * lone.total, 2 * lone.tail)
+        for lone in telling
     ):
         return 0.0, 0.0
-    pepper, salt = (exact / max(total, 1) for total, _, exact in counts)
+    # On a white page, the only pixels far from white are those inside the letters.
+    most = max((lone.exact / max(lone.total, 1) for lone in telling), default=0.0)
+    pepper, salt = (min(lone.exact / max(lone.total, 1), most) for lone in counts)
     # Dithering keeps its dots apart on purpose, and so seems denser than impulses can be.
     return (pepper, salt) if pepper + salt < _MOST_DENSITY else (0.0, 0.0)
 
 
-def _count_lone_pixels(picture: Tensor) -> Iterator[tuple[int, int, int]]:
-    """For black, then white: pixels with no neighbour near it; those in its tail; those on it."""
-    for extreme in (0, 1):
-        rank = functools.partial(_lone_pixels, extreme=extreme)
-        ranks = by_tiles(rank, picture, reach=1, dtype=torch.uint8)
-        total, close, exact = (int((ranks >= least).count_nonzero()) for least in (1, 2, 3))
-        yield total, close - exact, exact
+def _count_lone_pixels(picture: Tensor, extreme: int, drawn: bool) -> _Lone:
+    # The dot of an i is two pixels from its stem.
+    reach = 2 if drawn else 1
+    rank = functools.partial(_lone_pixels, extreme=extreme, reach=reach)
+    ranks = by_tiles(rank, picture, reach=reach, dtype=torch.uint8)
+    total, close, exact = (int((ranks >= least).count_nonzero()) for least in (1, 2, 3))
+    scattered = not drawn or (exact > 0 and all(_at_random(ranks, axis) for axis in (2, 3)))
+    return _Lone(total, close - exact, exact, scattered)
 
 
-def _lone_pixels(tile: Tensor, extreme: int) -> Tensor:
+def _lone_pixels(tile: Tensor, extreme: int, reach: int) -> Tensor:
     """0 beside anything near `extreme`; else 3 at `extreme`, 2 in its tail, and otherwise 1."""
     distance = (tile - extreme).abs()
     near = distance < _FAR
     rank = 1 + (distance < _TAIL).byte() + (distance <= _EXACT).byte()
-    return rank * (box_sum(near, 1, 1) == near)
+    return rank * (box_sum(near, reach, reach) == near)
+
+
+def _at_random(ranks: Tensor, axis: int) -> bool:
+    """Whether lines along `axis` share the lone dots as chance would, by Pearson's χ²."""
+    chances, dots = ((ranks[0] >= least).any(0).sum(axis - 2) for least in (1, 3))
+    expected = chances[chances > 0] * (dots.sum() / chances.sum())
+    dispersion = ((dots[chances > 0] - expected).square() / expected.clamp(min=0.1)).mean()
+    return bool(dispersion < 1.3 + 4 * math.sqrt(2 / len(expected)))
 
 
 def find_impulses(picture: Tensor, densities: tuple[float, float]) -> Tensor:

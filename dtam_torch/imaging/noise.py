@@ -1,74 +1,47 @@
-"""Finding the kind and level of a picture's noise."""
+"""What was found of a picture's noise."""
 
-import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
-import torch
-from torch import Tensor
-from torch.nn.functional import avg_pool2d
-
-from .arguments import as_pictures, check_values, distinct_channels
-from .gaussian import estimate_sigma
-from .impulses import find_impulses, impulse_densities
-from .tiles import by_tiles
-
-# Beneath impulses, Gaussian noise up to this level is left: good pixels then stay as they are.
-_GRAIN = 3 / 255
+_NAMES = {
+    "gaussian": "Gaussian noise",
+    "poisson": "photon noise",
+    "speckle": "speckle",
+    "correlated": "correlated noise",
+}
 
 
 @dataclass(frozen=True)
 class Noise:
-    """What `estimate_noise` found.
+    """What `estimate_noise` found. With no noise, `kind` is "gaussian" and `sigma` is 0.
 
     Attributes:
-        kind: "impulse" if there is salt and pepper, otherwise "gaussian".
-        sigma: the standard deviation of the Gaussian noise, which may lie beneath impulses.
+        kind: "impulse" if there are impulses, and otherwise the kind of the noise in every pixel.
+        sigma: the standard deviation of the noise in every pixel, as a share of full scale. If it
+            changes with brightness, this is its root mean square over the picture.
         density: the share of the samples that impulses have replaced.
+        beneath: the kind of the noise beneath impulses.
+        any_value: whether impulses take other values than black and white.
+        extremes: the least and the greatest `sigma`, if it changes with brightness.
     """
 
-    kind: Literal["gaussian", "impulse"]
+    kind: Literal["gaussian", "poisson", "speckle", "correlated", "impulse"]
     sigma: float
     density: float = 0.0
+    beneath: str = "gaussian"
+    any_value: bool = False
+    extremes: tuple[float, float] | None = None
 
     def __str__(self) -> str:
-        gaussian = f"Gaussian noise, sigma {255 * self.sigma:.3g}/255"
-        if self.kind == "gaussian":
-            return gaussian
-        impulses = f"salt and pepper, {100 * self.density:.3g}% of samples"
-        return f"{impulses}, over {gaussian}" if self.sigma else impulses
-
-
-def estimate_noise(image: Any) -> Noise:
-    """The kind and level of noise in `image`: `(H, W)` or `(C, H, W)`, floats in [0, 1]."""
-    picture = as_pictures(image)
-    check_values(picture)
-    return identify(distinct_channels(picture.detach()))[0]
-
-
-@torch.no_grad()
-def identify(
-    picture: Tensor, kind: str = "auto", sigma: float | None = None
-) -> tuple[Noise, Tensor | None]:
-    """The noise in `picture (1, C, H, W)`, taking as given whatever `kind` and `sigma` state.
-
-    Also returns where the impulses are, or None for Gaussian noise.
-    """
-    densities = (0.0, 0.0)
-    if kind != "gaussian":
-        densities = impulse_densities(picture, only_if_evident=kind == "auto")
-    if kind != "impulse" and not any(densities):
-        return Noise("gaussian", estimate_sigma(picture) if sigma is None else sigma), None
-    impulses = find_impulses(picture, densities)
-    if sigma is None and kind == "auto":
-        mended = by_tiles(_mend_roughly, picture, impulses, reach=2)
-        # A mended pixel has lost its noise.
-        beneath = estimate_sigma(mended) / math.sqrt(max(1 - sum(densities), 0.25))
-        sigma = beneath if beneath > _GRAIN else 0.0
-    return Noise("impulse", sigma or 0.0, sum(densities)), impulses
-
-
-def _mend_roughly(tile: Tensor, impulses: Tensor) -> Tensor:
-    good = (~impulses).to(tile.dtype)
-    total, count = (avg_pool2d(part, 5, 1, 2) for part in (tile * good, good))
-    return torch.where(impulses & (count > 0), total / count, tile)
+        name = _NAMES[self.beneath if self.kind == "impulse" else self.kind]
+        # A picture on a scale of its own has no 8-bit steps.
+        steps, unit = (255, "/255") if self.sigma <= 1 else (1, "")
+        grain = f"{name}, sigma {steps * self.sigma:.3g}{unit}"
+        if self.extremes:
+            least, greatest = (f"{steps * sigma:.3g}" for sigma in self.extremes)
+            grain += f" (from {least} to {greatest}, by brightness)"
+        if self.kind != "impulse":
+            return grain if self.sigma else "no noise"
+        impulses = "impulses of any value" if self.any_value else "salt and pepper"
+        impulses += f", {100 * self.density:.3g}% of samples"
+        return f"{impulses}, over {grain}" if self.sigma else impulses

@@ -1,23 +1,24 @@
-"""`denoise` and `inpaint`: whole pictures of any size, from arrays or tensors."""
+"""`denoise`, `estimate_noise` and `inpaint`: whole pictures of any size, as users hold them."""
 
-import functools
 import logging
 import warnings
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.checks import check_real
-from .arguments import as_holes, as_pictures, check_values, distinct_channels
+from ..core.checks import check_finite, check_real
+from .arguments import as_holes
 from .denoiser import Denoiser
 from .filling import fill_holes
-from .gaussian import CLIPPING_REACH, undo_clipping
-from .noise import Noise, identify
-from .tiles import Progress, by_tiles, part_of
+from .forms import Form
+from .identification import NOISES, identify
+from .noise import Noise
+from .ranges import full_scale_of
+from .removal import remove_noise
+from .scenes import Scene, scenes_in
+from .tiles import Progress, part_of
 
-NOISES = ("auto", "gaussian", "impulse")
 _log = logging.getLogger("dtam_torch")
 
 
@@ -26,107 +27,150 @@ def denoise(
     noise: str = "auto",
     sigma: float | None = None,
     *,
+    strength: float = 1.0,
+    channel_axis: int | str | None = "auto",
     model: Denoiser | None = None,
     progress: Progress | None = None,
 ) -> Any:
-    """Remove white Gaussian noise, salt and pepper, or both.
+    """Find a picture's noise, and remove it.
 
     Args:
-        image: `(H, W)` or `(C, H, W)` with C = 1 or 3; floats in [0, 1].
-        noise: "gaussian", "impulse", or "auto" for whatever `estimate_noise` finds. That is
-            logged at level INFO to the logger "dtam_torch".
-        sigma: the Gaussian noise's standard deviation, such as `25 / 255`. By default it is
-            estimated, or with "impulse" taken as 0.
+        image: an array, a tensor or a PIL image, of integers or floats on any scale: `(H, W)`,
+            with channels first or last, or a batch of those. Alpha is left as it is.
+        noise: "gaussian", "poisson", "speckle", "correlated", "impulse", or "auto" for whatever
+            `estimate_noise` finds. That is logged at level INFO to the logger "dtam_torch".
+        sigma: the noise's standard deviation, as a share of full scale such as `25 / 255`, or from
+            1 up in the picture's own units. By default it is estimated, or with "impulse" taken
+            as 0. With "auto" it states that the noise is white and Gaussian.
+        strength: multiplies the level that is removed. Less keeps more detail and more grain.
+        channel_axis: where the channels are, or None for a stack of grey pictures.
         model: a `Denoiser` on the image's device; the shipped one by default.
         progress: called now and then with the share of the work that is done.
 
     Returns:
-        The clean picture in [0, 1], with the image's shape and dtype: a tensor on its device for
-        a tensor, and otherwise a NumPy array. It is differentiable in `image`.
+        The clean picture, of the image's type, shape, dtype and range. A tensor stays on its
+        device, and is differentiable in `image`.
     """
-    return find_and_remove_noise(image, noise, sigma, model, progress)[0]
+    form = Form(image, channel_axis)
+    return denoise_form(form, noise, sigma, strength, model, progress)[0]
 
 
 def find_and_remove_noise(
     image: Any, noise: str, sigma: float | None, model: Denoiser | None, progress: Progress | None
 ) -> tuple[Any, Noise]:
-    """`denoise`, with the noise that it removed."""
+    """`denoise` for one picture with its channels first, and the noise that it removed."""
+    form = Form(image, 0 if image.ndim == 3 else "auto")
+    clean, found = denoise_form(form, noise, sigma, 1.0, model, progress)
+    return clean, found[0]
+
+
+def denoise_form(
+    form: Form,
+    noise: str,
+    sigma: float | None,
+    strength: float,
+    model: Denoiser | None,
+    progress: Progress | None,
+    missing: Tensor | None = None,
+) -> tuple[Any, list[Noise]]:
+    """`denoise`, with the noise that it removed. Samples that are `missing` stay as they are."""
     if noise not in NOISES:
         raise ValueError(f"noise must be one of {NOISES}, but is {noise!r}")
-    if sigma is not None and check_real("sigma", sigma, 0) > 1:
-        raise ValueError(
-            f"sigma is on the pixels' scale of 0 to 1, but is {sigma}; did you mean {sigma} / 255?"
-        )
+    sigma = None if sigma is None else check_real("sigma", sigma, 0)
+    strength = check_real("strength", strength, 0)
     if not isinstance(model, Denoiser | None):
         raise TypeError(f"model must be a Denoiser, such as Denoiser.load(path), but is {model!r}")
-    given = as_pictures(image)
-    low, high = check_values(given)
+    check_finite("image", form.as_given(form.samples))
 
-    with torch.set_grad_enabled(torch.is_grad_enabled() and given.requires_grad):
-        picture = distinct_channels(given)
-        found, impulses = identify(picture, noise, None if sigma is None else float(sigma))
-        _log.info("Removing %s", found)
-        if max(-low, high - 1) > 0.5 + 6 * found.sigma:
-            warnings.warn(
-                f"image runs from {low:.3g} to {high:.3g}, and the result is clipped to [0, 1]",
-                stacklevel=3,
-            )
-        halfway = 0.0 if found.kind == "gaussian" else 0.5 if found.sigma else 1.0
-        if impulses is not None:
-            picture = _remove_impulses(picture, impulses, part_of(progress, 0, halfway))
-        if found.sigma:
-            model = model or _shipped_denoiser(picture.device)
-            was_clipped = low >= 0 and high <= 1
-            picture = _remove_gaussian(
-                picture, found.sigma, was_clipped, model, part_of(progress, halfway, 1)
-            )
-        return _like(image, picture.expand_as(given).clamp(0, 1)), found
+    found, results = [], []
+    count = len(form.samples) * len(form.groups)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and form.samples.requires_grad):
+        for done, scene in enumerate(scenes_in(form, missing)):
+            finding = identify(scene.picture, noise, _level(sigma, scene), scene.missing)
+            found.append(finding.described(scene.scale))
+            _log.info("Removing %s", found[-1])
+            stage = part_of(progress, done / count, (done + 1) / count)
+            results.append(remove_noise(scene, finding, strength, model, stage))
+        return form.like_given(form.with_pictures(results)), found
 
 
-def inpaint(image: Any, holes: Any, *, progress: Progress | None = None) -> Any:
+def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto") -> Any:
+    """The `Noise` in `image`, which is as for `denoise`; for several pictures, a list of them."""
+    form = Form(image, channel_axis)
+    check_finite("image", form.as_given(form.samples))
+    with torch.no_grad():
+        found = [
+            identify(scene.picture, "auto", None, scene.missing).described(scene.scale)
+            for scene in scenes_in(form)
+        ]
+    return found if form.is_batch or len(found) > 1 else found[0]
+
+
+def inpaint(
+    image: Any,
+    holes: Any,
+    *,
+    channel_axis: int | str | None = "auto",
+    progress: Progress | None = None,
+) -> Any:
     """Fill in missing pixels, and leave every other one exactly as it is.
 
     Args:
-        image: `(H, W)` or `(C, H, W)` with C = 1 or 3; floats in [0, 1]. What it holds at the
-            holes is ignored, and may be NaN.
-        holes: true where a pixel is missing; `(H, W)`, or `(C, H, W)` if channels differ.
+        image: as for `denoise`. What it holds at the holes is ignored, and may be NaN. If it has
+            alpha, the holes become opaque.
+        holes: true where a pixel is missing; shaped like the image, with or without its channels.
+        channel_axis: where the channels are, or None for a stack of grey pictures.
         progress: called now and then with the share of the work that is done.
 
     Returns:
         The filled picture, in the form that `denoise` gives. It is differentiable in `image`.
     """
-    picture = as_pictures(image)
-    holes = as_holes(holes, picture)
-    low, high = check_values(picture.masked_fill(holes, 0))
-    return _like(image, fill_holes(picture, holes, progress).clamp(min(low, 0), max(high, 1)))
+    form = Form(image, channel_axis)
+    holes = as_holes(form.holes(holes), form.samples)
+    check_finite("image", form.as_given(form.samples.masked_fill(holes, 0)))
+    results = []
+    count = len(form.samples) * len(form.groups)
+    for done, (scene, gaps) in enumerate(
+        zip(scenes_in(form, holes), form.pictures(holes), strict=True)
+    ):
+        stage = part_of(progress, done / count, (done + 1) / count)
+        results.append(_filled(scene, gaps, stage))
+    samples = form.with_pictures(results)
+    if form.has_alpha:
+        alpha = samples[:, -1:]
+        opaque = form.full_scale or full_scale_of(alpha.nan_to_num())
+        alpha = alpha.masked_fill(holes.any(1, keepdim=True), opaque)
+        samples = torch.cat([samples[:, :-1], alpha], dim=1)
+    return form.like_given(samples)
 
 
-def _remove_impulses(picture: Tensor, impulses: Tensor, progress: Progress | None) -> Tensor:
-    # A channel of nothing but black and white specks has no pixel to be filled from.
-    return fill_holes(picture, impulses & ~impulses.all((2, 3), keepdim=True), progress)
+def _filled(scene: Scene, holes: Tensor, progress: Progress | None) -> Tensor:
+    if scene.missing is None or not holes.any():
+        return scene.given
+    if scene.missing.all((2, 3)).any():
+        raise ValueError("outside the holes, every pixel of a channel is marked as having no data")
+    used = scene.range
+    filled = fill_holes(scene.picture.expand_as(holes), scene.missing, progress)
+    filled = (filled * used.span + used.black).clamp(
+        min(used.low, used.black), max(used.high, used.white)
+    )
+    return torch.where(holes, filled, scene.given)
 
 
-def _remove_gaussian(
-    picture: Tensor, sigma: float, was_clipped: bool, model: Denoiser, progress: Progress | None
-) -> Tensor:
-    def in_tile(tile: Tensor) -> Tensor:
-        estimate = model(tile, sigma)
-        return undo_clipping(estimate, tile, sigma) if was_clipped else estimate
-
-    reach = max(model.reach, CLIPPING_REACH)
-    return by_tiles(in_tile, picture, reach=reach, period=model.period, larger=4, progress=progress)
-
-
-@functools.cache
-def _shipped_denoiser(device: torch.device) -> Denoiser:
-    # Weights made in inference mode could not serve a later call that wants gradients.
-    with torch.inference_mode(False):
-        return Denoiser.load().to(device)
-
-
-def _like(image: Any, picture: Tensor) -> Any:
-    """`picture (1, C, H, W)` in the form in which `image` came."""
-    if isinstance(image, Tensor):
-        return picture.reshape(image.shape).to(image.dtype)
-    form = np.asarray(image)
-    return picture.numpy().reshape(form.shape).astype(form.dtype, copy=False)
+def _level(sigma: float | None, scene: Scene) -> float | None:
+    """The user's `sigma`, as a share of the range in use."""
+    if not sigma:
+        return sigma
+    if sigma > 1 and scene.full_scale == 1 and scene.range.span <= 8:
+        raise ValueError(
+            f"sigma is on the pixels' scale of 0 to 1, but is {sigma:g}; "
+            f"did you mean {sigma:g} / 255?"
+        )
+    units = sigma * scene.full_scale if sigma < 1 else sigma
+    if scene.full_scale > 1 and units > (scene.range.high - scene.range.low) / 2 > 0:
+        warnings.warn(
+            f"sigma comes to {units:.4g} on the picture's scale, where all its values lie between "
+            f"{scene.range.low:.4g} and {scene.range.high:.4g}; from 1 up, sigma is in those units",
+            stacklevel=4,
+        )
+    return units / scene.range.span

@@ -1,5 +1,6 @@
 """Small crops of a photograph that the shipped denoiser never saw, and ways to spoil them."""
 
+import io
 from functools import cache
 
 import numpy as np
@@ -34,6 +35,16 @@ def as_saved(pixels):
 def with_impulses(clean, density, seed=0):
     draw = np.random.default_rng(seed).random(clean.shape)
     return np.where(draw < density, draw < density / 2, clean).astype(np.float32)
+
+
+def as_jpeg(pixels, quality):
+    file = io.BytesIO()
+    samples = np.uint8(255 * as_saved(pixels) + 0.5)
+    Image.fromarray(samples if pixels.ndim == 2 else samples.transpose(1, 2, 0)).save(
+        file, "JPEG", quality=quality
+    )
+    decoded = np.float32(Image.open(file)) / 255
+    return decoded if pixels.ndim == 2 else decoded.transpose(2, 0, 1)
 
 
 def psnr(estimate, clean):

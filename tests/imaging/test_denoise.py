@@ -1,4 +1,3 @@
-import io
 import logging
 
 import numpy as np
@@ -9,7 +8,15 @@ from skimage.restoration import inpaint_biharmonic
 
 from dtam_torch import Denoiser, denoise, estimate_noise
 from dtam_torch.imaging import tiles
-from tests.imaging.photographs import as_saved, colour, grey, psnr, with_impulses, with_noise
+from tests.imaging.photographs import (
+    as_jpeg,
+    as_saved,
+    colour,
+    grey,
+    psnr,
+    with_impulses,
+    with_noise,
+)
 
 SIGMA = 25 / 255
 
@@ -40,11 +47,8 @@ def test_impulses_are_measured(density):
 
 
 def test_noise_that_went_through_jpeg_is_still_found():
-    clean, file = grey(160), io.BytesIO()
-    Image.fromarray(np.uint8(255 * as_saved(with_noise(clean, 10 / 255)))).save(
-        file, "JPEG", quality=75
-    )
-    noisy = np.asarray(Image.open(file)) / 255
+    clean = grey(160)
+    noisy = as_jpeg(with_noise(clean, 10 / 255), 75)
     assert psnr(denoise(noisy), clean) > psnr(noisy, clean) + 1
 
 
@@ -179,14 +183,16 @@ def test_gradients_reach_the_image_even_after_inference_mode():
 @pytest.mark.parametrize(
     ("image", "options", "message"),
     [
-        (np.zeros((8, 8), np.uint8), {}, "uint8; divide 8-bit values by 255"),
-        (np.full((8, 8), 200.0), {}, "from 200 to 200; divide"),
-        (np.zeros((8, 8, 3)), {}, r"\(8, 8, 3\); move the channels first"),
-        (np.zeros((4, 8, 8)), {}, "alpha"),
-        (np.zeros((2, 3, 8, 8)), {}, r"\(H, W\) or \(C, H, W\)"),
+        (np.zeros((4, 8, 8)), {}, "ambiguous; give channel_axis"),
+        (np.zeros((3, 8, 3), np.uint8), {}, "ambiguous; give channel_axis"),
+        (np.zeros((8, 8)), {"channel_axis": 0}, "does not suit"),
+        (np.zeros((8, 8, 3)), {"channel_axis": 3}, "channel_axis must be"),
+        (np.zeros(8), {}, "two to four axes"),
+        (np.zeros((8, 8), complex), {}, "must be real"),
+        (np.zeros((8, 8)), {"strength": -1}, "strength must be"),
         (np.zeros((0, 8)), {}, "no pixels"),
         (np.diag([0, np.nan]), {}, r"image\[1, 1\] is nan"),
-        (np.zeros((8, 8)), {"noise": "poisson"}, "noise must be one of"),
+        (np.zeros((8, 8)), {"noise": "pink"}, "noise must be one of"),
         (np.zeros((8, 8)), {"sigma": 25}, "25 / 255"),
         (np.zeros((8, 8)), {"sigma": -1}, "sigma must be"),
     ],
@@ -194,8 +200,3 @@ def test_gradients_reach_the_image_even_after_inference_mode():
 def test_bad_input_is_named(image, options, message):
     with pytest.raises(ValueError, match=message):
         denoise(image, **options)
-
-
-def test_clipping_a_picture_on_a_wider_scale_warns():
-    with pytest.warns(UserWarning, match=r"clipped to \[0, 1\]"):
-        denoise(4 * grey(20))

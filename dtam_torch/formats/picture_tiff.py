@@ -1,0 +1,171 @@
+"""The pages of a TIFF file, read at their full depth and written with their tags."""
+
+import io
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .errors import FileError
+from .limits import check_array_size, check_picture_size
+from .picture import Picture, TiffPage
+from .picture_decoders import Decoded, decode_with_pillow, plausible_dpi
+
+_COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "RGB": 3, "SEPARATED": 4}
+_DESCRIPTION, _GDAL_NO_DATA = 270, 42113
+# These describe how the samples were stored, or are written from the picture.
+_REWRITTEN = {254, 255, 274, 282, 283, 288, 289, 296, 320, 347, *range(512, 533), 34675}
+# These point elsewhere into the file, so a copy would point at nothing.
+_POINTERS = {34665: "EXIF data", 34853: "GPS data", 34412: "LSM data", 33628: "MetaMorph data"}
+_POINTERS |= dict.fromkeys((33629, 33630, 33631), "MetaMorph data")
+
+
+def decode_tiff(path: Path) -> list[Decoded]:
+    """Every picture in the file, but for its previews."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        pages: list[Any] = [page.aspage() for page in tiff.pages]
+        pages = [page for page in pages if not page.is_reduced]
+        if not pages:
+            raise FileError(f"{path}: truncated or damaged, with no picture in it")
+        for page in pages:
+            _check_whole(path, page)
+        check_array_size(path, [sum(page.nbytes for page in pages)], 1)
+        return [frame for page in pages for frame in _decode_page(path, tiff, page, len(pages))]
+
+
+def _check_whole(path: Path, page: Any) -> None:
+    check_picture_size(path, page.imagewidth, page.imagelength)
+    ends = np.add(page.dataoffsets, page.databytecounts)
+    if len(ends) < np.prod(page.chunked) or ends.max() > path.stat().st_size:
+        raise FileError(f"{path}: truncated, with part of the picture missing")
+
+
+def _decode_page(path: Path, tiff: Any, page: Any, pages: int) -> Iterator[Decoded]:
+    import tifffile
+
+    colours = _COLOURS.get(page.photometric.name)
+    notes = _notes(page)
+    stack = _stack_behind(path, tiff, page) if pages == 1 else None
+    if colours is None or page.bitspersample < 8:  # Palette, bilevel and Lab.
+        if stack is not None:
+            raise FileError(f"{path}: a stack with a palette needs a directory for each picture")
+        converted = decode_with_pillow(path, page.index)
+        converted.unread = notes
+        yield converted
+        return
+    if page.samplesperpixel - colours not in (0, 1) or page.dtype.kind == "c":
+        raise FileError(
+            f"{path}: {page.samplesperpixel} channels of {page.dtype} are not grey, RGB or CMYK"
+        )
+    planes, _, height, width, interleaved = page.shaped
+    stack = (page.asarray() if stack is None else stack).reshape(-1, *page.shaped)
+    frames = np.moveaxis(stack, 1, -1).reshape(-1, height, width, planes * interleaved)
+    if frames.dtype == np.uint16 and page.bitspersample < 16:
+        frames = np.rint(frames * (65535 / (2**page.bitspersample - 1))).astype(np.uint16)
+    if page.photometric.name == "MINISWHITE":
+        frames[..., 0] = _negative(frames[..., 0])
+    has_unit = page.resolutionunit != tifffile.RESUNIT.NONE and "XResolution" in page.tags
+    for number, samples in enumerate(frames):
+        yield Decoded(
+            samples,
+            colours,
+            orientation=int(page.tags.valueof("Orientation", 1)),
+            premultiplied=list(page.extrasamples) == [tifffile.EXTRASAMPLE.ASSOCALPHA],
+            icc_profile=page.tags.valueof("InterColorProfile"),
+            dpi=plausible_dpi(page.get_resolution(tifffile.RESUNIT.INCH)) if has_unit else None,
+            no_data=_no_data(page),
+            tiff=_as_held(tiff, page, with_tags=not number),
+            notes=notes,
+            unread=tuple(name for code, name in _POINTERS.items() if code in page.tags),
+        )
+
+
+def _stack_behind(path: Path, tiff: Any, page: Any) -> np.ndarray | None:
+    """ImageJ and others may describe the first picture only, and let the rest follow it."""
+    promised = (tiff.imagej_metadata or {}).get("images", 1) * page.imagelength * page.imagewidth
+    series = tiff.series[0]
+    check_array_size(path, series.shape, series.dtype.itemsize)
+    if promised > math.prod(series.shape):
+        raise FileError(f"{path}: truncated, with part of the stack missing")
+    return series.asarray() if series.is_truncated else None
+
+
+def _no_data(page: Any) -> float | None:
+    with suppress(TypeError, ValueError):
+        return float(page.tags.valueof(_GDAL_NO_DATA))
+    return None
+
+
+def _notes(page: Any) -> tuple[str, ...]:
+    """The metadata whose loss a user would want to hear of."""
+    is_shape = page.description.startswith('{"shape"') and page.description.count(":") == 1
+    found = {
+        "the description and pixel size": page.description and not is_shape,
+        "the place on the map": page.is_geotiff or 33550 in page.tags,
+    }
+    return tuple(name for name, is_found in found.items() if is_found)
+
+
+def _as_held(tiff: Any, page: Any, with_tags: bool) -> TiffPage:
+    import tifffile
+
+    layout = {"photometric": page.photometric, "extrasamples": page.extrasamples or None}
+    if page.samplesperpixel > 1:
+        layout["planarconfig"] = page.planarconfig
+    sizes = [page.tags.valueof(name, (0, 0)) for name in ("XResolution", "YResolution")]
+    if all(np.shape(size) == (2,) and all(size) for size in sizes):
+        layout |= {"resolution": sizes, "resolutionunit": page.resolutionunit}
+    skipped = {*tifffile.TIFF.TAG_FILTERED, *_REWRITTEN, *_POINTERS}
+    tags = [tag.astuple() for tag in page.tags if with_tags and tag.code not in skipped]
+    for number, (code, kind, _, value, once) in enumerate(tags):
+        if code == _DESCRIPTION:  # Every picture is about to get a directory.
+            tags[number] = (code, kind, 0, value.replace(b', "truncated": true', b""), once)
+    return TiffPage(layout, tags, tiff.byteorder, tiff.is_bigtiff, page.bitspersample)
+
+
+def encode_tiff(frames: Sequence[tuple[np.ndarray, Picture]]) -> bytes:
+    """Each picture with its samples `(H, W, channels)`, as a page."""
+    import tifffile
+
+    encoded, first = io.BytesIO(), frames[0][1].tiff
+    is_big = sum(samples.nbytes for samples, _ in frames) > 2**31 or bool(first and first.is_big)
+    byteorder: Any = first and first.byteorder
+    with tifffile.TiffWriter(encoded, bigtiff=is_big, byteorder=byteorder) as writer:
+        for samples, picture in frames:
+            channels = samples.shape[2]
+            options: dict[str, Any] = {
+                "photometric": "rgb" if channels > 2 else "minisblack",
+                "planarconfig": "contig" if channels > 1 else None,
+                "extrasamples": ["unassalpha"] if channels in (2, 4) else None,
+                "compression": "zlib",
+                "resolution": picture.dpi,
+            }
+            if picture.tiff:
+                options |= picture.tiff.layout | {"extratags": picture.tiff.tags, "software": False}
+                samples = _laid_out(samples, picture.tiff)
+            samples = samples[..., 0] if channels == 1 else samples
+            writer.write(samples, iccprofile=picture.icc_profile, metadata=None, **options)
+    return encoded.getvalue()
+
+
+def _laid_out(samples: np.ndarray, page: TiffPage) -> np.ndarray:
+    """Undo what reading did."""
+    layout, is_float = page.layout, samples.dtype.kind == "f"
+    if layout["photometric"].name == "MINISWHITE":
+        samples[..., 0] = _negative(samples[..., 0])
+    if layout["extrasamples"] and layout["extrasamples"][0] == 1:  # Colours times alpha.
+        opacity = samples[..., -1:] / (1 if is_float else np.iinfo(samples.dtype).max)
+        colours = samples[..., :-1] * opacity
+        samples[..., :-1] = colours if is_float else np.rint(colours)
+    if samples.dtype == np.uint16 and page.bits < 16:  # The same counts, but not packed.
+        samples = np.rint(samples * ((2**page.bits - 1) / 65535)).astype(np.uint16)
+    return np.moveaxis(samples, -1, 0) if layout.get("planarconfig") == 2 else samples
+
+
+def _negative(grey: np.ndarray) -> np.ndarray:
+    return 1 - grey if grey.dtype.kind == "f" else ~grey

@@ -1,0 +1,119 @@
+"""Pictures as users hold them, to one layout and back."""
+
+import itertools
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..core.checks import check_integer
+from ..operators.arrays import as_tensor, working_dtype
+
+_FULL_SCALES = {"uint8": 255.0, "uint16": 65535.0}
+
+
+class Form:
+    """An array, tensor or PIL image of any real type, with or without channels and a batch axis.
+
+    Attributes:
+        samples: its values, unscaled, as floats `(B, C, H, W)`.
+        groups: the channels that make one picture: red, green and blue, or else each alone.
+        has_alpha: whether the last channel is opacity, which no group holds.
+        is_batch: whether it has a batch axis.
+        full_scale: white, if its type has one.
+    """
+
+    def __init__(self, image: Any, channel_axis: int | str | None) -> None:
+        pillow = sys.modules.get("PIL.Image")
+        self._pillow = None
+        if pillow and isinstance(image, pillow.Image):
+            if image.mode in ("P", "PA"):
+                image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+            self._pillow, channel_axis = image, -1 if len(image.getbands()) > 1 else None
+        values = as_tensor(image, "image")
+        self._given = image if isinstance(image, Tensor) else np.asarray(image)
+        self.shape = tuple(values.shape)
+        type_name = str(getattr(self._given.dtype, "name", self._given.dtype)).split(".")[-1]
+        if values.is_complex():
+            raise ValueError(f"image must be real, but has dtype {type_name}")
+        if not 2 <= values.ndim <= 4:
+            raise ValueError(f"image must have two to four axes, but has shape {self.shape}")
+        self._is_float = "float" in type_name
+        self.full_scale = _FULL_SCALES.get(type_name)
+        self._axis = self._find_channels(channel_axis)
+        self.samples = self._arranged(values).to(working_dtype(values.dtype))
+        if 0 in self.samples.shape[1:]:
+            raise ValueError(f"image has no pixels: its shape is {self.shape}")
+        self.is_batch = values.ndim == 3 + (self._axis is not None)
+        channels = self.samples.shape[1]
+        self.has_alpha = self._pillow.mode[-1] in "AaX" if self._pillow else channels == 4
+        colours = channels - self.has_alpha
+        self.groups = [slice(0, 3)] if colours == 3 else [slice(i, i + 1) for i in range(colours)]
+
+    def holes(self, holes: Any) -> Tensor:
+        """`holes`, laid out like the image or without its channels, in the layout of `samples`."""
+        marks = holes if isinstance(holes, Tensor) else as_tensor(holes, "holes")
+        count, _, height, width = self.samples.shape
+        if marks.ndim == len(self.shape) == 4 or tuple(marks.shape) == self.shape:
+            return self._arranged(marks)
+        if self.is_batch and marks.shape == (count, height, width):
+            return marks[:, None]
+        is_last = self._axis == len(self.shape) - 1 and marks.shape[:-1] == (height, width)
+        return marks.movedim(-1, 0) if is_last else marks
+
+    def pictures(self, samples: Tensor) -> list[Tensor]:
+        """Each group of each item of `samples`, as `(1, C, H, W)`."""
+        return [item[None, group] for item in samples for group in self.groups]
+
+    def with_pictures(self, pictures: list[Tensor]) -> Tensor:
+        """A copy of `samples`, with these in place of its `pictures`."""
+        samples = self.samples.clone()
+        places = itertools.product(range(len(samples)), self.groups)
+        for (item, group), picture in zip(places, pictures, strict=True):
+            samples[item, group] = picture[0]
+        return samples
+
+    def as_given(self, samples: Tensor) -> Tensor:
+        """`samples` in the image's layout."""
+        if self._axis is None:
+            return samples.reshape(self.shape)
+        return samples.reshape(samples.shape[4 - len(self.shape) :]).movedim(-3, self._axis)
+
+    def like_given(self, samples: Tensor) -> Any:
+        """`samples` with the image's type, layout and dtype."""
+        values = self.as_given(samples)
+        if not self._is_float:
+            values = values.round()
+        if isinstance(self._given, Tensor):
+            return values.to(self._given.dtype).contiguous()
+        array = values.numpy().astype(self._given.dtype, order="C", copy=False)
+        if self._pillow is None:
+            return array
+        result = self._pillow.copy()
+        result.frombytes((np.packbits(array, 1) if result.mode == "1" else array).tobytes())
+        return result
+
+    def _arranged(self, values: Tensor) -> Tensor:
+        values = values.unsqueeze(-3) if self._axis is None else values.movedim(self._axis, -3)
+        return values[(None,) * (4 - values.ndim)]
+
+    def _find_channels(self, axis: int | str | None) -> int | None:
+        axes = len(self.shape)
+        if (axis is None and axes == 4) or (axis not in (None, "auto") and axes == 2):
+            raise ValueError(f"channel_axis={axis!r} does not suit an image of shape {self.shape}")
+        if axis is None or axes == 2:
+            return None
+        if axis != "auto":
+            return check_integer("channel_axis", axis, -axes, axes - 1) % axes
+        first, last = self.shape[-3], self.shape[-1]
+        # Four planes may as well be a stack, unless they are in a batch.
+        is_first, is_last = first in (1, 3) or (first, axes) == (4, 4), last in (1, 3, 4)
+        if is_first != is_last:
+            return axes - (3 if is_first else 1)
+        advice = f"give channel_axis={axes - 3} or -1" + ", or None for a stack" * (axes == 3)
+        if is_first and axes == 3 and self._is_float:
+            warnings.warn(f"shape {self.shape} is read as (C, H, W); {advice}", stacklevel=4)
+            return 0
+        raise ValueError(f"an image of shape {self.shape} is ambiguous; {advice}")
