@@ -122,11 +122,11 @@ def harm(folder: Path) -> None:
 
 def speed() -> None:
     def seconds(*arguments: object) -> float:
-        start = time.process_time() if torch.get_num_threads() == 1 else time.perf_counter()
+        # On one thread, CPU time is the same measure and ignores other processes.
+        clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+        start = clock()
         denoise(*arguments)
-        return (
-            time.process_time() if torch.get_num_threads() == 1 else time.perf_counter()
-        ) - start
+        return clock() - start
 
     warm_up()
     print("512 x 512: the time over that for white noise of a known level, in grey and in colour")

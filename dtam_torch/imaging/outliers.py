@@ -1,5 +1,7 @@
 """Impulses of any value: how many there are, and which pixels they are."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -102,8 +104,8 @@ def _belief(tile: Tensor, density: float) -> Tensor:
         # Exact for any edge that is upright or level.
         guesses.append(guesses[1] + guesses[3] - (guesses[0] + guesses[2]) / 2)
         candidates, trusted = torch.stack(guesses), 1 - belief
-        weights = (_local_mean((mended - candidates).abs(), trusted) + _FAINTEST).reciprocal()
-        weights = weights.square().square()
+        errors = _local_mean((mended - candidates).abs_(), trusted).add_(_FAINTEST)
+        weights = errors.square_().square_().reciprocal_()
         guess = (weights * candidates).sum(0) / weights.sum(0)
         scale = _local_mean((mended - guess).abs(), trusted)
         belief = _posterior((tile - guess).abs().minimum(off_line), scale, density)
@@ -138,10 +140,10 @@ def _local_mean(values: Tensor, weights: Tensor) -> Tensor:
         summed = pad(planes, (_WINDOW,) * 4)
         for axis in (-2, -1):
             parts = [summed.narrow(axis, start, planes.shape[axis]) for start in range(side)]
-            summed = sum(parts[1:], parts[0])
-        return (summed - planes).clamp(min=0)
+            summed = functools.reduce(Tensor.add_, parts[2:], parts[0] + parts[1])
+        return summed.sub_(planes).clamp_(min=0)
 
-    return total(values * weights) / (total(weights) + 1e-3)
+    return total(values * weights).div_(total(weights).add_(1e-3))
 
 
 def _median_of_nine(planes: list[Tensor]) -> Tensor:
