@@ -1,9 +1,13 @@
+import gc
 import os
 import sys
 from importlib.util import find_spec
 
 import pytest
 import torch
+
+# With torch and Lightning loaded, each full collection takes a tenth of a second.
+gc.set_threshold(50_000, 20, 100)
 
 if os.environ.get("PYTEST_XDIST_WORKER"):
     torch.set_num_threads(1)  # The workers already fill the cores.
