@@ -1,6 +1,5 @@
 """`A` as a call uses it: with its column norms and, where that pays, its Gram matrix."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -79,13 +78,13 @@ def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: ten
 
     By the time of a backward pass, `torch.func.functional_call` has put other tensors back.
     """
-    twin = copy.copy(module)
-    for kind in ("_parameters", "_buffers"):
-        tensors = vars(module)[kind].items()
-        vars(twin)[kind] = {n: t if t is None else change(t) for n, t in tensors}
-    vars(twin)["_modules"] = {
-        n: m if m is None else held(m, change) for n, m in module._modules.items()
-    }
+    twin = object.__new__(type(module))  # `torch.compile` cannot trace `copy.copy` of a module.
+    for name, value in vars(module).items():
+        if name in ("_parameters", "_buffers"):
+            value = {key: t if t is None else change(t) for key, t in value.items()}
+        elif name == "_modules":
+            value = {key: m if m is None else held(m, change) for key, m in value.items()}
+        vars(twin)[name] = value
     return twin
 
 
