@@ -52,9 +52,9 @@ class Factor:
         ridge = (4 + width**0.5) * torch.finfo(gram.dtype).eps
         lower, failed = torch.linalg.cholesky_ex(gram + ridge * identity)
         pivots = lower.diagonal(dim1=-2, dim2=-1).real
-        reached = (failed == 0)[:, None] | (
-            torch.arange(1, width + 1, device=gram.device) < failed[:, None]
-        )
+        # Should it fail all the same, the columns before the failure are still factorised.
+        places = torch.arange(1, width + 1, device=gram.device)
+        reached = (failed == 0)[:, None] | (places < failed[:, None])
         used = reached & (pivots.square() > _DEPENDENT * ridge)
         return cls(torch.where(used[:, :, None] & used[:, None], lower, identity), used)
 

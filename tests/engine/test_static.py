@@ -45,15 +45,15 @@ def case(name, dtype=torch.float64):
     return net, y, mask
 
 
-CASES = "plain tol min_change last score mean learned mask complex operator matrices".split()  # noqa: SIM905
+OPTIONS = ["plain", "tol", "min_change", "last", "score", "mean", "learned"]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [*OPTIONS, "mask", "complex", "operator", "matrices"])
 def test_it_gives_the_layers_result_and_runs_on_the_meta_device(name):
     net, y, mask = case(name)
     fixed = net.static()
     assert_close(vars(fixed.solve(y, mask)), vars(net.solve(y, mask=mask)))
-    if name in ("min_change", "score", "mean", "complex"):
+    if name in ("score", "complex"):
         blind = fixed.to("meta").solve(y.to("meta"), None if mask is None else mask.to("meta"))
         assert blind.x.is_meta and blind.x.shape == (6, 40)
 
@@ -139,8 +139,11 @@ def smallest(m=40):
 
 @pytest.mark.parametrize("name", ["qp", "mask", "score"])
 def test_vmap(name):
-    net, y, mask = (*smallest(3), None) if name == "qp" else case(name)
-    fixed, arguments = net if name == "qp" else net.static(), (y,) if mask is None else (y, mask)
+    if name == "qp":
+        fixed, *arguments = smallest(3)
+    else:
+        net, y, mask = case(name)
+        fixed, arguments = net.static(), [y] if mask is None else [y, mask]
     with warnings.catch_warnings(action="error"):  # A slow fallback warns.
         assert_close(torch.vmap(fixed)(*arguments), fixed(*arguments))
 

@@ -32,7 +32,7 @@ def network(A, changed=False, gamma=0.1, **options):
 
 
 def problem(batch=2):
-    A, _, y = gaussian(7, 10, 3, batch=batch, noise=0.1)
+    A, _, y = gaussian(5, 10, 3, batch=batch, noise=0.1)
     return A, y
 
 
@@ -104,7 +104,7 @@ def test_torch_func_grad_in_the_parameters_is_that_of_backward(route, kind):
 
 def test_functional_call_differentiates_the_operator_that_it_was_given(route):
     A, y = problem()
-    gains = torch.linspace(1, 3, 7, dtype=A.dtype).requires_grad_()
+    gains = torch.linspace(1, 3, 5, dtype=A.dtype).requires_grad_()
     net = network(Diagonal(nn.Parameter(torch.ones_like(gains))) @ Dense(A))
     ((name, _),) = net.named_parameters()
     found = torch.autograd.grad(func.functional_call(net, {name: gains}, y).square().sum(), gains)
