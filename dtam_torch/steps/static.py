@@ -75,7 +75,11 @@ class Corrected(LeastSquares):
             slope = supports.gather(problem.gradient(before), support)
         else:
             values = times(support[:, :, None] == before.support[:, None], old)
-            slope = problem.misfit(support, values, gram=None)
+            residual = problem.y - problem.measure_on(support, values)
+            if torch.compiler.is_dynamo_compiling():
+                slope = problem.correlate_on(support, residual)
+            else:  # Without fusion, copying the columns costs more than a whole product.
+                slope = supports.gather(problem.correlate(residual), support)
         values = (values + factor.solve(slope)).masked_fill(~factor.used, 0)
         return unpacked(problem, support, values, problem.y - problem.measure_on(support, values))
 
