@@ -24,7 +24,8 @@ def require_qpth() -> None:
         import qpth  # noqa: F401
     except ImportError as error:
         raise ImportError(
-            'backend="reference" needs qpth: install this package with its [qpth] extra'
+            'backend="reference" needs qpth: install this package with its [qpth] extra, '
+            "under Python 3.11 or 3.12"
         ) from error
 
 
