@@ -3,7 +3,8 @@
     python benchmarks/schedule.py --config beta_gamma --checkpoint LAST.ckpt --plot schedule.png
 
 All three run on the recipe's held-out data, or on the pictures of `--pictures`. The grid is
-favoured: its best pair is picked on the very samples that it is scored on.
+favoured: its best pair is picked on the very samples that it is scored on. The constants
+have no score. Give the recipe's keys again if training changed the data: --model.noise gaussian.
 """
 
 import argparse
@@ -26,16 +27,17 @@ from dtam_torch.training.samples import Samples, SampleStream
 Pair = tuple[float, float]
 
 PAPER = (0.1, 0.4)
-GAMMAS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+GAMMAS = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 BETAS = (0.0, 0.2, 0.4, 0.6, 0.8)
 
 
-def read_recipe(name: str) -> tuple[RecoveryTask, SampleStream]:
+def read_recipe(name: str, keys: list[str]) -> tuple[RecoveryTask, SampleStream]:
     parser = ArgumentParser()
     parser.add_subclass_arguments(RecoveryTask, "model")
     parser.add_subclass_arguments(SampleStream, "data")
     parser.add_argument("--trainer", type=dict)
-    recipe = parser.instantiate(parser.parse_path(find_recipe(name)))
+    parser.add_argument("--config", action="config")
+    recipe = parser.instantiate(parser.parse_args([f"--config={find_recipe(name)}", *keys]))
     return recipe.model, recipe.data
 
 
@@ -68,19 +70,19 @@ def plot(path: Path, learned: DTAMNet, grid: dict[Pair, float], best: Pair, metr
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--config", default="beta_gamma", help="the recipe that was trained")
-    parser.add_argument("--checkpoint", type=Path, required=True)
+    parser.add_argument("--checkpoint", type=Path, nargs="+", required=True)
     parser.add_argument("--pictures", type=Path, help="a folder of other unseen pictures")
     parser.add_argument("--samples", type=int, default=36, help="how many crops or vectors")
     parser.add_argument("--plot", type=Path, help="where to save the figure")
-    options = parser.parse_args()
+    options, keys = parser.parse_known_args()
 
-    task, data = read_recipe(options.config)
+    task, data = read_recipe(options.config, keys)
     if options.pictures:
         if not isinstance(data, PictureData):
             parser.error("--pictures needs a recipe that trains on pictures")
         data.validation_pictures = list_pictures(options.pictures)
     samples = default_collate([data.sample(i, held_out=True) for i in range(options.samples)])
-    learned = load_network(options.checkpoint)
+    learned = load_network(options.checkpoint[0])
 
     constant = {}
     for gamma, beta in product(GAMMAS, BETAS):
@@ -91,14 +93,16 @@ def main() -> None:
         constant[gamma, beta] = score(task, network, samples)
     grid = {pair: float(scores.mean()) for pair, scores in constant.items()}
     best = max(grid, key=grid.__getitem__)
-    trained = score(task, learned, samples)
-
-    print(f"Learned: {task.metric.upper()} {trained.mean():.2f} dB")
     for name, pair in (("The paper's", PAPER), ("The grid's best", best)):
-        lead = trained - constant[pair]
+        print(f"{name} γ = {pair[0]}, β = {pair[1]}: {task.metric.upper()} {grid[pair]:.2f} dB")
+    deep = score(task, DTAMNet(learned.A, learned.k), samples).mean()
+    print(f"The default DTAMNet, of up to 50 layers: {deep:.2f} dB")
+    for path in options.checkpoint:
+        trained = score(task, load_network(path), samples)
+        lead = trained - constant[best]
         print(
-            f"{name} γ = {pair[0]}, β = {pair[1]}: {grid[pair]:.2f} dB; the learned schedule "
-            f"leads by {lead.mean():.2f} ± {lead.std() / len(lead) ** 0.5:.2f} (standard error)"
+            f"{path}: {trained.mean():.2f} dB, which leads the grid's best by "
+            f"{lead.mean():.2f} ± {lead.std() / len(lead) ** 0.5:.2f} (standard error)"
         )
     if options.plot:
         plot(options.plot, learned, grid, best, task.metric.upper())

@@ -16,6 +16,14 @@ from .pictures import PictureData
 from .samples import SampleStream
 from .task import Task
 
+# The keys that name a file which a run reads.
+_FILE_KEYS = (
+    "model.init_args.matrix",
+    "model.init_args.start",
+    "data.init_args.x",
+    "data.init_args.y",
+)
+
 
 class Fitting(LightningCLI):
     """Parses `arguments`, and runs the subcommand that they name."""
@@ -62,6 +70,7 @@ class Fitting(LightningCLI):
             _check_resumable(self._option("ckpt_path"))
         if self._option("export"):
             inputs = [self._option("ckpt_path"), *(self._option("config") or ())]
+            inputs += [self._option(key) for key in _FILE_KEYS]
             check_output(Path(self._option("export")), inputs=[str(i) for i in inputs if i])
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:

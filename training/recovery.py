@@ -1,79 +1,49 @@
-"""Tasks that train a `DTAMNet` to recover signals from random measurements."""
+"""Tasks that train a `DTAMNet` to recover signals from their measurements."""
 
 from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from dtam_torch import DTAMNet
-from dtam_torch.checkpoints import Saved
 from dtam_torch.core.checks import check_integer, check_real
-from dtam_torch.operators import Gaussian, Wavelet2D
+from dtam_torch.operators import Wavelet2D
 
+from .noise_cost import cost_of_noise
+from .recovery_task import RecoveryTask
 from .samples import Samples, SampleStream
-from .task import Restored, Task
+from .task import Restored
 
-
-class RecoveryTask(Task):
-    """A `DTAMNet` of fixed depth on a seeded Gaussian matrix, with a β and a γ per layer."""
-
-    network: DTAMNet
-
-    def __init__(
-        self,
-        m: int = 77,
-        n: int = 128,
-        k: int = 20,
-        depth: int = 6,
-        gamma: float = 0.1,
-        beta: float = 0.4,
-        backend: Literal["torch", "reference"] = "torch",
-        matrix_seed: int = 0,
-        learning_rate: float = 0.2,
-        matrix_learning_rate: float = 0.0,
-    ) -> None:
-        """
-        Args:
-            m: The rows of A.
-            n: The columns of A.
-            k: The most nonzeros of a recovered vector.
-            depth: The number of layers.
-            gamma: Every layer's γ at the start.
-            beta: Every layer's β at the start.
-            backend: "reference" trains through qpth, and "torch" through the faster solver.
-            matrix_seed: Fixes A.
-            learning_rate: Adam's first step size for the logits of β and γ.
-            matrix_learning_rate: The same for A, which stays fixed if this is 0.
-        """
-        super().__init__(learning_rate)
-        self.matrix_learning_rate = check_real("matrix_learning_rate", matrix_learning_rate, 0)
-        A = Gaussian(m, n, seed=check_integer("matrix_seed", matrix_seed, 0)).to_dense()
-        self.settings: dict[str, Any] = {"k": k, "depth": depth, "gamma": gamma, "beta": beta}
-        self.settings |= {"early_stop": False, "learnable": True}
-        A = nn.Parameter(A) if matrix_learning_rate else A
-        self.network = DTAMNet(A, **self.settings, backend=backend)
-
-    def saved(self) -> Saved:
-        return Saved("DTAMNet", self.settings, self.network.state_dict())
-
-    def parameter_groups(self) -> list[dict[str, Any]]:
-        groups: list[dict[str, Any]] = [{"params": list(self.network.layers.parameters())}]
-        if self.matrix_learning_rate:
-            groups.append({"params": [self.network.A], "lr": self.matrix_learning_rate})
-        return groups
+# As in the paper, the impulses are white in this share of the rows, and black below.
+_SALTED_ROWS = 0.8
 
 
 class PictureRecovery(RecoveryTask):
     """The paper's image set-up: each column of a crop's wavelet coefficients is measured by A."""
 
-    def __init__(self, wavelet: str = "sym16", levels: int = 5, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        wavelet: str = "sym16",
+        levels: int = 5,
+        noise: Literal["none", "salt_and_pepper", "gaussian"] = "none",
+        density: float = 0.08,
+        sigma: float = 25 / 255,
+        **kwargs: Any,
+    ) -> None:
         """
         Args:
             wavelet: A PyWavelets name.
             levels: The levels of the transform; 2 to this power must divide n.
+            noise: What spoils a crop before it is measured. The loss is against the clean crop.
+            density: The share of the pixels that salt and pepper replaces.
+            sigma: The Gaussian noise's standard deviation, on the pixels' scale of 0 to 1.
         """
         super().__init__(**kwargs)
+        self.noise = noise
+        self.density = check_real("density", density, 0, 1, "[]")
+        self.sigma = check_real("sigma", sigma, 0, 1, "[]")
+        if self.network.A.is_complex():
+            raise ValueError("pictures need a real matrix, but this one is complex")
         n = self.network.A.shape[1]
         self.wavelet = Wavelet2D((n, n), wavelet, levels)
         if n % 2**levels:
@@ -86,54 +56,105 @@ class PictureRecovery(RecoveryTask):
                 f"this model needs PictureData with data.crop = model.n = {shape[0]}, "
                 f"but a sample has shape {tuple(samples.clean.shape[1:])}"
             )
-        columns = self.wavelet.analyze(samples.clean.flatten(-2)).unflatten(-1, shape).mT
-        recovered = self.network(columns @ self.network.A.mT)
-        return Restored(self.wavelet(recovered.mT.flatten(-2)).unflatten(-1, shape))
+        noisy = self._spoilt(samples)
+        coefficients = self.wavelet.analyze(torch.stack([noisy, samples.clean]).flatten(-2))
+        columns, truth = coefficients.unflatten(-1, shape).mT
+        y = columns @ self.network.A.mT
+        recovered, penalty = self.recover(y, truth)
+        if self.noise != "none":
+            penalty = penalty + cost_of_noise(self.network.A, y, recovered, truth)
+        estimate = self.wavelet(recovered.mT.flatten(-2)).unflatten(-1, shape)
+        return Restored(estimate, None if self.noise == "none" else noisy, penalty)
+
+    def _spoilt(self, samples: Samples) -> Tensor:
+        clean = samples.clean
+        if self.noise == "none":
+            return clean
+        if self.noise == "gaussian":
+            return clean + self.sigma * samples.noise
+        rows = torch.arange(clean.shape[2], device=clean.device)[:, None]
+        impulses = (rows < int(_SALTED_ROWS * len(rows))).to(clean.dtype)
+        # One draw serves a pixel's three channels.
+        return torch.where(samples.noise[:, :1].erf() < 2 * self.density - 1, impulses, clean)
 
 
 class SyntheticRecovery(RecoveryTask):
-    """The paper's synthetic set-up: a sparse vector, measured by A in Gaussian noise."""
+    """A vector, measured by A in Gaussian noise unless the data has its measurements."""
 
     metric = "snr"
 
     def __init__(self, snr: float = 40.0, **kwargs: Any) -> None:
         """
         Args:
-            snr: The signal-to-noise ratio of the measurements, in dB.
+            snr: The signal-to-noise ratio of the measurements that the task makes, in dB.
         """
         super().__init__(**kwargs)
         self.noise_share = 10 ** (-check_real("snr", snr, -100, 300, "[]") / 20)
 
     def restore(self, samples: Samples) -> Restored:
         m, n = self.network.A.shape
-        if samples.clean.shape[1:] != (n,) or m > n:
+        x, y = samples.clean, samples.measured
+        if x.shape[1:] != (n,):
             raise ValueError(
-                f"this model needs m ≤ n, and SyntheticData with data.n = model.n = {n}, "
-                f"but m is {m} and a sample has shape {tuple(samples.clean.shape[1:])}"
+                f"A is {m} × {n}, so a signal needs {n} entries, but one has shape "
+                f"{tuple(x.shape[1:])}; check data.n, or for files data.signals"
             )
-        y = samples.clean @ self.network.A.mT
-        deviation = self.noise_share * y.norm(dim=-1, keepdim=True) / m**0.5
-        return Restored(self.network(y + deviation * samples.noise[:, :m]))
+        if y.numel() and y.shape[1] != m:
+            raise ValueError(f"A is {m} × {n}, but a signal has {y.shape[1]} measurements")
+        estimate, penalty = self.recover(y if y.numel() else self._measure(samples), x)
+        return Restored(estimate, penalty=penalty)
 
     def quality(self, estimate: Tensor, clean: Tensor) -> Tensor:
-        error = (estimate - clean).square().sum(-1) / clean.square().sum(-1)
-        return -10 * (error + 1e-12).log10()
+        error = (estimate - clean).norm(dim=-1) / clean.norm(dim=-1)
+        return -10 * (error.square() + 1e-12).log10()
+
+    def _measure(self, samples: Samples) -> Tensor:
+        A = self.network.A
+        dtype = torch.promote_types(A.dtype, samples.clean.dtype)
+        y, noise = samples.clean.to(dtype) @ A.mT.to(dtype), samples.noise[:, : len(A)]
+        if y.is_complex() or noise.shape != y.shape:
+            # The batch has too few random numbers, so each sample's own seeds some more.
+            seeds = (samples.level.cpu().double() * 2**24).long().tolist()
+            generators = (torch.Generator().manual_seed(seed) for seed in seeds)
+            noise = torch.stack([torch.randn(len(A), dtype=dtype, generator=g) for g in generators])
+        deviation = self.noise_share * y.norm(dim=-1, keepdim=True) / len(A) ** 0.5
+        return y + deviation * noise.to(y.device)
+
+
+class ArrayRecovery(SyntheticRecovery):
+    """The same for a matrix of your own."""
+
+    def __init__(self, matrix: str, k: int, **kwargs: Any) -> None:
+        """
+        Args:
+            matrix: An array file with A. Name one of several arrays in a file as data.mat:Phi.
+            k: The most nonzeros of a recovered vector.
+        """
+        super().__init__(m=0, n=0, matrix_seed=0, matrix=matrix, k=k, **kwargs)
 
 
 class SyntheticData(SampleStream):
     """Vectors of length `n` with `k` standard normal entries in random places."""
 
-    def __init__(self, n: int = 128, k: int = 20, **kwargs: Any) -> None:
+    def __init__(self, n: int = 128, k: int = 20, run: int = 1, **kwargs: Any) -> None:
         """
         Args:
             n: The length of a vector.
             k: Its nonzeros.
+            run: They come in runs of this many neighbours, which never overlap.
         """
         super().__init__(**kwargs)
         self.n = check_integer("n", n, 1)
         self.k = check_integer("k", k, 1, n)
+        self.run = check_integer("run", run, 1, k)
+        if k % run:
+            raise ValueError(f"run must divide k, but run is {run} and k is {k}")
 
     def draw(self, random: np.random.Generator, number: int, held_out: bool) -> Tensor:
+        values, runs = random.standard_normal(self.k), self.k // self.run
+        # Each run is placed as one entry, and then pushes the later ones along.
+        starts = random.choice(self.n - self.k + runs, runs, replace=False)
+        starts += (self.run - 1) * starts.argsort().argsort()
         x = np.zeros(self.n, dtype=np.float32)
-        x[random.choice(self.n, self.k, replace=False)] = random.standard_normal(self.k)
+        x[(starts[:, None] + np.arange(self.run)).ravel()] = values
         return torch.from_numpy(x)

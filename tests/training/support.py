@@ -19,6 +19,16 @@ def write_pictures(folder, count, size=(40, 48), noise=0.0):
     return clean
 
 
+def write_problem(path, count=40):
+    """A 10 × 24 matrix `A`, rows `x` with three nonzeros among the first six, and their `y`."""
+    random = np.random.default_rng(0)
+    A, x = random.standard_normal((10, 24)), np.zeros((count, 24))
+    for row in x:
+        row[random.choice(6, 3, replace=False)] = random.standard_normal(3)
+    np.savez(path, A=A, x=x, y=x @ A.T)
+    return A, x, x @ A.T
+
+
 def checkpoint_in(root, version=0):
     return root / "lightning_logs" / f"version_{version}" / "checkpoints" / "last.ckpt"
 

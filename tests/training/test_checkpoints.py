@@ -26,8 +26,19 @@ def test_format_1_still_loads(name):
     torch.testing.assert_close(network(x @ network.A.T), x)
 
 
-def test_a_loaded_network_is_the_saved_one_and_can_train_on():
-    task = SyntheticRecovery(m=12, n=20, k=4, depth=3, matrix_learning_rate=0.1)
+def test_format_2_still_loads():
+    path = FIXTURES.with_name("format_2") / "scored.pt"
+    before = torch.get_rng_state()
+    network, expected = load_network(path), torch.load(path, weights_only=True)
+    assert torch.equal(before, torch.get_rng_state())
+    assert network.layers[0].score is network.layers[1].score
+    *_, last = network.unroll(expected["y"])
+    torch.testing.assert_close((last.x, last.logits), (expected["x"], expected["logits"]))
+
+
+@pytest.mark.parametrize("score", ["none", "shared", "per_layer"])
+def test_a_loaded_network_is_the_saved_one_and_can_train_on(score):
+    task = SyntheticRecovery(m=12, n=20, k=4, depth=3, matrix_learning_rate=0.1, score=score)
     for parameter in task.parameters():
         torch.nn.init.normal_(parameter, generator=torch.Generator().manual_seed(0))
     write_checkpoint("net.pt", task.saved())
@@ -66,6 +77,7 @@ def test_gpu_example_runs_on_any_device(monkeypatch):
         (lambda entry: entry["settings"].pop("k"), "does not describe a DTAMNet"),
         (lambda entry: entry["settings"].update(k=99), "k must be an integer from 1 to 8"),
         (lambda entry: entry["settings"].update(depth=5), "do not fit.*layers.2.gamma_logit"),
+        (lambda entry: entry["settings"].update(score={"wide": 3}), "cannot build.*wide"),
         (lambda entry: entry["weights"]["A"][0].fill_(torch.nan), "weight A is not .* finite"),
     ],
 )

@@ -59,12 +59,30 @@ def test_a_run_of_format_1_resumes_from_its_own_config(tmp_path):
     assert torch.load(checkpoint_in(tmp_path / "runs"), weights_only=True)["global_step"] == 4
 
 
+def test_a_score_is_trained_saved_and_resumed(tmp_path):
+    fit = ["fit", "--config=clustered", "--model.score=per_layer", "--model.depth=2", *QUIET]
+    fit += ["--data.steps_per_epoch=2", "--data.batch_size=2", "--data.validation_samples=2"]
+    fit += ["--trainer.log_every_n_steps=1"]
+    root = tmp_path / "runs" / "clustered"
+    assert main(fit) == 0
+    ctrl_c = ["--trainer.callbacks+=tests.training.support.CtrlC", "--trainer.callbacks.step=3"]
+    assert main([*fit, *ctrl_c]) == 130
+    assert main([*fit, f"--ckpt_path={checkpoint_in(root, 1)}"]) == 0
+    unbroken, broken, resumed = (load_network(checkpoint_in(root, run)) for run in range(3))
+    torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
+    scores = [layer.score.mix.weight for net in (unbroken, broken) for layer in net.layers]
+    assert len(torch.stack(scores).unique(dim=0)) == 4
+
+
 def test_a_trained_denoiser_works_in_both_commands(tmp_path, pictures):
     tiny = ["--data.crop=16", "--data.steps_per_epoch=2", "--data.validation_samples=1"]
+    tiny += ["--data.drawings=0", "--model.start=shipped", "--model.dictionary_every=1"]
     tiny += ["--data.folder=pictures", "--data.validation=0.25", "--trainer.max_epochs=1"]
     assert main(["fit", "--config=denoise", "--trainer.log_every_n_steps=1", *tiny, *QUIET]) == 0
     checkpoint = checkpoint_in(tmp_path / "runs" / "denoise")
     torch.testing.assert_close(Denoiser.load(checkpoint).state_dict(), weights_in(checkpoint))
+    before, after = (Denoiser.load(path).sparse.coder.layers[0] for path in (None, checkpoint))
+    assert 0 < abs(after.gamma - before.gamma) < 0.01
     options = ["pictures", f"--checkpoint={checkpoint}", "--noise=gaussian", "--sigma=25"]
     assert main(["predict", *options, "-o", "predicted", *QUIET]) == 0
     assert dtam_torch.cli.main(["denoise", *options, "-o", "denoised"]) == 0
@@ -86,7 +104,7 @@ def test_predict_keeps_its_inputs_and_outlives_a_damaged_picture(tmp_path, capsy
     assert sorted(path.stem for path in (tmp_path / "clean").iterdir()) == ["0", "2", "3"]
 
 
-@pytest.mark.parametrize("name", ["beta_gamma", "synthetic"])
+@pytest.mark.parametrize("name", ["beta_gamma", "synthetic", "noisy"])
 def test_full_recipes_take_a_step(tmp_path, name):
     brief = ["--trainer.max_steps=1", "--trainer.limit_val_batches=1", "--model.gamma=0.15"]
     assert main(["fit", "-c", name, *brief, *QUIET]) == 0
@@ -98,7 +116,7 @@ def test_full_recipes_take_a_step(tmp_path, name):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--config=smok"], "smok: no such file, and not a shipped recipe (beta_gamma, "),
+        (["--config=smok"], "smok: no such file, and not a shipped recipe (arrays, beta_gamma, "),
         (["--data.folder=absent"], "error: absent: no such folder"),
         (["--model.k=21"], "k must be an integer from 1 to 20"),
         (["--ckpt_path=network.pt"], "it holds a network alone"),
@@ -145,7 +163,9 @@ def test_without_the_train_extra_it_says_what_to_install(monkeypatch, capsys):
     assert main(["fit"]) == 1
     assert "needs lightning: install this package with its [train] extra" in capsys.readouterr().err
     assert main([]) == 0
-    assert "beta_gamma, denoise, smoke, synthetic" in capsys.readouterr().out
+    assert (
+        "arrays, beta_gamma, clustered, denoise, noisy, smoke, synthetic" in capsys.readouterr().out
+    )
 
 
 def test_a_file_of_the_users_own_comes_before_a_shipped_recipe(tmp_path):

@@ -95,3 +95,27 @@ def test_synthetic_vectors_are_sparse_and_held_out_ones_are_new():
     vectors = torch.stack([data.sample(i // 2, held_out=bool(i % 2)).clean for i in range(20)])
     assert ((vectors != 0).sum(-1) == 4).all()
     assert len(vectors.unique(dim=0)) == 20
+
+
+def test_runs_keep_every_nonzero_and_reach_both_ends():
+    data = SyntheticData(n=14, k=9, run=3)
+    patterns = ["".join("01"[bool(v)] for v in data.sample(i, False).clean) for i in range(60)]
+    assert {pattern.replace("111", "") for pattern in patterns} == {"00000"}
+    assert {pattern[0] for pattern in patterns} == {pattern[-1] for pattern in patterns} == {*"01"}
+    with pytest.raises(ValueError, match="run must divide k"):
+        SyntheticData(n=14, k=9, run=2)
+
+
+def test_drawings_are_repeatable_and_hold_nothing_of_a_held_out_picture(tmp_path, monkeypatch):
+    monkeypatch.setattr("dtam_torch.training.pictures._DRAWINGS", 1)
+    Image.new("RGB", (20, 20), "red").save(tmp_path / "held.png")
+    Image.new("RGB", (20, 20), "grey").save(tmp_path / "grey.png")
+    first, second = (
+        PictureData(str(tmp_path), ["held.png"], crop=400, colour=True, drawings=1)
+        .sample(0, held_out=False)
+        .clean
+        for _ in range(2)
+    )
+    assert torch.equal(first, second) and first.dtype == torch.float32
+    assert first.std() > 0.03 and first.min() >= 0 and first.max() <= 1
+    assert torch.equal(first[0], first[1])

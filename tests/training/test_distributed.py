@@ -9,12 +9,13 @@ import torch
 from dtam_torch.formats import read_picture
 from dtam_torch.training.cli import main
 from tests.training import two_processes
-from tests.training.support import QUIET, weights_in, write_pictures
+from tests.training.support import QUIET, weights_in, write_pictures, write_problem
 
 
 def test_two_processes_train_as_one_and_predict_each_picture_once(tmp_path):
     pictures = write_pictures(tmp_path / "pictures", 5, noise=0.1)
     write_pictures(tmp_path / "alone", 1, noise=0.1)
+    write_problem(tmp_path / "own.npz")
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     environment = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": loopback}
     result = subprocess.run(
@@ -32,6 +33,8 @@ def test_two_processes_train_as_one_and_predict_each_picture_once(tmp_path):
     # Two processes with one crop each see what one process sees with two.
     assert main([*two_processes.FIT, *QUIET, "--data.batch_size=2", "--export=single.pt"]) == 0
     torch.testing.assert_close(weights_in("single.pt"), first, rtol=0, atol=1e-3)
+    assert main([*two_processes.ARRAYS, *QUIET, "--data.batch_size=8", "--export=own.pt"]) == 0
+    torch.testing.assert_close(weights_in("own.pt"), weights_in("own_two.pt"), rtol=0, atol=1e-3)
 
     written = [line.split("Wrote ")[1] for line in result.stdout.splitlines() if "Wrote " in line]
     expected = [*(Path("clean", f"{number}.png") for number in range(5)), Path("clean_alone/0.png")]

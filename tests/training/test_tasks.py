@@ -58,6 +58,69 @@ def test_pictures_are_coded_by_columns_of_their_wavelet_coefficients():
     torch.testing.assert_close(task.restore(Samples(clean, None, None)).estimate, clean)
 
 
+def test_a_short_run_of_a_score_finds_runs_better_than_the_papers_ranking():
+    data = SyntheticData(64, 12, run=6, batch_size=32, steps_per_epoch=40, validation_samples=256)
+    options = {"m": 28, "n": 64, "k": 12, "depth": 2, "gamma": 0.9, "learning_rate": 1e-9}
+    plain, scored = (
+        held_out_losses(SyntheticRecovery(**options, score=score), data)[1]
+        for score in ("none", "shared")
+    )
+    # By its first weights, a score gains from 3 to 5 dB here, and 0.6 untrained.
+    assert scored < plain - 1.5
+
+
+def test_under_strong_noise_gamma_learns_to_take_fewer_columns():
+    """A dark picture is all noise, so every column that is taken adds to the error."""
+    options = {"wavelet": "db2", "levels": 2, "m": 40, "n": 64, "k": 20, "depth": 3, "gamma": 0.15}
+    task = PictureRecovery(noise="gaussian", **options)
+    noise = torch.randn(4, 1, 64, 64, generator=torch.Generator().manual_seed(0))
+    samples = Samples(torch.zeros_like(noise), noise, None)
+
+    def loss():
+        estimate, _, penalty = task.restore(samples)
+        return task.loss(estimate, samples) + penalty
+
+    loss().backward()
+    logits = [layer.gamma_logit for layer in task.network.layers]
+    ends = []
+    with torch.no_grad():
+        for step in (0.8, -1.6):
+            for logit in logits:
+                logit += step
+            ends.append(loss())
+    slope = float(ends[0] - ends[1]) / 1.6
+    assert sum(float(logit.grad) for logit in logits) == pytest.approx(slope, rel=0.4)
+
+
+def test_noise_spoils_what_is_measured():
+    clean = torch.full((1, 3, 32, 32), 0.5)
+    noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    options = {"wavelet": "db2", "levels": 2, "m": 20, "n": 32, "k": 4, "depth": 1}
+    quiet, grainy, salted = (
+        PictureRecovery(noise=kind, sigma=0.1, density=0.3, **options).restore(
+            Samples(clean, noise, None)
+        )
+        for kind in ("none", "gaussian", "salt_and_pepper")
+    )
+    assert (grainy.corrupted - clean).std() == pytest.approx(0.1, abs=0.01)
+    assert (salted.corrupted != clean).float().mean() == pytest.approx(0.3, abs=0.07)
+    assert salted.corrupted[..., :25, :].unique().tolist() == [0.5, 1]
+    assert salted.corrupted[..., 25:, :].unique().tolist() == [0, 0.5]
+    assert all((noisy.estimate - quiet.estimate).std() > 0.02 for noisy in (grainy, salted))
+
+
+@pytest.mark.parametrize(("m", "dtype"), [(40, None), (90, None), (40, torch.complex64)])
+def test_measurements_have_the_noise_that_is_asked_for(m, dtype):
+    task = SyntheticRecovery(snr=20, m=m, n=50, k=3)
+    data = SyntheticData(50, 3, batch_size=64, validation_samples=64)
+    samples = next(iter(data.val_dataloader()))
+    samples = samples._replace(clean=samples.clean.to(dtype))
+    exact = samples.clean @ task.network.A.T.to(dtype)
+    task.recover = lambda y, truth: (y, 0)
+    share = (task.restore(samples).estimate - exact) / exact.norm(dim=-1, keepdim=True)
+    assert share.norm() / 8 == pytest.approx(0.1, abs=0.01)
+
+
 def test_quality_is_psnr():
     clean = torch.zeros(1, 1, 4, 4)
     assert PictureRecovery().quality(clean + 0.1, clean) == pytest.approx(20, abs=1e-3)

@@ -1,0 +1,94 @@
+"""Your own matrix, signals and measurements, from the array files that `dtam recover` reads."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dtam_torch.formats import FileError, read_array
+
+from .samples import Samples, SampleStream, held_out_indices
+
+Layout = Literal["rows", "columns"]
+
+
+class ArrayData(SampleStream):
+    """Signals `x`, or pairs `(y, x)`. No signal is in both training and validation."""
+
+    def __init__(
+        self,
+        x: str,
+        y: str | None = None,
+        signals: Layout | None = None,
+        validation: float = 0.2,
+        **kwargs: Any,
+    ) -> None:
+        """
+        Args:
+            x: A table of true signals. Name one of several arrays in a file as data.mat:X.
+            y: Their measurements, in the same order. By default the task makes them with A.
+            signals: Whether each signal is a row or a column. By default a row.
+            validation: The share of the signals to hold out.
+        """
+        super().__init__(**kwargs)
+        self.x = _read_signals(x, "x", signals)
+        self.y = self.x[:, :0] if y is None else _read_signals(y, "y", signals or "rows")
+        if len(self.y) != len(self.x):
+            raise FileError(
+                f"{x} has {len(self.x)} signals and {y} has {len(self.y)}, as {signals or 'rows'}; "
+                "they must be as many, and data.signals says whether they are rows or columns"
+            )
+        if len(self.x) < 2:
+            raise FileError(f"{x}: training needs two signals or more, so that one is held out")
+        if len(empty := (self.x == 0).all(1).nonzero()):
+            raise FileError(
+                f"{x}: signal {int(empty[0]) + 1} is all zeros, so it has no relative error; "
+                "leave it out, or check data.signals"
+            )
+        self.validation_rows = held_out_indices(len(self.x), validation, self.seed)
+        self.training_rows = np.setdiff1d(np.arange(len(self.x)), self.validation_rows)
+        self.validation_samples = min(self.validation_samples, len(self.validation_rows))
+
+    def draw(self, random: np.random.Generator, number: int, held_out: bool) -> Tensor:
+        return self.x[self._row(number, held_out)]
+
+    def sample(self, number: int, held_out: bool) -> Samples:
+        measured = self.y[self._row(number, held_out)]
+        return super().sample(number, held_out)._replace(measured=measured)
+
+    def _row(self, number: int, held_out: bool) -> int:
+        if held_out:
+            return int(self.validation_rows[number % len(self.validation_rows)])
+        return int(np.random.default_rng([self.seed, 2, number]).choice(self.training_rows))
+
+
+def load_matrix(path: str) -> Tensor:
+    """`A (m, n)`, dense and in single precision."""
+    return _read_table(path, "A")
+
+
+def _read_signals(path: str, name: str, layout: Layout | None) -> Tensor:
+    table = _read_table(path, name)
+    if layout is None and len(table) == table.shape[1]:
+        raise FileError(
+            f"{path}: the table is square, so its signals may be rows or columns; "
+            "say which with --data.signals"
+        )
+    return table.mT.contiguous() if layout == "columns" else table
+
+
+def _read_table(path: str, name: str) -> Tensor:
+    array = read_array(Path(path).expanduser(), prefer=name)
+    if array.ndim != 2:
+        raise FileError(f"{path}: expected a table, but found shape {array.shape}")
+    with np.errstate(over="ignore"):
+        table = array.astype(np.complex64 if np.iscomplexobj(array) else np.float32, order="C")
+    if len(bad := np.argwhere(~np.isfinite(table))):
+        row, column = bad[0] + 1
+        raise FileError(
+            f"{path}: the number in row {row}, column {column} is NaN, infinite, or too large "
+            "for single precision"
+        )
+    return torch.from_numpy(table)

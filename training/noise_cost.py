@@ -1,0 +1,31 @@
+"""A correction to the surrogate gradients of β and γ, for measurements with strong noise.
+
+A column that enters or leaves moves `x` by a finite `Δ`, and the squared error by `2 e·Δ + ‖Δ‖²`.
+The surrogate sees the first term alone. A column that fits only noise then seems to be free, and
+training takes ever more of them. The second term is known here, as the loss is.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dtam_torch.core.scaling import divide
+from dtam_torch.numerics.implicit import derivative
+
+# The whole term overshoots the slope that finite differences give, and this share of it meets it.
+_SHARE = 0.5
+
+
+def cost_of_noise(A: Tensor, y: Tensor, x: Tensor, truth: Tensor) -> Tensor:
+    """Zero, with the gradient that the error in dB of each of `x (B, ..., n)` lacks; as a mean."""
+    with torch.no_grad():
+        held = x != 0
+        growth = len(A) / (len(A) - held.sum(-1, keepdim=True)).clamp(min=1)
+        entering = divide((y - x @ A.mT) @ A, A.square().sum(0)) * growth
+        # On the support x also has its true gradient in A, which must stay as it is.
+        leaving = torch.zeros_like(x) if A.requires_grad else -x
+        # Refitting the other columns makes Δ longer than its own entry.
+        flips = torch.where(held, leaving, entering) * growth * _SHARE
+        error = (x - truth).square().flatten(1).sum(1)
+    return 10 / math.log(10) * divide((flips * derivative(x)).flatten(1).sum(1), error).mean()

@@ -1,0 +1,99 @@
+"""What the tasks that train a `DTAMNet` share: its matrix, its layers and its score."""
+
+from typing import Any, Literal
+
+from torch import Tensor, nn
+
+from dtam_torch import DTAMNet
+from dtam_torch.checkpoints import Saved, build_network
+from dtam_torch.core.checks import check_integer, check_real
+from dtam_torch.operators import Gaussian
+from dtam_torch.scores import support_loss
+
+from .arrays import load_matrix
+from .task import Task
+
+
+class RecoveryTask(Task):
+    """A `DTAMNet` of fixed depth, with a β and a γ per layer, and a score if asked."""
+
+    network: DTAMNet
+
+    def __init__(
+        self,
+        m: int = 77,
+        n: int = 128,
+        k: int = 20,
+        depth: int = 6,
+        gamma: float = 0.1,
+        beta: float = 0.4,
+        backend: Literal["torch", "reference"] = "torch",
+        matrix_seed: int = 0,
+        learning_rate: float = 0.2,
+        matrix_learning_rate: float = 0.0,
+        matrix: str | None = None,
+        score: Literal["none", "shared", "per_layer"] = "none",
+        score_width: int = 16,
+        score_by_place: bool = False,
+        score_learning_rate: float = 0.02,
+        support_weight: float = 1000.0,
+    ) -> None:
+        """
+        Args:
+            m: The rows of A.
+            n: The columns of A.
+            k: The most nonzeros of a recovered vector.
+            depth: The number of layers.
+            gamma: Every layer's γ at the start.
+            beta: Every layer's β at the start.
+            backend: "reference" trains through qpth, and "torch" through the faster solver.
+            matrix_seed: Fixes A, which is Gaussian.
+            learning_rate: Adam's first step size for the logits of β and γ.
+            matrix_learning_rate: The same for A, which stays fixed if this is 0.
+            matrix: An array file with your own A, which replaces m, n and matrix_seed.
+            score: A ConvScore that ranks the columns: one for all layers, or one for each.
+            score_width: Its channels.
+            score_by_place: Whether it also learns which columns are likely.
+            score_learning_rate: Adam's first step size for it.
+            support_weight: The weight of its cross-entropy, beside the result's error in dB.
+        """
+        super().__init__(learning_rate)
+        self.matrix_learning_rate = check_real("matrix_learning_rate", matrix_learning_rate, 0)
+        self.score_learning_rate = check_real("score_learning_rate", score_learning_rate, 0)
+        self.support_weight = check_real("support_weight", support_weight, 0)
+        if matrix is None:
+            A = Gaussian(m, n, seed=check_integer("matrix_seed", matrix_seed, 0)).to_dense()
+        else:
+            A = load_matrix(matrix)
+        self.settings: dict[str, Any] = {"k": k, "depth": depth, "gamma": gamma, "beta": beta}
+        self.settings |= {"early_stop": False, "learnable": True}
+        if score != "none":
+            places = A.shape[1] if score_by_place else None
+            self.settings["score"] = {
+                "shared": score == "shared",
+                "width": score_width,
+                "n": places,
+            }
+        A = nn.Parameter(A) if matrix_learning_rate else A
+        self.network = build_network(A, self.settings, backend)
+
+    def saved(self) -> Saved:
+        return Saved("DTAMNet", self.settings, self.network.state_dict())
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        named = dict(self.network.layers.named_parameters())
+        groups: list[dict[str, Any]] = [{"params": [named[n] for n in named if ".score." not in n]}]
+        if self.matrix_learning_rate:
+            groups.append({"params": [self.network.A], "lr": self.matrix_learning_rate})
+        if scores := [named[name] for name in named if ".score." in name]:
+            groups.append({"params": scores, "lr": self.score_learning_rate})
+        return groups
+
+    def recover(self, y: Tensor, truth: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The network's `x`, and its score's loss against the `k` strongest columns of `truth`."""
+        if self.network.layers[0].score is None:
+            return self.network(y), 0.0
+        states = list(self.network.unroll(y))
+        strength = truth.abs() * self.network.A.detach().norm(dim=0)
+        strongest = truth * (strength >= strength.topk(self.network.k).values[..., -1:])
+        return states[-1].x, self.support_weight * support_loss(states, strongest)
