@@ -55,15 +55,9 @@ def compare(methods: dict[str, Method], clean: list[np.ndarray], noisy: list[np.
         print(f"{np.mean(scores):6.2f} dB  {name:<62} {each}", flush=True)
 
 
-def first_pass(model: Denoiser, sigma: float, noisy: np.ndarray) -> np.ndarray:
-    return sigma * model.sparse(torch.from_numpy(noisy / sigma)[None, None])[0, 0].numpy()
-
-
 def gaussian(folder: Path) -> None:
     clean = read_set(folder)
     untrained, trained = Denoiser().requires_grad_(False), Denoiser.load()
-    uncoded = Denoiser.load()
-    uncoded.sparse.coder.register_forward_hook(lambda _, __, code: torch.zeros_like(code))
     print("no noise added")
     compare({"ours, noise estimated": denoise}, clean, clean)
     for level in SIGMAS:
@@ -73,9 +67,6 @@ def gaussian(folder: Path) -> None:
             "ours, trained": ours,
             "ours, trained, noise estimated": denoise,
             "ours, untrained": partial(ours, model=untrained),
-            "ours, trained, with every code set to zero": partial(ours, model=uncoded),
-            "first pass alone, trained": partial(first_pass, trained, sigma),
-            "first pass alone, untrained": partial(first_pass, untrained, sigma),
         }
         methods |= dict(tune(peer, sigma) for peer in PEERS)
         print(f"\nsigma = {level}/255")

@@ -72,7 +72,11 @@ def digits(rng: Generator, record: Record) -> Cells:
         "SPAMS",
         lambda: recover(A, y, 20).x.numpy(),
         lambda: DTAMNet(A, 20)(y).numpy(),
-        lambda: spams.omp(np.asfortranarray(y.T), np.asfortranarray(A), L=20).toarray().T,
+        lambda: (
+            spams.omp(*(np.asfortranarray(v) for v in (y.T, A)), L=20, eps=0.0, lambda1=0.0)
+            .toarray()
+            .T
+        ),
     )
 
 

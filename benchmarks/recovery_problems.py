@@ -101,7 +101,7 @@ EXACT = {
     ),
     "Condition 100": Family(78, conditioned(100)),
     "Condition 10⁴, float64": Family(75, conditioned(1e4), dtype="float64"),
-    "Columns correlated as 0.9^|i−j|": Family(62, correlated(0.9)),
+    "Neighbouring columns correlated by 0.9": Family(62, correlated(0.9)),
     "Oversampled cosines": Family(40, cosines, gap=20),
 }
 OFFSET = Family(8, lambda rng, m, n: 10 + gaussian(rng, m, n), shape=(64, 256))

@@ -59,7 +59,7 @@ class PictureRecovery(RecoveryTask):
         noisy = self._spoilt(samples)
         coefficients = self.wavelet.analyze(torch.stack([noisy, samples.clean]).flatten(-2))
         columns, truth = coefficients.unflatten(-1, shape).mT
-        y = columns @ self.network.A.mT
+        y = columns @ self.network.A.mT.to(columns.dtype)
         recovered, penalty = self.recover(y, truth)
         if self.noise != "none":
             penalty = penalty + cost_of_noise(self.network.A, y, recovered, truth)

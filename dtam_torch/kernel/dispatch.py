@@ -89,7 +89,7 @@ def _obstacle(modules: Sequence[nn.Module], operator: Operator, batch: Batch) ->
     if not modules:
         return "there are no layers"
     if not are_plain(modules):
-        return "a layer has a hook, or steps of its own"
+        return "a layer has a score, a hook or steps of its own"
     layers = cast(Sequence[DTAMLayer], modules)
     if torch.is_grad_enabled() and any(
         parameter.requires_grad
