@@ -57,7 +57,7 @@ def compare(methods: dict[str, Method], clean: list[np.ndarray], noisy: list[np.
 
 def gaussian(folder: Path) -> None:
     clean = read_set(folder)
-    untrained, trained = Denoiser().requires_grad_(False), Denoiser.load()
+    untrained = Denoiser().requires_grad_(False)
     print("no noise added")
     compare({"ours, noise estimated": denoise}, clean, clean)
     for level in SIGMAS:
