@@ -42,7 +42,8 @@ def main() -> None:
             print("| " + " | ".join(row) + " |", flush=True)
             if number == 0:
                 print("| --- " * len(row) + "|")
-    print("\n" + record.summary())
+    if record.pairs:
+        print("\n" + record.summary())
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ STORED = [
     (200, 1000, 120, 1000, None),
 ]
 # Nonzeros of 2¹⁸ entries from 2¹⁵ DCT samples, and whether `recover` is told how many.
-MATRIX_FREE = [(5000, True), (5000, False), (12000, True), (18000, True)]
+MATRIX_FREE = [(5000, True), (5000, False), (12000, True)]
 
 
 def compare(A: Any, x: np.ndarray, y: Any, k: int, told: bool = True) -> list[str]:
