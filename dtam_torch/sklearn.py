@@ -196,7 +196,7 @@ class DTAMRegressorCV(_Linear):
             centred(v) if self.fit_intercept else (v, 0) for v in (X, y)
         )
         coef = recover(A, b, nonneg=self.positive).x.numpy()
-        proposed = max(np.count_nonzero(coef), 1)
+        proposed = max(int(np.count_nonzero(coef)), 1)
         most = min(self.max_nonzero_coefs or max(X.shape[1] // 10, 2 * proposed), *X.shape)
         grid = np.geomspace(1, most, _SIZES).round().astype(int)
         self.sizes_ = np.union1d(grid, min(proposed, most))
