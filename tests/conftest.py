@@ -18,10 +18,10 @@ def pytest_runtest_call():
     """From Python 3.13 on qpth cannot be installed, and the tests that need it are skipped."""
     try:
         return (yield)
-    except Exception as error:
+    except (Exception, pytest.fail.Exception) as error:
         cause = error
         while cause is not None and getattr(cause, "name", None) != "qpth":
-            cause = cause.__cause__
+            cause = cause.__cause__ or cause.__context__
         if cause is not None and sys.version_info >= (3, 13) and not find_spec("qpth"):
             pytest.skip("needs qpth")
         raise

@@ -18,6 +18,7 @@ def no_solver_warnings():
     """An unsolved QP or an unconverged fit fails the test."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
+        warnings.filterwarnings("ignore", "Guards may run slower")  # torch, on Python 3.13.0.
         yield
 
 

@@ -1,6 +1,7 @@
 """MATLAB's .mat files: versions 4 to 7 through SciPy, and 7.3, which is HDF5, through h5py."""
 
 import struct
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -91,7 +92,9 @@ def _load_classic(path: Path, name: str, shape: tuple[int, ...], kind: str) -> A
         check_array_size(path, [shape[1] + path.stat().st_size // 8], 8)
     else:
         check_array_size(path, shape, np.dtype(_NUMERIC_CLASSES[kind]).itemsize)
-    value = io.loadmat(str(path), appendmat=False, variable_names=[name])[name]
+    with warnings.catch_warnings():  # Either kind of sparse container will do.
+        warnings.filterwarnings("ignore", "The default value for `spmatrix`")
+        value = io.loadmat(str(path), appendmat=False, variable_names=[name])[name]
     # MATLAB stores whole-numbered doubles in the narrowest integer type that holds them.
     if kind != "sparse" and value.dtype.kind in "iu":
         return value.astype(_NUMERIC_CLASSES[kind], copy=False)

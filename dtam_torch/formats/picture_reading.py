@@ -1,5 +1,6 @@
 """Read any picture as upright grey or RGB pixels in [0, 1]."""
 
+import io
 import warnings
 from pathlib import Path
 
@@ -137,8 +138,16 @@ def _cmyk_to_rgb(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
     if not profile or profile[16:20] != b"CMYK":
         return (1 - inks[:3]) * (1 - inks[3])
     import imagecodecs
+    from PIL import Image, ImageCms
 
     samples = np.ascontiguousarray(np.rint(inks.transpose(1, 2, 0) * 65535), np.uint16)
+    # Releases of imagecodecs differ in the colours they give, so it serves only 16-bit inks.
+    if not (samples % 257).any():
+        size = inks.shape[2], inks.shape[1]
+        image = Image.frombytes("CMYK", size, (samples // 257).astype("u1").tobytes())
+        profiles = ImageCms.ImageCmsProfile(io.BytesIO(profile)), ImageCms.createProfile("sRGB")
+        shown = ImageCms.profileToProfile(image, *profiles, outputMode="RGB")
+        return to_unit_range(np.asarray(shown).transpose(2, 0, 1), None)
     rgb = imagecodecs.cms_transform(
         samples, profile, imagecodecs.cms_profile("srgb"), colorspace="cmyk", outcolorspace="rgb"
     )

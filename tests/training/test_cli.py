@@ -10,6 +10,7 @@ import dtam_torch.cli
 from dtam_torch import Denoiser
 from dtam_torch.checkpoints import load_network
 from dtam_torch.formats import read_picture
+from dtam_torch.numerics.reference import require_qpth
 from dtam_torch.training import cli
 from dtam_torch.training.cli import main
 from dtam_torch.training.recipes import find_recipe, shipped_recipes
@@ -106,6 +107,8 @@ def test_predict_keeps_its_inputs_and_outlives_a_damaged_picture(tmp_path, capsy
 
 @pytest.mark.parametrize("name", ["beta_gamma", "synthetic", "noisy"])
 def test_full_recipes_take_a_step(tmp_path, name):
+    if name == "beta_gamma":
+        require_qpth()
     brief = ["--trainer.max_steps=1", "--trainer.limit_val_batches=1", "--model.gamma=0.15"]
     assert main(["fit", "-c", name, *brief, *QUIET]) == 0
     network = load_network(checkpoint_in(tmp_path / "runs" / name))
