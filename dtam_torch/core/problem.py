@@ -189,11 +189,21 @@ class Problem:
     def gram_rows(self, rows: Tensor, support: Tensor) -> Tensor:
         """`A_Rᴴ A_S` for the columns `rows (B, d)`: `(B, d, w)`, with zeros in unused slots."""
         if self.dictionary.gram is None:
+            # Each column of an operator costs a product, so a few rows are cheaper by the adjoint.
+            if not isinstance(self.dictionary.operator, Dense) and rows.shape[1] < support.shape[1]:
+                across = support[:, None].expand(-1, rows.shape[1], -1)
+                return supports.gather(self.overlaps(rows), across)
             atoms = self.atoms(support)
             return (atoms if rows is support else self.atoms(rows)).conj() @ atoms.mT
         down, across = (s.masked_fill(s == supports.EMPTY, self.n).int() for s in (rows, support))
         flat = torch.add(across[:, None, :], down[:, :, None], alpha=len(self.dictionary.gram))
         return self.dictionary.gram.view(-1).index_select(0, flat.view(-1)).view(flat.shape)
+
+    def overlaps(self, support: Tensor) -> Tensor:
+        """`A_Sᴴ A`, `(B, w, n)`, with zeros in unused slots."""
+        if self.dictionary.gram is not None:
+            return self.dictionary.gram[:, :-1][support]
+        return self.correlate(self.atoms(support).transpose(0, 1)).transpose(0, 1).conj()
 
     def to_user_scale(self, x: Tensor) -> Tensor:
         """Undo the scaling of `x (B, n)`."""

@@ -9,7 +9,7 @@ from ..core import supports
 from ..core.batch import select_rows
 from ..core.problem import Problem
 from ..operators.arrays import squared_magnitude
-from .task import Fit, Task, overlaps
+from .task import Fit, Task
 
 # Exchanges are priced for at most this many pairs of columns a sample, a cache-sized run at a time.
 MOST_PAIRS = 2**22
@@ -68,7 +68,7 @@ def _price(task: Task, fit: Fit, units: Tensor, exchanges: bool) -> Prices:
     if problem.projection.factorises and structure.labels is not None:
         loss = _block_loss(whitener, structure.labels[support], values)
     if problem.projection.factorises and task.coherent and support.shape[-1] * n <= MOST_PAIRS:
-        inside = whitener @ overlaps(problem, support)
+        inside = whitener @ problem.overlaps(support)
         outside = (1 - torch.linalg.vecdot(inside, inside, dim=-2).real).clamp(min=30 * task.eps)
         if exchanges and structure.labels is None:
             recipes = (whitener * amplification.rsqrt()[:, None]).mH @ inside

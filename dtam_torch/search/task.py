@@ -180,18 +180,11 @@ class Task:
             return self
         problem = self.problem.select(rows)
         chosen = supports.largest(x[rows], min(_PROBED_COLUMNS, problem.n))[1]
-        likeness = squared_magnitude(overlaps(problem, chosen))
+        likeness = squared_magnitude(problem.overlaps(chosen))
         likeness.scatter_(-1, chosen.clamp(min=0)[..., None], 0)
         m = problem.y.shape[-1] if problem.mask is None else problem.mask.sum(-1)[:, None, None]
         crowding = (likeness * m).sum() / (supports.size(chosen).sum() * problem.n)
         return replace(self, coherent=bool((likeness.max() > _ALIKE**2) | (crowding > _CROWDED)))
-
-
-def overlaps(problem: Problem, support: Tensor) -> Tensor:
-    """`A_Sᴴ A`, `(B, w, n)`."""
-    if problem.dictionary.gram is not None:
-        return problem.dictionary.gram[:, :-1][support]
-    return problem.correlate(problem.atoms(support).transpose(0, 1)).transpose(0, 1).conj()
 
 
 def _scaled(operator: Operator, batch: Batch) -> Problem:
