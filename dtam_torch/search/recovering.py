@@ -17,13 +17,14 @@ from ..engine.plan import chunk_size, operator_for
 from ..network import DTAMNet
 from ..operators import Dense
 from ..recovery import Recovery, Status
+from .ambiguity import ambiguous_share
 from .compressible import shrunk
 from .descent import within_constraints
+from .evidence import GOOD_ENOUGH
 from .options import Request, constant, make_request
 from .searching import Search
 from .spectrum import Spectrum
 from .starts import from_zero
-from .structure import nonzero
 from .task import Task
 from .triage import triage
 
@@ -78,10 +79,10 @@ def recover(
     with full_precision(batch.y.device):
         # A start's QP may be singular, which its result does not suffer from.
         with torch.no_grad(), quietly():
-            out = _solve(constant(request))
-        snapshots = request.structure.snapshots
-        flat = out.x.view(-1, snapshots * operator.shape[1])
-        Outcome(flat, out.residual_norm, out.iterations, out.status).report_failures(stacklevel=2)
+            out, sound = _solve(constant(request))
+        flat = out.x.view(-1, request.structure.snapshots * operator.shape[1])
+        outcome = Outcome(flat, out.residual_norm, out.iterations, out.status, sound=sound)
+        outcome.report_failures(stacklevel=2)
         if not compressible and needs_gradients(operator, batch.y):
             width = int(out.support.sum(-1).max()) if len(batch) else 1
             out = replace(out, x=attach_gradients(operator, batch, out.x, max(width, 1)))
@@ -92,11 +93,14 @@ def recover(
     return Recovery(**rows, **{name: getattr(out, name).view(request.shape) for name in names})
 
 
-def _solve(request: Request) -> Recovery:
-    """The flat result: `x` and `support` have `B·L` rows, and the rest `B` entries."""
+def _solve(request: Request) -> tuple[Recovery, bool]:
+    """The flat result, and whether it is known to be finite.
+
+    Its `x` and `support` have `B·L` rows, and the rest `B` entries.
+    """
     batch, structure, (m, n) = request.batch, request.structure, request.operator.shape
     tried = request.k is not None and not structure.grouped and len(batch) > 0
-    out, waiting = _by_dtam(request) if tried else _blank(request)
+    out, waiting, sound = _by_dtam(request) if tried else (*_blank(request), False)
     entries = 50 * (m + n) + (0 if request.k is None else 4 * m * structure.widest(request.k))
     if isinstance(request.operator, Dense):
         if request.k is None:
@@ -106,21 +110,34 @@ def _solve(request: Request) -> Recovery:
     for samples in waiting.split(chunk_size(batch.y, entries * structure.snapshots)):
         if len(samples):
             _search(request, samples, out, tried)
-    return out if request.sigma is None else replace(out, noise=request.sigma.clone())
+    _doubt_ambiguous_fits(request, out)
+    out = out if request.sigma is None else replace(out, noise=request.sigma.clone())
+    return out, sound and not len(waiting)
 
 
-def _by_dtam(request: Request) -> tuple[Recovery, Tensor]:
-    """`DTAMNet`'s result, and the samples that need more."""
+def _doubt_ambiguous_fits(request: Request, out: Recovery) -> None:
+    """Raise the `error` of results that look usable, where other columns would fit as well."""
+    assert out.error is not None
+    trusted = (out.error < GOOD_ENOUGH).nonzero()[:, 0]
+    # A constraint can rule the other columns out.
+    constrained = request.structure.grouped or request.structure.nonneg
+    if not len(trusted) or constrained or request.bands is not None:
+        return
+    if (share := ambiguous_share(request.operator, request.batch, out.x, trusted)) is not None:
+        out.error[trusted] = out.error[trusted].maximum(share).clamp(max=1)
+
+
+def _by_dtam(request: Request) -> tuple[Recovery, Tensor, bool]:
+    """`DTAMNet`'s result, the samples that need more, and whether it is known to be finite."""
     batch, k = request.batch, request.k
     assert k is not None
     net = DTAMNet(operator_for(request.operator, batch), k)
     found = net._run(batch.y, batch.mask, None, None, history=False)[0]
     invalid = found.status == Status.INVALID_INPUT
-    support = nonzero(found.x).index_fill_(0, invalid.nonzero()[:, 0], False)
-    out = Recovery(found.x, support, found.residual_norm, found.iterations, found.status)
-    done, noise, error = triage(request, out)
+    out = found.shaped((len(batch),))
+    done, noise, error = triage(request, out, found.entries)
     out = replace(out, noise=noise, error=error.masked_fill(invalid, torch.nan))
-    return out, (~done & ~invalid).nonzero()[:, 0]
+    return out, (~done & ~invalid).nonzero()[:, 0], found.sound
 
 
 def _blank(request: Request) -> tuple[Recovery, Tensor]:

@@ -82,19 +82,10 @@ class Structure:
         return self.repeat(units)
 
 
-def _suits_numpy(values: Tensor) -> bool:
-    """NumPy finds nonzeros several times as quickly, where it can read the memory."""
-    return values.device.type == "cpu" and not torch._C._are_functorch_transforms_active()
-
-
-def nonzero(x: Tensor) -> Tensor:
-    """`x != 0`."""
-    return torch.from_numpy(x.numpy(force=True) != 0) if _suits_numpy(x) else x != 0
-
-
 def packed(marked: Tensor) -> Tensor:
     """The support that holds the true entries of `marked (B, n)`, in ascending order."""
-    if _suits_numpy(marked):
+    # NumPy finds nonzeros several times as quickly, where it can read the memory.
+    if marked.is_cpu and not torch._C._are_functorch_transforms_active():
         places = torch.from_numpy(np.flatnonzero(marked.numpy()))
     else:
         places = marked.flatten().nonzero()[:, 0]

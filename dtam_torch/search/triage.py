@@ -6,6 +6,7 @@ from torch import Tensor
 from ..core import supports
 from ..core.batch import select_rows
 from ..core.scaling import divide, normalise
+from ..engine.outcome import Entries
 from ..operators.arrays import squared_magnitude
 from ..recovery import Recovery, Status
 from .error import LEFT_OVER, Verdict
@@ -21,7 +22,9 @@ _MOST_WITH_LEFTOVERS = 0.2
 _LARGEST_MISFIT = 0.25
 
 
-def triage(request: Request, out: Recovery) -> tuple[Tensor, Tensor, Tensor]:
+def triage(
+    request: Request, out: Recovery, entries: Entries | None
+) -> tuple[Tensor, Tensor, Tensor]:
     """Whether each sample is done, and if so its noise and error; all `(B,)`."""
     batch, k = request.batch, request.k
     assert k is not None
@@ -46,8 +49,13 @@ def triage(request: Request, out: Recovery) -> tuple[Tensor, Tensor, Tensor]:
         return done, noise, error
 
     # On incoherent columns the values and the residual's norm tell all that `judge` would find.
-    support, y_norm = packed(out.support)[noisy], normalise(batch.y[noisy])[1]
-    values = out.x[noisy[:, None], support] * (support != supports.EMPTY)
+    if entries is None:
+        support = packed(out.support)[noisy]
+        values = out.x[noisy[:, None], support] * (support != supports.EMPTY)
+    else:
+        support, values = (part[noisy] for part in entries)
+        support = support.masked_fill(values == 0, supports.EMPTY)
+    y_norm = normalise(batch.y[noisy])[1]
     size, parts = supports.size(support).to(noise.dtype), task.parts
     misfit = (out.residual_norm[noisy] / y_norm).square()
     tally = Tally(parts * rows[noisy], parts * size, size, n, misfit)

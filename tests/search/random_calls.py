@@ -103,6 +103,8 @@ def check_against_the_truth(seed):
     x = draw(snapshots, n) * np.isin(labels, rng.choice(labels[-1], k, replace=False))
     nonneg &= not is_complex
     x, A, sigma = abs(x) if nonneg else x, draw(m, n), rng.choice([0, 1e-3])
+    if seed % 8 == 7 and not (joint or nonneg or grouped):
+        A[:, abs(x[0]).argmin()] = -A[:, abs(x[0]).argmax()]
     y = x @ A.T + sigma * draw(snapshots, m)
     precision = PRECISIONS[int(is_complex)][seed % 2]
     out = recover(

@@ -1,0 +1,67 @@
+"""`error` owns up where other columns would fit just as well."""
+
+import pytest
+import torch
+
+from dtam_torch import recover
+from dtam_torch.operators import DCT, HStack, Subsample
+from tests.problems import gaussian
+
+DTYPES = [torch.float32, torch.complex128]
+
+
+def three_nonzeros(A):
+    x = A.new_zeros(A.shape[-1])
+    x[[200, 10, 30]] = torch.tensor([2.0, 1.0, 2.0]).to(x)
+    return x
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("k", [3, 6])
+@pytest.mark.parametrize("flaw", ["duplicate", "sum", "low rank"])
+def test_an_exact_fit_that_is_not_the_only_one(flaw, k, dtype):
+    A = gaussian(150, 256, 3, dtype=dtype)[0]
+    if flaw == "duplicate":
+        A[:, 255] = -A[:, 200]
+    elif flaw == "sum":
+        A[:, 255] = A[:, 200] - A[:, 10]
+    else:
+        A = A[:, :3] @ A[:3]
+    assert recover(A, A @ three_nonzeros(A), k).error > 0.5
+
+
+def test_only_the_replaceable_entries_count_and_only_where_they_are_used():
+    A = gaussian(64, 256, 3)[0]
+    A[:, 255], A[:, 254] = A[:, 10], 0
+    x = three_nonzeros(A).repeat(41, 1)
+    x[1::2, 10] = 0
+    error = recover(A, x @ A.T, 3).error
+    assert (error[::2] - 1 / 3).abs().max() < 1e-6 and error[1::2].max() < 1e-6
+
+
+def test_columns_that_differ_only_where_nothing_was_measured():
+    A = gaussian(64, 256, 3)[0]
+    A[8:, 255] = A[8:, 200]
+    y, mask = A @ three_nonzeros(A), torch.arange(64) >= torch.tensor([[0], [8]])
+    error = recover(A, y.expand(2, -1), 3, mask=mask).error
+    assert error[0] < 1e-6 and error[1] > 0.5
+
+
+def test_a_matrix_for_each_sample():
+    A = gaussian(64, 256, 3)[0].repeat(2, 1, 1)
+    A[1, :, 255] = A[1, :, 200]
+    error = recover(A, A @ three_nonzeros(A), 3).error
+    assert error[0] < 1e-6 and error[1] > 0.5
+
+
+def test_an_operator_that_is_not_stored():
+    part = Subsample(4096, torch.randperm(4096)[:1100]) @ DCT(4096)
+    y = part(three_nonzeros(torch.zeros(4096)))
+    assert recover(part, y, 3).error < 1e-5 < 0.9 < recover(HStack([part, part]), y, 3).error
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_columns_of_any_size_that_vanish_on_most_rows_are_no_alarm(dtype):
+    A = torch.cat([torch.eye(128), DCT(128).to_dense()], 1).to(dtype)
+    x, scale = three_nonzeros(A), torch.logspace(-6, 6, 256)
+    assert recover(A * scale, A @ x, 3).error < 1e-5
