@@ -20,12 +20,12 @@ SAFE_LOAD = 0.75
 # Far less correlation than `luck` comes from columns that look alike, and not from white noise.
 LEAST_LUCK = 0.25
 # A larger support holds so many weak entries that attempts after a failed one still find true ones.
-_LARGEST_EASY_SUPPORT = 256
+LARGEST_EASY_SUPPORT = 256
 
 
 def needed_rows(k: int, n: int) -> float:
     """The order of the measurements that it takes to tell `k` columns out of `n` with ease."""
-    return k * max(math.log(n / k), 2) if k <= _LARGEST_EASY_SUPPORT else math.inf
+    return k * max(math.log(n / k), 2)
 
 
 def luck(n: int, is_complex: bool) -> float:
@@ -82,14 +82,10 @@ class Progress:
         searched = torch.ones_like(grew) if new.searched is None else new.searched
         failures = (self.failures + searched).masked_fill(gained | (grew & better), 0)
         settled = failures >= rule.patience
-        if new.steepest is not None:
+        if new.steepest is not None and problem.k <= LARGEST_EASY_SUPPORT:
             full = supports.size(new.support) == problem.k
-            settled |= (
-                full
-                & ~gained
-                & ~grew
-                & _only_noise_is_left(problem, new.steepest, self.residual_norm, norm)
-            )
+            futile = _only_noise_is_left(problem, new.steepest, self.residual_norm)
+            settled |= full & ~gained & ~grew & futile
         if rule.min_change is not None:
             settled |= searched & _barely_moved(problem, old.x, new.x, rule.min_change)
         status = self.status.masked_fill(settled, Status.SETTLED)
@@ -106,10 +102,8 @@ class Progress:
         return self.x - self.x.detach() * noise
 
 
-def _only_noise_is_left(
-    problem: Problem, steepest: Tensor, norm: Tensor, reached: Tensor
-) -> Tensor:
-    """Whether further attempts would only fit the noise, given one from `norm` to `reached`.
+def _only_noise_is_left(problem: Problem, steepest: Tensor, norm: Tensor) -> Tensor:
+    """Whether further attempts would only fit the noise.
 
     The residual of a fit that is stuck looks like noise too, and patience can still rescue that
     one. So this holds only for problems that are too easy to get stuck on.
@@ -117,12 +111,7 @@ def _only_noise_is_left(
     m = problem.y.shape[-1] if problem.mask is None else problem.mask.sum(-1)
     found, by_luck = m * steepest.square(), luck(problem.n, problem.y.is_complex()) * norm.square()
     white = (LEAST_LUCK * by_luck < found) & (found < by_luck)
-    # Among many rows, a gain that is too small to count can still be more than noise gives.
-    return (
-        white
-        & (m * (norm - reached) < norm)
-        & (needed_rows(problem.k, problem.n) < m * (SAFE_LOAD - norm))
-    )
+    return white & (needed_rows(problem.k, problem.n) < m * (SAFE_LOAD - norm))
 
 
 def _barely_moved(problem: Problem, old: Tensor, new: Tensor, min_change: float) -> Tensor:

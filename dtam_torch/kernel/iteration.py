@@ -2,7 +2,7 @@
 
 import math
 
-from ..engine.stopping import LEAST_GAIN, LEAST_LUCK, SAFE_LOAD
+from ..engine.stopping import LARGEST_EASY_SUPPORT, LEAST_GAIN, LEAST_LUCK, SAFE_LOAD
 from ..recovery import Status
 from ..steps.memory import NEARLY_THE_BEST
 from .fitting import project
@@ -95,7 +95,7 @@ def _judge(
     better = better or book.norm <= book.best_norm * (1 + setup.round_off)
     gained = book.norm < book.best_norm * (1 - LEAST_GAIN) or (better and book.size > old_size)
     book.failures = 0 if gained else book.failures + searched
-    futile = not gained and old_size == book.size == setup.k
+    futile = not gained and old_size == book.size == setup.k <= LARGEST_EASY_SUPPORT
     futile = futile and _only_noise_is_left(steepest, book, setup)
     book.best_is_current = better
     if better:
@@ -115,8 +115,7 @@ def _judge(
 def _only_noise_is_left(steepest: float, book: Record, setup: Record) -> bool:
     by_luck = setup.luck * book.best_norm * book.best_norm
     white = LEAST_LUCK * by_luck < book.rows * steepest * steepest < by_luck
-    slight = book.rows * (book.best_norm - book.norm) < book.best_norm
-    return white and slight and setup.needed_rows < book.rows * (SAFE_LOAD - book.best_norm)
+    return white and setup.needed_rows < book.rows * (SAFE_LOAD - book.best_norm)
 
 
 @inlined
