@@ -1,7 +1,9 @@
 """One DTAM iteration."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import repeat
+from operator import contains, itemgetter
 from typing import Any, cast
 
 import torch
@@ -23,7 +25,8 @@ from .steps.top_q import top_q
 # Learned values stay this far inside (0, 1), where the sigmoid would round to an end.
 _MARGIN = 1e-6
 _DEFAULT_MEAN = LogSumExp()
-STEPS = frozenset({"forward", "remember", "top_q", "compress", "project"})
+_STEPS = ("forward", "remember", "top_q", "compress", "project")
+_HOOKS = itemgetter("_forward_hooks", "_forward_pre_hooks")
 
 
 class DTAMLayer(nn.Module):
@@ -179,14 +182,6 @@ class DTAMLayer(nn.Module):
             return False  # A loss on the logits needs no surrogate.
         return state.membership is not None or any(p.requires_grad for p in self.parameters())
 
-    def _is_closed(self) -> bool:
-        """Whether no code of the user's handles the iterate. A score only chooses columns."""
-        return (
-            type(self) is DTAMLayer
-            and not (self._forward_hooks or self._forward_pre_hooks)
-            and STEPS.isdisjoint(vars(self))
-        )
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "score"):  # Pickles of format 1 have none.
@@ -206,14 +201,21 @@ class DTAMLayer(nn.Module):
 
 def are_closed(layers: Iterable[nn.Module]) -> bool:
     """Whether each iterate of `layers` is sure to be least squares on a support."""
-    if has_global_hooks():
-        return False
-    return all(isinstance(layer, DTAMLayer) and layer._is_closed() for layer in layers)
-
-
-def has_global_hooks() -> bool:
     registry = nn.modules.module
-    return bool(registry._global_forward_hooks or registry._global_forward_pre_hooks)
+    hooked = registry._global_forward_hooks or registry._global_forward_pre_hooks
+    return not hooked and are_plain(list(layers))
+
+
+def are_plain(layers: Sequence[nn.Module]) -> bool:
+    """Whether `layers` hold no user's code that handles the iterate. A score only chooses columns.
+
+    It reads them all in one sweep, as asking each layer would take longer than a small solve.
+    """
+    if not set(map(type, layers)) <= {DTAMLayer}:
+        return False
+    fields = list(map(vars, layers))
+    replaced = any(any(map(contains, fields, repeat(step))) for step in _STEPS)
+    return not (replaced or any(map(any, map(_HOOKS, fields))))
 
 
 def _inside_unit_interval(logit: Tensor) -> Tensor:

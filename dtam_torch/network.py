@@ -20,7 +20,7 @@ from .engine.solver import Solver
 from .engine.static import StaticNet
 from .engine.unrolling import unroll
 from .kernel import dispatch
-from .layer import DTAMLayer, are_closed
+from .layer import DTAMLayer, are_closed, are_plain
 from .means import GeneralizedMean
 from .numerics.implicit import has_tangent
 from .numerics.reference import require_qpth
@@ -103,7 +103,7 @@ class DTAMNet(Solver):
         """
         operator = as_operator(self.A)
         self._checked_k(self.k, operator)
-        if not all(isinstance(layer, DTAMLayer) and layer._is_closed() for layer in self.layers):
+        if not are_plain(list(self.layers)):
             raise ValueError(
                 "the static form cannot run a subclass of DTAMLayer, a hook on a layer or a module "
                 "between layers; it does run a score and a mean of your own"

@@ -2,8 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import nn
@@ -37,15 +36,9 @@ class Fused:
         return n * (m - 2 * k)
 
     def solve(self, plan: Plan, batch: Batch, rule: StoppingRule, history: bool) -> Outcome:
-        return _driver().solve(self.kernel, plan, batch, self.schedule, rule, history)
+        from . import driver  # It imports Numba.
 
-
-@cache
-def _driver() -> Any:
-    """It imports Numba."""
-    from . import driver
-
-    return driver
+        return driver.solve(self.kernel, plan, batch, self.schedule, rule, history)
 
 
 def choose(

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import repeat
-from operator import contains, itemgetter
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
 
-from ..layer import STEPS, DTAMLayer, has_global_hooks
+from ..layer import DTAMLayer, are_closed
 from ..means import Delta11, Delta12, GeneralizedMean, LogSumExp, Norm, ShiftedPower
 from ..steps.top_q import least_share
 from . import records
@@ -35,25 +34,18 @@ class Constants(NamedTuple):
     learnable: list[DTAMLayer]
 
 
-_CONSTANTS = itemgetter(
-    "_gamma", "_beta", "mean", "learnable", "score", "_forward_hooks", "_forward_pre_hooks"
-)
+_CONSTANTS = itemgetter("_gamma", "_beta", "mean", "learnable", "score")
 
 
 def constants_of(layers: Sequence[Any]) -> Constants | None:
-    """The constants of `layers`, if they run the paper's iterations and nothing else.
-
-    It reads them all in one sweep, as asking each layer would take longer than a small solve.
-    """
-    if has_global_hooks() or set(map(type, layers)) != {DTAMLayer}:
+    """The constants of `layers`, if they run the paper's iterations and nothing else."""
+    if not layers or not are_closed(layers):
         return None
-    fields = [layer.__dict__ for layer in layers]
     try:
-        gammas, betas, means, learns, scores, *hooks = zip(*map(_CONSTANTS, fields), strict=True)
+        gammas, betas, means, learns, scores = zip(*map(_CONSTANTS, map(vars, layers)), strict=True)
     except KeyError:  # A score or a mean that is a module is kept elsewhere.
         return None
-    replaced = any(any(map(contains, fields, repeat(step))) for step in STEPS)
-    if replaced or any(map(any, hooks)) or scores.count(None) < len(layers):
+    if scores.count(None) < len(layers):
         return None
     if not any(learns):
         return Constants(gammas, betas, means, [])
