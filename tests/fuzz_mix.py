@@ -1,6 +1,7 @@
 """The families of random problems, and how many of each `make fuzz` runs: fewer of the dear."""
 
 from functools import partial
+from unittest.mock import patch
 
 from tests.interop.random_regressions import check_cross_validation, check_regressor
 from tests.network.definitions import check_against_the_definition
@@ -9,7 +10,7 @@ from tests.search.random_calls import check_against_the_truth, check_random_call
 
 # For each solver: awkward problems, and tame ones whose iterates must be the definition's.
 _SOLVERS = {
-    "compiled": (70_000, 10_000),
+    "compiled": (68_000, 10_000),
     "torch": (3000, 600),
     "reference": (200, 50),
     "unroll": (600, 0),
@@ -21,6 +22,17 @@ _SOLVERS = {
     "PGROTP": (600, 150),
     "ROTP": (400, 100),
 }
+
+
+def check_on_threads(seed):
+    """The kernel shares even a tiny problem among its threads."""
+    with (
+        patch("dtam_torch.kernel.threads._LEAST_THREAD_WORK", 1),
+        patch("torch.get_num_threads", lambda: 3),
+    ):
+        return check_random_problem("compiled", 70_000 + seed)
+
+
 # A check takes a seed, raises if the answer is wrong, and may return the warnings that it saw.
 FAMILIES = {
     **{
@@ -34,6 +46,7 @@ FAMILIES = {
         )
         if count
     },
+    "threads": (check_on_threads, 2000),
     "recover": (check_random_call, 1000),
     "recover-truth": (check_against_the_truth, 1000),
     "regressor": (check_regressor, 4500),

@@ -1,8 +1,10 @@
 """Seeded random fits of the scikit-learn regressors, and what must hold for them."""
 
 import warnings
+from unittest.mock import patch
 
 import numpy as np
+import scipy.sparse
 
 from dtam_torch.sklearn import DTAMRegressor, DTAMRegressorCV
 from tests.network.invariants import check_fit
@@ -20,21 +22,28 @@ def random_table(rng, fewest_rows, targets):
     return X.astype(precision), (y * 10 ** rng.uniform(-5, 5)).astype(precision)
 
 
-def check_model(model, X, y, most):
+def check_model(model, X, y, most, rng):
     """Fit `y (m, targets)`. Each row of coefficients must be least squares on its features."""
-    with warnings.catch_warnings(record=True) as caught:
+    weights = rng.choice([0, 0.5, 1, 3], len(X)) + np.eye(len(X))[:4].sum(0)
+    weights, sparse = weights if rng.random() < 0.25 else None, rng.random() < 0.15
+    X = X * (rng.random(X.shape) < rng.random(X.shape[1])) if sparse else X
+    # A sparse X is then kept so, as a large one is.
+    large = patch("dtam_torch.search.design.SMALL_MATRIX_ENTRIES", 0)
+    with large, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model.fit(X, y[:, 0] if y.shape[1] == 1 else y)
+        given = scipy.sparse.csr_array(X) if sparse else X
+        model.fit(given, y[:, 0] if y.shape[1] == 1 else y, sample_weight=weights)
     said = " ".join(str(warning.message) for warning in caught)
     coef, eps = np.atleast_2d(model.coef_), np.finfo(X.dtype).eps
     assert np.count_nonzero(coef, axis=1).max() <= most
     assert not model.positive or coef.min() >= 0
     assert model.fit_intercept or not np.any(model.intercept_)
-    design = np.column_stack([X, np.ones(len(X))])
+    root = np.sqrt(np.ones(len(X)) if weights is None else weights)
+    design = np.column_stack([X, np.ones(len(X))]) * root[:, None]
     intercepts = np.broadcast_to(model.intercept_, len(coef))
     predictions = model.predict(X).reshape(y.shape).T.astype(float)
     for target, values, intercept, predicted in zip(
-        y.T, coef, intercepts, predictions, strict=True
+        y.T * root, coef, intercepts, predictions * root, strict=True
     ):
         residual = np.linalg.norm(target - predicted)
         slack = check_fit(design, target, np.append(values, intercept), residual, 100 * eps)
@@ -58,7 +67,7 @@ def check_regressor(seed):
         positive=rng.random() < 0.1,
     )
     most = (k or max(X.shape[1] // 10, 1)) if model.tol is None else min(X.shape)
-    return check_model(model, X, y, most)
+    return check_model(model, X, y, most, rng)
 
 
 def check_cross_validation(seed):
@@ -70,4 +79,4 @@ def check_cross_validation(seed):
         fit_intercept=rng.random() < 0.7,
         positive=rng.random() < 0.1,
     )
-    return check_model(model, X, y, model.max_nonzero_coefs or min(X.shape))
+    return check_model(model, X, y, model.max_nonzero_coefs or min(X.shape), rng)

@@ -44,3 +44,9 @@ def test_a_recovery(pickles):
     found = {name: getattr(recovery, name) for name in expected}
     assert_close({**found, "history": recovery.history.x}, expected)
     assert repr(recovery).startswith("Recovery(")
+
+
+def test_a_sparse_recovery():
+    recovery, dense = torch.load(SAVED / "sparse_recovery_v1.pt", weights_only=False)
+    assert_close(recovery.to_dense(), dense)
+    assert recovery.indices.tolist() == [[1, 3], [0, 2]] and recovery.status.tolist() == [0, 0]
