@@ -29,7 +29,7 @@ def ambiguous_share(operator: Operator, batch: Batch, x: Tensor, samples: Tensor
     None if there is no sign of any, or the supports are too large to tell.
     """
     examined = samples[:: math.ceil(len(samples) / _EXAMINED)]
-    width = packed(x[examined] != 0).shape[-1]
+    width = int(x.index_select(0, examined).count_nonzero(-1).max())
     if is_matrix_free(operator, width):
         return None
     (m, n), screen, step = operator.shape, operator, 1

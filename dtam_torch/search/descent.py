@@ -17,6 +17,7 @@ from ..engine.stopping import StoppingRule
 from ..layer import DTAMLayer
 from ..network import DTAMNet
 from ..numerics.qp import QP, solve_qp, solve_qp_matrix_free
+from ..operators import Operator
 from ..steps.compression import keep_largest
 from ..steps.memory import followed_gradient, remember
 from ..steps.top_q import top_q
@@ -35,17 +36,22 @@ def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH)
     problem, scale = task.problem, task.problem.column_scale
     if start is not None:
         start = task.structure.allowed(start if scale is None else start * scale)
-    net = DTAMNet(problem.dictionary.operator, k, depth=1)
-    net.layers = _layers(depth)
+    net = paper_network(problem.dictionary.operator, k, depth)
     out = net.solve(problem.y, mask=problem.mask, x0=start)
     return within_constraints(
         task, out.x if scale is None else divide(out.x, scale), out.iterations
     )
 
 
+def paper_network(operator: Operator, k: int, depth: int = DEPTH) -> DTAMNet:
+    """The default `DTAMNet` on shared layers, as building them takes as long as a few solves."""
+    net = DTAMNet(operator, k, depth=1)
+    net.layers = _layers(depth)
+    return net
+
+
 @cache
 def _layers(depth: int) -> nn.ModuleList:
-    """Building the layers for every start would take as long as solving a few samples."""
     return nn.ModuleList([_PAPER] * depth)
 
 

@@ -14,12 +14,11 @@ from ..core.scaling import divide, normalise, round_off
 from ..engine.gradients import attach_gradients, needs_gradients
 from ..engine.outcome import Outcome
 from ..engine.plan import chunk_size, operator_for
-from ..network import DTAMNet
 from ..operators import Dense
 from ..recovery import Recovery, Status
 from .ambiguity import ambiguous_share
 from .compressible import shrunk
-from .descent import within_constraints
+from .descent import paper_network, within_constraints
 from .evidence import GOOD_ENOUGH
 from .options import Request, constant, make_request
 from .searching import Search
@@ -131,7 +130,7 @@ def _by_dtam(request: Request) -> tuple[Recovery, Tensor, bool]:
     """`DTAMNet`'s result, the samples that need more, and whether it is known to be finite."""
     batch, k = request.batch, request.k
     assert k is not None
-    net = DTAMNet(operator_for(request.operator, batch), k)
+    net = paper_network(operator_for(request.operator, batch), k)
     found = net._run(batch.y, batch.mask, None, None, history=False)[0]
     invalid = found.status == Status.INVALID_INPUT
     out = found.shaped((len(batch),))
