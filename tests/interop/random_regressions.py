@@ -28,7 +28,7 @@ def check_model(model, X, y, most, rng):
     weights, sparse = weights if rng.random() < 0.25 else None, rng.random() < 0.15
     X = X * (rng.random(X.shape) < rng.random(X.shape[1])) if sparse else X
     # A sparse X is then kept so, as a large one is.
-    large = patch("dtam_torch.search.design.SMALL_MATRIX_ENTRIES", 0)
+    large = patch("dtam_torch.sklearn.design.SMALL_MATRIX_ENTRIES", 0)
     with large, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         given = scipy.sparse.csr_array(X) if sparse else X

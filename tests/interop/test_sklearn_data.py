@@ -7,8 +7,7 @@ from scipy import sparse
 from sklearn.linear_model import LinearRegression
 
 from dtam_torch.engine import plan
-from dtam_torch.search import design
-from dtam_torch.sklearn import DTAMRegressor, DTAMRegressorCV
+from dtam_torch.sklearn import DTAMRegressor, DTAMRegressorCV, design
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.uniform(1, 2, (120, 60)) * (RANDOM.random((120, 60)) < 0.3)

@@ -1,4 +1,4 @@
-"""DTAM as scikit-learn estimators. Importing this module needs scikit-learn."""
+"""Sparse linear regression, with a given number of features or one found by cross-validation."""
 
 import math
 import warnings
@@ -11,12 +11,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_array, check_is_fitted, check_scalar, validate_data
 
-from .network import DTAMNet
-from .search import recover
-from .search.design import Design, as_dense
-from .search.regression import fewest_within, non_negative_dtam
-
-__all__ = ["DTAMRegressor", "DTAMRegressorCV"]
+from ..network import DTAMNet
+from ..search import recover
+from ..search.regression import non_negative_dtam
+from .design import Design, as_dense
+from .subsets import fewest_within
 
 _DEFAULT_ITERATIONS = 50
 _SIZES = 12
