@@ -13,7 +13,7 @@ from dtam_torch.cli.console import report
 from dtam_torch.cli.pictures import parse_sigma
 from dtam_torch.formats import FileError, list_pictures, read_picture, write_picture
 from dtam_torch.imaging import Denoiser
-from dtam_torch.imaging.restore import find_and_remove_noise
+from dtam_torch.imaging.api import find_and_remove_noise
 
 
 def predict(arguments: list[str]) -> None:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..formats import Picture, read_picture, write_picture
 from ..formats.figures import saved_figure
+from ..imaging.api import find_and_remove_noise
 from ..imaging.reconstruction import reconstruct
-from ..imaging.restore import find_and_remove_noise
 from ..network import DTAMNet
 from ..operators import FFT, Gaussian, Subsample, Wavelet
 from .checks import check_device

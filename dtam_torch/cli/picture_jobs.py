@@ -69,7 +69,7 @@ def run(jobs: list[Job], restore: Restore) -> None:
         count = f" ({number} of {len(jobs)})" if len(jobs) > 1 else ""
         try:
             with progress_bar(job.source.name + count, 1) as progress:
-                finding = _run_one(job, restore, progress)
+                finding = run_one(job, restore, progress)
             print(f"{job.source}: {finding}. Wrote {job.output}")
         except ValueError as error:
             if len(jobs) == 1:
@@ -80,7 +80,8 @@ def run(jobs: list[Job], restore: Restore) -> None:
         raise FileError(f"{failures} of {len(jobs)} pictures failed")
 
 
-def _run_one(job: Job, restore: Restore, progress: Progress) -> str:
+def run_one(job: Job, restore: Restore, progress: Progress = lambda share: None) -> str:
+    """Read, restore and write one file, and say what was wrong with it."""
     before = read_frames(job.source)
     check_holds(job.output, len(before))
     after, finding = restore(job, before, progress)

@@ -11,11 +11,11 @@ import torch
 from .. import imaging
 from ..formats import FileError, Picture, list_pictures
 from ..imaging import Noise
-from ..imaging.forms import Form
-from ..imaging.restore import denoise_form
+from ..imaging.api import denoise_adapted
+from ..imaging.inputs import ImageAdapter
 from ..imaging.tiles import Progress, part_of
 from .checks import check_device
-from .picture_jobs import Job, plan, run
+from .picture_jobs import Job, Restore, plan, run
 from .picture_masks import mask_for, own_holes, read_holes
 
 _BARELY_VISIBLE = 1 / 255
@@ -33,8 +33,19 @@ def denoise(
     figure: Path | None,
     device: str,
 ) -> None:
-    target = check_device(device)
-    model = imaging.Denoiser.load(checkpoint).to(target)
+    model = imaging.Denoiser.load(checkpoint).to(check_device(device))
+    run(plan(source, output, figure), denoising(model, noise, sigma, sigma_counts, strength))
+
+
+def denoising(
+    model: imaging.Denoiser,
+    noise: str,
+    sigma: float | None,
+    sigma_counts: float | None = None,
+    strength: float = 1.0,
+) -> Restore:
+    """What `dtam denoise` does to the frames of a file, on the device of `model`."""
+    device = model.sparse.log_window.device
 
     def restore(job: Job, frames: list[Picture], progress: Progress) -> tuple[list[Picture], str]:
         if sigma:
@@ -44,15 +55,15 @@ def denoise(
             level = sigma if sigma_counts is None else sigma_counts / frame.span
             if level and level > 1:
                 raise FileError(f"{job.source}: --sigma-counts is more than its whole range")
-            form = Form(torch.from_numpy(frame.pixels).to(target), channel_axis=0)
+            adapter = ImageAdapter(torch.from_numpy(frame.pixels).to(device), channel_axis=0)
             missing = None if frame.missing is None else torch.from_numpy(frame.missing)[None]
             stage = part_of(progress, done / len(frames), (done + 1) / len(frames))
-            clean, (each,) = denoise_form(form, noise, level, strength, model, stage, missing)
+            clean, (each,) = denoise_adapted(adapter, noise, level, strength, model, stage, missing)
             results.append(frame.with_pixels(clean.cpu()))
             found.append(each)
         return results, _summary(frames, found)
 
-    run(plan(source, output, figure), restore)
+    return restore
 
 
 def _warn_if_too_large(path: Path, frame: Picture, sigma: float) -> None:

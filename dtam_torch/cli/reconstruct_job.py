@@ -18,9 +18,9 @@ from ..formats import (
     write_array,
     write_picture,
 )
-from ..imaging.measured import Measured
-from ..imaging.reconstruction import find_picture_and_noise
-from ..imaging.reconstruction_arguments import as_measurements
+from ..imaging.reconstruction.api import find_picture_and_noise
+from ..imaging.reconstruction.data_term import DataTerm
+from ..imaging.reconstruction.inputs import as_measurements
 from ..operators import FFT, Operator, Subsample, as_operator
 from ..operators.algebra import BlockDiagonal
 from ..operators.arrays import as_tensor
@@ -89,7 +89,7 @@ def run(
         scale = f", with {black:.4g} as black and {white:.4g} as white"
     print(f"{samples}: {problem.description}; noise {level:.3g}. Wrote {output}{scale}")
     if figure:
-        measured = Measured(A, as_measurements(y, A, is_complex), (1 + is_complex, *size))
+        measured = DataTerm(A, as_measurements(y, A, is_complex), (1 + is_complex, *size))
         linear = _visible(measured.as_given(measured.linear_estimate(measured.y)))
         panels = {"Linear estimate": linear, "Reconstruction": shown}
         save_comparison(figure, {name: (p - black) / (white - black) for name, p in panels.items()})

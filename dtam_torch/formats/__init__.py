@@ -4,9 +4,9 @@ from .arrays import ARRAY_SUFFIXES, read_array, read_matrix, split_name, write_a
 from .atomic import atomic_write, check_writable
 from .audio import AUDIO_SUFFIXES, Audio, read_audio, write_audio
 from .errors import FileError, check_suffix, format_suffix
-from .picture import Picture
-from .picture_reading import list_pictures, read_frames, read_picture
-from .picture_writing import PICTURE_SUFFIXES, check_holds, write_frames, write_picture
+from .pictures.picture import Picture
+from .pictures.reading import list_pictures, read_frames, read_picture
+from .pictures.writing import PICTURE_SUFFIXES, check_holds, write_frames, write_picture
 
 __all__ = [
     "ARRAY_SUFFIXES",

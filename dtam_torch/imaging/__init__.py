@@ -1,7 +1,7 @@
 """Denoising and inpainting of pictures, on patches coded by DTAMNet."""
 
+from .api import denoise, estimate_noise, inpaint
 from .denoiser import Denoiser
-from .noise import Noise
-from .restore import denoise, estimate_noise, inpaint
+from .noise.model import Noise
 
 __all__ = ["Denoiser", "Noise", "denoise", "estimate_noise", "inpaint"]

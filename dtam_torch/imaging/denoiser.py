@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ..operators.arrays import working_dtype
-from .arguments import as_holes, as_pictures, as_sigma
-from .filling import fill_holes
-from .passes import remove_noise
+from .inpainting import fill_holes
+from .inputs import as_holes, as_pictures, as_sigma
+from .passes import run_passes
 from .sparse_pass import SparsePass
 from .static import StaticDenoiser
 from .wiener_pass import WienerPass
@@ -79,7 +79,7 @@ class Denoiser(nn.Module):
             pairs = zip(pictures.split(1), as_holes(holes, pictures).split(1), strict=True)
             pictures = torch.cat([fill_holes(*pair) for pair in pairs])
         pictures = pictures.to(working_dtype(weights.dtype))
-        clean = remove_noise(self.sparse, self.filters, pictures, as_sigma(sigma, pictures))
+        clean = run_passes(self.sparse, self.filters, pictures, as_sigma(sigma, pictures))
         return clean.to(dtype).reshape(noisy.shape)
 
     def static(self) -> StaticDenoiser:

@@ -12,7 +12,7 @@ from .sparse_pass import SparsePass
 _FAINTEST = 1e-7
 
 
-def remove_noise(
+def run_passes(
     sparse: SparsePass, filters: Iterable[nn.Module], pictures: Tensor, sigma: Tensor
 ) -> Tensor:
     """Denoise `pictures (B, C, H, W)` of float32 or better, given `sigma (B, 1, 1, 1)`."""

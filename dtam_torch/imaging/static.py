@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from ..core.checks import check_real
 from ..operators.arrays import working_dtype
-from .arguments import as_pictures
-from .passes import remove_noise
+from .inputs import as_pictures
+from .passes import run_passes
 from .sparse_pass import SparsePass
 
 
@@ -41,5 +41,5 @@ class StaticDenoiser(nn.Module):
         # A graph cannot raise an error for a value.
         sigma = sigma.to(pictures).reshape(-1).expand(pictures.shape[0])
         sigma = sigma.masked_fill(sigma < 0, torch.nan)[:, None, None, None]
-        clean = remove_noise(self.sparse, self.filters, pictures, sigma)
+        clean = run_passes(self.sparse, self.filters, pictures, sigma)
         return clean.to(noisy.dtype).reshape(noisy.shape)

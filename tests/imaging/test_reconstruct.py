@@ -4,7 +4,7 @@ import scipy.sparse
 import torch
 
 from dtam_torch import Denoiser, reconstruct
-from dtam_torch.imaging.reconstruction import find_picture_and_noise
+from dtam_torch.imaging.reconstruction.api import find_picture_and_noise
 from dtam_torch.operators import FFT, Convolution, Dense, Identity, Subsample
 from tests.imaging.photographs import colour, grey, psnr, with_noise
 

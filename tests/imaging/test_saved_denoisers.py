@@ -3,11 +3,14 @@
 The file would take half a megabyte, so it is rebuilt from its layout and a frozen generator.
 """
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 
 from dtam_torch import Denoiser
+from dtam_torch.imaging import Noise
 
 
 def format_1_layout():
@@ -60,3 +63,10 @@ def test_a_denoiser_of_format_1_takes_newer_weights():
     noisy = torch.rand(12, 12, generator=torch.Generator().manual_seed(0))
     with torch.no_grad():
         torch.testing.assert_close(model(noisy, 0.1), shipped(noisy, 0.1), atol=1e-3, rtol=0)
+
+
+def test_pickles_of_the_first_release_open_and_work():
+    saved = torch.load(Path(__file__).parent / "saved" / "pickles_v1.pt", weights_only=False)
+    assert saved["noise"] == Noise("impulse", 0.1, 0.05, "poisson", True, (0.05, 0.2))
+    for model in (saved["denoiser"], saved["static"], saved["denoiser"].static()):
+        torch.testing.assert_close(model(saved["noisy"], 0.1), saved["clean"], atol=5e-3, rtol=0)

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from .denoiser import Denoiser
-from .filling import fill_holes, fill_specks
+from ..denoiser import Denoiser
+from ..inpainting import fill_holes, fill_specks
+from ..normalising import NormalisedImage
+from ..tiles import Progress, by_tiles, part_of
+from .estimation import Finding
 from .gaussian import CLIPPING_REACH, undo_clipping
 from .grain import Grain
-from .identification import Finding
-from .scenes import Scene
-from .tiles import Progress, by_tiles, part_of
 from .whitening import WHITENING_REACH, noise_through_whitening
 
 # Blotches wider than a patch are found in the picture at a fraction of its size.
@@ -23,12 +23,16 @@ _SPECKS = 0.5
 
 
 def remove_noise(
-    scene: Scene, found: Finding, strength: float, model: Denoiser | None, progress: Progress | None
+    image: NormalisedImage,
+    found: Finding,
+    strength: float,
+    model: Denoiser | None,
+    progress: Progress | None,
 ) -> Tensor:
-    """The picture of `scene`, on its given scale, without the noise that was `found`."""
-    picture, impulses, grain = scene.picture, found.impulses, found.grain
+    """The picture of `image`, on its given scale, without the noise that was `found`."""
+    picture, impulses, grain = image.picture, found.impulses, found.grain
     if not strength or (impulses is None and not grain.sigma):
-        return scene.given
+        return image.given
     halfway = 0.0 if impulses is None else 0.15 if grain.sigma else 1.0
     if impulses is not None:
         # A channel of nothing but black and white specks has no pixel to be filled from.
@@ -39,11 +43,11 @@ def remove_noise(
         else:
             picture = fill_holes(picture, impulses, stage)
     if not grain.sigma:
-        return scene.replaced(picture, only=impulses)
+        return image.replaced(picture, only=impulses)
     model = model or shipped_denoiser(picture.device)
     progress = part_of(progress, halfway, 1)
-    picture = _remove_grain(picture, grain, strength, scene.range.holds_all, model, progress)
-    return scene.replaced(picture, grain.sigma * (grain.extremes or (1, 1))[1])
+    picture = _remove_grain(picture, grain, strength, image.range.holds_all, model, progress)
+    return image.replaced(picture, grain.sigma * (grain.extremes or (1, 1))[1])
 
 
 @functools.cache

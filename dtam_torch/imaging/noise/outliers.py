@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..patches import box_sum
+from ..tiles import by_tiles
 from .flat_patches import has_few_values, sample_patches
-from .patches import box_sum
-from .tiles import by_tiles
 
 _BLOCK, _MOST_BLOCKS = 16, 400
 # An impulse is plain if it is this far from its neighbours, and so many times their noise and

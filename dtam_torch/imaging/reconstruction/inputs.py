@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.checks import check_finite
-from ..operators import Dense, Operator, Subsample, as_operator
-from ..operators.arrays import as_tensor, working_dtype
+from ...core.checks import check_finite
+from ...operators import Dense, Operator, Subsample, as_operator
+from ...operators.arrays import as_tensor, working_dtype
 
 _MOST_CHANNELS_LAST = 4
 

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..patches import box_sum
+from ..tiles import by_tiles
 from .flat_patches import is_ruled, sample_patches
-from .patches import box_sum
-from .tiles import by_tiles
 
 # Noise leaves no run of twice this many equal pixels, and what is drawn lies this near to one.
 _RUN, _NEAR = 6, 7

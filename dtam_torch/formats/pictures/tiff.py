@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .errors import FileError
-from .limits import check_array_size, check_picture_size
+from ..errors import FileError
+from ..limits import check_array_size, check_picture_size
+from .decoders import Decoded, decode_with_pillow, plausible_dpi
 from .picture import Picture, TiffPage
-from .picture_decoders import Decoded, decode_with_pillow, plausible_dpi
 
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "RGB": 3, "SEPARATED": 4}
 _DESCRIPTION, _GDAL_NO_DATA = 270, 42113

@@ -14,9 +14,9 @@ from typing import IO, Any
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
+from ..errors import FileError
+from ..limits import check_picture_size
 from . import png_chunks
-from .errors import FileError
-from .limits import check_picture_size
 from .picture import TiffPage
 
 _PILLOW_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")

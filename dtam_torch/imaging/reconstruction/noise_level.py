@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .measured import Measured
-from .splitting import Splitting, likely_error, shrink_cosines
-from .tiles import Progress
+from ..tiles import Progress
+from .admm import Splitting, likely_error, shrink_cosines
+from .data_term import DataTerm
 
 _MOST_TRIALS, _STEPS = 20, 4
 _FIRST_NOISE, _FALL = 0.7, 1.4
@@ -31,7 +31,7 @@ class Trial(NamedTuple):
     score: float
 
 
-def best_trial(measured: Measured, progress: Progress | None) -> Trial:
+def best_trial(measured: DataTerm, progress: Progress | None) -> Trial:
     """Reconstruct roughly for less and less noise, and keep what predicts measurements best.
 
     A second run on nudged measurements shows how much of any noise the fit would absorb.

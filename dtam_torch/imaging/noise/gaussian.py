@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from .colour import to_opponent
+from ..colour import to_opponent
+from ..patches import box_sum, cosine_atoms
 from .flat_patches import has_blank_side, sample_patches, tolerated_clipping
-from .patches import box_sum, cosine_atoms
 
 _SIZE = 8
 _MOST_PATCHES = 30_000

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from .colour import to_opponent
+from ..colour import to_opponent
 from .flat_patches import FREQUENCIES, Rings, flattest
 
 PATCH_SIZE, MOST_PATCHES = 16, 4000

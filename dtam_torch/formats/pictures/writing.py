@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+from ..atomic import atomic_write
+from ..errors import FileError, check_suffix
 from . import png_chunks
-from .atomic import atomic_write
-from .errors import FileError, check_suffix
 from .picture import Picture, to_unit_range
-from .picture_tiff import encode_tiff
+from .tiff import encode_tiff
 
 
 class _Format(NamedTuple):

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.checks import check_real
-from ..operators.arrays import as_shape
-from .denoiser import Denoiser
-from .measured import Measured
-from .measurement_noise import best_trial
-from .reconstruction_arguments import (
+from ...core.checks import check_real
+from ...operators.arrays import as_shape
+from ..denoiser import Denoiser
+from ..tiles import Progress, part_of
+from .admm import likely_error, refine
+from .data_term import DataTerm
+from .inputs import (
     as_measurements,
     each_sample,
     has_channels_last,
     on_channels_first,
 )
-from .splitting import likely_error, refine
-from .tiles import Progress, part_of
+from .noise_level import best_trial
 
 _SEARCH_SHARE = 0.1
 # A score of 1 is that of predicting every measurement from a flat picture.
@@ -102,7 +102,7 @@ def find_picture_and_noise(
     pictures = rows.new_empty(math.prod(batch), *first, dtype=dtype)
     for i, (name, own, row) in enumerate(each_sample(operator, rows)):
         share = part_of(progress, i / len(pictures), (i + 1) / len(pictures))
-        measured = Measured(own, row, (1 + bool(is_complex), *first))
+        measured = DataTerm(own, row, (1 + bool(is_complex), *first))
         doubts: list[str] = []
         picture, level = _reconstruct_one(measured, noise, model, share, doubts.append)
         for doubt in doubts:
@@ -118,7 +118,7 @@ def find_picture_and_noise(
 
 
 def _reconstruct_one(
-    measured: Measured,
+    measured: DataTerm,
     noise: float | None,
     model: Denoiser,
     progress: Progress | None,
@@ -153,7 +153,7 @@ def _reconstruct_one(
 
 
 def _unless_exact(
-    measured: Measured, x: Tensor, misfit: Tensor, noise: float, warn: Callable[[str], None]
+    measured: DataTerm, x: Tensor, misfit: Tensor, noise: float, warn: Callable[[str], None]
 ) -> tuple[Tensor, float]:
     """For an exact `y`, `x` beats the linear estimate only if it fills more than it drops."""
     dropped = measured.linear_estimate(misfit)

@@ -1,11 +1,16 @@
-"""Which of a picture's values stand for black and for white."""
+"""One grey or RGB picture out of what the user gave, with black at 0 and white at 1."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
+
+from .inpainting import mend_roughly
+from .inputs import ImageAdapter, distinct_channels
+from .tiles import by_tiles
 
 # Floats whose largest value lies between these count 8-bit steps, with room for noise.
 _EIGHT_BITS = (8.0, 400.0)
@@ -87,3 +92,59 @@ def _is_left_by_noise(clean: Tensor, sigma: float) -> bool:
         return False
     worst, mean = float(beyond.amax()), float(beyond.square().mean().sqrt())
     return worst < _WORST_LEFT * sigma and mean < _MEAN_LEFT * sigma
+
+
+@dataclass(frozen=True)
+class NormalisedImage:
+    """`(1, C, H, W)`, as it was `given`, and as a `picture` with black at 0 and white at 1.
+
+    Samples that are `missing` hold a rough guess in the latter. `full_scale` is the given value of
+    which a noise level is a share.
+    """
+
+    given: Tensor
+    picture: Tensor
+    missing: Tensor | None
+    range: Range
+    full_scale: float
+
+    @property
+    def scale(self) -> float:
+        """The range in use, as a share of full scale."""
+        return self.range.span / self.full_scale
+
+    def replaced(self, clean: Tensor, sigma: float = 0.0, only: Tensor | None = None) -> Tensor:
+        """`clean` on the given scale. Missing samples, and all but `only`, are exactly as given."""
+        result = self.range.from_unit(clean, sigma).expand_as(self.given)
+        if only is not None:
+            result = torch.where(only, result, self.given)
+        return result if self.missing is None else torch.where(self.missing, self.given, result)
+
+
+def normalised_images(
+    adapter: ImageAdapter, missing: Tensor | None = None
+) -> Iterator[NormalisedImage]:
+    """Each picture of `adapter`, without the samples that are `missing` or mark a lack of data."""
+    from ..formats.no_data import marks_no_data  # Its package loads Pillow.
+
+    absent = marks_no_data(adapter.samples.detach())
+    absent = absent if missing is None else absent | missing.to(absent.device)
+    full_scale = adapter.full_scale
+    if full_scale is None and len(adapter.samples):
+        full_scale = full_scale_of(adapter.samples.masked_fill(absent, 0))
+    for given, marked in zip(
+        adapter.pictures(adapter.samples), adapter.pictures(absent), strict=True
+    ):
+        picture = distinct_channels(_guessed(given, marked) if marked.any() else given)
+        used = Range.of(picture, full_scale or 1.0)
+        picture = used.to_unit(picture)
+        yield NormalisedImage(
+            given, picture, marked if marked.any() else None, used, full_scale or 1.0
+        )
+
+
+def _guessed(picture: Tensor, missing: Tensor) -> Tensor:
+    """Wide gaps become flat, and so say nothing of the noise."""
+    known = picture.detach()[~missing]
+    flat = float(known[:: 1 + len(known) // 10_000].median()) if len(known) else 0.0
+    return by_tiles(mend_roughly, picture.masked_fill(missing, flat), missing, reach=2)

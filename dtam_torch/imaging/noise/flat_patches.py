@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .patches import cosine_atoms
+from ..patches import cosine_atoms
 
 # Rings of frequencies, in cycles a pixel: their limits, and their middles.
 _LIMITS = (0.095, 0.15, 0.21, 0.28, 0.37, 0.48)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from .colour import from_opponent, to_opponent
+from ..colour import from_opponent, to_opponent
 from .flat_patches import FREQUENCIES
 
 # The filters have no sharp end, but next to nothing of them lies beyond this.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core.scaling import divide, dot, normalise, round_off
-from ..operators import DCT, Operator
+from ...core.scaling import divide, dot, normalise, round_off
+from ...operators import DCT, Operator
 
 Map = Callable[[Tensor], Tensor]
 
@@ -22,7 +22,7 @@ _FALL = 1.25
 _SHORT_STEP = 0.02
 
 
-class Measured:
+class DataTerm:
     """`y = A x`, with the picture's level taken out of `y`, and rows and `y` of about unit size.
 
     Pictures are real, `(..., planes, C, H, W)`; a complex one has its imaginary part as a second

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .patches import box_sum
-from .tiles import by_tiles
+from ..patches import box_sum
+from ..tiles import by_tiles
 
 # Half an 8-bit step.
 _EXACT = 0.5 / 255

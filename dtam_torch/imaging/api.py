@@ -8,15 +8,13 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_finite, check_real
-from .arguments import as_holes
 from .denoiser import Denoiser
-from .filling import fill_holes
-from .forms import Form
-from .identification import NOISES, identify
-from .noise import Noise
-from .ranges import full_scale_of
-from .removal import remove_noise
-from .scenes import Scene, scenes_in
+from .inpainting import fill_holes
+from .inputs import ImageAdapter, as_holes
+from .noise.estimation import NOISES, identify
+from .noise.model import Noise
+from .noise.removal import remove_noise
+from .normalising import NormalisedImage, full_scale_of, normalised_images
 from .tiles import Progress, part_of
 
 _log = logging.getLogger("dtam_torch")
@@ -55,21 +53,21 @@ def denoise(
     >>> bool(denoise(noisy, sigma=0.1).std() < noisy.std() / 2)
     True
     """
-    form = Form(image, channel_axis)
-    return denoise_form(form, noise, sigma, strength, model, progress)[0]
+    adapter = ImageAdapter(image, channel_axis)
+    return denoise_adapted(adapter, noise, sigma, strength, model, progress)[0]
 
 
 def find_and_remove_noise(
     image: Any, noise: str, sigma: float | None, model: Denoiser | None, progress: Progress | None
 ) -> tuple[Any, Noise]:
     """`denoise` for one picture with its channels first, and the noise that it removed."""
-    form = Form(image, 0 if image.ndim == 3 else "auto")
-    clean, found = denoise_form(form, noise, sigma, 1.0, model, progress)
+    adapter = ImageAdapter(image, 0 if image.ndim == 3 else "auto")
+    clean, found = denoise_adapted(adapter, noise, sigma, 1.0, model, progress)
     return clean, found[0]
 
 
-def denoise_form(
-    form: Form,
+def denoise_adapted(
+    adapter: ImageAdapter,
     noise: str,
     sigma: float | None,
     strength: float,
@@ -84,18 +82,18 @@ def denoise_form(
     strength = check_real("strength", strength, 0)
     if not isinstance(model, Denoiser | None):
         raise TypeError(f"model must be a Denoiser, such as Denoiser.load(path), but is {model!r}")
-    check_finite("image", form.as_given(form.samples))
+    check_finite("image", adapter.as_given(adapter.samples))
 
     found, results = [], []
-    count = len(form.samples) * len(form.groups)
-    with torch.set_grad_enabled(torch.is_grad_enabled() and form.samples.requires_grad):
-        for done, scene in enumerate(scenes_in(form, missing)):
-            finding = identify(scene.picture, noise, _level(sigma, scene), scene.missing)
-            found.append(finding.described(scene.scale))
+    count = len(adapter.samples) * len(adapter.groups)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and adapter.samples.requires_grad):
+        for done, item in enumerate(normalised_images(adapter, missing)):
+            finding = identify(item.picture, noise, _level(sigma, item), item.missing)
+            found.append(finding.described(item.scale))
             _log.info("Removing %s", found[-1])
             stage = part_of(progress, done / count, (done + 1) / count)
-            results.append(remove_noise(scene, finding, strength, model, stage))
-        return form.like_given(form.with_pictures(results)), found
+            results.append(remove_noise(item, finding, strength, model, stage))
+        return adapter.like_given(adapter.with_pictures(results)), found
 
 
 def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto") -> Any:
@@ -104,14 +102,14 @@ def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto") -> An
     >>> round(estimate_noise(0.5 + 0.1 * torch.randn(64, 64)).sigma, 1)
     0.1
     """
-    form = Form(image, channel_axis)
-    check_finite("image", form.as_given(form.samples))
+    adapter = ImageAdapter(image, channel_axis)
+    check_finite("image", adapter.as_given(adapter.samples))
     with torch.no_grad():
         found = [
-            identify(scene.picture, "auto", None, scene.missing).described(scene.scale)
-            for scene in scenes_in(form)
+            identify(item.picture, "auto", None, item.missing).described(item.scale)
+            for item in normalised_images(adapter)
         ]
-    return found if form.is_batch or len(found) > 1 else found[0]
+    return found if adapter.is_batch or len(found) > 1 else found[0]
 
 
 def inpaint(
@@ -138,52 +136,52 @@ def inpaint(
     >>> torch.allclose(inpaint(ramp.masked_fill(scratch, 0), scratch), ramp, atol=0.05)
     True
     """
-    form = Form(image, channel_axis)
-    holes = as_holes(form.holes(holes), form.samples)
-    check_finite("image", form.as_given(form.samples.masked_fill(holes, 0)))
+    adapter = ImageAdapter(image, channel_axis)
+    holes = as_holes(adapter.holes(holes), adapter.samples)
+    check_finite("image", adapter.as_given(adapter.samples.masked_fill(holes, 0)))
     results = []
-    count = len(form.samples) * len(form.groups)
-    for done, (scene, gaps) in enumerate(
-        zip(scenes_in(form, holes), form.pictures(holes), strict=True)
+    count = len(adapter.samples) * len(adapter.groups)
+    for done, (item, gaps) in enumerate(
+        zip(normalised_images(adapter, holes), adapter.pictures(holes), strict=True)
     ):
         stage = part_of(progress, done / count, (done + 1) / count)
-        results.append(_filled(scene, gaps, stage))
-    samples = form.with_pictures(results)
-    if form.has_alpha:
+        results.append(_filled(item, gaps, stage))
+    samples = adapter.with_pictures(results)
+    if adapter.has_alpha:
         alpha = samples[:, -1:]
-        opaque = form.full_scale or full_scale_of(alpha.nan_to_num())
+        opaque = adapter.full_scale or full_scale_of(alpha.nan_to_num())
         alpha = alpha.masked_fill(holes.any(1, keepdim=True), opaque)
         samples = torch.cat([samples[:, :-1], alpha], dim=1)
-    return form.like_given(samples)
+    return adapter.like_given(samples)
 
 
-def _filled(scene: Scene, holes: Tensor, progress: Progress | None) -> Tensor:
-    if scene.missing is None or not holes.any():
-        return scene.given
-    if scene.missing.all((2, 3)).any():
+def _filled(item: NormalisedImage, holes: Tensor, progress: Progress | None) -> Tensor:
+    if item.missing is None or not holes.any():
+        return item.given
+    if item.missing.all((2, 3)).any():
         raise ValueError("outside the holes, every pixel of a channel is marked as having no data")
-    used = scene.range
-    filled = fill_holes(scene.picture.expand_as(holes), scene.missing, progress)
+    used = item.range
+    filled = fill_holes(item.picture.expand_as(holes), item.missing, progress)
     filled = (filled * used.span + used.black).clamp(
         min(used.low, used.black), max(used.high, used.white)
     )
-    return torch.where(holes, filled, scene.given)
+    return torch.where(holes, filled, item.given)
 
 
-def _level(sigma: float | None, scene: Scene) -> float | None:
+def _level(sigma: float | None, item: NormalisedImage) -> float | None:
     """The user's `sigma`, as a share of the range in use."""
     if not sigma:
         return sigma
-    if sigma > 1 and scene.full_scale == 1 and scene.range.span <= 8:
+    if sigma > 1 and item.full_scale == 1 and item.range.span <= 8:
         raise ValueError(
             f"sigma is on the pixels' scale of 0 to 1, but is {sigma:g}; "
             f"did you mean {sigma:g} / 255?"
         )
-    units = sigma * scene.full_scale if sigma < 1 else sigma
-    if scene.full_scale > 1 and units > (scene.range.high - scene.range.low) / 2 > 0:
+    units = sigma * item.full_scale if sigma < 1 else sigma
+    if item.full_scale > 1 and units > (item.range.high - item.range.low) / 2 > 0:
         warnings.warn(
             f"sigma comes to {units:.4g} on the picture's scale, where all its values lie between "
-            f"{scene.range.low:.4g} and {scene.range.high:.4g}; from 1 up, sigma is in those units",
+            f"{item.range.low:.4g} and {item.range.high:.4g}; from 1 up, sigma is in those units",
             stacklevel=4,
         )
-    return units / scene.range.span
+    return units / item.range.span

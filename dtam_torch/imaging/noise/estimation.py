@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inpainting import mend_roughly
+from ..tiles import by_tiles
 from .drawings import find_drawn, is_bilevel, sigma_between_lines
-from .filling import mend_roughly
 from .flat_patches import has_few_values
 from .grain import Grain, estimate_grain
 from .impulses import find_impulses, impulse_densities
-from .noise import Noise
+from .model import Noise
 from .outliers import find_outliers, outlier_density, without_fine_detail
-from .tiles import by_tiles
 
 NOISES = ("auto", "gaussian", "poisson", "speckle", "correlated", "impulse")
 _NO_GRAIN = Grain("gaussian", 0.0)

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .errors import FileError, reading
-from .no_data import marks_no_data
+from ..errors import FileError, reading
+from ..no_data import marks_no_data
+from .decoders import Decoded, decode_with_pillow
 from .picture import Picture, to_unit_range
-from .picture_decoders import Decoded, decode_with_pillow
-from .picture_tiff import decode_tiff
-from .picture_writing import PICTURE_SUFFIXES
+from .tiff import decode_tiff
+from .writing import PICTURE_SUFFIXES
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _HAVE_WHITE = ("uint8", "uint16")

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from .colour import from_opponent, to_opponent
-from .denoiser import Denoiser
-from .measured import Measured
-from .patches import PatchGrid, cosine_atoms
-from .tiles import Progress, by_tiles
+from ..colour import from_opponent, to_opponent
+from ..denoiser import Denoiser
+from ..patches import PatchGrid, cosine_atoms
+from ..tiles import Progress, by_tiles
+from .data_term import DataTerm
 
 _CALLS = 36
 _AVERAGED = 8
@@ -33,7 +33,7 @@ _POWER, _KNEE = 3, 6.0
 class Splitting:
     """The iteration's state for measurements `y (..., rows)`. `x` is the estimate."""
 
-    def __init__(self, measured: Measured, y: Tensor, start: Tensor) -> None:
+    def __init__(self, measured: DataTerm, y: Tensor, start: Tensor) -> None:
         self._measured, self._y = measured, y
         self.x = self._noisy = start
         self._correction: Tensor | None = None
@@ -51,7 +51,7 @@ class Splitting:
 
 
 def refine(
-    measured: Measured, start: Tensor, noise: float, model: Denoiser, progress: Progress | None
+    measured: DataTerm, start: Tensor, noise: float, model: Denoiser, progress: Progress | None
 ) -> Tensor:
     """The picture that `model` and the measurements agree on."""
     state, total = Splitting(measured, measured.y, start), torch.zeros_like(start)
@@ -91,7 +91,7 @@ def shrink_cosines(noisy: Tensor, sigma: float) -> Tensor:
     return noisy - from_opponent(noise).reshape(noisy.shape)
 
 
-def _floor(measured: Measured, x: Tensor, error: float) -> float:
+def _floor(measured: DataTerm, x: Tensor, error: float) -> float:
     """Black, while `x` looks like a picture with no negative values; knowing that gains much."""
     local_means = avg_pool2d(x[0], min(_SIZE, *x.shape[-2:]))
     is_positive = float(local_means.min()) > measured.black - _BELOW_BLACK * error

@@ -1,0 +1,1 @@
+"""Picture files, with their depth, transparency and metadata."""
