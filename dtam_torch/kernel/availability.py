@@ -2,10 +2,11 @@
 
 import warnings
 from collections import defaultdict
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .loader import Run
+    from .loader import Entry
 
 # In seconds that the layers are expected to take, added up over a process's calls.
 WORTH_LOADING = 0.1
@@ -13,14 +14,18 @@ WORTH_COMPILING = 2.0
 
 
 class Availability:
-    """The kernels of a process, by precision. Numba is imported only once one is wanted."""
+    """The kernels of a process, by precision. Numba is imported only once one is wanted.
 
-    def __init__(self) -> None:
-        self._loaded: dict[str, Run] = {}
+    `entry` names an entry point other than the network's, as `"module.function"` in this folder.
+    """
+
+    def __init__(self, entry: str | None = None) -> None:
+        self._entry = entry
+        self._loaded: dict[str, Entry] = {}
         self._seconds_in_layers: dict[str, float] = defaultdict(float)
         self._given_up = False
 
-    def demand(self, precision: str) -> "Run":
+    def demand(self, precision: str) -> "Entry":
         """The kernel, however long it takes."""
         if precision not in self._loaded:
             try:
@@ -32,7 +37,7 @@ class Availability:
                 ) from error
         return self._loaded[precision]
 
-    def offer(self, precision: str, seconds: float) -> "Run | None":
+    def offer(self, precision: str, seconds: float) -> "Entry | None":
         """The kernel, once the layers have cost about as much as the wait for it is worth.
 
         `seconds` is what this call would add to their cost.
@@ -56,7 +61,13 @@ class Availability:
     def _load(self, precision: str, may_compile: bool) -> None:
         from .loader import load
 
-        if kernel := load(precision, may_compile):
+        if self._entry is None:
+            kernel = load(precision, may_compile)
+        else:
+            module, function = self._entry.split(".")
+            entry = getattr(import_module(f".{module}", __package__), function)
+            kernel = load(precision, may_compile, entry)
+        if kernel:
             self._loaded[precision] = kernel
 
 

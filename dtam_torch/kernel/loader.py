@@ -1,4 +1,4 @@
-"""The kernel's entry point, compiled once for each precision and processor."""
+"""Entry points, each compiled on its own, once for each precision and processor."""
 
 import sys
 import threading
@@ -21,6 +21,7 @@ _lock = threading.Lock()
 
 # `kernel.run`, compiled. It trusts its arguments to be as `records` declares them.
 Run = Callable[[int, Shared, Call, Slot, Scratch, int, int], None]
+Entry = Callable[..., None]
 
 
 def _run(
@@ -29,30 +30,33 @@ def _run(
     kernel.run(task, shared, call, slots, scratch, start, stop)
 
 
-def load(precision: str, may_compile: bool) -> Run | None:
-    """The kernel, or None if that takes a compilation which is not allowed."""
+def load(precision: str, may_compile: bool, entry: Entry = _run) -> Entry | None:
+    """`entry` compiled, or None if that takes a compilation which is not allowed.
+
+    Its annotations give the types of its arguments, and its name is that of its files on disk.
+    """
     config: Any = numba.config
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     with _lock:
-        function = _function(precision)
+        function = _function(entry, precision)
         return function.load() or (with_fallback(function.build) if may_compile else None)
 
 
 @cache
-def _version() -> str | None:
+def _version(module: str) -> str | None:
     try:
-        return fingerprint(sys.modules[__name__])
+        return fingerprint(sys.modules[module])
     except OSError:  # Without the sources, nothing could tell stale code from fresh.
         return None
 
 
 @cache
-def _function(precision: str) -> CachedFunction:
-    parameters = [kind for name, kind in _run.__annotations__.items() if name != "return"]
+def _function(entry: Entry, precision: str) -> CachedFunction:
+    parameters = [kind for name, kind in entry.__annotations__.items() if name != "return"]
     signature = tuple(_numba_type(kind, np.dtype(precision)) for kind in parameters)
     variant = f"{precision}_{digest(describe_target().encode())}"
-    return CachedFunction(_run, signature, variant, _version())
+    return CachedFunction(entry, signature, variant, _version(entry.__module__))
 
 
 def _numba_type(annotation: Any, dtype: np.dtype, axes: int = 1) -> Any:

@@ -8,6 +8,7 @@ import pytest
 from dtam_torch.kernel import fitting, loader
 from dtam_torch.kernel.fingerprint import fingerprint
 
+ENTRY_MODULES = ["loader"]
 FILES = {
     "settings.py": "LIMIT = 1\n",
     "kernel/entry.py": "from .deep.helper import helper\n",
@@ -52,12 +53,15 @@ def test_a_missing_source_is_not_ignored(imported, tmp_path):
 
 
 def test_it_covers_the_whole_kernel(monkeypatch):
-    original = fingerprint(loader)
-    folder = Path(loader.__file__).parent
-    compiled = [path for path in folder.rglob("*.py") if "\n@routine" in path.read_text("utf-8")]
-    modules = [sys.modules[f"{loader.__package__}.{path.stem}"] for path in compiled]
+    def named(names):
+        return [importlib.import_module(f"{loader.__package__}.{name}") for name in names]
+
+    entries = named(ENTRY_MODULES)
+    originals = [*map(fingerprint, entries)]
+    paths = Path(loader.__file__).parent.rglob("*.py")
+    modules = named(path.stem for path in paths if "\n@routine" in path.read_text("utf-8"))
     assert len(modules) > 10
     for module, name in [(fitting, "DOUBT"), *((module, "ADDED") for module in modules)]:
         with monkeypatch.context() as patch:
             patch.setattr(module, name, -1, raising=False)
-            assert fingerprint(loader) != original, module
+            assert [*map(fingerprint, entries)] != originals, module
