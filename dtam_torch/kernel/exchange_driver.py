@@ -1,0 +1,214 @@
+"""Run the compiled local search on a problem: lay out its matrix, and share out the samples."""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.problem import Problem
+from ..engine.plan import LARGEST_GRAM_BYTES
+from ..numerics.tableau import Tolerances
+from .arguments import as_array
+from .exchange_records import BOOK, FILL_TABLE, SEARCH, Search
+from .loader import Entry
+from .records import field_dtype
+from .threads import share, thread_count
+from .workspace import ALIGNMENT, aligned_empty, aligned_zeros, round_up
+
+# The rows of y that share one pass over A.
+_GROUP_ROWS = 16
+# A Gram row on its own costs about as much as this many in one pass.
+_LONE_ROW = 4
+# In multiply-adds: a call this long runs in another thread, so that this one can hear Ctrl-C.
+_LONG = 2e9
+
+
+class _Matrix(NamedTuple):
+    """The fields of `Search` that outlast a call. `table` is empty unless it has every row."""
+
+    atoms: np.ndarray
+    counting: np.ndarray
+    table: np.ndarray
+    tags: np.ndarray
+
+
+def search(
+    run: Entry,
+    problem: Problem,
+    k: int,
+    start: Tensor,
+    penalty: Tensor,
+    floor: Tensor,
+    snapshots: int,
+    nonneg: bool,
+    moves: bool,
+    detours: int,
+) -> dict[str, Tensor]:
+    """The fields of the `LocalOptimum`, for a stored matrix on the CPU."""
+    y, count = problem.y.numpy(force=True), len(start)
+    book = _book(problem, k, start.shape[-1], snapshots, detours)
+    book["nonneg"], book["moves"] = nonneg, moves
+    matrix, results = _matrix_of(problem, y.dtype, book), _results(count, snapshots, k, y.dtype)
+    given = {
+        **matrix._asdict(),
+        **{name: array.ravel() for name, array in results.items()},
+        **_columns(problem, snapshots, book["own"]),
+        "y": y.ravel(),
+        "start": as_array(start, torch.int64).ravel(),
+        "penalty": as_array(penalty, problem.y.real.dtype).ravel(),
+        "floor": as_array(floor, problem.y.real.dtype).ravel(),
+        "interrupted": np.zeros(1, np.int64),
+    }
+    m, n, parts = book["m"], book["n"], 4 if y.dtype.kind == "c" else 1
+    fetched = (2 * k * moves + min(start.shape[-1], m)) * (1 + detours)
+    lacking = n - np.count_nonzero(matrix.tags)
+    fills = book["whole"] and lacking and _LONE_ROW * count * fetched > 2 * lacking
+    lone_rows = 0 if book["whole"] and (fills or not lacking) else _LONE_ROW * fetched
+    work = parts * n * (m * (snapshots + lone_rows) + 10 * fetched * (k + snapshots + 10))
+    threads = max(thread_count(count, work), thread_count(n, parts * m * n) if fills else 1)
+    searches = [_allocate(book, given, y.dtype) for _ in range(threads)]
+
+    def serve(task: int, thread: int, first: int, stop: int) -> None:
+        run(task, searches[thread], first, stop)
+
+    def everything() -> None:
+        if fills:
+            share(partial(serve, FILL_TABLE), n, parts * m * n)
+        share(partial(serve, SEARCH), count, work)
+
+    if count * work + bool(fills) * parts * m * n * lacking > _LONG:
+        _interruptibly(everything, given["interrupted"])
+    else:
+        everything()
+    return {name: torch.from_numpy(array) for name, array in results.items()}
+
+
+def _book(problem: Problem, k: int, width: int, snapshots: int, detours: int) -> dict[str, Any]:
+    """The sizes and settings that `BOOK` names."""
+    (m, n), size = problem.dictionary.operator.shape, problem.y.element_size()
+    line = ALIGNMENT // problem.y.real.element_size()
+    batched = bool(problem.dictionary.operator.batch_shape)
+    own = batched or problem.mask is not None
+    columns, length = round_up(n, line), round_up(m, line)
+    slots = round_up(max(k + detours, width) + 1, line)
+    whole = not own and n * columns * size <= LARGEST_GRAM_BYTES
+    # Enough rows to rebuild a tableau without many passes over A, and a power of two.
+    kept = 1 << max(min(4 * slots, LARGEST_GRAM_BYTES // (columns * size)).bit_length() - 1, 0)
+    return {
+        **Tolerances.of(problem.y.dtype)._asdict(),
+        "m": m,
+        "n": n,
+        "k": k,
+        "snapshots": snapshots,
+        "detours": detours,
+        "start_width": width,
+        "column_length": length,
+        "columns": columns,
+        "slots": slots,
+        # An odd count of cache lines keeps the rows of a matrix from evicting each other.
+        "stride": ((columns + slots) // line | 1) * line,
+        "table_stride": (columns // line | 1) * line,
+        "table_mask": -1 if whole else kept - 1,
+        "whole": whole,
+        "own": own,
+        "masked": problem.mask is not None,
+        "matrix_size": columns * length * batched,
+        "group": 1 if own else max(_GROUP_ROWS // snapshots, 1),
+    }
+
+
+def _matrix_of(problem: Problem, dtype: np.dtype, book: dict[str, Any]) -> _Matrix:
+    """The matrix as the kernel reads it. It is kept on the dictionary, for the calls to come."""
+    kept, key = vars(problem.dictionary), f"_laid_out_{dtype}_{book['own']}"
+    if key not in kept:
+        given = problem.dictionary.operator.to_dense(problem.y.dtype).mT.resolve_conj()
+        shape = (*given.shape[:-2], book["columns"], book["column_length"])
+        atoms = aligned_zeros(shape, dtype).ravel()
+        planes = torch.from_numpy(atoms.view(atoms.real.dtype)).view(-1, *shape)
+        planes = planes[..., : book["n"], : book["m"]]
+        planes.copy_(torch.view_as_real(given).movedim(-1, 0) if given.is_complex() else given)
+        if not book["own"] and problem.column_scale is not None:
+            planes *= problem.column_scale[0, :, None]
+        rows = book["n"] * book["whole"]
+        table = aligned_empty((rows * book["table_stride"],), dtype)
+        counting = np.arange(book["columns"], dtype=np.int32)
+        kept[key] = _Matrix(atoms, counting, table, np.zeros(rows, np.int64))
+    # Slots and snapshots are counted too, and may outnumber the columns.
+    longest, matrix = max(book["slots"], book["snapshots"], _GROUP_ROWS), kept[key]
+    if longest > len(matrix.counting):
+        return matrix._replace(counting=np.arange(longest, dtype=np.int32))
+    return matrix
+
+
+def _columns(problem: Problem, snapshots: int, own: bool) -> dict[str, np.ndarray]:
+    """The masks, and what is left to make each column unit: 0 for a column of zeros."""
+    rows, real = slice(None, None, snapshots) if own else slice(1), problem.y.real.dtype
+    scale = problem.column_scale if own else None
+    scales = problem.column_norms[rows] > 0 if scale is None else scale[rows]
+    masks = torch.empty(0) if problem.mask is None else problem.mask[rows]
+    return {"scales": as_array(scales, real).ravel(), "masks": as_array(masks, real).ravel()}
+
+
+def _results(count: int, snapshots: int, k: int, dtype: np.dtype) -> dict[str, np.ndarray]:
+    real = np.finfo(dtype).dtype
+    return {
+        "support": np.empty((count, k), np.int64),
+        "values": np.empty((count * snapshots, k), dtype),
+        "misfit": np.empty(count, real),
+        "inflation": np.empty((count, k), real),
+        "rival_gain": np.empty((count, k), real),
+        "rival": np.empty((count, k), np.int64),
+        "best_gain": np.empty(count, real),
+        "moves": np.empty(count, np.int64),
+    }
+
+
+def _allocate(book: dict[str, Any], given: dict[str, np.ndarray], dtype: np.dtype) -> Search:
+    """The fields that are `given`, and one thread's own."""
+    rows = book["group"] * book["snapshots"]
+    lengths = {
+        "measurements": rows * book["column_length"],
+        "correlations": rows * book["columns"],
+        "column": book["column_length"],
+        "tableau": (book["snapshots"] + book["slots"]) * book["stride"],
+        "row": book["stride"],
+        "slots": book["slots"],
+    }
+    own = {"book": np.array([tuple(book.get(name, 0) for name in BOOK.names or ())], BOOK)}
+    if not book["whole"]:
+        own["tags"] = np.zeros(book["table_mask"] + 1, np.int64)
+        own["table"] = aligned_empty((len(own["tags"]) * book["table_stride"],), dtype)
+    for name, field in Search.__annotations__.items():
+        if name not in given and name not in own:
+            own[name] = aligned_zeros((lengths[field.__metadata__[1]],), field_dtype(field, dtype))
+    return Search(**given | own)
+
+
+def _interruptibly(job: Callable[[], None], interrupted: np.ndarray) -> None:
+    """Run `job`, which ends soon after `interrupted` is set, and set that on Ctrl-C."""
+    errors: list[BaseException] = []
+    done = threading.Event()
+
+    def guarded() -> None:
+        try:
+            job()
+        except BaseException as error:
+            errors.append(error)
+        finally:
+            done.set()
+
+    try:
+        try:
+            threading.Thread(target=guarded).start()
+        except RuntimeError:  # The system may allow no more threads.
+            guarded()
+        while not done.wait(0.1):  # On Windows, only a wait that ends lets a signal through.
+            pass
+    finally:
+        interrupted[0] = 1
+    if errors:
+        raise errors[0]

@@ -1,0 +1,330 @@
+"""Local search over supports: add, drop or exchange one column while that lowers the residual.
+
+This is forward selection followed by single best replacement. Here it runs in PyTorch, on any
+device and operator; `kernel/exchange_search.py` makes the same moves on a stored matrix.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.batch import select_rows
+from ..core.problem import Problem
+from ..kernel.availability import Availability
+from ..numerics.tableau import Tableau, Tolerances, rows_of
+from ..operators import Dense
+
+# The entries of one sample's tableau, and of those that PyTorch works on at once.
+_LARGEST_TABLEAU = 2**26
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**20, 2**25
+
+_kernels = Availability("exchange_search.search_exchanges")
+
+
+@dataclass(frozen=True)
+class LocalOptimum:
+    """`B` least-squares fits, and what a further move would gain, in the scale of their problem.
+
+    A gain is a fall in the misfit.
+
+    Attributes:
+        support: `(B, k)`, with the unused slots last.
+        values: `(B·L, k)`, for `L` snapshots.
+        misfit: `(B,)`, the residual's squared norm.
+        inflation: `(B, k)`, each value's variance under noise of variance 1.
+        rival_gain, rival: `(B, k)`, the gain of each column's best exchange, and for which column.
+            They are minus infinity and `EMPTY` where there is none.
+        best_gain: `(B,)`, the largest gain from adding a column.
+        moves: `(B,)`, how many additions, drops and exchanges it took.
+    """
+
+    support: Tensor
+    values: Tensor
+    misfit: Tensor
+    inflation: Tensor
+    rival_gain: Tensor
+    rival: Tensor
+    best_gain: Tensor
+    moves: Tensor
+
+
+@dataclass(frozen=True)
+class _Rules:
+    """What a search may do. The tensors are `(B,)`."""
+
+    limit: Tensor
+    penalty: Tensor
+    floor: Tensor
+    nonneg: bool
+    moves: bool
+
+
+def affordable(problem: Problem, k: int) -> bool:
+    """Whether one sample's search over `k` columns fits in memory."""
+    return k * (problem.n + k) <= _LARGEST_TABLEAU
+
+
+@torch.no_grad()
+def local_search(
+    problem: Problem,
+    k: int,
+    start: Tensor | None = None,
+    *,
+    snapshots: int = 1,
+    nonneg: bool = False,
+    penalty: Tensor | None = None,
+    floor: Tensor | None = None,
+    moves: bool = True,
+    detours: int = 0,
+    compiled: bool | None = None,
+) -> LocalOptimum:
+    """A support of at most `k` columns that no single move improves.
+
+    Args:
+        problem: `B·L` rows.
+        k: the most columns.
+        start: `(B, w)`, or None for no columns. Those that depend on earlier ones are left out,
+            and the weakest while there are more than `k`.
+        snapshots: `L`, how many rows in a run share a support.
+        nonneg: keep every value positive.
+        penalty: `(B,)`, what a column must explain to be added or kept.
+        floor: `(B,)`, the misfit within which no column is added.
+        moves: if false, only fit `start` and report.
+        detours: at an optimum, hold up to so many more columns for a while. That frees
+            look-alikes which nearly cancel, and of which neither can move alone.
+        compiled: whether to run the kernel where it can serve. By default it runs once it is
+            worth the wait for it.
+    """
+    count, zeros = len(problem.y) // snapshots, problem.y.real.new_zeros
+    if start is None or not start.shape[-1]:
+        start = torch.full((count, 1), supports.EMPTY, device=problem.y.device)
+    penalty, floor = (
+        zeros(count) if one is None else zeros(count).add_(one) for one in (penalty, floor)
+    )
+    limit = torch.full_like(start[:, 0], k)
+    rules = _Rules(limit, penalty, floor, nonneg and snapshots == 1, moves)
+    detours = detours if moves else 0
+    found = _by_kernel(problem, k, start, snapshots, rules, detours, compiled)
+    found = found or _by_pytorch(problem, k, start, snapshots, rules, detours)
+    if nonneg and snapshots > 1:
+        return _without_negatives(problem, found, snapshots, compiled)
+    return found
+
+
+def _by_kernel(
+    problem: Problem,
+    k: int,
+    start: Tensor,
+    snapshots: int,
+    rules: _Rules,
+    detours: int,
+    compiled: bool | None,
+) -> LocalOptimum | None:
+    y, operator = problem.y, problem.dictionary.operator
+    if compiled is False or not y.is_cpu or not isinstance(operator, Dense):
+        return None
+    if torch._C._are_functorch_transforms_active() or not _snapshots_agree(problem, snapshots):
+        return None
+    # About how long PyTorch would take.
+    rounds = (2 + 2 * k * rules.moves) * (1 + 2 * detours)
+    seconds = rounds * (3e-4 + 2e-9 * len(y) * problem.n * (k + y.shape[-1] / 10))
+    precision = str(y.dtype).removeprefix("torch.")
+    kernel = _kernels.demand(precision) if compiled else _kernels.offer(precision, seconds)
+    if kernel is None:
+        return None
+    from ..kernel.exchange_driver import search  # It imports Numba.
+
+    options = (snapshots, rules.nonneg, rules.moves, detours)
+    return LocalOptimum(**search(kernel, problem, k, start, rules.penalty, rules.floor, *options))
+
+
+def _snapshots_agree(problem: Problem, snapshots: int) -> bool:
+    """Whether those of each sample are known to have the same columns."""
+    if snapshots > 1 and problem.dictionary.operator.batch_shape:
+        return False
+    if snapshots == 1 or problem.mask is None:
+        return True
+    masks = problem.mask.unflatten(0, (-1, snapshots))
+    return bool((masks == masks[:, :1]).all())
+
+
+def _by_pytorch(
+    problem: Problem, k: int, start: Tensor, snapshots: int, rules: _Rules, detours: int
+) -> LocalOptimum:
+    width = max(k + detours, start.shape[-1])
+    budget = _CPU_CHUNK if problem.y.is_cpu else _ACCELERATOR_CHUNK
+    size = max(
+        budget // (snapshots * (width + 1) * (max(problem.dictionary.operator.shape) + width)), 1
+    )
+    parts = [
+        _search(
+            _select(problem, samples, len(start)),
+            supports.widen(start[samples], width),
+            select_rows(rules, samples),
+            detours,
+        )
+        for samples in torch.arange(len(start), device=start.device).split(size)
+    ]
+    whole = {
+        field.name: torch.cat([getattr(part, field.name) for part in parts])
+        for field in fields(LocalOptimum)
+    }
+    whole["values"] = whole["values"].flatten(0, 1)
+    return LocalOptimum(**{name: t[:, :k] if t.ndim > 1 else t for name, t in whole.items()})
+
+
+def _search(problem: Problem, start: Tensor, rules: _Rules, detours: int) -> LocalOptimum:
+    """Settle, and take detours while they help. Until the end, the values are `(B, L, w)`."""
+    count, margin = len(start), Tolerances.of(problem.y.dtype).margin
+    now, cost, exact = _settle(problem, start, rules)
+    best, samples, moves = now, torch.arange(count, device=start.device), now.moves.clone()
+    extra = torch.ones_like(samples)
+    while True:
+        going = (extra[samples] <= detours) & (now.misfit > exact.maximum(rules.floor[samples]))
+        if not len(samples := samples[going]):
+            return best
+        own, strict = _select(problem, samples, count), select_rows(rules, samples)
+        support, nothing = now.support[going], torch.zeros_like(strict.floor)
+        loose = replace(
+            strict, limit=supports.size(support) + extra[samples], penalty=nothing, floor=nothing
+        )
+        wide = _settle(own, support, loose)[0]
+        now, new_cost, exact = _settle(own, wide.support, strict)
+        moves[samples] += wide.moves + now.moves
+        better = new_cost < (1 - margin) * cost[samples]
+        best = _updated(best, samples, replace(now, moves=moves[samples]), better)
+        cost[samples] = new_cost.where(better, cost[samples])
+        extra[samples] = torch.where(better, 1, extra[samples] + 1)
+
+
+def _settle(problem: Problem, start: Tensor, rules: _Rules) -> tuple[LocalOptimum, Tensor, Tensor]:
+    """A local optimum, its misfit with its columns' penalties, and the misfit of an exact fit.
+
+    Each run of moves is checked on a new tableau, and kept only if it proves to have gained.
+    """
+    count, support, best = len(start), start, None
+    samples = torch.arange(count, device=start.device)
+    moves, least = torch.zeros_like(samples), torch.full_like(rules.floor, torch.inf)
+    exact = torch.zeros_like(least)
+    while True:
+        own = select_rows(rules, samples)
+        tableau = Tableau.of(_select(problem, samples, count), support, start.shape[-1])
+        if _restrict(tableau, own, torch.ones_like(tableau.inflation[:, 0])):
+            tableau.refine()
+        exact[samples] = tableau.round_off
+        cost = tableau.misfit + own.penalty.maximum(tableau.round_off) * tableau.size
+        better, found = cost < least[samples], _report(tableau, own.nonneg, moves[samples])
+        best = found if best is None else _updated(best, samples, found, better)
+        least[samples] = cost.minimum(least[samples])
+        if not rules.moves or not len(going := better.nonzero()[:, 0]):
+            return best, least, exact
+        support, made = _descend(tableau.select(going), select_rows(own, going))
+        moves[samples[going]] += made
+        support, samples = support[made > 0], samples[going[made > 0]]
+        if not len(samples):
+            return best, least, exact
+
+
+def _descend(tableau: Tableau, rules: _Rules) -> tuple[Tensor, Tensor]:
+    """Add, drop or exchange while that pays and the tableau lasts. The support, and the moves."""
+    support, tolerances = tableau.support.clone(), tableau.tolerances
+    samples = torch.arange(len(support), device=support.device)
+    made = torch.zeros_like(samples)
+    while True:
+        round_off = tableau.round_off
+        bar = rules.penalty.maximum(round_off)
+        lasts = (tableau.wear <= tolerances.most_wear) & (made[samples] <= 4 * rules.limit + 32)
+        lasts &= tableau.misfit >= tolerances.doubt * tableau.measured
+        gain, column = tableau.best_addition(rules.nonneg)
+        moving = (
+            lasts & (tableau.size < rules.limit) & (tableau.misfit > rules.floor) & (gain > bar)
+        )
+        column = column.masked_fill(~moving, supports.EMPTY)
+        if not moving.any():  # Exchanges are dear to price, so they wait for everyone.
+            loss, weakest = tableau.weakest()
+            gains, rivals = tableau.best_exchanges(rules.nonneg)
+            gain, slot = gains.max(-1)
+            drops = loss < (1 - tolerances.margin) * bar
+            moving = lasts & (
+                drops | (gain > round_off.maximum(tolerances.margin * tableau.misfit))
+            )
+            support[samples] = tableau.support
+            if not len(going := moving.nonzero()[:, 0]):
+                return support, made
+            column = rivals.gather(-1, slot[:, None])[:, 0].masked_fill(drops, supports.EMPTY)[
+                going
+            ]
+            tableau, rules = tableau.select(going), select_rows(rules, going)
+            samples, moving = samples[going], moving[going]
+            tableau.leave(weakest.where(drops, slot)[going])
+        feasible = tableau.values[:, 0, 0].real.clamp(min=0)
+        tableau.enter(column)
+        if rules.nonneg:
+            _restrict(tableau, rules, feasible)
+        made[samples] += moving
+
+
+def _restrict(tableau: Tableau, rules: _Rules, feasible: Tensor) -> bool:
+    """Drop columns until the rules hold, and say whether any were.
+
+    As in Lawson and Hanson's method, the first negative value to go is the one that first reaches
+    zero on the way from a `feasible (B, w)` point, so the misfit never rises above that point's.
+    """
+    dropped = False
+    while True:
+        slot = tableau.weakest()[1].masked_fill(tableau.size <= rules.limit, supports.EMPTY)
+        if rules.nonneg:
+            values = tableau.values[:, 0, 0]
+            shares = torch.where(feasible > 0, feasible / (feasible - values), 0)
+            negative = (values <= 0) & (tableau.support != supports.EMPTY)
+            reach, blocking = shares.masked_fill(~negative, torch.inf).min(-1)
+            slot = blocking.where(negative.any(-1), slot)
+            feasible = feasible.lerp(values, reach.nan_to_num(posinf=0)[:, None])
+        if (slot == supports.EMPTY).all():
+            return dropped
+        tableau.leave(slot)
+        dropped = True
+
+
+def _report(tableau: Tableau, nonneg: bool, moves: Tensor) -> LocalOptimum:
+    order = (tableau.support == supports.EMPTY).argsort(dim=-1, stable=True)
+    values = tableau.values.flatten(1, 2)
+    values = values.gather(-1, order[:, None].expand_as(values))
+    gain, rival = tableau.best_exchanges(nonneg)
+    return LocalOptimum(
+        tableau.support.gather(-1, order),
+        values.clamp(min=0) if nonneg else values,
+        tableau.misfit,
+        tableau.inflation.amax(1).gather(-1, order),
+        gain.gather(-1, order),
+        rival.gather(-1, order),
+        tableau.best_addition(nonneg)[0],
+        moves,
+    )
+
+
+def _select(problem: Problem, samples: Tensor, count: int) -> Problem:
+    """The problem of some of its `count` samples."""
+    if len(samples) == count:
+        return problem
+    return problem.select(rows_of(samples, len(problem.y) // count))
+
+
+def _updated(old: LocalOptimum, samples: Tensor, new: LocalOptimum, taken: Tensor) -> LocalOptimum:
+    """`old` with `new`, which is for the `samples`, in the places that `taken` marks."""
+    pairs = zip(vars(old).values(), vars(new).values(), strict=True)
+    return LocalOptimum(
+        *(mine.index_copy(0, samples[taken], other[taken]) for mine, other in pairs)
+    )
+
+
+def _without_negatives(
+    problem: Problem, found: LocalOptimum, snapshots: int, compiled: bool | None
+) -> LocalOptimum:
+    """`found`, where each snapshot leaves at zero the columns that it would make negative."""
+    shared, k = found.support.repeat_interleave(snapshots, 0), found.support.shape[-1]
+    own = local_search(problem, k, shared, nonneg=True, moves=False, compiled=compiled)
+    values = supports.gather(supports.scatter(own.values, own.support, problem.n), shared)
+    return replace(found, values=values, misfit=own.misfit.view(-1, snapshots).sum(-1))
