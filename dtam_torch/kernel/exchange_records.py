@@ -41,6 +41,7 @@ class Search(NamedTuple):
     masks: Reals
     scales: Reals
     start: Counts
+    limit: Counts
     penalty: Reals
     floor: Reals
     interrupted: Counts

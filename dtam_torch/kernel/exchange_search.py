@@ -62,16 +62,16 @@ def _load(s: Search, first: int, count: int, is_first: bool) -> None:
 def _search(s: Search) -> None:
     book = s.book
     penalty, floor = float(s.penalty[book.sample]), float(s.floor[book.sample])
-    length = book.column_length
+    limit, length = s.limit[book.sample], book.column_length
     book.energy = energy(offset(s.measurements, length * book.first_row), length * book.snapshots)
     book.moved = count = 0
     for i in range(book.start_width):
         s.saved[count] = s.start[book.start_width * book.sample + i]
         count += s.saved[count] != _EMPTY
-    _build(s, s.saved, count, book.k * book.moves, penalty, floor)
+    _build(s, s.saved, count, limit * book.moves, penalty, floor)
     best, extra = math.inf, 0
     while True:
-        _settle(s, book.k, penalty, floor)
+        _settle(s, limit, penalty, floor)
         extra += 1
         cost = _cost(s, penalty)
         if cost < best * (1 - book.margin):

@@ -69,7 +69,7 @@ def affordable(problem: Problem, k: int) -> bool:
 @torch.no_grad()
 def local_search(
     problem: Problem,
-    k: int,
+    k: int | Tensor,
     start: Tensor | None = None,
     *,
     snapshots: int = 1,
@@ -84,7 +84,7 @@ def local_search(
 
     Args:
         problem: `B·L` rows.
-        k: the most columns.
+        k: the most columns, of all samples or of each, `(B,)`. The result has room for the most.
         start: `(B, w)`, or None for no columns. Those that depend on earlier ones are left out,
             and the weakest while there are more than `k`.
         snapshots: `L`, how many rows in a run share a support.
@@ -103,7 +103,7 @@ def local_search(
     penalty, floor = (
         zeros(count) if one is None else zeros(count).add_(one) for one in (penalty, floor)
     )
-    limit = torch.full_like(start[:, 0], k)
+    limit, k = torch.zeros_like(start[:, 0]) + k, max(int(torch.as_tensor(k).max()), 1)
     rules = _Rules(limit, penalty, floor, nonneg and snapshots == 1, moves)
     detours = detours if moves else 0
     found = _by_kernel(problem, k, start, snapshots, rules, detours, compiled)
@@ -136,8 +136,9 @@ def _by_kernel(
         return None
     from ..kernel.exchange_driver import search  # It imports Numba.
 
+    bounds = (rules.limit, rules.penalty, rules.floor)
     options = (snapshots, rules.nonneg, rules.moves, detours)
-    return LocalOptimum(**search(kernel, problem, k, start, rules.penalty, rules.floor, *options))
+    return LocalOptimum(**search(kernel, problem, k, start, *bounds, *options))
 
 
 def _snapshots_agree(problem: Problem, snapshots: int) -> bool:

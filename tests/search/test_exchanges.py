@@ -95,6 +95,17 @@ def test_columns_too_alike_for_the_precision_never_spoil_a_start(compiled):
 
 
 @both_forms
+def test_each_sample_may_have_its_own_limit(compiled):
+    problem, limits = problem_of(*noisy(3)), [0, 5, 2]
+    start = torch.arange(4).expand(3, -1)
+    found = local_search(problem, torch.tensor(limits), start, compiled=compiled)
+    assert supports.size(found.support).tolist() == limits
+    for sample, k in enumerate(limits):
+        expected = local_search(problem, k, start, compiled=compiled)
+        assert_close(dense(found, 50)[sample], dense(expected, 50)[sample])
+
+
+@both_forms
 def test_detours_never_lose_and_often_gain(compiled):
     problem = problem_of(*noisy(60))
     plain, longer = (local_search(problem, 6, detours=d, compiled=compiled) for d in (0, 2))
