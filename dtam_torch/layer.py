@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .core import supports
 from .core.checks import check_real
+from .core.internals import has_global_forward_hooks
 from .core.problem import Problem
 from .core.state import State
 from .means import GeneralizedMean, LogSumExp
@@ -201,9 +202,7 @@ class DTAMLayer(nn.Module):
 
 def are_closed(layers: Iterable[nn.Module]) -> bool:
     """Whether each iterate of `layers` is sure to be least squares on a support."""
-    registry = nn.modules.module
-    hooked = registry._global_forward_hooks or registry._global_forward_pre_hooks
-    return not hooked and are_plain(list(layers))
+    return not has_global_forward_hooks() and are_plain(list(layers))
 
 
 def are_plain(layers: Sequence[nn.Module]) -> bool:

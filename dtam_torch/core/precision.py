@@ -1,13 +1,19 @@
 """The precision that a solve needs, whatever the user's settings and the device."""
 
+import operator
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 import torch
 from torch import Tensor
 
+from ..operators.arrays import without_autocast
+from .forking import wait_before_forking
+
 _EXACT = ("none", "ieee")
+# The overall precision of products, and that of each backend.
+_Setting = tuple[str | None, list[str]]
 
 
 @contextmanager
@@ -25,13 +31,6 @@ def full_precision(device: torch.device | None = None) -> Iterator[None]:
         _products.release()
 
 
-def without_autocast(device: torch.device | None) -> AbstractContextManager[object]:
-    """Switch off autocast on `device`. Where it is off already, a graph gets no node for that."""
-    if device is None or device.type == "meta" or not torch.is_autocast_enabled(device.type):
-        return nullcontext()
-    return torch.autocast(device.type, enabled=False)
-
-
 def widest(values: Tensor) -> Tensor:
     """Real `values` in float64, or as they are on a device without it, such as Apple's MPS."""
     if values.device.type != "mps":
@@ -45,18 +44,18 @@ class _ExactProducts:
 
     def __init__(self) -> None:
         self.lock, self.holders = threading.Lock(), 0
-        self.saved: tuple[str | None, list[str]] | None = None
+        self.saved: _Setting | None = None
+        self.imposed: _Setting | None = None
         self.backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
 
     def hold(self) -> None:
         with self.lock:
-            own = [backend.fp32_precision for backend in self.backends]
-            if any(value not in _EXACT for value in own):
-                overall = None
-                with suppress(RuntimeError):  # Unreadable once a backend was set by itself.
-                    overall = torch.get_float32_matmul_precision()
-                self.saved = overall, own
+            if any(backend.fp32_precision not in _EXACT for backend in self.backends):
+                self.saved = self._read()
                 torch.set_float32_matmul_precision("highest")
+                # "none" is as exact as "ieee", and shows if the user asks for that meanwhile.
+                self._follow_the_global_switch(lambda found, _: found in _EXACT, ["ieee"] * 2)
+                self.imposed = self._read()
             self.holders += 1
 
     def release(self) -> None:
@@ -65,12 +64,27 @@ class _ExactProducts:
             if self.holders or self.saved is None:
                 return
             (overall, own), self.saved = self.saved, None
+            if self._read() != self.imposed:  # The user has set another since.
+                return
             if overall is not None:
                 torch.set_float32_matmul_precision(overall)
-            for backend, value in zip(self.backends, own, strict=True):
-                backend.fp32_precision = "none"  # It may have been following the global switch.
-                if backend.fp32_precision != value:
-                    backend.fp32_precision = value
+            self._follow_the_global_switch(operator.eq, own)
+
+    def _read(self) -> _Setting:
+        overall = None
+        with suppress(RuntimeError):  # Unreadable once a backend was set by itself.
+            overall = torch.get_float32_matmul_precision()
+        return overall, [backend.fp32_precision for backend in self.backends]
+
+    def _follow_the_global_switch(
+        self, serves: Callable[[str, str], bool], values: list[str]
+    ) -> None:
+        """Give each backend its value, unless what it inherits `serves` in place of that."""
+        for backend, value in zip(self.backends, values, strict=True):
+            backend.fp32_precision = "none"
+            if not serves(backend.fp32_precision, value):
+                backend.fp32_precision = value
 
 
 _products = _ExactProducts()
+wait_before_forking(_products.lock)

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.nn.functional import embedding_bag
 
 from ..core.batch import Batch
+from ..core.internals import in_transform, is_batched
 from ..core.precision import full_precision
 from ..core.scaling import divide, normalise
 from ..numerics.implicit import has_tangent, is_differentiated, is_learned, is_well_conditioned
@@ -31,7 +31,7 @@ def suits(operator: Operator, batch: Batch, x: Tensor, width: int) -> bool:
         and len(batch) <= chunk_size(batch.y, width * width)
         and not is_matrix_free(operator, width)
         and not (is_learned(operator) or is_differentiated(x) or has_tangent([batch.y]))
-        and not torch._C._are_functorch_transforms_active()
+        and not in_transform()
     )
 
 
@@ -71,8 +71,7 @@ class _Known(torch.autograd.Function):
 
 def _combine(atoms: Tensor, support: Tensor, weights: Tensor) -> Tensor:
     """Each sample's sum of its `atoms (n, m)` by `weights (B, w)`."""
-    batched = _functorch.is_batchedtensor(weights) or _functorch.is_legacy_batchedtensor(weights)
-    if batched or is_differentiated(weights) or not weights.is_cpu:
+    if is_batched(weights) or is_differentiated(weights) or not weights.is_cpu:
         return weights.new_zeros(len(weights), len(atoms)).scatter_add(-1, support, weights) @ atoms
     if not weights.is_complex():
         return embedding_bag(support, atoms, per_sample_weights=weights.contiguous(), mode="sum")

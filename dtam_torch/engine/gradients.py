@@ -14,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from ..core import supports
 from ..core.batch import Batch, select_rows
 from ..core.dictionary import Dictionary, held
+from ..core.internals import in_transform
 from ..core.precision import full_precision
 from ..core.scaling import divide, normalise
 from ..numerics.implicit import (
@@ -91,7 +92,7 @@ def _derivatives(operator: Operator, batch: Batch, entries: Entries, k: int) -> 
     pieces = []
     # Gathering the columns again in the backward pass keeps memory to one chunk. That needs
     # hooks, which torch.func does not allow.
-    regathers = not torch._C._are_functorch_transforms_active()
+    regathers = not in_transform()
     operator = held(operator)
     for rows, chunk in plan.chunks(batch):
         arguments = (operator_for(operator, chunk), chunk, support[rows], values[rows])

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
+from ..core.internals import in_forward_mode, in_transform
 from .outcome import Again, Outcome
 
 _MOST_KEPT = 8
@@ -22,7 +22,7 @@ _kept: dict[Hashable, Again] = {}
 
 def layout(A: Any, y: Any) -> Hashable | None:
     """What a plan sees of `A` and `y`; None unless both are plain constants of one dtype."""
-    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+    if in_forward_mode() or in_transform():
         return None
     if not _is_plain(A) or A.dtype not in _IN_NUMPY:
         return None

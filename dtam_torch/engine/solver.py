@@ -6,11 +6,11 @@ from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor, nn
-from torch._subclasses import FakeTensor
 
 from ..core import supports
 from ..core.batch import Batch, make_batch
 from ..core.checks import check_finite, check_integer, check_real
+from ..core.internals import break_graph, is_fake
 from ..core.precision import full_precision
 from ..core.problem import Problem
 from ..core.state import State
@@ -163,9 +163,9 @@ class Solver(nn.Module):
     ) -> tuple[Outcome, tuple[int, ...]]:
         # Unlike `is_compiling`, this is false while some other thread compiles.
         if torch.compiler.is_dynamo_compiling():
-            torch._dynamo.graph_break(msg=_NO_GRAPH)
+            break_graph(_NO_GRAPH)
             return torch.compiler.disable(self._run)(y, mask, x0, tol, history, sparse)
-        if torch.jit.is_tracing() or isinstance(y, FakeTensor):
+        if torch.jit.is_tracing() or is_fake(y):
             raise RuntimeError(_NO_GRAPH)
         plain = mask is None and x0 is None and tol is None and not history
         key = self._signature(y) if plain else None

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
+from ..core.internals import in_transform
 from ..core.problem import Problem
 from ..steps.static import unpacked
 from .loop import Step
@@ -82,4 +83,4 @@ def _shares_compiled_code() -> bool:
     """An exported file and `vmap` need a flat graph."""
     if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
         return False
-    return not torch._C._are_functorch_transforms_active()
+    return not in_transform()

@@ -5,6 +5,8 @@ from collections import defaultdict
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from .threads import BUILDING
+
 if TYPE_CHECKING:
     from .loader import Entry
 
@@ -59,14 +61,15 @@ class Availability:
         return self._loaded.get(precision)
 
     def _load(self, precision: str, may_compile: bool) -> None:
-        from .loader import load
+        with BUILDING:
+            from . import driver, loader  # noqa: F401 (Importing it later could meet a fork.)
 
-        if self._entry is None:
-            kernel = load(precision, may_compile)
-        else:
-            module, function = self._entry.split(".")
-            entry = getattr(import_module(f".{module}", __package__), function)
-            kernel = load(precision, may_compile, entry)
+            if self._entry is None:
+                kernel = loader.load(precision, may_compile)
+            else:
+                module, function = self._entry.split(".")
+                entry = getattr(import_module(f".{module}", __package__), function)
+                kernel = loader.load(precision, may_compile, entry)
         if kernel:
             self._loaded[precision] = kernel
 

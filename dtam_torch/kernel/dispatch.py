@@ -4,10 +4,10 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import torch
 from torch import nn
 
 from ..core.batch import Batch
+from ..core.internals import in_transform
 from ..engine.outcome import Outcome
 from ..engine.plan import LARGEST_FACTOR, Plan, expected_iterations
 from ..engine.stopping import StoppingRule
@@ -79,7 +79,7 @@ def _obstacle_in_data(operator: Operator, batch: Batch) -> str | None:
         return f"it runs on the CPU, and y is on {batch.y.device}"
     if not isinstance(operator, Dense):
         return f"it needs the matrix of A, and {operator.shape} is too large to store"
-    if torch._C._are_functorch_transforms_active():
+    if in_transform():
         return "it cannot read the tensors of a torch.func transform"
     return None
 

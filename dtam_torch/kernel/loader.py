@@ -1,7 +1,6 @@
 """Entry points, each compiled on its own, once for each precision and processor."""
 
 import sys
-import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -16,8 +15,7 @@ from .fingerprint import digest, fingerprint
 from .llvm.routines import with_fallback
 from .llvm.target import describe_target
 from .records import Call, Scratch, Shared, Slot, field_dtype
-
-_lock = threading.Lock()
+from .threads import BUILDING
 
 # `kernel.run`, compiled. It trusts its arguments to be as `records` declares them.
 Run = Callable[[int, Shared, Call, Slot, Scratch, int, int], None]
@@ -38,7 +36,7 @@ def load(precision: str, may_compile: bool, entry: Entry = _run) -> Entry | None
     config: Any = numba.config
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    with _lock:
+    with BUILDING:
         function = _function(entry, precision)
         return function.load() or (with_fallback(function.build) if may_compile else None)
 

@@ -11,11 +11,17 @@ from collections.abc import Callable
 
 import torch
 
+from ..core.forking import wait_before_forking
+
 # In multiply-adds: what pays for a thread, and the most between two chances for Ctrl-C.
 _LEAST_THREAD_WORK = 2e7
 _MOST_TASK_WORK = 1e10
 
 Job = Callable[[], object]
+
+# Held while Numba is imported and a kernel is built, either of which takes further locks.
+BUILDING = threading.RLock()
+wait_before_forking(BUILDING)
 
 
 def thread_count(items: int, work: float) -> int:

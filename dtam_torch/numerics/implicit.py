@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+from ..core.internals import in_forward_mode
 from ..core.precision import full_precision
 from ..core.scaling import normalise
 from .conjugate_gradients import conjugate_gradients
@@ -29,7 +30,7 @@ def is_differentiated(*tensors: Tensor) -> bool:
 
 def has_tangent(tensors: Iterable[Tensor]) -> bool:
     """Whether any of the tensors is being differentiated in forward mode."""
-    if forward_ad._current_level < 0:
+    if not in_forward_mode():
         return False
     return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.batch import select_rows
+from ..core.forking import wait_before_forking
 from .qp import QP, optimality_error, solve_qp, tolerance
 
 _ACCEPTED_ERROR = 1e-7
@@ -16,6 +17,7 @@ _SHORTEST_UNIT = 1e-6
 _LARGEST_BATCHED = 60
 # qpth keeps a mask in a global, which each call overwrites in both passes.
 _IN_QPTH = threading.Lock()
+wait_before_forking(_IN_QPTH)
 
 
 def require_qpth() -> None:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Integral
 from typing import Any
 
@@ -87,7 +88,15 @@ def by_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     if not x.is_complex():
         return real_map(x)
     x = x.resolve_conj()  # `vmap` cannot take the imaginary part of a lazy conjugate.
-    return torch.complex(real_map(x.real), real_map(x.imag))
+    with without_autocast(x.device):  # It leaves complex numbers alone, so their parts too.
+        return torch.complex(real_map(x.real), real_map(x.imag))
+
+
+def without_autocast(device: torch.device | None) -> AbstractContextManager[object]:
+    """Switch off autocast on `device`. Where it is off already, a graph gets no node for that."""
+    if device is None or device.type == "meta" or not torch.is_autocast_enabled(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
 
 
 def _first_tensor(value: Any) -> Tensor | None:

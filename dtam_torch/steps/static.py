@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
+from ..core.internals import in_transform
 from ..core.problem import Problem
 from ..core.scaling import normalise
 from ..core.state import State
@@ -40,7 +41,7 @@ class StaticProblem(Problem):
 
     def measure_on(self, support: Tensor, values: Tensor) -> Tensor:
         plain = not (values.is_complex() or self.dictionary.operator.batch_shape)
-        if plain and not (torch._C._are_functorch_transforms_active() or is_differentiated(values)):
+        if plain and not (in_transform() or is_differentiated(values)):
             return self.combine_columns(support, values)
         return (self.atoms(support) * values[..., None]).sum(1)
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import maybe_get_level
 from torch.autograd.graph import get_gradient_edge
+
+from ..core.internals import transform_level
 
 
 class Steering:
@@ -27,7 +28,7 @@ class Steering:
         """`x`, with surrogate gradients for those of `parameters` that have no true one."""
         reached = _truly_reached(x)
         # Inside a torch.func transform, only its own inputs are in the graph of x.
-        own = [p for p in parameters if maybe_get_level(p) == maybe_get_level(x)]
+        own = [p for p in parameters if transform_level(p) == transform_level(x)]
         steering = [p for p in own if get_gradient_edge(p).node not in reached]
         return _SecondPass.apply(self, x, *steering) if steering else x
 

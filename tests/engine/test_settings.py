@@ -75,6 +75,17 @@ def test_the_setting_returns_when_the_last_thread_leaves_even_by_an_error():
     assert (during, torch.get_float32_matmul_precision()) == ("highest", "high")
 
 
+@pytest.mark.usefixtures("matmul_precision")
+@pytest.mark.parametrize(
+    ("before", "during"), [("high", "medium"), ("high", "highest"), ("highest", "high")]
+)
+def test_a_setting_made_during_a_solve_is_kept(before, during):
+    torch.set_float32_matmul_precision(before)
+    with full_precision(), ThreadPoolExecutor() as pool:
+        pool.submit(torch.set_float32_matmul_precision, during).result()
+    assert torch.get_float32_matmul_precision() == during
+
+
 def test_a_call_while_another_thread_compiles():
     A, _, y = gaussian(10, 20, 2)
     net, found = DTAMNet(A, 2, backend="torch"), []

@@ -1,5 +1,7 @@
 """A kernel that cannot be had never takes a call down, and a small call never waits for one."""
 
+import os
+
 import numba
 import pytest
 import torch
@@ -79,3 +81,24 @@ def test_a_kernel_from_another_processor_is_neither_loaded_nor_compiled(monkeypa
     monkeypatch.setattr(loader, "_function", loader._function.__wrapped__)
     monkeypatch.setattr(numba.config, "CPU_NAME", "another")
     assert loader.load("float32", may_compile=False) is None
+
+
+FORK = """
+import os, signal, threading, time, torch
+from dtam_torch import DTAMNet
+from dtam_torch.kernel import disk_cache
+inside, load = threading.Event(), disk_cache.CachedFunction.load
+disk_cache.CachedFunction.load = lambda self: (inside.set(), time.sleep(0.3), load(self))[-1]
+solve = lambda: DTAMNet(torch.eye(3), 1, backend="compiled")(torch.ones(3))
+threading.Thread(target=solve).start()
+inside.wait()
+if not (child := os.fork()):
+    signal.alarm(60)
+    os._exit(int(solve().count_nonzero() != 1))
+print(os.waitpid(child, 0)[1])
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_while_another_thread_builds_the_kernel(tmp_path):
+    assert run(FORK, tmp_path) == "0"

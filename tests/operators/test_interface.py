@@ -34,6 +34,15 @@ def wide_dtype(operator):
     return torch.promote_types(operator.dtype, torch.float64)
 
 
+def test_complex_vectors_under_autocast(case):
+    operator, matrix = case
+    x, y = (vectors(length, torch.complex64) for length in reversed(operator.shape))
+    with torch.autocast("cpu"):
+        found = operator(x), operator.adjoint(y)
+    assert_allclose(found[0], times(matrix, x), atol=0.1)
+    assert_allclose(found[1], times(matrix.conj().swapaxes(-1, -2), y), atol=0.1)
+
+
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_products_agree_with_the_matrix(case, dtype):
     operator, matrix = case

@@ -1,0 +1,42 @@
+"""Every private name of torch that the package reads. A new torch can break only this file."""
+
+import torch
+from torch import Tensor, nn
+from torch._C import _functorch
+from torch._subclasses import FakeTensor
+from torch.autograd import forward_ad
+
+
+def in_transform() -> bool:
+    """Whether a `torch.func` transform is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def in_forward_mode() -> bool:
+    """Whether any tensor can have a tangent."""
+    return forward_ad._current_level >= 0
+
+
+def transform_level(tensor: Tensor) -> int:
+    """The depth of the `torch.func` transform that `tensor` belongs to, or -1."""
+    return _functorch.maybe_get_level(tensor)
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Whether `tensor` stands for many, as under `vmap` or `is_grads_batched`."""
+    return _functorch.is_batchedtensor(tensor) or _functorch.is_legacy_batchedtensor(tensor)
+
+
+def is_fake(value: object) -> bool:
+    """Whether `value` is a tracer's tensor, which has a shape and no values."""
+    return isinstance(value, FakeTensor)
+
+
+def has_global_forward_hooks() -> bool:
+    registry = nn.modules.module
+    return bool(registry._global_forward_hooks or registry._global_forward_pre_hooks)
+
+
+def break_graph(reason: str) -> None:
+    """End the graph that `torch.compile` is tracing; `fullgraph=True` reports the `reason`."""
+    torch._dynamo.graph_break(msg=reason)
