@@ -41,18 +41,20 @@ def search(
     problem: Problem,
     k: int,
     start: Tensor,
-    limit: Tensor,
-    penalty: Tensor,
-    floor: Tensor,
+    bounds: tuple[Tensor, Tensor, Tensor],
     snapshots: int,
     nonneg: bool,
     moves: bool,
     detours: int,
+    restarts: int,
 ) -> dict[str, Tensor]:
-    """The fields of the `LocalOptimum`, for a stored matrix on the CPU."""
-    y, count = problem.y.numpy(force=True), len(start)
+    """The fields of the `LocalOptimum`, for a stored matrix on the CPU.
+
+    The `bounds` are each sample's limit on its columns, its penalty and its floor.
+    """
+    y, count, (limit, penalty, floor) = problem.y.numpy(force=True), len(start), bounds
     book = _book(problem, k, start.shape[-1], snapshots, detours)
-    book["nonneg"], book["moves"] = nonneg, moves
+    book["nonneg"], book["moves"], book["restarts"] = nonneg, moves, restarts
     matrix, results = _matrix_of(problem, y.dtype, book), _results(count, snapshots, k, y.dtype)
     given = {
         **matrix._asdict(),
@@ -66,7 +68,7 @@ def search(
         "interrupted": np.zeros(1, np.int64),
     }
     m, n, parts = book["m"], book["n"], 4 if y.dtype.kind == "c" else 1
-    fetched = (2 * k * moves + min(start.shape[-1], m)) * (1 + detours)
+    fetched = (2 * k * moves + min(start.shape[-1], m)) * (1 + detours) * (1 + restarts)
     lacking = n - np.count_nonzero(matrix.tags)
     fills = book["whole"] and lacking and _LONE_ROW * count * fetched > 2 * lacking
     lone_rows = 0 if book["whole"] and (fills or not lacking) else _LONE_ROW * fetched

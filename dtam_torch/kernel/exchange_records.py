@@ -11,7 +11,8 @@ FILL_TABLE, SEARCH = range(2)
 
 _INTEGERS = (
     # `columns` is n padded, `slots` the room for a support, and `stride` a tableau's row length.
-    "m n k snapshots column_length columns slots stride start_width nonneg moves detours"
+    "m n k snapshots column_length columns slots stride start_width nonneg moves"
+    " detours restarts"
     # `own` says that samples differ in their matrix or mask. `group` samples are loaded at once.
     " own masked matrix_size group"
     # The Gram table has a row for every column if `whole`; row `j` is kept at `j & table_mask`.

@@ -68,25 +68,49 @@ def _search(s: Search) -> None:
     for i in range(book.start_width):
         s.saved[count] = s.start[book.start_width * book.sample + i]
         count += s.saved[count] != _EMPTY
-    _build(s, s.saved, count, limit * book.moves, penalty, floor)
-    best, extra = math.inf, 0
-    while True:
-        _settle(s, limit, penalty, floor)
-        extra += 1
-        cost = _cost(s, penalty)
-        if cost < best * (1 - book.margin):
-            _report(s)
-            best, extra = cost, 1
-        if extra > book.detours or book.misfit <= max(floor, _round_off(s)):
-            return
-        _settle(s, book.size + extra, 0.0, 0.0)
+    best, promise, done = math.inf, math.inf, False
+    for attempt in range(book.restarts + 1):
+        if attempt:
+            s.saved[0], count = _ranked_column(s, attempt), 1
+            if s.saved[0] == _EMPTY:
+                return
+        _select_forward(s, s.saved, count, limit * book.moves, penalty, floor)
+        if (attempt or not count) and not book.nonneg:
+            cost = book.misfit + penalty * book.size
+            if not cost < promise * (1 - book.margin):
+                continue
+            promise = cost
+        _finish_tableau(s)
+        extra = 1
+        while True:
+            _settle(s, limit, penalty, floor)
+            cost = _cost(s, penalty)
+            if cost < best * (1 - book.margin):
+                _report(s)
+                best, extra, done = cost, 1, book.misfit <= max(floor, _round_off(s))
+            if done or read(s.interrupted):
+                return
+            if extra > book.detours:
+                break
+            _settle(s, book.size + extra, 0.0, 0.0)
+            extra *= 2
+
+
+@inlined
+def _ranked_column(s: Search, rank: int) -> int:
+    """The column that is next best on its own, after `rank` others."""
+    empty(s)
+    for _ in range(rank):
+        s.outside[best_addition(s)] = math.nan
+    column = best_addition(s)
+    return column if s.book.best_gain > 0 else _EMPTY
 
 
 @routine
-def _build(
+def _select_forward(
     s: Search, listed: Pointer, count: int, limit: int, penalty: float, floor: float
 ) -> None:
-    """The tableau of `count` columns that are `listed`, and of those that it pays to add."""
+    """An orthonormal basis of `count` columns that are `listed`, and of those that pay."""
     book = s.book
     empty(s)
     if book.whole:
@@ -100,10 +124,21 @@ def _build(
         if not book.best_gain > bar:
             break
         book.moved += enter(s, column, True)
+
+
+@routine
+def _finish_tableau(s: Search) -> None:
+    book = s.book
     dualise(s)
     if book.wear > book.most_wear or book.misfit < book.doubt * book.measured:
         refine(s, True)
     book.steps, book.wear = 0, 0.0
+
+
+@inlined
+def _rebuild(s: Search, listed: Pointer, count: int) -> None:
+    _select_forward(s, listed, count, 0, 0.0, 0.0)
+    _finish_tableau(s)
 
 
 @routine
@@ -122,14 +157,14 @@ def _settle(s: Search, limit: int, penalty: float, floor: float) -> None:
         cost = _cost(s, penalty)
         if moving and before < math.inf and not cost < before:
             moving = False
-            _build(s, s.saved, count, 0, 0.0, 0.0)
+            _rebuild(s, s.saved, count)
             continue
         before, count = cost, book.size
         for slot in range(count):
             s.saved[slot] = s.held[slot]
         if _descend(s, limit, penalty, floor, moving):
             break
-        _build(s, s.held, book.size, 0, 0.0, 0.0)
+        _rebuild(s, s.held, book.size)
     refine(s, False)
 
 

@@ -15,7 +15,7 @@ from .llvm.atomics import add, read
 from .llvm.pointers import offset
 from .llvm.routines import inlined, routine
 from .llvm.simd import conj, fma, if_above, real
-from .llvm.vectors import lanes, load, splat, store
+from .llvm.vectors import Vector, lanes, load, splat, store
 from .records import Pointer
 
 
@@ -121,9 +121,9 @@ def enter(s: Search, column: int, orthonormal: bool) -> bool:
         book.misfit -= real(slope * conj(slope)) * inverse
     _eliminate(s, new, column, book.snapshots + (0 if orthonormal else size), inverse)
     factor = splat(s.outside, math.sqrt(inverse) if orthonormal else inverse)
-    _shift_outside(s, new, -inverse)
-    for j in range(0, columns + book.slots, lanes(new)):
-        store(new, j, load(new, j) * factor)
+    _shift_outside(s, new, -inverse, factor)
+    for j in range(0, book.slots, lanes(own)):
+        store(own, j, load(own, j) * factor)
     s.held[size], s.outside[column] = column, math.nan
     book.size, book.wear = size + 1, max(book.wear, spread * inverse)
     return True
@@ -142,7 +142,7 @@ def leave(s: Search, slot: int) -> None:
         value = row_of(s, snapshot)[columns + slot]
         book.misfit += real(value * conj(value)) * inverse
     _eliminate(s, old, columns + slot, book.snapshots + last, inverse)
-    _shift_outside(s, old, inverse)
+    _shift_outside(s, old, inverse, splat(s.outside, 1.0))
     for number in range(book.snapshots + last):
         own = offset(row_of(s, number), columns)
         own[slot] = own[last]
@@ -164,11 +164,13 @@ def _eliminate(s: Search, pivot_row: Pointer, place: int, count: int, inverse: f
 
 
 @inlined
-def _shift_outside(s: Search, row: Pointer, weight: float) -> None:
-    factor = splat(s.outside, weight)
+def _shift_outside(s: Search, row: Pointer, weight: float, factor: Vector) -> None:
+    """Add the squares of `row` to `outside` with a `weight`, and scale it by `factor`."""
+    weights = splat(s.outside, weight)
     for j in range(0, s.book.columns, lanes(row)):
         part = load(row, j)
-        store(s.outside, j, fma(real(part * conj(part)), factor, load(s.outside, j)))
+        store(s.outside, j, fma(real(part * conj(part)), weights, load(s.outside, j)))
+        store(row, j, part * factor)
 
 
 @routine

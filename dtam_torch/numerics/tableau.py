@@ -192,13 +192,12 @@ class Tableau:
         self.support[everyone, slot] = supports.EMPTY
         self.wear = self.wear.maximum(inflation.amax(-1))
 
-    def best_addition(self, nonneg: bool) -> tuple[Tensor, Tensor]:
-        """The largest fall in the misfit from adding a column, and that column: `(B,)` each."""
+    def additions(self, nonneg: bool) -> Tensor:
+        """The fall in the misfit from adding each column, `(B, n)`."""
         slopes = self.residuals[..., : self.problem.n]
         falls = squared_magnitude(slopes.clamp(min=0) if nonneg else slopes).sum(2)
         gains = torch.where(self.outside > 2 * self.tolerances.least_pivot, falls / self.outside, 0)
-        gain, column = gains.sum(1).masked_fill(self.barred, 0).max(-1)
-        return gain, column
+        return gains.sum(1).masked_fill(self.barred, 0)
 
     def weakest(self) -> tuple[Tensor, Tensor]:
         """The least rise in the misfit from dropping a column, and its slot: `(B,)` each."""

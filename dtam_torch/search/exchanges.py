@@ -4,6 +4,7 @@ This is forward selection followed by single best replacement. Here it runs in P
 device and operator; `kernel/exchange_search.py` makes the same moves on a stored matrix.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import torch
@@ -59,6 +60,8 @@ class _Rules:
     floor: Tensor
     nonneg: bool
     moves: bool
+    detours: int
+    restarts: int
 
 
 def affordable(problem: Problem, k: int) -> bool:
@@ -78,6 +81,7 @@ def local_search(
     floor: Tensor | None = None,
     moves: bool = True,
     detours: int = 0,
+    restarts: int = 0,
     compiled: bool | None = None,
 ) -> LocalOptimum:
     """A support of at most `k` columns that no single move improves.
@@ -92,8 +96,10 @@ def local_search(
         penalty: `(B,)`, what a column must explain to be added or kept.
         floor: `(B,)`, the misfit within which no column is added.
         moves: if false, only fit `start` and report.
-        detours: at an optimum, hold up to so many more columns for a while. That frees
-            look-alikes which nearly cancel, and of which neither can move alone.
+        detours: at an optimum, hold 1, 2, 4, … and up to so many more columns for a while. That
+            frees look-alikes which nearly cancel, and of which neither can move alone.
+        restarts: how often to begin again, from the second best single column, the third, and so
+            on. A restart is given up unless its forward selection beats all before it.
         compiled: whether to run the kernel where it can serve. By default it runs once it is
             worth the wait for it.
     """
@@ -103,11 +109,12 @@ def local_search(
     penalty, floor = (
         zeros(count) if one is None else zeros(count).add_(one) for one in (penalty, floor)
     )
+    penalty = penalty.clamp(max=torch.finfo(penalty.dtype).max ** 0.5)  # It is summed.
     limit, k = torch.zeros_like(start[:, 0]) + k, max(int(torch.as_tensor(k).max()), 1)
-    rules = _Rules(limit, penalty, floor, nonneg and snapshots == 1, moves)
-    detours = detours if moves else 0
-    found = _by_kernel(problem, k, start, snapshots, rules, detours, compiled)
-    found = found or _by_pytorch(problem, k, start, snapshots, rules, detours)
+    effort = (detours, restarts) if moves else (0, 0)
+    rules = _Rules(limit, penalty, floor, nonneg and snapshots == 1, moves, *effort)
+    found = _by_kernel(problem, k, start, snapshots, rules, compiled)
+    found = found or _by_pytorch(problem, k, start, snapshots, rules)
     if nonneg and snapshots > 1:
         return _without_negatives(problem, found, snapshots, compiled)
     return found
@@ -119,7 +126,6 @@ def _by_kernel(
     start: Tensor,
     snapshots: int,
     rules: _Rules,
-    detours: int,
     compiled: bool | None,
 ) -> LocalOptimum | None:
     y, operator = problem.y, problem.dictionary.operator
@@ -128,7 +134,7 @@ def _by_kernel(
     if torch._C._are_functorch_transforms_active() or not _snapshots_agree(problem, snapshots):
         return None
     # About how long PyTorch would take.
-    rounds = (2 + 2 * k * rules.moves) * (1 + 2 * detours)
+    rounds = (2 + 2 * k * rules.moves) * (1 + 2 * rules.detours + rules.restarts)
     seconds = rounds * (3e-4 + 2e-9 * len(y) * problem.n * (k + y.shape[-1] / 10))
     precision = str(y.dtype).removeprefix("torch.")
     kernel = _kernels.demand(precision) if compiled else _kernels.offer(precision, seconds)
@@ -137,8 +143,8 @@ def _by_kernel(
     from ..kernel.exchange_driver import search  # It imports Numba.
 
     bounds = (rules.limit, rules.penalty, rules.floor)
-    options = (snapshots, rules.nonneg, rules.moves, detours)
-    return LocalOptimum(**search(kernel, problem, k, start, *bounds, *options))
+    options = (snapshots, rules.nonneg, rules.moves, rules.detours, rules.restarts)
+    return LocalOptimum(**search(kernel, problem, k, start, bounds, *options))
 
 
 def _snapshots_agree(problem: Problem, snapshots: int) -> bool:
@@ -152,9 +158,9 @@ def _snapshots_agree(problem: Problem, snapshots: int) -> bool:
 
 
 def _by_pytorch(
-    problem: Problem, k: int, start: Tensor, snapshots: int, rules: _Rules, detours: int
+    problem: Problem, k: int, start: Tensor, snapshots: int, rules: _Rules
 ) -> LocalOptimum:
-    width = max(k + detours, start.shape[-1])
+    width = max(k + rules.detours, start.shape[-1])
     budget = _CPU_CHUNK if problem.y.is_cpu else _ACCELERATOR_CHUNK
     size = max(
         budget // (snapshots * (width + 1) * (max(problem.dictionary.operator.shape) + width)), 1
@@ -164,7 +170,6 @@ def _by_pytorch(
             _select(problem, samples, len(start)),
             supports.widen(start[samples], width),
             select_rows(rules, samples),
-            detours,
         )
         for samples in torch.arange(len(start), device=start.device).split(size)
     ]
@@ -176,28 +181,74 @@ def _by_pytorch(
     return LocalOptimum(**{name: t[:, :k] if t.ndim > 1 else t for name, t in whole.items()})
 
 
-def _search(problem: Problem, start: Tensor, rules: _Rules, detours: int) -> LocalOptimum:
-    """Settle, and take detours while they help. Until the end, the values are `(B, L, w)`."""
+def _search(problem: Problem, start: Tensor, rules: _Rules) -> LocalOptimum:
+    """The best of all attempts and their detours. Until the end, the values are `(B, L, w)`."""
     count, margin = len(start), Tolerances.of(problem.y.dtype).margin
-    now, cost, exact = _settle(problem, start, rules)
-    best, samples, moves = now, torch.arange(count, device=start.device), now.moves.clone()
-    extra = torch.ones_like(samples)
+    best, least = None, torch.full_like(rules.floor, torch.inf)
+    done, moves = torch.zeros_like(least, dtype=torch.bool), torch.zeros_like(rules.limit)
+    for samples, support in _attempts(problem, start, rules, done, moves):
+        extra = torch.ones_like(samples)
+        while len(samples):
+            own, strict = _select(problem, samples, count), select_rows(rules, samples)
+            now, cost, exact = _settle(own, support, strict)
+            moves[samples] += now.moves
+            now, better = replace(now, moves=moves[samples]), cost < (1 - margin) * least[samples]
+            best = now if best is None else _updated(best, samples, now, better)
+            least[samples] = cost.where(better, least[samples])
+            done[samples] = better & (now.misfit <= exact.maximum(strict.floor))
+            extra = extra.masked_fill(better, 1)
+            going = (extra <= rules.detours) & ~done[samples]
+            samples, support, extra = samples[going], now.support[going], extra[going]
+            if len(samples):
+                nothing, limit = torch.zeros_like(cost[going]), supports.size(support) + extra
+                loose = replace(rules, limit=limit, penalty=nothing, floor=nothing)
+                wide = _settle(_select(problem, samples, count), support, loose)[0]
+                moves[samples] += wide.moves
+                support, extra = wide.support, 2 * extra
+    assert best is not None
+    return best
+
+
+def _attempts(
+    problem: Problem, start: Tensor, rules: _Rules, done: Tensor, moves: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The samples that are not `done`, and their start; then likewise for each restart."""
+    (count, width), margin = start.shape, Tolerances.of(problem.y.dtype).margin
+    samples = torch.arange(count, device=start.device)
+    if not rules.restarts:
+        yield samples, start
+        return
+    alone = Tableau.of(problem, torch.full_like(start, supports.EMPTY), 1).additions(rules.nonneg)
+    gains, ranked = alone.sort(descending=True, stable=True)
+    promise = torch.full_like(rules.floor, torch.inf)
+    for attempt in range(min(rules.restarts + 1, problem.n)):
+        if attempt:
+            if not len(samples := (~done & (gains[:, attempt] > 0)).nonzero()[:, 0]):
+                return
+            start = supports.widen(ranked[samples, attempt, None], width)
+        if rules.nonneg:
+            yield samples, start
+            continue
+        tableau = Tableau.of(_select(problem, samples, count), start, width)
+        moves[samples] += _select_forward(tableau, select_rows(rules, samples))
+        cost = tableau.misfit + rules.penalty[samples] * tableau.size
+        better = cost < (1 - margin) * promise[samples]
+        counts = better if attempt else supports.size(start) == 0
+        promise[samples] = cost.where(counts, promise[samples])
+        yield samples[better], tableau.support[better]
+
+
+def _select_forward(tableau: Tableau, rules: _Rules) -> Tensor:
+    """Add columns while that pays and the misfit keeps its digits. Returns how many."""
+    tolerances, before = tableau.tolerances, tableau.size
+    floor = rules.floor.maximum(tolerances.doubt * tableau.energy)
+    bar = rules.penalty.maximum(tolerances.exact * tableau.energy)
     while True:
-        going = (extra[samples] <= detours) & (now.misfit > exact.maximum(rules.floor[samples]))
-        if not len(samples := samples[going]):
-            return best
-        own, strict = _select(problem, samples, count), select_rows(rules, samples)
-        support, nothing = now.support[going], torch.zeros_like(strict.floor)
-        loose = replace(
-            strict, limit=supports.size(support) + extra[samples], penalty=nothing, floor=nothing
-        )
-        wide = _settle(own, support, loose)[0]
-        now, new_cost, exact = _settle(own, wide.support, strict)
-        moves[samples] += wide.moves + now.moves
-        better = new_cost < (1 - margin) * cost[samples]
-        best = _updated(best, samples, replace(now, moves=moves[samples]), better)
-        cost[samples] = new_cost.where(better, cost[samples])
-        extra[samples] = torch.where(better, 1, extra[samples] + 1)
+        gain, column = tableau.additions(nonneg=False).max(-1)
+        adding = (tableau.size < rules.limit) & (tableau.misfit > floor) & (gain > bar)
+        if not adding.any():
+            return tableau.size - before
+        tableau.enter(column.masked_fill(~adding, supports.EMPTY))
 
 
 def _settle(problem: Problem, start: Tensor, rules: _Rules) -> tuple[LocalOptimum, Tensor, Tensor]:
@@ -238,7 +289,7 @@ def _descend(tableau: Tableau, rules: _Rules) -> tuple[Tensor, Tensor]:
         bar = rules.penalty.maximum(round_off)
         lasts = (tableau.wear <= tolerances.most_wear) & (made[samples] <= 4 * rules.limit + 32)
         lasts &= tableau.misfit >= tolerances.doubt * tableau.measured
-        gain, column = tableau.best_addition(rules.nonneg)
+        gain, column = tableau.additions(rules.nonneg).max(-1)
         moving = (
             lasts & (tableau.size < rules.limit) & (tableau.misfit > rules.floor) & (gain > bar)
         )
@@ -301,7 +352,7 @@ def _report(tableau: Tableau, nonneg: bool, moves: Tensor) -> LocalOptimum:
         tableau.inflation.amax(1).gather(-1, order),
         gain.gather(-1, order),
         rival.gather(-1, order),
-        tableau.best_addition(nonneg)[0],
+        tableau.additions(nonneg).amax(-1),
         moves,
     )
 

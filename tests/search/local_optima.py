@@ -123,6 +123,7 @@ def draw(seed):
         "detours": int(rng.integers(3)),
     }
     options["nonneg"] = "float" in dtype and snapshots == 1 and rng.random() < 0.4
+    options["restarts"] = int(rng.choice([0, 0, 1, 3]))
     for name in ("penalty", "floor"):
         options[name] = torch.tensor(rng.random(count) / 20) if rng.random() < 0.25 else None
     if rng.random() < 0.4:

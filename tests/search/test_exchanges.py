@@ -43,8 +43,8 @@ def test_both_forms_reach_the_same_optimum_and_brute_force_agrees(seed):
     ("dtype", "options"),
     [
         ("float64", {}),
-        ("float64", {"nonneg": True, "detours": 1}),
-        ("float64", {"penalty": torch.tensor(0.03)}),
+        ("float64", {"nonneg": True, "detours": 1, "restarts": 1}),
+        ("float64", {"penalty": torch.tensor(0.03), "restarts": 3}),
         ("complex128", {"snapshots": 2, "detours": 2}),
     ],
 )
@@ -106,9 +106,10 @@ def test_each_sample_may_have_its_own_limit(compiled):
 
 
 @both_forms
-def test_detours_never_lose_and_often_gain(compiled):
+@pytest.mark.parametrize("effort", ["detours", "restarts"])
+def test_more_effort_never_loses_and_often_gains(compiled, effort):
     problem = problem_of(*noisy(60))
-    plain, longer = (local_search(problem, 6, detours=d, compiled=compiled) for d in (0, 2))
+    plain, longer = (local_search(problem, 6, **{effort: d}, compiled=compiled) for d in (0, 2))
     assert (longer.misfit <= plain.misfit).all() and (longer.misfit < 0.99 * plain.misfit).sum() > 3
 
 
