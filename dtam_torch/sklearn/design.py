@@ -1,7 +1,7 @@
 """A regression's data as the solver needs them: weighted and centred, and sparse if they were."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..engine.plan import SMALL_MATRIX_ENTRIES
-from ..operators import Operator, Sparse
+from ..operators import Diagonal, Operator, Sparse, VStack
 
 
 class ShiftedSparse(Operator):
@@ -43,12 +43,19 @@ class ShiftedSparse(Operator):
         shifted = self.shift * (self.shift * total - 2 * self.sparse.adjoint(scaled))
         return (self.sparse.column_energy(weights) + shifted).to(weights.dtype)
 
+    def gram(self, index: np.ndarray) -> np.ndarray:
+        """The products of these columns with each other, without making them dense."""
+        picked, scale = self.matrix[:, index], self.row_scale.numpy()
+        shift = self.shift.numpy()[index]
+        cross = np.outer(picked.T @ scale - shift * (scale @ scale) / 2, shift)
+        return (picked.T @ picked).toarray() - cross - cross.T
+
 
 @dataclass(frozen=True)
 class Design:
     """Least squares of `targets` on `features` is the weighted fit, less its intercept."""
 
-    features: np.ndarray | ShiftedSparse
+    features: np.ndarray | Operator
     targets: np.ndarray
     feature_means: Any
     target_means: Any
@@ -71,6 +78,38 @@ class Design:
         if isinstance(self.features, np.ndarray):
             return self.features[:, index]
         return self.features.columns(torch.from_numpy(index)).numpy()
+
+    def normal_equations(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The products of these columns with each other and the target, in double precision."""
+        if isinstance(self.features, ShiftedSparse):
+            return self.features.gram(index), self.correlate(self.targets)[index]
+        columns = self.columns(index).astype(np.float64, copy=False)
+        return columns.T @ columns, self.targets @ columns
+
+    def norms(self) -> np.ndarray:
+        """Of the columns, in double precision."""
+        A = self.features
+        if isinstance(A, np.ndarray):
+            return np.sqrt(np.einsum("ij,ij->j", A, A, dtype=np.float64))
+        return A.column_energy(torch.ones(A.shape[0], dtype=A.dtype)).clamp(min=0).sqrt().numpy()
+
+    def residuals(self, coef: np.ndarray) -> np.ndarray:
+        """What each row of `coef` leaves of the one target."""
+        A, coef = self.features, coef.astype(self.targets.dtype)
+        fitted = coef @ A.T if isinstance(A, np.ndarray) else A(torch.from_numpy(coef)).numpy()
+        return self.targets - fitted
+
+    def correlate(self, rows: np.ndarray) -> np.ndarray:
+        """The products of each of the `rows` with every column."""
+        A = self.features
+        return rows @ A if isinstance(A, np.ndarray) else A.adjoint(torch.from_numpy(rows)).numpy()
+
+    def with_ridge(self, alpha: float) -> "Design":
+        """With one more row for each feature, whose squared residual is that feature's penalty."""
+        penalty = (math.sqrt(alpha) * self.norms()).astype(self.targets.dtype)
+        zeros = np.zeros((len(penalty), *self.targets.shape[1:]), self.targets.dtype)
+        features = VStack([self.features, Diagonal(penalty)])
+        return replace(self, features=features, targets=np.concatenate([self.targets, zeros]))
 
     def intercept(self, coef: np.ndarray) -> Any:
         return (self.target_means - coef @ self.feature_means).astype(coef.dtype)

@@ -6,21 +6,23 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import KFold, LeaveOneOut, RepeatedKFold, ShuffleSplit, check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_array, check_is_fitted, check_scalar, validate_data
 
 from ..network import DTAMNet
 from ..search import recover
 from ..search.regression import non_negative_dtam
 from .design import Design, as_dense
+from .selection import ALPHAS, PATIENT_SIZE, Path, Samples, choose
 from .subsets import fewest_within
 
 _DEFAULT_ITERATIONS = 50
-_SIZES = 12
-# The best of a dozen sizes is ahead by one standard error through chance alone.
-_STANDARD_ERRORS = 2
+# Any other folds may have been chosen because rows depend on each other.
+_FOLDS_OF_INDEPENDENT_ROWS = (KFold, RepeatedKFold, ShuffleSplit, LeaveOneOut)
 # Whole-numbered weights that average more than this are not taken for counts of rows.
 _MOST_REPEATS = 10
 _FEATURES: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
@@ -59,6 +61,9 @@ class DTAMRegressor(MultiOutputMixin, _Linear):
         As in `DTAMNet`.
     positive : bool, default=False
         Whether to keep every coefficient at 0 or above.
+    alpha : float, default=0.0
+        A ridge on the chosen features. It is `Ridge`'s `alpha` for columns of unit norm, whatever
+        their scale, so 0.1 shrinks a lone feature by about a tenth. `tol` counts its penalty too.
 
     Attributes
     ----------
@@ -76,8 +81,8 @@ class DTAMRegressor(MultiOutputMixin, _Linear):
     ([7, 50], 5.0)
     """
 
-    # For estimators pickled before there was such a parameter.
-    positive = False
+    # For estimators pickled before there were such parameters.
+    positive, alpha = False, 0.0
 
     def __init__(
         self,
@@ -89,6 +94,7 @@ class DTAMRegressor(MultiOutputMixin, _Linear):
         gamma: float = 0.1,
         beta: float = 0.4,
         positive: bool = False,
+        alpha: float = 0.0,
     ) -> None:
         self.n_nonzero_coefs = n_nonzero_coefs
         self.tol = tol
@@ -97,6 +103,7 @@ class DTAMRegressor(MultiOutputMixin, _Linear):
         self.gamma = gamma
         self.beta = beta
         self.positive = positive
+        self.alpha = alpha
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit `y`, `(n_samples,)` or `(n_samples, n_targets)`, with a few columns of `X`.
@@ -127,6 +134,8 @@ class DTAMRegressor(MultiOutputMixin, _Linear):
         ):
             if getattr(self, name) is not None:
                 check_scalar(getattr(self, name), name, kind, min_val=least)
+        if not math.isfinite(check_scalar(self.alpha, "alpha", Real, min_val=0)):
+            raise ValueError(f"alpha must be finite, but is {self.alpha}")
 
     def _sparsity(self, n_features: int) -> int | None:
         if self.tol is not None:
@@ -137,6 +146,7 @@ class DTAMRegressor(MultiOutputMixin, _Linear):
 
     def _solve(self, design: Design, sparsity: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients `(n_targets, n_features)` and iterations `(n_targets,)`."""
+        design = design.with_ridge(self.alpha) if self.alpha else design
         X: Any = design.features
         targets = design.targets.reshape(len(design.targets), -1).T
         k = int(min(sparsity or X.shape[1], *X.shape))
@@ -161,18 +171,19 @@ class DTAMRegressor(MultiOutputMixin, _Linear):
 
 
 class DTAMRegressorCV(_Linear):
-    """Sparse linear regression that finds how many features to use.
+    """Sparse linear regression that finds how many features to use, and how much to shrink them.
 
-    `recover` proposes a model from all the data. Cross-validation then compares its size with
-    others, and replaces it where another size is better by more than the noise of that comparison.
+    `recover` proposes a model from all the data. Cross-validation then compares it with other
+    sizes and with ridges, as in `DTAMRegressor`. If nothing predicts `y` better than chance would,
+    the model has no feature.
 
     Parameters
     ----------
     cv : int, cross-validation generator or iterable, default=None
         The folds, as everywhere in scikit-learn. By default five.
     max_nonzero_coefs : int, default=None
-        The most nonzero coefficients. By default cross-validation tries up to a tenth of the
-        features or twice the proposal, whichever is more.
+        The most nonzero coefficients. By default cross-validation tries up to 64, a tenth of the
+        features or twice the proposal, whichever is most.
     fit_intercept, positive : bool, default=True and False
         As in `DTAMRegressor`.
 
@@ -181,10 +192,12 @@ class DTAMRegressorCV(_Linear):
     coef_ : ndarray of shape (n_features,)
     intercept_ : float
     n_nonzero_coefs_ : int
+    alpha_ : float
+        The ridge of the model, as `DTAMRegressor` takes it.
     sizes_ : ndarray of shape (n_sizes,)
         The numbers of features that were compared.
     mse_path_ : ndarray of shape (n_sizes, n_folds)
-        Their mean squared errors on each held-out fold.
+        Their mean squared errors on each held-out fold, with the ridge `alpha_`.
 
     Examples
     --------
@@ -208,53 +221,46 @@ class DTAMRegressorCV(_Linear):
         self.fit_intercept = fit_intercept
         self.positive = positive
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         """Fit `y`, `(n_samples,)`, with a few columns of `X`.
 
         `X` may be sparse. `sample_weight`, `(n_samples,)`, multiplies each squared error, in
         the held-out folds too. Whole numbers that average at most 10 count as repeated rows.
+        `params`, such as `groups`, go to the `split` of `cv`.
         """
-        plain = DTAMRegressor(fit_intercept=self.fit_intercept, positive=self.positive)
-        plain._check_parameters()
+        DTAMRegressor(fit_intercept=self.fit_intercept, positive=self.positive)._check_parameters()
         if self.max_nonzero_coefs is not None:
             check_scalar(self.max_nonzero_coefs, "max_nonzero_coefs", Integral, min_val=1)
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_FEATURES)
         y = y.astype(X.dtype)
         repeats, weights = _split_weights(_check_weights(sample_weight, len(y)), len(y))
+        if get_config()["enable_metadata_routing"]:
+            params = process_routing(self, "fit", **params).splitter.split
+        cv, samples = check_cv(self.cv), Samples(X, y, repeats, weights, self.fit_intercept)
+        path, design = Path(samples, cv.split(X, y, **params), self.positive), samples.design()
 
-        def rows(index: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray | None]:
-            index = np.repeat(np.arange(len(y))[index], repeats[index])
-            return X[index], y[index], None if weights is None else weights[index]
-
-        # Taking rows copies X, which most fits can be spared.
-        X_all, y_all, w_all = (X, y, weights) if (repeats == 1).all() else rows(np.arange(len(y)))
-        design = Design.of(X_all, y_all, w_all, self.fit_intercept)
         A, b = design.features, design.targets
-        coef = recover(A, b, nonneg=self.positive).x.numpy()
-        proposed = max(int(np.count_nonzero(coef)), 1)
-        most = min(self.max_nonzero_coefs or max(X.shape[1] // 10, 2 * proposed), *A.shape)
-        grid = np.geomspace(1, most, _SIZES).round().astype(int)
-        self.sizes_ = np.union1d(grid, min(proposed, most))
+        coef, self.alpha_ = recover(A, b, nonneg=self.positive).x.numpy(), 0.0
+        proposed = int(np.count_nonzero(coef))
+        most = self.max_nonzero_coefs or max(PATIENT_SIZE, X.shape[1] // 10, 2 * proposed)
+        path.follow(proposed, int(min(most, *A.shape)))
+        independent = isinstance(cv, _FOLDS_OF_INDEPENDENT_ROWS)
+        if model := choose(path, design, coef, self.fit_intercept, independent):
+            coef, self.alpha_ = path.refit(design, model), model.alpha
 
-        squares, shares = [], []
-        for train, test in check_cv(self.cv).split(X, y):
-            if repeats[train].any() and repeats[test].any():
-                seen, (X_test, y_test, share) = rows(train), rows(test)
-                models = (plain.set_params(n_nonzero_coefs=k).fit(*seen) for k in self.sizes_)
-                squares.append(np.stack([(fit.predict(X_test) - y_test) ** 2 for fit in models]))
-                shares.append(np.ones_like(y_test) if share is None else share)
-        if not squares:
-            raise ValueError("No fold of cv has samples of nonzero weight on both of its sides")
-        by_fold = zip(squares, shares, strict=True)
-        self.mse_path_ = np.stack([np.average(each, 1, share) for each, share in by_fold], axis=1)
-        held_out, share = np.concatenate(squares, axis=1), np.concatenate(shares)
-        best = np.average(held_out, 1, share).argmin()
-        gain = held_out[self.sizes_ == min(proposed, most)][0] - held_out[best]
-        if proposed > most or _is_significant(gain, share / share.sum()):
-            coef = recover(A, b, int(self.sizes_[best]), nonneg=self.positive).x.numpy()
+        self.sizes_ = np.array(path.sizes)
+        self.mse_path_ = np.array(path.errors)[:, np.searchsorted(ALPHAS, self.alpha_)]
         self.coef_, self.n_nonzero_coefs_ = coef.astype(X.dtype), int(np.count_nonzero(coef))
         self.intercept_ = float(design.intercept(self.coef_)) if self.fit_intercept else 0.0
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """What `fit` takes itself, and what it passes on to `cv`."""
+        # `check_cv` would use up a generator of folds.
+        splitter = self.cv if hasattr(self.cv, "split") else check_cv()
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        return router.add(splitter=splitter, method_mapping=mapping)
 
 
 def _check_weights(sample_weight: Any, count: int) -> np.ndarray | None:
@@ -279,11 +285,6 @@ def _split_weights(weights: np.ndarray | None, count: int) -> tuple[np.ndarray, 
     if (weights % 1 == 0).all() and weights.mean() <= _MOST_REPEATS:
         return weights.astype(int), None
     return (weights > 0).astype(int), weights
-
-
-def _is_significant(gain: np.ndarray, share: np.ndarray) -> bool:
-    mean = share @ gain
-    return bool(mean > _STANDARD_ERRORS * np.linalg.norm(share * (gain - mean)))
 
 
 def _warn_if_short(residual_norm: np.ndarray, tol: float, targets: np.ndarray) -> None:

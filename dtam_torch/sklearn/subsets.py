@@ -1,7 +1,63 @@
-"""Choosing the features of a regression."""
+"""Choosing the features of a regression: more of them along a path, or fewer within `tol`."""
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
+import torch
+
+from ..network import DTAMNet
+from ..search.regression import non_negative_dtam
+from .design import Design
+
+# A step of the path starts from the last, so it needs few iterations.
+_DEPTH, _GAMMA, _BETA = 15, 0.1, 0.4
+_SPARE_CANDIDATES = 10
+# Lets a Gram matrix of dependent columns be factorised.
+_JITTER = 1e-10
+
+
+def grown(
+    design: Design, coef: np.ndarray, k: int, alphas: np.ndarray, positive: bool
+) -> np.ndarray:
+    """The next step of a path: for each row of `coef` and its ridge, a fit with `k` features.
+
+    DTAM chooses among a working set: the features held, and those most correlated with the
+    residual. A Cholesky factor of their Gram matrix stands for all the rows and for the ridge.
+    """
+    norms = design.norms()
+    norms[norms == 0] = 1
+    gradient = design.correlate(design.residuals(coef)) / norms
+    score = np.where(coef != 0, np.inf, gradient if positive else abs(gradient))
+    width = min(2 * k + _SPARE_CANDIDATES, len(norms))
+    working = np.sort(np.argpartition(-score, width - 1)[:, :width])
+
+    union = np.unique(working)
+    places, (gram, right) = np.searchsorted(union, working), design.normal_equations(union)
+    gram, right = gram / np.outer(norms[union], norms[union]), right / norms[union]
+    grams = np.stack([gram[np.ix_(own, own)] for own in places])
+    grams[:, *np.diag_indices(width)] += alphas[:, None] + _JITTER
+    lower = torch.linalg.cholesky(torch.from_numpy(grams))
+    y = torch.linalg.solve_triangular(lower, torch.from_numpy(right[places, None]), upper=False)
+
+    A, y = lower.mT, y[..., 0]
+    if positive:
+        found = non_negative_dtam(A.numpy(), y.numpy(), k, _DEPTH, _GAMMA, _BETA)[0]
+    else:
+        start = np.take_along_axis(coef * norms, working, 1)
+        found = DTAMNet(A, k, depth=_DEPTH, gamma=_GAMMA, beta=_BETA)(y, x0=start).numpy()
+    coef = np.zeros_like(coef)
+    np.put_along_axis(coef, working, found, 1)
+    return coef / norms
+
+
+def least_squares(design: Design, coef: np.ndarray, positive: bool) -> np.ndarray:
+    """Refit the features of `coef` from the columns, which is more exact than their Gram matrix."""
+    support, refitted = np.flatnonzero(coef), np.zeros_like(coef)
+    if len(support):
+        norms = design.norms()[support]
+        solve = scipy.optimize.nnls if positive else scipy.linalg.lstsq
+        refitted[support] = solve(design.columns(support) / norms, design.targets)[0] / norms
+    return refitted
 
 
 def fewest_within(

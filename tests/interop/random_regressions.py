@@ -23,7 +23,7 @@ def random_table(rng, fewest_rows, targets):
 
 
 def check_model(model, X, y, most, rng):
-    """Fit `y (m, targets)`. Each row of coefficients must be least squares on its features."""
+    """Fit `y (m, targets)`. Each row of coefficients must be the best ridge on its features."""
     weights = rng.choice([0, 0.5, 1, 3], len(X)) + np.eye(len(X))[:4].sum(0)
     weights, sparse = weights if rng.random() < 0.25 else None, rng.random() < 0.15
     X = X * (rng.random(X.shape) < rng.random(X.shape[1])) if sparse else X
@@ -40,12 +40,17 @@ def check_model(model, X, y, most, rng):
     assert model.fit_intercept or not np.any(model.intercept_)
     root = np.sqrt(np.ones(len(X)) if weights is None else weights)
     design = np.column_stack([X, np.ones(len(X))]) * root[:, None]
+    alpha = model.alpha_ if isinstance(model, DTAMRegressorCV) else model.alpha
+    means = np.average(X.astype(float), 0, root**2) if model.fit_intercept else 0
+    penalty = alpha**0.5 * np.linalg.norm((X - means) * root[:, None], axis=0)
+    design = np.vstack([design, np.diag(np.append(penalty, 0))[:-1]])
     intercepts = np.broadcast_to(model.intercept_, len(coef))
     predictions = model.predict(X).reshape(y.shape).T.astype(float)
     for target, values, intercept, predicted in zip(
         y.T * root, coef, intercepts, predictions * root, strict=True
     ):
-        residual = np.linalg.norm(target - predicted)
+        residual = np.linalg.norm([*(target - predicted), *(penalty * values)])
+        target = np.pad(target, (0, len(values)))
         slack = check_fit(design, target, np.append(values, intercept), residual, 100 * eps)
         if getattr(model, "tol", None) is not None and "stopped at" not in said:
             assert residual <= model.tol**0.5 + slack, "tol is missed in silence"
@@ -65,8 +70,10 @@ def check_regressor(seed):
         gamma=rng.choice([0.1, 1, rng.uniform(0.01, 1)]),
         beta=rng.choice([0, 0.4, rng.uniform(0, 0.99)]),
         positive=rng.random() < 0.1,
+        alpha=10 ** rng.uniform(-4, 1) if rng.random() < 0.3 else 0,
     )
-    most = (k or max(X.shape[1] // 10, 1)) if model.tol is None else min(X.shape)
+    most = X.shape[1] if model.alpha else min(X.shape)
+    most = (k or max(X.shape[1] // 10, 1)) if model.tol is None else most
     return check_model(model, X, y, most, rng)
 
 

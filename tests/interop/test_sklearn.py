@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import make_regression
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LinearRegression, OrthogonalMatchingPursuit
+from sklearn.linear_model import LinearRegression, OrthogonalMatchingPursuit, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -113,6 +113,19 @@ def test_cross_validation_finds_the_features(positive):
     assert capped.n_nonzero_coefs_ == 2
 
 
+@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize("k", [5, 100])
+def test_alpha_is_a_ridge_on_the_chosen_columns_at_unit_norm(k, positive):
+    X, y = regression(n_targets=2, noise=5)
+    X = X * np.geomspace(1e-3, 1e3, 120) + 1
+    model = DTAMRegressor(n_nonzero_coefs=k, alpha=0.2, positive=positive).fit(X, y)
+    unit = X / np.linalg.norm(X - X.mean(0), axis=0)
+    for coef, target, predicted in zip(model.coef_, y.T, model.predict(X).T, strict=True):
+        chosen = unit[:, coef != 0]
+        assert chosen.shape[1] <= k and (coef.min() == 0 if positive else chosen.shape[1] == k)
+        assert_allclose(predicted, Ridge(0.2).fit(chosen, target).predict(chosen), atol=1e-6)
+
+
 def test_more_coefficients_than_samples():
     X, y = regression()
     assert DTAMRegressor(n_nonzero_coefs=30).fit(X[:10], y[:10]).score(X[:10], y[:10]) > 1 - 1e-9
@@ -125,7 +138,15 @@ def test_in_a_pipeline_under_a_grid_search():
 
 
 @pytest.mark.parametrize(
-    "bad", [{"n_nonzero_coefs": 0}, {"n_nonzero_coefs": 121}, {"tol": -1}, {"gamma": 2}]
+    "bad",
+    [
+        {"n_nonzero_coefs": 0},
+        {"n_nonzero_coefs": 121},
+        {"tol": -1},
+        {"gamma": 2},
+        {"alpha": -1},
+        {"alpha": np.nan},
+    ],
 )
 def test_bad_parameters(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):

@@ -53,9 +53,18 @@ def test_the_centred_operator_is_the_centred_matrix(never_dense):
     assert_allclose(operator(operator.shift.new_tensor(np.eye(60))).T, expected, atol=1e-8)
     energy = operator.column_energy(operator.shift.new_tensor(WEIGHTS))
     assert_allclose(energy, WEIGHTS @ expected**2, atol=1e-6)
+    assert_allclose(operator.gram(np.arange(60)), expected.T @ expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{"n_nonzero_coefs": 3}, {"tol": 0.1}, {"positive": True}])
+def test_a_ridge_is_the_same_on_sparse_features(never_dense):
+    model = DTAMRegressor(n_nonzero_coefs=3, alpha=0.3)
+    dense = model.fit(X, Y, WEIGHTS).coef_
+    assert_allclose(model.fit(sparse.csr_array(X), Y, WEIGHTS).coef_, dense, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options", [{"n_nonzero_coefs": 3}, {"tol": 0.1}, {"positive": True}, {"alpha": 0.3}]
+)
 def test_weights_are_repeated_rows(options):
     counts = WEIGHTS.round().astype(int)
     weighted = DTAMRegressor(**options).fit(X, np.c_[Y, 2 * Y], counts)

@@ -1,0 +1,170 @@
+"""The choice of a regression's size and ridge, by cross-validation and by tests against chance."""
+
+import math
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import betaln
+
+from .design import Design
+from .subsets import grown, least_squares
+
+# For unit columns. A finer grid does no better, as the least of its errors is then more by luck.
+ALPHAS = np.array([0, 0.03, 0.1, 0.3, 1, 3])
+# Up to this size the path goes on over a plateau, after which a stronger ridge often does better.
+PATIENT_SIZE = 64
+_HOPELESS, _PROGRESS = 1.5, 0.99
+# The best of a dozen sizes is ahead by one standard error through chance alone, and the best of
+# all sizes and ridges by two.
+_AMONG_SIZES, _AMONG_ALL = 2, 3
+_FALSE_ALARMS = 0.01
+_TINY = sys.float_info.min
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A regression's data. Row `i` counts `repeats[i]` times, each with its weight, if any."""
+
+    X: Any
+    y: np.ndarray
+    repeats: np.ndarray
+    weights: np.ndarray | None
+    fit_intercept: bool
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.repeats * (1.0 if self.weights is None else self.weights)
+
+    def design(self, rows: np.ndarray | None = None) -> Design:
+        rows = np.arange(len(self.y)) if rows is None else rows
+        rows = np.repeat(rows, self.repeats[rows])
+        # Taking rows copies X, which the fit to all of them can mostly be spared.
+        X = self.X if np.array_equal(rows, np.arange(len(self.y))) else self.X[rows]
+        weights = None if self.weights is None else self.weights[rows]
+        return Design.of(X, self.y[rows], weights, self.fit_intercept)
+
+
+class Model(NamedTuple):
+    """A size and a ridge, with their held-out squared errors: the mean, and each row's."""
+
+    size: int
+    alpha: float
+    error: float
+    by_row: np.ndarray
+
+
+class Path:
+    """Every fold's fits for each of `ALPHAS`, from no feature up, and the best of them so far.
+
+    Attributes:
+        sizes: those tried, from 1 up.
+        errors: for each of them, `(len(ALPHAS), n_folds)`.
+        plain: for each size, 0 included, the model with no ridge.
+    """
+
+    def __init__(self, samples: Samples, splits: Iterable[Any], positive: bool) -> None:
+        self._samples, self._positive, rows = samples, positive, np.arange(len(samples.y))
+        folds = ((rows[train], rows[test]) for train, test in splits)
+        self._folds = [fold for fold in folds if all(samples.repeats[part].any() for part in fold)]
+        if not self._folds:
+            raise ValueError("No fold of cv has samples of nonzero weight on both of its sides")
+        self._coefs = np.zeros((len(self._folds), len(ALPHAS), samples.X.shape[1]))
+        self._times_held = np.bincount(
+            np.concatenate([test for _, test in self._folds]), minlength=len(rows)
+        )
+        self.best = self._step(0)[0][0]
+        self.plain = {0: self.best}
+        self.sizes: list[int] = []
+        self.errors: list[np.ndarray] = []
+
+    def follow(self, proposed: int, most: int) -> None:
+        """Try the `proposed` size, and others up to `most` for as long as they show promise."""
+        ladder = np.minimum(np.sqrt(2) ** np.arange(2 * most.bit_length() + 1), most)
+        for size in np.union1d(ladder.round().astype(int), np.clip(proposed, 1, most)).tolist():
+            models, by_fold = self._step(size)
+            self.sizes.append(size)
+            self.errors.append(by_fold)
+            self.plain[size], before = models[0], self.best.error
+            self.best = min(self.best, *models, key=lambda model: model.error)
+            needed = _HOPELESS if size < PATIENT_SIZE else _PROGRESS
+            if size > proposed and min(model.error for model in models) > needed * before:
+                break
+
+    def lead_over(self, size: int) -> float:
+        """How many standard errors the best model is ahead of least squares of this size."""
+        share = self._samples.shares * (self._times_held > 0)
+        share, gain = share / share.sum(), self.plain[size].by_row - self.best.by_row
+        mean = share @ gain
+        spread = np.linalg.norm(share * (gain - mean) / np.maximum(self._samples.repeats, 1) ** 0.5)
+        return float(mean / max(spread, _TINY))
+
+    def refit(self, design: Design, model: Model) -> np.ndarray:
+        """The coefficients that the same steps as the folds' lead to on this design."""
+        coef, alphas = np.zeros_like(self._coefs[0, :1]), np.array([model.alpha])
+        for size in (size for size in self.sizes if size <= model.size):
+            coef = grown(design, coef, size, alphas, self._positive)
+        return coef[0] if model.alpha else least_squares(design, coef[0], self._positive)
+
+    def _step(self, size: int) -> tuple[list[Model], np.ndarray]:
+        samples, shares, by_fold = self._samples, self._samples.shares, []
+        totals = np.zeros((len(ALPHAS), len(shares)))
+        for coef, (train, test) in zip(self._coefs, self._folds, strict=True):
+            # Made again for each size, as the folds' designs together would be many copies of X.
+            design = samples.design(train)
+            if size:
+                coef[:] = grown(design, coef, size, ALPHAS, self._positive)
+            predicted = samples.X[test] @ coef.T + design.intercept(coef)
+            squares = (predicted.T - samples.y[test]) ** 2
+            np.add.at(totals.T, test, squares.T)
+            by_fold.append(np.average(squares, 1, shares[test]))
+        errors = totals @ shares / (self._times_held @ shares)
+        by_row = totals / np.maximum(self._times_held, 1)
+        models = [Model(size, *each) for each in zip(ALPHAS.tolist(), errors, by_row, strict=True)]
+        return models, np.stack(by_fold, axis=1)
+
+
+def choose(
+    path: Path, design: Design, proposal: np.ndarray, centred: bool, independent: bool
+) -> Model | None:
+    """The model to fit in place of the `proposal`, or None to keep it.
+
+    `independent` says that the rows are, as far as the choice of folds tells.
+    """
+    size, best, (m, n) = int(np.count_nonzero(proposal)), path.best, design.features.shape
+    targets, norms = design.targets.astype(np.float64), design.norms()
+    total, misfit = (
+        float(targets @ targets),
+        np.square(design.residuals(proposal), dtype=float).sum(),
+    )
+    if not total:
+        return path.plain[0]
+    m -= centred
+    allowed = size in path.plain
+    # With all the rows, the search can find a model that no fold has enough rows to find.
+    rival = total * best.error / max(path.plain[0].error, _TINY)
+    if allowed and independent and _beyond_chance(misfit, rival, size, m, n):
+        return None
+    single = np.max((design.correlate(design.targets) / np.where(norms > 0, norms, 1)) ** 2)
+    evident = _beyond_chance(total - single, total, 1, m, n)
+    if not (evident or _beyond_chance(misfit, total, size, m, n) or path.lead_over(0) > _AMONG_ALL):
+        return path.plain[0]
+    return None if allowed and not best.alpha and path.lead_over(size) <= _AMONG_SIZES else best
+
+
+def _beyond_chance(left: float, total: float, k: int, m: int, n: int) -> bool:
+    """Whether no `k` of `n` features would leave as little of `m` samples of pure noise.
+
+    The share left by any one set of features has a beta distribution. A bound on its tail, in
+    logarithms, is added up over all the sets.
+    """
+    if not 0 < k < m or left >= total:
+        return False
+    a, b, share = (m - k) / 2, k / 2, max(left / total, _TINY)
+    if (decay := share * max((a + b) / (a + 1), 1)) >= 1:
+        return False
+    tail = a * math.log(share) + b * math.log1p(-share) - math.log(a * (1 - decay)) - betaln(a, b)
+    sets = -math.log(n + 1) - betaln(k + 1, n - k + 1)
+    return bool(tail + sets < math.log(_FALSE_ALARMS))
