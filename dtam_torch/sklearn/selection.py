@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _HOPELESS, _PROGRESS = 1.5, 0.99
 _AMONG_SIZES, _AMONG_ALL = 2, 3
 _FALSE_ALARMS = 0.01
 _TINY = sys.float_info.min
+_ERROR = attrgetter("error")
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class Path:
         sizes: those tried, from 1 up.
         errors: for each of them, `(len(ALPHAS), n_folds)`.
         plain: for each size, 0 included, the model with no ridge.
+        leaders: for each of `ALPHAS`, the model with the least error.
     """
 
     def __init__(self, samples: Samples, splits: Iterable[Any], positive: bool) -> None:
@@ -75,10 +78,14 @@ class Path:
         self._times_held = np.bincount(
             np.concatenate([test for _, test in self._folds]), minlength=len(rows)
         )
-        self.best = self._step(0)[0][0]
-        self.plain = {0: self.best}
+        self.plain = {0: self._step(0)[0][0]}
+        self.leaders = [self.plain[0]] * len(ALPHAS)
         self.sizes: list[int] = []
         self.errors: list[np.ndarray] = []
+
+    @property
+    def best(self) -> Model:
+        return min(self.leaders, key=_ERROR)
 
     def follow(self, proposed: int, most: int) -> None:
         """Try the `proposed` size, and others up to `most` for as long as they show promise."""
@@ -88,15 +95,17 @@ class Path:
             self.sizes.append(size)
             self.errors.append(by_fold)
             self.plain[size], before = models[0], self.best.error
-            self.best = min(self.best, *models, key=lambda model: model.error)
+            self.leaders = [
+                min(pair, key=_ERROR) for pair in zip(self.leaders, models, strict=True)
+            ]
             needed = _HOPELESS if size < PATIENT_SIZE else _PROGRESS
-            if size > proposed and min(model.error for model in models) > needed * before:
+            if size > proposed and min(map(_ERROR, models)) > needed * before:
                 break
 
-    def lead_over(self, size: int) -> float:
-        """How many standard errors the best model is ahead of least squares of this size."""
+    def lead_over(self, other: Model) -> float:
+        """How many standard errors the best model is ahead of the `other`."""
         share = self._samples.shares * (self._times_held > 0)
-        share, gain = share / share.sum(), self.plain[size].by_row - self.best.by_row
+        share, gain = share / share.sum(), other.by_row - self.best.by_row
         mean = share @ gain
         spread = np.linalg.norm(share * (gain - mean) / np.maximum(self._samples.repeats, 1) ** 0.5)
         return float(mean / max(spread, _TINY))
@@ -139,19 +148,26 @@ def choose(
         float(targets @ targets),
         np.square(design.residuals(proposal), dtype=float).sum(),
     )
+    empty = path.plain[0]
     if not total:
-        return path.plain[0]
+        return empty
     m -= centred
     allowed = size in path.plain
     # With all the rows, the search can find a model that no fold has enough rows to find.
-    rival = total * best.error / max(path.plain[0].error, _TINY)
+    rival = total * best.error / max(empty.error, _TINY)
     if allowed and independent and _beyond_chance(misfit, rival, size, m, n):
         return None
     single = np.max((design.correlate(design.targets) / np.where(norms > 0, norms, 1)) ** 2)
     evident = _beyond_chance(total - single, total, 1, m, n)
-    if not (evident or _beyond_chance(misfit, total, size, m, n) or path.lead_over(0) > _AMONG_ALL):
-        return path.plain[0]
-    return None if allowed and not best.alpha and path.lead_over(size) <= _AMONG_SIZES else best
+    if not (
+        evident or _beyond_chance(misfit, total, size, m, n) or path.lead_over(empty) > _AMONG_ALL
+    ):
+        return empty
+    if allowed and not best.alpha and path.lead_over(path.plain[size]) <= _AMONG_SIZES:
+        return None
+    # The one-standard-error rule. A fit with less ridge varies more, and so wins more by luck.
+    steadier = next((model for model in path.leaders if model.alpha > best.alpha), best)
+    return steadier if best.size and path.lead_over(steadier) < 1 else best
 
 
 def _beyond_chance(left: float, total: float, k: int, m: int, n: int) -> bool:

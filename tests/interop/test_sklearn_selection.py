@@ -58,6 +58,16 @@ def test_the_bound_on_chance_is_safe_and_close(k, m, n):
     assert selection._beyond_chance(0.98 * share, 1, k, m, n)
 
 
+@pytest.mark.parametrize(("handicap", "alpha"), [(0.001, 0.3), (0.1, 0.1)])
+def test_the_next_ridge_is_taken_within_one_standard_error(handicap, alpha):
+    X = np.random.default_rng(0).normal(size=(60, 4))
+    samples = selection.Samples(X, X[:, 0], np.ones(60, int), None, True)
+    path, rows = selection.Path(samples, KFold(2).split(X), False), np.resize([0.1, 0.3], 60)
+    path.leaders[2] = selection.Model(2, 0.1, 0.2, rows)
+    path.leaders[3] = selection.Model(3, 0.3, 0.2 + handicap, rows[::-1] + handicap)
+    assert selection.choose(path, samples.design(), np.zeros(4), True, True).alpha == alpha
+
+
 def grouped():
     """Twelve subjects with ten rows each, which differ by subject but for no reason in X."""
     rng, groups = np.random.default_rng(0), np.tile(np.arange(12), 10)
