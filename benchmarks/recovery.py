@@ -10,35 +10,38 @@ import argparse
 import warnings
 from pathlib import Path
 
-import numpy as np
+import recovery_awkward
 import recovery_cost
 import recovery_exact
 import recovery_noisy
 import torch
-from recovery_trials import Record
+from recovery_trials import Record, load_kernels
 
-from dtam_torch import DTAMNet
+TABLES = {
+    "exact": recovery_exact,
+    "noisy": recovery_noisy,
+    "awkward": recovery_awkward,
+    "cost": recovery_cost,
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    tables = ["exact", "noisy", "cost"]
-    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--only", default="", help="run the rows whose name holds this text")
     parser.add_argument("--bird", type=Path, help="the paper's Bird.mat; skipped without it")
+    parser.add_argument("--data", type=Path, help="holds minerals/ and regression/; optional")
     parser.add_argument("--trials", type=int, default=24, help="for each k that is probed")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     torch.set_num_threads(options.threads)
     warnings.simplefilter("ignore")
-    for dtype in (np.float32, np.float64, np.complex64):  # Load the kernel.
-        DTAMNet(np.eye(2, dtype=dtype), 1, backend="compiled")(np.ones(2, dtype))
+    load_kernels()
     record = Record()
-    modules = {"exact": recovery_exact, "noisy": recovery_noisy, "cost": recovery_cost}
     for name in options.tables:
         print()
-        for number, row in enumerate(modules[name].table(options, record)):
+        for number, row in enumerate(TABLES[name].table(options, record)):
             print("| " + " | ".join(row) + " |", flush=True)
             if number == 0:
                 print("| --- " * len(row) + "|")

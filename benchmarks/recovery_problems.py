@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import scipy.io
 import scipy.linalg
 from numpy.random import Generator
 
@@ -134,3 +136,51 @@ def directions(rng: Generator, count: int) -> tuple[np.ndarray, np.ndarray, np.n
     sources = np.sort(np.stack([first, first + 5, third], axis=1))
     signals = rng.standard_normal((count, 20, 3)) + 1j * rng.standard_normal((count, 20, 3))
     return A, sources, with_noise(rng, signals @ A.T[sources], 20)
+
+
+def channel(rng: Generator, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """48 pilots of 256 subcarriers, under six paths whose delays lie off a grid of 256, at 30 dB.
+
+    Returns `A`, `y`, the grid's response on all the subcarriers, and the channels there.
+    """
+
+    def response(delays: np.ndarray) -> np.ndarray:
+        return np.exp(-2j * np.pi * np.arange(256)[:, None] * delays[..., None, :] / 256)
+
+    gains = rng.standard_normal((count, 6, 1)) + 1j * rng.standard_normal((count, 6, 1))
+    channels = (response(rng.uniform(0, 64, (count, 6))) @ gains)[..., 0]
+    grid, pilots = response(np.arange(256) / 4), np.sort(rng.choice(256, 48, replace=False))
+    return grid[pilots], with_noise(rng, channels[:, pilots], 30), grid, channels
+
+
+def tones(rng: Generator, count: int, n: int = 1024) -> np.ndarray:
+    """Pairs of tones whose frequencies lie off the grid of any transform."""
+    cycles, phases = rng.uniform(20, 200, (count, 2, 1)), rng.uniform(0, 2 * np.pi, (count, 2, 1))
+    return np.cos(2 * np.pi * cycles * np.arange(n) / n + phases).sum(1)
+
+
+def noisy_patches(
+    rng: Generator, count: int, sigma: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A 64 × 256 DCT, and centred 8 × 8 patches of a photograph, clean and noisy."""
+    from skimage.data import camera
+
+    windows = np.lib.stride_tricks.sliding_window_view(camera() / 255, (8, 8))
+    clean = windows[tuple(rng.integers(0, len(windows), (2, 4 * count)))].reshape(-1, 64)
+    clean = clean[np.argsort(-clean.std(1))[:count]]
+    clean = clean - clean.mean(1, keepdims=True)
+    waves = np.cos(np.outer(np.arange(8), np.arange(16)) * np.pi / 16)
+    waves[:, 1:] -= waves[:, 1:].mean(0)
+    waves /= np.linalg.norm(waves, axis=0)
+    return np.kron(waves, waves), clean, clean + sigma * rng.standard_normal(clean.shape)
+
+
+def minerals(path: Path, degrees: float = 4.44) -> np.ndarray:
+    """The spectra of the USGS library, less each that lies within `degrees` of an earlier one."""
+    spectra = scipy.io.loadmat(path)["datalib"][:, 3:]
+    unit = spectra / np.linalg.norm(spectra, axis=0)
+    kept: list[int] = []
+    for column in range(unit.shape[1]):
+        if (unit[:, kept].T @ unit[:, column] < np.cos(np.radians(degrees))).all():
+            kept.append(column)
+    return spectra[:, kept]

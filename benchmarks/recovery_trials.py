@@ -9,7 +9,15 @@ import numpy as np
 import spams
 import torch
 
-from dtam_torch import recover
+from dtam_torch import DTAMNet, recover
+from dtam_torch.search import exchanges
+
+
+def load_kernels() -> None:
+    """No time should include a compilation, nor a small call be spared one."""
+    for precision in ("float32", "float64", "complex64", "complex128"):
+        DTAMNet(np.eye(2, dtype=precision), 1, backend="compiled")(np.ones(2, precision))
+        exchanges._kernels.demand(precision)
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:

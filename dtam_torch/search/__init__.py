@@ -1,5 +1,8 @@
-"""`recover`: DTAM, with better starts for the samples that it cannot explain."""
+"""`recover`: DTAM, with better starts for the samples that it cannot explain.
 
-from .recovering import recover
+Read `recover.py`, then the list in `stages.py`, then `assessment.py`.
+"""
+
+from .recover import recover
 
 __all__ = ["recover"]

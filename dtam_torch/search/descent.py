@@ -21,8 +21,7 @@ from ..operators import Operator
 from ..steps.compression import keep_largest
 from ..steps.memory import followed_gradient, remember
 from ..steps.top_q import top_q
-from .structure import Structure
-from .task import Fit, Task
+from .problem import Fit, Task
 
 DEPTH = 50
 _RULE = StoppingRule(early_stop=True, min_change=None, patience=4)
@@ -34,16 +33,36 @@ def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH)
     if task.structure.grouped:
         return descend_constrained(task, k, start, depth)
     problem, scale = task.problem, task.problem.column_scale
-    if start is not None:
-        start = task.structure.allowed(start if scale is None else start * scale)
-    net = paper_network(problem.dictionary.operator, k, depth)
-    out = net.solve(problem.y, mask=problem.mask, x0=start)
-    return within_constraints(
-        task, out.x if scale is None else divide(out.x, scale), out.iterations
+    if start is None and task.request is not None:
+        # On the user's own numbers, so that the result is the one that `DTAMNet` gives them.
+        given = task.request.batch
+        out = _paper_network(task.request.operator, k, depth)._run(
+            given.y, given.mask, None, None, history=False, sparse=True
+        )[0]
+        assert out.entries is not None
+        support = out.entries.indices
+        values = divide(out.x * task.norms_on(support)[:, 0], problem.y_norm[:, None])
+        # Rounded down, or it could come back larger than it was.
+        norm = divide(out.residual_norm, problem.y_norm).nextafter(values.real.new_zeros(()))
+        if not out.sound:
+            lost = ~values.isfinite().all(-1)
+            values = values.masked_fill(lost[:, None], 0)
+            norm = torch.where(lost, task.empty_fit().residual_norm, norm)
+    else:
+        if start is not None:
+            start = task.structure.allowed(start if scale is None else start * scale)
+        net = _paper_network(task.operator, k, depth)
+        out = net._run(problem.y, problem.mask, start, None, history=False, sparse=True)[0]
+        assert out.entries is not None
+        support, norm = out.entries.indices, out.residual_norm
+        values = out.x if scale is None else divide(out.x, scale.gather(-1, support))
+    fit = Fit(
+        support.masked_fill(values == 0, supports.EMPTY), values[:, None], norm, out.iterations
     )
+    return _without_negatives(task, fit) if task.structure.nonneg else fit
 
 
-def paper_network(operator: Operator, k: int, depth: int = DEPTH) -> DTAMNet:
+def _paper_network(operator: Operator, k: int, depth: int) -> DTAMNet:
     """The default `DTAMNet` on shared layers, as building them takes as long as a few solves."""
     net = DTAMNet(operator, k, depth=1)
     net.layers = _layers(depth)
@@ -55,16 +74,14 @@ def _layers(depth: int) -> nn.ModuleList:
     return nn.ModuleList([_PAPER] * depth)
 
 
-def within_constraints(task: Task, x: Tensor, iterations: Tensor) -> Fit:
-    """The fit of an `x (B, n)` from `DTAMNet`, which knows nothing of signs.
-
-    Its speed pays for trying it first: a solution that explains `y` seldom has a wrong sign.
-    """
-    fit = task.fit_of(x, iterations)
-    if not task.structure.nonneg or not len(wrong := (x < 0).any(-1).nonzero()[:, 0]):
+def _without_negatives(task: Task, fit: Fit) -> Fit:
+    """`DTAMNet` knows nothing of signs, but a solution that explains `y` seldom has a wrong one."""
+    negative = fit.values[:, 0] < 0
+    if not len(wrong := negative.any(-1).nonzero()[:, 0]):
         return fit
-    mended = task.select(wrong).fit_on(task.structure.units(x[wrong].clamp(min=0)), x[wrong])
-    return fit.updated(wrong, mended, torch.ones_like(wrong, dtype=torch.bool))
+    part, kept = task.select(wrong), fit.support.masked_fill(negative, supports.EMPTY)[wrong]
+    mended = fit.updated(wrong, part.fit_on(kept, part.x(fit.select(wrong))))
+    return replace(mended, iterations=fit.iterations)
 
 
 def descend_constrained(
@@ -76,12 +93,12 @@ def descend_constrained(
     """
     structure, problem = task.structure, task.problem
     start = problem.y.new_zeros(len(problem.y), problem.n) if start is None else start
-    units = supports.largest(structure.strength(start), k)[1]
+    units = supports.largest(structure.merit(start, problem.y.shape[-1]), k)[1]
     first = _state(task, task.fit_on(units, start), torch.zeros_like(start))
     tol = torch.zeros_like(problem.y_norm)
-    steps = repeat(partial(_iteration, like, structure, k), depth)
+    steps = repeat(partial(_iteration, like, task, k), depth)
     outcome = iterate(steps, _unscaled(problem), first, tol, _RULE, history=False)
-    return task.fit_of(outcome.x, outcome.iterations[:: structure.snapshots])
+    return replace(task.fit_of(outcome.x), iterations=outcome.iterations[:: structure.snapshots])
 
 
 def _unscaled(problem: Problem) -> Problem:
@@ -92,23 +109,23 @@ def _unscaled(problem: Problem) -> Problem:
 
 def _state(task: Task, fit: Fit, memory: Tensor, searched: Tensor | None = None) -> State:
     """Each row holds its whole sample's units and residual norm, so that they stop together."""
-    repeated = task.structure.repeat
+    repeated, x = task.structure.repeat, task.x(fit)
     return State(
-        fit.rows,
-        repeated(task.structure.units(fit.rows)),
-        repeated(fit.misfit.sqrt())[:, None],
+        x,
+        repeated(task.structure.units(fit.support)),
+        repeated(fit.residual_norm)[:, None],
         memory,
         searched=None if searched is None else repeated(searched),
-        gradient=task.problem.correlate(fit.residual.flatten(0, 1)),
+        gradient=task.problem.correlate(task.problem.y - task.problem.measure(x)),
     )
 
 
-def _iteration(
-    like: DTAMLayer, structure: Structure, k: int, problem: Problem, state: State
-) -> State:
-    task, gradient = Task(problem, structure, k), problem.gradient(state)
+def _iteration(like: DTAMLayer, whole: Task, k: int, problem: Problem, state: State) -> State:
+    structure, m, gradient = whole.structure, problem.y.shape[-1], problem.gradient(state)
+    places = whole.places[: len(problem.y) // structure.snapshots]
+    task = Task(problem, structure, k, None, None, places, whole.coherent)
     memory = remember(cast(Tensor, state.memory), gradient, like.beta)
-    proposed = top_q(structure.strength(memory), k, float(like.gamma), like.mean)
+    proposed = top_q(structure.merit(memory, m), k, float(like.gamma), like.mean)
     units = supports.union(state.support[:: structure.snapshots], proposed, structure.count)
     if units.shape[-1] > k:
         crowded = (supports.size(units) > k).nonzero()[:, 0]
@@ -118,14 +135,14 @@ def _iteration(
         weights = _relaxed_weights(task.select(crowded), units[crowded], u, strength, k)
         kept = keep_largest(units[crowded], weights * strength, k)
         units = units[:, :k].index_copy(0, crowded, kept)
-    searched = followed_gradient(structure.strength(gradient), proposed)
+    searched = followed_gradient(structure.merit(gradient, m), proposed)
     return _state(task, task.fit_on(units, state.x), memory, searched)
 
 
 def _relaxed_weights(task: Task, units: Tensor, u: Tensor, strength: Tensor, k: int) -> Tensor:
     """The compression QP with one weight for each of the `units (B, p)`, in `s = 1 − w`."""
     structure, width = task.structure, units.shape[-1]
-    support = structure.columns(units)
+    support = structure.repeat(structure.columns(units))
     problem = task.sized(support.shape[-1])
     slots = torch.arange(width, device=units.device).expand_as(units)
     owner = supports.gather(

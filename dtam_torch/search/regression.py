@@ -5,19 +5,17 @@ import torch
 
 from ..core.checks import check_integer
 from ..layer import DTAMLayer
+from .arguments import make_request
 from .descent import descend_constrained
-from .options import constant, make_request
-from .task import Task
+from .problem import Task
 
 
 def non_negative_dtam(
     X: np.ndarray, targets: np.ndarray, k: int, depth: int, gamma: float, beta: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients `(n_targets, n_features)` of at least 0, and iterations `(n_targets,)`."""
-    switches = {"nonneg": True, "joint": False, "compressible": False}
-    request = constant(make_request(X, targets, k, None, None, None, None, **switches))
-    task = Task.of(request.operator, request.batch, request.structure, k)
+    task = Task.of(make_request(X, targets, k, nonneg=True).constant())
     with torch.no_grad():
         layer = DTAMLayer(gamma, beta)
         fit = descend_constrained(task, k, depth=check_integer("depth", depth, 1), like=layer)
-    return task.problem.to_user_scale(fit.rows).numpy(), fit.iterations.numpy()
+    return task.problem.to_user_scale(task.x(fit)).numpy(), fit.iterations.numpy()

@@ -4,6 +4,7 @@ There a residual tells signal from noise: what is left of the signal has a varia
 each row's energy, and white noise does not.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -21,6 +22,8 @@ LONGEST_SIDE = 2048
 MOST_ENTRIES = 2**25
 # The ratios of noise to signal that are tried: powers of ten, times the largest row energy.
 _DECADES = (-12, 2)
+# A residual is read as signal unless noise is this much likelier, in nats.
+_DOUBT = 2.0
 # Columns within this factor of the median keep their norms, so that equal nonzeros stay equal.
 _KEPT_SPREAD = 2.0
 
@@ -42,25 +45,6 @@ class Spectrum:
     counts: Tensor
     scale: Tensor
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Spectrum | None":
-        """None where it would take too long to find."""
-        operator = problem.dictionary.operator
-        if isinstance(operator, Dense):
-            small = min(operator.shape) <= LONGEST_SIDE
-            return (
-                _decomposed(problem)
-                if small and problem.n * len(problem.y[0]) <= MOST_ENTRIES
-                else None
-            )
-        if not (gain := operator._row_gain):
-            return None
-        ones = torch.ones_like(problem.y.real)
-        counts = ones if problem.mask is None else problem.mask
-        return cls(
-            operator * gain**-0.5, ones, problem.y, counts, problem.column_norms * gain**-0.5
-        )
-
     @property
     def stored(self) -> bool:
         """Whether this came from a matrix. Otherwise all rows have one energy."""
@@ -76,71 +60,113 @@ class Spectrum:
         """`(B, r)`, for an `x (B, n)` in the operator's own scale."""
         return (self.y - self.operator(x)) * (self.counts > 0)
 
-    def split(self, residual: Tensor, doubt: float, favour_noise: bool) -> tuple[Tensor, Tensor]:
-        """The ratio of noise to signal in a residual, and the signal's variance; both `(B, 1)`.
+    def noise_ratio(self, residual: Tensor, doubt: float = _DOUBT) -> Tensor:
+        """The ratio `(B, 1)` of the noise's variance to the signal's in a residual.
 
-        Of the ratios whose log-likelihood is within `doubt` of the best, this takes the highest or
-        the lowest.
+        It is the lowest whose log-likelihood is within `doubt` of the best,
+        so that what may be signal is kept.
         """
-        decades = torch.arange(*_DECADES, device=residual.device, dtype=self.energy.dtype)
-        decades = decades.flip(0) if favour_noise else decades
         peak = self.energy.amax(-1, keepdim=True)
+        decades = torch.arange(*_DECADES, device=peak.device, dtype=peak.dtype)
         ratios = peak.masked_fill(peak == 0, 1) * 10 ** (decades if self.stored else decades[:1])
-        shared = not self.operator.batch_shape
-        spread = (
-            self.energy[0, :, None] + ratios[0]
-            if shared
-            else self.energy[..., None] + ratios[:, None]
-        )
+        if not self.stored:
+            return ratios
+        if self.operator.batch_shape:
+            spread = self.energy[..., None] + ratios[:, None]
+        else:
+            spread = self.energy[0, :, None] + ratios[0]
         count = self.counts.sum(-1, keepdim=True).clamp(min=1)
         variance = multiply(squared_magnitude(residual), 1 / spread) / count
         floor = torch.finfo(variance.dtype).tiny
         cost = multiply(self.counts, spread.log()) + count * variance.clamp(min=floor).log()
-        chosen = (cost <= cost.amin(-1, keepdim=True) + 2 * doubt).byte().argmax(-1, keepdim=True)
-        return ratios.gather(-1, chosen), variance.gather(-1, chosen)
+        likely = cost <= cost.amin(-1, keepdim=True) + 2 * doubt
+        return ratios.gather(-1, likely.byte().argmax(-1, keepdim=True))
 
 
-def _decomposed(problem: Problem) -> Spectrum:
-    y, (m, n) = problem.y, problem.dictionary.operator.shape
-    matrix = problem.dictionary.operator.to_dense(y.dtype)
-    mask = problem.mask
-    mask = mask[:1] if mask is not None and (mask == mask[:1]).all() else mask
-    own = matrix.ndim > 2 or (mask is not None and len(mask) > 1)
-    norms = problem.column_norms if own else problem.column_norms[:1]
-    scale = divide(norms, norms.median(-1, keepdim=True).values)
-    scale = scale.clamp(1 / _KEPT_SPREAD, _KEPT_SPREAD)
-    factors = scale if problem.column_scale is None else scale * problem.column_scale[: len(scale)]
-    # The Gram matrix squares the condition number. Apple's MPS has neither float64 nor `eigh`.
-    place, wide = (
-        "cpu" if y.device.type == "mps" else y.device,
-        working_dtype(y.dtype, torch.float64),
-    )
-    matrix = matrix if mask is None else matrix * mask[..., None]
-    matrix = matrix.to(place).to(wide) * factors.to(place)[:, None]
-    parts = _orthogonal_rows(matrix if own else matrix[0], y.to(place).to(wide))
-    matrix, coordinates, energy = (part.to(y.dtype).to(y.device) for part in parts)
-    energy = energy.real.expand(len(y), -1)
+class Spectra:
+    """Finds the spectra of a search's samples when they are first needed, and keeps them."""
 
-    # Masked rows, and rows that repeat others without noise, tell nothing.
-    rows = y.real.new_full((len(y), 1), m) if problem.mask is None else problem.mask.sum(-1, True)
-    silent = coordinates.abs() <= torch.finfo(y.dtype).eps
-    empty = silent & (energy <= 1e-14 * energy.amax(-1, keepdim=True))
-    kept = (torch.arange(min(m, n), 0, -1, device=y.device) <= rows) & ~empty[:, :-1]
-    counts = torch.cat([kept.to(rows.dtype), (rows - n).clamp(min=0)], -1)
-    return Spectrum(Dense(matrix), energy, coordinates, counts, scale.expand(len(y), -1))
+    def __init__(self) -> None:
+        self._shared: _Decomposition | None = None
+        self._last: tuple[Tensor, Spectrum] | None = None
+
+    def of(self, problem: Problem, rows: Tensor) -> Spectrum | None:
+        """The spectrum of `problem`, which holds these `rows` of the search, in ascending order."""
+        operator, mask = problem.dictionary.operator, problem.mask
+        if not isinstance(operator, Dense):
+            if not (gain := operator._row_gain):
+                return None
+            ones, scale = torch.ones_like(problem.y.real), gain**-0.5
+            operator = operator if gain == 1 else operator * scale
+            counts = ones if mask is None else mask
+            return Spectrum(operator, ones, problem.y, counts, problem.column_norms * scale)
+        if min(operator.shape) > LONGEST_SIDE or math.prod(operator.shape) > MOST_ENTRIES:
+            return None
+        if mask is None and not operator.batch_shape:
+            self._shared = self._shared or _Decomposition.of(problem)
+            return self._shared.spectrum(problem)
+        if self._last is not None:
+            known, spectrum = self._last
+            places = torch.searchsorted(known, rows).clamp(max=len(known) - 1)
+            if torch.equal(known[places], rows):
+                return spectrum if len(rows) == len(known) else spectrum.select(places)
+        self._last = rows, _Decomposition.of(problem).spectrum(problem)
+        return self._last[1]
 
 
-def _orthogonal_rows(matrix: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`UᴴA`, `Uᴴy` and the rows' energies, in ascending order.
+def on_host(values: Tensor) -> Tensor:
+    """`values` in double precision, for a decomposition. Apple's MPS has neither."""
+    place = "cpu" if values.device.type == "mps" else values.device
+    return values.to(place).to(working_dtype(values.dtype, torch.float64))
 
-    One more coordinate, of no energy, stands for all that lies beyond the range of a tall `A`.
+
+@dataclass(frozen=True)
+class _Decomposition:
+    """`A = basis @ matrix`, where `matrix` has orthogonal rows in ascending order of `energy`.
+
+    One more row, of no energy, stands for all that lies beyond the range of a tall `A`.
     """
-    beyond = torch.zeros_like(y[:, :1])
-    if matrix.shape[-2] > matrix.shape[-1]:
-        basis, matrix = torch.linalg.qr(matrix)
-        inside = multiply(y, basis.conj())
-        beyond += (y - multiply(inside, basis.mT)).norm(dim=-1, keepdim=True)
-        y = inside
-    energy, basis = torch.linalg.eigh(matrix @ matrix.mH)
-    coordinates = torch.cat([multiply(y, basis.conj()), beyond], -1)
-    return pad(basis.mH @ matrix, (0, 0, 0, 1)), coordinates, pad(energy.clamp(min=0), (0, 1))
+
+    basis: Tensor
+    matrix: Tensor
+    energy: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Decomposition":
+        y, mask = problem.y, problem.mask
+        matrix = problem.dictionary.operator.to_dense(y.dtype)
+        mask = mask[:1] if mask is not None and (mask == mask[:1]).all() else mask
+        own = matrix.ndim > 2 or (mask is not None and len(mask) > 1)
+        norms = problem.column_norms if own else problem.column_norms[:1]
+        scale = divide(norms, norms.median(-1, keepdim=True).values)
+        scale = scale.clamp(1 / _KEPT_SPREAD, _KEPT_SPREAD)
+        unit = 1 if problem.column_scale is None else problem.column_scale[: len(scale)]
+        matrix = matrix if mask is None else matrix * mask[..., None]
+        # The Gram matrix squares the condition number.
+        matrix = on_host(matrix) * on_host(scale * unit)[:, None]
+        matrix, frame = matrix if own else matrix[0], None
+        if matrix.shape[-2] > matrix.shape[-1]:
+            frame, matrix = torch.linalg.qr(matrix)
+        energy, basis = torch.linalg.eigh(matrix @ matrix.mH)
+        matrix = pad(basis.mH @ matrix, (0, 0, 0, 1)).to(y.dtype).to(y.device)
+        energy = pad(energy.clamp(min=0), (0, 1)).to(scale.dtype).to(y.device)
+        return cls(basis if frame is None else frame @ basis, matrix, energy, scale)
+
+    def spectrum(self, problem: Problem) -> Spectrum:
+        y, (m, n), wide = problem.y, problem.dictionary.operator.shape, on_host(problem.y)
+        inside = multiply(wide, self.basis.conj())
+        coordinates = pad(inside, (0, 1))
+        if m > n:
+            coordinates[:, -1] = (wide - multiply(inside, self.basis.mT)).norm(dim=-1)
+        coordinates, energy = coordinates.to(y.dtype).to(y.device), self.energy.expand(len(y), -1)
+
+        # Masked rows, and rows that repeat others without noise, tell nothing.
+        mask = problem.mask
+        rows = y.real.new_full((len(y), 1), m) if mask is None else mask.sum(-1, True)
+        silent = coordinates.abs() <= 1e-6
+        empty = silent & (energy <= 1e-13 * energy.amax(-1, keepdim=True))
+        kept = (torch.arange(min(m, n), 0, -1, device=y.device) <= rows) & ~empty[:, :-1]
+        counts = torch.cat([kept.to(rows.dtype), (rows - n).clamp(min=0)], -1)
+        scale = self.scale.expand(len(y), -1)
+        return Spectrum(Dense(self.matrix), energy, coordinates, counts, scale)

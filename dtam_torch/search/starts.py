@@ -1,71 +1,100 @@
 """Guesses at `x` from which DTAM may finish where it could not from zero."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..core.batch import Batch, select_rows
-from ..core.scaling import divide, dot, normalise
+from ..core import supports
+from ..core.batch import Batch
+from ..core.scaling import divide, normalise
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
 from . import priors
+from .arguments import Request
+from .coherence import is_coherent
 from .descent import descend
-from .evidence import ceiling, climb, pruned
-from .messages import DOUBT, Messages, observer
-from .priors import Mixture
-from .swaps import swapped
-from .task import Fit, Task
+from .priors import SpikeAndSlab
+from .problem import Fit, Task
+from .sparsity import ceiling, doubling, exchanges_serve, resized, rung
+from .statistics import exchanged
+from .structure import packed
+from .vamp import vamp
 
 # A sparse x interferes less with itself than a dense one, so whiten less than Wiener would.
 _CAUTION = 20.0
-_MOST_LEVELS = 4
 _LASSO_STEPS, _LASSO_WEIGHTS = 300, (0.5, 0.02)
-_ROUND = 10
-_PACE, _WARY_PACE = 0.8, 0.45
-_MOST_ROUNDS, _PATIENCE = 25, 4
+DETOURS = 1
 
 
 def from_zero(task: Task) -> Fit:
     """DTAM's own answer."""
-    return climb(task) if task.k is None else descend(task, task.k)
+    if task.k is None:
+        return doubling(task)
+    fit = descend(task, task.k)
+    return resized(task, fit) if task.chooses_size else fit
 
 
-def whitened(task: Task) -> Iterator[tuple[Tensor, Tensor, bool]]:
-    """Samples, and DTAM's solution for them once the rows of `A` are made orthonormal.
+def finished(task: Task, start: Tensor) -> Fit:
+    """DTAM from a `start (B·L, n)`, and then whatever else improves its result."""
+    if task.k is not None:
+        return polished(task, descend(task, task.k, start))
+    size = (task.structure.strength(start) > 0).sum(-1)
+    room = rung(1.1 * size + 1, up=True).ceil().long().minimum(ceiling(task))
+
+    def finish(samples: Tensor, k: int) -> Fit:
+        return descend(task.select(samples), k, start[task.structure.rows(samples)])
+
+    return polished(task, task.by_value(room, finish))
+
+
+def polished(task: Task, fit: Fit, detours: int = DETOURS) -> Fit:
+    """`fit` after exchanges where they serve, and at the best size where that is open."""
+    spent = fit.iterations
+    if exchanges_serve(task, task.k or fit.support.shape[-1]):
+        k = task.k if task.k and not task.chooses_size else supports.size(fit.support)
+        fit = exchanged(task, k, fit.support, detours=detours)
+    return replace(resized(task, fit) if task.chooses_size else fit, iterations=spent)
+
+
+def whitening(task: Task) -> Tensor:
+    """DTAM's solution once the rows of `A` are made orthonormal.
 
     Rows that hold only noise are left small. Samples with about one noise level share one matrix.
-    The third value says whether the columns are coherent even then.
     """
     spectrum, structure = task.spectrum, task.structure
     assert spectrum is not None
-    ratio = spectrum.split(spectrum.y, DOUBT, favour_noise=False)[0]
-    decade = divide(ratio, spectrum.energy.amax(-1, keepdim=True)).log10()
-    decades = decade.view(len(task), -1).median(-1).values.round()
-    levels, counts = decades.unique(return_counts=True)
-    levels = levels[counts.argsort(descending=True, stable=True)[:_MOST_LEVELS]]
-    nearest = (decades[:, None] - levels).abs().argmin(-1)
-    for number, level in enumerate(levels):
-        samples = (nearest == number).nonzero()[:, 0]
-        part = spectrum.select(structure.rows(samples))
+    decade = divide(spectrum.noise_ratio(spectrum.y), spectrum.energy.amax(-1, keepdim=True))
+    decades = decade.clamp(min=1e-12).log10().view(len(task), -1).median(-1).values.round()
+    start = task.problem.y.new_zeros(len(task.problem.y), task.problem.n)
+    for level in decades.unique():
+        rows = structure.rows((decades == level).nonzero()[:, 0])
+        part = spectrum.select(rows)
         peak = part.energy.amax(-1, keepdim=True)
-        weights = divide(
-            (part.energy > 0).to(peak.dtype), (part.energy + _CAUTION * 10**level * peak).sqrt()
-        )
+        weights = (part.energy + _CAUTION * 10**level * peak).sqrt()
+        weights = divide((part.energy > 0).to(peak.dtype), weights)
         matrix = part.operator.to_dense()
         matrix = matrix * (weights if matrix.ndim > 2 else weights[0])[..., None]
-        batch = Batch(part.y * weights, torch.zeros_like(peak[:, 0]), None, None, None, ())
-        white = Task.of(Dense(matrix), batch, structure, task.k)
-        fit = from_zero(white)
-        if (white := white.probed(fit.rows)).coherent:
-            fit = swapped(white, fit)
-            fit = pruned(white, fit) if task.k is None else fit
-        yield samples, white.problem.to_user_scale(fit.rows) * part.scale, white.coherent
+        batch = Batch(
+            part.y * weights, torch.zeros_like(peak[:, 0]), None, None, None, (len(rows),)
+        )
+        white = replace(Task.of(Request(Dense(matrix), batch, structure, task.k)), request=None)
+        start[rows] = white.problem.to_user_scale(white.x(_solved(white))) * part.scale
+    return start
+
+
+def _solved(task: Task) -> Fit:
+    fit = from_zero(task)
+
+    def polish(samples: Tensor, coherent: int) -> Fit:
+        part = replace(task.select(samples), coherent=True)
+        return polished(part, fit.select(samples)) if coherent else fit.select(samples)
+
+    return task.by_value(is_coherent(task, fit), polish)
 
 
 def lasso(task: Task) -> Tensor:
-    """A Lasso solution by accelerated gradient steps, under a falling penalty."""
+    """A Lasso solution by accelerated gradient steps (FISTA), under a falling penalty."""
     problem, structure = task.problem, task.structure
     x = ahead = torch.zeros_like(direction := problem.correlate(problem.y))
     penalty = structure.strength(direction).amax(-1, keepdim=True)
@@ -86,77 +115,33 @@ def lasso(task: Task) -> Tensor:
     return x.nan_to_num(0, 0, 0)
 
 
-class Passing:
-    """Message passing under one prior, a round at a time, for the samples that still need it."""
+def message_passing(task: Task, binary: bool = False, enough: float = 1e-4) -> Tensor:
+    """VAMP's estimate, for nonzeros that are Gaussian or, if `binary`, all of one magnitude."""
+    structure = task.structure
+    positive = structure.nonneg and not structure.grouped
+    if binary:
+        slab = priors.ONES if positive else priors.SIGNS
+    else:
+        slab = priors.POSITIVE if positive else priors.GAUSSIAN
+    k = 0.6 * ceiling(task) if task.k is None else torch.full_like(task.rows, task.k)
+    density = structure.repeat(k / structure.count).clamp(max=0.9).to(task.rows.dtype)[:, None]
+    found = vamp(task, lambda energy: SpikeAndSlab.of(slab, density, energy), enough)
+    start = found.denoised
+    if task.k is None:
+        margin = structure.pool(squared_magnitude(start) - 2 * found.noise)
+        start = start * structure.spread(margin > 0)
+    scale = 1 if (spectrum := task.spectrum) is None else spectrum.scale
+    return (start * scale).nan_to_num(0, 0, 0)
 
-    def __init__(self, task: Task, samples: Tensor, levels: bool) -> None:
-        """`levels` takes the nonzeros to have one magnitude; otherwise they are Gaussian."""
-        self.samples, self.task = samples, task.select(samples)
-        self.messages = Messages.start(self.task)
-        self.prior = self._prior(levels)
-        self.least = torch.full_like(self.task.measured, torch.inf)
-        self.offered = self.least.clone()
-        self.idle = torch.zeros_like(samples)
-        self.rounds, self.is_general = 0, not levels
 
-    def advance(self, pending: Tensor) -> tuple[Tensor, Tensor]:
-        """Run a round for the `pending` samples; return those that have a guess, and the guesses.
-
-        A sample has one when its estimate has sharpened, or when a general prior gives up.
-        """
-        self._keep(pending[self.samples])
-        task, total = self.task, self.task.structure.total
-        if not len(self.samples):
-            return self.samples, self.messages.mean[:0]
-        self.messages = self.messages.passed(
-            task, self.prior, _WARY_PACE if task.coherent else _PACE, _ROUND
-        )
-        self.rounds += 1
-        noise, mean = total(self.messages.noise)[:, 0], self.messages.mean
-        gained = noise < 0.97 * self.least
-        self.least, self.idle = noise.where(gained, self.least), (self.idle + 1) * ~gained
-        spent = (self.idle >= _PATIENCE * (1 + task.coherent)) | (self.rounds >= _MOST_ROUNDS)
-        sharp = total(self.messages.variance * task.problem.n - 0.1 * dot(mean, mean))[:, 0] < 0
-        sharper = sharp & (noise < self.offered / 2)
-        self.offered = noise.where(sharper, self.offered)
-        ready = (sharper | (spent & (sharp | self.is_general))).nonzero()[:, 0]
-        rows = task.structure.rows(ready)
-        guess = self.messages.estimate(task)[rows]
-        if task.k is None:
-            strength = task.structure.spread(
-                task.structure.pool(squared_magnitude(mean) - 2 * self.messages.noise)
-            )
-            guess = guess * (strength[rows] > 0)
-        samples = self.samples[ready]
-        self._keep(~spent)
-        return samples, guess
-
-    def _keep(self, kept: Tensor) -> None:
-        places = kept.nonzero()[:, 0]
-        self.samples, self.least, self.idle = (
-            self.samples[places],
-            self.least[places],
-            self.idle[places],
-        )
-        self.offered = self.offered[places]
-        if 0 < len(places) < len(kept):
-            rows = self.task.structure.rows(places)
-            self.task = self.task.select(places)
-            self.messages, self.prior = select_rows(self.messages, rows), self.prior.select(rows)
-
-    def _prior(self, levels: bool) -> Mixture:
-        task, structure = self.task, self.task.structure
-        # Where k is unknown, it is too large for DTAM and so near the limit of message passing.
-        k = task.k or (0.55 if levels else 0.75) * ceiling(task)
-        density = min(k / structure.count, 0.9)
-        energy = structure.repeat(structure.total(self.messages.variance)) / structure.snapshots
-        if not levels:
-            positive = structure.nonneg and not structure.grouped
-            return Mixture.sparse(priors.POSITIVE if positive else priors.GAUSSIAN, density, energy)
-        prior = Mixture.sparse(priors.LEVELS, density, energy)
-        # The entries of an unbiased estimate add up to about k levels if they have one sign.
-        zeros = self.messages.told
-        bias = observer(task, zeros)(zeros)[0].sum(-1, keepdim=True) / (k * prior.mean[1])
-        bias = torch.ones_like(bias) if structure.nonneg else bias.sign() * (bias.abs() > 0.5)
-        tilt = torch.stack([torch.zeros_like(bias), bias, -bias])
-        return replace(prior, log_weight=prior.log_weight + (1 + 0.999 * tilt).log())
+def refitted(task: Task, start: Tensor) -> Fit:
+    """Least squares on the units of a `start` that is all but right, at the best size."""
+    strength = task.structure.strength(start)
+    if task.k is None:
+        most = ceiling(task)
+        if not ((strength > 0).sum(-1) > most).any():
+            return resized(task, task.fit_on(packed(strength > 0), start))
+        units = supports.largest(strength, int(most.max()))[1]
+        beyond = torch.arange(units.shape[-1], device=units.device) >= most[:, None]
+        return resized(task, task.fit_on(units.masked_fill(beyond, supports.EMPTY), start))
+    return polished(task, task.fit_on(supports.largest(strength, task.k)[1], start))

@@ -11,31 +11,32 @@ import torch
 from torch import Tensor
 
 from ..core import supports
+from ..core.internals import in_transform
 from ..operators.arrays import squared_magnitude
 
 
 @dataclass(frozen=True)
 class Structure:
-    """`labels (n,)` gives each column's unit, from 0 to `count − 1`; None means one to a column."""
+    """`labels (n,)` gives each column's unit, from 0 to `count − 1`; None means one to a column.
+
+    Each snapshot stands for `copies` of the user's, where many have been condensed into few.
+    """
 
     count: int
     snapshots: int = 1
     labels: Tensor | None = None
     nonneg: bool = False
+    copies: float = 1.0
 
     @property
     def grouped(self) -> bool:
         """Whether a unit holds more than one entry."""
         return self.snapshots > 1 or self.labels is not None
 
-    def widest(self, k: int) -> int:
-        """The most columns that `k` units can hold."""
-        if self.labels is None:
-            return min(k, self.count)
-        return int(self.labels.bincount().topk(min(k, self.count)).values.sum())
-
     def rows(self, samples: Tensor) -> Tensor:
         """The rows that hold the `samples`."""
+        if self.snapshots == 1:
+            return samples
         snapshots = torch.arange(self.snapshots, device=samples.device)
         return (samples[:, None] * self.snapshots + snapshots).flatten()
 
@@ -69,23 +70,40 @@ class Structure:
         x = self.allowed(x)
         return self.pool(squared_magnitude(x)).sqrt() if self.grouped else x.abs()
 
-    def units(self, x: Tensor) -> Tensor:
-        """The units `(B, w)` in which `x (B·L, n)` is not zero."""
-        return packed(self.pool((x != 0).int()) > 0 if self.grouped else x != 0)
+    def merit(self, x: Tensor, m: int) -> Tensor:
+        """`strength` for each column of a unit, so that a wide group does not win by its width.
+
+        One that is wider than the `m` rows would fit any `y`, and is never chosen over another.
+        """
+        if self.labels is None:
+            return self.strength(x)
+        widths = self.labels.bincount()
+        return self.strength(x) * (widths <= widths.min().clamp(min=m)) / widths.sqrt()
+
+    def units(self, support: Tensor) -> Tensor:
+        """The units `(B, u)` that hold the columns of `support (B, w)`."""
+        if self.labels is None:
+            return support
+        used = support != supports.EMPTY
+        return packed(supports.scatter(used, self.labels[support], self.count))
 
     def columns(self, units: Tensor) -> Tensor:
-        """The support `(B·L, w′)` that holds the `units (B, w)`."""
-        if self.labels is not None:
-            units = packed(
-                supports.scatter(units != supports.EMPTY, units, self.count)[:, self.labels]
-            )
-        return self.repeat(units)
+        """The support `(B, w)` that the `units (B, u)` hold."""
+        if self.labels is None:
+            return units
+        return packed(supports.scatter(units != supports.EMPTY, units, self.count)[:, self.labels])
+
+    def by_unit(self, values: Tensor, support: Tensor, units: Tensor) -> Tensor:
+        """Add up `values (B, w)` on a `support` over each of its `units (B, u)`."""
+        if self.labels is None:
+            return values
+        return supports.gather(supports.scatter(values, self.labels[support], self.count), units)
 
 
 def packed(marked: Tensor) -> Tensor:
     """The support that holds the true entries of `marked (B, n)`, in ascending order."""
     # NumPy finds nonzeros several times as quickly, where it can read the memory.
-    if marked.is_cpu and not torch._C._are_functorch_transforms_active():
+    if marked.is_cpu and not in_transform():
         places = torch.from_numpy(np.flatnonzero(marked.numpy()))
     else:
         places = marked.flatten().nonzero()[:, 0]

@@ -11,7 +11,7 @@ from benchmarks import recovery_problems as families
 from dtam_torch import DTAMNet, Status
 from dtam_torch.engine import plan
 from dtam_torch.operators import DCT, FFT, Convolution, Subsample, Wavelet
-from dtam_torch.search import recover, searching
+from dtam_torch.search import recover, stages
 from tests.problems import gaussian, relative_error
 
 
@@ -46,7 +46,7 @@ def test_it_recovers_what_dtam_cannot_and_never_fits_worse(kind):
 @pytest.mark.parametrize("noise", [0, 0.03])
 def test_what_dtam_solves_is_returned_as_it_is(noise, monkeypatch):
     A, x, y = gaussian(100, 300, 6, batch=40, noise=noise)
-    monkeypatch.setattr(searching.Search, "run", lambda _: pytest.fail("it searched"))
+    monkeypatch.setattr(stages, "finished", lambda *_: pytest.fail("it searched"))
     out = recover(A, y, 6)
     assert_close(out.x, DTAMNet(A, 6)(y))
     assert 0.5 < (out.error.mean() + 1e-9) / (relative_error(out.x, x).mean() + 1e-9) < 2
@@ -166,8 +166,8 @@ def test_a_compressible_signal_gains_by_shrinking_and_by_bands(stored, monkeypat
     if not stored:
         monkeypatch.setattr("dtam_torch.search.spectrum.LONGEST_SIDE", 0)
     wavelet, generator = Wavelet(512, "db4", 5), torch.manual_seed(0)
-    size = 0.45 ** wavelet._bands() * torch.rand(4, 512, generator=generator) ** 2
-    x = size * torch.randn(4, 512, generator=generator)
+    size = 0.45 ** wavelet._bands() * torch.rand(24, 512, generator=generator) ** 2
+    x = size * torch.randn(24, 512, generator=generator)
     A = torch.randn(160, 512, generator=generator) @ wavelet
     sparse = relative_error(DTAMNet(A, 48)(A(x)), x).mean()
     pooled = relative_error(recover(A.to_dense(), A(x), compressible=True).x, x).mean()

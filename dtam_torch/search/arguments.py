@@ -1,16 +1,17 @@
 """The arguments of `recover`, checked."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.batch import Batch, make_batch
+from ..core.batch import Batch, make_batch, select_rows
 from ..core.checks import check_finite, check_integer
 from ..core.precision import full_precision
-from ..engine.plan import worth_storing
+from ..engine.plan import operator_for, worth_storing
 from ..operators import Dense, Operator, as_operator
 from ..operators.arrays import as_tensor
 from .structure import Structure
@@ -18,40 +19,73 @@ from .structure import Structure
 
 @dataclass(frozen=True)
 class Request:
-    """One call: `batch` holds `B·L` rows, and `shape` the leading axes of the `B` samples.
+    """`B` samples to solve. `batch` holds their `B·L` rows.
 
     Attributes:
         sigma: `(B,)`, the noise's standard deviation, if it was given.
         bands: `(n,)` labels from 0 up, for a compressible signal only.
+        weights: `(B·L, m)`, or `(m,)` if all rows share them.
     """
 
     operator: Operator
     batch: Batch
-    shape: tuple[int, ...]
     structure: Structure
     k: int | None
-    sigma: Tensor | None
-    bands: Tensor | None
+    sigma: Tensor | None = None
+    bands: Tensor | None = None
+    weights: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.batch) // self.structure.snapshots
+
+    def select(self, samples: Tensor) -> "Request":
+        """The request for these `samples`. A matrix for each sample becomes one for each row."""
+        if len(samples) == len(self) and not self.operator.batch_shape:
+            return self
+        rows = self.structure.rows(samples)
+        batch, own = (
+            select_rows(self.batch, rows),
+            self.weights is not None and self.weights.ndim > 1,
+        )
+        operator = operator_for(self.operator, batch)
+        index = torch.arange(len(rows), device=rows.device) if operator.batch_shape else None
+        return replace(
+            self,
+            operator=operator,
+            batch=replace(batch, matrix_index=index, shape=(len(rows),)),
+            sigma=None if self.sigma is None else self.sigma[samples],
+            weights=cast(Tensor, self.weights)[rows] if own else self.weights,
+        )
+
+    def constant(self) -> "Request":
+        """The request without derivatives, and with a stored matrix in the working precision."""
+        operator, y = self.operator, self.batch.y
+        if isinstance(operator, Dense):
+            operator = Dense(operator.to_dense(y.dtype, y.device).detach())
+        return replace(self, operator=operator, batch=replace(self.batch, y=y.detach()))
 
 
 def make_request(
     A: Any,
     y: Any,
     k: Any,
-    noise: Any,
-    mask: Any,
-    groups: Any,
-    bands: Any,
+    *,
+    noise: Any = None,
+    mask: Any = None,
+    weights: Any = None,
+    groups: Any = None,
+    bands: Any = None,
     **switches: bool,
 ) -> Request:
     """Check the arguments against each other. `switches` are `recover`'s true-or-false ones."""
     for name, value in switches.items():
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, but is {value!r}")
-    nonneg, joint, compressible = (switches[name] for name in ("nonneg", "joint", "compressible"))
-    _check_compressible(
-        compressible, bands, k=k is not None, groups=groups is not None, nonneg=nonneg, joint=joint
+    nonneg, joint, compressible, quick = (
+        bool(switches.get(name)) for name in ("nonneg", "joint", "compressible", "quick")
     )
+    sparse = {"k": k is not None, "groups": groups is not None, "nonneg": nonneg, "joint": joint}
+    _check_compressible(compressible, bands, **sparse, quick=quick)
     operator = as_operator(A)
     (m, n), own_bands = operator.shape, operator._bands() if compressible else None
     if joint and operator.batch_shape:  # Each matrix serves all the snapshots of its sample.
@@ -86,15 +120,8 @@ def make_request(
         given = own_bands if bands is None else bands
         bands = _as_labels("bands", np.zeros(n, int) if given is None else given, n, device)
     sigma = None if noise is None else _as_sigma(noise, shape, batch.y)
-    return Request(operator, batch, shape, structure, k, sigma, bands)
-
-
-def constant(request: Request) -> Request:
-    """The request without derivatives, and with a stored matrix in the working precision."""
-    operator, batch = request.operator, request.batch
-    if isinstance(operator, Dense):
-        operator = Dense(operator.to_dense(batch.y.dtype, batch.y.device).detach())
-    return replace(request, operator=operator, batch=replace(batch, y=batch.y.detach()))
+    weights = None if weights is None else _as_weights(weights, batch)
+    return Request(operator, batch, structure, k, sigma, bands, weights)
 
 
 def _check_compressible(compressible: bool, bands: Any, **sparse_options: bool) -> None:
@@ -116,12 +143,42 @@ def _as_labels(name: str, labels: Any, n: int, device: torch.device) -> Tensor:
         raise ValueError(
             f"{name} needs a label for each of the {n} columns of A, but has shape {values.shape}"
         )
+    # Among names, NumPy would turn a missing one into the name "nan".
+    missing = [place for place, label in enumerate(values.tolist()) if _is_missing(label)]
+    if missing:
+        raise ValueError(
+            f"{name} must hold whole numbers or names, but that of column {missing[0]} is missing"
+        )
     values = np.array(values.tolist())
     if values.dtype.kind not in "biuUS" and not (
         values.dtype.kind == "f" and (values % 1 == 0).all()
     ):
         raise ValueError(f"{name} must hold whole numbers or names")
     return torch.from_numpy(np.unique(values, return_inverse=True)[1].astype(np.int64)).to(device)
+
+
+def _is_missing(label: Any) -> bool:
+    """Whether it is None, NaN, or pandas' NA or NaT."""
+    return label is None or str(label != label) != "False"
+
+
+def _as_weights(weights: Any, batch: Batch) -> Tensor:
+    y, given = batch.y, as_tensor(weights, "weights")
+    shape = (*batch.shape, y.shape[-1])
+    if given.is_complex() or not (given.isfinite() & (given >= 0)).all():
+        raise ValueError("weights must be real, finite and at least 0")
+    weights = given.to(y.real.dtype).to(y.device)
+    if not weights.isfinite().all() or weights.count_nonzero() < given.count_nonzero():
+        raise ValueError(f"weights leave the range of {weights.dtype}; scale them to lie near 1")
+    try:
+        spread = weights.expand(shape)
+    except RuntimeError:
+        raise ValueError(
+            f"weights has shape {tuple(weights.shape)}, which does not broadcast to {shape}"
+        ) from None
+    if math.prod(weights.shape[:-1]) == 1:
+        return weights.reshape(-1).expand(shape[-1])
+    return spread.reshape(len(y), shape[-1])
 
 
 def _as_sigma(noise: Any, shape: tuple[int, ...], y: Tensor) -> Tensor:

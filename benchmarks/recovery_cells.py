@@ -1,0 +1,148 @@
+"""A generated set of problems: kinds of matrix, signal and noise, crossed with `recover`'s options.
+
+Each cell is a batch of samples under one matrix. Most are problems that cannot be solved, or whose
+`x` is not sparse, since what the set tests is whether `error` says so.
+"""
+
+import itertools
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.signal
+from numpy.random import Generator
+
+from dtam_torch import recover
+
+ROWS, COLUMNS, NONZEROS, SNAPSHOTS = 60, 150, 6, 3
+# A result is silently wrong if `error` is under the first, and the true error over the second.
+TRUSTED, WRONG = 0.1, 0.3
+
+
+def _ill_conditioned(rng: Generator, m: int, n: int) -> np.ndarray:
+    left, _, right = np.linalg.svd(rng.standard_normal((m, n)), full_matrices=False)
+    return left * np.geomspace(1, 1e-3, m) @ right
+
+
+def _smooth(rng: Generator, m: int, n: int) -> np.ndarray:
+    """Overlapping peaks, as in a spectral library."""
+    places, widths = np.linspace(0, m - 1, n), rng.uniform(1.5, 2.5) * rng.uniform(0.9, 1.1, n)
+    return np.exp(-0.5 * ((np.arange(m)[:, None] - places) / widths) ** 2)
+
+
+def _low_rank(rng: Generator, m: int, n: int) -> np.ndarray:
+    factors = rng.standard_normal((m, 5)) @ rng.standard_normal((5, n))
+    return factors + 0.2 * rng.standard_normal((m, n))
+
+
+def _convolution(rng: Generator, m: int, n: int) -> np.ndarray:
+    times = np.arange(n)
+    response = rng.uniform(0.8, 0.9) ** times * np.cos(rng.uniform(0, 0.5) * times)
+    return np.tril(scipy.linalg.toeplitz(response * (times < 40)))
+
+
+MATRICES: dict[str, Callable[[Generator, int, int], np.ndarray]] = {
+    "random": lambda rng, m, n: rng.standard_normal((m, n)),
+    "ill-conditioned": _ill_conditioned,
+    "smooth": _smooth,
+    "low rank": _low_rank,
+    "tall": lambda rng, m, n: rng.standard_normal((n, m)) + rng.standard_normal((n, 1)),
+    "convolution": _convolution,
+}
+
+
+def _off_grid(rng: Generator, n: int) -> np.ndarray:
+    return np.sinc(np.arange(n)[:, None] - rng.uniform(0, n - 1, NONZEROS // 2)).sum(1)
+
+
+# The size of each entry. Its value is that times a random number.
+SIGNALS: dict[str, Callable[[Generator, int], np.ndarray]] = {
+    "sparse": lambda rng, n: 1.0 * (rng.permutation(n) < NONZEROS),
+    "decaying": lambda rng, n: 1 / (1 + rng.permutation(n)),
+    "off-grid": _off_grid,
+    "dense": lambda rng, n: np.ones(n),
+}
+
+
+def _coloured(rng: Generator, shape: tuple[int, ...]) -> np.ndarray:
+    return scipy.signal.lfilter([0.6], [1, -0.8], rng.standard_normal(shape))
+
+
+# The noise's level beside the measurements', and its law.
+NOISES: dict[str, tuple[float, Callable[[Generator, tuple[int, ...]], np.ndarray]]] = {
+    "none": (0, Generator.standard_normal),
+    "white": (0.03, Generator.standard_normal),
+    "heavy-tailed": (0.03, lambda rng, shape: rng.standard_t(2, shape)),
+    "uneven": (0.02, Generator.standard_normal),
+    "coloured": (0.05, _coloured),
+    "strong": (0.5, Generator.standard_normal),
+}
+OPTIONS = (
+    *("plain", "k", "noise", "quick", "nonneg", "groups", "joint"),
+    *("mask", "weights", "robust", "compressible"),
+)
+
+
+class Cell(NamedTuple):
+    matrix: str
+    signal: str
+    noise: str
+    option: str
+
+
+CELLS = [Cell(*names) for names in itertools.product(MATRICES, SIGNALS, NOISES, OPTIONS)]
+
+
+@dataclass(frozen=True)
+class Draw:
+    """A batch, with the options that all its samples share and those that each has its own of."""
+
+    A: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    shared: dict[str, Any]
+    own: dict[str, np.ndarray]
+
+    def solve(self, samples: slice = slice(None)) -> Any:
+        own = {name: values[samples] for name, values in self.own.items()}
+        return recover(self.A, self.y[samples], **self.shared, **own)
+
+    def true_error(self, found: Any) -> np.ndarray:
+        return norms(found.numpy() - self.x) / norms(self.x)
+
+
+def norms(values: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(values.reshape(len(values), -1), axis=1)
+
+
+def draw(cell: Cell, count: int, seed: int = 0) -> Draw:
+    """`count` samples in float32."""
+    rng, option = np.random.default_rng([seed, zlib.crc32(" ".join(cell).encode())]), cell.option
+    A = MATRICES[cell.matrix](rng, ROWS, COLUMNS)
+    (m, n), width = A.shape, 2 if option == "groups" else 1
+    sizes = np.stack([SIGNALS[cell.signal](rng, n // width).repeat(width) for _ in range(count)])
+    shape = (count, SNAPSHOTS if option == "joint" else 1, n)
+    x = sizes[:, None] * rng.uniform(0.5, 1.5, shape)
+    x = abs(x) if option == "nonneg" else x * rng.choice([-1, 1], shape)
+
+    level, law = NOISES[cell.noise]
+    spread = 10 ** rng.uniform(-1, 1, m) if cell.noise == "uneven" else np.ones(m)
+    y = x @ A.T
+    noise = level * np.sqrt((y**2).mean((1, 2), keepdims=True)) * spread * law(rng, y.shape)
+    x, y = (x, y + noise) if option == "joint" else (x[:, 0], (y + noise)[:, 0])
+
+    shared = {
+        "k": {"k": NONZEROS},
+        "quick": {"k": NONZEROS, "quick": True},
+        "groups": {"groups": np.arange(n) // width},
+        "weights": {"weights": spread**-2},
+        **{name: {name: True} for name in ("nonneg", "joint", "robust", "compressible")},
+    }
+    own = {
+        "noise": {"noise": np.sqrt((noise**2).mean((1, 2)))},
+        "mask": {"mask": rng.random(y.shape) < 0.9},
+    }
+    return Draw(A.astype("f4"), x, y.astype("f4"), shared.get(option, {}), own.get(option, {}))

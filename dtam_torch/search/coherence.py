@@ -1,0 +1,95 @@
+"""Whether columns are so alike that one can be mistaken for another.
+
+It decides how much a sample's fit costs to improve and to assess: among incoherent columns no
+exchange can come close, so none needs to be tried.
+"""
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.scaling import divide
+from ..operators import Dense
+from ..operators.arrays import squared_magnitude
+from .problem import Fit, Task
+
+# Columns are coherent if two correlate by this much, or if on average they are this many times as
+# alike as random ones.
+_ALIKE, _CROWDED = 0.6, 2.0
+# So many columns are examined where each costs a product with the whole of A.
+_EXAMINED = 8
+_SCREENED_ROWS = 128
+_RUN_ENTRIES = 2**20
+
+
+def is_coherent(task: Task, fit: Fit | None = None) -> Tensor:
+    """For each sample `(B,)`, by the columns of its `fit`, or by a few from all over `A`."""
+    n = task.problem.n
+    if fit is None:
+        count = min(_EXAMINED, n)
+        spaced = (2 * torch.arange(count, device=task.places.device) + 1) * n // (2 * count)
+        return _by_columns(task, spaced.expand(1 if task.shared else len(task), -1)).expand(
+            len(task)
+        )
+    support = fit.support
+    if not isinstance(task.operator, Dense) and support.shape[-1] > _EXAMINED:
+        support = support.gather(-1, fit.energy.topk(_EXAMINED).indices)
+    # Two exact fits can differ only if they hold more columns between them than A has rank.
+    wide = (fit.misfit <= task.exact) & (2 * supports.size(fit.support) > task.rows)
+    return _by_columns(task, support) | wide
+
+
+def _by_columns(task: Task, support: Tensor) -> Tensor:
+    if task.shared:
+        nearest, crowding = _of_shared_matrix(task, support)
+        if not ((nearest > _ALIKE**2) | (crowding > _CROWDED)).any():
+            return torch.zeros_like(support[:, 0], dtype=torch.bool)
+        nearest, crowding = nearest[support], crowding[support]
+    else:
+        entries = support.shape[-1] * max(task.operator.shape)
+        runs = task.everyone().split(max(_RUN_ENTRIES // entries, 1))
+        found = [_of_each_sample(task, samples, support[samples]) for samples in runs]
+        nearest, crowding = (torch.cat(parts) for parts in zip(*found, strict=True))
+    used = support != supports.EMPTY
+    crowded = (crowding * used).sum(-1) > _CROWDED * used.sum(-1)
+    return crowded | ((nearest > _ALIKE**2) & used).any(-1)
+
+
+def _of_each_sample(task: Task, samples: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
+    problem = task.problem.select(samples * task.structure.snapshots)
+    return _likeness(
+        problem.overlaps(support), support.clamp(min=0), task.rows[samples, None, None]
+    )
+
+
+def _of_shared_matrix(task: Task, support: Tensor) -> tuple[Tensor, Tensor]:
+    """`_likeness` of each column `(n,)`, or 0 for some that are not in `support`."""
+    matrix, (m, n) = task.operator.to_dense(), task.operator.shape
+    columns = torch.arange(n, device=support.device)
+    if support.numel() < n:
+        columns = support[support != supports.EMPTY].unique()
+    found = matrix.real.new_zeros(2, n)
+    # A few of the rows clear most columns, in a fraction of the time.
+    for step in dict.fromkeys((max(m // _SCREENED_ROWS, 1), 1)):
+        if not len(columns):
+            break
+        part = matrix[::step]
+        norms = torch.linalg.vecdot(part, part, dim=0).real.sqrt()
+        part = divide(part, norms)
+        for run in columns.split(max(_RUN_ENTRIES // n, 1)):
+            found[:, run] = torch.stack(_likeness(part[:, run].mH @ part, run, len(part)))
+        found[1] = 1 + (found[1] - 1) * m / len(part)
+        nearest, crowding = found[:, columns]
+        columns = columns[
+            (nearest > 0.7 * _ALIKE**2) | (crowding > 0.8 * _CROWDED) | (nearest == 0)
+        ]
+    return found[0], found[1]
+
+
+def _likeness(overlaps: Tensor, own: Tensor, m: Tensor | int) -> tuple[Tensor, Tensor]:
+    """Of some columns' squared correlations `(..., n)` with the others, the largest and the mean.
+
+    The mean is over that of random columns of length `m`.
+    """
+    squares = squared_magnitude(overlaps).scatter_(-1, own[..., None], 0)
+    return squares.amax(-1), (squares.mean(-1, keepdim=True) * m)[..., 0]

@@ -1,0 +1,75 @@
+"""Requests restated as plainer ones with the same answer: no weights, or few snapshots."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core.scaling import divide
+from ..engine.plan import chunk_size
+from ..operators import Dense, Diagonal
+from .arguments import Request
+from .spectrum import on_host
+
+
+def unweighted_parts(request: Request) -> Iterator[Request]:
+    """Runs of samples that fit in memory, with `A` and `y` times the roots of their weights."""
+    (m, n), batch, weights = request.operator.shape, request.batch, request.weights
+    own = weights is not None and weights.ndim > 1
+    entries = 4 * m + (0 if batch.mask is None else 4 * n)
+    entries += 8 * m * n if own or request.operator.batch_shape else 0
+    size = chunk_size(batch.y, entries * request.structure.snapshots)
+    if own and not isinstance(request.operator, Dense):
+        size = 1
+    for samples in torch.arange(len(request), device=batch.y.device).split(size):
+        yield _unweighted(request.select(samples))
+
+
+def _unweighted(request: Request) -> Request:
+    operator, batch, weights = request.operator, request.batch, request.weights
+    if weights is None or not len(batch):
+        return request
+    measured = (weights > 0).expand_as(batch.y)
+    measured = measured if batch.mask is None else measured & batch.mask
+    # The fills keep the root's infinite slope, and whatever was not measured, from the gradients.
+    root = weights.masked_fill(weights == 0, 1).sqrt()
+    y, index = batch.y.masked_fill(~measured, 0) * root, batch.matrix_index
+    if not isinstance(operator, Dense) and (root.ndim == 1 or len(root) == 1):
+        operator = Diagonal(root) @ operator
+    else:
+        operator = Dense(root[..., None] * operator.to_dense(y.dtype, y.device))
+        index = torch.arange(len(y), device=y.device) if operator.batch_shape else None
+    batch = replace(batch, y=y, mask=None if measured.all() else measured, matrix_index=index)
+    return replace(request, operator=operator, batch=batch, weights=None)
+
+
+def condensed(request: Request) -> tuple[Request, Callable[[Tensor], Tensor]]:
+    """The request with no more snapshots than rows, and the map back for values `(B, L, w)`.
+
+    Snapshots `Y = QP`, where `Q` has orthonormal columns, leave the same residual on any support as
+    the square `P` does, and their values are `Q` times its own. An invalid snapshot voids a sample.
+    """
+    structure, batch, m = request.structure, request.batch, request.operator.shape[0]
+    if structure.snapshots == 1:
+        return request, lambda values: values
+    y, valid = (part.unflatten(0, (len(request), -1)) for part in batch.measured())
+    y = y * valid.all(-1)[:, None, None]
+    mask = None if batch.mask is None else batch.mask.view(y.shape)
+    alike = mask is None or (mask == mask[:, :1]).all()
+    if (
+        structure.snapshots <= 2 * m
+        or structure.nonneg
+        or request.operator.batch_shape
+        or not alike
+    ):
+        return replace(request, batch=replace(batch, y=y.flatten(0, 1))), lambda values: values
+    peak = y.abs().amax((1, 2), keepdim=True)
+    left, singular, right = torch.linalg.svd(on_host(divide(y, peak)), full_matrices=False)
+    frame = (left @ right).to(y.dtype).to(y.device)
+    y = ((right.mH * singular[:, None]) @ right).to(y.dtype).to(y.device) * peak
+    mask = None if mask is None else mask[:, :m].flatten(0, 1)
+    rows = len(request) * m
+    batch = replace(batch, y=y.flatten(0, 1), tol=batch.tol[:rows], mask=mask, shape=(rows,))
+    structure = replace(structure, snapshots=m, copies=structure.snapshots / m)
+    return replace(request, batch=batch, structure=structure), lambda values: frame @ values

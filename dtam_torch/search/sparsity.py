@@ -1,0 +1,222 @@
+"""The choice of `k`, by the minimum description length of `y`: support, values and residual."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.scaling import round_off
+from ..operators.arrays import squared_magnitude
+from .descent import DEPTH, descend
+from .exchanges import affordable
+from .problem import Fit, Task
+from .progress import report
+from .statistics import Statistics, exchanged
+
+# The share of the units that each round of pruning may drop.
+_DROPPED = (0.25, 0.25, 0.25, 0.35, *[0.5] * 14)
+_ADDED, _MOST_ADDITIONS = 0.05, 12
+_LOWEST_RUNG = 24
+# Enough iterations to fill a support. A sample that needs more gets them at the top of the ladder.
+_SHORT_DEPTH = 22
+# A fit whose numbers each explain this many variances needs no larger k.
+_CLEAR_GAIN = 100
+
+
+class Description:
+    """Compares fits of different sizes to the samples of one task.
+
+    Units that correlate with `y` beyond chance are few, so naming one of them is cheap. That keeps
+    the members of a correlated cluster, which the fit needs together but not one by one.
+    """
+
+    def __init__(self, task: Task) -> None:
+        structure, problem = task.structure, task.problem
+        ones = torch.ones_like(problem.column_norms[: structure.snapshots])
+        self.size = size = structure.pool(ones) * task.numbers / structure.snapshots
+        odds = torch.full_like(size, structure.count).log()
+        chance = (size + 2 * (size * odds).sqrt() + 2 * odds) / (task.rows * task.numbers)[:, None]
+        self.evident = structure.pool(squared_magnitude(problem.correlate(problem.y))) > chance
+
+    def length(self, samples: Tensor, fit: Statistics) -> Tensor:
+        """Twice the length in nats, up to a constant, for a fit of the `samples`."""
+        variance, gain = _levels(fit)
+        held, choices = self._tiers(samples, fit)
+        naming = (choices + 1).lgamma() - (held + 1).lgamma() - (choices - held + 1).lgamma()
+        model = fit.fitted * (1 + gain.log()) + 2 * naming.sum(-1)
+        if fit.task.noise is None:
+            return model + fit.measured * variance.log() + fit.fit.misfit / variance
+        # A given noise is believed: fitting far below it earns nothing, and missing it costs dear.
+        least = fit.spare - 2 * (2 * fit.spare).sqrt()
+        excess = (fit.fit.misfit - fit.allowance - fit.task.exact).clamp(min=0)
+        return model + (fit.fit.misfit / variance).maximum(least) + 100 * excess / variance
+
+    def hurdle(self, samples: Tensor, fit: Statistics) -> Tensor:
+        """What each unit `(B, G)` must explain, in variances, to shorten the description."""
+        gain = _levels(fit)[1][:, None]
+        held, choices = self._tiers(samples, fit)
+        odds = ((choices - held) / held.clamp(min=1)).clamp(min=1).log()
+        naming = 2 * torch.where(self.evident[samples], odds[:, :1], odds[:, 1:])
+        return naming + self.size * gain.log() * gain / (gain - 1)
+
+    def _tiers(self, samples: Tensor, fit: Statistics) -> tuple[Tensor, Tensor]:
+        """How many evident and other units are held, and how many there are; both `(B, 2)`."""
+        evident = self.evident[samples]
+        held, choices = supports.gather(evident, fit.units).sum(-1), evident.sum(-1)
+        return (
+            torch.stack([held, fit.size - held], -1),
+            torch.stack([choices, evident.shape[-1] - choices], -1).to(self.size.dtype),
+        )
+
+
+def _levels(fit: Statistics) -> tuple[Tensor, Tensor]:
+    """The noise's variance, and how many times that a fitted number explains."""
+    misfit, floor = fit.fit.misfit, round_off(fit.spare.dtype) ** 2
+    if fit.task.noise is None:
+        variance = misfit.clamp(min=floor) / fit.spare
+    else:
+        variance = fit.task.noise.maximum(floor / fit.spare)
+    return variance, ((1 - misfit) / (fit.fitted.clamp(min=1) * variance)).clamp(min=2)
+
+
+def exchanges_serve(task: Task, width: int) -> bool:
+    """Whether a local search by exchanges both helps and fits, on supports of `width`."""
+    helps = task.coherent or task.structure.nonneg
+    return helps and task.structure.labels is None and affordable(task.problem, width)
+
+
+def resized(task: Task, fit: Fit, room: Tensor | None = None) -> Fit:
+    """The shortest description that dropping weak units, and then adding strong ones, passes by.
+
+    It holds at most `room (B,)` units, by default `k` or the `ceiling`.
+    """
+    if room is None:
+        room = ceiling(task) if task.k is None else torch.full_like(task.places, task.k)
+    description, best, spent = Description(task), fit, fit.iterations
+    least = description.length(task.everyone(), Statistics(task, fit))
+    for shares in (_DROPPED, (_ADDED,) * _MOST_ADDITIONS):
+        samples, now = task.everyone(), Statistics.of(task, best.trimmed())
+        better = torch.ones_like(samples, dtype=torch.bool)
+        for share in shares:
+            if shares is _DROPPED:
+                moved, trial = _smaller(description, samples, now, share, better)
+            else:
+                moved, trial = _larger(description, samples, now, room[samples] * better)
+            if trial is None:
+                break
+            samples = samples[moved]
+            now = Statistics.of(task.select(samples), trial)
+            length = description.length(samples, Statistics(now.task, trial))
+            better = length < least[samples]
+            best = best.updated(samples[better], trial.select(better.nonzero()[:, 0]))
+            least[samples[better]] = length[better]
+    return replace(best.trimmed(), iterations=spent)
+
+
+def _smaller(
+    description: Description, samples: Tensor, now: Statistics, share: float, better: Tensor
+) -> tuple[Tensor, Fit | None]:
+    """Which samples have units that seem weak, and their fits without a `share` of all units."""
+    task, units, used = now.task, now.units, now.units != supports.EMPTY
+    hurdle = supports.gather(description.hurdle(samples, now), units)
+    margin = (now.loss / (hurdle * now.variance[:, None])).masked_fill(~used, torch.inf)
+    weak = (margin < 1) & (margin.argsort(-1).argsort(-1) < share * now.size[:, None])
+    if not task.coherent:  # Among look-alikes, two units may each seem needless beside the other.
+        weak |= (now.loss < _levels(now)[0][:, None]) & used
+    if task.noise is not None:
+        # Units that stand out may still be needless, if the fit is far closer than the noise.
+        slack = (now.spare * task.noise - now.fit.misfit)[:, None]
+        weak |= (now.loss < slack) & (margin == margin.amin(-1, keepdim=True)) & used
+    return _moved(
+        now, units.masked_fill(weak, supports.EMPTY), weak.any(-1), better & (now.size > 0), -1
+    )
+
+
+def _larger(
+    description: Description, samples: Tensor, now: Statistics, room: Tensor
+) -> tuple[Tensor, Fit | None]:
+    """Which samples have units left out that seem strong, and their fits with those."""
+    task, size, misfit = now.task, now.size.long(), now.fit.misfit
+    count = (_ADDED * size * (not task.coherent)).long().clamp(min=1)
+    unmet = (misfit > now.allowance + task.exact) & (task.noise is not None)
+    count = torch.where(unmet, (size // 6).clamp(min=1), count).minimum(room - size)
+    count = count * (misfit > now.round_off)
+    if (most := int(count.max())) <= 0:
+        return samples[:0], None
+    hurdle = description.hurdle(samples, now) * _levels(now)[0][:, None]
+    margin, new = (now.gains() / hurdle).topk(most)
+    # The hurdle is only approximate, so the length itself decides on a near miss.
+    strong = (margin > 0.8 * ~unmet[:, None]) & (
+        torch.arange(most, device=new.device) < count[:, None]
+    )
+    units = torch.cat([now.units, new.masked_fill(~strong, supports.EMPTY)], -1)
+    return _moved(now, units, strong.any(-1), count > 0, 1)
+
+
+def _moved(
+    now: Statistics, units: Tensor, changed: Tensor, hopeful: Tensor, step: int
+) -> tuple[Tensor, Fit | None]:
+    """Which samples move, and their fits on the `units` where those have `changed`.
+
+    Among look-alikes a unit may prove its worth only once the others have moved. So the rest of the
+    `hopeful` ones take a `step` in size all the same, with exchanges.
+    """
+    exchanging = exchanges_serve(now.task, units.shape[-1] + 1)
+    if not len(moved := (changed | (hopeful & exchanging)).nonzero()[:, 0]):
+        return moved, None
+
+    def refit(some: Tensor, plainly: int) -> Fit:
+        samples = moved[some]
+        task, kept = now.task.select(samples), units[samples]
+        if not plainly:
+            return exchanged(task, supports.size(kept) + step, kept)
+        if exchanging:
+            return exchanged(task, supports.size(kept), supports.compact(kept), moves=False)
+        return task.fit_on(kept, task.x(now.fit.select(samples)))
+
+    return moved, now.task.select(moved).by_value(changed[moved], refit)
+
+
+def ceiling(task: Task) -> Tensor:
+    """About the most units that each sample's measurements could ever identify, `(B,)`."""
+    (m, n), structure = task.operator.shape, task.structure
+    rows = m * rung(task.rows / m, up=False)
+    share = 0.9 if structure.grouped else (0.45 * (1 + rows / n)).clamp(max=0.9)
+    most = (share * rows * structure.count / n).long().clamp(1, structure.count)
+    return most.masked_fill(rows > n, structure.count)
+
+
+def rung(sizes: Tensor, up: bool) -> Tensor:
+    """`sizes` rounded to a power of 2^¼. Samples of about one size can then share a call to DTAM,
+    though none depends on which others there are."""
+    steps = 4 * sizes.log2()
+    return (0.25 * (steps.ceil() if up else steps.floor())).exp2()
+
+
+def doubling(task: Task) -> Fit:
+    """DTAM and pruning at a doubling `k`, until a sample's fit is good and has units to spare."""
+    return task.by_value(ceiling(task), lambda samples, top: _doubling(task.select(samples), top))
+
+
+def _doubling(task: Task, top: int) -> Fit:
+    description, samples, best = Description(task), task.everyone(), task.empty_fit()
+    least, spent = description.length(samples, Statistics(task, best)), best.iterations
+    for k in [*(top // part for part in (8, 4, 2) if top // part >= _LOWEST_RUNG), top]:
+        report("DTAM", k / top / 2)
+        part = replace(task.select(samples), k=k)
+        fit = resized(part, descend(part, k, depth=DEPTH if k == top else _SHORT_DEPTH))
+        found = Statistics(part, fit)
+        length = description.length(samples, found)
+        better = (length < least[samples]).nonzero()[:, 0]
+        best, least[samples[better]] = (
+            best.updated(samples[better], fit.select(better)),
+            length[better],
+        )
+        spent = spent.index_add(0, samples, fit.iterations)
+        roomy = (_levels(found)[1] > _CLEAR_GAIN) & (found.size < 0.9 * k)
+        if task.noise is not None:
+            roomy &= fit.misfit <= found.allowance
+        if not len(samples := samples[~roomy & (fit.misfit > task.exact)]):
+            break
+    return replace(best, iterations=spent)

@@ -1,0 +1,231 @@
+"""The statistics of a least-squares fit, and the noise level that they imply.
+
+A greedy choice among many columns absorbs much of the noise, so a failed fit has a small residual
+too. What tells it apart is that its units do not stand out from the noise that it must have had.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.scaling import round_off
+from ..operators import Dense
+from ..operators.arrays import squared_magnitude
+from .exchanges import affordable, local_search
+from .problem import Fit, Gains, Task
+
+_ROUNDS = 8
+_RUN_ENTRIES = 2**19
+
+
+def exchanged(task: Task, k: int | Tensor, start: Tensor | None, **options: Any) -> Fit:
+    """The fit at which `local_search` ends, with its exact gains."""
+    structure = task.structure
+    found = local_search(
+        task.problem,
+        k,
+        start,
+        snapshots=structure.snapshots,
+        nonneg=structure.nonneg,
+        **options,
+    )
+    values = found.values.view(len(task), structure.snapshots, -1)
+    gains = Gains(found.inflation, found.rival_gain, found.best_gain)
+    return Fit(found.support, values, found.misfit.sqrt(), torch.zeros_like(task.places), gains)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Of `B` fits. Each is computed when it is first needed, and is `(B,)` unless it says so."""
+
+    task: Task
+    fit: Fit
+
+    @classmethod
+    def of(cls, task: Task, fit: Fit) -> "Statistics":
+        """With exact gains where the columns are coherent, and elsewhere those of random columns.
+
+        The exact ones are of the fit on the columns that are independent, in an order of its own.
+        """
+        width = fit.support.shape[-1]
+        if task.coherent and fit.statistics is None and affordable(task.problem, width):
+            fit = exchanged(task, width, fit.support, moves=False)
+        return cls(task, fit)
+
+    @cached_property
+    def used(self) -> Tensor:
+        """`(B, w)`, the slots that hold a column."""
+        return self.fit.support != supports.EMPTY
+
+    @cached_property
+    def units(self) -> Tensor:
+        """`(B, u)`."""
+        return self.task.structure.units(self.fit.support)
+
+    @cached_property
+    def columns(self) -> Tensor:
+        return self.used.sum(-1).to(self.fit.residual_norm.dtype)
+
+    @cached_property
+    def size(self) -> Tensor:
+        """The number of units."""
+        plain = self.task.structure.labels is None
+        return self.columns if plain else supports.size(self.units).to(self.columns.dtype)
+
+    @cached_property
+    def measured(self) -> Tensor:
+        """The number of real numbers in `y`."""
+        return self.task.rows * self.task.numbers
+
+    @cached_property
+    def fitted(self) -> Tensor:
+        """The number of real numbers in `x`."""
+        return self.columns * self.task.numbers
+
+    @cached_property
+    def spare(self) -> Tensor:
+        """The degrees of freedom left to the residual, at least 1."""
+        return (self.measured - self.fitted).clamp(min=1)
+
+    @cached_property
+    def outside(self) -> Tensor:
+        """`(B, 1)`, the share of a random column that lies outside the span of the support."""
+        return (self.spare / self.measured.clamp(min=1)).clamp(min=0.05)[:, None]
+
+    @cached_property
+    def inflation(self) -> Tensor:
+        """`(B, w)`, as in `Gains`."""
+        gains = self.fit.statistics
+        return gains.inflation if isinstance(gains, Gains) else self.used / self.outside
+
+    @cached_property
+    def loss(self) -> Tensor:
+        """`(B, u)`, the rise in the misfit from dropping each unit."""
+        task, fit = self.task, self.fit
+        if not isinstance(fit.statistics, Gains):
+            loss = fit.energy * self.outside
+        elif task.structure.labels is None:
+            loss = fit.energy / self.inflation.clamp(min=1)
+        else:
+            loss = _group_loss(task, fit, task.structure.labels[fit.support])
+        return task.structure.by_unit(loss, fit.support, self.units)
+
+    def gains(self) -> Tensor:
+        """`(B, G)`, the fall in the misfit from adding each other unit."""
+        task, structure, outside = self.task, self.task.structure, self.outside
+        gradient = structure.allowed(task.problem.correlate(task.residual(self.fit)))
+        if isinstance(self.fit.statistics, Gains) and isinstance(task.operator, Dense):
+            # Among coherent columns, some lie almost within the span of the support.
+            problem = task.problem.select(task.everyone() * structure.snapshots)
+            factor = torch.linalg.cholesky_ex(problem.gram(self.fit.support)).L
+            inside = torch.linalg.solve_triangular(
+                factor, problem.overlaps(self.fit.support), upper=False
+            )
+            outside = (1 - squared_magnitude(inside).sum(1)).nan_to_num(1).clamp(min=30 * task.eps)
+        gains = structure.pool(squared_magnitude(gradient).div_(structure.repeat(outside)))
+        held = supports.scatter(self.units != supports.EMPTY, self.units, structure.count)
+        return gains.masked_fill_(held, 0)
+
+    @cached_property
+    def best_gain(self) -> Tensor:
+        """The largest fall in the misfit from adding a unit."""
+        task, fit = self.task, self.fit
+        if isinstance(fit.statistics, Gains) and task.structure.labels is None:
+            return fit.statistics.addition
+        best = torch.zeros_like(fit.residual_norm)
+        inexact = (fit.misfit > self.round_off).nonzero()[:, 0]
+        run = max(_RUN_ENTRIES // (task.structure.snapshots * task.problem.n), 1)
+        for samples in inexact.split(run) if len(inexact) else ():
+            part = Statistics(task.select(samples), fit.select(samples))
+            best[samples] = part.gains().amax(-1)
+        return best
+
+    @cached_property
+    def round_off(self) -> Tensor:
+        """The misfit that the working precision alone may leave, more where columns cancel."""
+        return round_off(self.fit.values.dtype) ** 2 * self.energy.clamp(min=1)
+
+    @cached_property
+    def energy(self) -> Tensor:
+        """`‖x‖²`."""
+        return self.fit.energy.sum(-1)
+
+    @cached_property
+    def allowance(self) -> Tensor:
+        """The largest misfit that the given noise alone is likely to leave; 0 if none was given."""
+        if self.task.noise is None:
+            return torch.zeros_like(self.spare)
+        return self.task.noise * (self.spare + 3 * (2 * self.spare).sqrt())
+
+    @cached_property
+    def unit_size(self) -> Tensor:
+        return (self.fitted / self.size.clamp(min=1)).clamp(min=self.task.numbers)
+
+    @cached_property
+    def luck(self) -> Tensor:
+        """What the best of the other units takes out of pure noise of variance 1.
+
+        That is the largest of so many χ² variables, by Wilson and Hilferty's cube-root rule.
+        """
+        odds = (self.task.structure.count - self.size + 1).log()
+        z = (2 * odds - (4 * math.pi * odds).clamp(min=1).log()).clamp(min=0).sqrt()
+        spread = 2 / (9 * self.unit_size)
+        return self.unit_size * ((1 - spread + z * spread.sqrt()) ** 3).clamp(min=1)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The largest noise variance, for one real number, that the fit is consistent with.
+
+        Units whose loss stands out from the noise are signal. Each of the others is taken to have
+        absorbed what luck allows, which in turn says how large the noise was.
+        """
+        floor = self.round_off / self.measured.clamp(min=1)
+        floor = floor if self.task.noise is None else floor.maximum(self.task.noise)
+        luck, size, strong = self.luck, self.unit_size, torch.zeros_like(floor)
+        misfit = self.fit.misfit
+        for _ in range(_ROUNDS):
+            free = (self.measured - strong * size).maximum(self.spare)
+            left = ((self.spare / free) ** (luck / size)).clamp(min=1e-12)
+            variance = (misfit / (free * left)).minimum(1 / free).maximum(floor)
+            if torch.equal(variance, floor):
+                break
+            strong, before = self.count_above(luck * variance).maximum(strong), strong
+            if torch.equal(strong, before):
+                break
+        return variance
+
+    @cached_property
+    def threshold(self) -> Tensor:
+        """What a unit must explain to stand out from the noise."""
+        return self.luck * self.variance
+
+    @cached_property
+    def strong(self) -> Tensor:
+        """The number of units that stand out."""
+        return self.count_above(self.threshold)
+
+    def count_above(self, level: Tensor) -> Tensor:
+        """The number of units whose loss is above `level (B,)`."""
+        return (self.loss > level[:, None]).sum(-1).to(level.dtype)
+
+    def select(self, samples: Tensor) -> "Statistics":
+        if len(samples) == len(self.task):
+            return self
+        return replace(self, task=self.task.select(samples), fit=self.fit.select(samples))
+
+
+def _group_loss(task: Task, fit: Fit, labels: Tensor) -> Tensor:
+    """Each column's share `(B, w)` of the rise from dropping all those of its label."""
+    support, labels = task.structure.repeat(fit.support), task.structure.repeat(labels)
+    gram, values = task.problem.gram(support), fit.values.flatten(0, 1)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    inverse = torch.cholesky_solve(identity, torch.linalg.cholesky_ex(gram).L)
+    blocks = inverse * (labels[:, :, None] == labels[:, None, :])
+    blocks.diagonal(dim1=-2, dim2=-1).mul_(1 + 100 * task.eps)
+    solved = torch.cholesky_solve(values[..., None], torch.linalg.cholesky_ex(blocks).L)[..., 0]
+    return task.structure.total((values.conj() * solved).real.nan_to_num(0, 0, 0))

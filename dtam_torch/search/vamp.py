@@ -1,0 +1,201 @@
+"""Vector approximate message passing, or VAMP (Rangan, Schniter and Fletcher).
+
+It alternates two estimates of `x`, a linear one from the measurements and one from a prior. Each
+hands on only its extrinsic mean, what the other did not tell it, so that its error looks like
+Gaussian noise of a known size. On coherent columns that fails and the rounds can diverge, so each
+is checked against `y`, and the best is kept.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from ..core.batch import select_rows
+from ..core.scaling import divide, dot
+from ..numerics.conjugate_gradients import conjugate_gradients
+from .priors import Prior
+from .problem import Task
+from .progress import report
+from .spectrum import Spectrum
+
+# Without a spectrum: the accuracy and most steps of each solve, and its least ridge.
+_ACCURACY, _MOST_STEPS, _RIDGE = 0.03, 25, 1e-3
+_DAMPING, _MOST_DAMPING = 0.85, 0.3
+_MOST_ROUNDS, _PATIENCE, _LEAST_GAIN = 250, 10, 0.03
+
+
+@dataclass(frozen=True)
+class LinearStep:
+    """What the measurements make of a `guess` of `x`, for each row.
+
+    Attributes:
+        step: `(B, n)`, from the guess to the Wiener estimate.
+        variance: `(B, 1)`, the guess's squared error in each entry.
+        reach: `(B, 1)`, the share of that error which the step removes.
+        unexplained: `(B, 1)`, the size of the guess's residual, where each row counts alike.
+        prediction: `(B, 1)`, the Wiener estimate's misfit by generalised cross-validation.
+    """
+
+    step: Tensor
+    variance: Tensor
+    reach: Tensor
+    unexplained: Tensor
+    prediction: Tensor
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The round that explained `y` best, for each row, in the scale of the spectrum.
+
+    Attributes:
+        linear: `(B, n)`, the estimate from the measurements, with the squared error `variance`.
+        denoised: `(B, n)`, the estimate from the prior, given data with the variance `noise`.
+    """
+
+    linear: Tensor
+    variance: Tensor
+    denoised: Tensor
+    noise: Tensor
+    prediction: Tensor
+    rounds: Tensor
+
+
+@dataclass(frozen=True)
+class _State:
+    """For each row that is still running. All but the `extrinsic` mean `(B, n)` are `(B, 1)`."""
+
+    extrinsic: Tensor
+    damping: Tensor
+    last: Tensor
+    least: Tensor
+    milestone: Tensor
+    deadline: Tensor
+
+
+def vamp(
+    task: Task, prior_for: Callable[[Tensor], Prior], enough: float = 0.0, settled: float = 0.0
+) -> Estimate:
+    """Run each sample until it stalls, or leaves only the share `enough` of `y` unexplained.
+
+    `prior_for` takes the mean square of the entries of `x`, `(B·L, 1)`. A sample also stops once
+    the square of a round's change is the share `settled` of its uncertainty.
+    """
+    structure, spectrum, y = task.structure, task.spectrum, task.problem.y
+    zeros = y.new_zeros(len(y), task.problem.n)
+    floor, now = task.eps**2 / task.problem.n, linear_step(task, spectrum, zeros)
+
+    def pooled(values: Tensor) -> Tensor:
+        return structure.repeat(structure.total(values)) / structure.snapshots
+
+    prior, first = prior_for(pooled(now.variance).clamp(min=floor)), pooled(now.unexplained)
+    never, one = torch.full_like(first, torch.inf), torch.ones_like(first)
+    state = _State(zeros, _DAMPING * one, never, never, never, one)
+    best = Estimate(*(torch.zeros_like(like) for like in (zeros, one, zeros, one, one, one)))
+    rows, target = structure.rows(task.everyone()), max(enough, task.eps**2) * first
+    for count in range(1, _MOST_ROUNDS + 1):
+        report("message passing", count / _MOST_ROUNDS)
+        reach = now.reach.clamp(1e-9, 1)
+        seen = state.extrinsic.addcdiv(now.step, reach)
+        noise = (now.variance * (1 / reach - 1)).clamp(min=floor)
+        mean, variance, prior = prior.denoise(task, seen, noise)
+
+        left = pooled(now.unexplained)
+        if len(better := (left < state.least)[:, 0].nonzero()[:, 0]):
+            linear = (state.extrinsic + now.step, now.variance * (1 - reach))
+            found = (*linear, mean, noise, now.prediction, torch.full_like(left, count))
+            for kept, value in zip(fields(Estimate), found, strict=True):
+                getattr(best, kept.name)[rows[better]] = value[better]
+        onsager = (variance.mean(-1, keepdim=True) / noise).clamp(max=0.95)
+        before = state.extrinsic
+        state = _advanced(state, (mean - onsager * seen) / (1 - onsager), left, count)
+
+        running = ((count < state.deadline) & (left > target[rows]))[:, 0]
+        if settled:
+            change = (state.extrinsic - before) * (1 - onsager) / state.damping
+            running &= (dot(change, change) > settled * variance.sum(-1, keepdim=True))[:, 0]
+        if not running.all():
+            if not len(kept_rows := running.nonzero()[:, 0]):
+                break
+            task = task.select(running[:: structure.snapshots].nonzero()[:, 0])
+            spectrum, rows = spectrum and spectrum.select(kept_rows), rows[kept_rows]
+            state, prior = select_rows(state, kept_rows), select_rows(prior, kept_rows)
+        now = linear_step(task, spectrum, state.extrinsic)
+    return best
+
+
+def _advanced(state: _State, extrinsic: Tensor, left: Tensor, count: int) -> _State:
+    """The state after round `count`, whose guess `left` so much unexplained."""
+    rose, gained = left > 1.1 * state.last, left < (1 - _LEAST_GAIN) * state.milestone
+    damping = torch.where(rose, (0.7 * state.damping).clamp(min=_MOST_DAMPING), state.damping)
+    return replace(
+        state,
+        extrinsic=state.extrinsic.addcmul(extrinsic - state.extrinsic, damping),
+        damping=damping,
+        last=left,
+        least=left.fmin(state.least),
+        milestone=torch.where(gained, left, state.milestone),
+        # Near the limit of what can be recovered, progress is slow for a long while.
+        deadline=state.deadline.masked_fill(gained, _PATIENCE + 2 * count),
+    )
+
+
+def linear_step(task: Task, spectrum: Spectrum | None, guess: Tensor) -> LinearStep:
+    """The step is `AᴴWr`, for the residual `r` and the Wiener weights `W = (AAᴴ + ratio)⁻¹`."""
+    if spectrum is None:
+        return _by_solving(task, guess)
+    residual, counts, energy = spectrum.residual(guess), spectrum.counts, spectrum.energy
+    count = counts.sum(-1, keepdim=True).clamp(min=1)
+    ratio = spectrum.noise_ratio(residual)
+    if task.noise is not None:
+        ratio = ratio.maximum(known_ratio(task, residual, count, dot(counts, energy)))
+    weights = (counts > 0) / (energy + ratio)
+    weighted = residual * weights
+    variance, typical = dot(residual, weighted) / count, dot(counts, (energy + ratio).log()) / count
+    left_out = divide(weighted, dot(counts, weights) / count)
+    reach = dot(counts, energy * weights) / task.problem.n
+    step = spectrum.operator.adjoint(weighted)
+    return LinearStep(step, variance, reach, variance * typical.exp(), dot(left_out, left_out))
+
+
+def _by_solving(task: Task, guess: Tensor) -> LinearStep:
+    """`linear_step` by conjugate gradients, with the traces from one vector of fixed signs."""
+    problem = task.problem
+    residual = problem.y - problem.measure(guess)
+    counts = torch.ones_like(residual.real) if problem.mask is None else problem.mask
+    count = counts.sum(-1, keepdim=True).clamp(min=1)
+    level = problem.n / count
+    ratio = _RIDGE * level
+    if task.noise is not None:
+        ratio = ratio.maximum(known_ratio(task, residual, count, level * count))
+    signs = torch.arange(1, counts.shape[-1] + 1, device=guess.device).square().remainder(1_000_003)
+    probe = (signs.to(counts.dtype).sin().sign() * counts).to(guess.dtype)
+    sides = torch.stack([residual, probe])
+    lengths = dot(sides, sides).sqrt()
+    weighted = (lengths / (level + ratio)) * conjugate_gradients(
+        lambda v: (problem.measure(problem.correlate(v)) + ratio * v) / (level + ratio),
+        divide(sides, lengths),
+        _ACCURACY,
+        most_steps=_MOST_STEPS,
+    )
+    steps = problem.correlate(torch.cat([weighted, probe[None]]))
+    variance = dot(residual, weighted[0]) / count
+    left_out = divide(weighted[0], dot(probe, weighted[1]) / count)
+    reach = dot(steps[1], steps[2]) / problem.n
+    return LinearStep(
+        steps[0], variance, reach, variance * (level + ratio), dot(left_out, left_out)
+    )
+
+
+def given_noise(task: Task) -> Tensor:
+    """The variance `(B·L, 1)` of an entry of the noise, which the user gave."""
+    assert task.noise is not None
+    return task.structure.repeat(task.noise)[:, None] * task.numbers / task.structure.snapshots
+
+
+def known_ratio(task: Task, residual: Tensor, count: Tensor, trace: Tensor) -> Tensor:
+    """The ratio of the given noise to the variance of the error in `x`."""
+    noise = given_noise(task)
+    signal = dot(residual, residual) - count * noise
+    return divide(noise * trace, signal.maximum(0.01 * count * noise))
