@@ -1,7 +1,7 @@
 """The options of `dtam recover`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -38,10 +38,25 @@ def recover(
         float | None,
         typer.Option(help="The noise's standard deviation. By default it is found from y."),
     ] = None,
+    weights: Annotated[
+        Path | None,
+        typer.Option(
+            help="A weight for each measurement, or a table like Y. The noise's variance goes as "
+            "1 / weight, and 0 means unmeasured."
+        ),
+    ] = None,
+    robust: Annotated[
+        bool, typer.Option("--robust", help="A few measurements may be wild.")
+    ] = False,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="For many signals: a fast local search, and no more.")
+    ] = False,
     nonneg: Annotated[bool, typer.Option("--nonneg", help="x has no negative entry.")] = False,
     groups: Annotated[
         Path | None,
-        typer.Option(help="A label for each column of A. A group is zero or nonzero as a whole."),
+        typer.Option(
+            help="A name or number for each column of A. A group is zero or nonzero as a whole."
+        ),
     ] = None,
     joint: Annotated[
         bool, typer.Option("--joint", help="All the signals in Y share one support.")
@@ -85,13 +100,11 @@ def recover(
 ) -> None:
     """Find the sparse x that best explains y = Ax."""
     method = method or (Method.AUTO if tol is None else Method.DTAMNet)
-    files = {name: path for name, path in (("groups", groups), ("bands", bands)) if path}
-    switches = {"nonneg": nonneg, "joint": joint, "compressible": compressible}
-    extras = [
-        *files,
-        *(name for name, on in {**switches, "noise": noise is not None}.items() if on),
-    ]
-    _check_method(method, k, tol, extras)
+    files = _given(groups=groups, bands=bands, weights=weights)
+    switches = _given(
+        nonneg=nonneg, joint=joint, compressible=compressible, robust=robust, quick=quick
+    )
+    _check_method(method, k, tol, [*files, *switches, *_given(noise=noise is not None)])
     if sparse and output.suffix.lower() != ".npz":
         raise ValueError(f"{output}: --sparse writes SciPy's format, whose extension is .npz")
     with importing():
@@ -100,6 +113,10 @@ def recover(
     settings = recover_job.Settings(method, k, noise, tol, switches, files, signals)
     outputs = recover_job.Outputs(output, sparse, figure)
     recover_job.run(matrix, measurements, settings, outputs, device)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value}
 
 
 def _check_method(method: Method, k: int | None, tol: float | None, extras: list[str]) -> None:

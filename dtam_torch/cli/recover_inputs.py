@@ -1,8 +1,11 @@
-"""The matrix and the signals of `dtam recover`, checked against each other."""
+"""The files that `dtam recover` reads, checked against each other."""
 
+import math
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,38 +13,79 @@ import numpy as np
 
 from ..formats import FileError, read_matrix, split_name
 from ..formats.block_reading import Table, open_table
+from ..formats.labels import Index, read_axes, read_labels
+from ..formats.table_cells import is_integer
 from .options import Signals
+
+_NOT_FINITE = "NaN or infinite"
 
 
 @dataclass(frozen=True)
-class Measurements:
-    """The `count` signals in the file `path`, which are read as they are needed."""
+class SignalFile:
+    """The `count` signals in the file `path`, which are read as they are needed.
+
+    `order` puts the entries of each into the order of `A`'s rows.
+    """
 
     path: Path
     table: Table
     layout: Signals
     count: int
+    order: np.ndarray | None = None
 
     def rows(self, block: range) -> np.ndarray:
-        """These signals, `(len(block), m)`."""
-        return _as_floats(self.table.read(self.layout is Signals.COLUMNS, block.start, block.stop))
+        """These signals, `(len(block), m)`. A lone signal stands for any block."""
+        block = block if self.count > 1 else range(1)
+        rows = self.table.read(self.layout is Signals.COLUMNS, block.start, block.stop)
+        return _as_floats(rows if self.order is None else rows[:, self.order])
+
+    def check(self, block: range, valid: np.ndarray, fault: str) -> None:
+        """Raise an error that names the first entry of these signals that is not `valid`."""
+        if not valid.all():
+            row, entry = divmod(int(valid.argmin()), valid.shape[1])
+            signal = block[row] if self.count > 1 else 0
+            entry = entry if self.order is None else self.order[entry]
+            place = (entry, signal) if self.layout is Signals.COLUMNS else (signal, entry)
+            raise _faulty(self.path, place if len(self.table.shape) == 2 else [entry], fault)
+
+    def index(self, prefer: str) -> Index | None:
+        """The labels that the file gives to a signal's entries."""
+        axes = read_axes(self.path, prefer)
+        return axes.rows if self.layout is Signals.COLUMNS else axes.columns
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`A` is a NumPy array or a SciPy matrix of floats, and `labels` holds its groups or bands."""
+
+    A: Any
+    y: SignalFile
+    weights: SignalFile | None
+    labels: dict[str, np.ndarray]
+
+    def block(self, block: range) -> tuple[np.ndarray, np.ndarray | None]:
+        """These signals, with 0 where they are unmeasured, and weights that broadcast to them."""
+        y = self.y.rows(block)
+        if self.weights is None:
+            return y, None
+        weights = self.weights.rows(block)
+        valid = np.isfinite(weights) & (weights >= 0)
+        self.weights.check(block, valid, "negative, NaN or infinite; an unmeasured entry weighs 0")
+        return np.where(weights > 0, y, 0), weights
 
     def check_finite(self, block: range) -> None:
-        """Raise an error that names the first NaN or infinity in these signals, if there is one."""
-        if not (finite := np.isfinite(self.rows(block))).all():
-            row, entry = divmod(int(finite.argmin()), finite.shape[1])
-            signal = block[row]
-            place = (entry, signal) if self.layout is Signals.COLUMNS else (signal, entry)
-            raise _not_finite(self.path, place if len(self.table.shape) == 2 else [entry])
+        self.y.check(block, np.isfinite(self.block(block)[0]), _NOT_FINITE)
 
 
 @contextmanager
-def open_problem(
-    matrix: Path, measurements: Path, signals: Signals | None
-) -> Iterator[tuple[Any, Measurements]]:
-    """`A` as a NumPy array or a SciPy matrix of floats, and the signals that go with it."""
+def open_inputs(
+    matrix: Path, measurements: Path, signals: Signals | None, files: dict[str, Path]
+) -> Iterator[Inputs]:
+    """`files` may name those of the weights, groups and bands."""
     A = read_matrix(matrix, prefer="A")
-    with open_table(measurements, prefer="y") as table:
+    axes = cache(partial(read_axes, matrix, "A", is_matrix=True))
+    with ExitStack() as stack:
+        table = stack.enter_context(open_table(measurements, prefer="y"))
         alike = A.shape == table.shape and split_name(matrix)[0].samefile(
             split_name(measurements)[0]
         )
@@ -50,7 +94,86 @@ def open_problem(
         layout = signals or (Signals.ROWS if table.shape[-1:] == A.shape[:1] else Signals.COLUMNS)
         count = _count_signals(measurements, table.shape, layout, A.shape, signals is not None)
         _check_matrix(matrix, A)
-        yield _as_floats(A), Measurements(measurements, table, layout, count)
+        y, weights, labels = SignalFile(measurements, table, layout, count), None, {}
+        if index := y.index("y"):
+            _warn_of_order(measurements, index, axes().rows)
+        for name, path in files.items():
+            if name == "weights":
+                weights = _weights(path, stack.enter_context(open_table(path, name)), y, A.shape[0])
+                if own := weights.index(name):
+                    wanted = index or axes().rows
+                    weights = replace(weights, order=_order(path, own, wanted, "measurements"))
+            else:
+                values, own = read_labels(path, name, A.shape[1])
+                order = _order(path, own, axes().columns, "columns of A") if own else None
+                labels[name] = values if order is None else values[order]
+        yield Inputs(_as_floats(A), y, weights, labels)
+
+
+def _weights(path: Path, table: Table, y: SignalFile, m: int) -> SignalFile:
+    """One for each measurement, one for each signal, or a table of both."""
+    shape, size = table.shape, math.prod(table.shape)
+    if table.dtype.kind == "c":
+        raise FileError(f"{path}: weights must be real, but these are complex")
+    if path == y.path and np.array_equal(table.read(0, 0, 1), y.table.read(0, 0, 1), True):
+        raise FileError(f"{path}: it holds one array, which cannot be both y and its weights")
+    is_vector = len(shape) <= 2 and max(shape, default=1) == size
+    if is_vector and size in (m, 1):
+        weights = SignalFile(path, table, Signals.COLUMNS if shape == (m, 1) else Signals.ROWS, 1)
+        if not weights.rows(range(1)).any():
+            raise FileError(f"{path}: every weight is 0, so nothing is measured")
+        return weights
+    if is_vector and size == y.count:
+        column = table.read(0, 0, size).reshape(size, 1)
+        table = Table(column.shape, table.dtype, lambda _, start, stop: column[start:stop])
+        return SignalFile(path, table, Signals.ROWS, size)
+    if shape != y.table.shape:
+        raise FileError(
+            f"{path}: the weights have shape {shape}, but need one for each of the {m} "
+            f"measurements, or y's shape {y.table.shape}"
+        )
+    return replace(y, path=path, table=table)
+
+
+def _order(path: Path, index: Index, wanted: Index | None, things: str) -> np.ndarray | None:
+    """Where to find each of the `things`, which have the labels `wanted`, in a file's `index`."""
+    if index == wanted or len(index) == 1:
+        return None
+    if wanted and len(set(index)) == len(index) and sorted(index) == sorted(wanted):
+        places = {label: place for place, label in enumerate(index)}
+        return np.array([places[label] for label in wanted])
+    if all(map(is_integer, index)):
+        numbers = np.array(index, int)
+        order = np.argsort(numbers)
+        if (np.diff(numbers) > 0).all():
+            return None
+        if numbers.min() in (0, 1) and (np.diff(numbers[order]) == 1).all():
+            _warn(path, f"its index is out of order, and is taken to number the {things}")
+            return order
+    else:
+        known = set(wanted or ()) | set(filter(is_integer, index))
+        if 0 < len(odd := [label for label in index if label not in known]) < len(index) / 2:
+            raise FileError(f"{path}: {odd[0]!r} in its index is none of the {things}")
+    why = f"as the {things} have no such labels"
+    _warn(path, f"its index, like {index[0]!r}, is ignored, {why}; the file's own order is used")
+    return None
+
+
+def _warn_of_order(path: Path, index: Index, rows: Index | None) -> None:
+    """`A` and `y` may have been shuffled together, so `y` is never put in another order."""
+    if rows is not None:
+        differs = index != rows and sorted(index) == sorted(rows)
+    else:
+        differs = all(map(is_integer, index)) and index != sorted(index, key=int)
+    if differs:
+        why = "is in another order than A's" if rows else "is out of order"
+        _warn(
+            path, f"its index {why}, and is ignored; each value goes with the row of A in its place"
+        )
+
+
+def _warn(path: Path, message: str) -> None:
+    warnings.warn(f"{path}: {message}", stacklevel=2)
 
 
 def _count_signals(
@@ -84,16 +207,16 @@ def _count_signals(
 def _check_matrix(path: Path, A: Any) -> None:
     if isinstance(A, np.ndarray):
         if not np.isfinite(A).all():
-            raise _not_finite(path, np.argwhere(~np.isfinite(A))[0])
+            raise _faulty(path, np.argwhere(~np.isfinite(A))[0], _NOT_FINITE)
     elif not np.isfinite(A.data).all():
         entries = A.tocoo()
         first = np.isfinite(entries.data).argmin()
-        raise _not_finite(path, (entries.row[first], entries.col[first]))
+        raise _faulty(path, (entries.row[first], entries.col[first]), _NOT_FINITE)
 
 
-def _not_finite(path: Path, place: Any) -> FileError:
+def _faulty(path: Path, place: Any, fault: str) -> FileError:
     where = ", ".join(f"{axis} {i + 1}" for axis, i in zip(("row", "column"), place, strict=False))
-    return FileError(f"{path}: the number in {where} is NaN or infinite")
+    return FileError(f"{path}: the number in {where} is {fault}")
 
 
 def _as_floats(array: Any) -> Any:

@@ -1,37 +1,45 @@
 """The work of `dtam recover`: signals go from file to solver to file, a block at a time."""
 
+import math
+import warnings
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 
 from .. import baselines, search
-from ..formats import ARRAY_SUFFIXES, read_array
+from ..core.scaling import normalise
+from ..formats import ARRAY_SUFFIXES
 from ..formats.block_writing import check_fits, write_blocks
 from ..formats.limits import check_array_size
 from ..network import DTAMNet
 from ..operators import as_operator
+from ..recovery import Recovery, SparseRecovery, Status
 from .checks import check_device, check_output
-from .console import progress_bar
 from .figures import FIGURE_SUFFIXES
 from .options import Method, Signals
-from .recover_blocks import Solve, Solved, most_in_block, solve_block, split
-from .recover_figure import Drawing
-from .recover_inputs import Measurements, open_problem
-from .recover_joint import solve_jointly
-from .recover_report import Report
-from .team import Team, join_team
+from .process_group import ProcessGroup, join_group
+from .recover_inputs import Inputs, open_inputs
+from .recover_progress import Progress
+from .recover_report import Drawing, Report
+
+# A block's signals and their dense x take at most about this much.
+BLOCK_BYTES = 2**26
+_PROGRESS_STEPS = 20
+# Smaller blocks would repeat the work that their signals share.
+_SMALLEST_BLOCK = 256
 
 
 @dataclass(frozen=True)
 class Settings:
-    """How to solve. `switches` and the `files` of labels are named as `recover`'s arguments."""
+    """How to solve. The `switches` that are on, and the `files`, are named as in `recover`."""
 
     method: Method
     k: int | None
@@ -49,89 +57,207 @@ class Outputs:
     figure: Path | None
 
 
+class Solved(NamedTuple):
+    """`x` is a SciPy CSR matrix with a row for each signal. `figures` are the report's columns,
+    with an entry for each signal, or one for all that share a support."""
+
+    x: Any
+    figures: dict[str, np.ndarray]
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        parts = ("data", "indices", "indptr", "shape")
+        return {name: np.asarray(getattr(self.x, name)) for name in parts} | self.figures
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Solved":
+        entries = tuple(arrays.pop(name) for name in ("data", "indices", "indptr"))
+        return cls(sparse.csr_array(entries, tuple(arrays.pop("shape"))), arrays)
+
+
+# From signals and their weights, if any.
+Solve = Callable[[np.ndarray, np.ndarray | None], Solved]
+
+
 def run(
     matrix: Path, measurements: Path, settings: Settings, outputs: Outputs, device: str
 ) -> None:
-    with join_team() as team:
-        if team.leads:
-            inputs = [matrix, measurements, *settings.files.values()]
-            check_output(outputs.x, ARRAY_SUFFIXES, inputs)
+    with join_group() as group, closing(Progress(shown=group.leads)) as progress:
+        if group.leads:
+            paths = [matrix, measurements, *settings.files.values()]
+            check_output(outputs.x, ARRAY_SUFFIXES, paths)
             if outputs.figure is not None:
-                check_output(outputs.figure, FIGURE_SUFFIXES, inputs)
-        target = check_device(team.own_device(device))
-        with open_problem(matrix, measurements, settings.signals) as (A, y):
-            results = _results(A, y, settings, target, team)
-            if team.leads:
-                _write(results, A.shape[1], y, settings, outputs)
+                check_output(outputs.figure, FIGURE_SUFFIXES, paths)
+        target = check_device(group.own_device(device))
+        progress.show("Reading")
+        with open_inputs(matrix, measurements, settings.signals, settings.files) as inputs:
+            progress.show("Recovering")
+            solve = partial(solve_block, _solver(inputs, settings, target), target, progress)
+            results = _results(inputs, solve, settings, group, progress)
+            if group.leads:
+                _write(results, inputs, settings, outputs, progress)
             else:
                 for _ in results:  # They go to the leader.
                     pass
 
 
+def _solver(inputs: Inputs, settings: Settings, device: torch.device) -> Callable[..., Any]:
+    method, k = settings.method, settings.k
+    if method is Method.AUTO:
+        options: dict[str, Any] = settings.switches | inputs.labels
+        operator = as_operator(inputs.A).to(device)
+        return partial(search.recover, operator, k=k, noise=settings.noise, **options)
+    kind: Any = DTAMNet if method is Method.DTAMNet else getattr(baselines, method.name)
+    return partial(kind(inputs.A, k, tol=settings.tol).to(device).solve, sparse=True)
+
+
 def _results(
-    A: Any, y: Measurements, settings: Settings, device: torch.device, team: Team
+    inputs: Inputs, solve: Solve, settings: Settings, group: ProcessGroup, progress: Progress
 ) -> Iterator[Solved]:
-    """For the team's leader, the result of each block in order."""
-    solve, first = _solver(A, settings, device), y.rows(range(1))
-    most = most_in_block(A.shape, np.result_type(A.dtype, first.dtype).itemsize)
-    blocks = split(y.count, most)
-    if not settings.switches["joint"]:
-        entries = A if isinstance(A, np.ndarray) else A.data
-        sums = [zlib.crc32(np.ascontiguousarray(each).data) for each in (entries, first)]
-        for arrays in team.share(
+    """For the group's leader, the result of each block in order."""
+    A, y, (first, weights) = inputs.A, inputs.y, inputs.block(range(1))
+    most = max(BLOCK_BYTES // (sum(A.shape) * np.result_type(A.dtype, first.dtype).itemsize), 1)
+    # The blocks depend on the problem alone, never on the number of processes or on free memory.
+    size = min(max(_SMALLEST_BLOCK, math.ceil(y.count / _PROGRESS_STEPS)), most)
+    blocks = [range(start, min(start + size, y.count)) for start in range(0, y.count, size)]
+    if "joint" not in settings.switches:
+        data = [A if isinstance(A, np.ndarray) else A.data, first, weights, *inputs.labels.values()]
+        sums = [zlib.crc32(np.ascontiguousarray(each).data) for each in data if each is not None]
+        for arrays in group.share(
             blocks,
-            lambda block: solve_block(solve, y.rows(block), device).to_arrays(),
+            lambda block: solve(*inputs.block(block)).to_arrays(),
             job=repr((settings, A.shape, y.table.shape, sums)),
         ):
             yield Solved.from_arrays(arrays)
-    elif not team.leads:  # One support is one problem.
+    elif not group.leads:  # One support is one problem.
         return
-    # Combinations of signals need not be non-negative, so those are solved as they are.
-    elif y.count <= max(most, A.shape[0]) or settings.switches["nonneg"]:
-        check_array_size(y.path, (y.count, max(A.shape)), first.itemsize)
-        y.check_finite(range(y.count))
-        yield solve_block(solve, y.rows(range(y.count))[None], device)
+    elif y.count > max(most, A.shape[0]) and _may_combine(inputs, settings):
+        yield from _solve_jointly(inputs, solve, blocks, progress)
     else:
-        yield from solve_jointly(solve, A, y, blocks, device)
+        check_array_size(y.path, (y.count, max(A.shape)), first.itemsize)
+        inputs.check_finite(range(y.count))
+        rows, weights = inputs.block(range(y.count))
+        yield solve(rows[None], weights)
 
 
-def _solver(A: Any, settings: Settings, device: torch.device) -> Solve:
-    method, k = settings.method, settings.k
-    if method is Method.AUTO:
-        options: dict[str, Any] = settings.switches | {
-            name: read_array(path, prefer=name).squeeze() for name, path in settings.files.items()
-        }
-        operator = as_operator(A).to(device)
-        return partial(search.recover, operator, k=k, noise=settings.noise, **options)
-    kind: Any = DTAMNet if method is Method.DTAMNet else getattr(baselines, method.name)
-    return partial(kind(A, k, tol=settings.tol).to(device).solve, sparse=True)
+def _may_combine(inputs: Inputs, settings: Settings) -> bool:
+    """A combination of signals keeps neither their signs, their outliers nor their own weights."""
+    has_one_weighting = inputs.weights is None or inputs.weights.count == 1
+    return has_one_weighting and not settings.switches.keys() & {"nonneg", "robust"}
+
+
+def _solve_jointly(
+    inputs: Inputs, solve: Solve, blocks: list[range], progress: Progress
+) -> Iterator[Solved]:
+    """Find the support in one pass over `y`, and fit each block on it in a second.
+
+    If `Y = QR`, the `m` rows of `R` leave the same residual on any support as all the rows of `Y`.
+    """
+    A, count, (first, weights) = inputs.A, inputs.y.count, inputs.block(range(1))
+    (m, n), dtype = A.shape, np.result_type(A.dtype, first.dtype)
+    wide = np.promote_types(dtype, np.float64)
+    R: Any = np.empty((0, m), wide)
+    for block in blocks:
+        progress.show("Combining the signals", block.start / count)
+        rows = inputs.block(block)[0]
+        if not np.isfinite(rows).all():
+            inputs.check_finite(block)
+        R = progress.wait_for(partial(np.linalg.qr, np.concatenate([R, rows]), mode="r"))
+    progress.show("Recovering")
+    # At this scale an entry of R is as noisy as a measurement.
+    scale = math.sqrt(len(R) / count)
+    found = solve((R * scale).astype(dtype)[None], weights)
+    figures = found.figures | {"residual": found.figures["residual"] / scale}
+
+    support, root = np.unique(found.x.indices), np.sqrt(1 if weights is None else weights.T)
+    columns = (A[:, support].toarray() if sparse.issparse(A) else A[:, support]).astype(wide) * root
+    norms = np.linalg.norm(columns, axis=0)
+    fit = np.linalg.pinv(columns / norms).T / norms * root
+    for block in blocks:
+        values = (inputs.block(block)[0] @ fit).astype(dtype).ravel()
+        starts = np.arange(len(block) + 1) * len(support)
+        x = sparse.csr_array((values, np.tile(support, len(block)), starts), (len(block), n))
+        x.eliminate_zeros()
+        yield Solved(x, {} if block.start else figures)
+
+
+def solve_block(
+    solver: Callable[..., Recovery | SparseRecovery],
+    device: torch.device,
+    progress: Progress,
+    y: np.ndarray,
+    weights: np.ndarray | None,
+) -> Solved:
+    """`y` is `(B, m)`, or `(1, snapshots, m)` for signals that share a support."""
+    rows = torch.from_numpy(y)
+    given = {} if weights is None else {"weights": torch.from_numpy(weights).to(device)}
+    with warnings.catch_warnings():  # Reported once at the end, not once a block.
+        warnings.filterwarnings("ignore", ".*INVALID_INPUT")
+        out = progress.wait_for(partial(solver, rows.to(device), **given))
+    rows = rows if weights is None else rows * torch.from_numpy(weights).sqrt()
+    status, residual = out.status.numpy(force=True), out.residual_norm.numpy(force=True)
+    invalid = status == Status.INVALID_INPUT
+    x = _compressed(out, invalid.any())
+    norms = normalise(rows.flatten(1))[1].numpy()
+    nonzeros = np.diff(x.indptr) if y.ndim == 2 else np.array([len(np.unique(x.indices))])
+    figures = {
+        "status": status,
+        "residual": residual,
+        "relative": residual / np.where(norms > 0, norms, 1),
+        "nonzeros": np.where(invalid, 0, nonzeros),
+        "iterations": out.iterations.numpy(force=True),
+    }
+    if isinstance(out, Recovery) and out.noise is not None and out.error is not None:
+        figures |= {"noise": out.noise.numpy(force=True), "error": out.error.numpy(force=True)}
+    return Solved(x, figures)
+
+
+def _compressed(out: Recovery | SparseRecovery, any_invalid: bool) -> Any:
+    if isinstance(out, SparseRecovery) and not any_invalid:
+        (count, k), n = out.values.shape, out.n
+        entries = (part.numpy(force=True).ravel() for part in (out.values, out.indices))
+        x = sparse.csr_array((*entries, np.arange(count + 1) * k), (count, n))
+        x.eliminate_zeros()
+        return x
+    # An invalid signal is NaN in every column, and stays so.
+    dense = (out.to_dense() if isinstance(out, SparseRecovery) else out.x).numpy(force=True)
+    count, n = dense.size // dense.shape[-1], dense.shape[-1]
+    places = np.flatnonzero(dense != 0)  # Several times faster than SciPy's own conversion.
+    starts = np.searchsorted(places, np.arange(count + 1) * n)
+    return sparse.csr_array((dense.ravel()[places], places % n, starts), (count, n))
 
 
 def _write(
-    results: Iterator[Solved], n: int, y: Measurements, settings: Settings, outputs: Outputs
+    results: Iterator[Solved],
+    inputs: Inputs,
+    settings: Settings,
+    outputs: Outputs,
+    progress: Progress,
 ) -> None:
+    y, n = inputs.y, inputs.A.shape[1]
     as_columns = y.layout is Signals.COLUMNS
     shape: tuple[int, ...] = (n, y.count) if as_columns else (y.count, n)
     if y.count == 1 and settings.signals is None and not outputs.sparse:
         shape = (n,)
     check_fits(outputs.x, shape, y.rows(range(1)).itemsize)
     report = Report(settings.tol)
-    drawing = Drawing(y.count, settings.switches["joint"])
+    drawing = Drawing(y.count, "joint" in settings.switches)
 
     def watched() -> Generator[Any, None, None]:
         done = 0
-        with progress_bar("Recovering") as update:
-            for solved in results:
-                report.add(solved.figures)
-                if outputs.figure is not None:
-                    drawing.add(solved, done)
-                yield solved.x
-                update(done := done + solved.x.shape[0], y.count)
+        for solved in results:
+            report.add(solved.figures)
+            if outputs.figure is not None:
+                drawing.add(*solved, done)
+            yield solved.x
+            done += solved.x.shape[0]
+            progress.show("Recovering", done / y.count)
         if report.all_invalid:
-            y.check_finite(range(1))
+            inputs.check_finite(range(1))
+        progress.show("Writing")
 
     with closing(watched()) as blocks:
         write_blocks(outputs.x, blocks, shape, as_columns, outputs.sparse)
+    progress.close()
     report.print()
     each = "" if len(shape) == 1 else f", with signals as {y.layout}"
     print(f"Wrote {outputs.x}: {'sparse, ' * outputs.sparse}shape {shape}{each}")

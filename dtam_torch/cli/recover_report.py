@@ -1,17 +1,21 @@
-"""What `dtam recover` says of its result, gathered in memory that does not grow with `y`."""
+"""What `dtam recover` prints and draws of its result, in memory that does not grow with `y`."""
 
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..formats.figures import saved_figure
 from ..recovery import Status
 
 # Above these a result gets a warning: the estimated error, or else the residual's share of ‖y‖.
 LARGE_ERROR = 0.1
 POOR_FIT = 0.05
 _MOST_SIGNALS_LISTED = 10
+_MOST_SIGNALS_DRAWN, _MOST_STEMS = 4, 500
 _FORMATS = {
     "residual": "9.3g",
     "relative": "9.3g",
@@ -24,7 +28,7 @@ _FORMATS = {
 _MOST_EXACT, _BITS = 50_000, 13
 
 
-class _Tally:
+class _Histogram:
     """How often each value has come."""
 
     def __init__(self) -> None:
@@ -74,7 +78,7 @@ class Report:
     def __init__(self, tol: float | None) -> None:
         self._tol, self._count = tol, 0
         self._lines: list[tuple[str, list[float], str]] = []
-        self._tallies: dict[str, _Tally] = defaultdict(_Tally)
+        self._histograms: dict[str, _Histogram] = defaultdict(_Histogram)
         self._statuses = np.zeros(len(Status), int)
         self._invalid, self._doubtful = _Marked(), _Marked()
 
@@ -92,7 +96,7 @@ class Report:
             self._lines.append((str(self._count + row + 1), values, _status_name(code)))
         valid = status != Status.INVALID_INPUT
         for name in names:
-            self._tallies[name].add(figures[name][valid])
+            self._histograms[name].add(figures[name][valid])
         self._statuses += np.bincount(status, minlength=len(Status))
         self._invalid.add(~valid, status, self._count)
         if "error" in figures:
@@ -105,15 +109,15 @@ class Report:
         self._count += len(status)
 
     def print(self) -> None:
-        lines, tallies = self._lines, self._tallies.values()
+        lines, histograms = self._lines, self._histograms.values()
         if self._count > _MOST_SIGNALS_LISTED:
             counts = enumerate(self._statuses)
             statuses = ", ".join(f"{count} {_status_name(code)}" for code, count in counts if count)
             lines = [
-                ("median", [tally.median for tally in tallies], statuses),
-                ("max", [tally.largest for tally in tallies], ""),
+                ("median", [each.median for each in histograms], statuses),
+                ("max", [each.largest for each in histograms], ""),
             ]
-        specs = {name: _FORMATS[name] for name in self._tallies}
+        specs = {name: _FORMATS[name] for name in self._histograms}
         heads = (name.rjust(len(format(0, spec))) for name, spec in specs.items())
         print("signal", *heads, "status", sep="  ")
         for name, values, text in lines:
@@ -127,7 +131,7 @@ class Report:
         if not self._doubtful.count:
             return
         which, worst = self._doubtful.among(self._count), self._doubtful.worst
-        if "error" in self._tallies:
+        if "error" in self._histograms:
             warnings.warn(
                 f"the estimated error of x reaches {worst:.0%} for {which}. Either y is very "
                 "noisy, there are too few measurements, -k is wrong, x is not sparse (try "
@@ -147,3 +151,43 @@ class Report:
 
 def _status_name(status: int) -> str:
     return Status(status).name.lower().replace("_", " ")
+
+
+class Drawing:
+    """The first few valid signals: real values, or magnitudes over all that share a support."""
+
+    def __init__(self, count: int, joint: bool) -> None:
+        self._count, self._pooled = count, joint and count > 1
+        self._signals: dict[int, np.ndarray] = {}
+        self._errors: dict[int, float] = {}
+
+    def add(self, x: Any, figures: dict[str, np.ndarray], start: int) -> None:
+        """Keep what is needed of a block whose first signal is number `start`."""
+        valid = np.flatnonzero(figures.get("status", np.empty(0)) != Status.INVALID_INPUT)
+        for row in valid[: _MOST_SIGNALS_DRAWN - len(self._signals)]:
+            if "error" in figures:
+                self._errors[start + row] = figures["error"][row]
+            if not self._pooled:
+                self._signals[start + row] = x[[row]].toarray()[0]
+        if self._pooled:
+            power = abs(x.astype(complex)).power(2).sum(0) / self._count
+            self._signals[0] = np.hypot(self._signals.get(0, 0), np.sqrt(power))
+
+    def save(self, path: Path) -> None:
+        with saved_figure(path, 9, 0.6 + 2 * len(self._signals), 100) as figure:
+            axes = figure.subplots(len(self._signals), sharex=True, squeeze=False)[:, 0]
+            for axis, (number, x) in zip(axes, self._signals.items(), strict=True):
+                signed = not (self._pooled or np.iscomplexobj(x))
+                heights = x if signed else abs(x)
+                places = np.flatnonzero(heights)
+                axis.axhline(0, color="0.7", linewidth=0.8)
+                if 0 < len(places) <= _MOST_STEMS:
+                    axis.stem(places, heights[places], markerfmt=".", basefmt=" ")
+                else:
+                    axis.plot(heights, linewidth=0.6)
+                count = 1 if self._pooled else self._count
+                title = f"Signal {number + 1} of {count}: {len(places):,} nonzeros"
+                if number in self._errors:
+                    title += f", estimated error {self._errors[number]:.2g}"
+                axis.set(title=title, ylabel="x" if signed else "|x|", xlim=(-1, len(heights)))
+            axes[-1].set_xlabel("Column of A, from 0")

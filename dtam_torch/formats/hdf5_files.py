@@ -65,6 +65,8 @@ def _walk(path: Path, group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple
 def _describe(path: Path, node: Any) -> Stored:
     if getattr(node, "shape", None) is None:
         return Stored(kind="empty")
+    if h5py.check_string_dtype(node.dtype):
+        return Stored(node.shape, text=partial(_load, path, node))
     if node.dtype.kind not in "biufc" and node.dtype.names != ("real", "imag"):
         return Stored()
     return Stored(node.shape, partial(_load, path, node))

@@ -60,7 +60,8 @@ def open_matlab(path: Path, wanted: str | None = None) -> Iterator[dict[str, Sto
             except (ValueError, TypeError, OSError, zlib.error):  # The others may still be sound.
                 contents[name] = Stored(kind="truncated or damaged struct")
         else:
-            contents[name] = Stored(kind=kind)
+            text = partial(_load_names, path, name, shape) if kind in ("char", "cell") else None
+            contents[name] = Stored(shape, kind=kind, text=text)
     yield contents
 
 
@@ -114,6 +115,14 @@ def _load(path: Path, name: str) -> Any:
     with warnings.catch_warnings():  # Either kind of sparse container will do.
         warnings.filterwarnings("ignore", "The default value for `spmatrix`")
         return io.loadmat(str(path), appendmat=False, variable_names=[name])[name]
+
+
+def _load_names(path: Path, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The rows of a character array, or the entries of a cell array."""
+    check_array_size(path, shape, 8)
+    value = _load(path, name)
+    names = [str(np.asarray(entry).item()) if np.size(entry) else "" for entry in value.flat]
+    return np.reshape(names, value.shape)
 
 
 def _load_array(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Any:

@@ -29,7 +29,7 @@ def open_numpy(path: Path) -> Iterator[dict[str, Stored]]:
             raise FileError(f"{path}: it holds {_PICKLED}")
         if magic != b"PK":
             array = _describe(path, file, path.stat().st_size)
-            if array.load is None:
+            if array.load is None and array.text is None:
                 raise FileError(f"{path}: it holds {array.kind}; save an array of numbers")
             yield {"": array}
             return
@@ -53,9 +53,10 @@ def _describe(path: Path, file: IO[bytes], file_size: int) -> Stored:
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
     if dtype.hasobject:
         return Stored(kind=_PICKLED)
-    if dtype.kind not in "biufc":
-        return Stored(kind="text" if dtype.kind in "SU" else f"values of type {dtype}")
-    return Stored(shape, partial(_load, path, file, shape, dtype, file_size - file.tell()))
+    load = partial(_load, path, file, shape, dtype, file_size - file.tell())
+    if dtype.kind in "SU":
+        return Stored(shape, kind="text", text=load)
+    return Stored(shape, load) if dtype.kind in "biufc" else Stored(kind=f"values of type {dtype}")
 
 
 def _load(

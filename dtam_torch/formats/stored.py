@@ -10,7 +10,7 @@ from typing import Any
 from .errors import FileError
 
 _MOST_NAMES_LISTED = 20
-_ROLES = ("A", "x", "y", "mask", "groups", "bands")
+_ROLES = ("A", "x", "y", "mask", "groups", "bands", "weights")
 _HOLDERS = re.compile("cell|struct|table|link|pickled")
 
 
@@ -18,13 +18,15 @@ _HOLDERS = re.compile("cell|struct|table|link|pickled")
 class Stored:
     """`load` returns a NumPy array or a SciPy sparse matrix. It is None for what is not numeric.
 
-    `is_field` marks what lies inside a MATLAB struct.
+    `is_field` marks what lies inside a MATLAB struct. `text` returns an array of strings: the
+    names that are stored, or the cells of a sheet.
     """
 
     shape: tuple[int, ...] = ()
     load: Callable[[], Any] | None = None
     kind: str = "not numeric"
     is_field: bool = False
+    text: Callable[[], Any] | None = None
 
     @property
     def is_scalar(self) -> bool:

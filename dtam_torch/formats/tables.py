@@ -26,9 +26,13 @@ def read_table(path: Path, is_matrix: bool = False) -> np.ndarray:
 
     With `is_matrix` the caller expects several columns, which settles what `1,5` means.
     """
+    return parse_table(path, *delimited_lines(path, is_matrix))
+
+
+def delimited_lines(path: Path, is_matrix: bool) -> tuple[list[Line], str]:
+    """The lines of a table of numbers, and its delimiter."""
     lines, declared = read_lines(path)
-    delimiter = declared or _settle_lone_commas(path, lines, is_matrix) or find_delimiter(lines)
-    return parse_table(path, lines, delimiter)
+    return lines, declared or _settle_lone_commas(path, lines, is_matrix) or find_delimiter(lines)
 
 
 def parse_table(path: Path, lines: list[Line], delimiter: str) -> np.ndarray:

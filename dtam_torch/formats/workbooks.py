@@ -83,9 +83,15 @@ def _formulas(rows: Rows) -> Iterator[tuple[int, int]]:
 
 
 def _describe(where: Path, rows: Rows, typed: Rows) -> Stored:
+    shape = len(rows), max(map(len, rows), default=0)
+    text = partial(_cells, rows, shape[1])
     if any(is_number(_text(cell)) for row in rows for cell in row) or any(_formulas(typed)):
-        return Stored((len(rows), max(map(len, rows))), partial(_load, where, rows, typed))
-    return Stored(kind="no numbers")
+        return Stored(shape, partial(_load, where, rows, typed), text=text)
+    return Stored(shape, kind="no numbers", text=text if any(map(any, rows)) else None)
+
+
+def _cells(rows: Rows, width: int) -> np.ndarray:
+    return np.array([[*map(_text, row), *[""] * (width - len(row))] for row in rows], object)
 
 
 def _load(where: Path, rows: Rows, typed: Rows) -> np.ndarray:

@@ -5,6 +5,7 @@ import pytest
 import scipy.io
 from scipy import sparse
 
+from dtam_torch import recover
 from dtam_torch.cli import main
 from dtam_torch.cli.recover import Method
 from dtam_torch.formats import read_array
@@ -127,7 +128,7 @@ def test_the_constraints(run):
     run("A.csv y.npy --nonneg")
     assert np.load("x.npy").min() == 0
 
-    np.savetxt("labels.csv", np.arange(N) // 4)
+    np.savetxt("labels.csv", np.arange(N) // 4, "sensor %d", header="sensor", comments="")
     x = np.where(np.arange(N) // 4 == 7, np.arange(1.0, 6)[:, None], 0)
     np.save("y.npy", A @ x.T)
     out = run("A.csv y.npy --joint --groups labels.csv --figure x.svg", k="-k 1")[1]
@@ -138,6 +139,34 @@ def test_the_constraints(run):
     np.save("y.npy", A @ x)
     run("A.csv y.npy --compressible --bands labels.csv", k="")
     assert np.load("x.npy").all() and np.linalg.norm(np.load("x.npy") - x) < 0.02
+
+
+def test_weights_leave_out_what_is_unmeasured_and_trust_what_is_precise(run):
+    sigma = np.where(np.arange(M) % 2, 1e-4, 0.3)
+    y = A @ X + sigma * np.random.default_rng(1).normal(size=M)
+    weights, y[:4] = np.where(np.arange(M) < 4, 0, sigma**-2), np.nan
+    np.savez("data.npz", y=y, weights=weights)
+    code, out, err = run("A.csv data.npz --weights data.npz")
+    row, x = dict(zip(*map(str.split, out.splitlines()[:2]), strict=True)), np.load("x.npy")
+    assert (code, err) == (0, "") and 0.6 < float(row["noise"]) < 1.5
+    np.testing.assert_allclose(x, X, atol=1e-3)
+    share = np.sqrt(np.nansum(weights * (y - A @ x) ** 2) / np.nansum(weights * y**2))
+    assert float(row["relative"]) == pytest.approx(share, rel=0.01)
+
+
+def test_robust_sets_wild_measurements_aside(run):
+    y = A @ X + 0.001 * np.random.default_rng(1).normal(size=M)
+    y[[3, 40]] += 5
+    np.save("y.npy", y)
+    assert run("A.csv y.npy --robust")[0] == 0
+    np.testing.assert_allclose(np.load("x.npy"), X, atol=0.01)
+
+
+def test_quick_is_that_of_recover(run):
+    y = np.random.default_rng(1).normal(size=(20, M))
+    np.save("y.npy", y)
+    run("A.csv y.npy --quick", k="-k 12")
+    np.testing.assert_allclose(np.load("x.npy"), recover(A, y, 12, quick=True).x, atol=1e-9)
 
 
 def test_one_invalid_signal_leaves_the_others(run):
@@ -153,6 +182,10 @@ def test_one_invalid_signal_leaves_the_others(run):
     [
         ("A.csv y.csv -k 65", "k must be an integer from 1 to 64"),
         ("A.csv y.csv --method omp --nonneg", "--nonneg needs --method auto"),
+        ("A.csv y.csv --method sp --weights y.csv", "--weights needs --method auto"),
+        ("A.csv y.csv --method dtam --quick", "--quick needs --method auto"),
+        ("A.csv y.csv --tol 1 --robust", "with --robust, give --noise"),
+        ("A.csv y.csv --weights bad.npz:pandas -o bad.npz", "would overwrite an input"),
         ("A.csv y.csv --tol 1 --joint", "with --joint, give --noise"),
         ("A.csv y.csv --compressible", "cannot go with k"),
         ("A.csv y.csv --groups y.csv", "a label for each of the 80 columns"),

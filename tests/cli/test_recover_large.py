@@ -11,7 +11,7 @@ import torch
 from scipy import sparse
 
 from dtam_torch import baselines, recover
-from dtam_torch.cli import main, recover_blocks, recover_job, recover_report
+from dtam_torch.cli import main, recover_job, recover_report
 from dtam_torch.formats import block_reading, limits, read_array
 from tests.cli.test_recover import A, K, M, N, sparse_signals
 
@@ -24,7 +24,7 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(block_reading, "LARGEST_READ_WHOLE", 0)
     monkeypatch.setattr(block_reading, "read_array", None)
-    monkeypatch.setattr(recover_blocks, "BLOCK_BYTES", 16 * 8 * (M + N))
+    monkeypatch.setattr(recover_job, "BLOCK_BYTES", 16 * 8 * (M + N))
     np.save("A.npy", A)
     np.save("y.npy", Y)
 
@@ -94,8 +94,36 @@ def test_a_joint_recovery_in_two_passes_equals_that_in_memory(run, unit):
     assert float(row["noise"]) == pytest.approx(float(expected.noise), rel=0.05)
 
 
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_a_table_of_weights_is_streamed_beside_y(run, turn):
+    weights = np.random.default_rng(0).choice([0, 1, 2, 3], Y.shape)
+    np.save("y.npy", turn(np.where(weights, Y, 99)))
+    np.save("w.npy", turn(weights))
+    assert run("--weights w.npy")[::2] == (0, "")
+    np.testing.assert_allclose(np.load("x.npy"), turn(X), atol=1e-9)
+    weights[40, 7] = -1
+    np.save("w.npy", turn(weights))
+    place = "row {}, column {}".format(*[41, 8][:: 1 if turn is np.asarray else -1])
+    assert f"w.npy: the number in {place} is negative" in run("--weights w.npy")[2]
+
+
+@pytest.mark.parametrize(
+    ("count", "robust"), [(1, False), (100, False), pytest.param(1, True, marks=pytest.mark.bulk)]
+)
+def test_a_weighted_joint_recovery_equals_that_in_memory(run, count, robust):
+    rng = np.random.default_rng(0)
+    weights = rng.choice([0, 1, 10, 100], (count, M))
+    y = rng.normal(size=(100, K)) @ A[:, [5, 30, 71]].T + 0.01 * rng.normal(size=(100, M))
+    y[:, weights.max(0) == 0] = np.nan
+    np.save("y.npy", y)
+    np.save("w.npy", weights)
+    assert run(f"--joint --weights w.npy {'--robust' * robust}")[::2] == (0, "")
+    expected = recover(A, y, K, joint=True, weights=weights, robust=robust)
+    np.testing.assert_allclose(np.load("x.npy"), expected.x, atol=1e-8)
+
+
 def test_the_median_of_many_values_takes_little_memory():
-    values, tally = np.random.default_rng(0).lognormal(size=400_000), recover_report._Tally()
+    values, tally = np.random.default_rng(0).lognormal(size=400_000), recover_report._Histogram()
     for part in np.split(values, 8):
         tally.add(part)
     assert tally.median == pytest.approx(np.median(values), rel=2e-4)
@@ -108,10 +136,10 @@ def test_an_interrupt_keeps_the_old_output(run, monkeypatch, options):
         Path(name).write_text("old")
     before, calls = {path: path.read_bytes() for path in Path().iterdir()}, iter([0, 0, 1])
 
-    def solve_block(*arguments):
+    def solve_block(*arguments, real=recover_job.solve_block):
         if next(calls):
             signal.raise_signal(signal.SIGTERM)
-        return recover_blocks.solve_block(*arguments)
+        return real(*arguments)
 
     monkeypatch.setattr(recover_job, "solve_block", solve_block)
     assert run(f"--method omp {options}") == (130, "", "error: interrupted\n")

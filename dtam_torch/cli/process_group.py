@@ -27,7 +27,7 @@ _PIECE = 2**22
 Arrays = dict[str, np.ndarray]
 
 
-class Team:
+class ProcessGroup:
     """This process is number `rank` of `size`. Alone, it needs no `store`."""
 
     def __init__(self, store: Any = None, rank: int = 0, size: int = 1) -> None:
@@ -132,10 +132,10 @@ class Team:
 
 
 @contextmanager
-def join_team() -> Iterator[Team]:
-    """The team that torchrun has started, or else this process alone."""
+def join_group() -> Iterator[ProcessGroup]:
+    """The group that torchrun has started, or else this process alone."""
     if "TORCHELASTIC_RUN_ID" not in os.environ or int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Team()
+        yield ProcessGroup()
         return
     try:
         meeting = distributed.rendezvous("env://", timeout=timedelta(seconds=_LONGEST_START))
@@ -143,9 +143,9 @@ def join_team() -> Iterator[Team]:
         # The store outlives a restart, and a script may run several commands.
         attempt = f"dtam/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
         command = store.add(f"{attempt}/commands/{rank}", 1)
-        team = Team(distributed.PrefixStore(f"{attempt}/{command}", store), rank, size)
-        with team.taking_part():
-            yield team
+        group = ProcessGroup(distributed.PrefixStore(f"{attempt}/{command}", store), rank, size)
+        with group.taking_part():
+            yield group
     except distributed.DistError as error:
         cause = str(error).splitlines()[0]
         raise ValueError(f"lost contact with the other processes ({cause})") from error

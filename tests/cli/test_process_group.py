@@ -9,8 +9,8 @@ import pytest
 import typer
 from torch import distributed
 
-from dtam_torch.cli import main, team
-from dtam_torch.cli.team import Team
+from dtam_torch.cli import main, process_group
+from dtam_torch.cli.process_group import ProcessGroup
 from tests.cli.test_recover import A, K, M, sparse_signals
 
 
@@ -20,7 +20,8 @@ def test_two_processes_write_and_print_what_one_does(tmp_path, monkeypatch, caps
     y[300] = np.nan
     np.save("A.npy", A)
     np.save("y.npy", y)
-    arguments = f"recover A.npy y.npy -k {K} -o x.npy".split()
+    np.save("w.npy", np.random.default_rng(1).uniform(0.5, 2, y.shape))
+    arguments = f"recover A.npy y.npy -k {K} --weights w.npy -o x.npy".split()
     assert main(arguments) == 0
     alone, (out, err) = np.load("x.npy"), capsys.readouterr()
     os.remove("x.npy")
@@ -47,12 +48,12 @@ def test_two_processes_write_and_print_what_one_does(tmp_path, monkeypatch, caps
     np.testing.assert_allclose(np.load("x.npy"), alone, atol=1e-12)
 
 
-def run_team(work, jobs=("job",) * 3):
+def run_group(work, jobs=("job",) * 3):
     """What each member returns or raises, with threads for processes."""
     store = distributed.HashStore()
 
     def member(rank):
-        own = Team(store, rank, len(jobs))
+        own = ProcessGroup(store, rank, len(jobs))
         with own.taking_part():
             return list(own.share(range(10), work, jobs[rank]))
 
@@ -62,8 +63,8 @@ def run_team(work, jobs=("job",) * 3):
 
 
 def test_results_arrive_whole_and_in_order(monkeypatch):
-    monkeypatch.setattr(team, "_PIECE", 100)
-    first, *others = run_team(lambda item: {"x": np.arange(50) * item})
+    monkeypatch.setattr(process_group, "_PIECE", 100)
+    first, *others = run_group(lambda item: {"x": np.arange(50) * item})
     assert [result["x"][-1] for result in first] == list(range(0, 490, 49)) and others == [[], []]
 
 
@@ -75,17 +76,17 @@ def test_one_failure_stops_all_and_is_told_once(rank, error):
             raise error
         return {}
 
-    ends = run_team(work)
+    ends = run_group(work)
     assert ends.pop(rank) is error and all(isinstance(end, typer.Exit) for end in ends)
 
 
 def test_a_process_with_other_data_is_refused():
-    assert "process 1 has other" in str(run_team(lambda item: {}, ("this", "that"))[0])
+    assert "process 1 has other" in str(run_group(lambda item: {}, ("this", "that"))[0])
 
 
 def test_a_process_that_has_died_is_not_awaited(monkeypatch):
-    monkeypatch.setattr(team, "_LONGEST_SILENCE", 0.05)
+    monkeypatch.setattr(process_group, "_LONGEST_SILENCE", 0.05)
     store = distributed.HashStore()
     store.add("1/beats", 1)
     with pytest.raises(ValueError, match="process 1 has shown no sign of life"):
-        list(Team(store, 0, 2).share(range(2), lambda item: {}, "job"))
+        list(ProcessGroup(store, 0, 2).share(range(2), lambda item: {}, "job"))
