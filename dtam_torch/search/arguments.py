@@ -15,6 +15,7 @@ from ..engine.plan import operator_for, worth_storing
 from ..operators import Dense, Operator, as_operator
 from ..operators.arrays import as_tensor
 from .structure import Structure
+from .tiling import Tiling
 
 
 @dataclass(frozen=True)
@@ -99,15 +100,16 @@ def make_request(
             "nonneg=True needs real A and y. For a real x under a complex A, stack the real parts"
             " of both on their imaginary parts"
         )
-    if not isinstance(operator, Dense) and (operator.batch_shape or worth_storing(operator)):
-        with full_precision(device):
-            operator = Dense(operator.to_dense(dtype, device))
     shape, snapshots = (batch.shape[:-1], batch.shape[-1]) if joint else (batch.shape, 1)
     if not snapshots:
         raise ValueError("joint=True needs at least one snapshot")
 
     labels = None if groups is None else _as_labels("groups", groups, n, device)
     structure = Structure(n if labels is None else int(labels.max()) + 1, snapshots, labels, nonneg)
+    stored = not isinstance(operator, Dense) and (operator.batch_shape or worth_storing(operator))
+    if stored and (compressible or Tiling.of(operator, structure) is None):
+        with full_precision(device):
+            operator = Dense(operator.to_dense(dtype, device))
     if k is not None:
         most, what = min(m, n), f" (the shorter side of A, which is {m} × {n})"
         if labels is not None:

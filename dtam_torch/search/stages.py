@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..engine.plan import is_matrix_free
 from ..operators import Dense
-from . import posterior, starts
+from . import posterior, starts, windows
 from .assessment import Assessment, assess, cost
 from .coherence import is_coherent
 from .descent import descend_constrained
@@ -129,6 +129,10 @@ QUICK = (
     ),
 )
 
+# Every other stage would take longer than in proportion to the length.
+WINDOWS = Stage("deconvolution", windows.suits, lambda task, _: windows.deconvolved(task))
+QUICK_WINDOWS = WINDOWS._replace(propose=lambda task, _: windows.deconvolved(task, detours=0))
+
 COMPRESSIBLE = (
     Stage("posterior mean by message passing", lambda _: True, posterior.by_vamp),
     Stage(
@@ -144,6 +148,7 @@ class Search:
 
     def __init__(self, task: Task, quick: bool = False) -> None:
         self.task, self.best = task, task.empty_fit()
+        self.stages: Sequence[Stage]
         self.stages = COMPRESSIBLE if task.bands is not None else QUICK if quick else SPARSE
         self.cost = torch.full_like(task.rows, torch.inf)
         self.winner = torch.full_like(task.places, -1)
@@ -156,7 +161,10 @@ class Search:
             and not task.chooses_size
             and not task.structure.grouped
         )
-        self.coherent = no if self.lean and not quick else is_coherent(task).clone()
+        if WINDOWS.suits(task):
+            self.stages, self.coherent = (QUICK_WINDOWS if quick else WINDOWS,), ~no
+        else:
+            self.coherent = no if self.lean and not quick else is_coherent(task).clone()
 
     def run(self) -> "Search":
         """Search until every sample is explained, or no stage is left."""
