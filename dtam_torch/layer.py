@@ -58,7 +58,6 @@ class DTAMLayer(nn.Module):
     score: nn.Module | None
     _gamma: float
     _beta: float
-    _largest = staticmethod(supports.largest)
 
     def __init__(
         self,
@@ -117,7 +116,7 @@ class DTAMLayer(nn.Module):
         with torch.no_grad():
             if state.logits is not None:
                 memory = ranking.strength(state.logits, memory, state.x)
-            return top_q(memory.detach(), problem.k, float(self.gamma), self.mean, self._largest)
+            return top_q(memory.detach(), problem.k, float(self.gamma), self.mean, problem.largest)
 
     def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
         """3. Compression: the support of `x` and `proposed` together, cut to `k` by the QP."""

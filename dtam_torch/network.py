@@ -155,6 +155,8 @@ class DTAMNet(Solver):
             reference=self.backend == "reference",
             rough=closed and self.early_stop and not (every_iterate or trained),
         )
+        if self.backend in ("auto", "compiled"):
+            plan = dispatch.with_compiled_steps(plan, batch, len(self.layers))
         steering = Steering() if trained else None
         return plan if closed else replace(plan, open=True, steering=steering)
 

@@ -15,6 +15,26 @@ from .scaling import divide, normalise
 from .state import State
 
 
+class Factor(Protocol):
+    """The Cholesky factors of `B` Gram matrices `G`, each `w × w`."""
+
+    @property
+    def least_pivot(self) -> Tensor:
+        """`(B,)`, zero where there is no factor."""
+
+    def select(self, rows: Tensor) -> Self:
+        """The factors at the indices `rows`."""
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """`G⁻¹ rhs`, `(B, w)`."""
+
+    def amplification(self, probe: Tensor) -> Tensor:
+        """`probeᴴ G⁻¹ probe`, `(B,)`, for one `probe (w,)`."""
+
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of `G⁻¹`, `(B, w)`."""
+
+
 class Projection(Protocol):
     """A way to fit `y` on a support."""
 
@@ -23,6 +43,9 @@ class Projection(Protocol):
 
     def fit(self, problem: "Problem", support: Tensor, near: Tensor | None = None) -> State:
         """The fit on `support (B, w)`. `near (B, n)` is a guess."""
+
+    def factor(self, problem: "Problem", support: Tensor, ridge: float = 0.0) -> Factor:
+        """The factors of the Gram matrices of `support (B, w)`, with `ridge` on the diagonal."""
 
     def refit(self, problem: "Problem", support: Tensor, before: State) -> State:
         """`fit` as one of a run of iterations, which may build on the work of the last."""
@@ -33,6 +56,8 @@ class Projection(Protocol):
 
 # A way to solve the compression QP: `(problem, candidates, u, spare) -> w`.
 Relaxation = Callable[["Problem", Tensor, Tensor, int], Tensor]
+# A way to rank columns, as `supports.largest` does.
+Largest = Callable[..., tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -61,6 +86,7 @@ class Problem:
     relaxation: Relaxation
     # (B, n), Aᴴy, where the dictionary has a Gram matrix.
     correlation: Tensor | None = None
+    largest: Largest = supports.largest
 
     @classmethod
     def of(
@@ -151,11 +177,20 @@ class Problem:
         """`Aᴴ(y − Ax)`, `(B, n)`, by the cheapest route."""
         if state.gradient is not None:
             return state.gradient
-        gram, support = self.dictionary.gram, state.support
-        if gram is None or not supports.worth_combining(gram.dtype, support, self.y.shape[-1]):
+        if not self._combines_gram_rows(state.support):
             return self.correlate(state.residual)
-        explained = supports.combine_rows(gram, support, -supports.gather(state.x, support))
-        return explained[:, :-1].add_(cast(Tensor, self.correlation))
+        values = supports.gather(state.x, state.support)
+        return self.overlap(state.support, -values).add_(cast(Tensor, self.correlation))
+
+    def overlap(self, support: Tensor, values: Tensor) -> Tensor:
+        """`Aᴴ A_S v`: `(B, w) -> (B, n)`."""
+        if not self._combines_gram_rows(support):
+            return self.correlate(self.measure_on(support, values))
+        return supports.combine_rows(cast(Tensor, self.dictionary.gram), support, values)[:, :-1]
+
+    def _combines_gram_rows(self, support: Tensor) -> bool:
+        gram = self.dictionary.gram
+        return gram is not None and supports.worth_combining(gram.dtype, support, self.y.shape[-1])
 
     def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
         """`A_Sᴴ(y − A_S v)`, `(B, w)`. `gram` is that of the support, if it is at hand."""
@@ -207,4 +242,7 @@ class Problem:
 
     def to_user_scale(self, x: Tensor) -> Tensor:
         """Undo the scaling of `x (B, n)`."""
-        return divide(x * self.y_norm[:, None], self.column_norms)
+        norms = self.column_norms
+        if not torch.compiler.is_compiling() and norms.stride(0) == 0:
+            norms = norms[:1]
+        return divide(x * self.y_norm[:, None], norms)

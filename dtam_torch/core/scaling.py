@@ -3,13 +3,21 @@
 import torch
 from torch import Tensor
 
+from .supports import peak
+
 
 def normalise(vectors: Tensor) -> tuple[Tensor, Tensor]:
     """Split `(..., m)` into unit vectors and their norms `(...)`. A zero vector has norm 0."""
-    peak = vectors.abs().amax(-1, keepdim=True)
-    scaled = divide(vectors, peak)
+    largest = vectors.abs().amax(-1, keepdim=True)
+    scaled = divide(vectors, largest)
     length = torch.linalg.vector_norm(scaled, dim=-1, keepdim=True)
-    return divide(scaled, length), (peak * length)[..., 0]
+    return divide(scaled, length), (largest * length)[..., 0]
+
+
+def norm(vectors: Tensor) -> Tensor:
+    """The norms of `normalise`, in fewer passes."""
+    largest = peak(vectors, -1)
+    return largest * torch.linalg.vector_norm(divide(vectors, largest[..., None]), dim=-1)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

@@ -14,8 +14,13 @@ def gather(dense: Tensor, support: Tensor) -> Tensor:
 
 def scatter(values: Tensor, support: Tensor, n: int) -> Tensor:
     """The `(B, n)` vectors that hold `values (B, w)` on the support and zero elsewhere."""
-    dense = values.new_zeros(support.shape[0], n)
-    return dense.scatter_add_(-1, support.clamp(min=0), values.masked_fill(support == EMPTY, 0))
+    return add_(values.new_zeros(support.shape[0], n), support, values)
+
+
+def add_(dense: Tensor, support: Tensor, values: Tensor) -> Tensor:
+    """`dense (B, n)` plus `values (B, w)` on the support, in place unless autograd has `dense`."""
+    scatter_add = dense.scatter_add if dense.requires_grad else dense.scatter_add_
+    return scatter_add(-1, support.clamp(min=0), values.masked_fill(support == EMPTY, 0))
 
 
 def combine_rows(table: Tensor, support: Tensor, values: Tensor) -> Tensor:
@@ -46,8 +51,12 @@ def contains(support: Tensor, index: Tensor, n: int) -> Tensor:
 
 def compact(support: Tensor) -> Tensor:
     """Move unused slots to the end, keeping the order, and cut those that no sample needs."""
-    order = (support == EMPTY).argsort(dim=-1, stable=True)
-    return support.gather(-1, order[:, : max(int(size(support).max()), 1)])
+    used = support != EMPTY
+    places = used.cumsum(-1)
+    width = max(int(places[:, -1].max()), 1)
+    # Unused slots all go to place 0, which is then cut off.
+    packed = support.new_full((len(support), width + 1), EMPTY)
+    return packed.scatter_(-1, places * used, support)[:, 1:].contiguous()
 
 
 def widen(support: Tensor, width: int) -> Tensor:

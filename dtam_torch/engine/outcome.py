@@ -59,7 +59,11 @@ class Outcome:
             if sparse:
                 indices[rows] = chosen = _holding_the_nonzeros(kept.detach(), width)
                 kept = kept.gather(-1, chosen)
-            x[rows], residual_norm[rows] = kept, part.residual_norm
+            if len(kept) == len(y):
+                x = kept
+            else:
+                x[rows] = kept
+            residual_norm[rows] = part.residual_norm
             iterations[rows], status[rows] = part.iterations, part.status
             traces += [part.history] if part.history else []
         trace = (

@@ -8,10 +8,11 @@ from typing import Protocol
 
 import torch
 
+from ..core import supports
 from ..core.batch import Batch, select_rows
 from ..core.checks import check_finite
 from ..core.dictionary import Dictionary
-from ..core.problem import Problem, Projection, Relaxation
+from ..core.problem import Largest, Problem, Projection, Relaxation
 from ..numerics.reference import solve_qp_with_qpth
 from ..operators import Dense, Operator
 from ..steps.compression import relaxed_weights, relaxed_weights_matrix_free
@@ -84,6 +85,7 @@ class Plan:
     open: bool = False
     steering: Steering | None = None
     sparse: bool = False
+    largest: Largest = supports.largest
 
     @classmethod
     def of(
@@ -143,8 +145,10 @@ class Plan:
         """The scaled problem of one chunk."""
         parts = (self.k, self.projection, self.relaxation)
         if self.open:
-            return replace(OpenProblem.of(dictionary, chunk, *parts), steering=self.steering)
-        return Problem.of(dictionary, replace(chunk, y=chunk.y.detach()), *parts)
+            problem = OpenProblem.of(dictionary, chunk, *parts)
+            return replace(problem, largest=self.largest, steering=self.steering)
+        constant = replace(chunk, y=chunk.y.detach())
+        return replace(Problem.of(dictionary, constant, *parts), largest=self.largest)
 
     def chunks(self, batch: Batch) -> Iterator[tuple[slice, Batch]]:
         """Each chunk's place in the batch, and its samples."""

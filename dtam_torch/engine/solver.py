@@ -193,7 +193,8 @@ class Solver(nn.Module):
         for chunk, problem in plan.problems(batch):
             state = self._start(problem, chunk.x0)
             outcome = iterate(self._steps(), problem, state, chunk.tol, self._rule(), history)
-            yield outcome.invalidated(~chunk.measured()[1])
+            valid = chunk.measured()[1]
+            yield outcome if valid.all() else outcome.invalidated(~valid)
 
     def _rule(self) -> StoppingRule:
         return StoppingRule(self.early_stop, self.min_change, self._patience)

@@ -27,8 +27,6 @@ from .stopping import RUNNING, Progress, StoppingRule
 class StaticLayer(DTAMLayer):
     """A frozen layer that treats every sample alike. Its four steps run in `DTAMLayer.forward`."""
 
-    _largest = staticmethod(static.largest)
-
     def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
         return static.compress(cast(static.StaticProblem, problem), state, memory, proposed)
 
@@ -85,7 +83,7 @@ class StaticNet(nn.Module):
             problem = static.StaticProblem.of(
                 dictionary, constant, self.k, fit, static.approximate_weights
             )
-            problem = replace(problem, incoherent=self._incoherent)
+            problem = replace(problem, largest=static.largest, incoherent=self._incoherent)
             if problem.correlation is None:
                 problem = replace(problem, correlation=problem.correlate(problem.y))
             end, target = run_every_layer(self.layers, problem, batch.tol, rule)

@@ -1,9 +1,11 @@
 """Whether a call runs the layers or the compiled kernel."""
 
+import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import torch
 from torch import nn
 
 from ..core.batch import Batch
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 
 LARGEST_STORED_ENTRIES = 2**29
 
-_kernels = Availability()
+_kernels, _steps = Availability(), Availability("steps.run_step")
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def choose(
         raise ValueError(
             f'backend="compiled" cannot serve this call: {obstacle}. Use backend="auto".'
         )
-    precision = str(batch.y.dtype).removeprefix("torch.")
+    precision = _precision(batch.y.dtype)
     kernel = None
     if backend == "compiled":
         kernel = _kernels.demand(precision)
@@ -63,6 +65,29 @@ def choose(
     if kernel is None or constants is None:
         return None
     return Fused(kernel, Schedule.of(constants.gammas, constants.betas, constants.means[0], k))
+
+
+def with_compiled_steps(plan: Plan, batch: Batch, depth: int) -> Plan:
+    """A `plan` for the layers, with the kernel's ranking, QP and factors where they can serve."""
+    if not (len(batch) and batch.y.is_cpu and plan.projection.factorises) or in_transform():
+        return plan
+    seconds = _expected_seconds(plan.operator, batch, plan.k, depth)
+    if (run := _steps.offer(_precision(batch.y.dtype), seconds)) is None:
+        return plan
+    from .step_driver import CompiledSteps  # It imports Numba.
+
+    parts = CompiledSteps(run, batch.y.dtype, plan.operator.shape[1], plan.k)
+    return replace(plan, projection=parts, relaxation=parts.relaxed_weights, largest=parts.largest)
+
+
+def load_now(dtype: torch.dtype) -> None:
+    """Have "auto" take compiled code from its first call on, so that round-off never changes."""
+    for kernels in (_kernels, _steps):
+        kernels.offer(_precision(dtype), math.inf)
+
+
+def _precision(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
 
 
 def signature(backend: str, modules: Sequence[nn.Module]) -> Hashable | None:

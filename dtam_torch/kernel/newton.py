@@ -18,7 +18,7 @@ from .records import (
 def newton_step(qp: QP, multiplier: float, setup: Record, scratch: Scratch) -> bool:
     """Go towards the minimum of the current face, and say whether it was reached."""
     size, s, move = qp.size, qp.s, qp.move
-    _newton_move(qp, setup, scratch)
+    newton_move(qp, setup, scratch)
     length, blocker = 1.0, -1
     for i in range(size):
         room = 1 - s[i] if move[i] > 0 else s[i]
@@ -52,7 +52,7 @@ def newton_step(qp: QP, multiplier: float, setup: Record, scratch: Scratch) -> b
 
 
 @routine
-def _newton_move(qp: QP, setup: Record, scratch: Scratch) -> None:
+def newton_move(qp: QP, setup: Record, scratch: Scratch) -> None:
     """Put in `qp.move` the step to the minimum over the free variables that keeps their sum."""
     stride, newton, free = qp.stride, scratch.newton, scratch.newton.free
     count = 0

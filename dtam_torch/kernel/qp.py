@@ -34,7 +34,7 @@ _LONGEST_STEP = 1e3
 def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
     """Leave the solution in `qp.s`, and say whether it passed the optimality test."""
     size, s, tolerance = qp.size, qp.s, setup.qp_tolerance
-    scale = _start(qp, total, setup)
+    scale = scale_and_start(qp, total, setup)[1]
     multiplier = 0.0
     at_face_minimum = True
     for attempt in range(100 + 10 * size):
@@ -82,8 +82,11 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
 
 
 @routine
-def _start(qp: QP, total: int, setup: Record) -> float:
-    """Scale `u`, drop its `total` smallest entries, and return the size of the solution."""
+def scale_and_start(qp: QP, total: int, setup: Record) -> tuple[float, float]:
+    """Scale `u` and drop its `total` smallest entries.
+
+    Returns the factor, and the size of the solution.
+    """
     size, u = qp.size, qp.u
     largest = 0.0
     for i in range(size):
@@ -104,4 +107,4 @@ def _start(qp: QP, total: int, setup: Record) -> float:
         scale = max(scale, qp.s[i] * qp.unit[i])
     for i in range(0, size, lanes(u)):
         store(qp.unit, i, maximum(load(qp.unit, i), setup.qp_tolerance * scale))
-    return scale
+    return inverse, scale

@@ -18,12 +18,12 @@ PREPARE, FILL_GRAM, SOLVE, ASSIST = range(4)
 GENTLE_LOG_SUM_EXP, LOG_SUM_EXP, SHIFTED_POWER, DELTA_11, DELTA_12 = range(5)
 
 
-def _record(integers: str, reals: str) -> np.dtype:
+def record(integers: str, reals: str) -> np.dtype:
     fields = [(name, np.int64) for name in integers.split()]
     return np.dtype(fields + [(name, np.float64) for name in reals.split()], align=True)
 
 
-SETUP = _record(
+SETUP = record(
     # Sizes: a padded column, a padded row of A, and the row length of a slot's small matrices.
     # `gram_stride` is the row length of the shared Gram matrix, padded so that rows of a power of
     # two do not evict each other.
@@ -34,7 +34,7 @@ SETUP = _record(
     " needed_rows",
 )
 
-BOOK = _record(
+BOOK = record(
     # `factored` rows of the factor are valid. `careful` says that Cholesky is not to be trusted.
     # `grows` holds until the first compression. `mirrored` rows of the Gram matrix are symmetric.
     # `matrix` is where the prepared matrix starts in A, and `rows` counts the measured rows.

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .least_squares import cholesky_solve
+from .least_squares import cholesky, cholesky_solve
 from .qp import QP, Region, gradient_steps
 from .simplex import project_to_simplex_at_once
 
@@ -50,7 +50,7 @@ class Factor:
         identity = torch.eye(width, dtype=gram.dtype, device=gram.device)
         # The ridge outweighs round-off, so that a singular matrix has a factor too.
         ridge = (4 + width**0.5) * torch.finfo(gram.dtype).eps
-        lower, failed = torch.linalg.cholesky_ex(gram + ridge * identity)
+        lower, failed = cholesky(gram + ridge * identity)
         pivots = lower.diagonal(dim1=-2, dim2=-1).real
         # Should it fail all the same, the columns before the failure are still factorised.
         places = torch.arange(1, width + 1, device=gram.device)

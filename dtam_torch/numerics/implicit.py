@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from ..core.internals import in_forward_mode
+from ..core.internals import in_forward_mode, in_transform, is_batched
 from ..core.precision import full_precision
 from ..core.scaling import normalise
 from .conjugate_gradients import conjugate_gradients
-from .least_squares import cholesky_solve, full_rank_columns, independent
+from .least_squares import CholeskyFactor, full_rank_columns, independent, solve_triangular
 
 Multiply = Callable[[Tensor], Tensor]
 
@@ -33,6 +33,11 @@ def has_tangent(tensors: Iterable[Tensor]) -> bool:
     if not in_forward_mode():
         return False
     return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether `tensor` is just its values: neither differentiated nor inside a transform."""
+    return not (in_transform() or is_batched(tensor) or is_differentiated(tensor))
 
 
 def is_learned(module: nn.Module) -> bool:
@@ -54,17 +59,16 @@ def fit_derivative(atoms: Tensor, used: Tensor, residual: Tensor) -> Tensor:
     """For the `residual (B, m)` of a fit by unit `atoms (B, w, m)`, zero unless `used (B, w)`."""
     eps = torch.finfo(residual.dtype).eps
     gram = atoms.conj() @ atoms.mT + torch.diag_embed(~used)
-    factor, failed = torch.linalg.cholesky_ex(gram)
-    pivots = factor.detach().diagonal(dim1=-2, dim2=-1).real
-    if ((failed == 0) & is_well_conditioned(pivots.amin(-1))).all():
-        return derivative(cholesky_solve(factor, (residual[:, None] @ atoms.mH)[:, 0]))
+    factor = CholeskyFactor.of(gram)
+    if is_well_conditioned(factor.least_pivot).all():
+        return derivative(factor.solve((residual[:, None] @ atoms.mH)[:, 0]))
     basis, triangle = torch.linalg.qr(full_rank_columns(atoms, used))
     if (triangle.diagonal(dim1=-2, dim2=-1).abs() <= 10 * eps).any():
         # Round-off can hide a dependent column from the solver. Its value is held constant.
         used = independent(atoms.detach(), 10 * eps)
         basis, triangle = torch.linalg.qr(full_rank_columns(atoms, used))
     coordinates = basis[:, : residual.shape[-1]].mH @ residual[..., None]
-    return derivative(torch.linalg.solve_triangular(triangle, coordinates, upper=True)[..., 0])
+    return derivative(solve_triangular(triangle, coordinates, upper=True)[..., 0])
 
 
 def matrix_free_fit_derivative(
@@ -75,10 +79,15 @@ def matrix_free_fit_derivative(
     Where `A` is differentiated, second derivatives also need that map with its derivatives.
     """
     solve = partial(_solve, gram_times)
-    step = _Hermitian.apply(misfit, solve, True)
+    step = hermitian_derivative(misfit, solve)
     if learned_gram_times is None:
         return step
-    return step + _Hermitian.apply(misfit - learned_gram_times(step), solve, True)
+    return step + hermitian_derivative(misfit - learned_gram_times(step), solve)
+
+
+def hermitian_derivative(misfit: Tensor, linear: Multiply) -> Tensor:
+    """Zeros with the derivatives of `linear(misfit)`, for a constant Hermitian map."""
+    return _Hermitian.apply(misfit, linear, True)
 
 
 def _solve(gram_times: Multiply, rhs: Tensor) -> Tensor:

@@ -1,7 +1,12 @@
 """Batched least squares on a few columns."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import torch
 from torch import Tensor
+
+from ..core.batch import select_rows
 
 # Round-off that the Gram matrix amplifies by less than about this is left alone.
 HARMLESS = 10
@@ -14,10 +19,69 @@ def dependence_threshold(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** (2 / 3)
 
 
+def cholesky(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """`L (B, w, w)`, and the place `(B,)` of the first pivot that failed, counted from 1, or 0."""
+    try:
+        lower, failed = torch.linalg.cholesky_ex(gram)
+    except RuntimeError:
+        if not gram.is_complex():
+            raise
+        lower, failed = torch.linalg.cholesky_ex(_as_real(gram))
+        return torch.complex(lower[..., ::2, ::2], lower[..., 1::2, ::2]), (failed + 1) // 2
+    return lower, failed
+
+
+def solve_triangular(triangle: Tensor, rhs: Tensor, upper: bool) -> Tensor:
+    """Solve for `rhs (..., w, d)`. The diagonal of `triangle (..., w, w)` is real."""
+    try:
+        return torch.linalg.solve_triangular(triangle, rhs, upper=upper)
+    except RuntimeError:
+        if not triangle.is_complex():
+            raise
+        parts = solve_triangular(_as_real(triangle), _as_real(rhs)[..., ::2], upper)
+        return torch.complex(parts[..., ::2, :], parts[..., 1::2, :])
+
+
+def _as_real(matrix: Tensor) -> Tensor:
+    """Each entry as a 2 × 2 block, for Apple's MPS, which factorises and solves only real ones."""
+    a, b = matrix.resolve_conj().real, matrix.resolve_conj().imag
+    blocks = torch.stack([torch.stack([a, -b], -1), torch.stack([b, a], -1)], -3)
+    return blocks.flatten(-4, -3).flatten(-2)
+
+
 def cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
     """Solve `L Lᴴ x = rhs` for `L (B, w, w)` and `rhs (B, w)`."""
-    half = torch.linalg.solve_triangular(factor, rhs[..., None], upper=False)
-    return torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
+    half = solve_triangular(factor, rhs[..., None], upper=False)
+    return solve_triangular(factor.mH, half, upper=True)[..., 0]
+
+
+@dataclass(frozen=True)
+class CholeskyFactor:
+    """A `core.problem.Factor` in PyTorch: `lower (B, w, w)` and `least_pivot (B,)`."""
+
+    lower: Tensor
+    least_pivot: Tensor
+
+    @classmethod
+    def of(cls, gram: Tensor) -> Self:
+        lower, failed = cholesky(gram)
+        pivots = lower.detach().diagonal(dim1=-2, dim2=-1).real
+        return cls(lower, pivots.amin(-1).masked_fill(failed != 0, 0))
+
+    def select(self, rows: Tensor) -> Self:
+        return select_rows(self, rows)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return cholesky_solve(self.lower, rhs)
+
+    def amplification(self, probe: Tensor) -> Tensor:
+        half = solve_triangular(self.lower, probe[:, None], upper=False)
+        return torch.linalg.vector_norm(half, dim=(1, 2)).square()
+
+    def inverse_diagonal(self) -> Tensor:
+        identity = torch.eye(self.lower.shape[-1], dtype=self.lower.dtype, device=self.lower.device)
+        inverse = solve_triangular(self.lower, identity, upper=False)
+        return torch.linalg.vecdot(inverse, inverse, dim=1).real
 
 
 def orthogonal_least_squares(atoms: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

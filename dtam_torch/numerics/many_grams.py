@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .least_squares import cholesky_solve
+from .least_squares import CholeskyFactor
 
 # LAPACK takes a batch one matrix at a time, which for small ones is nearly all overhead.
 _WIDEST_ACROSS_BATCH = 32
@@ -17,7 +17,7 @@ class Factors:
     def __init__(self, atoms: Tensor, support: Tensor, used: Tensor) -> None:
         """`atoms (n, m)` have unit norm."""
         (count, width), n = support.shape, len(atoms)
-        self._whole: Tensor | None = None
+        self._whole: CholeskyFactor | None = None
         if count * width**2 < n * n:
             grams = _from_atoms(atoms, support, used)
         else:
@@ -29,13 +29,13 @@ class Factors:
                 self.least_pivot = self._pivots.amin(0)
                 return
             grams = gram[support[..., None], support[:, None]]
-        self._whole, failed = torch.linalg.cholesky_ex(grams)
-        self.least_pivot = self._whole.diagonal(dim1=-2, dim2=-1).real.amin(-1) * (failed == 0)
+        self._whole = CholeskyFactor.of(grams)
+        self.least_pivot = self._whole.least_pivot
 
     def solve(self, rhs: Tensor) -> Tensor:
         """Solve each system for `rhs (B, w)`. It can be differentiated in `rhs`."""
         if self._whole is not None:
-            return cholesky_solve(self._whole, rhs)
+            return self._whole.solve(rhs)
         rest, halves = rhs.mT.contiguous(), []
         for column, pivot in zip(self._columns, self._pivots, strict=True):
             halves.append(rest[0] / pivot)

@@ -1,8 +1,10 @@
 """A batched solver for `min ½ sᵀQs + cᵀs` over `0 ≤ s ≤ upper`, `Σs = total`.
 
-Projected gradient steps guess which variables end on a bound. Newton steps then minimise over
-that face, adding bounds until one step stays inside. The objective falls from each face minimum
-to the next and there are finitely many faces, so the method ends. It ends only on the optimality
+Projected gradient steps guess which variables end on a bound, and Newton steps minimise over that
+face. At first the two alternate and a Newton step may leave the bounds. That is the semismooth
+Newton method, which ends in a few rounds or else cycles. What it leaves is solved by descent:
+Newton steps add bounds until one stays inside. The objective then falls from each face minimum to
+the next and there are finitely many faces, so the method ends. Both end only on the optimality
 test: a projected gradient step must leave the point where it is.
 
 `Q` is badly scaled, so lengths are measured in the metric of its diagonal.
@@ -11,18 +13,23 @@ test: a projected gradient step must leave the point where it is.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..core.batch import select_rows
+from ..core.precision import full_precision
 from ..core.quiet import is_quiet
 from ..core.scaling import divide, dot
+from .implicit import hermitian_derivative
 from .simplex import project_to_simplex
 
 Multiply = Callable[[Tensor], Tensor]
 
+_SEMISMOOTH_ROUNDS = 8
 _GRADIENT_STEPS = 4
+_VARIABLES_PER_STEP = 32
 _MAX_MATRIX_FREE_STEPS = 5000
 _LONGEST_STEP = 1e3
 
@@ -43,6 +50,9 @@ class QP:
 
     def multiply(self, s: Tensor) -> Tensor:
         return (s[:, None] @ self.hessian.mT)[:, 0]
+
+    def gradient(self, s: Tensor) -> Tensor:
+        return torch.baddbmm(self.linear[:, None], s[:, None], self.hessian.mT)[:, 0]
 
     def region(self) -> "Region":
         lengths = self.hessian.detach().diagonal(dim1=-2, dim2=-1).sqrt()
@@ -90,7 +100,7 @@ def optimality_error(qp: QP, s: Tensor) -> Tensor:
     with torch.no_grad():
         region = qp.region()
         # A step from an infeasible point ends inside the bounds, but keeps the wrong sum.
-        moved = region.error(s, qp.multiply(s) + qp.linear)
+        moved = region.error(s, qp.gradient(s))
         return moved.maximum((s.sum(-1) / qp.total - 1).abs())
 
 
@@ -103,8 +113,8 @@ def solve_qp(qp: QP) -> Tensor:
         return s
     # On the optimal face the solution is one Newton step from anywhere, so that step has its
     # derivative.
-    move = _newton_move(qp.hessian.detach(), region, s, qp.multiply(s) + qp.linear)
-    return s + (move - move.detach())
+    newton = partial(_newton_move_in_backward, qp.hessian.detach(), region, s)
+    return s + hermitian_derivative(qp.gradient(s), newton)
 
 
 def solve_qp_matrix_free(
@@ -139,6 +149,28 @@ def warn_unsolved(count: int) -> None:
 
 
 def _minimise(qp: QP, region: Region) -> Tensor:
+    """By semismooth Newton steps, and by `_descend` where those do not end."""
+    s, allowed = region.start, tolerance(region.start.dtype)
+    if steps := s.shape[-1] // _VARIABLES_PER_STEP:  # On a large problem they save a factorisation.
+        s = gradient_steps(qp.multiply, region, s, qp.gradient(s), steps)
+    point = solution = s
+    rows = torch.arange(len(s), device=s.device)
+    for _ in range(_SEMISMOOTH_ROUNDS):
+        # The last feasible point holds the sum, which a wild step would lose to round-off.
+        metric = region.unit.square()
+        point = project_to_simplex(metric * s - qp.gradient(s), metric, region.upper, point)[0]
+        solution = solution.index_copy(0, rows, point)
+        unsolved = (~(region.distance(s, point) <= allowed)).nonzero()[:, 0]
+        if not len(unsolved):
+            return solution
+        if len(unsolved) < len(rows):
+            qp, region = select_rows(qp, unsolved), select_rows(region, unsolved)
+            rows, point = rows[unsolved], point[unsolved]
+        s = point + _move_on_face(qp.hessian, region, point, qp.gradient(point), allowed)[0]
+    return solution.index_copy(0, rows, _descend(qp, region))
+
+
+def _descend(qp: QP, region: Region) -> Tensor:
     s, solution = region.start, region.start.clone()
     rows = torch.arange(len(s), device=s.device)
     at_face_minimum = torch.ones_like(rows, dtype=torch.bool)
@@ -146,7 +178,7 @@ def _minimise(qp: QP, region: Region) -> Tensor:
     for attempt in range(100 + 10 * size):
         # A singular problem may not resolve its point, only its objective: the error squared.
         allowed = tolerance(s.dtype) if attempt < 20 + size else torch.finfo(s.dtype).eps ** 0.5
-        gradient = qp.multiply(s) + qp.linear
+        gradient = qp.gradient(s)
         error = region.error(s, gradient)
         solution[rows] = s
         unsolved = (~(error <= allowed)).nonzero()[:, 0]
@@ -156,7 +188,7 @@ def _minimise(qp: QP, region: Region) -> Tensor:
             qp, region = select_rows(qp, unsolved), select_rows(region, unsolved)
             rows, s, gradient = rows[unsolved], s[unsolved], gradient[unsolved]
             at_face_minimum = at_face_minimum[unsolved]
-        steps = _GRADIENT_STEPS + size // 32
+        steps = _GRADIENT_STEPS + size // _VARIABLES_PER_STEP
         released = gradient_steps(qp.multiply, region, s, gradient, steps)
         s, at_face_minimum = _newton_step(qp, region, released.where(at_face_minimum[:, None], s))
     warn_unsolved(len(rows))
@@ -191,7 +223,7 @@ def gradient_steps(
 
 def _newton_step(qp: QP, region: Region, s: Tensor) -> tuple[Tensor, Tensor]:
     """Go towards the minimum of the current face. Also returns whether it was reached."""
-    gradient = qp.multiply(s) + qp.linear
+    gradient = qp.gradient(s)
     move = _newton_move(qp.hessian, region, s, gradient)
     bound = torch.where(move > 0, region.upper, 0)
     reach = ((bound - s) / move).masked_fill(move == 0, torch.inf)
@@ -214,31 +246,45 @@ def _newton_step(qp: QP, region: Region, s: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _newton_move(hessian: Tensor, region: Region, s: Tensor, gradient: Tensor) -> Tensor:
-    """The step to the minimum over the free variables that keeps their sum."""
-    free = _free(region, s)
-    inverse_unit = free / region.unit
-    scaled = hessian * inverse_unit[:, :, None] * inverse_unit[:, None, :]
+    """`_move_on_face` with as little damping as its factorisation allows."""
     damping = torch.full_like(region.scale, tolerance(s.dtype))
     while True:
-        scaled.diagonal(dim1=-2, dim2=-1).copy_(1 + damping)
-        factor, failed = torch.linalg.cholesky_ex(scaled)
-        if not ((failed != 0) & (damping[:, 0] < 1)).any():
-            break
-        damping = torch.where(failed[:, None] != 0, 10 * damping, damping)
+        move, failed = _move_on_face(hessian, region, s, gradient, damping)
+        failed = failed[:, None] != 0
+        if not (failed & (damping < 1)).any():
+            return move
+        damping = torch.where(failed, 10 * damping, damping)
 
-    peak, softest = inverse_unit.max(-1, keepdim=True)
-    normal = divide(inverse_unit, peak)
+
+def _newton_move_in_backward(hessian: Tensor, region: Region, s: Tensor, slope: Tensor) -> Tensor:
+    with full_precision(s.device):
+        return _newton_move(hessian, region, s, slope)
+
+
+def _move_on_face(
+    hessian: Tensor, region: Region, s: Tensor, gradient: Tensor, damping: Tensor | float
+) -> tuple[Tensor, Tensor]:
+    """The step to the minimum over the free variables that keeps their sum, and where it failed."""
+    inverse_unit = (_free(region, s) / region.unit)[..., None]
+    scaled = (hessian * inverse_unit).mul_(inverse_unit.mT)
+    scaled.diagonal(dim1=-2, dim2=-1)[:] = 1 + damping
+    factor, failed = torch.linalg.cholesky_ex(scaled)
+
+    peak, softest = inverse_unit.max(1, keepdim=True)
+    # A step that keeps the sum does not feel the multiplier, which would only add round-off.
+    gradient = gradient[..., None]
+    slope = (gradient - gradient.gather(1, softest)) * inverse_unit
     # Two solves, because MKL starts its threads for each matrix that has two right-hand sides.
     uphill, across = (
-        torch.linalg.solve_triangular(factor, side[..., None], upper=False)[..., 0]
-        for side in (_along_face(region, free, gradient) * inverse_unit, normal)
+        torch.linalg.solve_triangular(factor, side, upper=False)
+        for side in (slope, divide(inverse_unit, peak))
     )
-    downhill = across * divide(dot(across, uphill), dot(across, across)) - uphill
-    move = torch.linalg.solve_triangular(factor.mT, downhill[..., None], upper=True)[..., 0]
-    move = move * inverse_unit
+    along, length = ((across * side).sum(1, keepdim=True) for side in (uphill, across))
+    downhill = across * divide(along, length) - uphill
+    move = torch.linalg.solve_triangular(factor.mT, downhill, upper=True) * inverse_unit
     # Round-off gathers in the variable with the shortest unit, so the sum decides that one.
-    move = move.scatter(-1, softest, 0)
-    return move.scatter(-1, softest, -move.sum(-1, keepdim=True))
+    move = move.scatter(1, softest, 0)
+    return move.scatter(1, softest, -move.sum(1, keepdim=True))[..., 0], failed
 
 
 def _free(region: Region, s: Tensor) -> Tensor:

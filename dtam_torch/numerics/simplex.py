@@ -1,7 +1,6 @@
 """Projection onto a capped simplex, `0 ≤ s ≤ upper` with `Σs = total`."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,10 +8,9 @@ from torch.nn.functional import hardtanh_
 
 from ..core.scaling import divide
 
-Points = Callable[[Tensor], Tensor]
-
 # Testing many breakpoints at once saves calls on a small batch, and wastes work on a large one.
-_ENTRIES_PER_PROBE = 2**15
+_ENTRIES_PER_PROBE = 2**16
+_FEWEST_WAYS = 3
 
 
 def project_to_simplex(
@@ -25,51 +23,59 @@ def project_to_simplex(
     stays accurate however widely the metric varies. Sums are of moves from `anchor`, so that
     variables that stay on a bound add no round-off.
     """
-    breakpoints, points = _ramps(pull, metric, upper)
-    breakpoints = breakpoints.sort().values
-    count = breakpoints.shape[-1]
-    ways = min(max(_ENTRIES_PER_PROBE // pull.numel(), 2), count)
+    ramps = _Ramps(pull, metric, upper, anchor)
+    count = 2 * pull.shape[-1]
+    ways = min(max(_ENTRIES_PER_PROBE // pull.numel(), _FEWEST_WAYS), count)
     rounds = max(math.ceil(math.log(count, ways)), 1)
     ways = math.ceil(count ** (1 / rounds))
-    offsets = torch.arange(1, ways, device=pull.device)
-    low = offsets.new_zeros(len(pull), 1)
-    for level in reversed(range(rounds)):
-        stride = ways**level
-        probes = breakpoints.gather(-1, (low + stride * offsets).clamp(max=count - 1))
-        low = low + stride * (points(probes).sub_(anchor[:, None]).sum(-1) > 0).sum(
-            -1, keepdim=True
-        )
-
-    bracket = breakpoints.gather(-1, torch.cat([low, low + 1], dim=-1).clamp(max=count - 1))
-    return _between(bracket, points, anchor)
+    # The highest breakpoint gives zeros, so it is never too low, and neither are its copies.
+    breakpoints = ramps.breakpoints.sort().values
+    copies = breakpoints[:, -1:].expand(-1, max(ways**rounds - count, 0) + 1)
+    breakpoints = torch.cat([breakpoints, copies], dim=-1)[..., None]
+    offsets = torch.arange(1, ways, device=pull.device)[:, None]
+    low = offsets.new_zeros(len(pull), 1, 1)
+    for stride in (ways**level for level in reversed(range(rounds))):
+        too_low = ramps.too_low(breakpoints.gather(1, low.add(offsets, alpha=stride)))
+        low = low.add(too_low.sum(1, keepdim=True), alpha=stride)
+    return ramps.between(breakpoints.gather(1, torch.cat([low, low + 1], dim=1)))
 
 
 def project_to_simplex_at_once(
     pull: Tensor, metric: Tensor, upper: Tensor, anchor: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The same by testing every breakpoint, which needs no sort and suits any size of batch."""
-    breakpoints, points = _ramps(pull, metric, upper)
-    too_low = (points(breakpoints) - anchor[:, None]).sum(-1) > 0
-    # The highest breakpoint gives zeros, so it is never too low; the lowest may not be either.
-    high = breakpoints.masked_fill(too_low, torch.inf).amin(-1, keepdim=True)
-    low = breakpoints.masked_fill(~too_low, -torch.inf).amax(-1, keepdim=True)
-    return _between(torch.cat([low.where(low > -torch.inf, high), high], dim=-1), points, anchor)
+    ramps = _Ramps(pull, metric, upper, anchor)
+    breakpoints = ramps.breakpoints[..., None]
+    too_low = ramps.too_low(breakpoints)
+    # The highest breakpoint is never too low; the lowest may not be either.
+    high = breakpoints.masked_fill(too_low, torch.inf).amin(1, keepdim=True)
+    low = breakpoints.masked_fill(~too_low, -torch.inf).amax(1, keepdim=True)
+    return ramps.between(torch.cat([low.where(low > -torch.inf, high), high], dim=1))
 
 
-def _ramps(pull: Tensor, metric: Tensor, upper: Tensor) -> tuple[Tensor, Points]:
-    """The `2p` multipliers at which a variable meets a bound, and the map from any to `s`."""
-    full_at = pull - metric * upper
-    ramp = (pull - full_at).clamp(min=torch.finfo(pull.dtype).tiny)
+class _Ramps:
+    """`s` as a function of `λ`. A variable meets a bound at each of the `breakpoints (B, 2p)`."""
 
-    def points(multipliers: Tensor) -> Tensor:
-        share = (pull[:, None] - multipliers[..., None]).div_(ramp[:, None])
-        return hardtanh_(share, 0, 1).mul_(upper[:, None])  # `vmap` has no rule for `clamp_`.
+    def __init__(self, pull: Tensor, metric: Tensor, upper: Tensor, anchor: Tensor) -> None:
+        full_at = pull - metric * upper
+        ramp = (pull - full_at).clamp(min=torch.finfo(pull.dtype).tiny)
+        self.breakpoints = torch.cat([full_at, pull], dim=-1)
+        self.pull, self.ramp, self.upper, self.anchor = (
+            values[:, None] for values in (pull, ramp, upper, anchor)
+        )
 
-    return torch.cat([full_at, pull], dim=-1), points
+    def points(self, multipliers: Tensor) -> Tensor:
+        """`(B, d, 1) -> (B, d, p)`."""
+        share = (self.pull - multipliers).div_(self.ramp)
+        return hardtanh_(share, 0, 1).mul_(self.upper)  # `vmap` has no rule for `clamp_`.
 
+    def too_low(self, multipliers: Tensor) -> Tensor:
+        """Whether each of `multipliers (B, d, 1)` leaves too large a sum."""
+        return self.points(multipliers).sub_(self.anchor).sum(-1, keepdim=True) > 0
 
-def _between(bracket: Tensor, points: Points, anchor: Tensor) -> tuple[Tensor, Tensor]:
-    more, less = points(bracket).unbind(1)
-    gap = more - less
-    share = divide((anchor - less).sum(-1), gap.sum(-1)).clamp(0, 1)[:, None]
-    return torch.lerp(less, more, share), torch.lerp(bracket[:, 1:], bracket[:, :1], share)
+    def between(self, bracket: Tensor) -> tuple[Tensor, Tensor]:
+        """The point with the right sum and its multiplier, inside the `bracket (B, 2, 1)`."""
+        (more, less), (low, high) = self.points(bracket).unbind(1), bracket.unbind(1)
+        lacking, gap = ((end - less).sum(-1, keepdim=True) for end in (self.anchor[:, 0], more))
+        share = divide(lacking, gap).clamp(0, 1)
+        return torch.lerp(less, more, share), torch.lerp(high, low, share)

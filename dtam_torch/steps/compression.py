@@ -29,11 +29,13 @@ def compress(
     if candidates.shape[-1] <= k:
         return candidates, None
     crowded = (supports.size(candidates) > k).nonzero()[:, 0]
-    pool = candidates[crowded]
-    u = step_along(x[crowded], memory[crowded], proposed[crowded], pool)
-    weighted = u * problem.relaxation(problem.select(crowded), pool, u, 0)
+    pool, u = candidates, step_along(x, memory, proposed, candidates)
+    if some := len(crowded) < len(candidates):
+        problem, pool, u = problem.select(crowded), pool[crowded], u.index_select(0, crowded)
+    weighted = u * problem.relaxation(problem, pool, u, 0)
     kept = keep_largest(pool, weighted.detach().abs(), k)
-    return candidates[:, :k].index_copy(0, crowded, kept), Cut(crowded, pool, weighted)
+    kept = candidates[:, :k].index_copy(0, crowded, kept) if some else kept
+    return kept, Cut(crowded, pool, weighted)
 
 
 def keep_largest(candidates: Tensor, score: Tensor, k: int) -> Tensor:

@@ -13,7 +13,7 @@ from ..core import supports
 from ..core.problem import Problem
 from ..core.scaling import dot
 from ..core.state import State
-from ..numerics.least_squares import DOUBT, HARMLESS
+from ..numerics.least_squares import DOUBT, HARMLESS, cholesky, solve_triangular
 
 # No support starts with this, so a sample that is marked with it is never extended again.
 _SPOILT = -2
@@ -88,6 +88,6 @@ def _update(inverse: Tensor, rows: Tensor, slots: Tensor, new: Tensor) -> tuple[
     outside.scatter_add_(-1, own_slots, (~unused)[..., None].to(rows.dtype))
     schur = outside @ rows.mH
     schur.diagonal(dim1=-2, dim2=-1).add_(unused)
-    factor, failed = torch.linalg.cholesky_ex(schur)
+    factor, failed = cholesky(schur)
     identity = torch.eye(new.shape[-1], dtype=rows.dtype, device=rows.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False) @ outside, failed == 0
+    return solve_triangular(factor, identity, upper=False) @ outside, failed == 0

@@ -5,18 +5,15 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.scaling import round_off
-from ..numerics.implicit import derivative
 
 NEARLY_THE_BEST = 0.9
 
 
 def remember(memory: Tensor, gradient: Tensor, beta: Tensor | float) -> Tensor:
     """`r ← β r + Aᴴ(y − Ax)`, all `(B, n)`."""
-    if not isinstance(beta, Tensor):
-        return torch.add(gradient, memory, alpha=beta)
-    # A learned β gives the very bits that the same number does.
-    remembered = torch.add(gradient, memory, alpha=float(beta.detach()))
-    return remembered + derivative(beta) * memory if beta.requires_grad else remembered
+    # Not `add(..., alpha=beta)`: Inductor fuses that with the product before it, and drops alpha.
+    beta = beta.to(memory) if isinstance(beta, Tensor) else memory.new_full((), beta)
+    return torch.addcmul(gradient, memory, beta)
 
 
 def followed_gradient(gradient: Tensor, proposed: Tensor, best: Tensor | None = None) -> Tensor:

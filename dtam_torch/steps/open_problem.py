@@ -43,7 +43,7 @@ class OpenProblem(Problem):
         spilt = (x != 0).sum(-1) > supports.size(kept)
         if spilt.any():
             width = max(self.k, kept.shape[-1])
-            largest = supports.widen(supports.largest(x, self.k)[1], width)
+            largest = supports.widen(self.largest(x, self.k)[1], width)
             kept = torch.where(spilt[:, None], largest, supports.widen(kept, width))
         return State(
             state.x,
@@ -93,6 +93,7 @@ class OpenProblem(Problem):
             self.column_norms.detach(),
             self.projection,
             self.relaxation,
+            largest=self.largest,
         )
 
     def _check(self, state: State) -> None:

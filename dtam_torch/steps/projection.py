@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..core import supports
-from ..core.problem import Problem
+from ..core.problem import Factor, Problem
 from ..core.state import State
-from ..numerics.least_squares import DOUBT, HARMLESS, cholesky_solve, orthogonal_least_squares
+from ..numerics.least_squares import DOUBT, HARMLESS, CholeskyFactor, orthogonal_least_squares
 from .extension import extend
 
 
@@ -19,6 +19,9 @@ class LeastSquares:
 
     def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
         raise NotImplementedError
+
+    def factor(self, problem: Problem, support: Tensor, ridge: float = 0.0) -> Factor:
+        return factor_in_torch(problem, support, ridge)
 
     def refit(self, problem: Problem, support: Tensor, before: State) -> State:
         return self.fit(problem, support, near=before.x)
@@ -60,6 +63,14 @@ class Cholesky(LeastSquares):
         return replace(after, inverse=extension.inverse, inverted=extension.inverted)
 
 
+def factor_in_torch(problem: Problem, support: Tensor, ridge: float = 0.0) -> Factor:
+    """`Projection.factor`, whose solves can be differentiated and transformed."""
+    gram = problem.gram(support)
+    if ridge:
+        gram.diagonal(dim1=-2, dim2=-1).add_(ridge)
+    return CholeskyFactor.of(gram)
+
+
 def state_on(problem: Problem, support: Tensor, values: Tensor) -> State:
     """The state whose `x` holds `values (B, w)` on `support (B, w)`."""
     x = supports.scatter(values, support, problem.n)
@@ -68,36 +79,33 @@ def state_on(problem: Problem, support: Tensor, values: Tensor) -> State:
 
 def _fit_by_cholesky(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]:
     eps = torch.finfo(problem.y.dtype).eps
-    factor, failed = torch.linalg.cholesky_ex(problem.gram(support))
+    factor = problem.projection.factor(problem, support)
     if problem.correlation is None:
         rhs = problem.correlate_on(support, problem.y)
     else:
         rhs = supports.gather(problem.correlation, support)
-    values = cholesky_solve(factor, rhs)
+    values = factor.solve(rhs)
     # Solving for irregular numbers shows how much the Gram matrix amplifies round-off.
     width = support.shape[-1]
     probe = torch.arange(1, width + 1, device=rhs.device).square().sin().to(rhs.dtype)
-    amplified = torch.linalg.solve_triangular(factor, probe[:, None], upper=False)[..., 0]
-    harmless = torch.linalg.vecdot(amplified, amplified).real < HARMLESS + width
+    harmless = factor.amplification(probe) < HARMLESS + width
     unexplained = 1 - torch.linalg.vecdot(values, rhs).real
-    accurate = (failed == 0) & harmless & (unexplained > DOUBT * eps)
+    accurate = (factor.least_pivot > 0) & harmless & (unexplained > DOUBT * eps)
     rows = (~accurate).nonzero()[:, 0]
     if not len(rows):
         return support, values
-    factor = factor[rows] * (failed[rows] == 0)[:, None, None]
-    kept, refined = _refine(problem.select(rows), support[rows], values[rows], factor)
+    kept, refined = _refine(problem.select(rows), support[rows], values[rows], factor.select(rows))
     return support.index_copy(0, rows, kept), values.index_copy(0, rows, refined)
 
 
 def _refine(
-    problem: Problem, support: Tensor, values: Tensor, factor: Tensor
+    problem: Problem, support: Tensor, values: Tensor, factor: Factor
 ) -> tuple[Tensor, Tensor]:
     """Win back the digits that the Gram matrix cost, or else fit without it."""
     eps = torch.finfo(values.dtype).eps
-    correction = cholesky_solve(factor, problem.misfit(support, values, gram=None))
+    correction = factor.solve(problem.misfit(support, values, gram=None))
     values = values + correction
-    pivots = factor.diagonal(dim1=-2, dim2=-1).real
-    trusted = (pivots.amin(-1).square() > DOUBT * eps) & (
+    trusted = (factor.least_pivot.square() > DOUBT * eps) & (
         correction.abs().amax(-1) <= eps**0.5 * values.abs().amax(-1)
     )
     rows = (~trusted).nonzero()[:, 0]

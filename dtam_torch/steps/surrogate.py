@@ -8,27 +8,30 @@ Both cuts let a set number of columns through. So whatever membership one column
 from those nearest the cut, and a column that is found a layer early frees its later place for
 another. Without that, only the last layers would learn anything.
 
-Here a name that starts with `d_` is zero in value and exists for its derivative.
+The forward pass only notes what was chosen. The derivatives over all `n` columns are written out
+by hand, as autograd would take several times as many passes. A name that starts with `d_` is the
+gradient of the loss in the thing named.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import hardtanh_, pad, softplus
 
 from ..core import supports
 from ..core.precision import full_precision
 from ..core.problem import Problem
-from ..core.scaling import divide, normalise
+from ..core.scaling import divide, norm, normalise
 from ..core.state import State
 from ..means import GeneralizedMean
-from ..numerics.implicit import derivative
+from ..numerics.implicit import is_plain
 from .compression import Cut, compress
 from .open_problem import OpenProblem
+from .projection import factor_in_torch
 from .ranking import strength
 
 # The widths of the sigmoids: in γ, and in the logarithm of a magnitude.
@@ -53,6 +56,8 @@ class Surrogate:
         self.problem, self.gamma, self.mean = problem.detached(), gamma, mean
         self.steering = problem.steering if isinstance(problem, OpenProblem) else None
         self.limit = _GrowthLimit()
+        self.edited = isinstance(problem, OpenProblem)
+        self.candidates = before.support
         self.cut: Cut | None = None
         self.before = self._limited(before)
 
@@ -62,21 +67,38 @@ class Surrogate:
 
     def compress(self, memory: Tensor, proposed: Tensor, candidates: Tensor) -> Tensor:
         """Step 3, with the QP recorded by autograd."""
+        self.candidates = candidates
         support, self.cut = compress(self.problem, candidates, self.before.x, memory, proposed)
         return support
 
     def attach(self, proposed: Tensor, support: Tensor, after: State) -> State:
         """`after` with the same values, and a backward pass that reaches the layer's choices."""
-        self.memory = cast(Tensor, after.memory)
-        self.d_membership = self._d_candidates(proposed, after.logits)
-        if self.cut is not None:
-            crowded, pool, weighted = self.cut
-            d_kept = self._d_kept(crowded, pool, _magnitude(weighted), support[crowded])
-            self.d_membership = self.d_membership.index_copy(0, crowded, d_kept)
-        membership = _indicator(after.support, self.d_membership) + self.d_membership
+        before, memory, logits = self.before, cast(Tensor, after.memory), after.logits
+        ranking = memory if logits is None else strength(logits, memory, before.x)
+        top, ranked = self.problem.largest(ranking.detach(), self.problem.k + 1)
+        choices = _Choices(
+            k=self.problem.k,
+            edited=self.edited,
+            x=before.x.detach(),
+            held=before.support,
+            gradient=self.problem.gradient(before).detach(),
+            memory=memory.detach(),
+            logits=None if logits is None else logits.detach(),
+            ranking=ranking.detach(),
+            top=top,
+            ranked=ranked,
+            proposed=proposed,
+            candidates=self.candidates,
+            cut=self.cut and self.cut._replace(weighted=self.cut.weighted.detach()),
+            kept=support,
+        )
+        counted, weighted = self._counted(ranking, ranked), self.cut and self.cut.weighted
+        membership = _Membership.apply(
+            after.support, before.membership, ranking, counted, weighted, choices
+        )
         self.limit.leaving(membership)
         guarded = membership if self.steering is None else self.steering.guard(membership)
-        x = after.x + _Projection.apply(guarded, self.problem, after)
+        x = _Projection.apply(guarded, after.x, None, self.problem, after)[0]
         if self.steering is not None:
             self.limit.leaving(x)
         return replace(after, x=x, membership=membership)
@@ -90,53 +112,149 @@ class Surrogate:
             return replace(before, x=x, membership=membership)
         if membership is None:
             return before
-        d_x = _Projection.apply(membership, self.problem, before)
-        gradient = self.problem.gradient(before) - self.problem.correlate(self.problem.measure(d_x))
-        return replace(before, x=before.x.detach() + d_x, gradient=gradient, membership=membership)
+        known = before.x.detach(), before.gradient
+        x, gradient = _Projection.apply(membership, *known, self.problem, before)
+        return replace(before, x=x, gradient=gradient, membership=membership)
 
-    def _d_candidates(self, proposed: Tensor, logits: Tensor | None) -> Tensor:
-        """The derivative of each column's membership of the candidates, `(B, n)`."""
-        before = self.before
-        ranking = self.memory if logits is None else strength(logits, self.memory, before.x)
-        magnitude = _magnitude(ranking)
-        top, ranked = supports.largest(magnitude.detach(), self.problem.k + 1)
-        cut = _cut(top, supports.size(proposed))
-        held = _indicator(before.support, magnitude)
-        d_held = (
-            torch.zeros_like(held) if before.membership is None else derivative(before.membership)
-        )
-
-        # Whether a column would be proposed from outside the support, and from inside it.
-        if logits is None:
-            outside, inside = before.x + self.memory, self.memory - self.problem.gradient(before)
-        else:
-            outside, inside = softplus(logits), torch.zeros_like(logits)
-        from_outside, from_inside = (_gate(v.detach().abs(), cut) for v in (outside, inside))
-        freed = ((from_outside - from_inside) * d_held).sum(-1, keepdim=True)
-
-        gate = _gate(magnitude, cut)
-        d_proposed = _with_total(derivative(gate), freed, gate) + self._d_count(magnitude, ranked)
-        return (1 - from_outside) * d_held + (1 - held) * d_proposed
-
-    def _d_count(self, magnitude: Tensor, ranked: Tensor) -> Tensor:
-        """The derivative through `q`, `(B, n)`: rank `i + 1` is proposed where `fᵢ / fₖ < γ`."""
+    def _counted(self, ranking: Tensor, ranked: Tensor) -> Tensor:
+        """Soft gates `(B, k − 1)` on `q`: rank `i + 1` is proposed where `fᵢ / fₖ < γ`."""
         k = self.problem.k
-        z = normalise(supports.gather(magnitude, ranked[:, :k]))[0]
+        top = supports.gather(ranking, ranked[:, :k])
         # A mean may be infinitely steep at zero; the fill stops that gradient.
-        f = self.mean.partial_means(z.masked_fill(z == 0, 0))
+        faint = top.detach().abs() < torch.finfo(top.dtype).eps
+        z = normalise(top.masked_fill(faint, 0).abs())[0]
+        f = self.mean.partial_means(z.masked_fill(faint, 0))
         # The shares lie about 1/k apart, and a narrower sigmoid would fall between them.
         gate = torch.sigmoid((self.gamma - divide(f[:, :-1], f[:, -1:])) / max(_GAMMA_WIDTH, 1 / k))
-        return supports.scatter(derivative(gate), ranked[:, 1:k], self.problem.n)
+        return gate.masked_fill(faint[:, 1:], 0)
 
-    def _d_kept(self, crowded: Tensor, pool: Tensor, sizes: Tensor, kept: Tensor) -> Tensor:
-        """The derivative of membership after compression, for the `crowded` samples: `(C, n)`."""
-        k, n = self.problem.k, self.problem.n
-        cut = _cut(sizes.detach().topk(k + 1).values, supports.size(kept))
-        gate = supports.scatter(_gate(sizes, cut), pool, n)
+
+@dataclass(frozen=True)
+class _Choices:
+    """What a layer began with, how it ranked the columns, and which it `proposed` and `kept`.
+
+    `edited` says that a user's code may have put entries of `x` outside the support `held`.
+    """
+
+    k: int
+    edited: bool
+    x: Tensor
+    held: Tensor
+    gradient: Tensor
+    memory: Tensor
+    logits: Tensor | None
+    ranking: Tensor
+    top: Tensor
+    ranked: Tensor
+    proposed: Tensor
+    candidates: Tensor
+    cut: Cut | None
+    kept: Tensor
+
+    def through_compression(self, d_kept: Tensor) -> tuple[Tensor, Tensor | None]:
+        """From membership of the support `(B, n)` to that of the candidates, and to `u∘w`."""
+        if self.cut is None:
+            return d_kept.clone(), None
+        crowded, pool, weighted = self.cut
+        kept = self.kept.index_select(0, crowded)
+        sizes = _magnitude(weighted)
+        level = _cut(sizes.topk(self.k + 1).values, supports.size(kept))
+        gates = _Gates(sizes, level)
+        slope = gates.slope().masked_fill_(pool == supports.EMPTY, 0)
+        d_pool = supports.gather(d_kept, self.candidates).index_select(0, crowded)
+        shift = _mean(d_pool, slope)
+        d_weighted = (d_pool - shift) * gates.derivative(slope, weighted)
+        if len(crowded) < len(d_kept):  # The other samples keep whatever comes.
+            level = level.new_full((len(d_kept), 1), -1).index_copy(0, crowded, level)
+            shift = shift.new_zeros(len(d_kept), 1).index_copy(0, crowded, shift)
         # A column outside the pool would have come in with its memory as its strength.
-        would_stay = (self.memory[crowded].abs() > cut).to(gate.dtype)
-        stays = torch.where(_indicator(pool, gate) > 0, _indicator(kept, gate), would_stay)
-        return _with_total(stays * self.d_membership[crowded] + derivative(gate), 0, gate)
+        stays = _fill(_fill(self.memory.abs().gt_(level), self.candidates, 0), self.kept, 1)
+        return (d_kept - shift).mul_(stays), d_weighted
+
+    def through_top_q(
+        self, d_candidates: Tensor, to_held: bool
+    ) -> tuple[Tensor | None, Tensor, Tensor]:
+        """From membership of the candidates to that of the old support, the ranking and `q`.
+
+        It overwrites `d_candidates (B, n)`.
+        """
+        level = _cut(_magnitude(self.top), supports.size(self.proposed))
+        gates = _Gates(_magnitude(self.ranking), level)
+        slope, d_on_held = gates.slope(), supports.gather(d_candidates, self.held)
+        d_proposed = supports.add_(d_candidates, self.held, -d_on_held)
+        shift = _mean(d_proposed, slope)
+        d_held = self._to_held(d_proposed, d_on_held, shift, gates) if to_held else None
+        d_gates = d_proposed.sub_(shift)
+        d_counted = supports.gather(d_gates, self.ranked[:, 1 : self.k]) + shift
+        return d_held, d_gates * gates.derivative(slope, self.ranking), d_counted
+
+    def _to_held(
+        self, d_others: Tensor, d_on_held: Tensor, shift: Tensor, gates: "_Gates"
+    ) -> Tensor:
+        """A column that is held already, and would have been proposed, frees a place instead."""
+        # Whether a column would be proposed from outside the support, and from inside it.
+        level, outside = gates.cut, None
+        if self.logits is not None:
+            outside, inside = _Gates(softplus(self.logits), level).value, None
+        else:
+            inside = _Gates((self.memory - self.gradient).abs(), level).value
+            outside = _Gates((self.x + self.memory).abs(), level).value if self.edited else None
+        if outside is None:  # Only on the support does x add anything to the memory.
+            strength = supports.gather(self.x, self.held) + supports.gather(self.memory, self.held)
+            outside, on_held = gates.value, _Gates(strength.abs(), level).value
+        else:
+            on_held = supports.gather(outside, self.held)
+        d_held = torch.lerp(d_others, shift, outside)
+        d_held = _fill(d_held, self.held, torch.lerp(d_on_held, shift, on_held))
+        return d_held if inside is None else d_held.sub_(shift * inside)
+
+
+class _Gates:
+    """A soft `magnitude > cut`, which no rescaling of both changes. It overwrites `magnitude`."""
+
+    def __init__(self, magnitude: Tensor, cut: Tensor) -> None:
+        self.cut = cut
+        self.ratio = hardtanh_(magnitude.div_(cut), 1 / _FAR, _FAR)
+        self.value = self.ratio.log().mul_(1 / _MAGNITUDE_WIDTH).sigmoid_()
+
+    def slope(self) -> Tensor:
+        """That of each sigmoid."""
+        return torch.addcmul(self.value, self.value, self.value, value=-1)
+
+    def derivative(self, slope: Tensor, values: Tensor) -> Tensor:
+        """The gradient of the gates in the `values` that they judge. It can be asked once."""
+        return values.sgn().mul_(slope).div_(self.ratio.mul_(_MAGNITUDE_WIDTH * self.cut))
+
+
+class _Membership(torch.autograd.Function):
+    """One on the support and zero elsewhere, as a function of all that led to that choice."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(
+        support: Tensor,
+        held: Tensor | None,
+        ranking: Tensor,
+        counted: Tensor,
+        weighted: Tensor | None,
+        choices: _Choices,
+    ) -> Tensor:
+        return supports.scatter(counted.new_ones(support.shape), support, ranking.shape[-1])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.choices = inputs[-1]
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return torch.zeros_like(tangents[2].real)  # Forward mode gives true derivatives only.
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        d_candidates, d_weighted = ctx.choices.through_compression(upstream)
+        earlier = ctx.choices.through_top_q(d_candidates, to_held=ctx.needs_input_grad[1])
+        return None, *earlier, d_weighted, None
 
 
 class _GrowthLimit:
@@ -149,8 +267,8 @@ class _GrowthLimit:
         self.norms: dict[int, Tensor] = {}
 
     def entering(self, value: Tensor, applies: Callable[[], bool] = lambda: True) -> Tensor:
-        """A copy of an input of the layer, whose gradient is held to the norm of the outputs'."""
-        value = value.clone()
+        """A view of an input of the layer, whose gradient is held to the norm of the outputs'."""
+        value = value.view_as(value)
         if value.requires_grad:
             value.register_hook(lambda g: self._shortened(g) if g is not None and applies() else g)
         return value
@@ -164,15 +282,16 @@ class _GrowthLimit:
 
     def _record(self, output: int, gradient: Tensor | None) -> None:
         if gradient is not None:
-            self.norms[output] = normalise(gradient)[1]
+            self.norms[output] = norm(gradient)
 
     def _shortened(self, gradient: Tensor) -> Tensor:
-        direction, norm = normalise(gradient)
-        return direction * norm.minimum(torch.stack([*self.norms.values()]).amax(0))[:, None]
+        length = norm(gradient)
+        allowed = length.minimum(torch.stack([*self.norms.values()]).amax(0))
+        return gradient * divide(allowed, length)[:, None]
 
 
 class _Projection(torch.autograd.Function):
-    """Zeros, whose derivative in each membership is the change in `state.x` if that one flips.
+    """`x` and `Aᴴ(y − Ax)`, whose derivative in each membership is their change if that one flips.
 
     For a column that leaves, the change is exact. For one that enters, the share of it that lies
     outside the support's span is taken to be that of a random column.
@@ -181,62 +300,57 @@ class _Projection(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(membership: Tensor, problem: Problem, state: State) -> Tensor:
-        return torch.zeros_like(membership, dtype=state.x.dtype)
+    def forward(
+        membership: Tensor, x: Tensor, gradient: Tensor | None, problem: Problem, state: State
+    ) -> tuple[Tensor, ...]:
+        return (x.clone(),) if gradient is None else (x.detach(), gradient.detach())
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.problem, ctx.state = inputs
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        _, _, ctx.gradient, ctx.problem, ctx.state = inputs
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        # Forward mode gives true derivatives only.
-        return torch.zeros_like(tangents[0], dtype=ctx.state.x.dtype)
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, ...]:
+        return tangents[1 : 2 if ctx.gradient is None else 3]
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, d_x: Tensor, *d_gradient: Tensor) -> tuple[Tensor | None, ...]:
         problem, state, support = ctx.problem, ctx.state, ctx.state.support
-        with full_precision(upstream.device):
-            gram = problem.gram(support)
+        with full_precision(d_x.device):
+            d_fit = d_x
+            if d_gradient:
+                d_fit = problem.correlate(-problem.measure(*d_gradient)).add_(d_x)
+            factorise = problem.projection.factor if is_plain(d_fit) else factor_in_torch
             # Nearly dependent columns would otherwise drown every other sample's gradient.
-            gram.diagonal(dim1=-2, dim2=-1).add_(torch.finfo(gram.dtype).eps ** 0.5)
-            inverse = torch.linalg.inv_ex(gram).inverse
-            pulled = (inverse @ supports.gather(upstream, support)[..., None])[..., 0]
-            leaving = supports.gather(state.x, support) / inverse.diagonal(dim1=-2, dim2=-1).real
+            factor = factorise(problem, support, torch.finfo(d_x.dtype).eps ** 0.5)
+            pulled = factor.solve(supports.gather(d_fit, support))
+            leaving = divide(supports.gather(state.x.detach(), support), factor.inverse_diagonal())
+            entering = ctx.gradient if d_gradient else problem.correlate(state.residual.detach())
+            unexplained = problem.overlap(support, -pulled).add_(d_fit)
 
-            rows = problem.y.shape[-1] if problem.mask is None else problem.mask.sum(-1)
-            spare_rows = (rows - supports.size(support)).clamp(min=1).to(gram.real.dtype)
-            entering = problem.correlate(state.residual) * (rows / spare_rows)[:, None]
-            unexplained = upstream - problem.correlate(problem.measure_on(support, pulled))
+        rows = problem.y.shape[-1] if problem.mask is None else problem.mask.sum(-1)
+        spare_rows = (rows - supports.size(support)).clamp(min=1).to(factor.least_pivot.dtype)
+        outside = unexplained.mul_(entering.conj()).real.mul_((rows / spare_rows)[:, None])
+        return _fill(outside, support, (leaving.conj() * pulled).real), d_x, None, None, None
 
-        inside = supports.scatter((leaving.conj() * pulled).real, support, problem.n)
-        outside = (entering.conj() * unexplained).real
-        return torch.where(_indicator(support, inside) > 0, inside, outside), None, None
+
+def _fill(dense: Tensor, support: Tensor, values: Tensor | float) -> Tensor:
+    """`dense (B, n)` with `values` on the support. It overwrites `dense`."""
+    return supports.add_(dense, support, values - dense.gather(-1, support.clamp(min=0)))
 
 
 def _magnitude(values: Tensor) -> Tensor:
     """`|values|`, with zero for round-off, whose logarithm has a slope that can overflow."""
-    return values.masked_fill(values.abs() < torch.finfo(values.dtype).eps, 0).abs()
-
-
-def _indicator(support: Tensor, like: Tensor) -> Tensor:
-    """One on the support and zero elsewhere, with the shape and dtype of `like (B, n)`."""
-    return supports.scatter(like.new_ones(support.shape), support, like.shape[-1])
+    return torch.threshold_(values.abs(), torch.finfo(values.dtype).eps, 0)
 
 
 def _cut(descending: Tensor, count: Tensor) -> Tensor:
     """The level `(B, 1)` between the first `count (B,)` of `descending (B, p)` and the rest."""
     either_side = (count[:, None] - 1).clamp(min=0) + torch.arange(2, device=count.device)
-    return torch.nn.functional.pad(descending, (0, 1)).gather(-1, either_side).mean(-1, True)
+    level = pad(descending, (0, 1)).gather(-1, either_side).mean(-1, keepdim=True)
+    return level.masked_fill_(level == 0, 1)
 
 
-def _gate(magnitude: Tensor, cut: Tensor) -> Tensor:
-    """A soft `magnitude > cut`, which no rescaling of both changes."""
-    return torch.sigmoid(divide(magnitude, cut).clamp(1 / _FAR, _FAR).log() / _MAGNITUDE_WIDTH)
-
-
-def _with_total(d_gates: Tensor, total: Tensor | float, gate: Tensor) -> Tensor:
-    """`d_gates (B, n)` once the cut has moved so that they sum to `total (B, 1)`."""
-    slope = (gate * (1 - gate)).detach()
-    share = divide(slope, slope.sum(-1, keepdim=True))
-    return d_gates + share * (total - d_gates.sum(-1, keepdim=True))
+def _mean(d_gates: Tensor, slope: Tensor) -> Tensor:
+    """What the gradient in each gate loses, `(B, 1)`, as the cut moves to keep their sum."""
+    return divide((d_gates * slope).sum(-1, keepdim=True), slope.sum(-1, keepdim=True))

@@ -1,12 +1,12 @@
 """Step 2: how many, and which, entries of the search direction to follow."""
 
 import math
-from collections.abc import Callable
 
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
+from ..core.problem import Largest
 from ..core.scaling import normalise
 from ..means import Delta11, Delta12, GeneralizedMean, LogSumExp, Norm, ShiftedPower
 
@@ -18,7 +18,7 @@ def top_q(
     k: int,
     gamma: float,
     mean: GeneralizedMean,
-    largest: Callable[..., tuple[Tensor, Tensor]] = supports.largest,
+    largest: Largest = supports.largest,
 ) -> Tensor:
     """The `q` largest entries of `memory (B, n)`, as a support `(B, w)` with `w ≤ k`.
 

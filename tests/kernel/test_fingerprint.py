@@ -8,7 +8,7 @@ import pytest
 from dtam_torch.kernel import fitting, loader
 from dtam_torch.kernel.fingerprint import fingerprint
 
-ENTRY_MODULES = ["loader", "exchange_search"]
+ENTRY_MODULES = ["loader", "exchange_search", "steps"]
 FILES = {
     "settings.py": "LIMIT = 1\n",
     "kernel/entry.py": "from .deep.helper import helper\n",
