@@ -1,5 +1,7 @@
 """Every private name of torch that the package reads. A new torch can break only this file."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor, nn
 from torch._C import _functorch
@@ -40,3 +42,9 @@ def has_global_forward_hooks() -> bool:
 def break_graph(reason: str) -> None:
     """End the graph that `torch.compile` is tracing; `fullgraph=True` reports the `reason`."""
     torch._dynamo.graph_break(msg=reason)
+
+
+def are_constants(values: Iterable[object]) -> bool:
+    """Whether `torch.compile` has made no symbol of any float, as it does with one that changes."""
+    has_static_value = torch.fx.experimental.symbolic_shapes.has_static_value
+    return all(has_static_value(value) for value in values if isinstance(value, float))

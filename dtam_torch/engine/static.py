@@ -1,6 +1,7 @@
 """A network as one graph: fixed shapes, no branch on data, and no value read on the host."""
 
 import copy
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, cast
@@ -23,9 +24,28 @@ from .plan import gram_pays_for_any_batch, operator_for
 from .static_loop import run_every_layer
 from .stopping import RUNNING, Progress, StoppingRule
 
+# The entry of a state dict that holds γ and β, `(depth, 2)`.
+_SCHEDULE = "gamma_beta"
+
 
 class StaticLayer(DTAMLayer):
     """A frozen layer that treats every sample alike. Its four steps run in `DTAMLayer.forward`."""
+
+    def __init__(self, gamma: float, beta: float, *args: Any, **kwargs: Any) -> None:
+        super().__init__(gamma, beta, *args, **kwargs)
+        # `torch.compile` keeps a tuple constant. A lone float becomes a symbol in the next network.
+        self._pair = gamma, beta
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_pair": (state["_gamma"], state["_beta"]), **state})
+
+    @property
+    def gamma(self) -> float:
+        return self._pair[0]
+
+    @property
+    def beta(self) -> float:
+        return self._pair[1]
 
     def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
         return static.compress(cast(static.StaticProblem, problem), state, memory, proposed)
@@ -68,6 +88,8 @@ class StaticNet(nn.Module):
     def solve(self, y: Tensor, mask: Tensor | None = None) -> Recovery:
         """Recover `x`, with each sample's residual, status and count of iterations."""
         _check(y, mask)
+        if torch.onnx.is_in_onnx_export() and (y.is_complex() or self.A.is_complex()):
+            raise ValueError("ONNX has no complex arithmetic; use torch.export for complex data")
         operator = Dense(self.A)
         batch = make_batch(operator, y, mask, None, self._tol)
         with without_autocast(y.device):
@@ -79,9 +101,9 @@ class StaticNet(nn.Module):
     def _run(self, dictionary: Dictionary, batch: Batch) -> Outcome:
         fit, rule = static.Corrected(), self._rule
         with torch.no_grad():
-            constant = replace(batch, y=batch.y.detach())
+            detached = replace(batch, y=batch.y.detach())
             problem = static.StaticProblem.of(
-                dictionary, constant, self.k, fit, static.approximate_weights
+                dictionary, detached, self.k, fit, static.approximate_weights
             )
             problem = replace(problem, largest=static.largest, incoherent=self._incoherent)
             if problem.correlation is None:
@@ -97,6 +119,28 @@ class StaticNet(nn.Module):
         status = status.masked_fill(norm <= target, Status.CONVERGED)
         outcome = Outcome(problem.to_user_scale(x), norm * problem.y_norm, end.iterations, status)
         return outcome.invalidated(~valid)
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        # They are plain numbers, as γ decides the graph's shapes.
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        values = [(layer.gamma, layer.beta) for layer in self.layers]
+        state[prefix + _SCHEDULE] = torch.tensor(values, dtype=torch.float64, device="cpu")
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        schedule, errors = state.pop(prefix + _SCHEDULE, None), args[-1]
+        if schedule is None and prefix + "A" in state:
+            warnings.warn(
+                "this state dict is from a release that saved no β or γ with a static form, so "
+                "the present ones stay; they must be those that it was made with",
+                stacklevel=2,
+            )
+        elif schedule is not None and len(schedule) != len(self.layers):
+            errors.append(f"the saved depth is {len(schedule)}, and this one is {len(self.layers)}")
+        elif schedule is not None:
+            for layer, pair in zip(self.layers, schedule.tolist(), strict=True):
+                vars(layer)["_pair"] = tuple(pair)
+        super()._load_from_state_dict(state, prefix, *args)
+        self._incoherent = static.is_incoherent(self.A)
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.A.shape[-2:])}, k={self.k}"

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
-from ..core.internals import in_transform
+from ..core.internals import are_constants, in_transform
 from ..core.problem import Problem
 from ..steps.static import unpacked
 from .loop import Step
@@ -43,7 +43,7 @@ def run_every_layer(
     record = (start.residual_norm, start.failures, start.status, torch.zeros_like(start.status))
     carry = Carry(*iterate, support, values, *record)
     for layer in layers:
-        repeats = carry.support.shape[-1] == problem.k and _shares_compiled_code()
+        repeats = carry.support.shape[-1] == problem.k and _shares_compiled_code(layer, rule)
         advance = _advance_as_a_region if repeats else _advance
         carry = Carry(*advance(layer, problem, rule, start.target, *carry))
     return carry, start.target
@@ -79,8 +79,8 @@ def _advance(
 _advance_as_a_region = torch.compiler.nested_compile_region(_advance)
 
 
-def _shares_compiled_code() -> bool:
-    """An exported file and `vmap` need a flat graph."""
+def _shares_compiled_code(layer: Any, rule: StoppingRule) -> bool:
+    """An exported file and `vmap` need a flat graph, and a region takes no symbolic float."""
     if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
         return False
-    return not in_transform()
+    return not in_transform() and are_constants([rule.min_change, *vars(layer.mean).values()])

@@ -12,14 +12,16 @@ from typing import cast
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.onnx import is_in_onnx_export
 
 from ..core import supports
 from ..core.internals import in_transform
 from ..core.problem import Problem
 from ..core.scaling import normalise
 from ..core.state import State
-from ..numerics.fixed import Factor, approach_qp, times
+from ..numerics.fixed import approach_qp, factorise, times
 from ..numerics.implicit import is_differentiated
+from ..numerics.qp import Multiply
 from .compression import keep_largest, relaxed_weights
 from .projection import LeastSquares
 
@@ -41,7 +43,8 @@ class StaticProblem(Problem):
 
     def measure_on(self, support: Tensor, values: Tensor) -> Tensor:
         plain = not (values.is_complex() or self.dictionary.operator.batch_shape)
-        if plain and not (in_transform() or is_differentiated(values)):
+        # In ONNX the fused sum would become a loop over the samples.
+        if plain and not (in_transform() or is_differentiated(values) or is_in_onnx_export()):
             return self.combine_columns(support, values)
         return (self.atoms(support) * values[..., None]).sum(1)
 
@@ -69,9 +72,10 @@ class Corrected(LeastSquares):
     """Least squares as a correction to the values before."""
 
     def refit(self, problem: Problem, support: Tensor, before: State) -> State:
-        factor, support = _factorised(problem, support)
+        solve, support = _factorised(problem, support)
         old = cast(Tensor, before.values)
-        if support.shape[-1] < problem.k:  # Nothing has been cut, so the old columns come first.
+        # Until something has been cut, the old columns come first.
+        if support.shape[-1] < problem.k or not old.shape[-1]:
             values = pad(old, (0, support.shape[-1] - old.shape[-1]))
             slope = supports.gather(problem.gradient(before), support)
         else:
@@ -81,15 +85,15 @@ class Corrected(LeastSquares):
                 slope = problem.correlate_on(support, residual)
             else:  # Without fusion, copying the columns costs more than a whole product.
                 slope = supports.gather(problem.correlate(residual), support)
-        values = (values + factor.solve(slope)).masked_fill(~factor.used, 0)
+        values = (values + solve(slope)).masked_fill(support == supports.EMPTY, 0)
         return unpacked(problem, support, values, problem.y - problem.measure_on(support, values))
 
     def polish(self, problem: Problem, support: Tensor, values: Tensor) -> State:
         """The fit on `support (B, w)` from nearly right `values`, with its derivatives in `y`."""
-        factor, support = _factorised(problem, support)
-        values = values.masked_fill(~factor.used, 0)
+        solve, support = _factorised(problem, support)
+        values = values.masked_fill(support == supports.EMPTY, 0)
         for _ in range(_FINAL_PASSES):
-            values = values + factor.solve(problem.misfit(support, values, gram=None))
+            values = values + solve(problem.misfit(support, values, gram=None))
         return unpacked(problem, support, values, problem.y - problem.measure_on(support, values))
 
 
@@ -100,6 +104,8 @@ def unpacked(problem: Problem, support: Tensor, values: Tensor, residual: Tensor
 
 def compress(problem: StaticProblem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
     """Step 3 for every sample, whether or not it has more than `k` candidates."""
+    if not state.support.shape[-1]:  # ONNX has `any` of nothing true.
+        return proposed
     repeated = state.support[:, :, None] == proposed[:, None]
     held = (proposed[:, :, None] == state.support[:, None]).any(-1)
     fresh = proposed.masked_fill(held, supports.EMPTY)
@@ -140,6 +146,6 @@ def largest(dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, 
     return magnitudes, index.masked_fill(magnitudes == 0, supports.EMPTY)[:, : located or k]
 
 
-def _factorised(problem: Problem, support: Tensor) -> tuple[Factor, Tensor]:
-    factor = Factor.of(problem.gram(support))
-    return factor, support.masked_fill(~factor.used, supports.EMPTY)
+def _factorised(problem: Problem, support: Tensor) -> tuple[Multiply, Tensor]:
+    solve, used = factorise(problem.gram(support))
+    return solve, support.masked_fill(~used, supports.EMPTY)
