@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from .core import supports
 from .core.checks import check_real
-from .core.internals import has_global_forward_hooks
-from .core.problem import Problem
+from .core.internals import has_global_forward_hooks, weights_of
+from .core.problem import Problem, no_grad
 from .core.state import State
 from .means import GeneralizedMean, LogSumExp
 from .operators.arrays import working_dtype
@@ -113,7 +113,7 @@ class DTAMLayer(nn.Module):
 
     def top_q(self, problem: Problem, state: State, memory: Tensor) -> Tensor:
         """2. Top-q: the support of the `q` largest entries of `memory`, or of the score."""
-        with torch.no_grad():
+        with no_grad():
             if state.logits is not None:
                 memory = ranking.strength(state.logits, memory, state.x)
             return top_q(memory.detach(), problem.k, float(self.gamma), self.mean, problem.largest)
@@ -123,7 +123,7 @@ class DTAMLayer(nn.Module):
         candidates = supports.union(state.support, proposed, problem.n)
         if state.surrogate is not None:
             return state.surrogate.compress(memory, proposed, candidates)
-        with torch.no_grad():
+        with no_grad():
             x, memory = state.x.detach(), memory.detach()
             return compress(problem.detached(), candidates, x, memory, proposed)[0]
 
@@ -134,7 +134,7 @@ class DTAMLayer(nn.Module):
     def _enter(self, problem: Problem, state: State) -> State:
         """The state with its gradient at hand, and with a surrogate if choices are trained."""
         state = problem.resume(state)
-        with torch.no_grad():
+        with no_grad():
             state = replace(state, gradient=problem.gradient(state).detach())
         if torch.is_grad_enabled() and self._choices_are_trained(problem, state):
             return Surrogate(problem, state, self.gamma, self.mean).entered()
@@ -180,7 +180,7 @@ class DTAMLayer(nn.Module):
             return problem.steering is not None and problem.projection.factorises
         if self.score is not None and not (self.learnable or problem.projection.factorises):
             return False  # A loss on the logits needs no surrogate.
-        return state.membership is not None or any(p.requires_grad for p in self.parameters())
+        return state.membership is not None or any(p.requires_grad for p in weights_of(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -195,7 +195,7 @@ class DTAMLayer(nn.Module):
         super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
-        with torch.no_grad():
+        with no_grad():
             return f"gamma={float(self.gamma):.3g}, beta={float(self.beta):.3g}"
 
 

@@ -10,13 +10,14 @@ from torch import Tensor, nn
 
 from .core.batch import Batch
 from .core.checks import check_finite, check_integer
+from .core.internals import weights_of
 from .core.precision import full_precision
 from .core.problem import Problem
 from .core.state import State
 from .engine import repeats
 from .engine.loop import Step
 from .engine.plan import Plan, worth_storing
-from .engine.solver import Solver
+from .engine.solver import Solver, outside_the_graph
 from .engine.static import StaticNet
 from .engine.unrolling import unroll
 from .kernel import dispatch
@@ -91,6 +92,8 @@ class DTAMNet(Solver):
         Its `x` is `(..., n)`, its `residual` `(..., m)` and its `support` `(..., w)`. Every layer
         runs on every sample, as with `early_stop=False`. The arguments are those of `solve`.
         """
+        if torch.compiler.is_dynamo_compiling():  # It would trace into a generator at each step.
+            return iter(outside_the_graph(lambda: list(self.unroll(y, mask=mask, x0=x0))))
         operator, batch = self._arguments(y, mask, x0, None)
         plan = self._layers_plan(operator, batch, every_iterate=True)
         return unroll(self.layers, self._start, plan, batch, self._trained())
@@ -169,4 +172,4 @@ class DTAMNet(Solver):
             )
         if not torch.is_grad_enabled():
             return []
-        return [parameter for parameter in self.layers.parameters() if parameter.requires_grad]
+        return [weight for weight in weights_of(self.layers) if weight.requires_grad]

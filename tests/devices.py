@@ -33,11 +33,15 @@ def _ten_bits(values):
 
 
 class LikeMPS(TorchDispatchMode):
-    """Refuses float64, and the operations that torch's own table gives CUDA but not MPS."""
+    """Refuses float64, complex factors, and what torch's own table gives CUDA but not MPS."""
+
+    real_only = (aten.linalg_solve_triangular, aten.linalg_cholesky_ex)
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         if function.overloadpacket.__name__ in missing_on_mps():
             raise NotImplementedError(f"MPS has no {function}")
+        if function.overloadpacket in self.real_only and args[0].is_complex():
+            raise RuntimeError(f"{function}: only float is supported on MPS")
         result = function(*args, **(kwargs or {}))
         dtypes = {leaf.dtype for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)}
         if dtypes & {torch.float64, torch.complex128}:

@@ -1,12 +1,13 @@
 """`dtam-train fit` and `dtam-train validate`, on LightningCLI."""
 
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from dtam_torch.checkpoints import KEY, write_checkpoint
+from dtam_torch.checkpoints import KEY, read_checkpoint, write_checkpoint
 from dtam_torch.cli.checks import check_output
 from dtam_torch.formats import FileError
 from dtam_torch.formats.torch_files import load_weights
@@ -68,10 +69,40 @@ class Fitting(LightningCLI):
         if self._option("ckpt_path"):
             # LightningCLI opens the file next, and would answer a bad one with a traceback.
             _check_resumable(self._option("ckpt_path"))
+            if self.config.subcommand == "validate":
+                self._take_the_checkpoints_network(self._option("ckpt_path"))
+        if self._option("trainer.logger") in (False, []):
+            self._take_a_folder_of_its_own()
         if self._option("export"):
             inputs = [self._option("ckpt_path"), *(self._option("config") or ())]
             inputs += [self._option(key) for key in _FILE_KEYS]
             check_output(Path(self._option("export")), inputs=[str(i) for i in inputs if i])
+
+    def _take_the_checkpoints_network(self, path: str) -> None:
+        """Put its shape in place of the recipe's, but for the keys on the command line."""
+        model = self._option("model.init_args")
+        if model is None or "score" not in model:  # A denoiser has one shape.
+            return
+        saved = read_checkpoint(path, "DTAMNet")
+        found = {name: saved.settings.get(name) for name in ("k", "depth")} | {"score": "none"}
+        if score := saved.settings.get("score"):
+            found["score"] = "shared" if score["shared"] else "per_layer"
+            found |= {"score_width": score["width"], "score_by_place": score["n"] is not None}
+        if "m" in model and "A" in saved.weights:
+            found["m"] = len(saved.weights["A"])
+        flags = {
+            argument.partition("=")[0].replace(".init_args", "") for argument in self._arguments
+        }
+        for name, value in found.items():
+            if f"--model.{name}" not in flags:
+                model[name] = value
+
+    def _take_a_folder_of_its_own(self) -> None:
+        """Without a logger to number the runs, a later one would overwrite the first."""
+        root = Path(self._option("trainer.default_root_dir") or ".")
+        folders = (root / f"version_{number}" if number else root for number in count())
+        free = next(folder for folder in folders if not (folder / "config.yaml").exists())
+        self.config[self.config.subcommand]["trainer.default_root_dir"] = str(free)
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         options = self.config_init[self.subcommand].trainer

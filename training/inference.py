@@ -10,10 +10,12 @@ from torch.utils.data import DataLoader
 from typer import BadParameter
 
 from dtam_torch.cli.console import report
+from dtam_torch.cli.picture_jobs import Job, run_one
+from dtam_torch.cli.picture_restoring import denoising
 from dtam_torch.cli.pictures import parse_sigma
-from dtam_torch.formats import FileError, list_pictures, read_picture, write_picture
+from dtam_torch.formats import FileError, list_pictures
 from dtam_torch.imaging import Denoiser
-from dtam_torch.imaging.api import find_and_remove_noise
+from dtam_torch.imaging.noise.estimation import NOISES
 
 
 def predict(arguments: list[str]) -> None:
@@ -24,7 +26,7 @@ def predict(arguments: list[str]) -> None:
     parser.add_argument("folder", type=str, help="The noisy pictures.")
     parser.add_argument("-o", "--output", type=str, required=True, help="The results' folder.")
     parser.add_argument("--checkpoint", type=str | None, help="By default, the shipped weights.")
-    parser.add_argument("--noise", type=Literal["auto", "gaussian", "impulse"], default="auto")
+    parser.add_argument("--noise", type=Literal[tuple(NOISES)], default="auto")
     parser.add_argument("--sigma", type=str | None, help="As 25, 25/255 or 0.098; or estimated.")
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({"trainer.logger": False, "trainer.enable_progress_bar": False})
@@ -70,10 +72,8 @@ class FolderDenoising(LightningModule):
     def predict_step(self, source: str, index: int) -> None:
         target = self.output / Path(source).name
         try:
-            picture = read_picture(source)
-            noisy = torch.from_numpy(picture.pixels).to(self.device)
-            clean, found = find_and_remove_noise(noisy, self.noise, self.sigma, self.network, None)
-            write_picture(target, picture.with_pixels(clean.cpu()))
+            restore = denoising(self.network, self.noise, self.sigma)
+            found = run_one(Job(Path(source), target, None), restore)
         except ValueError as error:
             report("error", error)
             self.failures += 1
@@ -83,7 +83,8 @@ class FolderDenoising(LightningModule):
 
     def teardown(self, stage: str) -> None:
         # Unlike the hooks of the loop, this one also runs in a process that had no picture.
-        own = torch.tensor(self.failures, device=self.device)
+        # The module is back on the CPU by now, where NCCL cannot reduce.
+        own = torch.tensor(self.failures, device=self.trainer.strategy.root_device)
         failures = int(self.trainer.strategy.reduce(own, reduce_op="sum"))
         if failures and self.trainer.is_global_zero:
             raise FileError(

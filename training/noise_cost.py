@@ -19,12 +19,14 @@ _SHARE = 0.5
 
 def cost_of_noise(A: Tensor, y: Tensor, x: Tensor, truth: Tensor) -> Tensor:
     """Zero, with the gradient that the error in dB of each of `x (B, ..., n)` lacks; as a mean."""
+    learned = A.requires_grad
     with torch.no_grad():
+        A, y = A.to(x.dtype), y.to(x.dtype)
         held = x != 0
         growth = len(A) / (len(A) - held.sum(-1, keepdim=True)).clamp(min=1)
         entering = divide((y - x @ A.mT) @ A, A.square().sum(0)) * growth
         # On the support x also has its true gradient in A, which must stay as it is.
-        leaving = torch.zeros_like(x) if A.requires_grad else -x
+        leaving = torch.zeros_like(x) if learned else -x
         # Refitting the other columns makes Δ longer than its own entry.
         flips = torch.where(held, leaving, entering) * growth * _SHARE
         error = (x - truth).square().flatten(1).sum(1)

@@ -1,5 +1,6 @@
 """Tasks that train a `DTAMNet` to recover signals from their measurements."""
 
+import warnings
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from dtam_torch.core.checks import check_integer, check_real
 from dtam_torch.operators import Wavelet2D
 
+from .arrays import ArrayData
 from .noise_cost import cost_of_noise
 from .recovery_task import RecoveryTask
 from .samples import Samples, SampleStream
@@ -16,6 +18,8 @@ from .task import Restored
 
 # As in the paper, the impulses are white in this share of the rows, and black below.
 _SALTED_ROWS = 0.8
+# Heavy noise puts some measurements far from their signal. More than this share is a mistake.
+_MOST_STRAYS = 0.1
 
 
 class PictureRecovery(RecoveryTask):
@@ -95,6 +99,31 @@ class SyntheticRecovery(RecoveryTask):
         """
         super().__init__(**kwargs)
         self.noise_share = 10 ** (-check_real("snr", snr, -100, 300, "[]") / 20)
+
+    def on_train_start(self) -> None:
+        self._check_pairs()
+
+    def on_validation_start(self) -> None:
+        if self.trainer.state.fn == "validate":
+            self._check_pairs()
+
+    def _check_pairs(self) -> None:
+        """Warn if the data's own `y` are hardly nearer to their `Ax` than to any other's."""
+        data, A = getattr(self.trainer, "datamodule", None), self.network.A.detach().cpu()
+        if not isinstance(data, ArrayData) or (data.y.shape[1], data.x.shape[1]) != A.shape:
+            return
+        dtype = torch.promote_types(A.dtype, data.x.dtype)
+        made = data.x.to(dtype) @ A.mT.to(dtype)
+        own = (data.y - made).norm(dim=-1).square()
+        others = (data.y - made.mean(0)).norm(dim=-1).square() + made.var(0, correction=0).sum()
+        strays = (own > others / 2).nonzero()[:, 0]
+        if len(strays) > _MOST_STRAYS * len(own) and self.trainer.is_global_zero:
+            warnings.warn(
+                f"y is far from Ax for {len(strays)} of {len(own)} signals (the first is signal "
+                f"{int(strays[0]) + 1}); check that data.y is in the order of data.x, and was "
+                "measured by model.matrix",
+                stacklevel=1,
+            )
 
     def restore(self, samples: Samples) -> Restored:
         m, n = self.network.A.shape

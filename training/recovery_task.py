@@ -1,17 +1,23 @@
 """What the tasks that train a `DTAMNet` share: its matrix, its layers and its score."""
 
+import warnings
 from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
 
 from dtam_torch import DTAMNet
-from dtam_torch.checkpoints import Saved, build_network
+from dtam_torch.checkpoints import KEY, Saved, build_network
 from dtam_torch.core.checks import check_integer, check_real
+from dtam_torch.formats import FileError
 from dtam_torch.operators import Gaussian
 from dtam_torch.scores import support_loss
 
 from .arrays import load_matrix
 from .task import Task
+
+# The entry of a checkpoint that tells which matrix its run began with.
+_FIRST_MATRIX = "dtam_first_matrix"
 
 
 class RecoveryTask(Task):
@@ -27,7 +33,7 @@ class RecoveryTask(Task):
         depth: int = 6,
         gamma: float = 0.1,
         beta: float = 0.4,
-        backend: Literal["torch", "reference"] = "torch",
+        backend: Literal["auto", "torch", "reference"] = "auto",
         matrix_seed: int = 0,
         learning_rate: float = 0.2,
         matrix_learning_rate: float = 0.0,
@@ -46,7 +52,8 @@ class RecoveryTask(Task):
             depth: The number of layers.
             gamma: Every layer's γ at the start.
             beta: Every layer's β at the start.
-            backend: "reference" trains through qpth, and "torch" through the faster solver.
+            backend: "auto" calls compiled code on a CPU, "torch" never does, and "reference"
+                trains through qpth.
             matrix_seed: Fixes A, which is Gaussian.
             learning_rate: Adam's first step size for the logits of β and γ.
             matrix_learning_rate: The same for A, which stays fixed if this is 0.
@@ -74,11 +81,52 @@ class RecoveryTask(Task):
                 "width": score_width,
                 "n": places,
             }
+        self._first_matrix = _sketch(A)
         A = nn.Parameter(A) if matrix_learning_rate else A
         self.network = build_network(A, self.settings, backend)
 
     def saved(self) -> Saved:
         return Saved("DTAMNet", self.settings, self.network.state_dict())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint[_FIRST_MATRIX] = self._first_matrix
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        path, saved = self.trainer.ckpt_path, checkpoint[KEY]["settings"]
+        resumes = self.trainer.state.fn == "fit"
+        if self._began_with_another_matrix(checkpoint):
+            problem = f"{path}: its run began with another matrix than these settings give"
+            if resumes:
+                raise FileError(
+                    f"{problem}; resume with that run's model.matrix or model.matrix_seed, "
+                    "or start a new run"
+                )
+            warnings.warn(f"{problem}; the checkpoint's is used", stacklevel=1)
+        if saved["k"] != self.settings["k"]:
+            warnings.warn(
+                f"{path}: it was trained with k = {saved['k']}, and now runs with "
+                f"k = {self.settings['k']}",
+                stacklevel=1,
+            )
+        for name in ("gamma", "beta"):
+            if resumes and saved[name] != self.settings[name]:
+                warnings.warn(
+                    f"model.{name} only starts a run; this one goes on from the values in {path}",
+                    stacklevel=1,
+                )
+            self.settings[name] = saved[name]
+
+    def _began_with_another_matrix(self, checkpoint: dict[str, Any]) -> bool:
+        first = checkpoint.get(_FIRST_MATRIX)
+        if first is None:  # An earlier release kept only the matrix that its run had reached.
+            if self.matrix_learning_rate:
+                return False
+            first = _sketch(self.network.A)
+        # Half precision has rounded the matrix of such a run, but not the sketch of a later one.
+        rounding = 1e-5 if _FIRST_MATRIX in checkpoint else 1e-2
+        return bool((first.cpu() - self._first_matrix).norm() > rounding * first.norm().cpu())
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         named = dict(self.network.layers.named_parameters())
@@ -97,3 +145,9 @@ class RecoveryTask(Task):
         strength = truth.abs() * self.network.A.detach().norm(dim=0)
         strongest = truth * (strength >= strength.topk(self.network.k).values[..., -1:])
         return states[-1].x, self.support_weight * support_loss(states, strongest)
+
+
+def _sketch(A: Tensor) -> Tensor:
+    """`(m,)`: a product that tells matrices apart, but for their round-off."""
+    irregular = torch.arange(1, A.shape[1] + 1, dtype=torch.float64).square().sin()
+    return A.detach().cpu().to(torch.complex128) @ irregular.to(torch.complex128)

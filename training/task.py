@@ -10,9 +10,11 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torchvision.utils import make_grid
 
-from dtam_torch import DTAMLayer
+from dtam_torch import DTAMLayer, DTAMNet
 from dtam_torch.checkpoints import KEY, Saved, restore_weights
 from dtam_torch.core.checks import check_real
+from dtam_torch.kernel import dispatch
+from dtam_torch.operators.arrays import working_dtype
 
 from .samples import Samples
 
@@ -61,6 +63,13 @@ class Task(LightningModule):
         """Adam's groups. One without an "lr" of its own has `learning_rate`."""
         return [{"params": list(self.parameters())}]
 
+    def on_fit_start(self) -> None:
+        # A resumed run equals an unbroken one only if both take the same code from the start.
+        nets = [one for one in self.network.modules() if isinstance(one, DTAMNet)]
+        for net in nets if self.device.type == "cpu" else ():
+            if net.backend == "auto":
+                dispatch.load_now(working_dtype(net.A.dtype))
+
     def training_step(self, samples: Samples, index: int) -> Tensor:
         estimate, _, penalty = self.restore(samples)
         loss = self.loss(estimate, samples) + penalty
@@ -100,6 +109,20 @@ class Task(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         path = str(self.trainer.ckpt_path)
         restore_weights(self.network, Saved.of(checkpoint, path, self.saved().kind), path)
+        self._apply_learning_rates(checkpoint)
+
+    def _apply_learning_rates(self, checkpoint: dict[str, Any]) -> None:
+        """Put this run's rates in the optimiser's saved state, which would bring back the old."""
+        rates = [group.get("lr", self.learning_rate) for group in self.parameter_groups()]
+        states = (checkpoint.get(key, ()) for key in ("optimizer_states", "lr_schedulers"))
+        for optimizer, schedule in zip(*states, strict=False):
+            groups = optimizer["param_groups"]
+            if len(groups) == len(rates):  # Otherwise the optimiser refuses it.
+                for group, rate in zip(groups, rates, strict=True):
+                    if rate != group["initial_lr"]:
+                        group["lr"] = rate * group["lr"] / (group["initial_lr"] or 1)
+                        group["initial_lr"] = rate
+                schedule["base_lrs"] = rates
 
     def _log_scores(self, stage: str, loss: Tensor, estimate: Tensor, samples: Samples) -> None:
         options: dict[str, Any] = {"batch_size": len(estimate), "sync_dist": stage == "val"}

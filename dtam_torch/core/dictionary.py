@@ -84,6 +84,8 @@ def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: ten
             value = {key: t if t is None else change(t) for key, t in value.items()}
         elif name == "_modules":
             value = {key: m if m is None else held(m, change) for key, m in value.items()}
+        elif isinstance(value, Tensor) and value.requires_grad:  # As in a replica.
+            value = change(value)
         vars(twin)[name] = value
     return twin
 

@@ -1,6 +1,6 @@
 """Every private name of torch that the package reads. A new torch can break only this file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor, nn
@@ -37,6 +37,14 @@ def is_fake(value: object) -> bool:
 def has_global_forward_hooks() -> bool:
     registry = nn.modules.module
     return bool(registry._global_forward_hooks or registry._global_forward_pre_hooks)
+
+
+def weights_of(module: nn.Module) -> Iterator[Tensor]:
+    """`module.parameters()`, or what stands for them in a replica that `nn.DataParallel` made."""
+    if not getattr(module, "_is_replica", False):
+        return module.parameters()
+    fields = (value for part in module.modules() for value in vars(part).values())
+    return iter({id(value): value for value in fields if isinstance(value, Tensor)}.values())
 
 
 def break_graph(reason: str) -> None:

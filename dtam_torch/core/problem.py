@@ -1,6 +1,7 @@
 """The problem that the layers see: unit columns, unit measurements, a flat batch."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Protocol, Self, cast
 
@@ -13,6 +14,11 @@ from .batch import Batch, select_rows
 from .dictionary import Dictionary
 from .scaling import divide, normalise
 from .state import State
+
+
+def no_grad() -> AbstractContextManager[object]:
+    """`torch.no_grad`, but nothing inside another, where it would split an exported graph."""
+    return torch.no_grad() if torch.is_grad_enabled() else nullcontext()
 
 
 class Factor(Protocol):
@@ -143,7 +149,7 @@ class Problem:
 
         The state `before` only saves work.
         """
-        with torch.no_grad():
+        with no_grad():
             if before is None:
                 return self.projection.fit(self, support)
             return self.projection.refit(self, support, before)

@@ -1,6 +1,6 @@
 """What DTAMNet and the baselines have in common: arguments, chunks, gradients and the result."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Literal, overload
 
@@ -27,6 +27,12 @@ _NO_GRAPH = (
     "a solver's iterations depend on the data, so they fit no single graph; "
     "DTAMNet and Denoiser have a form that does: compile or export net.static()"
 )
+
+
+def outside_the_graph(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` uncompiled, from code that `torch.compile` is tracing."""
+    break_graph(_NO_GRAPH)
+    return torch.compiler.disable(function)(*arguments)
 
 
 class Solver(nn.Module):
@@ -163,8 +169,7 @@ class Solver(nn.Module):
     ) -> tuple[Outcome, tuple[int, ...]]:
         # Unlike `is_compiling`, this is false while some other thread compiles.
         if torch.compiler.is_dynamo_compiling():
-            break_graph(_NO_GRAPH)
-            return torch.compiler.disable(self._run)(y, mask, x0, tol, history, sparse)
+            return outside_the_graph(self._run, y, mask, x0, tol, history, sparse)
         if torch.jit.is_tracing() or is_fake(y):
             raise RuntimeError(_NO_GRAPH)
         plain = mask is None and x0 is None and tol is None and not history

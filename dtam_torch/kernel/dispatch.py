@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from ..core.batch import Batch
-from ..core.internals import in_transform
+from ..core.internals import in_transform, weights_of
 from ..engine.outcome import Outcome
 from ..engine.plan import LARGEST_FACTOR, Plan, expected_iterations
 from ..engine.stopping import StoppingRule
@@ -81,9 +81,8 @@ def with_compiled_steps(plan: Plan, batch: Batch, depth: int) -> Plan:
 
 
 def load_now(dtype: torch.dtype) -> None:
-    """Have "auto" take compiled code from its first call on, so that round-off never changes."""
-    for kernels in (_kernels, _steps):
-        kernels.offer(_precision(dtype), math.inf)
+    """Have "auto" give the layers compiled code at once, so that their round-off never changes."""
+    _steps.offer(_precision(dtype), math.inf)
 
 
 def _precision(dtype: torch.dtype) -> str:
@@ -112,7 +111,7 @@ def _obstacle_in_data(operator: Operator, batch: Batch) -> str | None:
 def _obstacle_in_layers(constants: Constants | None) -> str | None:
     if constants is None:
         return "it needs layers with no score, hook, trained mean or steps of their own"
-    learned = (logit for layer in constants.learnable for logit in layer.parameters())
+    learned = (logit for layer in constants.learnable for logit in weights_of(layer))
     if constants.learnable and is_differentiated(*learned):
         return "it cannot train β and γ; for inference, call it under torch.no_grad()"
     means = constants.means

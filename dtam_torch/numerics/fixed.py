@@ -61,7 +61,7 @@ def _by_cholesky(gram: Tensor, identity: Tensor, least: float) -> tuple[Multiply
 
 
 def _by_elimination(gram: Tensor, identity: Tensor, least: float) -> tuple[Multiply, Tensor]:
-    """By Gauss–Jordan sweeps, as ONNX has no factorisation. Their pivots are Cholesky's, squared."""
+    """By Gauss–Jordan sweeps, as ONNX has no factorisation. The pivots are Cholesky's, squared."""
     pivots = []
     for slot in range(len(identity)):
         row = gram.narrow(1, slot, 1)

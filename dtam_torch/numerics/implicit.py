@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from ..core.internals import in_forward_mode, in_transform, is_batched
+from ..core.internals import in_forward_mode, in_transform, is_batched, weights_of
 from ..core.precision import full_precision
 from ..core.scaling import normalise
 from .conjugate_gradients import conjugate_gradients
@@ -42,7 +42,7 @@ def is_plain(tensor: Tensor) -> bool:
 
 def is_learned(module: nn.Module) -> bool:
     """Whether any tensor of `module` is being differentiated."""
-    return is_differentiated(*module.parameters(), *module.buffers())
+    return is_differentiated(*weights_of(module), *module.buffers())
 
 
 def derivative(value: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from ..core.internals import weights_of
+
 FEATURES = 5
 # `y` has norm 1. Below this level a gradient is round-off, which should not be magnified.
 _FAINTEST = 1e-5
@@ -27,7 +29,7 @@ def features(memory: Tensor, gradient: Tensor, x: Tensor, residual: Tensor) -> T
 
 def logits_of(score: nn.Module, features: Tensor) -> Tensor:
     """`score(features)`, `(B, n)`. The score works in its own precision."""
-    tensors = chain(score.parameters(), score.buffers())
+    tensors = chain(weights_of(score), score.buffers())
     own = next((tensor for tensor in tensors if tensor.is_floating_point()), features)
     if own.device != features.device:
         raise ValueError(

@@ -12,7 +12,6 @@ from typing import cast
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.onnx import is_in_onnx_export
 
 from ..core import supports
 from ..core.internals import in_transform
@@ -43,8 +42,8 @@ class StaticProblem(Problem):
 
     def measure_on(self, support: Tensor, values: Tensor) -> Tensor:
         plain = not (values.is_complex() or self.dictionary.operator.batch_shape)
-        # In ONNX the fused sum would become a loop over the samples.
-        if plain and not (in_transform() or is_differentiated(values) or is_in_onnx_export()):
+        plain = plain and not torch.onnx.is_in_onnx_export()  # There it is a loop over the samples.
+        if plain and not (in_transform() or is_differentiated(values)):
             return self.combine_columns(support, values)
         return (self.atoms(support) * values[..., None]).sum(1)
 

@@ -29,19 +29,19 @@ class Steering:
         reached = _truly_reached(x)
         # Inside a torch.func transform, only its own inputs are in the graph of x.
         own = [p for p in parameters if transform_level(p) == transform_level(x)]
-        steering = [p for p in own if get_gradient_edge(p).node not in reached]
+        steering = [p for p in own if get_gradient_edge(p)[:2] not in reached]
         return _SecondPass.apply(self, x, *steering) if steering else x
 
 
 def _truly_reached(x: Tensor) -> set[Any]:
-    """The nodes of the graph behind `x`, up to the guards."""
+    """The edges of the graph behind `x`, up to the guards. One node may give many parameters."""
     reached: set[Any] = set()
-    waiting: list[Any] = [x.grad_fn]
+    waiting: list[Any] = [(x.grad_fn, 0)]
     while waiting:
-        node = waiting.pop()
-        if node is not None and node not in reached and not hasattr(node, "guarded_by"):
-            reached.add(node)
-            waiting += [earlier for earlier, _ in node.next_functions]
+        node, _ = edge = waiting.pop()
+        if node is not None and edge not in reached and not hasattr(node, "guarded_by"):
+            reached.add(edge)
+            waiting += node.next_functions
     return reached
 
 

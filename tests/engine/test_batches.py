@@ -94,3 +94,13 @@ def test_an_operator_whose_squares_leave_float32(scale):
     A, x, y = gaussian(20, 40, 3, dtype=torch.float32)
     operator = scipy.sparse.csr_array((A * scale).numpy())
     assert_close(DTAMNet(operator, 3, backend="torch")(y) * scale, x)
+
+
+def test_rough_fits_end_with_an_exact_one(monkeypatch):
+    monkeypatch.setattr(plan, "LARGEST_FACTOR", 0)
+    A, _, y = gaussian(60, 120, 30, batch=4, noise=0.1)
+    out = DTAMNet(A, 30, depth=4, backend="torch").solve(y)
+    assert (out.support.sum(-1) < 30).all(), "a full support is never fitted roughly"
+    residual = y - out.x @ A.T
+    assert (residual @ A)[out.support].abs().max() < 1e-12
+    assert_close(out.residual_norm, residual.norm(dim=-1))

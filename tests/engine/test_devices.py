@@ -1,10 +1,17 @@
+from dataclasses import replace
+from unittest import mock
+
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dtam_torch import DTAMNet
+from dtam_torch import DTAMLayer, DTAMNet
 from dtam_torch.engine import plan
+from dtam_torch.operators import Dense, Diagonal
+from dtam_torch.scores import ConvScore
+from tests.devices import LikeMPS
 from tests.problems import gaussian
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -54,6 +61,60 @@ def test_a_growing_fit_makes_no_tensor_on_the_default_device():
     with torch.device("meta"), NoMetaTensors():
         actual = net(y)
     assert_close(actual, net(y))
+
+
+def test_complex_data_where_only_real_matrices_are_factorised():
+    A, _, y = gaussian(40, 64, 8, batch=5, noise=0.1, dtype=torch.complex64)
+    net = DTAMNet(A, 8, gamma=0.2, depth=8, learnable=True, backend="torch")
+
+    def step():
+        x = net(y.requires_grad_())
+        return x, torch.autograd.grad(x.abs().sum(), [y, net.layers[0].gamma_logit])
+
+    expected = step()
+    with LikeMPS():
+        assert_close(step(), expected, rtol=1e-3, atol=1e-4)
+
+
+def replica_of(module):
+    """What `nn.DataParallel` runs: torch's own `replicate`, with one node's copies for a GPU's."""
+
+    def copies(tensors, devices, detach=False):
+        flat = torch.cat([tensor.flatten() for tensor in tensors] or [torch.zeros(0)])
+        parts = flat.split([tensor.numel() for tensor in tensors])
+        return [[part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True)]]
+
+    replicate = nn.parallel.replicate
+    with mock.patch.dict(replicate.__globals__, _broadcast_coalesced_reshape=copies):
+        return replicate(module, [0])[0]
+
+
+class Shrinking(DTAMLayer):
+    def __init__(self):
+        super().__init__(0.6, learnable=True)
+        self.gain = nn.Parameter(torch.tensor(0.9))
+
+    def project(self, problem, state, support):
+        fitted = super().project(problem, state, support)
+        return replace(fitted, x=self.gain * fitted.x)
+
+
+@pytest.mark.parametrize("kind", ["plain", "score", "operator", "own layer"])
+def test_a_data_parallel_replica_trains_its_original(kind):
+    A, x, y = gaussian(20, 40, 6, batch=8, noise=0.1)
+    if kind == "operator":
+        A = Diagonal(nn.Parameter(torch.ones(20, dtype=A.dtype))) @ Dense(A)
+    score = ConvScore(2) if kind == "score" else None
+    net = DTAMNet(A, 6, depth=3, gamma=0.6, learnable=True, early_stop=False, score=score)
+    if kind == "own layer":
+        net.layers[2] = Shrinking()
+    parameters = list(net.double().parameters())
+    expected, found = (
+        torch.autograd.grad((module(y) - x).square().sum(), parameters, materialize_grads=True)
+        for module in (net, replica_of(net))
+    )
+    assert expected[0].any()
+    assert_close(found, expected)
 
 
 def test_a_and_y_on_different_devices_is_explained():

@@ -86,6 +86,21 @@ def test_a_setting_made_during_a_solve_is_kept(before, during):
     assert torch.get_float32_matmul_precision() == during
 
 
+def test_unroll_inside_a_compiled_function():
+    A, x, y = gaussian(10, 20, 3, batch=4, noise=0.1)
+    net = DTAMNet(A, 3, depth=2, gamma=0.6, learnable=True, backend="torch")
+
+    def loss(y):
+        return sum((state.x - x).square().sum() for state in net.unroll(y))
+
+    found, expected = (
+        torch.autograd.grad(function(y), net.layers[0].gamma_logit)
+        for function in (torch.compile(loss, backend="aot_eager"), loss)
+    )
+    assert expected[0] != 0
+    assert_close(found, expected)
+
+
 def test_a_call_while_another_thread_compiles():
     A, _, y = gaussian(10, 20, 2)
     net, found = DTAMNet(A, 2, backend="torch"), []

@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,6 +17,7 @@ from dtam_torch.operators import DCT, Subsample
 from dtam_torch.scores import ConvScore
 from tests.devices import TF32, LikeMPS
 from tests.problems import gaussian, relative_error
+from tests.runtimes import onnx_runtime
 
 
 def case(name, dtype=torch.float64):
@@ -69,8 +71,45 @@ def test_the_recovery_rate_near_the_transition(m, k, gamma, depth):
     assert abs(fixed - exact) < 0.03
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
-def test_dependent_columns_and_a_zero_y(dtype):
+def test_it_returns_its_best_iterate_and_not_its_last():
+    A, _, y = gaussian(16, 60, 8, batch=300, noise=0.5)
+
+    def residual(depth, early_stop):
+        net = DTAMNet(A, 8, depth=depth, gamma=1, beta=0.9, early_stop=early_stop)
+        return (y - net.static()(y) @ A.T).norm(dim=-1)
+
+    every = torch.stack([residual(depth, early_stop=False) for depth in range(1, 5)])
+    assert (every[-1] > 1.01 * every.amin(0)).sum() > 10
+    assert_close(residual(4, early_stop=True), every.amin(0))
+
+
+def test_the_steps_for_onnx_give_the_same(monkeypatch):
+    A, _, y = gaussian(40, 100, 12, batch=50, noise=0.05)
+    fixed = DTAMNet(A, 12, gamma=0.5, depth=5).static()
+    expected = fixed(y)
+    monkeypatch.setattr(torch.onnx, "is_in_onnx_export", lambda: True)
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", None)
+    assert_close(fixed(y), expected)
+    with pytest.raises(ValueError, match="ONNX has no complex"):
+        fixed(y + 0j)
+
+
+@pytest.mark.bulk
+def test_onnx_runtime_takes_any_batch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    A, _, y = gaussian(12, 20, 2, batch=9, dtype=torch.float32)
+    y[0], y[1, 0] = 0, torch.nan
+    fixed = DTAMNet(A, 2, depth=1, gamma=1, early_stop=False).static()
+    run = onnx_runtime(fixed, y[2:5])
+    for batch in (y, y[-1:]):
+        assert_close(run(batch), fixed(batch), equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "onnx"), [(torch.float32, False), (torch.float32, True), (torch.complex128, False)]
+)
+def test_dependent_columns_and_a_zero_y(dtype, onnx, monkeypatch):
+    monkeypatch.setattr(torch.onnx, "is_in_onnx_export", lambda: onnx)
     A, _, y = gaussian(8, 5, 2, batch=6, dtype=dtype)
     A = torch.cat([A, A, A[:, :1] - A[:, 1:2], 0 * A[:, :1]], dim=1)
     y[0], y[1], y[2] = 0, torch.arange(8), 1e-30 * y[2]
@@ -131,6 +170,26 @@ def test_it_is_a_frozen_copy_that_can_be_saved():
         assert_close(twin(y), expected)
 
 
+def test_its_state_dict_holds_all_that_was_learned():
+    A, _, y = gaussian(40, 60, 6, batch=20, noise=0.1)
+    fixed = DTAMNet(A, 6, depth=4, gamma=0.8, beta=0.1).static()
+    blank = DTAMNet(torch.ones_like(A), 6, depth=4).static()
+    blank.load_state_dict(fixed.state_dict())
+    assert torch.equal(blank(y), fixed(y))
+    with pytest.raises(RuntimeError, match="saved depth is 4, and this one is 2"):
+        DTAMNet(A, 6, depth=2).static().load_state_dict(fixed.state_dict())
+
+
+def test_what_the_first_release_saved_still_opens():
+    saved = torch.load(Path(__file__).parents[1] / "network/saved/static_v1.pt", weights_only=False)
+    net = DTAMNet(torch.ones(12, 24), 3, depth=3, gamma=0.9, beta=0.2, score=ConvScore(2))
+    fixed = net.static()
+    with pytest.warns(UserWarning, match="saved no β or γ"):
+        fixed.load_state_dict(saved["state_dict"])
+    for module in (fixed, saved["module"]):
+        assert_close(module(saved["y"]), saved["x"])
+
+
 def smallest(m=40):
     """Its second layer compresses: by the QP if `m` is so small that the columns are alike."""
     A, _, y = gaussian(m, 10, 2, batch=4, dtype=torch.float32)
@@ -156,6 +215,16 @@ def test_the_qp_runs_on_the_meta_device():
 def test_it_compiles_to_one_graph():
     fixed, y = smallest()
     assert_close(torch.compile(fixed, fullgraph=True, backend="eager")(y), fixed(y))
+
+
+@pytest.mark.bulk
+def test_networks_with_other_numbers_compile_in_one_process():
+    A, _, y = gaussian(40, 10, 2, batch=4, noise=0.1, dtype=torch.float32)
+    for number in (0.9, 0.7):
+        options = {"tol": number / 10, "min_change": number / 10, "mean": means.LogSumExp(number)}
+        for more in ({}, options):
+            fixed = DTAMNet(A, 2, depth=2, gamma=number, beta=number / 2, **more).static()
+            assert_close(torch.compile(fixed, fullgraph=True, backend="aot_eager")(y), fixed(y))
 
 
 def test_an_exported_file_needs_only_torch_and_takes_any_batch(tmp_path):

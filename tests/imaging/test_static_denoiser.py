@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 from dtam_torch import Denoiser
 from tests.devices import LikeMPS
+from tests.runtimes import onnx_runtime
 
 
 def pictures(channels):
@@ -47,6 +48,24 @@ def test_the_static_form_exports_with_any_batch():
     fixed, batch = model.static(), {0: torch.export.Dim("batch")}
     program = torch.export.export(fixed, (noisy, sigma), dynamic_shapes=[batch, batch])
     assert_close(program.module()(noisy[1:], sigma[1:]), fixed(noisy[1:], sigma[1:]))
+
+
+@pytest.mark.bulk
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_static_form_in_onnx_runtime(channels, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fixed, (noisy, sigma) = Denoiser.load().static(), pictures(channels)
+    run = onnx_runtime(fixed, noisy, sigma)
+    for rows in ([1], [0, 1, 1]):
+        assert_alike(
+            run(noisy[rows], sigma[rows]), fixed(noisy[rows], sigma[rows]), sigma[rows] / 5
+        )
+
+
+def test_the_static_forms_state_dict_holds_its_layers():
+    (noisy, sigma), fixed, blank = pictures(1), Denoiser.load().static(), Denoiser().static()
+    blank.load_state_dict(fixed.state_dict())
+    assert torch.equal(blank(noisy, sigma), fixed(noisy, sigma))
 
 
 def test_the_static_form_and_a_bad_sigma():

@@ -1,5 +1,7 @@
 """Training on a user's own matrix, signals and measurements."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -12,7 +14,7 @@ from dtam_torch.training.arrays import ArrayData
 from dtam_torch.training.cli import main
 from dtam_torch.training.recovery import ArrayRecovery
 from tests.problems import relative_error
-from tests.training.support import QUIET, write_problem
+from tests.training.support import QUIET, checkpoint_in, write_problem
 
 FIT = ["fit", "--config=arrays", "--model.k=3", "--model.depth=2", "--trainer.max_epochs=1", *QUIET]
 FIT += ["--data.steps_per_epoch=2", "--trainer.log_every_n_steps=1", "--export=net.pt"]
@@ -31,6 +33,25 @@ def test_a_score_learns_where_these_signals_lie():
         for net in (load_network("net.pt"), plain)
     ]
     assert errors[0].mean() < errors[1].mean() / 2
+
+
+def test_measurements_in_another_order_are_pointed_out(capsys):
+    _, _, y = write_problem("own.npz")
+    noise = np.random.default_rng(0).standard_normal(y.shape)
+    for given, warns in [(y + 0.3 * y.std() * noise, False), (y[::-1], True)]:
+        np.save("y.npy", given)
+        assert main([*FIT, *OWN, "--data.y=y.npy"]) == 0
+        assert ("y is far from Ax" in capsys.readouterr().err) == warns
+
+
+@pytest.mark.parametrize("rate", [0, 0.1])
+def test_resuming_with_another_matrix_is_refused(capsys, rate):
+    np.save("other.npy", write_problem("own.npz")[0][:, ::-1])
+    fit = [*FIT, *OWN, f"--model.matrix_learning_rate={rate}"]
+    assert main(fit) == 0
+    resume = [f"--ckpt_path={checkpoint_in(Path('runs/arrays'))}", "--trainer.max_epochs=2"]
+    assert main([*fit, *resume, "--model.matrix=other.npy"]) == 1
+    assert "began with another matrix" in capsys.readouterr().err
 
 
 def test_matlabs_complex_columns_and_sparse_matrix():

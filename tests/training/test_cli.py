@@ -1,8 +1,10 @@
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -13,6 +15,7 @@ from dtam_torch.formats import read_picture
 from dtam_torch.numerics.reference import require_qpth
 from dtam_torch.training import cli
 from dtam_torch.training.cli import main
+from dtam_torch.training.inference import FolderDenoising
 from dtam_torch.training.recipes import find_recipe, shipped_recipes
 from tests.training.support import QUIET, checkpoint_in, weights_in, write_pictures
 
@@ -52,6 +55,49 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, capsys):
     unbroken, broken, resumed = (weights_in(checkpoint_in(root, version)) for version in range(3))
     torch.testing.assert_close(resumed, unbroken, rtol=0, atol=0)
     assert not torch.equal(broken["A"], unbroken["A"])
+
+
+BRIEF = [
+    *SMOKE,
+    "--data.steps_per_epoch=1",
+    "--data.validation_samples=1",
+    "--trainer.max_epochs=1",
+]
+
+
+@pytest.mark.usefixtures("pictures")
+def test_a_checkpoint_is_exported_as_it_was_trained(tmp_path, capsys):
+    own = ["--model.k=10", "--model.depth=2", "--model.score=shared", "--model.matrix_seed=1"]
+    assert main(["fit", *BRIEF, *own]) == 0
+    checkpoint = checkpoint_in(tmp_path / "runs" / "smoke")
+    validate = ["validate", *BRIEF, f"--ckpt_path={checkpoint}", "--export=net.pt"]
+    assert main(validate) == 0
+    exported, trained = (torch.load(path)["dtam"] for path in ("net.pt", checkpoint))
+    assert exported["settings"] == trained["settings"] and trained["settings"]["k"] == 10
+    torch.testing.assert_close(exported["weights"], trained["weights"])
+    assert "the checkpoint's is used" in capsys.readouterr().err
+    assert main([*validate, "--model.k", "9"]) == 0
+    assert "trained with k = 10" in capsys.readouterr().err and load_network("net.pt").k == 9
+
+
+@pytest.mark.usefixtures("pictures")
+def test_a_resumed_run_takes_a_new_learning_rate(tmp_path, capsys):
+    root = tmp_path / "runs" / "smoke"
+    fit = ["fit", *BRIEF, "--trainer.max_epochs=3"]
+    ctrl_c = ["--trainer.callbacks+=tests.training.support.CtrlC", "--trainer.callbacks.step=1"]
+    assert main([*fit, *ctrl_c]) == 130
+    new = ["--model.learning_rate=1e-9", "--model.gamma=0.5"]
+    assert main([*fit, f"--ckpt_path={checkpoint_in(root)}", *new]) == 0
+    torch.testing.assert_close(*(weights_in(checkpoint_in(root, run)) for run in range(2)))
+    assert "model.gamma only starts a run" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("pictures")
+def test_runs_without_a_logger_keep_apart_and_take_half_precision(tmp_path):
+    fit = ["fit", *BRIEF, "--trainer.logger=false", "--model.noise=gaussian"]
+    for precision in ("32", "bf16-true", "bf16-mixed"):
+        assert main([*fit, f"--trainer.precision={precision}"]) == 0
+    assert len(list((tmp_path / "runs").rglob("last.ckpt"))) == 3
 
 
 def test_a_run_of_format_1_resumes_from_its_own_config(tmp_path):
@@ -103,6 +149,27 @@ def test_predict_keeps_its_inputs_and_outlives_a_damaged_picture(tmp_path, capsy
     assert main(["predict", "pictures", "-o", "clean", *QUIET]) == 1
     assert "1 of 4 pictures failed" in capsys.readouterr().err
     assert sorted(path.stem for path in (tmp_path / "clean").iterdir()) == ["0", "2", "3"]
+
+
+def test_predict_takes_what_dtam_denoise_takes(tmp_path):
+    (tmp_path / "in").mkdir()
+    stack = np.random.default_rng(0).poisson(50, (2, 24, 24)).astype(np.float32)
+    stack[0, :6, :6] = np.nan
+    tifffile.imwrite("in/stack.tif", stack, photometric="minisblack")
+    assert main(["predict", "in", "--noise=poisson", "-o", "predicted", *QUIET]) == 0
+    assert dtam_torch.cli.main(["denoise", "in", "--noise=poisson", "-o", "denoised"]) == 0
+    predicted, denoised = (tifffile.imread(f"{to}/stack.tif") for to in ("predicted", "denoised"))
+    np.testing.assert_allclose(predicted, denoised, atol=0.5)
+    assert predicted[1].std() < stack[1].std() / 2
+
+
+@pytest.mark.usefixtures("pictures")
+def test_predict_counts_its_failures_on_the_strategys_device():
+    task = FolderDenoising(Denoiser(), Path("pictures"), Path("clean"), "auto", None)
+    task.trainer = trainer = mock.MagicMock()
+    trainer.strategy.root_device, trainer.strategy.reduce.return_value = torch.device("meta"), 0
+    task.teardown("predict")
+    assert trainer.strategy.reduce.call_args.args[0].is_meta
 
 
 @pytest.mark.parametrize("name", ["beta_gamma", "synthetic", "noisy"])
