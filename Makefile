@@ -36,6 +36,7 @@ bench: $(VENV)/.installed-bench
 ifeq ($(DEVICE)$(ARGS),cpu)
 	$(BIN)/python benchmarks/everyday.py
 	$(BIN)/python benchmarks/side_paths.py
+	$(BIN)/python benchmarks/training_step.py
 	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/streaming.py
 endif
@@ -49,7 +50,10 @@ fuzz: $(VENV)/.installed-dev
 	DTAM_FUZZ_CASES=10000 $(BIN)/pytest -q -n 2 tests/formats/test_table_fuzz.py
 	$(BIN)/pytest -q --bulk
 
-release-check:
+# The tests are the ways out of a trained network that take minutes to compile.
+release-check: $(VENV)/.installed-dev
+	$(BIN)/pytest -q --bulk tests/training/test_ways_out.py tests/engine/test_static.py \
+		tests/imaging/test_static_denoiser.py
 	$(PYTHON) .ci/check_release.py
 
 $(BIN)/python:

@@ -21,7 +21,8 @@ M, N, K, DEPTH, WIDTH = 28, 48, 4, 3, 4
 def train(folder):
     sizes = {"m": M, "n": N, "k": K, "depth": DEPTH, "score_width": WIDTH}
     fit = ["fit", "--config=clustered", *(f"--model.{key}={size}" for key, size in sizes.items())]
-    fit += [f"--data.n={N}", f"--data.k={K}", "--data.run=2", "--data.steps_per_epoch=40"]
+    fit += [f"--data.n={N}", f"--data.k={K}", "--data.run=2", "--data.steps_per_epoch=20"]
+    fit += ["--model.score_learning_rate=0.001"]  # A half-trained score is worse than none.
     fit += ["--data.validation_samples=2", "--trainer.max_epochs=1", f"--export={folder}/net.pt"]
     assert main([*fit, *QUIET]) == 0
     return load_network(checkpoint_in(folder / "runs" / "clustered"), backend="torch")
