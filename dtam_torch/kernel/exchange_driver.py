@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,17 +15,22 @@ from ..engine.plan import LARGEST_GRAM_BYTES
 from ..numerics.tableau import Tolerances
 from .arguments import as_array
 from .exchange_records import BOOK, FILL_TABLE, SEARCH, Search
+from .exchange_search import search_exchanges
 from .loader import Entry
 from .records import field_dtype
-from .threads import share, thread_count
+from .threads import share
 from .workspace import ALIGNMENT, aligned_empty, aligned_zeros, round_up
+
+__all__ = ["search", "search_exchanges"]
 
 # The rows of y that share one pass over A.
 _GROUP_ROWS = 16
 # A Gram row on its own costs about as much as this many in one pass.
 _LONE_ROW = 4
-# In multiply-adds: a call this long runs in another thread, so that this one can hear Ctrl-C.
+# In multiply-adds: a task this long runs in another thread, so that this one can hear Ctrl-C.
 _LONG = 2e9
+_BLANK = dict.fromkeys(BOOK.names or (), 0)
+_IN_ORDER = itemgetter(*_BLANK)
 
 
 class _Matrix(NamedTuple):
@@ -59,12 +65,12 @@ def search(
     given = {
         **matrix._asdict(),
         **{name: array.ravel() for name, array in results.items()},
-        **_columns(problem, snapshots, book["own"]),
+        **_columns(problem, snapshots, book["own"], y.real.dtype),
         "y": y.ravel(),
         "start": as_array(start, torch.int64).ravel(),
         "limit": as_array(limit, torch.int64).ravel(),
-        "penalty": as_array(penalty, problem.y.real.dtype).ravel(),
-        "floor": as_array(floor, problem.y.real.dtype).ravel(),
+        "penalty": penalty.numpy().ravel(),
+        "floor": floor.numpy().ravel(),
         "interrupted": np.zeros(1, np.int64),
     }
     m, n, parts = book["m"], book["n"], 4 if y.dtype.kind == "c" else 1
@@ -73,21 +79,23 @@ def search(
     fills = book["whole"] and lacking and _LONE_ROW * count * fetched > 2 * lacking
     lone_rows = 0 if book["whole"] and (fills or not lacking) else _LONE_ROW * fetched
     work = parts * n * (m * (snapshots + lone_rows) + 10 * fetched * (k + snapshots + 10))
-    threads = max(thread_count(count, work), thread_count(n, parts * m * n) if fills else 1)
-    searches = [_allocate(book, given, y.dtype) for _ in range(threads)]
+    searches: dict[int, Search] = {}
 
-    def serve(task: int, thread: int, first: int, stop: int) -> None:
-        run(task, searches[thread], first, stop)
+    def serve(task: int, cost: float, thread: int, first: int, stop: int) -> None:
+        if thread not in searches:
+            searches[thread] = _allocate(book, given, y.dtype)
+        job = partial(run, task, searches[thread], first, stop)
+        if thread == 0 and cost * (stop - first) > _LONG:
+            _interruptibly(job, given["interrupted"])
+        else:
+            job()
 
-    def everything() -> None:
+    try:
         if fills:
-            share(partial(serve, FILL_TABLE), n, parts * m * n)
-        share(partial(serve, SEARCH), count, work)
-
-    if count * work + bool(fills) * parts * m * n * lacking > _LONG:
-        _interruptibly(everything, given["interrupted"])
-    else:
-        everything()
+            share(partial(serve, FILL_TABLE, parts * m * n), n, parts * m * n)
+        share(partial(serve, SEARCH, work), count, work)
+    finally:
+        given["interrupted"][0] = 1
     return {name: torch.from_numpy(array) for name, array in results.items()}
 
 
@@ -127,7 +135,7 @@ def _book(problem: Problem, k: int, width: int, snapshots: int, detours: int) ->
 
 def _matrix_of(problem: Problem, dtype: np.dtype, book: dict[str, Any]) -> _Matrix:
     """The matrix as the kernel reads it. It is kept on the dictionary, for the calls to come."""
-    kept, key = vars(problem.dictionary), f"_laid_out_{dtype}_{book['own']}"
+    kept, key = vars(problem.dictionary), f"_laid_out_{dtype.char}_{book['own']}"
     if key not in kept:
         given = problem.dictionary.operator.to_dense(problem.y.dtype).mT.resolve_conj()
         shape = (*given.shape[:-2], book["columns"], book["column_length"])
@@ -148,13 +156,15 @@ def _matrix_of(problem: Problem, dtype: np.dtype, book: dict[str, Any]) -> _Matr
     return matrix
 
 
-def _columns(problem: Problem, snapshots: int, own: bool) -> dict[str, np.ndarray]:
+def _columns(problem: Problem, snapshots: int, own: bool, real: np.dtype) -> dict[str, np.ndarray]:
     """The masks, and what is left to make each column unit: 0 for a column of zeros."""
-    rows, real = slice(None, None, snapshots) if own else slice(1), problem.y.real.dtype
-    scale = problem.column_scale if own else None
-    scales = problem.column_norms[rows] > 0 if scale is None else scale[rows]
-    masks = torch.empty(0) if problem.mask is None else problem.mask[rows]
-    return {"scales": as_array(scales, real).ravel(), "masks": as_array(masks, real).ravel()}
+    rows = slice(None, None, snapshots) if own else slice(1)
+    if own and problem.column_scale is not None:
+        scales = problem.column_scale.numpy(force=True)[rows]
+    else:
+        scales = problem.column_norms.numpy(force=True)[rows] > 0
+    masks = () if problem.mask is None else problem.mask.numpy(force=True)[rows]
+    return {"scales": np.asarray(scales, real).ravel(), "masks": np.asarray(masks, real).ravel()}
 
 
 def _results(count: int, snapshots: int, k: int, dtype: np.dtype) -> dict[str, np.ndarray]:
@@ -182,14 +192,25 @@ def _allocate(book: dict[str, Any], given: dict[str, np.ndarray], dtype: np.dtyp
         "row": book["stride"],
         "slots": book["slots"],
     }
-    own = {"book": np.array([tuple(book.get(name, 0) for name in BOOK.names or ())], BOOK)}
+    own = {"book": np.array([_IN_ORDER(_BLANK | book)], BOOK)}
     if not book["whole"]:
         own["tags"] = np.zeros(book["table_mask"] + 1, np.int64)
         own["table"] = aligned_empty((len(own["tags"]) * book["table_stride"],), dtype)
-    for name, field in Search.__annotations__.items():
-        if name not in given and name not in own:
-            own[name] = aligned_zeros((lengths[field.__metadata__[1]],), field_dtype(field, dtype))
+    size, buffers = _layout(dtype, tuple(lengths.items()))
+    block = aligned_zeros((size,), np.uint8)
+    own |= {name: np.ndarray(length, kind, block, start) for name, length, kind, start in buffers}
     return Search(**given | own)
+
+
+@lru_cache(maxsize=256)
+def _layout(dtype: np.dtype, lengths: tuple) -> tuple[int, list[tuple]]:
+    """The bytes that a thread's buffers take, and the name, length, dtype and start of each."""
+    size, buffers = 0, []
+    for name, field in Search.__annotations__.items():
+        if length := dict(lengths).get(field.__metadata__[-1]):
+            buffers.append((name, length, field_dtype(field, dtype), size))
+            size += round_up(length * buffers[-1][2].itemsize, ALIGNMENT)
+    return size, buffers
 
 
 def _interruptibly(job: Callable[[], None], interrupted: np.ndarray) -> None:
@@ -212,7 +233,8 @@ def _interruptibly(job: Callable[[], None], interrupted: np.ndarray) -> None:
             guarded()
         while not done.wait(0.1):  # On Windows, only a wait that ends lets a signal through.
             pass
-    finally:
+    except BaseException:
         interrupted[0] = 1
+        raise
     if errors:
         raise errors[0]

@@ -7,6 +7,7 @@ rank one, and the gain of every move can be read off. `kernel/tableau.py` is the
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -43,6 +44,7 @@ class Tolerances(NamedTuple):
     margin: float = 1e-4
 
     @classmethod
+    @cache
     def of(cls, dtype: torch.dtype) -> "Tolerances":
         eps = torch.finfo(dtype).eps
         return cls(eps, 16 * eps, (2 * round_off(dtype)) ** 2, DOUBT * eps, eps**-0.5)

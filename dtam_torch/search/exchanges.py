@@ -4,6 +4,7 @@ This is forward selection followed by single best replacement. Here it runs in P
 device and operator; `kernel/exchange_search.py` makes the same moves on a stored matrix.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
@@ -21,7 +22,7 @@ from ..operators import Dense
 _LARGEST_TABLEAU = 2**26
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**20, 2**25
 
-_kernels = Availability("exchange_search.search_exchanges")
+_kernels = Availability("exchange_driver.search_exchanges")
 
 
 @dataclass(frozen=True)
@@ -100,18 +101,19 @@ def local_search(
             frees look-alikes which nearly cancel, and of which neither can move alone.
         restarts: how often to begin again, from the second best single column, the third, and so
             on. A restart is given up unless its forward selection beats all before it.
-        compiled: whether to run the kernel where it can serve. By default it runs once it is
-            worth the wait for it.
+        compiled: whether to run the kernel where it can serve and be built. By default it runs
+            once it is worth the wait for it.
     """
-    count, zeros = len(problem.y) // snapshots, problem.y.real.new_zeros
+    count, device = len(problem.y) // snapshots, problem.y.device
     if start is None or not start.shape[-1]:
-        start = torch.full((count, 1), supports.EMPTY, device=problem.y.device)
-    penalty, floor = (
-        zeros(count) if one is None else zeros(count).add_(one) for one in (penalty, floor)
-    )
-    penalty = penalty.clamp(max=torch.finfo(penalty.dtype).max ** 0.5)  # It is summed.
-    limit, k = torch.zeros_like(start[:, 0]) + k, max(int(torch.as_tensor(k).max()), 1)
-    effort = (detours, restarts) if moves else (0, 0)
+        start = torch.full((count, 1), supports.EMPTY, device=device)
+    zeros = torch.zeros(count, dtype=problem.y.dtype.to_real(), device=device)
+    # Penalties are summed, so they must be finite.
+    penalty = zeros if penalty is None else zeros + penalty.to(zeros).clamp(max=1e18)
+    floor = zeros if floor is None else zeros + floor.to(zeros)
+    limit = k.expand(count) if isinstance(k, Tensor) else start.new_full((count,), k)
+    k = max(int(k.max()) if isinstance(k, Tensor) else k, 1)
+    effort = (min(detours, problem.n), min(restarts, problem.n)) if moves else (0, 0)
     rules = _Rules(limit, penalty, floor, nonneg and snapshots == 1, moves, *effort)
     found = _by_kernel(problem, k, start, snapshots, rules, compiled)
     found = found or _by_pytorch(problem, k, start, snapshots, rules)
@@ -137,10 +139,10 @@ def _by_kernel(
     rounds = (2 + 2 * k * rules.moves) * (1 + 2 * rules.detours + rules.restarts)
     seconds = rounds * (3e-4 + 2e-9 * len(y) * problem.n * (k + y.shape[-1] / 10))
     precision = str(y.dtype).removeprefix("torch.")
-    kernel = _kernels.demand(precision) if compiled else _kernels.offer(precision, seconds)
+    kernel = _kernels.offer(precision, math.inf if compiled else seconds)
     if kernel is None:
         return None
-    from ..kernel.exchange_driver import search  # It imports Numba.
+    from ..kernel.exchange_driver import search  # Loaded with the kernel, as it imports Numba.
 
     bounds = (rules.limit, rules.penalty, rules.floor)
     options = (snapshots, rules.nonneg, rules.moves, rules.detours, rules.restarts)

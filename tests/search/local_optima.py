@@ -1,5 +1,7 @@
 """Seeded problems for the local search, and what a result must satisfy by brute force in NumPy."""
 
+from unittest.mock import patch
+
 import numpy as np
 import torch
 
@@ -131,6 +133,13 @@ def draw(seed):
     return problem_of(A if own else A[0], y, mask), k, options
 
 
-def check_seed(seed, compiled=True):
+def check_local_search(compiled, seed):
+    """A quarter of the problems run on threads, and a quarter with room for few Gram rows."""
     problem, k, options = draw(seed)
-    check(problem, local_search(problem, k, **options, compiled=compiled), k, **options)
+    with (
+        patch("dtam_torch.kernel.threads._LEAST_THREAD_WORK", 1 if seed % 4 == 1 else 1e12),
+        patch("dtam_torch.kernel.exchange_driver.LARGEST_GRAM_BYTES", 2**28 if seed % 4 else 512),
+        patch("torch.get_num_threads", lambda: 3),
+    ):
+        found = local_search(problem, k, **options, compiled=compiled)
+    check(problem, found, k, **options)

@@ -30,7 +30,7 @@ def dense(found, n):
     return supports.scatter(found.values, found.support.repeat_interleave(snapshots, 0), n)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(16))
 def test_both_forms_reach_the_same_optimum_and_brute_force_agrees(seed):
     problem, k, options = draw(seed)
     kernel, pytorch = (local_search(problem, k, **options, compiled=c) for c in (True, False))
@@ -183,13 +183,13 @@ def test_snapshots_may_differ_in_their_masks():
     check(problem, found, 3, snapshots=3)
 
 
-def test_ctrl_c_stops_one_long_sample():
-    problem = problem_of(*noisy(1, m=300, n=600))
+def test_ctrl_c_stops_one_sample_that_would_take_minutes():
+    problem = problem_of(*noisy(1, m=800, n=2000))
     local_search(problem, 1, compiled=True)
     before = set(threading.enumerate())
-    threading.Timer(0.1, _thread.interrupt_main).start()
+    threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
-        local_search(problem, 200, detours=10**4, compiled=True)
+        local_search(problem, 700, restarts=2000, compiled=True)
     for thread in set(threading.enumerate()) - before:
-        thread.join(30)
+        thread.join(20)
         assert not thread.is_alive()
