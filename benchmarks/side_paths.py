@@ -17,6 +17,7 @@ import torch
 import workloads
 from image_peers import photograph, psnr
 from matrix_free import products
+from measuring import describe_blas
 from PIL import Image, ImageDraw, ImageFont
 from skimage.restoration import inpaint_biharmonic
 from threadpoolctl import threadpool_limits
@@ -99,6 +100,7 @@ def main() -> None:
     threads = parser.parse_args().threads
     torch.set_num_threads(threads)
     threadpool_limits(threads)
+    print(*describe_blas(), sep="\n")
 
     print(f"\nfloat32, cpu, {threads} threads\n")
     print("| | Time | Baseline | Its time | Time over the baseline's | Quality |")

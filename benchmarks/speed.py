@@ -18,7 +18,7 @@ import spams
 import static
 import torch
 import workloads
-from measuring import Measurement, measure
+from measuring import Measurement, describe_blas, measure
 from orthogonal_matching_pursuit_gpu import run_omp
 from sklearn.linear_model import orthogonal_mp
 from threadpoolctl import threadpool_limits
@@ -116,6 +116,7 @@ def use_threads(count: int) -> None:
     torch.set_num_threads(count)
     threadpool_limits(count)
     warnings.filterwarnings("ignore", message="Orthogonal matching pursuit ended prematurely")
+    print(*describe_blas(), sep="\n")
 
 
 def main() -> None:
