@@ -35,6 +35,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE) $(if $(BIRD),--bird "$(BIRD)") $(ARGS)
 ifeq ($(DEVICE)$(ARGS),cpu)
 	$(BIN)/python benchmarks/everyday.py
+	$(BIN)/python benchmarks/dictionaries.py
 	$(BIN)/python benchmarks/side_paths.py
 	$(BIN)/python benchmarks/training_step.py
 	$(BIN)/python benchmarks/startup.py

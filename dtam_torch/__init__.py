@@ -17,6 +17,7 @@ __all__ = [
     "denoise",
     "estimate_noise",
     "inpaint",
+    "learn_dictionary",
     "means",
     "operators",
     "reconstruct",
@@ -28,6 +29,7 @@ __all__ = [
 _NAMES_IN = {
     "core.problem": ("Problem",),
     "core.state": ("State",),
+    "dictionaries": ("learn_dictionary",),
     "imaging": ("Denoiser", "denoise", "estimate_noise", "inpaint"),
     "imaging.reconstruction": ("reconstruct",),
     "layer": ("DTAMLayer",),
@@ -44,6 +46,7 @@ if TYPE_CHECKING:
     from . import means, operators, scores
     from .core.problem import Problem
     from .core.state import State
+    from .dictionaries import learn_dictionary
     from .imaging import Denoiser, denoise, estimate_noise, inpaint
     from .imaging.reconstruction import reconstruct
     from .layer import DTAMLayer

@@ -18,6 +18,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from dtam_torch import DTAMNet
+from dtam_torch.search import exchanges
 from tests.fuzz_mix import FAMILIES
 from tests.network.random_problems import PRECISIONS
 
@@ -26,6 +27,7 @@ def load_kernels():
     """A compilation is no hang, and "auto" must choose alike whichever problems came before."""
     for precision in np.ravel(PRECISIONS):
         DTAMNet(np.ones((1, 1), precision), 1, backend="compiled")(np.ones(1, precision))
+        exchanges._kernels.demand(np.dtype(precision).name)
 
 
 def work(problems, limit, results):

@@ -6,6 +6,7 @@ from unittest.mock import patch
 from tests.interop.random_regressions import check_cross_validation, check_regressor
 from tests.network.definitions import check_against_the_definition
 from tests.network.invariants import check_random_problem
+from tests.search.local_optima import check_local_search
 from tests.search.random_calls import check_against_the_truth, check_random_call
 
 # For each solver: awkward problems, and tame ones whose iterates must be the definition's.
@@ -47,6 +48,8 @@ FAMILIES = {
         if count
     },
     "threads": (check_on_threads, 2000),
+    "exchanges": (partial(check_local_search, True), 6000),
+    "exchanges-torch": (partial(check_local_search, False), 1000),
     "recover": (check_random_call, 1000),
     "recover-truth": (check_against_the_truth, 1000),
     "regressor": (check_regressor, 4500),

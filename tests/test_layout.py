@@ -24,6 +24,7 @@ ORDER = [
     "baselines",
     "checkpoints",
     "search",
+    "dictionaries",
     "imaging",
     "experiments",
     "deepinv",

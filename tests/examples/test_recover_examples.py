@@ -35,3 +35,8 @@ def test_recording(run):
     script = run("recording")
     ours, sparse = ((script[name] - script["signal"]).norm() for name in ("rebuilt", "sparse"))
     assert ours < 0.8 * sparse
+
+
+def test_learned_dictionary(run):
+    snr = run("learned_dictionary")["snr"]
+    assert snr["learned atoms"] > snr["a DCT"] + 0.5

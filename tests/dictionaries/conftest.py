@@ -1,0 +1,1 @@
+from tests.solver_fixtures import no_solver_warnings  # noqa: F401

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from dtam_torch import dictionaries, learn_dictionary
+from dtam_torch.search import exchanges
+from tests.devices import LikeMPS
+from tests.dictionaries.planted import planted, share_found
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_it_finds_planted_atoms(dtype):
+    A, Y = planted(16, 24, 3, 2000, dtype)
+    learned = learn_dictionary(Y, 24, 3, steps=60)
+    assert learned.dtype == getattr(torch, dtype) and share_found(A, learned) > 0.8
+    assert_close(learned.norm(dim=0), torch.ones(24, dtype=learned.real.dtype))
+
+
+def test_it_finds_the_atoms_of_dense_codes():
+    A, Y = planted(64, 128, 16, 20_000)
+    assert share_found(A, learn_dictionary(Y, 128, 16)) > 0.9
+
+
+def test_unused_atoms_and_twins_are_replaced():
+    A, Y = planted(16, 24, 2, 2000)
+    signals = dictionaries.Signals(torch.tensor(np.pad(Y, ((0, 0), (0, 1)))))
+    learner = dictionaries.Learner.starting(signals, 24, 60, 0)
+    learner.atoms = torch.tensor(np.pad(A.T, ((0, 0), (0, 1))))
+    learner.atoms[:8], learner.atoms[8] = torch.eye(17)[-1], learner.atoms[9]
+    learner.learn(signals, 2, 60)
+    assert share_found(A, learner.atoms[:, :16].T) > 0.8
+
+
+def test_a_few_strong_signals_outweigh_many_faint_ones():
+    Y = torch.cat([torch.tensor([[0.0, 1e4]]), torch.tensor([[1.0, 0.0]]).expand(50_000, -1)])
+    assert learn_dictionary(Y, 1, 1, steps=20)[1, 0].abs() > 0.99
+
+
+def test_the_seed_alone_decides_and_no_scale_matters():
+    Y = torch.tensor(planted(8, 12, 2, 300)[1])
+    before, kept = torch.get_rng_state(), Y.clone()
+    first = learn_dictionary(Y, 12, 2, steps=6)
+    assert torch.equal(before, torch.get_rng_state()) and torch.equal(Y, kept)
+    assert not torch.allclose(first, learn_dictionary(Y, 12, 2, steps=6, seed=1))
+    for scale in (1, 2.0**-100, 2.0**100):
+        assert torch.equal(learn_dictionary(scale * Y, 12, 2, steps=6), first)
+    with torch.autocast("cpu"):
+        again = learn_dictionary(Y.requires_grad_(), 12, 2, steps=6)
+    assert torch.equal(again, first) and not again.requires_grad
+
+
+@pytest.mark.parametrize(
+    ("Y", "n", "k"),
+    [
+        ([[1, 2, 3]], 5, 2),
+        (np.eye(4, dtype=np.float16)[[0, 0, 1]] * [[1], [0], [1]], 4, 4),
+        (torch.ones(9, 1, dtype=torch.bfloat16), 3, 1),
+        (np.arange(40.0).reshape(10, 4), 2, 2),
+    ],
+)
+def test_data_of_low_rank_is_fitted_by_unit_atoms(Y, n, k):
+    A = learn_dictionary(Y, n, k, steps=30)
+    Y = torch.as_tensor(Y).to(A.dtype)
+    assert_close(A.norm(dim=0), A.new_ones(n))
+    assert (dictionaries.encode(A.T, Y, k) @ A.T - Y).norm() < 0.01 * Y.norm()
+
+
+def test_it_runs_without_the_kernel_and_without_float64(monkeypatch):
+    Y = planted(8, 12, 2, 100)[1]
+    expected = learn_dictionary(Y, 12, 2, steps=5)
+    monkeypatch.setattr(exchanges, "_by_kernel", lambda *_: None)
+    with LikeMPS():
+        found = learn_dictionary(Y, 12, 2, steps=5)
+    assert (expected.T @ found).abs().amax(0).median() > 0.99
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"Y": np.ones(4)}, r"Y must be \(count, m\)"),
+        ({"Y": np.ones((2, 3, 4))}, r"not \(2, 3, 4\)"),
+        ({"Y": np.ones((0, 4))}, "at least one axis and one entry"),
+        ({"Y": np.zeros((3, 4))}, "all zeros"),
+        ({"Y": [[1, 2], [3, np.nan]]}, r"Y\[1, 1\] is nan"),
+        ({"n": 0}, "n must be an integer"),
+        ({"k": 5}, "k must be an integer from 1 to 4"),
+        ({"k": 1.5}, "k must be an integer"),
+        ({"steps": 0}, "steps must be"),
+        ({"seed": -1}, "seed must be"),
+    ],
+)
+def test_bad_input_is_named(changes, message):
+    with pytest.raises(ValueError, match=message):
+        learn_dictionary(**{"Y": np.ones((3, 4)), "n": 6, "k": 2} | changes)
