@@ -27,6 +27,8 @@ from .tiling import Group, Tiling
 _FALL, _LOWEST = 6.0, 5.0
 _MOST_SWEEPS = 40
 _DETOURS = 8
+# An entry is of the usual size from this share of the median's energy up.
+_USUAL = 0.2
 # A window is searched again once its residual has moved by this share of the penalty.
 _MOVED = 0.02
 # A column is faint with less than this share of the mean energy, as at an end or in a gap.
@@ -41,34 +43,65 @@ def suits(task: Task) -> bool:
 
 def deconvolved(task: Task, detours: int = _DETOURS) -> Fit:
     """The least-squares fit on the support that the windows settle on, with their gains."""
-    descent, k = _Descent(task), task.k or task.problem.n
+    descent, k = _Descent(task, detours), task.k or task.problem.n
+    penalty = _lower_penalty(descent, k)
+    penalty = _settle_penalty(descent, k, least=penalty * _is_plenty(descent, k))
+    if task.structure.nonneg and task.k is None:
+        _split_neighbours(descent, penalty)
+    going = descent.size > k
+    for _ in range(2 * int((descent.size - k).max()) + _MOST_SWEEPS):
+        if not going.any():
+            break
+        going = descent.sweep(going, penalty, k) | (descent.size > k)
+    return descent.fit()
+
+
+def _lower_penalty(descent: "_Descent", k: int) -> Tensor:
+    """Fit the strongest entries first, and go on into the noise, whose level only then shows."""
+    task = descent.task
     strongest = squared_magnitude(task.problem.correlate(task.problem.y)).amax(-1)
     penalty, going = strongest, task.rows > 0
     for _ in range(_MOST_SWEEPS):
         lower = (strongest.minimum(penalty) / _FALL).maximum(_LOWEST * descent.variance)
-        penalty = lower.where(going, penalty)
-        descent.sweep(going, penalty)
-        strongest, plenty = descent.addition, descent.size >= 1.5 * k + 2
-        going = going & (penalty > 1.5 * _LOWEST * descent.variance) & ~plenty
-        if not (going := going & (2 * descent.size < task.rows)).any():
+        descent.sweep(going, penalty := lower.where(going, penalty))
+        strongest, crowded = descent.addition, 2 * descent.size > task.rows
+        going &= (penalty > 1.5 * _LOWEST * descent.variance) & ~_is_plenty(descent, k) & ~crowded
+        if not going.any():
             break
+    return penalty
 
-    descent.forget()
-    most, going = penalty.masked_fill(~plenty, torch.inf), task.rows > 0
+
+def _is_plenty(descent: "_Descent", k: int) -> Tensor:
+    return descent.size >= 1.5 * k + 2
+
+
+def _settle_penalty(descent: "_Descent", k: int, least: Tensor) -> Tensor:
+    """Sweep until nothing moves, at the hurdle, or as far under it as `k` or the noise demands."""
+    penalty, most, going = least, torch.full_like(least, torch.inf), descent.task.rows > 0
     for _ in range(_MOST_SWEEPS):
-        penalty = descent.hurdle.minimum(most).where(going, penalty)
-        going = descent.sweep(going, penalty, detours)
+        penalty = descent.hurdle.clamp(least, most).where(going, penalty)
+        going = descent.sweep(going, penalty)
         short = descent.falls_short & (descent.size < k)
         most = (0.7 * descent.addition.minimum(penalty)).where(short, most)
         if not (going := going | short).any():
             break
+    return penalty
 
-    going = descent.size > k
-    for _ in range(int((descent.size - k).max()) * 2 + _MOST_SWEEPS):
-        if not going.any():
-            break
-        going = descent.sweep(going, penalty, detours, k) | (descent.size > k)
-    return descent.fit()
+
+def _split_neighbours(descent: "_Descent", penalty: Tensor) -> None:
+    """Admit weak entries that are of the usual size, as where one has stood in for two.
+
+    Such an entry explains little that its neighbour would not. Noise makes small ones, unless
+    entries of both signs may cancel.
+    """
+    fit, going = descent.found.fit, penalty > 0.9 * descent.hurdle
+    usual = fit.energy.masked_fill(fit.energy == 0, torch.nan).nanmedian(-1).values
+    descent.sweep(going, _LOWEST * descent.variance)
+    energy, hurdle = descent.x.square(), (penalty * going)[:, None]
+    usual = energy > (_USUAL * usual[:, None]).maximum(hurdle)
+    descent.x[~usual & (energy < hurdle * descent.inflation)] = 0
+    descent.take_residual()
+    descent.sweep(going, penalty, descent.task.problem.n)
 
 
 @dataclass
@@ -92,10 +125,10 @@ class _Windows:
 class _Descent:
     """`x` and its residual, in the task's scale, and each entry's gains as its window saw them."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, detours: int) -> None:
         tiling, problem = Tiling.of(task.operator, task.structure), task.problem
         assert tiling is not None
-        self.task, self.tiling, self.sweeps = task, tiling, 0
+        self.task, self.tiling, self.detours, self.sweeps = task, tiling, detours, 0
         y, n = problem.y, tiling.convolution.shape[1]
         self.x, self.residual = y.new_zeros(len(y), problem.n), y.clone()
         self.inflation, self.exchange = torch.ones_like(self.x.real), torch.zeros_like(self.x.real)
@@ -153,14 +186,7 @@ class _Descent:
         useful = self.addition > 30 * found.round_off / task.rows.clamp(min=1)
         return (found.fit.misfit > found.allowance + task.exact) & useful & owed
 
-    def forget(self) -> None:
-        """Have every window searched again."""
-        for windows in self.windows:
-            windows.size.fill_(-1)
-
-    def sweep(
-        self, going: Tensor, penalty: Tensor, detours: int = 0, k: int | None = None
-    ) -> Tensor:
+    def sweep(self, going: Tensor, penalty: Tensor, k: int | None = None) -> Tensor:
         """Search the windows where anything could change, and say which samples had any.
 
         With `k` no window grows, and the weakest give up an entry while there are more than that.
@@ -168,8 +194,7 @@ class _Descent:
         self.sweeps += 1
         busy, excess = torch.zeros_like(going), (self.size.long() - (k or 0)).clamp(min=0)
         if k is not None:
-            losses = torch.cat([windows.weakest for windows in self.windows], -1).sort().values
-            bar = losses.gather(-1, (excess[:, None] - 1).clamp(0, losses.shape[-1] - 1))
+            bar = self._loss_of_rank(excess // 2)
         # Round-off alone moves a window's residual by about so much.
         floor = self.found.round_off / self.task.rows.clamp(min=1)
         for number, windows in enumerate(self.windows):
@@ -195,12 +220,23 @@ class _Descent:
                     place = part.unbind(-1)
                     price = penalty[place[0]] * (k is None)
                     problem = self._problem(windows, place, plain, penalty)
-                    self._search(windows, place, problem, limit[place], price, detours)
-        if busy.any():  # The windows cut the kernel's tails, so take the residual from the data.
-            problem = self.task.problem
-            self.residual = problem.y - problem.measure(self.x)
-            self.found = Statistics(self.task, self.task.fit_of(self.x, self.residual))
+                    self._search(windows, place, problem, limit[place], price)
+        if busy.any():
+            self.take_residual()
         return busy
+
+    def take_residual(self) -> None:
+        """From the data, since the windows cut the kernel's tails."""
+        self.residual = self.task.problem.y - self.task.problem.measure(self.x)
+        self.found = Statistics(self.task, self.task.fit_of(self.x, self.residual))
+
+    def _loss_of_rank(self, rank: Tensor) -> Tensor:
+        """The loss `(B, 1)` of the entry that so many are weaker than; some window has as little."""
+        fit = self.found.fit
+        losses = fit.energy / supports.gather(self.inflation, fit.support)
+        losses = losses.nan_to_num(torch.inf).sort().values.gather(-1, rank[:, None])
+        weakest = torch.cat([windows.weakest for windows in self.windows], -1)
+        return losses.maximum(weakest.amin(-1, keepdim=True))
 
     def _problem(
         self, windows: _Windows, place: tuple[Tensor, ...], plain: bool, penalty: Tensor
@@ -239,7 +275,6 @@ class _Descent:
         problem: Problem,
         limit: Tensor,
         penalty: Tensor,
-        detours: int,
     ) -> None:
         """Put back what the windows' own entries explain, and search for better ones."""
         group, samples = windows.group, place[0][:, None]
@@ -248,7 +283,9 @@ class _Descent:
         start = packed(before != 0)
         target = problem.y + problem.measure_on(start, supports.gather(before, start))
         problem, nonneg = replace(problem, y=target), self.task.structure.nonneg
-        found = local_search(problem, limit, start, nonneg=nonneg, penalty=penalty, detours=detours)
+        found = local_search(
+            problem, limit, start, nonneg=nonneg, penalty=penalty, detours=self.detours, restarts=1
+        )
         width = max(int(supports.size(found.support).max()), 1)
         support, values = found.support[:, :width], found.values[:, :width]
         self.x[samples, columns] = supports.scatter(values, support, problem.n)
