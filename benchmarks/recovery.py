@@ -12,6 +12,7 @@ from pathlib import Path
 
 import recovery_awkward
 import recovery_cost
+import recovery_deconvolution
 import recovery_exact
 import recovery_noisy
 import torch
@@ -22,6 +23,7 @@ TABLES = {
     "noisy": recovery_noisy,
     "awkward": recovery_awkward,
     "cost": recovery_cost,
+    "deconvolution": recovery_deconvolution,
 }
 
 

@@ -7,15 +7,18 @@ those that lie clear of the ends have one and the same small matrix.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..operators import Convolution, HStack, Identity, Operator
 from ..operators.algebra import Product
+from ..operators.arrays import corner
 from ..operators.diagonal import Diagonal, Scaling
 from .structure import Structure
 
@@ -68,18 +71,17 @@ class Tiling:
         diagonal = all(isinstance(factor, Diagonal | Scaling) for factor in factors)
         if type(last) is not Convolution or not diagonal or structure.grouped:
             return None
-        size = last.kernel.detach().abs().cpu().double().numpy()
-        if last.shape[1] <= _SHORT or not 0 < size.max() < math.inf:
+        if last.shape[1] <= _SHORT or not 0 < last.kernel.detach().abs().max() < math.inf:
             return None
-        energy, filtered = (size / size.max()) ** 2, max(sum(n > 1 for n in size.shape), 1)
+        filtered = max(sum(taps > 1 for taps in last.kernel.shape), 1)
         fewest, most = (round(count ** (1 / filtered)) for count in (_FEWEST, _MOST))
         bodies, widths, lags = [], [], []
-        for axis, (n, offset) in enumerate(zip(last.signal_shape, last._offsets, strict=True)):
-            along = np.moveaxis(energy, axis, 0).reshape(size.shape[axis], -1).sum(1)
+        axes = zip(_marginals(last.kernel), last.signal_shape, last._offsets, strict=True)
+        for along, n, offset in axes:
             (first, end), (low, high) = (_span(along, s) for s in (_BEYOND_BODY, _BEYOND_ROWS))
             bodies.append(body := end - first + 1)
             width = min(max(_BODIES * body, fewest), most, n)
-            widths.append(width if len(along) > 1 or size.size == 1 else 1)
+            widths.append(width if len(along) > 1 else 1)
             # A tail that falls slowly is left to the next sweep.
             lags.append((max(low, first - 2 * width) - offset, min(high, end + 2 * width) - offset))
         rows = math.prod(w + high - low for w, (low, high) in zip(widths, lags, strict=True))
@@ -138,6 +140,66 @@ class Tiling:
             if count:
                 lines.append(Group((rows + lag) % m, columns % n, core, ((lag, count),)))
         return lines
+
+
+class Blockwise(Operator):
+    """A tiling's operator for many products with rows like those of `y`, by overlap-save.
+
+    Short transforms take a tenth of the time of one long one. Taps under round-off are left out.
+    """
+
+    def __init__(self, tiling: Tiling, y: Tensor) -> None:
+        A, (m, n) = tiling.convolution, tiling.convolution.shape
+        super().__init__(m, n + m * tiling.outliers)
+        self.convolution, self.weights = A, torch.ones_like(y[0])
+        for factor in tiling.factors:
+            self.weights = factor(self.weights)
+        self.lags, self.block, taps = [], [], A.kernel.to(y.device, y.dtype)
+        for axis, (along, offset) in enumerate(zip(_marginals(taps), A._offsets, strict=True)):
+            first, last = _span(along, torch.finfo(y.dtype).eps ** 2)
+            first, last = min(first, offset), max(last, offset)
+            taps, count = taps.narrow(axis, first, last - first + 1), last - first + 1
+            whole = count + max(A.signal_shape[axis], A.output_shape[axis])
+            self.lags.append((first - offset, last - offset))
+            self.block.append(1 << (min(max(4 * count, 64), whole) - 1).bit_length())
+        fft, axes = torch.fft, tuple(range(-taps.ndim, 0))
+        pair = (fft.fftn, fft.ifftn) if y.is_complex() else (fft.rfftn, fft.irfftn)
+        self.there, self.back = (partial(one, s=self.block, dim=axes) for one in pair)
+        self.gains = self.there(taps), self.there(taps.flip(axes).conj())
+
+    def forward(self, x: Tensor) -> Tensor:
+        n = self.convolution.shape[1]
+        y = self.weights * self._filter(x[:, :n], adjoint=False)
+        return y + x[:, n:] if x.shape[-1] > n else y
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = self._filter(y * self.weights.conj(), adjoint=True)
+        return torch.cat([x, y], -1) if x.shape[-1] < self.shape[1] else x
+
+    def _filter(self, x: Tensor, adjoint: bool) -> Tensor:
+        source, target = self.convolution._sides(adjoint)
+        x, hops = x.unflatten(-1, source), []
+        for lags, size, n, m in zip(self.lags, self.block, source, target, strict=True):
+            low, high = (-lags[1], -lags[0]) if adjoint else lags
+            hops.append(hop := size - high + low)
+            axis, stop = len(hops), math.ceil(m / hop) * hop - low
+            if self.convolution.mode == "circular":
+                x = x.index_select(axis, torch.arange(-high, stop, device=x.device) % n)
+            else:
+                x = pad(x, (0, 0) * (x.ndim - 1 - axis) + (high, stop - n))
+            x = x.unfold(axis, size, hop)
+        x = self.back(self.there(x) * self.gains[adjoint])
+        x = x[(..., *(slice(-hop, None) for hop in hops))]
+        for axis in range(1, len(hops) + 1):
+            x = x.movedim(len(hops) + 1, axis + 1).flatten(axis, axis + 1)
+        return x[corner(target)].flatten(1)
+
+
+def _marginals(kernel: Tensor) -> list[np.ndarray]:
+    """The energy of the taps along each axis, in any scale."""
+    size = kernel.detach().abs().cpu().double().numpy()
+    energy, axes = (size / size.max()) ** 2, set(range(size.ndim))
+    return [energy.sum(tuple(axes - {axis})) for axis in range(size.ndim)]
 
 
 def _span(energy: np.ndarray, beyond: float) -> tuple[int, int]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.dictionary import Dictionary
@@ -21,7 +22,7 @@ from .problem import Fit, Gains, Task
 from .progress import report
 from .statistics import Statistics
 from .structure import packed
-from .tiling import Group, Tiling
+from .tiling import Blockwise, Group, Tiling
 
 # The penalty falls by this factor a sweep, down to so many times the noise's variance.
 _FALL, _LOWEST = 6.0, 5.0
@@ -33,6 +34,8 @@ _USUAL = 0.2
 _MOVED = 0.02
 # A column is faint with less than this share of the mean energy, as at an end or in a gap.
 _FAINT = 0.05
+# Columns that correlate by this much cannot be told apart.
+_TWINS = 0.99999
 # The entries of `y`, or of matrices, that one search takes on. Ctrl-C is heard between two.
 _CHUNK = 2**22
 
@@ -128,16 +131,18 @@ class _Descent:
     def __init__(self, task: Task, detours: int) -> None:
         tiling, problem = Tiling.of(task.operator, task.structure), task.problem
         assert tiling is not None
-        self.task, self.tiling, self.detours, self.sweeps = task, tiling, detours, 0
+        operator = Blockwise(tiling, problem.y)
+        problem = replace(problem, dictionary=replace(problem.dictionary, operator=operator))
+        # Without `coherent` the last fit takes conjugate gradients, and forms no columns.
+        self.task = task = replace(task, problem=problem, coherent=False)
+        self.tiling, self.detours, self.sweeps = tiling, detours, 0
         y, n = problem.y, tiling.convolution.shape[1]
         self.x, self.residual = y.new_zeros(len(y), problem.n), y.clone()
         self.inflation, self.exchange = torch.ones_like(self.x.real), torch.zeros_like(self.x.real)
+        self.twinned = torch.zeros_like(self.x, dtype=torch.bool)
         self.found = Statistics(task, task.empty_fit())
 
-        weights = torch.ones_like(y[0])
-        for factor in tiling.factors:
-            weights = factor(weights)
-        self.response = tiling.convolution._response(y.dtype, y.device).to(y.dtype)
+        self.response, weights = tiling.convolution._response(y.dtype, y.device), operator.weights
         if (weights == weights[0]).all():
             self.response, weights = self.response * weights[0], torch.ones_like(weights)
         self.weights = weights.expand_as(y) if problem.mask is None else weights * problem.mask
@@ -147,8 +152,8 @@ class _Descent:
         self.windows = [self._windows(group) for group in tiling.groups(y.device)]
 
     def _windows(self, group: Group) -> _Windows:
-        odd = (self.weights != 1)[:, group.rows].any(-1)
-        plain = ~odd & ~(self.share < _FAINT)[:, group.columns].any(-1)
+        odd = _take(self.weights != 1, group.rows).any(-1)
+        plain = ~odd & ~_take(self.share < _FAINT, group.columns).any(-1)
         seen = self.x.new_zeros(*plain.shape, group.rows.shape[-1])
         zeros = self.share.new_zeros(plain.shape)
         return _Windows(group, plain, seen, zeros.long() - 1, zeros, zeros + torch.inf)
@@ -245,7 +250,7 @@ class _Descent:
         group, whole, samples = windows.group, self.task.problem, place[0][:, None]
         rows, columns = group.rows[place[1]], group.columns[place[1]]
         if group.kind not in self.kinds:
-            atoms = self.tiling.atoms(group, self.response)
+            atoms = self.tiling.atoms(group, self.response).to(self.x.dtype)
             if self.tiling.outliers:
                 eye = torch.eye(rows.shape[-1], dtype=atoms.dtype, device=atoms.device)
                 atoms = torch.cat([atoms, eye])
@@ -256,17 +261,29 @@ class _Descent:
             atoms = atoms * self.weights[samples, rows][:, None]
             if self.tiling.outliers:  # Their columns have no weights.
                 atoms[:, -rows.shape[-1] :] = atoms[:, -rows.shape[-1] :] != 0
-            norms = whole.column_norms[samples, columns]
-            atoms = divide(atoms, norms[..., None])
-            inside = torch.linalg.vector_norm(atoms, dim=-1)
-            # A faint column would fit the noise with an entry far larger than any other.
-            least = (0.1 * penalty * self.size.clamp(min=1)).clamp(max=_FAINT)
-            kept = (inside > 0.7) & (self.share[samples, columns] > least[samples])
-            atoms *= divide(kept.to(inside.dtype), inside)[..., None]
-            dictionary = Dictionary(Dense(atoms.mT), inside * kept)
+            dictionary = self._unit_columns(atoms, samples, columns, penalty)
         y, norms = self.residual[samples, rows], dictionary.norms.expand(len(rows), -1)
         parts = (whole.projection, whole.relaxation)
         return Problem(dictionary, 1, y, None, None, torch.ones_like(y.real[:, 0]), norms, *parts)
+
+    def _unit_columns(
+        self, atoms: Tensor, samples: Tensor, columns: Tensor, penalty: Tensor
+    ) -> Dictionary:
+        """Of `atoms (W, C, R)`, with zeros for those that could only hold a wild entry."""
+        atoms = divide(atoms, self.task.problem.column_norms[samples, columns, None])
+        inside, share = torch.linalg.vector_norm(atoms, dim=-1), self.share[samples, columns]
+        # A faint column would fit the noise with an entry far larger than any other.
+        least = (0.1 * penalty * self.size.clamp(min=1)).clamp(max=_FAINT)
+        kept = (inside > 0.7) & (share > least[samples])
+        # Under a decaying kernel, each column in a gap is a fainter twin of the next.
+        overlaps = torch.linalg.vecdot(atoms[:, :-1], atoms[:, 1:]).abs()
+        twins = overlaps > _TWINS * inside[:, :-1] * inside[:, 1:]
+        falls = twins & (share[:, 1:] < 0.99 * share[:, :-1])
+        rises = twins & (share[:, :-1] < 0.99 * share[:, 1:])
+        kept &= ~pad(falls, (1, 0)) & ~pad(rises, (0, 1))
+        self.twinned[samples, columns] |= pad(falls, (0, 1)) | pad(rises, (1, 0))
+        atoms *= divide(kept.to(inside.dtype), inside)[..., None]
+        return Dictionary(Dense(atoms.mT), inside * kept)
 
     def _search(
         self,
@@ -308,8 +325,8 @@ class _Descent:
 
     def fit(self) -> Fit:
         report("deconvolution, last fit")
-        # Without `coherent` it takes conjugate gradients from near by, and forms no columns.
-        fit = replace(self.task, coherent=False).fit_on(self.found.fit.support, self.x)
+        fit = self.task.fit_on(self.found.fit.support, self.x)
+        self.exchange.masked_fill_(self.twinned, 0)
         inflation, exchange = (
             supports.gather(part, fit.support) for part in (self.inflation, self.exchange)
         )
