@@ -189,9 +189,9 @@ class Blockwise(Operator):
                 x = pad(x, (0, 0) * (x.ndim - 1 - axis) + (high, stop - n))
             x = x.unfold(axis, size, hop)
         x = self.back(self.there(x) * self.gains[adjoint])
-        x = x[(..., *(slice(-hop, None) for hop in hops))]
-        for axis in range(1, len(hops) + 1):
-            x = x.movedim(len(hops) + 1, axis + 1).flatten(axis, axis + 1)
+        for axis, hop in enumerate(hops, 1):
+            x = x.movedim(len(hops) + 1, axis + 1)
+            x = x.narrow(axis + 1, x.shape[axis + 1] - hop, hop).flatten(axis, axis + 1)
         return x[corner(target)].flatten(1)
 
 

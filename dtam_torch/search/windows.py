@@ -236,7 +236,7 @@ class _Descent:
         self.found = Statistics(self.task, self.task.fit_of(self.x, self.residual))
 
     def _loss_of_rank(self, rank: Tensor) -> Tensor:
-        """The loss `(B, 1)` of the entry that so many are weaker than; some window has as little."""
+        """The loss `(B, 1)` that so many entries are under, or the least that a window offers."""
         fit = self.found.fit
         losses = fit.energy / supports.gather(self.inflation, fit.support)
         losses = losses.nan_to_num(torch.inf).sort().values.gather(-1, rank[:, None])
