@@ -19,8 +19,8 @@ ALPHAS = np.array([0, 0.03, 0.1, 0.3, 1, 3])
 PATIENT_SIZE = 64
 _HOPELESS, _PROGRESS = 1.5, 0.99
 # The best of a dozen sizes is ahead by one standard error through chance alone, and the best of
-# all sizes and ridges by two.
-_AMONG_SIZES, _AMONG_ALL = 2, 3
+# all sizes and ridges, on pure noise, now and then by three, or by four if the rows are few.
+_AMONG_SIZES, _AMONG_ALL, _FEW_ROWS = 2, 3, 40
 _FALSE_ALARMS = 0.01
 _TINY = sys.float_info.min
 _ERROR = attrgetter("error")
@@ -144,11 +144,8 @@ def choose(
     """
     size, best, (m, n) = int(np.count_nonzero(proposal)), path.best, design.features.shape
     targets, norms = design.targets.astype(np.float64), design.norms()
-    total, misfit = (
-        float(targets @ targets),
-        np.square(design.residuals(proposal), dtype=float).sum(),
-    )
-    empty = path.plain[0]
+    total, empty = float(targets @ targets), path.plain[0]
+    misfit = np.square(design.residuals(proposal), dtype=float).sum()
     if not total:
         return empty
     m -= centred
@@ -159,9 +156,8 @@ def choose(
         return None
     single = np.max((design.correlate(design.targets) / np.where(norms > 0, norms, 1)) ** 2)
     evident = _beyond_chance(total - single, total, 1, m, n)
-    if not (
-        evident or _beyond_chance(misfit, total, size, m, n) or path.lead_over(empty) > _AMONG_ALL
-    ):
+    evident = evident or _beyond_chance(misfit, total, size, m, n)
+    if not evident and path.lead_over(empty) <= _AMONG_ALL + _FEW_ROWS / max(m, 1):
         return empty
     if allowed and not best.alpha and path.lead_over(path.plain[size]) <= _AMONG_SIZES:
         return None
