@@ -26,7 +26,7 @@ from measuring import measure
 
 from dtam_torch import Denoiser, DTAMNet, denoise
 from dtam_torch.formats import list_pictures, read_picture
-from dtam_torch.imaging.noise.impulses import find_impulses, impulse_densities
+from dtam_torch.imaging.noise.salt_and_pepper import find_impulses, impulse_densities
 
 SIGMAS = (15, 25, 50)
 DENSITY = 0.08

@@ -1,5 +1,6 @@
 """Fourier samples and their mask, from files, in any of the usual layouts."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,18 @@ from .options import Layout
 
 # Masks are densest at the low frequencies: by this factor, one shows where it has them.
 _DENSER = 1.5
+# A picture's true edges differ from a line through it by this factor, at least.
+_CLEARLY = 2.5
+COILS = "coils need their sensitivities: use deepinv's MultiCoilMRI with dtam_torch.deepinv"
 
 
 def read_spectrum(
     samples: Path, mask_path: Path, layout: Layout | None
 ) -> tuple[np.ndarray, np.ndarray, Layout]:
-    """The samples `(C, m)` and mask `(H, W)` in the order of `fft2`, and the file's layout."""
+    """The samples `(count, m)` and mask `(H, W)` in the order of `fft2`, and the file's layout."""
     mask = _read_mask(mask_path)
     values = _as_complex(samples, read_array(samples, prefer="y"))
+    mask = _as_grid(mask_path, mask, values.shape)
     grid = _on_grid(samples, values, mask)
     found = Layout.SHIFTED if _centre_share(_sizes(grid)) > 0.5 else Layout.CORNER
     # A mask is often drawn with its low frequencies in the middle, whatever the samples' layout.
@@ -26,21 +31,66 @@ def read_spectrum(
     ):
         mask = np.fft.ifftshift(mask) if share > 0.5 else np.fft.fftshift(mask)
         grid = _on_grid(samples, values, mask)
-    layout, sizes = layout or found, _sizes(grid)
+    sizes = _sizes(grid)
     if not np.isfinite(grid[:, mask]).all():
         raise FileError(f"{samples}: a sample that the mask keeps is NaN or infinite")
+    padding = mask & _padding(sizes * mask, is_shifted=found is Layout.SHIFTED)
+    if padding.any():
+        warnings.warn(
+            f"{samples}: {padding.sum():,} samples that the mask keeps lie in lines of zeros "
+            "at the highest frequencies, and are left out as padding",
+            stacklevel=1,
+        )
+        mask = mask & ~padding
     if sizes.any() and (sizes[mask] == 0).mean() > 0.25 and (sizes[~mask] != 0).any():
         raise FileError(
             f"{samples}: many samples are 0 under the mask and not outside it, so {mask_path} is "
             "not their mask. A mask is white, or nonzero, where a frequency was measured"
         )
 
-    if layout is not Layout.CORNER:
+    if (layout or found) is not Layout.CORNER:
         grid, mask = np.fft.ifftshift(grid, (1, 2)), np.fft.ifftshift(mask)
-    if layout is Layout.CENTRED:
+    if (
+        layout is None
+        and found is Layout.SHIFTED
+        and _has_swapped_quadrants(np.where(mask, grid, 0))
+    ):
+        found = Layout.CENTRED
+    if (layout or found) is Layout.CENTRED:
         rows, columns = (np.fft.fftfreq(side) * (side // 2) for side in mask.shape)
         grid = grid * np.exp(-2j * np.pi * (rows[:, None] + columns)).astype(grid.dtype)
-    return grid[:, mask], mask, layout
+    return grid[:, mask], mask, layout or found
+
+
+def _padding(sizes: np.ndarray, is_shifted: bool) -> np.ndarray:
+    """The rows and columns beyond the last that holds a sample."""
+    sizes = sizes if is_shifted else np.fft.fftshift(sizes)
+    rows, columns = (
+        np.maximum.accumulate(used) & np.maximum.accumulate(used[::-1])[::-1]
+        for used in (sizes.any(1), sizes.any(0))
+    )
+    # A picture that is flat along an axis has one true line.
+    rows, columns = (used | (used.sum() < 2) for used in (rows, columns))
+    outside = ~np.outer(rows, columns)
+    return outside if is_shifted else np.fft.ifftshift(outside)
+
+
+def _has_swapped_quadrants(grid: np.ndarray) -> bool:
+    """Whether the zero-filled picture has its edges in the middle: as a seam, or as background."""
+    picture = np.abs(np.fft.ifft2(grid)).mean(0)
+
+    def along_edges(picture: np.ndarray) -> tuple[float, float]:
+        sides = np.concatenate([picture[[1, -2]], picture.T[[1, -2]]], axis=1)
+        return float(np.abs(sides[0] - sides[1]).mean()), float(sides.mean())
+
+    if min(picture.shape) < 8:
+        return False
+    (jump, level), (middle_jump, middle_level) = map(
+        along_edges, (picture, np.fft.fftshift(picture))
+    )
+    return level > _CLEARLY * middle_level or (
+        middle_jump > _CLEARLY * jump and middle_level < _CLEARLY * level
+    )
 
 
 def as_channels(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -60,11 +110,23 @@ def _read_mask(path: Path) -> np.ndarray:
     else:
         levels = read_picture(path).pixels.max(0)
         mask = levels > levels.max() / 2
-    if mask.ndim != 2:
-        raise FileError(f"{path}: a mask has the picture's shape (H, W), but this is {mask.shape}")
     if not mask.any() or not np.isfinite(levels).all():
         raise FileError(f"{path}: a mask is white or 1 where a frequency was measured, else 0")
     return mask
+
+
+def _as_grid(path: Path, mask: np.ndarray, samples: tuple[int, ...]) -> np.ndarray:
+    """`(H, W)`, also from one entry for each column or, failing that, for each row."""
+    long = [side for side in mask.shape if side > 1]
+    if len(long) == 2:
+        return mask.reshape(long)
+    if len(long) == 1 and len(samples) > 1 and mask.size in samples[-2:]:
+        is_of_rows = mask.size != samples[-1] or mask.shape == (samples[-2], 1)
+        return np.broadcast_to(mask.reshape((-1, 1) if is_of_rows else -1), samples[-2:])
+    raise FileError(
+        f"{path}: a mask has the picture's shape (H, W), or one entry for each column of a grid "
+        f"of samples, but this has shape {mask.shape} and the samples {samples}"
+    )
 
 
 def _as_complex(path: Path, values: np.ndarray) -> np.ndarray:
@@ -79,9 +141,13 @@ def _as_complex(path: Path, values: np.ndarray) -> np.ndarray:
 
 
 def _on_grid(path: Path, values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """`(C, H, W)`, from such a grid or from a list of the samples."""
-    if (grid := as_channels(values, mask.shape)) is not None:
-        return grid
+    """`(count, H, W)`, from grids or from a list of the samples."""
+    if values.shape[-2:] == mask.shape:
+        if values.ndim > 3 and values.shape[-3] > 1:
+            raise FileError(f"{path}: shape {values.shape} is of slices and coils, and {COILS}")
+        return values.reshape(-1, *mask.shape)
+    if values.ndim == 3 and values.shape[:2] == mask.shape:
+        return np.moveaxis(values, -1, 0)
     listed = as_channels(values, (int(mask.sum()),))
     if listed is None:
         raise FileError(

@@ -10,6 +10,7 @@ from ..formats import FileError, Picture, read_frames
 _SUSPICIOUSLY_MANY_HOLES = 0.6
 # The visible part of a mask is nearly all of one or two shades, and that of a picture is not.
 _SHADES = 0.9
+_MOST_LABELS = 100
 
 
 def own_holes(picture: Picture) -> np.ndarray:
@@ -24,7 +25,7 @@ def own_holes(picture: Picture) -> np.ndarray:
 
 def read_holes(path: Path) -> list[np.ndarray]:
     """`(H, W)` for each frame of a mask."""
-    frames = [_marked(mask) for mask in read_frames(path)]
+    frames = [_marked(path, mask) for mask in read_frames(path)]
     share = np.mean([holes.mean() for holes in frames])
     advice = "holes must be white, and the rest black or transparent"
     if any(holes.all() for holes in frames):
@@ -36,8 +37,8 @@ def read_holes(path: Path) -> list[np.ndarray]:
     return frames
 
 
-def _marked(mask: Picture) -> np.ndarray:
-    """The brighter half of the mask's range, so that a mask of 0 and 1 works too."""
+def _marked(path: Path, mask: Picture) -> np.ndarray:
+    """Every label but 0, or else the brighter half of the mask's range."""
     brightness = mask.pixels.max(0)
     if (erased := own_holes(mask)).any() and not erased.all():
         shades, counts = np.unique(brightness[~erased], return_counts=True)
@@ -45,7 +46,15 @@ def _marked(mask: Picture) -> np.ndarray:
             return erased
     if mask.alpha is not None:
         brightness = brightness * mask.alpha
-    return brightness > brightness.max() / 2
+    counts = brightness * mask.span
+    if counts.max() <= _MOST_LABELS and np.allclose(counts, counts.round(), atol=1e-3):
+        return brightness > 0
+    holes = brightness > brightness.max() / 2
+    dim = brightness[~holes & (brightness > brightness.min() + brightness.max() / 10)]
+    if dim.size and np.unique(dim, return_counts=True)[1].max() > holes.sum() / 10:
+        message = "areas that are darker than half of its brightest are not filled; make them white"
+        warnings.warn(f"{path}: {message}", stacklevel=1)
+    return holes
 
 
 def mask_for(picture: Path, masks: list[Path]) -> Path:

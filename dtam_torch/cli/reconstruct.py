@@ -29,7 +29,7 @@ def reconstruct(
         typer.Option(
             case_sensitive=False,
             help="The samples are fft2(x), fftshift(fft2(x)) or fftshift(fft2(ifftshift(x))). "
-            "By default, whichever of the first two they look like.",
+            "By default, whichever they look like.",
         ),
     ] = None,
     matrix: Annotated[

@@ -12,11 +12,12 @@ from ..formats import (
     PICTURE_SUFFIXES,
     FileError,
     Picture,
+    check_holds,
     format_suffix,
     read_array,
     read_matrix,
     write_array,
-    write_picture,
+    write_frames,
 )
 from ..imaging.reconstruction.api import find_picture_and_noise
 from ..imaging.reconstruction.data_term import DataTerm
@@ -27,7 +28,7 @@ from ..operators.arrays import as_tensor
 from .checks import check_device, check_output
 from .console import progress_bar
 from .figures import FIGURE_SUFFIXES, save_comparison
-from .fourier_samples import as_channels, read_spectrum
+from .fourier_samples import COILS, as_channels, read_spectrum
 from .options import Layout
 
 # The brightest value of a picture lies between these shares of white.
@@ -35,7 +36,7 @@ _DIMMEST, _BRIGHTEST = 0.25, 1.25
 
 
 class _Problem(NamedTuple):
-    """`A` measures one channel of `sides`, and `y` is `(C, m)`."""
+    """`A` measures one channel of `sides`, and `y` is `(count, m)`: three colours, or slices."""
 
     A: Operator
     y: np.ndarray
@@ -69,35 +70,45 @@ def run(
         assert matrix is not None
         problem = _matrix_problem(samples, matrix, sides)
 
-    size = (len(problem.y), *problem.sides)
-    A = BlockDiagonal(problem.A, size[0]).to(target)
-    y = as_tensor(problem.y.ravel(), "y", target)
+    channels = 3 if len(problem.y) == 3 else 1
+    size, slices = (channels, *problem.sides), len(problem.y) // channels
+    is_array = format_suffix(output) in ARRAY_SUFFIXES
+    if not is_array:
+        check_holds(output, slices)
+    A = BlockDiagonal(problem.A, channels).to(target)
+    y = as_tensor(problem.y.reshape(slices, -1), "y", target).squeeze(0)
     if y.is_complex() and not (is_complex or A.dtype.is_complex) and y.imag.any():
         raise FileError(f"{samples}: complex samples from a real matrix need --complex")
     with progress_bar("Reconstructing", 1) as progress:
-        picture, (level,) = find_picture_and_noise(A, y, size, noise, is_complex, None, progress)
+        picture, levels = find_picture_and_noise(A, y, size, noise, is_complex, None, progress)
 
-    shown = _visible(picture)
+    shown, level = _visible(picture).reshape(slices, *size), np.median(levels)
     black, white = _black_and_white(
         shown, math.sqrt(math.prod(problem.sides)) if fourier_mask else 1
     )
-    if format_suffix(output) in ARRAY_SUFFIXES:
-        write_array(output, picture.squeeze(0).numpy(force=True))
+    if is_array:
+        write_array(output, picture.squeeze(-3).numpy(force=True))
         scale = ""
     else:
-        write_picture(output, Picture((shown - black) / (white - black)))
+        write_frames(output, [Picture((each - black) / (white - black)) for each in shown])
         scale = f", with {black:.4g} as black and {white:.4g} as white"
     print(f"{samples}: {problem.description}; noise {level:.3g}. Wrote {output}{scale}")
     if figure:
-        measured = DataTerm(A, as_measurements(y, A, is_complex), (1 + is_complex, *size))
+        middle = as_measurements(y.view(slices, -1)[slices // 2], A, is_complex)[0]
+        measured = DataTerm(A, middle, (1 + is_complex, *size))
         linear = _visible(measured.as_given(measured.linear_estimate(measured.y)))
-        panels = {"Linear estimate": linear, "Reconstruction": shown}
+        panels = {"Linear estimate": linear, "Reconstruction": shown[slices // 2]}
         save_comparison(figure, {name: (p - black) / (white - black) for name, p in panels.items()})
 
 
 def _fourier_problem(samples: Path, mask_path: Path, layout: Layout | None) -> _Problem:
-    y, mask, layout = read_spectrum(samples, mask_path, layout)
-    description = f"{mask.mean():.1%} of the frequencies, in the {layout} layout"
+    y, mask, found = read_spectrum(samples, mask_path, layout)
+    description = f"{mask.mean():.1%} of the frequencies, in the {found} layout"
+    if layout is None and found is not Layout.CORNER:
+        other = Layout.CENTRED if found is Layout.SHIFTED else Layout.SHIFTED
+        description += f" (if the quadrants are swapped, give --layout {other})"
+    if len(y) not in (1, 3):
+        description += f", as {len(y)} slices ({COILS})"
     return _Problem(Subsample(mask.size, mask) @ FFT(mask.shape), y, mask.shape, description)
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_finite, check_real
+from ..core.precision import without_autocast
 from .denoiser import Denoiser
 from .inpainting import fill_holes
 from .inputs import ImageAdapter, as_holes
@@ -17,6 +18,7 @@ from .noise.removal import remove_noise
 from .normalising import NormalisedImage, full_scale_of, normalised_images
 from .tiles import Progress, part_of
 
+_DOUBTFUL = 0.8
 _log = logging.getLogger("dtam_torch")
 
 
@@ -34,7 +36,8 @@ def denoise(
 
     Args:
         image: an array, a tensor or a PIL image, of integers or floats on any scale: `(H, W)`,
-            with channels first or last, or a batch of those. Alpha is left as it is.
+            with channels first or last, or a batch of those. Alpha is left as it is, and so
+            are the masked pixels of a masked array.
         noise: "gaussian", "poisson", "speckle", "correlated", "impulse", or "auto" for whatever
             `estimate_noise` finds. That is logged at level INFO to the logger "dtam_torch".
         sigma: the noise's standard deviation, as a share of full scale such as `25 / 255`, or from
@@ -86,11 +89,19 @@ def denoise_adapted(
 
     found, results = [], []
     count = len(adapter.samples) * len(adapter.groups)
-    with torch.set_grad_enabled(torch.is_grad_enabled() and adapter.samples.requires_grad):
+    wants_gradient = torch.is_grad_enabled() and adapter.samples.requires_grad
+    with torch.set_grad_enabled(wants_gradient), without_autocast(adapter.samples.device):
         for done, item in enumerate(normalised_images(adapter, missing)):
-            finding = identify(item.picture, noise, _level(sigma, item), item.missing)
+            item = item.by_planes()
+            finding = identify(item.picture, noise, _level(sigma, item))
             found.append(finding.described(item.scale))
             _log.info("Removing %s", found[-1])
+            if strength and finding.sigma and 0 < finding.confidence < _DOUBTFUL:
+                warnings.warn(
+                    "no part of the picture is flat, so its noise cannot be told from its texture, "
+                    "and only part of it is removed; give sigma if you know it",
+                    stacklevel=3,
+                )
             stage = part_of(progress, done / count, (done + 1) / count)
             results.append(remove_noise(item, finding, strength, model, stage))
         return adapter.like_given(adapter.with_pictures(results)), found
@@ -106,7 +117,7 @@ def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto") -> An
     check_finite("image", adapter.as_given(adapter.samples))
     with torch.no_grad():
         found = [
-            identify(item.picture, "auto", None, item.missing).described(item.scale)
+            identify(item.by_planes().picture, "auto", None).described(item.scale)
             for item in normalised_images(adapter)
         ]
     return found if adapter.is_batch or len(found) > 1 else found[0]
@@ -152,7 +163,7 @@ def inpaint(
         opaque = adapter.full_scale or full_scale_of(alpha.nan_to_num())
         alpha = alpha.masked_fill(holes.any(1, keepdim=True), opaque)
         samples = torch.cat([samples[:, :-1], alpha], dim=1)
-    return adapter.like_given(samples)
+    return adapter.like_given(samples, filled=holes)
 
 
 def _filled(item: NormalisedImage, holes: Tensor, progress: Progress | None) -> Tensor:

@@ -23,6 +23,7 @@ class ImageAdapter:
         groups: the channels that make one picture: red, green and blue, or else each alone.
         has_alpha: whether the last channel is opacity, which no group holds.
         is_batch: whether it has a batch axis.
+        masked: where a masked array has no data, like `samples`.
         full_scale: white, if its type has one.
     """
 
@@ -33,6 +34,9 @@ class ImageAdapter:
             if image.mode in ("P", "PA"):
                 image = image.convert("RGBA" if image.has_transparency_data else "RGB")
             self._pillow, channel_axis = image, -1 if len(image.getbands()) > 1 else None
+        self._masked_array = image if isinstance(image, np.ma.MaskedArray) else None
+        if self._masked_array is not None:
+            image = self._masked_array.filled(0)
         values = as_tensor(image, "image")
         self._given = image if isinstance(image, Tensor) else np.asarray(image)
         self.shape = tuple(values.shape)
@@ -41,10 +45,15 @@ class ImageAdapter:
             raise ValueError(f"image must be real, but has dtype {type_name}")
         if not 2 <= values.ndim <= 4:
             raise ValueError(f"image must have two to four axes, but has shape {self.shape}")
-        self._is_float = "float" in type_name
+        self._type_name, self._is_float = type_name, "float" in type_name
         self.full_scale = _FULL_SCALES.get(type_name)
         self._axis = self._find_channels(channel_axis)
         self.samples = self._arranged(values).to(working_dtype(values.dtype))
+        self.masked = None
+        if self._masked_array is not None:
+            self.masked = self._arranged(
+                torch.tensor(np.ma.getmaskarray(self._masked_array).copy(), device="cpu")
+            )
         if 0 in self.samples.shape[1:]:
             raise ValueError(f"image has no pixels: its shape is {self.shape}")
         self.is_batch = values.ndim == 3 + (self._axis is not None)
@@ -82,19 +91,30 @@ class ImageAdapter:
             return samples.reshape(self.shape)
         return samples.reshape(samples.shape[4 - len(self.shape) :]).movedim(-3, self._axis)
 
-    def like_given(self, samples: Tensor) -> Any:
-        """`samples` with the image's type, layout and dtype."""
+    def like_given(self, samples: Tensor, filled: Tensor | None = None) -> Any:
+        """`samples` with the image's type, layout and dtype. What was `filled` is unmasked."""
         values = self.as_given(samples)
         if not self._is_float:
-            values = values.round()
+            values = values.round().clamp(*self._limits(values.dtype))
         if isinstance(self._given, Tensor):
             return values.to(self._given.dtype).contiguous()
         array = values.numpy().astype(self._given.dtype, order="C", copy=False)
+        if self._masked_array is not None and self.masked is not None:
+            mask = self.as_given(self.masked if filled is None else self.masked & ~filled).numpy()
+            array = np.where(mask, self._masked_array.data, array)
+            return np.ma.masked_array(array, mask, fill_value=self._masked_array.fill_value)
         if self._pillow is None:
             return array
         result = self._pillow.copy()
         result.frombytes((np.packbits(array, 1) if result.mode == "1" else array).tobytes())
         return result
+
+    def _limits(self, dtype: torch.dtype) -> tuple[float, float]:
+        """The ends of the image's integer type, as far as floats of `dtype` lie within them."""
+        if self._type_name == "bool":
+            return 0, 1
+        limits = np.iinfo(self._type_name)
+        return float(limits.min), float(np.floor(limits.max * (1 - torch.finfo(dtype).eps) + 0.5))
 
     def _arranged(self, values: Tensor) -> Tensor:
         values = values.unsqueeze(-3) if self._axis is None else values.movedim(self._axis, -3)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool2d
 
 from .inpainting import mend_roughly
 from .inputs import ImageAdapter, distinct_channels
+from .mosaic import as_planes, is_mosaic
 from .tiles import by_tiles
 
 # Floats whose largest value lies between these count 8-bit steps, with room for noise.
@@ -107,6 +108,13 @@ class NormalisedImage:
     missing: Tensor | None
     range: Range
     full_scale: float
+    is_mosaic: bool = False
+
+    def by_planes(self) -> "NormalisedImage":
+        """With the colours of a raw picture side by side, which `replaced` undoes."""
+        if not is_mosaic(self.picture):
+            return self
+        return replace(self, picture=as_planes(self.picture), is_mosaic=True)
 
     @property
     def scale(self) -> float:
@@ -115,6 +123,9 @@ class NormalisedImage:
 
     def replaced(self, clean: Tensor, sigma: float = 0.0, only: Tensor | None = None) -> Tensor:
         """`clean` on the given scale. Missing samples, and all but `only`, are exactly as given."""
+        if self.is_mosaic:
+            clean = as_planes(clean, undo=True)
+            only = None if only is None else as_planes(only, undo=True)
         result = self.range.from_unit(clean, sigma).expand_as(self.given)
         if only is not None:
             result = torch.where(only, result, self.given)
@@ -128,7 +139,8 @@ def normalised_images(
     from ..formats.no_data import marks_no_data  # Its package loads Pillow.
 
     absent = marks_no_data(adapter.samples.detach())
-    absent = absent if missing is None else absent | missing.to(absent.device)
+    for marked in (missing, adapter.masked):
+        absent = absent if marked is None else absent | marked.to(absent.device)
     full_scale = adapter.full_scale
     if full_scale is None and len(adapter.samples):
         full_scale = full_scale_of(adapter.samples.masked_fill(absent, 0))

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from torch import Tensor, nn
 
 from ..core.dictionary import held
+from ..core.precision import without_autocast
 from .colour import from_opponent, to_opponent
 from .sparse_pass import SparsePass
 
@@ -19,8 +20,10 @@ def run_passes(
     if sparse.log_window.dtype != pictures.dtype:
         # Pixels in units of faint noise have neither the range nor the digits of half precision.
         sparse, filters = held(sparse, Tensor.float), [held(one, Tensor.float) for one in filters]
-    scaled = to_opponent(pictures) / sigma.clamp(min=_FAINTEST)
-    estimate = sparse(scaled)
-    for wiener in filters:
-        estimate = wiener(scaled, estimate)
-    return pictures - sigma * from_opponent(scaled - estimate)
+    # Nor can autocast's float16 hold their squares, and bfloat16 would add noise of its own.
+    with without_autocast(pictures.device):
+        scaled = to_opponent(pictures) / sigma.clamp(min=_FAINTEST)
+        estimate = sparse(scaled)
+        for wiener in filters:
+            estimate = wiener(scaled, estimate)
+        return pictures - sigma * from_opponent(scaled - estimate)

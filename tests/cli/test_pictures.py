@@ -161,3 +161,12 @@ def test_a_mistake_gets_one_line_and_changes_no_file(run, arguments, message):
     code, out, err = run(arguments)
     assert code != 0 and not out and err.count("\n") == 1 and message in err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(("labels", "filled", "warns"), [((1, 2), 8, False), ((85, 255), 4, True)])
+def test_every_label_of_a_mask_is_filled_or_warned_of(run, labels, filled, warns):
+    mask = np.zeros(CLEAN.shape[1:], np.uint8)
+    mask[2, :4], mask[9, :4] = labels
+    Image.fromarray(mask).save("labels.png")
+    code, out, err = run("inpaint noisy.png --mask labels.png -o filled.png")
+    assert code == 0 and f"{filled} pixels in holes" in out and ("not filled" in err) == warns

@@ -7,6 +7,7 @@ from PIL import Image
 
 from dtam_torch.cli import main
 from dtam_torch.cli.fourier_samples import Layout, read_spectrum
+from dtam_torch.formats import read_frames
 from tests.imaging.photographs import colour, grey, psnr
 
 PICTURE = grey()[20:45, 10:42].astype(float)
@@ -86,3 +87,43 @@ def test_bad_input_is_named_and_nothing_is_written(samples, options, message, ca
     assert run(f"y.npy {options} -o x.png") != 0
     assert message in capsys.readouterr().err
     assert not Path("x.png").exists()
+
+
+def spectrum_of(samples, mask):
+    np.savez("scan.npz", y=samples, mask=mask)
+    return read_spectrum(Path("scan.npz"), Path("scan.npz"), None)
+
+
+@pytest.mark.parametrize("picture", [np.pad(PICTURE, 6), PICTURE + np.arange(32) / 16])
+def test_the_two_shifted_layouts_are_told_apart(picture):
+    everything = np.ones(picture.shape, bool)
+    for layout, turned in ((Layout.CENTRED, ifftshift(picture)), (Layout.SHIFTED, picture)):
+        y, _, found = spectrum_of(fftshift(fft2(turned)), everything)
+        assert found is layout
+        np.testing.assert_allclose(y[0], fft2(picture).ravel(), atol=1e-8)
+
+
+@pytest.mark.parametrize("shift", [fftshift, np.asarray])
+def test_padding_with_zeros_is_left_out(shift):
+    measured = np.broadcast_to(abs(fftfreq(32)) < 0.3, MASK.shape)
+    with pytest.warns(UserWarning, match="left out as padding"):
+        _, mask, _ = spectrum_of(shift(SPECTRUM * measured), shift(MASK))
+    np.testing.assert_array_equal(mask, MASK & measured)
+
+
+@pytest.mark.parametrize("shape", [(32,), (1, 32), (1, 32, 1)])
+def test_a_mask_may_have_one_entry_a_column(shape):
+    _, mask, _ = spectrum_of(fftshift(SPECTRUM), fftshift(MASK[0]).reshape(shape))
+    np.testing.assert_array_equal(mask, np.tile(MASK[0], (25, 1)))
+
+
+def test_slices_are_worked_in_turn_and_coils_are_sent_to_deepinv(capsys):
+    slices = grey()[20:36, 10:22].reshape(2, 8, 12).astype(float)
+    Image.fromarray(np.ones((8, 12), bool)).save("mask.png")
+    np.save("k.npy", fft2(slices, norm="ortho"))
+    assert run("k.npy --fourier-mask mask.png --noise 0 -o x.tif --figure figure.png") == 0
+    assert "as 2 slices" in capsys.readouterr().out
+    np.testing.assert_allclose([x.pixels[0] for x in read_frames("x.tif")], slices, atol=0.003)
+    np.save("k.npy", np.stack([fft2(slices)] * 4))
+    assert run("k.npy --fourier-mask mask.png -o x.npy") != 0
+    assert "deepinv" in capsys.readouterr().err

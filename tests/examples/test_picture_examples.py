@@ -6,7 +6,11 @@ from tests.imaging.photographs import psnr
 
 @pytest.mark.parametrize(
     ("name", "truth", "linear"),
-    [("mri", "scan", "zero_filled"), ("single_pixel_camera", "scene", "least_norm")],
+    [
+        ("deblurring", "sharp", "blurred"),
+        ("mri", "scan", "zero_filled"),
+        ("single_pixel_camera", "scene", "least_norm"),
+    ],
 )
 def test_the_picture_beats_the_linear_estimate(name, truth, linear, tmp_path):
     script = run(f"{name}.py")

@@ -1,3 +1,4 @@
+import gzip
 import itertools
 import struct
 import zlib
@@ -219,3 +220,34 @@ def test_listing_a_folder(tmp_path):
         (tmp_path / name).touch()
     assert [path.name for path in list_pictures(tmp_path)] == ["a.png", "b.JPG"]
     assert [path.name for path in list_pictures(tmp_path, True)] == ["a.png", "b.JPG", "d.tif"]
+
+
+@pytest.mark.parametrize("depth", [1, 2, 4, 8])
+def test_a_grey_png_of_any_depth_keeps_its_transparent_value(tmp_path, depth):
+    def chunk(kind, data):
+        return len(data).to_bytes(4) + kind + data + zlib.crc32(kind + data).to_bytes(4)
+
+    row = (1 << 16 - 2 * depth).to_bytes(2)[: 1 + depth // 8]
+    header = (2).to_bytes(4) + (1).to_bytes(4) + bytes([depth, 0, 0, 0, 0])
+    chunks = {b"IHDR": header, b"tRNS": b"\0\1", b"IDAT": zlib.compress(b"\0" + row), b"IEND": b""}
+    path = tmp_path / "grey.png"
+    path.write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, chunks, chunks.values())))
+    picture = read_picture(path)
+    np.testing.assert_allclose(picture.pixels, [[[0, 1 / (2**depth - 1)]]], rtol=1e-6)
+    np.testing.assert_array_equal(picture.alpha, [[1, 0]])
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("DICOM", bytes(128) + b"DICM"),
+        ("NIfTI", bytes(344) + b"n+1\0"),
+        ("NIfTI", gzip.compress(bytes(344) + b"n+1\0", mtime=0)),
+        ("FITS", b"SIMPLE  =                    T"),
+    ],
+    ids=["dcm", "nii", "nii.gz", "fits"],
+)
+def test_scientific_formats_are_named(tmp_path, name, content):
+    (tmp_path / "scan").write_bytes(content)
+    with pytest.raises(FileError, match=f"{name} file.*in Python"):
+        read_picture(tmp_path / "scan")

@@ -150,6 +150,13 @@ def test_autocast_costs_little(trained):
     assert psnr(rough, clean) > psnr(trained(noisy, SIGMA), clean) - 0.1
 
 
+def test_faint_noise_survives_float16_autocast(trained):
+    noisy = torch.from_numpy(with_noise(colour(32), 2 / 255))
+    with torch.autocast("cpu", torch.float16):
+        found = trained(noisy, 2 / 255), denoise(noisy)
+    torch.testing.assert_close(found, (trained(noisy, 2 / 255), denoise(noisy)), atol=2e-3, rtol=0)
+
+
 def test_no_tensor_is_made_on_the_default_device():
     noisy = torch.from_numpy(with_impulses(with_noise(colour(40), 0.05).clip(0, 1), 0.1))
     holes = torch.ones(40, 40).triu(30).bool()

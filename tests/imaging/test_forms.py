@@ -110,3 +110,24 @@ def test_pixels_with_no_data_are_left_out_and_kept(marker):
         np.testing.assert_array_equal(result[:10], noisy[:10])
         assert psnr(result[10:], clean[10:]) > psnr(noisy[10:], clean[10:]) - 0.1
     assert psnr(denoise(noisy)[10:], clean[10:]) > whole - 0.7
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int16", "int32", "int64"])
+def test_filled_integers_stay_within_their_type(dtype):
+    top = np.iinfo(dtype).max
+    picture = np.where(np.arange(32) < 16, top, top // 4).astype(dtype) * np.ones((32, 1), dtype)
+    assert inpaint(picture, HOLES).min() >= 0
+
+
+def test_masked_pixels_are_no_data():
+    clean = grey(48)
+    noisy = np.ma.masked_array(with_noise(clean, 0.06))
+    noisy[:10] = np.nan
+    noisy[:10] = np.ma.masked
+    assert estimate_noise(noisy).sigma == pytest.approx(0.06, rel=0.25)
+    found = denoise(noisy)
+    np.testing.assert_array_equal(found.mask, noisy.mask)
+    assert np.isnan(found.data[:10]).all()
+    assert psnr(found[10:], clean[10:]) > psnr(noisy[10:], clean[10:]) + 3
+    filled = inpaint(noisy, noisy.mask)
+    assert not filled.mask.any() and np.isfinite(filled).all()

@@ -71,6 +71,10 @@ def decode_with_pillow(path: Path, page: int = 0) -> Decoded:
             import imagecodecs
 
             samples = np.atleast_3d(imagecodecs.png_decode(png))
+        elif png and (clear := png_chunks.transparent_grey(png)) is not None:
+            # Pillow stretches samples of under 8 bits, but not the one that is transparent.
+            grey = np.asarray(image.convert("L"))
+            samples = np.dstack([grey, np.where(grey == clear, np.uint8(0), np.uint8(255))])
         else:
             samples = np.atleast_3d(_pillow_samples(image))
         exif = image.getexif()

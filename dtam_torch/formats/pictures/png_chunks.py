@@ -26,6 +26,15 @@ def read_text_chunks(png: bytes) -> tuple[tuple[bytes, bytes], ...]:
     )
 
 
+def transparent_grey(png: bytes) -> int | None:
+    """In a grey picture of up to 8 bits, the transparent value in 8-bit steps, if there is one."""
+    depth, colour_type = png[24:26]
+    given = next((data for kind, data in _chunks(png) if kind == b"tRNS"), None)
+    if colour_type or given is None:
+        return None
+    return int.from_bytes(given[:2]) * 255 // (2**depth - 1)
+
+
 def _chunks(png: bytes) -> Iterator[tuple[bytes, bytes]]:
     position = _HEADER_END
     while position + 12 <= len(png):

@@ -1,5 +1,6 @@
 """Read any picture as upright grey or RGB pixels in [0, 1]."""
 
+import gzip
 import io
 import warnings
 from pathlib import Path
@@ -14,6 +15,13 @@ from .tiff import decode_tiff
 from .writing import PICTURE_SUFFIXES
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# Each format, what reads it, and where it has which signature.
+_OTHER_FORMATS = (
+    ("DICOM", "pydicom", 128, b"DICM"),
+    ("NIfTI", "nibabel", 344, (b"n+1\0", b"ni1\0")),
+    ("NIfTI", "nibabel", 4, (b"n+2\0", b"ni2\0")),
+    ("FITS", "astropy", 0, b"SIMPLE  ="),
+)
 _HAVE_WHITE = ("uint8", "uint16")
 # EXIF orientation: whether to swap rows with columns, then the axes to reverse.
 _ORIENTATIONS: dict[int, tuple[bool, tuple[int, ...]]] = {
@@ -59,13 +67,29 @@ def read_frames(path: str | Path) -> list[Picture]:
     path = Path(path)
     with reading(path, "a supported picture"):
         with path.open("rb") as file:  # The content counts, whatever the extension says.
-            is_tiff = file.read(4) in _TIFF_SIGNATURES
+            start = file.read(348)
+        _refuse_other_formats(path, start)
+        is_tiff = start[:4] in _TIFF_SIGNATURES
         frames = decode_tiff(path) if is_tiff else [decode_with_pillow(path)]
         if any(frame.colours == 4 for frame in frames):
             warnings.warn(f"{path}: CMYK is converted to RGB", stacklevel=2)
         gaps = [_missing(frame) for frame in frames]
         value_range = _value_range(frames, gaps)
         return [_upright(*pair, value_range) for pair in zip(frames, gaps, strict=True)]
+
+
+def _refuse_other_formats(path: Path, start: bytes) -> None:
+    if start.startswith(b"\x1f\x8b"):
+        with gzip.open(path) as file:
+            start = file.read(len(start) + 348)
+    if start[:4] in _TIFF_SIGNATURES:  # Some DICOM files are valid TIFF files too.
+        return
+    for name, library, place, signature in _OTHER_FORMATS:
+        if start.startswith(signature, place):
+            raise FileError(
+                f"{path}: this is a {name} file, which is not read. Load it in Python, with "
+                f"{library}, and pass the array to dtam_torch"
+            )
 
 
 def _missing(frame: Decoded) -> np.ndarray | None:

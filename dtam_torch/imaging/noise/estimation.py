@@ -1,106 +1,169 @@
-"""Finding a picture's noise: impulses, then whatever lies in every pixel."""
+"""Finding a picture's noise: impulses, then a level function and a spectrum for the rest."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..inpainting import mend_roughly
 from ..tiles import by_tiles
-from .drawings import find_drawn, is_bilevel, sigma_between_lines
-from .flat_patches import has_few_values
-from .grain import Grain, estimate_grain
-from .impulses import find_impulses, impulse_densities
-from .model import Noise
-from .outliers import find_outliers, outlier_density, without_fine_detail
+from .flat_patches import SHARES, SIZE, Patches, find_blank, ramp
+from .level_function import Levels
+from .model import NoiseModel
+from .random_impulses import find_outliers, outlier_density, without_fine_detail
+from .salt_and_pepper import find_impulses, impulse_densities
+from .spectrum import Spectrum, is_white
 
 NOISES = ("auto", "gaussian", "poisson", "speckle", "correlated", "impulse")
-_NO_GRAIN = Grain("gaussian", 0.0)
-# Beneath salt and pepper or beside a drawing, noise up to this level is the photograph's own.
+# Beneath salt and pepper or beside a drawing, noise up to about this level is the photograph's own.
 _OWN_GRAIN = 4.5 / 255
 # Impulses that were blurred or compressed leave a little around them.
 _RINGING = 2.5 / 255
-_PARTLY_DRAWN, _ALL_DRAWN = 0.25, 0.9
 # Pictures have up to these shares of dots of their own.
 _OWN_DOTS, _OWN_DOTS_IN_PRINT = 0.005, 0.025
-_DENSE_PEPPER = 0.02
-
-
-@dataclass(frozen=True)
-class Finding:
-    """The `grain` in every pixel, and where `impulses` are, which are of this `density`."""
-
-    grain: Grain
-    impulses: Tensor | None = None
-    density: float = 0.0
-    any_value: bool = False
-
-    def described(self, scale: float) -> Noise:
-        """For users, to whom white is `scale`."""
-        grain, sigma = self.grain, scale * self.grain.sigma
-        kind: Any = grain.kind
-        extremes = grain.extremes and (sigma * grain.extremes[0], sigma * grain.extremes[1])
-        if self.impulses is None:
-            return Noise(kind, sigma, extremes=extremes)
-        return Noise("impulse", sigma, self.density, kind, self.any_value, extremes)
+_DRAWN = 0.2
+# Whitening is not worth its time if the spectrum is within this share of flat.
+_NEARLY_WHITE = 0.4
+# In fewer pixels than these, texture takes any spectrum or level function by chance.
+_ENOUGH_PIXELS = (32**2, 50**2)
+# From this density of impulses to that, mending them leaves a spectrum of its own.
+_DENSE = (0.1, 0.2)
+# The noise explains from too little of the flattest patches to enough, and dominates all patches.
+_PURE, _DOMINANT = (0.2, 0.65), 0.3
 
 
 @torch.no_grad()
-def identify(
-    picture: Tensor, kind: str, sigma: float | None, missing: Tensor | None = None
-) -> Finding:
+@torch.autocast("cpu", enabled=False)
+def identify(picture: Tensor, kind: str, sigma: float | None) -> NoiseModel:
     """The noise in `picture (1, C, H, W)`, taking as given whatever `kind` and `sigma` state.
 
-    Black is 0 and white is 1. Pixels that are `missing` have been filled in, and say nothing.
+    Black is 0 and white is 1.
     """
     if kind == "gaussian" and sigma is not None:
-        return Finding(Grain(kind, sigma))
-    drawn = find_drawn(picture)
-    share = _share(drawn if missing is None else drawn[~missing.any(1, keepdim=True)])
-    found = Finding(_NO_GRAIN)
-    if kind in ("auto", "impulse"):
-        found = _find_impulses(picture, kind == "auto", share > _PARTLY_DRAWN)
-    if kind in ("auto", "impulse") and sigma is not None:
-        return replace(found, grain=Grain("gaussian", sigma))
-    if kind == "impulse":
-        return found
+        return NoiseModel.white(sigma)
+    patches = Patches.of(picture) if min(picture.shape[2:]) >= SIZE else None
+    impulses, density, any_value = None, 0.0, False
+    # Single photons stand out too.
+    if kind == "impulse" or (kind == "auto" and not (patches and patches.are_counts)):
+        impulses, density, any_value = _impulses(picture, patches, only_if_evident=kind == "auto")
 
-    is_blind = kind in ("auto", "gaussian")
-    if is_blind and (share > _ALL_DRAWN or is_bilevel(picture)):
-        return found
-    faintest = 0.0
-    if found.impulses is not None:
-        picture = by_tiles(mend_roughly, picture, found.impulses, reach=2)
-        faintest = _RINGING if found.any_value else _OWN_GRAIN
-    if is_blind and share > _PARTLY_DRAWN:
-        faintest = _OWN_GRAIN
-    most = sigma_between_lines(picture) if is_blind else None
-    grain = estimate_grain(picture, kind if most is None else "gaussian")
-    if sigma is None:
+    if kind == "impulse" or (kind == "auto" and sigma is not None):
+        found = NoiseModel.white(sigma or 0)
+    elif patches is None:
+        found = NoiseModel.white(_sigma_of_sliver(picture) if sigma is None else sigma)
+    else:
+        own_grain = _OWN_GRAIN * ramp(patches.drawn, _DRAWN / 2, _DRAWN)
+        if impulses is not None:
+            patches = Patches.of(by_tiles(mend_roughly, picture, impulses, reach=2))
+            own_grain = max(own_grain, _RINGING if any_value else _OWN_GRAIN)
         # A mended pixel has lost its noise.
-        sigma = grain.sigma if most is None else min(grain.sigma, most)
-        sigma /= math.sqrt(max(1 - found.density, 0.25))
-    return replace(found, grain=replace(grain, sigma=sigma) if sigma > faintest else _NO_GRAIN)
+        found = _in_every_pixel(patches, kind, density).times(max(1 - density, 0.25) ** -0.5)
+        if patches.has_blanks:
+            found = replace(found, blank=find_blank(picture, patches.are_counts))
+        if sigma is not None:
+            found = found.times(sigma / found.sigma) if found.sigma else NoiseModel.white(sigma)
+            found = replace(found, confidence=1.0, dominates=False)
+        elif own_grain and kind in ("auto", "gaussian"):
+            # A few bright targets may have set the range, and left the rest dark.
+            own_grain *= max(ramp(float(picture.mean()), 0, 0.2), 1e-3)
+            found = found.times(ramp(found.sigma / own_grain, 0.9, 1.3))
+    return replace(found, impulses=impulses, density=density, any_value=any_value)
 
 
-def _find_impulses(picture: Tensor, only_if_evident: bool, drawn: bool) -> Finding:
+def _in_every_pixel(patches: Patches, kind: str, density: float) -> NoiseModel:
+    if not patches.usable:
+        return NoiseModel.white(0)
+    if kind == "auto" and patches.are_counts:
+        kind = "poisson"
+    if kind not in ("auto", "gaussian"):
+        return replace(_measured(patches, kind, float(kind == "correlated")), confidence=1.0)
+
+    trust = ramp(patches.pixels, *_ENOUGH_PIXELS) * (1 - ramp(density, *_DENSE))
+    if patches.between_lines is not None or patches.pixels < _ENOUGH_PIXELS[0]:
+        kind = "gaussian"
+    found = _measured(patches, kind, trust * (kind == "auto"))
+    if patches.between_lines is not None and patches.between_lines < found.sigma:
+        found = NoiseModel.white(patches.between_lines)
+    # In a drawing, a few patches pass for noise by chance.
+    return found.times(ramp(patches.usable / (patches.usable + patches.drawn), 0.1, 0.2))
+
+
+def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
+    """White noise, plus the share `belief` of what else the flattest patches hold.
+
+    For "auto" that share is lowered further, as far as they look like texture.
+    """
+    found, spectrum, white = _level_and_spectrum(patches, kind)
+    unit, identity = found.sigma, np.eye(len(patches.means))
+    if kind == "auto":
+        belief *= spectrum.belief(unit)
+        if not belief and found.level.kind == "correlated":  # The curve was the texture's too.
+            return _measured(patches, "gaussian", 0)
+    covariances = belief * spectrum.without_texture(unit) + (1 - belief) * white * identity
+    variance = np.einsum("r,rcc->", SHARES, covariances) / len(identity) + 1e-30
+    if np.abs(np.linalg.eigvalsh(covariances[1:]) / variance - 1).max() < _NEARLY_WHITE:
+        # Among texture only the last ring can be trusted, but JPEG lowers it.
+        variance = white + max(variance - white, 0) * ramp(spectrum.plateau, 0.7, 0.9)
+    else:
+        has_blotches = spectrum.is_from_camera(unit)
+        found = replace(found, spectrum=covariances / variance, has_blotches=has_blotches)
+    return replace(
+        found.times(math.sqrt(variance) if variance > 1e-20 else 0),
+        confidence=ramp(spectrum.purity(covariances), *_PURE),
+        dominates=spectrum.share_of_detail(covariances) > _DOMINANT,
+    )
+
+
+def _level_and_spectrum(patches: Patches, kind: str) -> tuple[NoiseModel, Spectrum, float]:
+    """The level function; and, in its units, the flattest patches' spectrum and its white part."""
+    raw = Spectrum.of(patches)
+    together = raw.is_mostly_grey() and not patches.are_counts
+    measured = patches.as_grey() if together else patches
+    means, shape, curve = measured.means, np.ones_like(SHARES), None
+    if together or kind == "correlated" or (kind == "auto" and raw.belief(1)):
+        shape = raw.without_texture()[:, 0, 0] + 1e-20
+    if kind != "gaussian":
+        levels = Levels.of(measured, shape)
+        curve = levels.fit(kind) if kind in ("poisson", "speckle") else levels.likeliest(together)
+    if curve is None:
+        return NoiseModel.white(1), raw, raw.white_variance()
+
+    # Patches that the curve overrates would seem the flattest, so measurements come before it.
+    variances = np.interp(means, levels.brightnesses, levels.variances, right=np.inf)
+    kept = means.mean(0) >= min(levels.brightnesses[0], np.median(means.mean(0)))
+    spectrum = Spectrum.of(patches.evened(np.sqrt(np.minimum(curve(means), variances)), kept))
+    white = spectrum.white_variance()
+    if is_white(np.sqrt(shape)) and not together:
+        # The curve has the better measure of white noise, but for the texture in it.
+        white = max(white / spectrum.amplitudes[0, -1] ** 2, 0.5)
+    return NoiseModel(curve, together=together, brightnesses=means.ravel()), spectrum, white
+
+
+def _impulses(
+    picture: Tensor, patches: Patches | None, only_if_evident: bool
+) -> tuple[Tensor | None, float, bool]:
+    """Where they are, their density, and whether they take any value."""
+    drawn = patches is not None and patches.drawn > _DRAWN
     density = outlier_density(picture, drawn)
     own_dots = _OWN_DOTS * (only_if_evident or drawn)
-    if density and not drawn and sigma_between_lines(picture) is not None:
+    if patches and not drawn and patches.between_lines is not None:
         own_dots = _OWN_DOTS_IN_PRINT
     if any_value := density > own_dots:
         suspects = find_outliers(picture, density)
     else:
         densities = impulse_densities(picture, only_if_evident, drawn)
-        # Where no photon fell is not pepper.
-        is_dim = densities[0] > _DENSE_PEPPER + 5 * densities[1] and has_few_values(picture)
-        if only_if_evident and (is_dim or not any(densities)):
-            return Finding(_NO_GRAIN)
+        if only_if_evident and not any(densities):
+            return None, 0.0, False
         suspects, density = find_impulses(picture, densities), sum(densities)
-    return Finding(_NO_GRAIN, without_fine_detail(picture, suspects, density), density, any_value)
+    return without_fine_detail(picture, suspects, density), density, any_value
 
 
-def _share(marked: Tensor) -> float:
-    return int(marked.count_nonzero()) / max(marked.numel(), 1)
+def _sigma_of_sliver(picture: Tensor) -> float:
+    """With no room for a patch: the median second difference along the longer side."""
+    axis = 2 if picture.shape[2] > picture.shape[3] else 3
+    if picture.shape[axis] < 3:
+        return 0.0
+    bends = picture.detach().cpu().float().diff(n=2, dim=axis).abs()
+    return float(bends.median()) / (0.6745 * math.sqrt(6))

@@ -1,23 +1,52 @@
-"""A sample of a picture's patches, their cosine spectra, and the flattest of them."""
+"""The patches in which a picture's noise can be seen, and their cosine spectra."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..patches import cosine_atoms
+from ..patches import box_sum, cosine_atoms
+from ..tiles import by_tiles
+from .clipping import clipped_variance
 
-# Rings of frequencies, in cycles a pixel: their limits, and their middles.
-_LIMITS = (0.095, 0.15, 0.21, 0.28, 0.37, 0.48)
-FREQUENCIES = np.array([0.07, 0.125, 0.18, 0.245, 0.325, 0.425, 0.56])
-# The share of all frequencies that lies in each.
+SIZE, _MOST_PATCHES = 12, 5000
+# Rings of frequencies, in cycles a pixel: their limits, their middles, and their areas.
+_LIMITS = (0.095, 0.155, 0.21, 0.28, 0.37, 0.48)
+FREQUENCIES = np.array([0.08, 0.135, 0.19, 0.245, 0.325, 0.425, 0.56])
 SHARES = np.diff([0, *np.pi * np.square(_LIMITS), 1])
+
+_DOWN, _ACROSS = np.indices((SIZE, SIZE)).reshape(2, -1)
+_RING = np.digitize(np.hypot(_DOWN, _ACROSS) / (2 * SIZE), _LIMITS)
+# Slopes, and upright and level edges, fall on the axes, which are left out.
+_ASLANT = _DOWN * _ACROSS > 0
+# Each ring is split like a chessboard, `(2, coefficients, rings)`. Noise is independent between
+# the halves, so patches chosen for being flat in one are measured without bias in the other.
+_PARITY = (_DOWN + _ACROSS)[_ASLANT, None] % 2
+_IN_RING = _RING[_ASLANT, None] == np.arange(len(SHARES))
+HALVES = np.array([_IN_RING * (1 - _PARITY), _IN_RING * _PARITY], np.float32)
+SIZES = HALVES.sum(1)
+
 _TOLERATED_CLIPPING = 0.05
-_FEW_COUNTS = 64
-# Print has this many times more fine detail along its lines and columns than aslant.
-_RULED = 2.5
+# In a drawn patch, this share of the pixels equal their neighbour, in spite of this contrast.
+_TIES, _CONTRAST = 0.3, 0.04
+# In print, this share of the patches has this many times more fine detail on the axes than aslant.
+_PRINTED, _RULED = 0.4, 2.5
+# The quietest tenth of a patch's lines has this share of white noise's variance, or less.
+_QUIET_VARIANCE = 0.5
+# A patch with more of its pixels black or white than this is dithered.
+_BILEVEL = 0.9
+# Noise leaves no box of equal pixels that reaches this far.
+_BOX = 3
+# Counts have few values, a variance near their mean, and no likeness between neighbours.
+_FEW_VALUES, _DISPERSION, _INDEPENDENT = 64, (0.5, 1.5), 0.7
+
+
+def ramp(value: float, zero: float, one: float) -> float:
+    """From 0 to 1 along a straight line, where a test would jump."""
+    return float(np.clip((value - zero) / (one - zero), 0, 1))
 
 
 def sample_patches(picture: Tensor, size: int, most: int) -> Tensor:
@@ -28,99 +57,143 @@ def sample_patches(picture: Tensor, size: int, most: int) -> Tensor:
     return patches.flatten(1, 2).cpu().float()
 
 
-def has_blank_side(patches: Tensor) -> Tensor:
-    """`(C, patches, size, size) -> (patches,)`: whether an outer row or column is of one colour."""
-    last = patches.shape[-1] - 1
-    sides = torch.cat([patches[:, :, ::last], patches.mT[:, :, ::last]], dim=2)
-    return (sides.amax(3) == sides.amin(3)).all(0).any(1)
-
-
-def has_few_values(picture: Tensor) -> bool:
-    """Whether its values are few enough to be counts of photons, whose zeros are true ones."""
-    return 2 < len(np.unique(sample_values(picture))) < _FEW_COUNTS
-
-
-def sample_values(picture: Tensor) -> np.ndarray:
-    """Some of its values, spread evenly."""
-    return sample_patches(picture, 1, 20_000).flatten().numpy()
-
-
-def telling_patches(picture: Tensor, size: int, most: int) -> Tensor:
-    """A sample without the patches whose noise is hidden: blank, ruled and clipped ones."""
-    patches = sample_patches(picture, size, most)
-    patches = patches[:, ~(has_blank_side(patches) | is_ruled(patches.mean(0)))]
-    if not patches.numel():
-        return patches
-    clipped = patches == 1
-    if not has_few_values(picture):
-        clipped |= patches == 0
-    share = clipped.float().mean((2, 3)).amax(0)
-    return patches[:, share <= tolerated_clipping(share)]
-
-
-def tolerated_clipping(shares: Tensor) -> float:
-    """The share of a patch that may be clipped, so that at least a quarter of them remain."""
-    return max(float(np.quantile(shares, 0.25)), _TOLERATED_CLIPPING)
-
-
-def is_ruled(patches: Tensor) -> Tensor:
-    """`(patches, size, size) -> (patches,)`: whether the detail runs along rows and columns."""
-    size = patches.shape[-1]
-    energy = (patches.flatten(1) @ cosine_atoms(size, size, patches.device).float()).square()
-    down, across = np.indices((size, size)).reshape(2, -1)
-    fine = np.isin(np.digitize(np.hypot(down, across) / (2 * size), _LIMITS), (2, 3, 4))
-    on_axes, aslant = (energy[:, fine & (on == (down * across == 0))].mean(1) for on in (1, 0))
-    return on_axes > _RULED * aslant
-
-
 @dataclass(frozen=True)
-class Rings:
-    """The cosine coefficients of patches, grouped by the size of their frequency.
-
-    Each ring is split like a chessboard. Noise is independent between the two halves, so patches
-    that are chosen for being flat in one half can be measured without bias in the other.
+class Patches:
+    """A sample of a picture, without what is blank, drawn or clipped and so hides its noise.
 
     Attributes:
-        coefficients: `(C, patches, size²)`.
-        members: `(2, size², rings)`, 1 where a coefficient belongs to that half of that ring.
+        coefficients: the cosines off the axes, `(C, patches, coefficients)`.
+        means, variances: those of the pixels, `(C, patches)`.
+        skewness: that of the brightness within each patch. Ink and crevices have much.
+        pixels: how many of the picture's they stand for.
+        drawn: the share of the whole sample that is drawn, and `usable` the share kept.
+        has_blanks: whether any of it was blank.
+        are_counts: whether the pixels count photons, whose zeros and ties are true ones.
+        between_lines: in print, which has no flat patch, the noise's level in its gaps.
     """
 
     coefficients: np.ndarray
-    members: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    skewness: np.ndarray
+    pixels: float
+    drawn: float
+    usable: float
+    has_blanks: bool
+    are_counts: bool
+    between_lines: float | None
 
     @classmethod
-    def of(cls, patches: Tensor) -> "Rings":
-        """The rings of `patches (C, count, size, size)`."""
-        size = patches.shape[-1]
-        down, across = np.indices((size, size)).reshape(2, -1)
-        ring = np.digitize(np.hypot(down, across) / (2 * size), _LIMITS)
-        members = (ring[:, None] == np.arange(len(FREQUENCIES))) & (
-            (down + across) % 2 == np.arange(2)[:, None]
-        )[..., None]
-        # Slopes, and upright and level edges, fall on the axes.
-        members &= (down * across > 0)[:, None]
-        coefficients = patches.flatten(2) @ cosine_atoms(size, size, patches.device).float()
-        return cls(coefficients.numpy(), members.astype(np.float32))
+    def of(cls, picture: Tensor) -> "Patches":
+        """From `picture (1, C, H, W)`, which is at least `SIZE` a side."""
+        patches = sample_patches(picture, SIZE, _MOST_PATCHES)
+        cosines = (patches.flatten(2) @ cosine_atoms(SIZE, SIZE, patches.device).float()).numpy()
+        pixels = patches.numpy()
+        grey = pixels.mean(0).reshape(-1, SIZE**2)
+        grey = grey - grey.mean(1, keepdims=True)
+        squares = np.square(grey)
+        contrast = np.sqrt(squares.mean(1))
 
-    @property
-    def sizes(self) -> np.ndarray:
-        """How many coefficients each ring has."""
-        return self.members.sum((0, 1))
-
-    def energies(self) -> np.ndarray:
-        """The mean square in each half of each ring, `(2, C, patches, rings)`."""
-        means = self.members / self.members.sum(1, keepdims=True).clip(min=1)
-        return np.square(self.coefficients) @ means[:, None]
-
-    def covariances(self, chosen: np.ndarray) -> np.ndarray:
-        """Between channels, `(rings, C, C)`, in the patches `chosen (2, count)` for each half."""
-        total = sum(
-            np.einsum("cpf,dpf->cdf", *[self.coefficients[:, patches].astype(float)] * 2) @ members
-            for patches, members in zip(chosen, self.members, strict=True)
+        are_counts = _are_counts(pixels)
+        clipped = (pixels == 1) | ((pixels == 0) & (not are_counts))
+        blank, drawn = _blank_and_drawn(pixels, clipped, contrast, are_counts)
+        usable = ~(blank | drawn)
+        shares = clipped.mean((2, 3)) * (pixels.min() >= 0 and pixels.max() <= 1)
+        if usable.any():
+            worst = shares.max(0)
+            usable &= worst <= max(np.quantile(worst[usable], 0.25), _TOLERATED_CLIPPING)
+        gains = clipped_variance(torch.from_numpy(np.float32(shares[:, usable]))).numpy() ** -0.5
+        return cls(
+            coefficients=cosines[:, usable][..., _ASLANT] * gains[..., None],
+            means=cosines[:, usable, 0] / SIZE,
+            variances=np.square(cosines[..., 1:]).mean(2)[:, usable],
+            skewness=(squares * grey).mean(1)[usable] / (contrast[usable] ** 3 + 1e-30),
+            pixels=float(usable.mean()) * picture[0, 0].numel(),
+            drawn=float(drawn.mean()),
+            usable=float(usable.mean()),
+            has_blanks=bool(blank.any()),
+            are_counts=are_counts,
+            between_lines=_between_lines(pixels, cosines.mean(0), contrast),
         )
-        return np.moveaxis(total / (chosen.shape[1] * self.sizes), -1, 0)
+
+    def as_grey(self) -> "Patches":
+        """Their brightness alone, on the scale of the first opponent colour."""
+        coefficients = self.coefficients.sum(0)[None] / math.sqrt(len(self.means))
+        means, variances = self.means.mean(0)[None], self.variances.mean(0)[None]
+        return replace(self, coefficients=coefficients, means=means, variances=variances)
+
+    def evened(self, sigmas: np.ndarray, kept: np.ndarray) -> "Patches":
+        """Those that are `kept`, with their coefficients in units of `sigmas (C, patches)`."""
+        coefficients, pixels = self.coefficients / sigmas[..., None], self.pixels * kept.mean()
+        return replace(
+            self, coefficients=coefficients[:, kept], skewness=self.skewness[kept], pixels=pixels
+        )
 
 
-def flattest(busyness: np.ndarray, count: int) -> np.ndarray:
-    """From `(2, patches)`, the `count` patches to measure in each half, judged by the other."""
-    return np.argsort(busyness[::-1], axis=1)[:, :count]
+def find_blank(picture: Tensor, are_counts: bool) -> Tensor:
+    """Where `picture (1, C, H, W)` is of one colour over a whole box, as `(1, 1, H, W)`."""
+    unlit = float(picture.amin()) if are_counts else -math.inf
+
+    def in_tile(_: Tensor, tile: Tensor) -> Tensor:
+        beside = pad(tile, (0, 1, 0, 1), "replicate")
+        differs = (tile != beside[..., 1:, :-1]) | (tile != beside[..., :-1, 1:])
+        varies = differs.any(1, keepdim=True) | (tile <= unlit).all(1, keepdim=True)
+        return box_sum(box_sum(varies, _BOX, _BOX) == 0, _BOX, _BOX) > 0
+
+    return by_tiles(in_tile, picture[:, :1], picture, reach=2 * _BOX + 1, dtype=torch.bool)
+
+
+def at_frequencies(rings: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """A spectrum between its `rings`. Below the first, one that falls is rounded off as a bell."""
+    rise = (rings[0] / rings[1]) ** 0.5 if rings[0] > rings[1] > 0 else 1
+    return np.interp(frequencies, [0, *FREQUENCIES], [rings[0] * min(rise, 2), *rings])
+
+
+def ring_energies(coefficients: np.ndarray) -> np.ndarray:
+    """`(..., patches, coefficients) -> (2, ..., patches, rings)`: each half's mean square."""
+    squares = np.square(coefficients)
+    return np.stack([squares @ (half / half.sum(0)) for half in HALVES])
+
+
+def flattest(busyness: np.ndarray, share: float, spread: float) -> np.ndarray:
+    """Of `(2, patches)`, those within `spread` times the flattest `share`, by the other half."""
+    return busyness[::-1] <= spread * np.quantile(busyness[::-1], share, axis=1, keepdims=True)
+
+
+def _blank_and_drawn(
+    pixels: np.ndarray, clipped: np.ndarray, contrast: np.ndarray, are_counts: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The patches that have a line of one colour, and those of sharp shapes in flat colours."""
+    # A line where no photon fell is not blank.
+    lit = (pixels > pixels.min()).any(0) | (not are_counts)
+    across = (pixels[..., 1:] == pixels[..., :-1]).all(0) & lit[..., 1:]
+    down = (pixels[:, :, 1:] == pixels[:, :, :-1]).all(0) & lit[:, 1:]
+    blank = across.all(2).any(1) | down.all(1).any(1) | (contrast < 1e-7)
+    ties = np.maximum(across.mean((1, 2)), down.mean((1, 2)))
+    by_clipping = np.square(clipped.all(0).mean((1, 2)))
+    is_tied = blank | (ties > _TIES + (1 - _TIES) * by_clipping)
+    is_dithered = clipped.mean((0, 2, 3)) > _BILEVEL
+    return blank, (contrast > _CONTRAST) & (is_tied | is_dithered) & (not are_counts)
+
+
+def _are_counts(pixels: np.ndarray) -> bool:
+    some = pixels[:, :: 1 + pixels.shape[1] // 500].reshape(-1, SIZE, SIZE)
+    values = np.unique(some)
+    if not 2 < len(values) < _FEW_VALUES:
+        return False
+    counts = (some[np.ptp(some, (1, 2)) > 0] - values[0]) / np.median(np.diff(values))
+    lines = np.concatenate([counts, counts.swapaxes(1, 2)], axis=1)
+    near, far = (np.square(lines[..., lag:] - lines[..., :-lag]).mean((1, 2)) for lag in (1, 4))
+    low, high = _DISPERSION
+    dispersion = near / 2 / counts.mean((1, 2))
+    fits = (low < dispersion) & (dispersion < high) & (near > _INDEPENDENT * far)
+    return 2 * int(fits.sum()) > len(fits)
+
+
+def _between_lines(pixels: np.ndarray, cosines: np.ndarray, contrast: np.ndarray) -> float | None:
+    fine = np.isin(_RING, (2, 3, 4))
+    on_axes, aslant = (np.square(cosines[:, fine & at]).mean(1) for at in (~_ASLANT, _ASLANT))
+    if np.mean((on_axes > _RULED * aslant) & (contrast > 0.1)) < _PRINTED:
+        return None
+    quiet = min(float(np.quantile(pixels.var(axis), 0.1)) for axis in (2, 3))
+    return (quiet / _QUIET_VARIANCE) ** 0.5

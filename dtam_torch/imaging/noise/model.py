@@ -1,7 +1,13 @@
-"""What was found of a picture's noise."""
+"""What was found of a picture's noise: as the steps that remove it need it, and for users."""
 
-from dataclasses import dataclass
-from typing import Literal
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+from torch import Tensor
+
+from .level_function import LevelFunction
 
 _NAMES = {
     "gaussian": "Gaussian noise",
@@ -51,3 +57,60 @@ class Noise:
         impulses = "impulses of any value" if self.any_value else "salt and pepper"
         impulses += f", {100 * self.density:.3g}% of samples"
         return f"{impulses}, over {grain}" if self.sigma else impulses
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """Noise in every pixel, with a level at each brightness and a spectrum, and any impulses.
+
+    Attributes:
+        level: its variance at each brightness.
+        spectrum: the covariances of the opponent colours in each ring of frequencies, relative to
+            that variance, `(rings, C, C)`; None if it is white.
+        together: whether the channels' noise is mostly the same draw.
+        brightnesses: a sample of the picture's.
+        confidence: the share of the level to remove. It is below 1 if even the flattest patches
+            hold much else, so that the level is a guess and there is little to gain.
+        dominates: whether it is about as strong as the picture's detail, or stronger.
+        has_blotches: whether it goes on rising at scales wider than a patch, as a camera's does.
+        blank: where the picture is of one flat colour, and so has none of it.
+        impulses: where they are. `density` and `any_value` are as in `Noise`.
+    """
+
+    level: LevelFunction
+    spectrum: np.ndarray | None = None
+    together: bool = False
+    brightnesses: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    confidence: float = 1.0
+    dominates: bool = False
+    has_blotches: bool = False
+    blank: Tensor | None = None
+    impulses: Tensor | None = None
+    density: float = 0.0
+    any_value: bool = False
+
+    @classmethod
+    def white(cls, sigma: float) -> "NoiseModel":
+        return cls(LevelFunction.constant(sigma**2))
+
+    @property
+    def sigma(self) -> float:
+        """The root mean square over the picture."""
+        return math.sqrt(self.level(self.brightnesses).mean())
+
+    def times(self, factor: float) -> "NoiseModel":
+        """Noise of so many times the standard deviation."""
+        return replace(self, level=self.level.times(factor**2))
+
+    def described(self, scale: float) -> Noise:
+        """For users, to whom white is `scale`."""
+        sigma, extremes = scale * self.sigma, None
+        kind: Any = self.level.kind if self.spectrum is None else "correlated"
+        if not sigma:
+            kind = "gaussian"
+        elif self.level.kind != "gaussian":
+            least, greatest = np.quantile(self.level(self.brightnesses), (0.01, 0.99))
+            extremes = scale * math.sqrt(least), scale * math.sqrt(greatest)
+        if self.impulses is None:
+            return Noise(kind, sigma, extremes=extremes)
+        return Noise("impulse", sigma, self.density, kind, self.any_value, extremes)

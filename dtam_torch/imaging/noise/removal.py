@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,9 +13,10 @@ from ..denoiser import Denoiser
 from ..inpainting import fill_holes, fill_specks
 from ..normalising import NormalisedImage
 from ..tiles import Progress, by_tiles, part_of
-from .estimation import Finding
-from .gaussian import CLIPPING_REACH, undo_clipping
-from .grain import Grain
+from .clipping import CLIPPING_REACH, undo_clipping
+from .model import NoiseModel
+from .residual import checked
+from .stabilising import Stabiliser
 from .whitening import WHITENING_REACH, noise_through_whitening
 
 # Blotches wider than a patch are found in the picture at a fraction of its size.
@@ -24,30 +27,46 @@ _SPECKS = 0.5
 
 def remove_noise(
     image: NormalisedImage,
-    found: Finding,
+    noise: NoiseModel,
     strength: float,
     model: Denoiser | None,
     progress: Progress | None,
 ) -> Tensor:
-    """The picture of `image`, on its given scale, without the noise that was `found`."""
-    picture, impulses, grain = image.picture, found.impulses, found.grain
-    if not strength or (impulses is None and not grain.sigma):
+    """The picture of `image`, on its given scale, without this `noise`."""
+    picture, impulses = image.picture, noise.impulses
+    has_grain = noise.sigma * noise.confidence > 0
+    if not strength or (impulses is None and not has_grain):
         return image.given
-    halfway = 0.0 if impulses is None else 0.15 if grain.sigma else 1.0
+    halfway = 0.0 if impulses is None else 0.15 if has_grain else 1.0
     if impulses is not None:
         # A channel of nothing but black and white specks has no pixel to be filled from.
         impulses = impulses & ~impulses.all((2, 3), keepdim=True)
         stage = part_of(progress, 0, halfway)
-        if found.density < _SPECKS:
-            picture = fill_specks(picture, impulses, stage, rough=grain.sigma > 0)
+        if noise.density < _SPECKS:
+            picture = fill_specks(picture, impulses, stage, rough=has_grain)
         else:
             picture = fill_holes(picture, impulses, stage)
-    if not grain.sigma:
+    if not has_grain:
         return image.replaced(picture, only=impulses)
     model = model or shipped_denoiser(picture.device)
-    progress = part_of(progress, halfway, 1)
-    picture = _remove_grain(picture, grain, strength, image.range.holds_all, model, progress)
-    return image.replaced(picture, grain.sigma * (grain.extremes or (1, 1))[1])
+    high = float(picture.detach().amax())
+    denoise = functools.partial(_denoised, strength * noise.confidence, model, high)
+    clean = denoise(noise, picture, part_of(progress, halfway, 1))
+    if noise.has_blotches:
+        clean = _without_blotches(picture, clean, noise, denoise)
+    elif noise.dominates or noise.level.kind != "gaussian":
+        clean = checked(picture, clean, noise.times(strength), functools.partial(denoise, noise))
+    if image.range.holds_all:
+        unclipped = functools.partial(undo_clipping, sigmas=noise.level.at_black_and_white())
+        clean = by_tiles(unclipped, clean, picture, reach=CLIPPING_REACH, larger=4)
+    only = (
+        None
+        if noise.blank is None
+        else ~noise.blank
+        if impulses is None
+        else ~noise.blank | impulses
+    )
+    return image.replaced(clean, math.sqrt(noise.level(noise.brightnesses).max()), only)
 
 
 @functools.cache
@@ -58,47 +77,43 @@ def shipped_denoiser(device: torch.device) -> Denoiser:
         return Denoiser.load().to(device)
 
 
-def _remove_grain(
-    picture: Tensor,
-    grain: Grain,
+def _denoised(
     strength: float,
-    was_clipped: bool,
     model: Denoiser,
-    progress: Progress | None,
+    high: float,
+    noise: NoiseModel,
+    noisy: Tensor,
+    progress: Progress | None = None,
 ) -> Tensor:
-    stabiliser = grain.stabiliser()
+    """Stabilise the noise's level, whiten it, denoise, and undo the first two."""
 
     def white_noise_in(tile: Tensor) -> Tensor:
-        estimate = model(tile, strength)
-        if grain.together:
-            estimate = _without_blotches(estimate, tile, strength, model)
-        return tile - estimate
+        return tile - model(tile, strength)
 
     def unit_noise_in(tile: Tensor) -> Tensor:
-        if grain.covariances is None:
+        if noise.spectrum is None:
             return white_noise_in(tile)
-        return noise_through_whitening(white_noise_in, tile, grain.covariances)
+        return noise_through_whitening(white_noise_in, tile, noise.spectrum)
 
-    def in_tile(tile: Tensor) -> Tensor:
-        if stabiliser is None:
-            estimate = tile - grain.sigma * unit_noise_in(tile / grain.sigma)
-            sigma = tile.new_tensor(grain.sigma)
-        else:
-            estimate = stabiliser.denoised(tile, unit_noise_in)
-            # In the dark, what falls to 0 without being noisy there was not clipped.
-            sigma = stabiliser.sigma(torch.where(estimate > 0.5, estimate, 0).detach())
-        return undo_clipping(estimate, tile, sigma) if was_clipped else estimate
+    def at_one_level(tile: Tensor) -> Tensor:
+        return tile - noise.sigma * unit_noise_in(tile / noise.sigma)
 
-    # The smaller picture reaches further, but too faintly to leave a seam.
-    reach = max(model.reach, CLIPPING_REACH) + WHITENING_REACH * (grain.covariances is not None)
-    period = math.lcm(model.period, _SHRINKING) if grain.together else model.period
-    return by_tiles(in_tile, picture, reach=reach, period=period, larger=4, progress=progress)
+    in_tile: Callable[[Tensor], Tensor] = at_one_level
+    if noise.level.kind != "gaussian":
+        stabiliser = Stabiliser(noise.level, high, noise.together)
+        in_tile = functools.partial(stabiliser.denoised, noise_in=unit_noise_in)
+    reach = model.reach + WHITENING_REACH * (noise.spectrum is not None)
+    return by_tiles(in_tile, noisy, reach=reach, period=model.period, larger=4, progress=progress)
 
 
-def _without_blotches(estimate: Tensor, noisy: Tensor, sigma: float, model: Denoiser) -> Tensor:
-    """`estimate`, with its coarsest structure from `noisy` denoised at a smaller size."""
-    small, current = (avg_pool2d(each, _SHRINKING, ceil_mode=True) for each in (noisy, estimate))
-    change = model(small, sigma * _COARSE_SIGMA / _SHRINKING) - current
-    change = avg_pool2d(change, 3, 1, 1, count_include_pad=False)
+def _without_blotches(
+    noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Callable[[NoiseModel, Tensor], Tensor]
+) -> Tensor:
+    """`clean`, with its coarsest structure from `noisy` denoised at a smaller size."""
+    assert noise.spectrum is not None
+    lowest_ring = noise.spectrum[[0] * len(noise.spectrum)]
+    coarse = replace(noise.times(_COARSE_SIGMA / _SHRINKING), spectrum=lowest_ring)
+    small, current = (avg_pool2d(each, _SHRINKING, ceil_mode=True) for each in (noisy, clean))
+    change = avg_pool2d(denoise(coarse, small) - current, 3, 1, 1, count_include_pad=False)
     change = interpolate(change, scale_factor=_SHRINKING, mode="bilinear")
-    return estimate + change[..., : noisy.shape[2], : noisy.shape[3]]
+    return change[..., : noisy.shape[2], : noisy.shape[3]].add_(clean)

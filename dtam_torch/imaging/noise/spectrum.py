@@ -1,32 +1,32 @@
-"""The spectrum of noise, and whether it can be told from a picture's own texture."""
+"""The power spectrum of the flattest patches, and how much of it is noise rather than texture."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from ..colour import to_opponent
-from .flat_patches import FREQUENCIES, Rings, flattest
+from .flat_patches import FREQUENCIES, HALVES, SHARES, SIZES, Patches, flattest, ramp, ring_energies
 
-PATCH_SIZE, MOST_PATCHES = 16, 4000
-# Patches this much busier than the flattest few may still hold nothing but noise.
-_FLAT_SHARE, _SPREAD = 0.04, 1.5
+# Patches this much busier than the flattest share, or pixels, may still hold nothing but noise.
+_SPREAD, _FLAT_SHARE, _FEWEST_PIXELS = 1.65, 0.02, 300
 # Texture shows most in the lower rings.
-_TELLS_TEXTURE = np.array([1, 1, 1, 1, 0.5, 0.2, 0.1]) / 4.8
-# Steepness is the fall of log amplitude with log frequency. Texture keeps to one steepness, near
-# 1. Noise is level at first, and then bends down.
-_LEVEL, _BEND, _BEND_IN_COLOUR = 0.27, 1.0, 0.55
-# In a picture of this many pixels, texture bends by another 1 through chance alone.
-_SMALL = 90**2
-# Clean photographs have grain of their own, up to these amplitudes in the third ring.
-_GRAIN, _GRAIN_IN_COLOUR = 7.5 / 255, 4.7 / 255
-# Noise is everywhere: no patch is this much flatter than the rest of the flat ones.
-_TOO_FLAT, _TOO_FLAT_IN_COLOUR = 0.25, 0.15
-_COLOUR, _MOSTLY_GREY, _SOFT = 0.22, 1.5, 0.35
-_MOST_HIDDEN, _TRUST_IN_TYPICAL, _SHARP = 1.8, 0.95, (1.05, 1.3)
-_ALIKE = 1.35
-_SKEWED = 0.35
-_WHITE, _UNEQUAL_CHANNELS = 0.72, 2.6
+_TELLS_TEXTURE = np.array([0.5, 1, 1, 1, 0.7, 0.4, 0.2]) / 4.8
+# A picture's own energy in the last ring, as a share of that in the one before.
+_DECAY = 0.45
+# The two differ by chance too, by this share over the square root of the pixels.
+_CHANCE = 6.0
+# Upper rings with this share of the middle ones' amplitude are white.
+_WHITE = 0.72
+# The evidence for noise that gives no belief, and that which gives full belief.
+_EVIDENCE = (1.1, 1.5)
+# A camera's noise is this much stronger in brightness than in colour, this soft, and this faint.
+_MOSTLY_GREY, _SOFT, _CAMERA_LEVEL = 1.5, 0.35, 32 / 255
+# It is typical at this quantile of the patches, up to this far above the flattest, unless the
+# picture is this sharp.
+_TYPICAL, _MOST_HIDDEN, _SHARP = 0.6, 2.2, (1.4, 1.1)
+# Beside edges, where it cannot be measured, a camera leaves more noise, and finer noise.
+_BESIDE_EDGES = np.array([1.05, 1.05, 1.15, 1.25, 1.45, 1.65, 1.8])
 
 
 @dataclass(frozen=True)
@@ -35,106 +35,154 @@ class Spectrum:
 
     Attributes:
         covariances: between the opponent colours, `(rings, C, C)`.
-        least: the energy of the flattest hundredth of the patches, relative to `covariances`.
-        skewness: that of the brightness within a patch. Noise has none; ink and crevices do.
-        energies: those of the brightness in every patch, likewise relative, `(patches, rings)`.
+        energies: those of every patch, `(C, patches, rings)`.
+        plateau: how near the flattest patches come to the next flattest. Noise alone gives 1.
+        skewness: that of the brightness within them.
+        pixels: how many they stand for.
     """
 
     covariances: np.ndarray
-    least: float
-    skewness: float
     energies: np.ndarray
+    plateau: float
+    skewness: float
+    pixels: float
 
     @classmethod
-    def of(cls, patches: Tensor) -> "Spectrum":
-        """The spectrum in `patches (C, count, size, size)`."""
-        rings = Rings.of(to_opponent(patches.flatten(2)[None])[0].view_as(patches))
-        energies = rings.energies()
-        floor = np.quantile(energies.mean(0), 0.2, axis=1)
-        for _ in range(2):
-            floor = floor + 1e-3 * floor[0] + 1e-20
-            busyness = ((energies / floor[:, None]) @ _TELLS_TEXTURE).mean(1)
-            flat = busyness <= _SPREAD * np.quantile(busyness, _FLAT_SHARE)
-            covariances = rings.covariances(flattest(busyness, int(flat.sum()) // 2))
-            floor = np.einsum("rcc->cr", covariances)
-        relative = energies.mean(0)[0] / (floor[0] + 1e-20)
-        least = np.quantile(relative @ _TELLS_TEXTURE, 0.01)
-        values = patches.mean(0).flatten(1).numpy()[flat.any(0)]
-        values = values - values.mean(1, keepdims=True)
-        skewness = (values * values * values).mean(1) / (values.var(1) + 1e-20) ** 1.5
-        return cls(covariances, float(least), float(np.median(skewness)), relative)
+    def of(cls, patches: Patches) -> "Spectrum":
+        pixels, channels = patches.pixels, torch.from_numpy(patches.coefficients).float()
+        coefficients = to_opponent(channels[None])[0].numpy()
+        halves = ring_energies(coefficients)
+        energies = halves.mean(0)
+        floor = np.quantile(energies, 0.2, axis=1)
+        floor = floor + 0.02 * floor[0] + 1e-20
+        busyness = ((halves / floor[:, None]) @ _TELLS_TEXTURE).mean(1)
+        chosen = flattest(busyness, np.clip(_FEWEST_PIXELS / pixels, _FLAT_SHARE, 0.5), _SPREAD)
+        total = 0.0
+        for flat, members in zip(chosen, HALVES, strict=True):
+            kept = coefficients[:, flat].astype(float)
+            total += np.einsum("cpf,dpf->cdf", kept, kept) @ members / flat.sum()
+        ranked = np.take_along_axis(busyness, busyness[::-1].argsort(1), 1).mean(0)
+        flattest_few, middling = (
+            ranked[int(start * len(ranked)) : int(end * len(ranked)) + 1].mean() + 1e-20
+            for start, end in ((0, 0.08), (0.3, 0.6))
+        )
+        return cls(
+            np.moveaxis(total / SIZES.sum(0), -1, 0),
+            energies,
+            float(flattest_few / middling),
+            float(np.median(patches.skewness[chosen.any(0)])),
+            float(chosen.mean()) * pixels,
+        )
 
     @property
     def amplitudes(self) -> np.ndarray:
         """`(C, rings)`."""
         return np.sqrt(np.einsum("rcc->cr", self.covariances)) + 1e-10
 
-    def is_correlated_noise(self, pixels: int, unit: float = 1.0) -> bool:
-        """Whether this, times `unit`, is more than grain and is neither white nor texture."""
-        brightness = self.amplitudes[0]
-        in_colour = len(self.amplitudes) > 1
-        strong = unit * brightness[2] > (_GRAIN_IN_COLOUR if in_colour else _GRAIN)
-        if in_colour and self._has_colour_noise(unit):
-            return True
-        # A camera's noise has colour, and texture has little.
-        has_colour = in_colour and self.amplitudes[1:, 0].mean() > _COLOUR * brightness[0]
-        if not strong or abs(self.skewness) > _SKEWED:
-            return False
-        if self.least < (_TOO_FLAT_IN_COLOUR if has_colour else _TOO_FLAT):
-            return False
-        steepness = _steepness(brightness)
-        if _is_white(brightness):
-            variances = np.linalg.eigvalsh(self.covariances[3:].mean(0))
-            return variances[-1] > _UNEQUAL_CHANNELS * variances[0]
-        bend = (steepness - np.minimum.accumulate(steepness)).max() - min(_SMALL / pixels, 1)
-        is_level_at_first = steepness[:3].min() < _LEVEL
-        return (is_level_at_first and bend > 0) or bend > (_BEND_IN_COLOUR if has_colour else _BEND)
+    def white_variance(self) -> float:
+        """That of the white noise beneath it: noise is level, where texture falls away."""
+        before, last = np.square(self.amplitudes[:, -2:]).T
+        # In a few patches, the rings also differ by chance.
+        fall = (before - last * (1 + _CHANCE / np.sqrt(self.pixels))).clip(min=0)
+        texture = fall * _DECAY / (1 - _DECAY)
+        variances = (np.minimum(last, (before + last) / 2) - texture).clip(min=0)
+        # Cameras and JPEG smooth the colours, which then say nothing of the brightness.
+        return float(min(variances[variances >= variances[0] / 2].mean(), variances[0]))
 
-    def _has_colour_noise(self, unit: float) -> bool:
-        """Strong, smoothed and alike in both colours, which shows even where there is texture."""
-        weaker, stronger = np.sort(self.amplitudes[1:], 0)
-        steepness = _steepness(weaker)
-        is_bent = steepness[0] < _BEND < steepness.max() - _BEND
-        return is_bent and unit * weaker[1] > max(_GRAIN, unit * stronger[1] / _ALIKE)
+    def belief(self, unit: float) -> float:
+        """From 0 to 1: how surely all of this, times `unit`, is noise, beyond its white part."""
+        level = 255 * unit * self.amplitudes[0, 2]
+        if self.is_from_camera(unit):
+            return ramp(self._evidence(unit) + 0.9 * ramp(level, 30, 14), *_EVIDENCE)
+        # Faint grain that does not fill the picture is the photograph's own.
+        is_foreign = max(ramp(level, 3.5, 7), ramp(self.plateau, 0.45, 0.7))
+        return ramp(self._evidence(unit), *_EVIDENCE) * is_foreign
+
+    def _evidence(self, unit: float) -> float:
+        """Texture keeps to one steepness, is grey, has crevices and varies from place to place.
+
+        Noise is level at first and then bends down, has colour, is as often above its mean as
+        below, and is the same everywhere. Each counts in units of steepness.
+        """
+        brightness, *colours = self.amplitudes
+        if colours and is_white(brightness):
+            # White noise may still differ between the channels.
+            variances = np.linalg.eigvalsh(self.covariances[4:].mean(0))
+            return _EVIDENCE[1] * ramp(variances[-1] / (variances[0] + 1e-20), 1, 3)
+        steepness = _steepness(brightness)
+        bend = (steepness - np.minimum.accumulate(steepness)).max()
+        level_at_first = 0.8 - max(steepness[:3].min(), 0)
+        colour = 0.0
+        if colours and not is_white(weaker := np.minimum(*colours)):
+            is_level_too = ramp(_steepness(weaker)[0], 1.2, 0.8) * ramp(
+                255 * unit * weaker[1], 3, 7
+            )
+            colour = 1.5 * weaker[2] / brightness[2] + is_level_too
+        # Photons are skewed towards the bright, but less than spots are.
+        lopsided = 1.5 * max(-self.skewness, self.skewness - 1.2, 0)
+        return bend + level_at_first + colour - lopsided + 0.3 * ramp(self.plateau, 0.8, 0.95)
+
+    def purity(self, covariances: np.ndarray) -> float:
+        """How much of the flattest patches noise with these `covariances` explains, at best."""
+        noise = np.einsum("rcc->cr", covariances)
+        return float((np.minimum(noise / self.amplitudes**2, 1) @ SHARES).max())
+
+    def share_of_detail(self, covariances: np.ndarray) -> float:
+        """How much of all patches it explains, at the middle frequencies."""
+        return float(np.mean(covariances[1:3, 0, 0] / (self.energies[0, :, 1:3].mean(0) + 1e-30)))
 
     def is_mostly_grey(self) -> bool:
         """Whether the channels' noise is mostly the same draw, as after demosaicing or JPEG."""
-        brightness, *colours = self.amplitudes[:, 3:6].mean(1)
-        return bool(colours) and bool(brightness > _MOSTLY_GREY * max(colours))
+        if len(self.energies) == 1:
+            return False
+        # Texture is grey too, so it must hold both in the flattest patches and in most others.
+        flat, each = self.amplitudes[:, 3:6].mean(1), np.sqrt(self.energies[..., 3:6]).mean(2)
+        return all(np.mean(x[0] > _MOSTLY_GREY * x[1:].max(0)) > 0.6 for x in (flat, each))
 
-    def is_from_camera(self) -> bool:
-        """Whether the noise is mostly grey, and has been smoothed as a camera smooths it."""
-        return self.is_mostly_grey() and self.amplitudes[0, 5] < _SOFT * self.amplitudes[0, 1]
+    def is_from_camera(self, unit: float) -> bool:
+        """Whether the noise, times `unit`, is as grey, as soft and as faint as a camera's."""
+        brightness = self.amplitudes[0]
+        is_soft, is_faint = (
+            brightness[5] < _SOFT * brightness[1],
+            unit * brightness[2] < _CAMERA_LEVEL,
+        )
+        return bool(is_soft and is_faint and self.is_mostly_grey())
 
-    def hidden_by_camera(self) -> float:
-        """The typical level over that of the flattest areas, which a camera smooths most."""
-        if not self.is_from_camera():
-            return 1.0
-        # A lens leaves little in the upper rings but noise, unless the picture was made smaller.
-        typical = np.sqrt(np.median(self.energies, 0)[3:6].min()).clip(1, _MOST_HIDDEN)
-        sharpness = np.sqrt(self.energies[:, 5].mean() / self.energies[:, 3].mean())
-        return float(typical ** np.interp(sharpness, _SHARP, (_TRUST_IN_TYPICAL, 0)))
-
-    def without_texture(self) -> np.ndarray:
+    def without_texture(self, unit: float = 1.0) -> np.ndarray:
         """The covariances, less the rise towards the lowest frequencies that texture adds."""
+        if self.is_from_camera(unit):
+            return np.square(self._in_typical_patches(unit).T[..., None]) * np.eye(3)
         brightness, *colours = self.amplitudes
-        levelled = _levelled(brightness, 4 if self.is_from_camera() else 2, 1)
         # Colours are smoothed into blotches, whose spectrum goes on rising.
-        kept = ([levelled, *(_levelled(colour, 2, 0) for colour in colours)] / self.amplitudes).T
+        levelled = [_levelled(brightness, 2, 1), *(_levelled(colour, 2, 0) for colour in colours)]
+        kept = (levelled / self.amplitudes).T
         return self.covariances * kept[:, :, None] * kept[:, None]
+
+    def _in_typical_patches(self, unit: float) -> np.ndarray:
+        """A camera's amplitudes, which it hides in the flattest areas by smoothing them most."""
+        flat, typical = self.amplitudes, np.sqrt(np.quantile(self.energies, _TYPICAL, axis=1))
+        # A lens leaves little but noise in colours and upper rings, unless the picture was shrunk.
+        relative = self.energies[0].mean(0) / flat[0] ** 2
+        softness = ramp(np.sqrt(relative[5] / relative[3]), *_SHARP)
+        # Stronger noise is smoothed less, or it would not be so strong.
+        softness *= ramp(unit * flat[0, 2], _CAMERA_LEVEL, _CAMERA_LEVEL / 2)
+        hidden = (typical[0] / flat[0])[3:6].min().clip(1, _MOST_HIDDEN)
+        brightness = _levelled(flat[0], 4, 0.5) * hidden**softness
+        colours = np.maximum(flat[1:], softness * np.minimum(typical[1:], brightness))
+        return _BESIDE_EDGES**softness * np.vstack([brightness, colours])
 
 
 def _steepness(amplitudes: np.ndarray) -> np.ndarray:
     return -np.diff(np.log(amplitudes)) / np.diff(np.log(FREQUENCIES))
 
 
-def _levelled(amplitudes: np.ndarray, rings: int, rounding: int) -> np.ndarray:
+def _levelled(amplitudes: np.ndarray, rings: int, rounding: float) -> np.ndarray:
     """Below its steepest part, the logarithm of a noise spectrum only grows more level.
 
     The slopes of so many of the lowest `rings` are held to those above them, times this power of
     the frequency, `rounding`, which is 1 for a Gaussian blur.
     """
-    if _is_white(amplitudes):
+    if is_white(amplitudes):
         return np.minimum(amplitudes, np.median(amplitudes[3:]))
     slopes = -np.diff(np.log(amplitudes)) / np.diff(FREQUENCIES)
     pace = FREQUENCIES[1:] ** rounding
@@ -145,5 +193,5 @@ def _levelled(amplitudes: np.ndarray, rings: int, rounding: int) -> np.ndarray:
     return amplitudes[-1] * np.exp(np.append(rises, 0))
 
 
-def _is_white(amplitudes: np.ndarray) -> bool:
+def is_white(amplitudes: np.ndarray) -> bool:
     return amplitudes[-2:].mean() > _WHITE * amplitudes[2:4].mean()

@@ -1,4 +1,4 @@
-"""Bending the scale of brightness until the noise is of one level all along it."""
+"""The variance-stabilising transform: bending brightness until noise is of one level along it."""
 
 from collections.abc import Callable
 
@@ -7,55 +7,55 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-# Where a level is tabled. The steps are finest in the dark, where photon noise changes fastest.
-BRIGHTNESSES = np.linspace(0, 1, 257) ** 2
+from .level_function import LevelFunction
+
+# The table's steps are finest in the dark, where the level changes fastest.
+_STEPS = np.linspace(0, 1, 257) ** 3
 _REACH = 2
 
 
 class Stabiliser:
-    """Anscombe's transform, for noise with any `variances` at `BRIGHTNESSES`.
+    """Anscombe's transform for any `level`, of values up to `high`.
 
     With `together`, the channels' noise is mostly the same draw. One bend of their mean then
     serves them all, as three would leak that noise into the colours.
     """
 
-    def __init__(self, variances: np.ndarray, together: bool = False) -> None:
+    def __init__(self, level: LevelFunction, high: float, together: bool) -> None:
         self.together = together
+        darkest = level.ends[0]
+        self._knots = darkest + np.append(-1e-3, _STEPS) * max(high - darkest, 1e-6)
+        variances, gains = level(self._knots), level.gain(self._knots)
         self._sigmas = np.sqrt(variances)
-        # For photon noise this is Anscombe's 3/8.
-        slopes = 1 / np.sqrt(variances + 3 / 8 * np.gradient(variances, BRIGHTNESSES) ** 2)
-        steps = np.diff(BRIGHTNESSES) * (slopes[1:] + slopes[:-1]) / 2
-        self._bent = np.append(0, steps.cumsum())
-        # The mean of bent noise is not the bend of its mean.
-        either_side = BRIGHTNESSES + np.outer([-1, 1], self._sigmas)
-        beyond = slopes[0] * either_side.clip(max=0) + slopes[-1] * (either_side - 1).clip(min=0)
-        expected = (np.interp(either_side, BRIGHTNESSES, self._bent) + beyond).mean(0)
+        # Strong noise spreads further than the slope at its mean says. The 3/8 is Anscombe's.
+        _, photon, speckle = level.coefficients
+        slopes = 1 / np.sqrt(variances * (1 + 0.7 * max(speckle, 0)) + 3 / 8 * photon**2)
+        self._bent = np.append(0, np.cumsum(np.diff(self._knots) * (slopes[1:] + slopes[:-1]) / 2))
+        # The mean of bent noise is not the bend of its mean. Two values stand for the noise, with
+        # the variance and the skewness that photons and speckle have.
+        half = np.sqrt(variances + gains**2 / 4)
+        values = self._knots + gains / 2 + np.outer([-1, 1], half)
+        beyond = values - values.clip(self._knots[0], self._knots[-1])
+        bent = np.interp(values, self._knots, self._bent) + beyond * slopes[[0, -1], None]
+        expected = bent[0] + (bent[1] - bent[0]) * (0.5 - gains / (4 * half))
         self._expected = np.maximum.accumulate(expected - self._bent / 4) + self._bent / 4
+
+    def denoised(self, picture: Tensor, noise_in: Callable[[Tensor], Tensor]) -> Tensor:
+        """`picture` without the noise that `noise_in` finds once that has unit variance."""
+        brightness = picture.mean(1, keepdim=True) if self.together else picture
+        bent = _interpolate(brightness, self._knots, self._bent)
+        if not self.together:
+            return _interpolate(bent - noise_in(bent), self._expected, self._knots)
+        around = avg_pool2d(brightness, 2 * _REACH + 1, 1, _REACH, count_include_pad=False)
+        sigma = self.sigma(around)
+        bent = bent + (picture - brightness) / sigma
+        clean = bent - noise_in(bent)
+        mean = clean.mean(1, keepdim=True)
+        return _interpolate(mean, self._expected, self._knots) + (clean - mean) * sigma
 
     def sigma(self, brightness: Tensor) -> Tensor:
         """The noise's standard deviation at each `brightness`."""
-        return _interpolate(brightness.clamp(0, 1), BRIGHTNESSES, self._sigmas)
-
-    def stabilised(self, picture: Tensor) -> Tensor:
-        """`(B, C, H, W)`, with noise of unit variance."""
-        if not self.together:
-            return _interpolate(picture, BRIGHTNESSES, self._bent)
-        mean = picture.mean(1, keepdim=True)
-        return _interpolate(mean, BRIGHTNESSES, self._bent) + (picture - mean) / self._around(mean)
-
-    def denoised(self, picture: Tensor, noise_in: Callable[[Tensor], Tensor]) -> Tensor:
-        """`picture` without the noise that `noise_in` finds once it is stabilised."""
-        clean = self.stabilised(picture)
-        clean = clean - noise_in(clean)
-        if not self.together:
-            return _interpolate(clean, self._expected, BRIGHTNESSES)
-        mean = clean.mean(1, keepdim=True)
-        colour = (clean - mean) * self._around(picture.mean(1, keepdim=True))
-        return _interpolate(mean, self._expected, BRIGHTNESSES) + colour
-
-    def _around(self, brightness: Tensor) -> Tensor:
-        side = 2 * _REACH + 1
-        return self.sigma(avg_pool2d(brightness, side, 1, _REACH, count_include_pad=False))
+        return _interpolate(brightness.clamp(max=self._knots[-1]), self._knots, self._sigmas)
 
 
 def _interpolate(x: Tensor, knots: np.ndarray, values: np.ndarray) -> Tensor:

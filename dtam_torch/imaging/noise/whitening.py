@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 
 from ..colour import from_opponent, to_opponent
-from .flat_patches import FREQUENCIES
+from .flat_patches import at_frequencies
 
 # The filters have no sharp end, but next to nothing of them lies beyond this.
 WHITENING_REACH = 12
 # Where there is hardly any noise, whitening would sharpen the picture beyond recognition.
 # These are the least variances of the opponent colours, as shares of that of coarse brightness.
-_FAINTEST = np.array([0.005, 0.08, 0.08])
+_FAINTEST = np.array([0.005, 0.12, 0.12])
 _STEPS, _ROUND = 256, 16
 
 
@@ -56,7 +56,7 @@ def _colouring(covariances: np.ndarray) -> np.ndarray:
     floored = covariances + np.diag(floor[: covariances.shape[1]])
     factors = np.linalg.cholesky(floored[:, ::-1, ::-1])[:, ::-1, ::-1]
     frequencies = np.arange(_STEPS) / _STEPS
-    return np.apply_along_axis(lambda ring: np.interp(frequencies, FREQUENCIES, ring), 0, factors)
+    return np.apply_along_axis(at_frequencies, 0, factors, frequencies)
 
 
 def _mirrored(picture: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
 from ..colour import from_opponent, to_opponent
 from ..denoiser import Denoiser
@@ -24,8 +24,8 @@ _SIZE, _STRIDE = 8, 4
 # About this many measurements pay for one coefficient.
 _MEASUREMENTS_EACH = 3
 _LEAST_ERROR = 1e-4
-# A patch whose mean is this many errors below black is truly negative.
-_BELOW_BLACK = 0.15
+# A patch or a spot whose mean is this many errors below black is truly negative.
+_BELOW_BLACK, _SPOT_BELOW_BLACK = 0.15, 1.0
 # The rough denoiser halves a coefficient c where |c / σ| to this power is at the knee.
 _POWER, _KNEE = 3, 6.0
 
@@ -91,14 +91,19 @@ def shrink_cosines(noisy: Tensor, sigma: float) -> Tensor:
     return noisy - from_opponent(noise).reshape(noisy.shape)
 
 
-def _floor(measured: DataTerm, x: Tensor, error: float) -> float:
-    """Black, while `x` looks like a picture with no negative values; knowing that gains much."""
+def _floor(measured: DataTerm, x: Tensor, error: float) -> Tensor | None:
+    """Black, as knowing that no value is negative gains much, except where `x` says otherwise."""
     local_means = avg_pool2d(x[0], min(_SIZE, *x.shape[-2:]))
-    is_positive = float(local_means.min()) > measured.black - _BELOW_BLACK * error
-    return measured.black if is_positive else -math.inf
+    if not float(local_means.min()) > measured.black - _BELOW_BLACK * error > -math.inf:
+        return None
+    spots = avg_pool2d(x, (3, 3), 1, 1, count_include_pad=False)
+    is_negative = max_pool2d(-spots, 5, 1, 2) > _SPOT_BELOW_BLACK * error - measured.black
+    return torch.full_like(x, measured.black).masked_fill(is_negative, -math.inf)
 
 
-def _denoise(model: Denoiser, call: int, floor: float, noisy: Tensor, sigma: float) -> Tensor:
+def _denoise(
+    model: Denoiser, call: int, floor: Tensor | None, noisy: Tensor, sigma: float
+) -> Tensor:
     """Each call turns and shifts the picture in another way, so that the errors average out."""
     axes = [axis for axis, bit in ((-1, 1), (-2, 2)) if call & bit]
     top, left = call % 3, call // 3 % 3
@@ -108,7 +113,8 @@ def _denoise(model: Denoiser, call: int, floor: float, noisy: Tensor, sigma: flo
         by_tiles, lambda tile: model(tile, sigma), reach=model.reach, period=model.period
     )
     clean = torch.cat([tiled(picture) for picture in pictures.split(1)])[..., top:, left:]
-    return (clean.mT if call & 4 else clean).flip(axes).reshape(noisy.shape).clamp(min=floor)
+    clean = (clean.mT if call & 4 else clean).flip(axes).reshape(noisy.shape)
+    return clean if floor is None else clean.maximum(floor)
 
 
 def _as_pictures(x: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...core.checks import check_real
 from ...operators.arrays import as_shape
 from ..denoiser import Denoiser
+from ..noise.estimation import identify
 from ..tiles import Progress, part_of
 from .admm import likely_error, refine
 from .data_term import DataTerm
@@ -21,7 +22,7 @@ from .inputs import (
     has_channels_last,
     on_channels_first,
 )
-from .noise_level import best_trial
+from .selection import Fit, best_fit
 
 _SEARCH_SHARE = 0.1
 # A score of 1 is that of predicting every measurement from a flat picture.
@@ -32,7 +33,12 @@ _TOO_DETAILED = 0.55
 _EXPLAINED = 0.05
 # Noise below this share of the picture's standard deviation may well be its own grain.
 _GRAIN = 0.06
-_POOR_FIT = 0.2
+# A misfit is poor from this share of the measurements on, and unexplained from so many noises.
+_POOR_FIT, _UNEXPLAINED = 0.2, 1.5
+_NOT_NOISE = 0.3
+_MANY_ZEROS, _RIM = 0.02, 6
+# Noise of this share of the picture's standard deviation is plain to see.
+_GRAINY = 0.25
 _log = logging.getLogger("dtam_torch")
 
 
@@ -49,6 +55,7 @@ def reconstruct(
     shape: Sequence[int],
     *,
     noise: float | None = None,
+    weights: Any = None,
     complex: bool = False,
     model: Denoiser | None = None,
     progress: Progress | None = None,
@@ -61,6 +68,8 @@ def reconstruct(
         shape: `(H, W)`, `(C, H, W)` or `(H, W, C)`. Three channels are taken as RGB.
         noise: the noise's standard deviation in one measurement; 0 if `y` is exact. By default it
             is estimated, and logged at level INFO to the logger "dtam_torch".
+        weights: broadcasts to `y`. The noise's variance goes as `1 / weights`, and `noise` is that
+            of weight 1. A measurement of weight 0 was not made, and may be NaN.
         complex: whether the picture is complex. A real one needs fewer measurements.
         model: a `Denoiser` on the device of `y`; the shipped one by default.
         progress: called now and then with the share of the work that is done.
@@ -75,7 +84,7 @@ def reconstruct(
     >>> torch.allclose(found, picture, atol=0.05)
     True
     """
-    return find_picture_and_noise(A, y, shape, noise, complex, model, progress).picture
+    return find_picture_and_noise(A, y, shape, noise, complex, model, progress, weights).picture
 
 
 @torch.no_grad()
@@ -87,27 +96,32 @@ def find_picture_and_noise(
     is_complex: bool,
     model: Denoiser | None,
     progress: Progress | None,
+    weights: Any = None,
 ) -> Reconstruction:
     """`reconstruct`, with the noise that it allowed for."""
     shape = as_shape(shape, "shape")
     noise = None if noise is None else check_real("noise", noise, 0)
     if not isinstance(model, Denoiser | None):
         raise TypeError(f"model must be a Denoiser, such as Denoiser.load(path), but is {model!r}")
-    operator, first = on_channels_first(A, shape)
-    rows = as_measurements(y, operator, is_complex)
+    operator, first, reorder = on_channels_first(A, shape)
+    rows, weights = as_measurements(y, operator, is_complex, weights)
+    if reorder is not None:
+        rows, weights = reorder(rows), None if weights is None else reorder(weights)
     model = model or Denoiser.load().to(rows.device)
 
     batch, levels = rows.shape[:-1], []
     dtype = rows.dtype if is_complex else rows.dtype.to_real()
     pictures = rows.new_empty(math.prod(batch), *first, dtype=dtype)
-    for i, (name, own, row) in enumerate(each_sample(operator, rows)):
+    for i, (name, own, place) in enumerate(each_sample(operator, rows)):
         share = part_of(progress, i / len(pictures), (i + 1) / len(pictures))
-        measured = DataTerm(own, row, (1 + bool(is_complex), *first))
-        doubts: list[str] = []
-        picture, level = _reconstruct_one(measured, noise, model, share, doubts.append)
+        given = rows[place], None if weights is None else weights[place]
+        search = part_of(share, 0, _SEARCH_SHARE)
+        fit = best_fit(own, *given, (1 + bool(is_complex), *first), noise == 0, search)
+        doubts = _doubts_of_the_input(fit.measured, *given)
+        picture, level = _reconstruct_one(fit, noise, model, share, doubts.append)
         for doubt in doubts:
             warnings.warn(f"{name}: {doubt}", stacklevel=4)
-        pictures[i] = measured.as_given(picture)
+        pictures[i] = fit.measured.as_given(picture)[fit.frame]
         levels.append(level)
         _log.info("Reconstructed %s, allowing for noise of %.3g", name, level)
         if share:
@@ -117,22 +131,35 @@ def find_picture_and_noise(
     return Reconstruction(pictures if isinstance(y, Tensor) else pictures.numpy(force=True), levels)
 
 
+def _doubts_of_the_input(measured: DataTerm, y: Tensor, weights: Tensor | None) -> list[str]:
+    doubts = []
+    if not measured.has_level:
+        doubts.append("A does not measure the picture's mean, so the result has an arbitrary level")
+    if y.is_complex() and measured.contrast:
+        counted = measured.live.view(2, -1).any(0)
+        if (zeros := float((y[counted] == 0).float().mean())) > _MANY_ZEROS:
+            doubts.append(
+                f"{zeros:.0%} of it is exactly 0. If that is padding and was not measured, leave "
+                "it out of A, or give weights=(y != 0)"
+            )
+    return doubts
+
+
 def _reconstruct_one(
-    measured: DataTerm,
+    fit: Fit,
     noise: float | None,
     model: Denoiser,
     progress: Progress | None,
     warn: Callable[[str], None],
 ) -> tuple[Tensor, float]:
-    """The picture on the scale of `measured`, and the noise on that of the user's `y`."""
-    if not measured.has_level:
-        warn("A does not measure the picture's mean, so the result has an arbitrary level")
-    if not measured.contrast:
+    """The picture on the scale of `fit.measured`, and the noise on that of the user's `y`."""
+    measured, trial = fit.measured, fit.trial
+    if trial is None:
         return measured.y.new_zeros(measured.shape), noise or 0.0
-    trial = best_trial(measured, part_of(progress, 0, _SEARCH_SHARE))
     advice = "Check the shape, and that A and y belong together"
     advice += ", and whether the picture is complex" * measured.drops_phase
-    if trial.score > _NO_PICTURE:
+    # The linear estimate of a blurred picture is no fallback: it is all noise.
+    if trial.score > _NO_PICTURE and not fit.is_blur:
         warn(f"no picture was found in it, so the result is the plain linear estimate. {advice}")
         return measured.linear_estimate(measured.y), 0.0
 
@@ -144,12 +171,56 @@ def _reconstruct_one(
             f"than the plain linear estimate. {advice}"
         )
         return x, level * measured.noise_unit
+    misfit = measured.y - measured.forward(x)
+    left = float(misfit.norm()) / math.sqrt(measured.count)
+    if noise is None and measured.drops_phase and misfit.norm() > _POOR_FIT * measured.y.norm():
+        warn("a real picture fits it poorly. Either it is very noisy, or the picture is complex")
+    elif left > _UNEXPLAINED * level + _GRAIN / 2:
+        warn(
+            f"the result misses it by {left * measured.noise_unit:.3g}, where the noise is "
+            f"{level * measured.noise_unit:.3g}. Give a larger noise, or weights if some "
+            f"measurements are worse than others. {advice}"
+        )
+    elif not fit.is_blur and _rings_at_the_frame(x[0]):
+        warn(
+            "the result is wild along its edges. If A is a blur, the scene goes on past the frame: "
+            "give A as a Convolution, which allows for that"
+        )
+    elif noise is None and _is_grainy(x[0][fit.frame]):
+        warn(
+            "the result is still grainy. If that is not the picture's own texture, the noise is "
+            f"not white: give a larger noise than the {level * measured.noise_unit:.3g} found"
+        )
     if noise is not None:
         return x, noise
-    misfit = measured.y - measured.forward(x)
-    if measured.drops_phase and misfit.norm() > _POOR_FIT * measured.y.norm():
-        warn("a real picture fits it poorly. Either it is very noisy, or the picture is complex")
+    if fit.is_blur:
+        # Undoing a blur would swell true noise far more than it does what the denoiser smoothed.
+        swollen = measured.linear_estimate(level * measured.random(len(misfit)))
+        dropped = measured.linear_estimate(misfit)
+        is_exact = dropped.norm() < _NOT_NOISE * swollen.norm() and dropped.std() < _GRAIN * x.std()
+        return (x + dropped, 0.0) if is_exact else (x, level * measured.noise_unit)
     return _unless_exact(measured, x, misfit, level * measured.noise_unit, warn)
+
+
+def _rings_at_the_frame(x: Tensor) -> bool:
+    """Whether the rim of `x (C, H, W)` is far rougher than the rest, and far beyond its values."""
+    if min(x.shape[1:]) < 4 * _RIM:
+        return False
+    inner = x[:, _RIM:-_RIM, _RIM:-_RIM]
+    low, high = inner.aminmax()
+    beyond = (x - x.clamp(low, high)).abs() > (high - low) / 4
+    whole, within = (
+        sum(each.diff(n=2, dim=axis).square().mean() for axis in (1, 2)) for each in (x, inner)
+    )
+    return int(beyond.sum()) > len(x) * min(x.shape[1:]) and bool(whole > 2 * within)
+
+
+def _is_grainy(x: Tensor) -> bool:
+    """Whether `denoise` would find strong correlated noise in `x (C, H, W)`."""
+    low, high = x.aminmax()
+    picture = (x.mean(0) - low) / (high - low).clamp(min=1e-20)
+    found = identify(picture[None, None], "auto", None)
+    return found.spectrum is not None and found.sigma > _GRAINY * float(picture.std())
 
 
 def _unless_exact(

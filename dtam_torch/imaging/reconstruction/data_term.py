@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.fft import irfft2, rfft2
 
 from ...core.scaling import divide, dot, normalise, round_off
-from ...operators import DCT, Operator
+from ...operators import DCT, Diagonal, Operator
 
 Map = Callable[[Tensor], Tensor]
 
@@ -26,7 +27,8 @@ class DataTerm:
     """`y = A x`, with the picture's level taken out of `y`, and rows and `y` of about unit size.
 
     Pictures are real, `(..., planes, C, H, W)`; a complex one has its imaginary part as a second
-    plane. Complex measurements count as two real ones.
+    plane. Complex measurements count as two real ones. If `A` is a blur, solves are preconditioned
+    by its inverse, down to a gain of `blur_floor`, which says how far it is from periodic.
 
     Attributes:
         y: the measurements, `(rows,)`.
@@ -36,8 +38,11 @@ class DataTerm:
         rate: the share of the picture's degrees of freedom that is measured well.
     """
 
-    def __init__(self, A: Operator, y: Tensor, shape: tuple[int, ...]) -> None:
-        self._A, self.shape, self._dtype = A, shape, y.dtype
+    def __init__(
+        self, A: Operator, y: Tensor, shape: tuple[int, ...], blur_floor: float | None = None
+    ) -> None:
+        self._A, self._given, self.shape, self._dtype = A, y, shape, y.dtype
+        self._spectrum: Tensor | None = None
         self._generator = torch.Generator().manual_seed(_SEED)
         self._gain, self.y = 1.0, _as_real(y)
 
@@ -65,6 +70,20 @@ class DataTerm:
 
         seen = self.solve(images[0] / self._gain, 0, 10)
         self.rate = min(float(seen.square().mean()), 1)
+        if blur_floor is not None:
+            impulse = torch.zeros_like(self._flat)
+            impulse[0, 0, shape[2] // 2, shape[3] // 2] = 1
+            spectrum = rfft2(self.adjoint(self.forward(impulse))[0, 0]).abs()
+            self._spectrum = spectrum + blur_floor * spectrum.max()
+
+    def weighted(self, weights: Tensor) -> "DataTerm":
+        """The same real measurements, for noise whose variance goes as `1 / weights`."""
+        roots = Diagonal(weights.sqrt())
+        return DataTerm(roots @ self._A, roots(self._given), self.shape)
+
+    def as_measured(self, y: Tensor) -> Tensor:
+        """`y` with the picture's level put back."""
+        return y * self.contrast + self._level * self.forward(self._flat)
 
     def forward(self, x: Tensor) -> Tensor:
         """`(..., planes, C, H, W) -> (..., rows)`."""
@@ -82,6 +101,12 @@ class DataTerm:
 
     def solve(self, y: Tensor, damping: float, steps: int, start: Tensor | None = None) -> Tensor:
         """The picture that minimises `‖y − A x‖² + damping ‖x‖²`, as far as `steps` take it."""
+
+        def deblurred(gradient: Tensor) -> Tensor:
+            assert self._spectrum is not None
+            spectrum = rfft2(gradient.unflatten(-1, self.shape)) / (self._spectrum + damping)
+            return irfft2(spectrum, self.shape[2:]).flatten(-4)
+
         x = _least_squares(
             lambda x: self.forward(x.unflatten(-1, self.shape)),
             lambda y: self.adjoint(y).flatten(-4),
@@ -89,6 +114,7 @@ class DataTerm:
             damping,
             steps,
             None if start is None else start.flatten(-4),
+            None if self._spectrum is None else deblurred,
         )
         return x.unflatten(-1, self.shape)
 
@@ -128,6 +154,11 @@ class DataTerm:
         return -self._level / self.contrast if self.has_level and self.shape[0] == 1 else -math.inf
 
     @property
+    def is_complex(self) -> bool:
+        """Whether the measurements are."""
+        return self._dtype.is_complex
+
+    @property
     def drops_phase(self) -> bool:
         """Whether the measurements are complex and the picture is taken to be real."""
         return self._dtype.is_complex and self.shape[0] == 1
@@ -147,14 +178,21 @@ def _norm(values: Tensor) -> float:
 
 
 def _least_squares(
-    forward: Map, adjoint: Map, y: Tensor, damping: float, steps: int, start: Tensor | None = None
+    forward: Map,
+    adjoint: Map,
+    y: Tensor,
+    damping: float,
+    steps: int,
+    start: Tensor | None = None,
+    precondition: Map | None = None,
 ) -> Tensor:
     """CGLS. Unlike a solve to a tolerance, it is meant to stop early, and to be resumed."""
     residual = y if start is None else y - forward(start)
     gradient = adjoint(residual)
     x = start = torch.zeros_like(gradient) if start is None else start
-    direction = gradient = gradient - damping * x
-    energy = dot(gradient, gradient)
+    gradient = gradient - damping * x
+    direction = steepest = precondition(gradient) if precondition else gradient
+    energy = dot(gradient, steepest)
     # Steps along a gradient of mere round-off would leave the range of the adjoint.
     floor, was_short = round_off(y.dtype) ** 2 * energy, False
     for _ in range(steps):
@@ -168,8 +206,9 @@ def _least_squares(
             break
         was_short = is_short
         gradient = adjoint(residual) - damping * x
-        previous, energy = energy, dot(gradient, gradient)
+        steepest = precondition(gradient) if precondition else gradient
+        previous, energy = energy, dot(gradient, steepest)
         if (energy <= floor).all():
             break
-        direction = gradient + divide(energy, previous) * direction
+        direction = steepest + divide(energy, previous) * direction
     return x

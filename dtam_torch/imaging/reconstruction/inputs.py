@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from ...core.checks import check_finite
-from ...operators import Dense, Operator, Subsample, as_operator
+from ...operators import Convolution, Dense, Operator, Subsample, as_operator
 from ...operators.arrays import as_tensor, working_dtype
 
 _MOST_CHANNELS_LAST = 4
+# The work takes some hundreds of bytes for each.
+_MOST_VALUES = 100_000_000
 
 
 def has_channels_last(shape: tuple[int, ...]) -> bool:
@@ -20,11 +22,18 @@ def has_channels_last(shape: tuple[int, ...]) -> bool:
     return len(shape) == 3 and shape[2] <= _MOST_CHANNELS_LAST < shape[0]
 
 
-def on_channels_first(A: Any, shape: tuple[int, ...]) -> tuple[Operator, tuple[int, ...]]:
-    """`A` as an operator on a flattened `(C, H, W)`, and that shape."""
+def on_channels_first(
+    A: Any, shape: tuple[int, ...]
+) -> tuple[Operator, tuple[int, ...], Operator | None]:
+    """`A` as an operator on a flattened `(C, H, W)`, that shape, and any new order of its rows."""
     if len(shape) not in (2, 3):
         raise ValueError(
             f"shape must be (H, W), (C, H, W) or (H, W, C), with no batch axis, but is {shape}"
+        )
+    if math.prod(shape) > _MOST_VALUES:
+        raise ValueError(
+            f"not enough memory for a picture of shape {shape}: the limit is "
+            f"{_MOST_VALUES // 10**6} million values. Reconstruct it in parts"
         )
     first = (1, *shape)[-3:]
     operator = as_operator(A, signal_shape=first if hasattr(A, "A_adjoint") else None)
@@ -36,19 +45,40 @@ def on_channels_first(A: Any, shape: tuple[int, ...]) -> tuple[Operator, tuple[i
             f"acts on {operator.shape[1]}{hint}"
         )
     if not has_channels_last(shape):
-        return operator, first
+        return operator, first, None
     first = (shape[2], *shape[:2])
-    return operator @ Subsample(n, np.arange(n).reshape(first).transpose(1, 2, 0).ravel()), first
+    if isinstance(operator, Convolution) and operator.signal_shape == shape:
+        # Kept as a convolution, so that it is still known for a blur.
+        turned, outputs = operator.kernel.detach().movedim(2, 0), operator.output_shape
+        offset = (
+            np.roll(operator._offsets, 1).tolist()
+            if operator.mode in ("same", "circular")
+            else None
+        )
+        blur = Convolution(first, turned, operator.mode, offset=offset)
+        return blur, first, _to_last(outputs).H
+    return operator @ _to_last(shape), first, None
 
 
-def as_measurements(y: Any, A: Operator, is_complex: bool) -> Tensor:
-    """`y` as `(..., m)`, in the working dtype and with any batch axes of `A`."""
+def _to_last(shape: tuple[int, ...]) -> Operator:
+    """From `(C, H, W)` to this `shape`, `(H, W, C)`."""
+    n = math.prod(shape)
+    return Subsample(n, np.arange(n).reshape(shape[2], *shape[:2]).transpose(1, 2, 0).ravel())
+
+
+def as_measurements(
+    y: Any, A: Operator, is_complex: bool, weights: Any = None
+) -> tuple[Tensor, Tensor | None]:
+    """`y` and `weights` as `(..., m)`, in the working dtype and with any batch axes of `A`."""
     rows, m = as_tensor(y, "y", A._home_device()), A.shape[0]
     if rows.shape[-1:] != (m,):
         raise ValueError(
             f"y must have shape ({m},) or (..., {m}), one value for each row of A, but has shape "
             f"{tuple(rows.shape)}; flatten each picture's measurements"
         )
+    if weights is not None:
+        weights = _as_weights(weights, rows)
+        rows = rows.masked_fill(weights == 0, 0)
     check_finite("y", rows)
     if rows.is_complex() and not (is_complex or A.dtype.is_complex):
         if rows.imag.any():
@@ -62,11 +92,29 @@ def as_measurements(y: Any, A: Operator, is_complex: bool) -> Tensor:
             f"{tuple(rows.shape)}"
         ) from error
     dtype = working_dtype(rows.dtype, A.dtype, torch.complex64 if is_complex else torch.float32)
-    return rows.to(dtype).expand(*batch, m)
+    if weights is not None:
+        weights = weights.to(dtype.to_real()).expand(*batch, m)
+    return rows.to(dtype).expand(*batch, m), weights
 
 
-def each_sample(A: Operator, rows: Tensor) -> Iterator[tuple[str, Operator, Tensor]]:
-    """For each picture: what to call its measurements, its own operator, and those measurements."""
+def _as_weights(given: Any, rows: Tensor) -> Tensor:
+    weights = as_tensor(given, "weights", rows.device).to(rows.device)
+    if weights.is_complex() or not (weights.isfinite() & (weights >= 0)).all():
+        raise ValueError("weights must be real, finite and at least 0")
+    try:
+        weights = weights.expand(rows.shape)
+    except RuntimeError as error:
+        raise ValueError(
+            f"weights must broadcast to y's shape, {tuple(rows.shape)}, but have shape "
+            f"{tuple(weights.shape)}; flatten them as y is"
+        ) from error
+    if not weights.any(-1).all():
+        raise ValueError("weights are 0 for all of a picture's measurements, so none is left")
+    return weights
+
+
+def each_sample(A: Operator, rows: Tensor) -> Iterator[tuple[str, Operator, tuple[int, ...]]]:
+    """For each picture: what to call its measurements, its own operator, and its place."""
     batch = rows.shape[:-1]
     for place in np.ndindex(*batch):
         own = A
@@ -74,7 +122,7 @@ def each_sample(A: Operator, rows: Tensor) -> Iterator[tuple[str, Operator, Tens
             own = Dense(A.matrix.expand(*batch, *A.shape)[place])
         elif A.batch_shape:
             own = _OneOf(A, batch, place)
-        yield f"y{list(place)}" if place else "y", own, rows[place]
+        yield f"y{list(place)}" if place else "y", own, place
 
 
 class _OneOf(Operator):

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..patches import box_sum
 from ..tiles import by_tiles
-from .flat_patches import has_few_values, sample_patches
+from .flat_patches import sample_patches
 
 _BLOCK, _MOST_BLOCKS = 16, 400
 # An impulse is plain if it is this far from its neighbours, and so many times their noise and
@@ -33,8 +33,7 @@ def outlier_density(picture: Tensor, drawn: bool) -> float:
     or do not fall all over the picture, as the dots and stars of a true one do not. A `drawn`
     picture's dots have soft edges, so there only those on one flat colour count.
     """
-    # Single photons stand out too, but have few values.
-    if min(picture.shape[2:]) < _BLOCK or has_few_values(picture):
+    if min(picture.shape[2:]) < _BLOCK:
         return 0.0
     count = min(_MOST_BLOCKS, picture[0, 0].numel() // (_BLOCK - 3) ** 2)
     blocks = sample_patches(picture, _BLOCK, count)

@@ -1,0 +1,125 @@
+"""Checking a denoised picture against the noisy one: what was removed must look like noise.
+
+In each band of frequencies, a share of what was removed goes back, and a share of what was kept
+goes. The shares minimise Stein's unbiased estimate of the error (SURE). Any linear filter is among
+the outcomes, so the result is about as good as the best of them, or better. The lowest frequencies
+always go back, which keeps local brightness whatever was assumed of the noise.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...operators import DCT
+from ..colour import from_opponent, to_opponent
+from ..tiles import by_tiles
+from .flat_patches import at_frequencies
+from .model import NoiseModel
+from .whitening import noise_through_whitening
+
+# The bands' limits and middles, in cycles a pixel.
+_LIMITS = np.array([0.012, 0.028, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4])
+_MIDDLES = np.array([0.008, 0.02, 0.04, 0.065, 0.1, 0.15, 0.225, 0.335, 0.5])
+_REACH, _STEPS = 64, 1024
+# In a large picture the error is estimated on so many blocks of this side along each axis.
+_BLOCKS, _BLOCK = 3, 44
+_NUDGE, _SEED = 0.1, 0x5EED_7A31
+# The power of white noise, and of any other, may be higher than was found by these shares.
+_WHITE_ERROR, _CORRELATED_ERROR = 0.05, 0.2
+# Of noise with heavy tails, such as JPEG leaves, up to this share more is kept than a nudge shows.
+_HEAVY_TAILS = 0.03
+# A share is 0 ± 0.5 beforehand, which settles it in a band that holds next to nothing.
+_PRIOR = 0.5
+
+Denoise = Callable[[Tensor], Tensor]
+
+
+def checked(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denoise) -> Tensor:
+    """`clean (1, C, H, W)`, which is `denoise(noisy)`, corrected by what it took from `noisy`."""
+    shares = np.zeros((2, noisy.shape[1], len(_MIDDLES)))
+    if noise.dominates:
+        shares = _least_risk(noisy.detach(), clean.detach(), noise, denoise)
+    shares[..., 0] = [[1], [0]]
+    table = np.apply_along_axis(
+        lambda row: np.interp(np.arange(_STEPS) / _STEPS, _MIDDLES, row), -1, shares
+    )
+
+    def in_tile(clean: Tensor, noisy: Tensor) -> Tensor:
+        back, out = clean.new_tensor(table)[..., (_STEPS * _frequencies(clean)).long()]
+        change = back * _spectrum(noisy - clean)
+        if noise.dominates:
+            change = change - out * _spectrum(clean)
+        return clean + from_opponent(DCT(clean.shape[2:]).adjoint(change).view_as(clean))
+
+    return by_tiles(in_tile, clean, noisy, reach=_REACH, larger=4)
+
+
+@torch.no_grad()
+def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denoise) -> np.ndarray:
+    """The shares of what was removed and of what was kept, `(2, C, bands)`."""
+    blank = torch.zeros_like(noisy[:, :1], dtype=torch.bool) if noise.blank is None else noise.blank
+    if max(noisy.shape[2:]) > _BLOCKS * _BLOCK:
+        noisy, blank = _some_blocks(noisy), _some_blocks(blank)
+        clean = denoise(noisy)
+    # A second run, on a picture that is nudged like noise, shows how much of the noise is kept.
+    variances = noisy.new_tensor(noise.level.given(noisy.float().numpy(force=True))) * ~blank
+    nudge = _NUDGE * variances.sqrt() * _unit_noise(noisy, noise.spectrum)
+    answer = denoise(noisy + nudge) - clean
+    clean = torch.where(blank, noisy, clean)
+
+    pictures = (noisy - clean, clean, nudge, answer)
+    removed, kept, nudged, answered = (
+        _spectrum(x).numpy(force=True).astype(float) for x in pictures
+    )
+    frequencies = _frequencies(noisy).numpy(force=True)
+    power, error = np.full_like(kept, float(variances.mean())), _WHITE_ERROR
+    if noise.spectrum is not None:
+        power *= [at_frequencies(c, frequencies) for c in np.einsum("rcc->cr", noise.spectrum)]
+        error = _CORRELATED_ERROR
+    bands = np.digitize(frequencies, _LIMITS)[:, None] == np.arange(len(_MIDDLES))
+    sizes = bands.sum(0).clip(min=1)
+    rr, rk, kk, total = np.array([removed**2, removed * kept, kept**2, power]) @ bands
+    passed = ((nudged * answered) @ bands / (nudged**2 @ bands + 1e-30)).clip(0, 1)
+
+    # The finest bands hold little but noise, and so correct its level.
+    ratio = (rr / (total * (1 - passed) + 1e-30))[:, -3:].min(1, keepdims=True)
+    total *= ratio if noise.spectrum is None else np.maximum(ratio, 1)
+    in_removed = total * (1 - passed) * (1 + error + np.sqrt(2 / sizes))
+    in_kept = total * (passed + np.minimum(passed, _HEAVY_TAILS))
+    ridge = total / sizes / _PRIOR**2 + 1e-30
+    back = out = np.zeros_like(rr)
+    for _ in range(8):
+        back = ((rr - in_removed + out * rk) / (rr + ridge)).clip(0, 1)
+        out = ((in_kept - rk + back * rk) / (kk + ridge)).clip(0, 1)
+    return np.array([back, out])
+
+
+def _unit_noise(like: Tensor, spectrum: np.ndarray | None) -> Tensor:
+    def signs(like: Tensor) -> Tensor:
+        generator = torch.Generator().manual_seed(_SEED)
+        return torch.randn(like.shape, generator=generator, device="cpu").sign().to(like)
+
+    return signs(like) if spectrum is None else noise_through_whitening(signs, like, spectrum)
+
+
+def _some_blocks(picture: Tensor) -> Tensor:
+    """Blocks from all over `picture`, side by side."""
+    for axis in (2, 3):
+        if (length := picture.shape[axis]) > _BLOCKS * _BLOCK:
+            starts = (np.arange(_BLOCKS) + 0.5) * length / _BLOCKS - _BLOCK / 2
+            picture = torch.cat(
+                [picture.narrow(axis, int(start), _BLOCK) for start in starts], axis
+            )
+    return picture
+
+
+def _spectrum(picture: Tensor) -> Tensor:
+    """`(1, C, H, W) -> (C, H W)`, of the opponent colours."""
+    return DCT(picture.shape[2:])(to_opponent(picture)[0].flatten(1))
+
+
+def _frequencies(picture: Tensor) -> Tensor:
+    down, across = (torch.arange(n, device=picture.device) / (2 * n) for n in picture.shape[2:])
+    return torch.hypot(down[:, None], across).flatten()
