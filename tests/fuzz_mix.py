@@ -3,6 +3,7 @@
 from functools import partial
 from unittest.mock import patch
 
+from tests.imaging.generated import check_denoise, check_reconstruct
 from tests.interop.random_regressions import check_cross_validation, check_regressor
 from tests.network.definitions import check_against_the_definition
 from tests.network.invariants import check_random_problem
@@ -52,6 +53,8 @@ FAMILIES = {
     "exchanges-torch": (partial(check_local_search, False), 1000),
     "recover": (check_random_call, 1000),
     "recover-truth": (check_against_the_truth, 1000),
+    "denoise": (check_denoise, 360),
+    "reconstruct": (check_reconstruct, 84),
     "regressor": (check_regressor, 4500),
     "regressor-cv": (check_cross_validation, 200),
 }
