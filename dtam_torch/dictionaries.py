@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from .core import supports
-from .core.batch import make_batch
 from .core.checks import check_finite, check_integer
 from .core.dictionary import Dictionary
 from .core.precision import full_precision
@@ -40,8 +39,8 @@ _GROWS, _SETTLES = 0.5, 0.8
 # Every so many batches, atoms worth less than this share of the mean are replaced.
 _RENEWAL, _WORTHLESS = 5, 0.15
 # With few strong signals the atoms would copy them, and fit new ones worse. So a signal is drawn by
-# this power of its energy, and its values shrink by up to so many standard errors.
-_POWER, _SHRINKAGE = 0.75, 2
+# this power of its norm, and its values shrink by up to so many standard errors.
+_POWER, _SHRINKAGE = 1.5, 2
 _JITTER = 0.1
 _CHUNK_ENTRIES = 2**22
 
@@ -92,9 +91,11 @@ class Signals:
     def __init__(self, Y: Tensor) -> None:
         self.Y, self.dtype = Y, working_dtype(Y.dtype)
         chunks = Y.split(max(_CHUNK_ENTRIES // Y.shape[1], 1))
-        peak = max(chunk.to(self.dtype).abs().max() for chunk in chunks)
-        energies = [squared_magnitude(divide(c.to(self.dtype), peak)).sum(-1) for c in chunks]
-        self.cumulative = (torch.cat(energies) ** _POWER).numpy(force=True).cumsum(dtype=np.float64)
+        self.norms = torch.cat([normalise(chunk.to(self.dtype))[1] for chunk in chunks])
+        if not self.norms.isfinite().all():
+            raise ValueError(f"the norm of a signal is beyond the range of {self.dtype}")
+        strengths = divide(self.norms, self.norms.max()) ** _POWER
+        self.cumulative = strengths.numpy(force=True).cumsum(dtype=np.float64)
         self.weight = self.cumulative[-1]
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -104,7 +105,9 @@ class Signals:
         picked, times = (
             torch.as_tensor(a, device=self.Y.device) for a in np.unique(rows, return_counts=True)
         )
-        return normalise(self.Y[picked].to(self.dtype))[0], times
+        return divide(
+            self.Y.index_select(0, picked).to(self.dtype), self.norms[picked, None]
+        ), times
 
 
 @dataclass
@@ -155,7 +158,7 @@ class Learner:
         progress, old = self.seen / self.planned, self.atoms
         size = k * np.interp(progress, (_GROWS, _SETTLES), (_FIRST_SHARE, 1))
         boldness = float(np.interp(progress, (_SETTLES, 1), (1, 0)))
-        found = _shrunk(_search(old, y, math.ceil(size))[1], y.shape[1])
+        found = _shrunk(_search(old, y, math.ceil(size)), y.shape[1])
         weights = (share * times.to(found.misfit.dtype))[:, None]
         self._remember(y, found, weights, max((before / self.seen) ** _FORGETTING, 1 - share))
         self.atoms = normalise(old + (1 + _OVERSHOOT * boldness * share) * (self._solve() - old))[0]
@@ -214,15 +217,16 @@ def _candidates(atoms: Tensor, y: Tensor, found: LocalOptimum) -> Tensor:
 
 def encode(atoms: Tensor, Y: Tensor, k: int) -> Tensor:
     """The codes `(count, n)` of finite signals, with at most `k` nonzeros each."""
-    problem, found = _search(atoms, Y, k, restarts=1)
-    norms = problem.dictionary.norms[found.support]
-    values = divide(found.values * problem.y_norm[:, None], norms)
+    (atoms, lengths), (y, norms) = normalise(atoms), normalise(Y)
+    found = _search(atoms, y, k, restarts=1)
+    values = divide(found.values * norms[:, None], lengths[found.support])
     return supports.scatter(values, found.support, len(atoms))
 
 
-def _search(atoms: Tensor, y: Tensor, k: int, restarts: int = 0) -> tuple[Problem, LocalOptimum]:
-    operator = Dense(atoms.mT)
-    batch = make_batch(operator, y, None, None, 0.0)
-    problem = Problem.of(Dictionary.of(operator, batch.y), batch, k, *parts_for(operator, k))
+def _search(atoms: Tensor, y: Tensor, k: int, restarts: int = 0) -> LocalOptimum:
+    """For atoms and signals of unit norm, which `Problem.of` would scale again."""
+    dictionary = Dictionary(Dense(atoms.mT), y.real.new_ones(len(atoms)))
+    norms = y.real.new_ones(len(y)), dictionary.norms.expand(len(y), -1)
+    problem = Problem(dictionary, k, y, None, None, *norms, *parts_for(dictionary.operator, k))
     # A change to the kernel in the midst of a run would make the result depend on earlier calls.
-    return problem, local_search(problem, k, restarts=restarts, compiled=True)
+    return local_search(problem, k, restarts=restarts, compiled=True)

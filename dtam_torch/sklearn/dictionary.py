@@ -14,6 +14,7 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
+from ..core.scaling import normalise
 from ..dictionaries import STEPS, Learner, Signals, encode
 from ..operators.arrays import as_tensor
 
@@ -119,7 +120,7 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             name: torch.tensor(value) if isinstance(value, np.ndarray) else value
             for name, value in {**self._state, "atoms": self.components_}.items()
         }
-        return Learner(**state)
+        return Learner(**state | {"atoms": normalise(state["atoms"])[0]})
 
     def _learn(self, learner: Learner, signals: Signals, batches: float) -> Self:
         learner.learn(signals, self._sparsity(len(learner.atoms)), batches)

@@ -83,6 +83,7 @@ def test_it_runs_without_the_kernel_and_without_float64(monkeypatch):
         ({"Y": np.ones((0, 4))}, "at least one axis and one entry"),
         ({"Y": np.zeros((3, 4))}, "all zeros"),
         ({"Y": [[1, 2], [3, np.nan]]}, r"Y\[1, 1\] is nan"),
+        ({"Y": np.full((3, 4), 3e38, np.float32)}, "beyond the range of torch.float32"),
         ({"n": 0}, "n must be an integer"),
         ({"k": 5}, "k must be an integer from 1 to 4"),
         ({"k": 1.5}, "k must be an integer"),
