@@ -154,6 +154,9 @@ def _settle(s: Search, limit: int, penalty: float, floor: float) -> None:
         for slot in range(book.size):
             s.feasible[slot] = 1
         _restrict(s, limit)
+        if _is_worn(s, limit):
+            _rebuild(s, s.held, book.size)
+            continue
         cost = _cost(s, penalty)
         if moving and before < math.inf and not cost < before:
             moving = False
@@ -164,8 +167,12 @@ def _settle(s: Search, limit: int, penalty: float, floor: float) -> None:
             s.saved[slot] = s.held[slot]
         if _descend(s, limit, penalty, floor, moving):
             break
-        _rebuild(s, s.held, book.size)
     refine(s, False)
+
+
+@inlined
+def _is_worn(s: Search, limit: int) -> bool:
+    return s.book.wear > s.book.most_wear or s.book.steps > 4 * limit + 32
 
 
 @inlined
@@ -173,7 +180,7 @@ def _descend(s: Search, limit: int, penalty: float, floor: float, moving: bool) 
     """Add, drop or exchange while that pays. False if the tableau wore out first."""
     book = s.book
     while not read(s.interrupted):
-        if moving and (book.wear > book.most_wear or book.steps > 4 * limit + 32):
+        if moving and _is_worn(s, limit):
             return False
         if book.misfit < book.doubt * book.measured:
             refine(s, True)

@@ -265,8 +265,8 @@ def _settle(problem: Problem, start: Tensor, rules: _Rules) -> tuple[LocalOptimu
     while True:
         own = select_rows(rules, samples)
         tableau = Tableau.of(_select(problem, samples, count), support, start.shape[-1])
-        if _restrict(tableau, own, torch.ones_like(tableau.inflation[:, 0])):
-            tableau.refine()
+        while _restrict(tableau, own, torch.ones_like(tableau.inflation[:, 0])):
+            tableau = Tableau.of(tableau.problem, tableau.support, start.shape[-1])
         exact[samples] = tableau.round_off
         cost = tableau.misfit + own.penalty.maximum(tableau.round_off) * tableau.size
         better, found = cost < least[samples], _report(tableau, own.nonneg, moves[samples])

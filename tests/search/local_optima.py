@@ -71,11 +71,11 @@ def check(problem, found, k, snapshots=1, nonneg=False, penalty=None, floor=None
             """The gain of each column beside those `kept`, whether it is clear, and feasible."""
             for column in set(range(n)) - set(held):
                 atom = A[..., column, None]
-                outside = (
-                    abs(atom - A[..., kept] @ np.linalg.pinv(A[..., kept]) @ atom) ** 2
-                ).sum()
+                rest = atom - A[..., kept] @ np.linalg.pinv(A[..., kept]) @ atom
+                outside = (abs(rest) ** 2).sum((1, 2))
+                outside = min(outside[outside > 1e-9], default=0)
                 x, after = fit([*kept, column])
-                if outside > 1e-9 and not (nonneg and x[0, -1] <= 0):
+                if outside and not (nonneg and x[0, -1] <= 0):
                     yield column, misfit - after, outside, not nonneg or x.min() > 1e-3
 
         bar = 0 if penalty is None else float(penalty[sample])

@@ -95,6 +95,15 @@ def test_columns_too_alike_for_the_precision_never_spoil_a_start(compiled):
 
 
 @both_forms
+def test_the_search_goes_on_after_a_start_sheds_a_near_twin(compiled):
+    A = noisy(dtype="float32")[0]
+    A[:, 1] = A[:, 0] + 0.01 * A[:, 10]
+    problem = problem_of(A, A[:, 20:40].T + A[:, :1].T)
+    found = local_search(problem, 2, torch.arange(3).expand(20, -1), compiled=compiled)
+    assert found.misfit.max() < 1e-10
+
+
+@both_forms
 def test_each_sample_may_have_its_own_limit(compiled):
     problem, limits = problem_of(*noisy(3)), [0, 5, 2]
     start = torch.arange(4).expand(3, -1)
