@@ -120,7 +120,8 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             name: torch.tensor(value) if isinstance(value, np.ndarray) else value
             for name, value in {**self._state, "atoms": self.components_}.items()
         }
-        return Learner(**state | {"atoms": normalise(state["atoms"])[0]})
+        state["atoms"] = normalise(state["atoms"])[0]
+        return Learner(**state)
 
     def _learn(self, learner: Learner, signals: Signals, batches: float) -> Self:
         learner.learn(signals, self._sparsity(len(learner.atoms)), batches)
