@@ -1,56 +1,172 @@
-"""One training step, forward and backward, through "torch" and through "reference" (qpth).
+"""One training step, forward and backward, beside the compiled kernel's forward pass.
 
-    python benchmarks/training_step.py
+    python benchmarks/training_step.py [--qpth]
 
-The step is that of configs/beta_gamma.yaml: one crop, so 128 problems of 77 × 128, in six layers.
-The cost lies in the QPs, of which the first γ reaches almost none and the trained γ many.
+A step of a 16-layer LISTA on the same batch gives the scale. Operations and waits are those of
+`backend="torch"`, a layer; a wait is a value read on the host, which stalls a GPU. `--qpth` adds
+the step of configs/beta_gamma.yaml through "torch" and through "reference".
 """
 
 import argparse
+import statistics
+import time
+from collections import Counter
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from measuring import measure
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import default_collate
 
-from dtam_torch.training.pictures import PictureData
-from dtam_torch.training.recovery import PictureRecovery
-from dtam_torch.training.samples import Samples
+from dtam_torch import DTAMNet
+from dtam_torch.kernel import dispatch
 
+# m, n, k, the batch size, the depth and γ.
+PROBLEMS = (
+    (128, 256, 40, 64, 6, 0.7),
+    (128, 256, 40, 512, 6, 0.7),
+    (64, 256, 8, 4096, 4, 0.5),
+    (250, 1000, 50, 128, 8, 0.5),
+)
+NOISE = 0.01
 # Layers, γ and β: early in training, midway, about where it ends, and a deeper network's start.
-SETTINGS = ((6, 0.1, 0.4), (6, 0.4, 0.3), (6, 0.7, 0.2), (30, 0.1, 0.4))
+QPTH_SETTINGS = ((6, 0.1, 0.4), (6, 0.4, 0.3), (6, 0.7, 0.2), (30, 0.1, 0.4))
 
 
-def step(task: PictureRecovery, samples: Samples) -> torch.Tensor:
-    """The gradient of the loss in every parameter."""
-    loss = task.loss(task.restore(samples).estimate, samples)
-    return torch.stack(torch.autograd.grad(loss, list(task.parameters()), materialize_grads=True))
+class LISTA(nn.Module):
+    """Gregor and LeCun's network, `x ← soft(Wy + Sx, θ)`, with weights of its own in each layer."""
+
+    def __init__(self, A: Tensor, depth: int = 16) -> None:
+        super().__init__()
+        W = A / torch.linalg.matrix_norm(A, 2) ** 2
+        S = torch.eye(A.shape[1], device=A.device) - A.T @ W
+        self.W, self.S, self.thresholds = (
+            nn.ParameterList(first.clone() for _ in range(depth))
+            for first in (W, S, A.new_tensor(0.01))
+        )
+
+    def forward(self, y: Tensor) -> Tensor:
+        x = y.new_zeros(len(y), len(self.S[0]))
+        for W, S, threshold in zip(self.W, self.S, self.thresholds, strict=True):
+            x = torch.addmm(y @ W, x, S)
+            x = x - x.clamp(-threshold, threshold)
+        return x
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--seconds", type=float, default=6, help="how long to repeat each step")
-    options = parser.parse_args()
-    torch.set_num_threads(options.threads)
+class Operations(TorchDispatchMode):
+    """Counts what is dispatched, other than views."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: Counter[str] = Counter()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.counts[function.overloadpacket.__name__] += not function.is_view
+        return function(*args, **(kwargs or {}))
+
+
+def draw(m: int, n: int, k: int, count: int, device: str) -> list[Tensor]:
+    """A Gaussian `A`, `k`-sparse `x` and their noisy `y`."""
+    torch.manual_seed(0)
+    A, support = torch.randn(m, n) / m**0.5, torch.rand(count, n).topk(k).indices
+    x = torch.zeros(count, n).scatter(1, support, torch.randn(count, k))
+    y = x @ A.T
+    y += NOISE * y.norm(dim=-1, keepdim=True) / m**0.5 * torch.randn_like(y)
+    return [tensor.to(device) for tensor in (A, x, y)]
+
+
+def step(net: nn.Module, y: Tensor, x: Tensor) -> None:
+    net.zero_grad()
+    (net(y) - x).square().mean().backward()
+
+
+def in_turns(calls: list[Callable[[], object]], rounds: int, device: str) -> list[float]:
+    """The median seconds of each call. They take turns, so that a busy spell slows them alike."""
+    # On one thread, CPU time leaves out the waits for a core.
+    alone = device == "cpu" and torch.get_num_threads() == 1
+    clock = time.process_time if alone else time.perf_counter
+
+    def seconds(call: Callable[[], object]) -> float:
+        call()  # The last one has emptied the caches.
+        if device != "cpu":
+            torch.accelerator.synchronize()
+        start = clock()
+        call()
+        if device != "cpu":
+            torch.accelerator.synchronize()
+        return clock() - start
+
+    times = [[seconds(call) for call in calls] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def beside_the_kernel(rounds: int, device: str) -> None:
+    dispatch.load_now(torch.float32)
+    print(
+        '| m × n, k, batch, depth, γ | Kernel, ms | "auto" | "torch" | LISTA | Operations | Waits |'
+    )
+    print("| --- " * 7 + "|")
+    for m, n, k, count, depth, gamma in PROBLEMS:
+        A, x, y = draw(m, n, k, count, device)
+        network = partial(DTAMNet, k=k, depth=depth, gamma=gamma, early_stop=False)
+        nets = [network(A, learnable=True, backend=name).to(device) for name in ("auto", "torch")]
+        steps = [partial(step, net, y, x) for net in (*nets, LISTA(A))]
+        forward = partial(network(A.cpu(), backend="compiled"), y.cpu())
+        kernel, *others = in_turns([forward, *steps], rounds, device)
+        with Operations() as operations:
+            steps[1]()
+        counts = operations.counts
+        waits = counts["_local_scalar_dense"] + counts["nonzero"]
+        print(
+            f"| {m} × {n}, {k}, {count}, {depth}, {gamma} | {1000 * kernel:.1f} "
+            + "".join(f"| {seconds / kernel:.1f}× " for seconds in others)
+            + f"| {counts.total() / depth:.0f} | {waits / depth:.0f} |"
+        )
+
+
+def beside_qpth(seconds: float, device: str) -> None:
+    from dtam_torch.training.pictures import PictureData
+    from dtam_torch.training.recovery import PictureRecovery
+    from dtam_torch.training.samples import Samples
+
     crop = default_collate([PictureData().sample(0, held_out=False)])
-    samples = Samples(*(tensor.to(options.device) for tensor in crop))
+    samples = Samples(*(tensor.to(device) for tensor in crop))
+
+    def gradient(task: PictureRecovery) -> Tensor:
+        loss = task.loss(task.restore(samples).estimate, samples)
+        parameters = list(task.parameters())
+        return torch.stack(torch.autograd.grad(loss, parameters, materialize_grads=True))
 
     print("| Layers | γ | β | torch, s | reference, s | Ratio | Relative gap in the gradients |")
     print("| --- " * 7 + "|")
-    for depth, gamma, beta in SETTINGS:
+    for depth, gamma, beta in QPTH_SETTINGS:
         runs = []
         for backend in ("torch", "reference"):
             task = PictureRecovery(depth=depth, gamma=gamma, beta=beta, backend=backend)
-            task.to(options.device)
-            runs.append(measure(partial(step, task, samples), options.seconds, options.device))
+            runs.append(measure(partial(gradient, task.to(device)), seconds, device))
         ours, qpth = runs
         gap = (ours.result - qpth.result).norm() / qpth.result.norm()
         print(
             f"| {depth} | {gamma} | {beta} | {ours.seconds:.3f} | {qpth.seconds:.3f} "
             f"| {qpth.seconds / ours.seconds:.1f}× | {gap:.0e} |"
         )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=5, help="how often to time each step")
+    parser.add_argument("--qpth", action="store_true", help="it needs the [qpth,train] extras")
+    parser.add_argument("--seconds", type=float, default=6, help="how long to repeat those steps")
+    options = parser.parse_args()
+    torch.set_num_threads(options.threads)
+    beside_the_kernel(options.rounds, options.device)
+    if options.qpth:
+        print()
+        beside_qpth(options.seconds, options.device)
 
 
 if __name__ == "__main__":

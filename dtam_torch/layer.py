@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import repeat
 from operator import contains, itemgetter
 from typing import Any, cast
@@ -105,7 +106,7 @@ class DTAMLayer(nn.Module):
         proposed = self.top_q(problem, state, memory)
         support = self.compress(problem, state, memory, proposed)
         fitted = self.project(problem, state, support)
-        return self._leave(state, memory, proposed, support, fitted)
+        return self._leave(problem, state, memory, proposed, support, fitted)
 
     def remember(self, problem: Problem, state: State) -> Tensor:
         """1. Memory: the search direction `β r + Aᴴ(y − Ax)`, `(B, n)`."""
@@ -113,10 +114,13 @@ class DTAMLayer(nn.Module):
 
     def top_q(self, problem: Problem, state: State, memory: Tensor) -> Tensor:
         """2. Top-q: the support of the `q` largest entries of `memory`, or of the score."""
+        largest = problem.largest
+        if state.surrogate is not None:
+            largest = partial(state.surrogate.largest, memory, state.logits)
         with no_grad():
             if state.logits is not None:
                 memory = ranking.strength(state.logits, memory, state.x)
-            return top_q(memory.detach(), problem.k, float(self.gamma), self.mean, problem.largest)
+            return top_q(memory.detach(), problem.k, float(self.gamma), self.mean, largest)
 
     def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
         """3. Compression: the support of `x` and `proposed` together, cut to `k` by the QP."""
@@ -153,15 +157,23 @@ class DTAMLayer(nn.Module):
         return logits
 
     def _leave(
-        self, before: State, memory: Tensor, proposed: Tensor, support: Tensor, fitted: State
+        self,
+        problem: Problem,
+        before: State,
+        memory: Tensor,
+        proposed: Tensor,
+        support: Tensor,
+        fitted: State,
     ) -> State:
         """`fitted`, with what the next layer and the stopping rule need of this one."""
         if not isinstance(fitted, State):
             raise TypeError(f"project must return a State, but gave a {type(fitted).__name__}")
         # A score may never follow the gradient, so each of its proposals counts as a search.
         gradient, logits = cast(Tensor, before.gradient).detach(), before.logits
-        steepest = supports.peak(gradient, -1) if logits is None else None
-        searched = followed_gradient(gradient, proposed, steepest) if logits is None else None
+        steepest = searched = None
+        if problem.judged and logits is None:
+            steepest = supports.peak(gradient, -1)
+            searched = followed_gradient(gradient, proposed, steepest)
         after = replace(
             fitted,
             memory=memory,

@@ -93,6 +93,8 @@ class Problem:
     # (B, n), Aᴴy, where the dictionary has a Gram matrix.
     correlation: Tensor | None = None
     largest: Largest = supports.largest
+    # Whether a stopping rule reads what each layer notes for it.
+    judged: bool = True
 
     @classmethod
     def of(
@@ -236,7 +238,8 @@ class Problem:
                 return supports.gather(self.overlaps(rows), across)
             atoms = self.atoms(support)
             return (atoms if rows is support else self.atoms(rows)).conj() @ atoms.mT
-        down, across = (s.masked_fill(s == supports.EMPTY, self.n).int() for s in (rows, support))
+        across = (support % (self.n + 1)).int()  # EMPTY reads the spare row and column.
+        down = across if rows is support else (rows % (self.n + 1)).int()
         flat = torch.add(across[:, None, :], down[:, :, None], alpha=len(self.dictionary.gram))
         return self.dictionary.gram.view(-1).index_select(0, flat.view(-1)).view(flat.shape)
 

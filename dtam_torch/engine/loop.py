@@ -1,6 +1,7 @@
 """The loop that every solver shares. Finished samples leave the batch."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -24,15 +25,20 @@ def iterate(
     history: bool,
 ) -> Outcome:
     """Run `steps` from `state` until each sample stops; the outcome is in the user's scale."""
-    whole = problem
+    whole = problem = problem if rule.early_stop else replace(problem, judged=False)
     progress = Progress.start(rule, problem, state, tol)
     rows = torch.arange(len(tol), device=tol.device)
-    x, residual_norm = torch.zeros_like(state.x), torch.zeros_like(tol)
+    x, residual_norm = torch.empty_like(state.x), torch.zeros_like(tol)
     iterations, status = torch.zeros_like(rows), torch.zeros_like(rows)
     trace = [(state.x.detach(), progress.residual_norm)]
 
     def retire(places: Tensor, finished: Progress, count: int) -> None:
-        x[places], residual_norm[places] = finished.result(rule), finished.residual_norm
+        nonlocal x
+        if len(places) == len(x):  # No sample has left before, so they are in order.
+            x = finished.result(rule)
+        else:
+            x[places] = finished.result(rule)
+        residual_norm[places] = finished.residual_norm
         iterations[places], status[places] = count, finished.status
 
     count = 0

@@ -24,6 +24,9 @@ from .steps import STEP, Step
 from .threads import share, thread_count
 from .workspace import ALIGNMENT, Workspace, aligned_empty, make_workspace, round_up
 
+# The kernel's time grows with the square of the ties in a row, and on long rows it gains little.
+_LONGEST_RANKED = 2**14
+
 
 class CompiledSteps(Cholesky):
     """The parts of one call of the layers, for tensors of one `dtype` on the CPU."""
@@ -38,12 +41,12 @@ class CompiledSteps(Cholesky):
     def largest(self, dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, Tensor]:
         """As `supports.largest`."""
         count, n = dense.shape
-        if n != self._n or dense.real.dtype != self._dtype.to_real():
+        if n != self._n or n > _LONGEST_RANKED or dense.dtype != self._dtype:
             return supports.largest(dense, k, located)
         k = min(k, n)
         magnitudes = dense.real.new_empty(count, k)
         index = dense.new_empty(count, k, dtype=torch.long)
-        arrays = {"given": dense.to(self._dtype), "found_reals": magnitudes, "columns": index}
+        arrays = {"given": dense, "found_reals": magnitudes, "columns": index}
         self.run(steps.RANK, (count, 1), 20 * (n + k * k), arrays, k=k)
         return magnitudes, index[:, : located or k]
 

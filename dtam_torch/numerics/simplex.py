@@ -10,7 +10,7 @@ from ..core.scaling import divide
 
 # Testing many breakpoints at once saves calls on a small batch, and wastes work on a large one.
 _ENTRIES_PER_PROBE = 2**16
-_FEWEST_WAYS = 3
+_FEWEST_WAYS = 5
 
 
 def project_to_simplex(

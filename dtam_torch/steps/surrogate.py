@@ -15,7 +15,7 @@ gradient of the loss in the thing named.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, cast
 
 import torch
@@ -25,7 +25,7 @@ from torch.nn.functional import hardtanh_, pad, softplus
 from ..core import supports
 from ..core.precision import full_precision
 from ..core.problem import Problem
-from ..core.scaling import divide, norm, normalise
+from ..core.scaling import divide, norm
 from ..core.state import State
 from ..means import GeneralizedMean
 from ..numerics.implicit import is_plain
@@ -58,12 +58,29 @@ class Surrogate:
         self.limit = _GrowthLimit()
         self.edited = isinstance(problem, OpenProblem)
         self.candidates = before.support
+        self.ranked: tuple[Tensor, Tensor | None, Tensor, Tensor] | None = None
         self.cut: Cut | None = None
         self.before = self._limited(before)
 
     def entered(self) -> State:
         """The state for the layer's steps to work on."""
         return replace(self.before, surrogate=self)
+
+    def largest(
+        self,
+        memory: Tensor,
+        logits: Tensor | None,
+        dense: Tensor,
+        k: int,
+        located: int | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """`Problem.largest` for the `dense` ranking of this `memory` and these `logits`.
+
+        It looks one column past `problem.k`, and keeps the answer for `attach`.
+        """
+        if self.ranked is None or self.ranked[0] is not memory or self.ranked[1] is not logits:
+            self.ranked = memory, logits, *self.problem.largest(dense, self.problem.k + 1)
+        return self.ranked[2][:, :k], self.ranked[3][:, : located or k]
 
     def compress(self, memory: Tensor, proposed: Tensor, candidates: Tensor) -> Tensor:
         """Step 3, with the QP recorded by autograd."""
@@ -75,7 +92,7 @@ class Surrogate:
         """`after` with the same values, and a backward pass that reaches the layer's choices."""
         before, memory, logits = self.before, cast(Tensor, after.memory), after.logits
         ranking = memory if logits is None else strength(logits, memory, before.x)
-        top, ranked = self.problem.largest(ranking.detach(), self.problem.k + 1)
+        top, ranked = self.largest(memory, logits, ranking.detach(), self.problem.k + 1)
         choices = _Choices(
             k=self.problem.k,
             edited=self.edited,
@@ -93,12 +110,15 @@ class Surrogate:
             kept=support,
         )
         counted, weighted = self._counted(ranking, ranked), self.cut and self.cut.weighted
+        if not (before.iteration or self.edited or logits is not None):
+            ranking = ranking.detach()  # There is no memory yet for β to act on.
         membership = _Membership.apply(
             after.support, before.membership, ranking, counted, weighted, choices
         )
         self.limit.leaving(membership)
         guarded = membership if self.steering is None else self.steering.guard(membership)
-        x = _Projection.apply(guarded, after.x, None, self.problem, after)[0]
+        x = after.x.clone() if self.edited else after.x  # A user's code may write to it.
+        x = _Projection.apply(guarded, x, None, self.problem, after)[0]
         if self.steering is not None:
             self.limit.leaving(x)
         return replace(after, x=x, membership=membership)
@@ -119,10 +139,10 @@ class Surrogate:
     def _counted(self, ranking: Tensor, ranked: Tensor) -> Tensor:
         """Soft gates `(B, k − 1)` on `q`: rank `i + 1` is proposed where `fᵢ / fₖ < γ`."""
         k = self.problem.k
-        top = supports.gather(ranking, ranked[:, :k])
+        top = supports.gather(ranking, ranked[:, :k]).abs()
+        faint = top < (eps := torch.finfo(top.dtype).eps)
+        z = top / torch.linalg.vector_norm(top, dim=-1, keepdim=True).clamp(min=eps)
         # A mean may be infinitely steep at zero; the fill stops that gradient.
-        faint = top.detach().abs() < torch.finfo(top.dtype).eps
-        z = normalise(top.masked_fill(faint, 0).abs())[0]
         f = self.mean.partial_means(z.masked_fill(faint, 0))
         # The shares lie about 1/k apart, and a narrower sigmoid would fall between them.
         gate = torch.sigmoid((self.gamma - divide(f[:, :-1], f[:, -1:])) / max(_GAMMA_WIDTH, 1 / k))
@@ -172,16 +192,19 @@ class _Choices:
         return (d_kept - shift).mul_(stays), d_weighted
 
     def through_top_q(
-        self, d_candidates: Tensor, to_held: bool
-    ) -> tuple[Tensor | None, Tensor, Tensor]:
+        self, d_candidates: Tensor, to_held: bool, to_ranking: bool
+    ) -> tuple[Tensor | None, Tensor | None, Tensor]:
         """From membership of the candidates to that of the old support, the ranking and `q`.
 
         It overwrites `d_candidates (B, n)`.
         """
+        d_on_held = supports.gather(d_candidates, self.held)
+        d_proposed = supports.add_(d_candidates, self.held, -d_on_held)
+        if not (to_held or to_ranking):
+            return None, None, supports.gather(d_proposed, self.ranked[:, 1 : self.k])
         level = _cut(_magnitude(self.top), supports.size(self.proposed))
         gates = _Gates(_magnitude(self.ranking), level)
-        slope, d_on_held = gates.slope(), supports.gather(d_candidates, self.held)
-        d_proposed = supports.add_(d_candidates, self.held, -d_on_held)
+        slope = gates.slope()
         shift = _mean(d_proposed, slope)
         d_held = self._to_held(d_proposed, d_on_held, shift, gates) if to_held else None
         d_gates = d_proposed.sub_(shift)
@@ -253,7 +276,7 @@ class _Membership(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         d_candidates, d_weighted = ctx.choices.through_compression(upstream)
-        earlier = ctx.choices.through_top_q(d_candidates, to_held=ctx.needs_input_grad[1])
+        earlier = ctx.choices.through_top_q(d_candidates, *ctx.needs_input_grad[1:3])
         return None, *earlier, d_weighted, None
 
 
@@ -286,7 +309,7 @@ class _GrowthLimit:
 
     def _shortened(self, gradient: Tensor) -> Tensor:
         length = norm(gradient)
-        allowed = length.minimum(torch.stack([*self.norms.values()]).amax(0))
+        allowed = length.minimum(reduce(torch.maximum, self.norms.values()))
         return gradient * divide(allowed, length)[:, None]
 
 
@@ -303,7 +326,7 @@ class _Projection(torch.autograd.Function):
     def forward(
         membership: Tensor, x: Tensor, gradient: Tensor | None, problem: Problem, state: State
     ) -> tuple[Tensor, ...]:
-        return (x.clone(),) if gradient is None else (x.detach(), gradient.detach())
+        return (x.detach(),) if gradient is None else (x.detach(), gradient.detach())
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
