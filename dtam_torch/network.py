@@ -101,8 +101,8 @@ class DTAMNet(Solver):
     def static(self) -> StaticNet:
         """A frozen copy with fixed shapes, no branch on data and no host synchronisation.
 
-        It is for GPUs, `torch.compile(fullgraph=True)`, `torch.export`, ONNX and `vmap`. Every layer
-        runs on every sample, so give the network no more depth than it needs. See docs/static.md.
+        It is for GPUs, `torch.compile(fullgraph=True)`, `torch.export`, ONNX and `vmap`. Every
+        layer runs on every sample, so give the network no more depth than it needs.
         """
         operator = as_operator(self.A)
         self._checked_k(self.k, operator)

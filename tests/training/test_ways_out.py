@@ -15,7 +15,8 @@ from tests.problems import gaussian, relative_error
 from tests.runtimes import aot_inductor, exported, onnx_runtime
 from tests.training.support import QUIET, checkpoint_in
 
-M, N, K, DEPTH, WIDTH = 28, 48, 4, 3, 4
+# Compiling takes minutes for each layer that compresses, so there is one.
+M, N, K, DEPTH, WIDTH = 48, 64, 4, 2, 4
 
 
 def train(folder):
