@@ -56,7 +56,7 @@ def deconvolved(task: Task, detours: int = _DETOURS) -> Fit:
         if not going.any():
             break
         going = descent.sweep(going, penalty, k) | (descent.size > k)
-    return descent.fit()
+    return descent.fit(k)
 
 
 def _lower_penalty(descent: "_Descent", k: int) -> Tensor:
@@ -139,7 +139,7 @@ class _Descent:
         y, n = problem.y, tiling.convolution.shape[1]
         self.x, self.residual = y.new_zeros(len(y), problem.n), y.clone()
         self.inflation, self.exchange = torch.ones_like(self.x.real), torch.zeros_like(self.x.real)
-        self.twinned = torch.zeros_like(self.x, dtype=torch.bool)
+        self.twinned, self.barred = (torch.zeros_like(self.x, dtype=torch.bool) for _ in range(2))
         self.found = Statistics(task, task.empty_fit())
 
         self.response, weights = tiling.convolution._response(y.dtype, y.device), operator.weights
@@ -198,8 +198,7 @@ class _Descent:
         """
         self.sweeps += 1
         busy, excess = torch.zeros_like(going), (self.size.long() - (k or 0)).clamp(min=0)
-        if k is not None:
-            bar = self._loss_of_rank(excess // 2)
+        bar = penalty[:, None] if k is None else self._loss_of_rank(excess // 2)
         # Round-off alone moves a window's residual by about so much.
         floor = self.found.round_off / self.task.rows.clamp(min=1)
         for number, windows in enumerate(self.windows):
@@ -208,9 +207,9 @@ class _Descent:
             held = _take(self.x, group.columns)
             size, moved = (held != 0).sum(-1), _take(self.residual, group.rows) - windows.seen
             noise = floor[:, None] * moved.shape[-1] + round_off(held.dtype) ** 2 * _energy(held)
-            due = (size != windows.size) | (_energy(moved) > _MOVED * penalty[:, None] + noise)
+            due = (size != windows.size) | (_energy(moved) > _MOVED * bar + noise)
             if k is None:
-                due |= (windows.addition > penalty[:, None]) | (windows.weakest < penalty[:, None])
+                due |= (windows.addition > bar) | (windows.weakest < bar)
                 limit = (size + max(held.shape[-1] // 8, 4)).clamp(max=held.shape[-1])
             else:
                 drops = ~due & (windows.weakest <= bar) & (size > 0)
@@ -261,27 +260,29 @@ class _Descent:
             atoms = atoms * self.weights[samples, rows][:, None]
             if self.tiling.outliers:  # Their columns have no weights.
                 atoms[:, -rows.shape[-1] :] = atoms[:, -rows.shape[-1] :] != 0
-            dictionary = self._unit_columns(atoms, samples, columns, penalty)
+            dictionary = self._unit_columns(atoms, samples, rows, columns, penalty)
         y, norms = self.residual[samples, rows], dictionary.norms.expand(len(rows), -1)
         parts = (whole.projection, whole.relaxation)
         return Problem(dictionary, 1, y, None, None, torch.ones_like(y.real[:, 0]), norms, *parts)
 
     def _unit_columns(
-        self, atoms: Tensor, samples: Tensor, columns: Tensor, penalty: Tensor
+        self, atoms: Tensor, samples: Tensor, rows: Tensor, columns: Tensor, penalty: Tensor
     ) -> Dictionary:
         """Of `atoms (W, C, R)`, with zeros for those that could only hold a wild entry."""
         atoms = divide(atoms, self.task.problem.column_norms[samples, columns, None])
         inside, share = torch.linalg.vector_norm(atoms, dim=-1), self.share[samples, columns]
         # A faint column would fit the noise with an entry far larger than any other.
         least = (0.1 * penalty * self.size.clamp(min=1)).clamp(max=_FAINT)
-        kept = (inside > 0.7) & (share > least[samples])
+        kept = (inside > 0.7) & (share > least[samples]) | (self.x[samples, columns] != 0)
         # Under a decaying kernel, each column in a gap is a fainter twin of the next.
         overlaps = torch.linalg.vecdot(atoms[:, :-1], atoms[:, 1:]).abs()
         twins = overlaps > _TWINS * inside[:, :-1] * inside[:, 1:]
         falls = twins & (share[:, 1:] < 0.99 * share[:, :-1])
         rises = twins & (share[:, :-1] < 0.99 * share[:, 1:])
-        kept &= ~pad(falls, (1, 0)) & ~pad(rises, (0, 1))
+        self.barred[samples, columns] |= pad(falls, (1, 0)) | pad(rises, (0, 1))
         self.twinned[samples, columns] |= pad(falls, (0, 1)) | pad(rises, (1, 0))
+        kept &= ~self.barred[samples, columns]
+        self.residual[samples, rows] += ((self.x[samples, columns] * ~kept)[:, None] @ atoms)[:, 0]
         atoms *= divide(kept.to(inside.dtype), inside)[..., None]
         return Dictionary(Dense(atoms.mT), inside * kept)
 
@@ -323,9 +324,12 @@ class _Descent:
         self.inflation[entries] = inflation[window, slot]
         self.exchange[entries] = found.rival_gain[window, slot]
 
-    def fit(self) -> Fit:
+    def fit(self, k: int) -> Fit:
+        """Least squares on the support, cut to `k` if the sweeps ran out before that."""
         report("deconvolution, last fit")
-        fit = self.task.fit_on(self.found.fit.support, self.x)
+        fit = self.found.fit
+        strongest = fit.energy.topk(min(k, fit.support.shape[-1]), sorted=False).indices
+        fit = self.task.fit_on(fit.support.gather(-1, strongest), self.x)
         self.exchange.masked_fill_(self.twinned, 0)
         inflation, exchange = (
             supports.gather(part, fit.support) for part in (self.inflation, self.exchange)
