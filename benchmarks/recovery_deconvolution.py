@@ -74,7 +74,7 @@ def fista(A: Convolution, y: Tensor, noise: float, nonneg: bool) -> np.ndarray:
 ROWS = {
     "Poisson spikes": (calcium, CALCIUM_NOISE, True, [1000, 2000, 10_000, 100_000, 10**6]),
     "Seismic spikes": (seismic, SEISMIC_NOISE, False, [10_000, 100_000]),
-    "Gaussian spots": (spots, SPOT_NOISE, True, [256, 1024]),
+    "Gaussian spots": (spots, SPOT_NOISE, True, [128, 512]),
 }
 
 

@@ -27,7 +27,8 @@ _SHORT = 512
 # The shares of a kernel's energy that lie beyond each end of its body, and of a window's rows.
 _BEYOND_BODY, _BEYOND_ROWS = 0.005, 1e-6
 # A window is so many bodies wide, within these bounds on its columns and its matrix's entries.
-_BODIES, _FEWEST, _MOST, _MOST_ENTRIES = 3, 128, 700, 2**24
+# A wider one would hold several clusters of spikes, and its restarts would all fall in one.
+_BODIES, _FEWEST, _MOST, _MOST_ENTRIES = 2, 24, 700, 2**24
 
 
 class Group(NamedTuple):

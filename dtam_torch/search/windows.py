@@ -34,6 +34,8 @@ _USUAL = 0.2
 _MOVED = 0.02
 # A column is faint with less than this share of the mean energy, as at an end or in a gap.
 _FAINT = 0.05
+# An entry slides if an exchange costs it less than this share of the median, for its size.
+_SLIDING = 0.5
 # Columns that correlate by this much cannot be told apart.
 _TWINS = 0.99999
 # The entries of `y`, or of matrices, that one search takes on. Ctrl-C is heard between two.
@@ -139,6 +141,7 @@ class _Descent:
         y, n = problem.y, tiling.convolution.shape[1]
         self.x, self.residual = y.new_zeros(len(y), problem.n), y.clone()
         self.inflation, self.exchange = torch.ones_like(self.x.real), torch.zeros_like(self.x.real)
+        # Of twin columns the fainter is barred, and an entry on the other is in doubt.
         self.twinned, self.barred = (torch.zeros_like(self.x, dtype=torch.bool) for _ in range(2))
         self.found = Statistics(task, task.empty_fit())
 
@@ -302,7 +305,13 @@ class _Descent:
         target = problem.y + problem.measure_on(start, supports.gather(before, start))
         problem, nonneg = replace(problem, y=target), self.task.structure.nonneg
         found = local_search(
-            problem, limit, start, nonneg=nonneg, penalty=penalty, detours=self.detours, restarts=1
+            problem,
+            limit,
+            start,
+            nonneg=nonneg,
+            penalty=penalty,
+            detours=self.detours,
+            restarts=1 if nonneg else self.detours,
         )
         width = max(int(supports.size(found.support).max()), 1)
         support, values = found.support[:, :width], found.values[:, :width]
@@ -334,6 +343,10 @@ class _Descent:
         inflation, exchange = (
             supports.gather(part, fit.support) for part in (self.inflation, self.exchange)
         )
+        # Under a smooth kernel, crowded entries can shift together far more cheaply than singly.
+        stiffness = -exchange / fit.energy
+        sliding = stiffness < _SLIDING * stiffness.nanmedian(-1, keepdim=True).values
+        exchange = (exchange / inflation.square()).where(sliding, exchange)
         exchange.masked_fill_(fit.support == supports.EMPTY, -torch.inf)
         return replace(fit, statistics=Gains(inflation, exchange, self.addition))
 

@@ -112,7 +112,7 @@ def check_random_call(seed):
         assert abs(np.linalg.norm(target - fitted) - float(norm)) <= 1e-5 * size
 
 
-@pytest.mark.parametrize("seed", range(1, 8))
+@pytest.mark.parametrize("seed", [*range(1, 8), 72])
 def test_random_calls_give_least_squares(seed):
     check_random_call(seed)
 
@@ -182,6 +182,15 @@ def test_the_error_is_honest():
         liars.append((out.error < 0.1) & (true > 0.3))
         trusted.append(out.error[true < 0.05] < 0.1)
     assert torch.cat(liars).double().mean() <= 0.05 and torch.cat(trusted).double().mean() > 0.8
+
+
+def test_the_error_is_honest_where_spikes_crowd():
+    rng, A = np.random.default_rng(0), Convolution(600, np.exp(-(np.arange(-20, 21) ** 2) / 32))
+    x = torch.as_tensor((rng.random((60, 600)) < 0.03) * rng.uniform(0.5, 1.5, (60, 600)))
+    x *= torch.as_tensor(rng.choice([-1, 1], x.shape))
+    out = recover(A, A(x) + 0.004 * torch.as_tensor(rng.standard_normal(x.shape)))
+    true = errors(out.x, x)
+    assert ((out.error < 0.1) & (true > 0.3)).sum() <= 5 and (true < 0.1).sum() >= 30
 
 
 def test_each_sample_is_solved_as_if_alone():
