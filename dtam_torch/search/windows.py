@@ -192,6 +192,8 @@ class _Descent:
         task, found = self.task, self.found
         owed = task.noise is not None or task.k is not None
         useful = self.addition > 30 * found.round_off / task.rows.clamp(min=1)
+        if task.noise is not None:  # One that is a little too low would call for countless ones.
+            useful &= self.addition > _LOWEST * self.variance
         return (found.fit.misfit > found.allowance + task.exact) & useful & owed
 
     def sweep(self, going: Tensor, penalty: Tensor, k: int | None = None) -> Tensor:

@@ -167,10 +167,11 @@ def test_k_is_met_with_the_strongest_entries(share):
     assert out.support.sum() == k and out.residual_norm < 1.02 * (y - A(strongest)).norm()
 
 
-def test_a_given_noise_is_met():
-    A, _, y = traces.seismic(np.random.default_rng(0), 4000)
-    out = recover(A, y, noise=0.85 * traces.SEISMIC_NOISE)
-    assert out.status == Status.CONVERGED
+def test_a_given_noise_is_met_unless_only_noise_is_left():
+    A, x, y = traces.calcium(np.random.default_rng(0), 4000)
+    assert recover(A, y, noise=0.5).status == recover(A, y, noise=0.31).status == Status.CONVERGED
+    out = recover(A, y, noise=0.25)
+    assert out.status == Status.SETTLED and out.support.sum() < 2 * x.count_nonzero()
 
 
 def test_the_error_is_honest():
