@@ -86,8 +86,9 @@ def _settle_penalty(descent: "_Descent", k: int, least: Tensor) -> Tensor:
     for _ in range(_MOST_SWEEPS):
         penalty = descent.hurdle.clamp(least, most).where(going, penalty)
         going = descent.sweep(going, penalty)
-        short = descent.falls_short & (descent.size < k)
-        most = (0.7 * descent.addition.minimum(penalty)).where(short, most)
+        lower = 0.7 * descent.addition.minimum(penalty)
+        short = (lower > descent.owed) & (descent.size < k)
+        most = lower.where(short, most)
         if not (going := going | short).any():
             break
     return penalty
@@ -187,14 +188,14 @@ class _Descent:
         return variance * (2 * odds.log() / self.task.numbers + gain.log())
 
     @property
-    def falls_short(self) -> Tensor:
-        """Whether more columns are owed, to reach the given noise or else `k`, and would help."""
+    def owed(self) -> Tensor:
+        """The least penalty worth trying for the given noise or `k`; infinite if none is."""
         task, found = self.task, self.found
-        owed = task.noise is not None or task.k is not None
-        useful = self.addition > 30 * found.round_off / task.rows.clamp(min=1)
-        if task.noise is not None:  # One that is a little too low would call for countless ones.
-            useful &= self.addition > _LOWEST * self.variance
-        return (found.fit.misfit > found.allowance + task.exact) & useful & owed
+        least = 30 * found.round_off / task.rows.clamp(min=1)
+        if task.noise is not None:  # One that is a little too low would call for countless columns.
+            least = least.maximum(_LOWEST * task.numbers * found.fit.misfit / found.spare)
+        met = found.fit.misfit <= found.allowance + task.exact
+        return least.masked_fill(met | (task.noise is None and task.k is None), torch.inf)
 
     def sweep(self, going: Tensor, penalty: Tensor, k: int | None = None) -> Tensor:
         """Search the windows where anything could change, and say which samples had any.
