@@ -5,15 +5,23 @@ Each function gives the fit's squared relative error `(B,)` under them, weighed 
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.scaling import divide, dot
 from ..operators.arrays import squared_magnitude
+from .problem import Fit
 from .sparsity import exchanges_serve
+from .spectrum import Spectrum
 from .statistics import Statistics, exchanged
 
+# A column that explains this share of what luck allows is as likely real as not.
+_CHANCE = 0.85
+_STEPS = (-1, 1, 2)
+# A support that spans less of `A` than this could not hide a tail, which would show as noise.
+_LEAST_SPAN = 0.35
 # The energies of the tails that are tried, over that of the fit.
-_SHARES = (0.02, 0.14, 1.0)
+_SHARES = (0.0, 0.02, 0.14, 1.0)
 # How much less likely than none each of them is taken to be beforehand, in nats.
 _HANDICAP = 3.0
 
@@ -23,17 +31,34 @@ def other_sizes(fit: Statistics) -> Tensor:
     task, error = fit.task, torch.zeros_like(fit.size)
     if not exchanges_serve(task, fit.fit.support.shape[-1] + max(_STEPS)):
         return error
-    x, size = task.x(fit.fit), fit.size.long()
+    # More than `k` columns would break the user's word.
+    # A `k` that is given is taken at its word, unless the residual speaks against it.
+    may_grow = (fit.size < (task.k or task.problem.n)) | fit.unfinished
     for step in _STEPS:
-        other = exchanged(task, (size + step).clamp(min=0), fit.fit.support)
-        gain = (fit.fit.misfit - other.misfit) / fit.variance
-        chance = torch.sigmoid((gain - step * HURDLE * fit.luck) / (2 * TEMPERATURE))
-        distance = task.structure.total(squared_magnitude(task.x(other) - x).sum(-1))
-        error = error.maximum(chance * distance / fit.energy.maximum(other.energy.sum(-1)))
+        if not len(samples := (may_grow if step > 0 else fit.marginal > 0).nonzero()[:, 0]):
+            continue
+        part = fit.select(samples)
+        other = exchanged(part.task, part.size.long() + step, part.fit.support, detours=1)
+        error[samples] = error[samples].maximum(_weighed(part, other, step * _CHANCE * part.luck))
     return error
 
 
-HURDLE, TEMPERATURE, _STEPS = 1.5, 1.0, (-1, 1, 2)
+def other_starts(fit: Statistics) -> Tensor:
+    """The best fit of the same size that forward selection finds, where many would come close."""
+    error, width = torch.zeros_like(fit.size), fit.fit.support.shape[-1]
+    samples = (_spanned(fit) > _LEAST_SPAN).nonzero()[:, 0]
+    if len(samples) and exchanges_serve(fit.task, width):
+        part = fit.select(samples)
+        other = exchanged(part.task, part.size.long(), None, restarts=3, detours=1)
+        error[samples] = _weighed(part, other, torch.zeros_like(part.size))
+    return error
+
+
+def _weighed(fit: Statistics, other: Fit, hurdle: Tensor) -> Tensor:
+    """The distance to an `other` fit times its chance. `hurdle` is what its size costs."""
+    task, gain = fit.task, (fit.fit.misfit - other.misfit) / fit.variance
+    distance = task.structure.total(squared_magnitude(task.x(other) - task.x(fit.fit)).sum(-1))
+    return torch.sigmoid((gain - hurdle) / 2) * distance / fit.energy.maximum(other.energy.sum(-1))
 
 
 def dense_tail(fit: Statistics) -> Tensor:
@@ -42,53 +67,74 @@ def dense_tail(fit: Statistics) -> Tensor:
     Where `A` has few strong directions, a handful of columns can fit a dense `x` down to the noise,
     and every one of them stands out. Only the marginal likelihoods of such models show it.
     """
+    error = torch.zeros_like(fit.size)
+    if len(samples := (_spanned(fit) > _LEAST_SPAN).nonzero()[:, 0]):
+        part = fit.select(samples)
+        if (spectrum := part.task.spectrum) is not None:
+            error[samples] = _averaged_over_tails(part, spectrum)
+    return error
+
+
+def _spanned(fit: Statistics) -> Tensor:
+    """About what share of the measurements of a dense `x` the support would absorb."""
+    task, support = fit.task, fit.fit.support
+    problem = task.problem.select(task.everyone() * task.structure.snapshots)
+    if task.shared:
+        columns, places = support.clamp(min=0).unique(return_inverse=True)
+        overlaps = problem.select(task.everyone()[:1]).overlaps(columns[None])[0]
+        spans = squared_magnitude(overlaps).mean(-1)[places]
+    else:
+        spans = squared_magnitude(problem.overlaps(support)).mean(-1)
+    return (spans * fit.used).sum(-1)
+
+
+def _averaged_over_tails(fit: Statistics, spectrum: Spectrum) -> Tensor:
     task, structure = fit.task, fit.task.structure
-    if (spectrum := task.spectrum) is None:
-        return torch.zeros_like(fit.size)
     order = fit.fit.energy.argsort(dim=-1, descending=True, stable=True)
     support = structure.repeat(fit.fit.support.gather(-1, order))
     used, x = support != supports.EMPTY, task.x(fit.fit) / spectrum.scale
     values, residual = supports.gather(x, support), spectrum.residual(x)
-    atoms = spectrum.operator.columns(support.clamp(min=0), x.dtype).mT * used[..., None]
+    atoms = spectrum.operator.columns(support.clamp(min=0), x.dtype).mT
+    vectors = torch.cat([atoms, residual[:, None]], 1)
+    vectors[:, :-1] *= used[..., None]
 
     def mean(rows: Tensor) -> Tensor:
         return structure.total(rows) / structure.snapshots
 
-    # Along the last axis, the model holds the first 0, 1, 2, ... columns.
-    held = _running_sum(mean(used.to(fit.size.dtype)))
-    kept = _running_sum(mean(squared_magnitude(values)))
-    energy, rows = kept[:, -1:], mean(spectrum.counts.sum(-1, keepdim=True))
-    units = held * (fit.size / fit.columns.clamp(min=1))[:, None]
-    naming = -(units + 1).lgamma() - (structure.count - units + 1).lgamma()
-    slots = torch.arange(held.shape[-1], device=held.device)
-    within, real = slots[:, None] > slots[:-1], held == slots
-    noise = (fit.fit.misfit / fit.spare * task.numbers / structure.snapshots)[:, None]
+    # The axes are the sample, the tail, and the number of columns held: 0, 1, 2, ...
+    held = _running_sum(mean(used.to(fit.size.dtype)))[:, None]
+    kept = _running_sum(mean(squared_magnitude(values)))[:, None]
+    energy, shares = kept[..., -1:], kept.new_tensor(_SHARES)[:, None]
+    noise = (fit.fit.misfit / fit.spare * task.numbers / structure.snapshots)[:, None, None]
+    tail_over_noise = shares * energy / (task.problem.n * noise)
+    spread = 1 + spectrum.energy[:, None] * structure.repeat(tail_over_noise)
 
-    lengths, errors = [], []
-    for share in (0.0, *_SHARES):
-        tail_over_noise = share * energy / (task.problem.n * noise)
-        spread = 1 + spectrum.energy * structure.repeat(tail_over_noise)
-        weights = (spectrum.counts > 0) / spread
-        weighted = atoms.conj() * weights[:, None]
-        gram = weighted @ atoms.mT
-        diagonal = gram.diagonal(dim1=-2, dim2=-1)
-        diagonal.mul_(1 + 30 * task.eps).add_(~used)
-        factor = torch.linalg.cholesky_ex(gram).L
-        inside = torch.linalg.solve_triangular(factor, weighted @ residual[..., None], upper=False)
-        explained = squared_magnitude(factor.mH @ values[..., None] + inside)[..., 0]
-        beyond = dot(residual, weights * residual) - squared_magnitude(inside).sum(1)
-        left = mean(beyond.clamp(min=0) + _running_sum(explained.flip(-1)).flip(-1))
-        variance = left / (rows - held).clamp(min=1)
-        pivots = mean(factor.diagonal(dim1=-2, dim2=-1).real.square())
-        gain = (divide(kept, held) / variance)[..., None] * pivots[:, None]
-        length = mean(dot(spectrum.counts, spread.log())) + rows * variance.log()
-        length = task.numbers / 2 * (length + (gain.log1p() * within).sum(-1)) + naming
-        lengths.append(length.masked_fill(~real, torch.inf) + _HANDICAP * (share > 0))
-        tail = task.problem.n * tail_over_noise * variance
-        errors.append(((tail + energy - kept) / (tail + kept)).clamp(max=1))
-    chance = torch.cat(lengths, -1).nan_to_num(torch.inf).neg().softmax(-1)
-    return dot(chance, torch.cat(errors, -1).nan_to_num(1))[:, 0].nan_to_num(1)
+    # Whitened under each tail, one factor gives the least squares of every leading run of columns.
+    weights = (spectrum.counts > 0)[:, None] / spread
+    gram = torch.stack([(vectors.conj() * w[:, None]) @ vectors.mT for w in weights.unbind(1)], 1)
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    diagonal.mul_(1 + 30 * task.eps)[..., :-1].add_(~used[:, None])
+    factor = torch.linalg.cholesky_ex(gram).L
+    coefficients = pad(values, (0, 1), value=1).conj()[:, None, :, None]
+    left = mean(squared_magnitude((factor * coefficients).sum(-2)).flip(-1).cumsum(-1).flip(-1))
+    pivots = mean(factor.diagonal(dim1=-2, dim2=-1).real.square())[..., None, :-1]
+
+    rows = mean(spectrum.counts.sum(-1))[:, None, None]
+    variance, slots = (
+        left / (rows - held).clamp(min=1),
+        torch.arange(held.shape[-1], device=x.device),
+    )
+    gain = (divide(kept, held) / variance)[..., None] * pivots * (slots[:, None] > slots[:-1])
+    length = mean(dot(spectrum.counts[:, None], spread.log())) + rows * variance.log()
+    units = held * (fit.size / fit.columns.clamp(min=1))[:, None, None]
+    naming = -(units + 1).lgamma() - (structure.count - units + 1).lgamma()
+    length = task.numbers / 2 * (length + gain.add_(1).log_().sum(-1)) + naming
+    length = (length + _HANDICAP * (shares > 0)).masked_fill(held != slots, torch.inf)
+    chance = length.flatten(1).nan_to_num(torch.inf).neg().softmax(-1)
+    tail = task.problem.n * tail_over_noise * variance
+    errors = ((tail + energy - kept) / (tail + kept)).clamp(max=1).nan_to_num(1)
+    return dot(chance, errors.flatten(1))[:, 0].nan_to_num(1)
 
 
 def _running_sum(values: Tensor) -> Tensor:
-    return torch.nn.functional.pad(values.cumsum(-1), (1, 0))
+    return pad(values.cumsum(-1), (1, 0))

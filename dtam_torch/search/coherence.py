@@ -11,11 +11,13 @@ from ..core import supports
 from ..core.scaling import divide
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
-from .problem import Fit, Task
+from .problem import Fit, Task, column_lengths
 
 # Columns are coherent if two correlate by this much, or if on average they are this many times as
 # alike as random ones.
 _ALIKE, _CROWDED = 0.6, 2.0
+# With many rows, less is enough: a squared correlation of this over their number is no accident.
+_BY_CHANCE = 32
 # So many columns are examined where each costs a product with the whole of A.
 _EXAMINED = 8
 _SCREENED_ROWS = 128
@@ -40,9 +42,10 @@ def is_coherent(task: Task, fit: Fit | None = None) -> Tensor:
 
 
 def _by_columns(task: Task, support: Tensor) -> Tensor:
+    alike = min(_ALIKE**2, _BY_CHANCE / min(task.operator.shape[0], _SCREENED_ROWS))
     if task.shared:
-        nearest, crowding = _of_shared_matrix(task, support)
-        if not ((nearest > _ALIKE**2) | (crowding > _CROWDED)).any():
+        nearest, crowding = _of_shared_matrix(task, support, alike)
+        if not ((nearest > alike) | (crowding > _CROWDED)).any():
             return torch.zeros_like(support[:, 0], dtype=torch.bool)
         nearest, crowding = nearest[support], crowding[support]
     else:
@@ -52,7 +55,7 @@ def _by_columns(task: Task, support: Tensor) -> Tensor:
         nearest, crowding = (torch.cat(parts) for parts in zip(*found, strict=True))
     used = support != supports.EMPTY
     crowded = (crowding * used).sum(-1) > _CROWDED * used.sum(-1)
-    return crowded | ((nearest > _ALIKE**2) & used).any(-1)
+    return crowded | ((nearest > alike) & used).any(-1)
 
 
 def _of_each_sample(task: Task, samples: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,7 +65,7 @@ def _of_each_sample(task: Task, samples: Tensor, support: Tensor) -> tuple[Tenso
     )
 
 
-def _of_shared_matrix(task: Task, support: Tensor) -> tuple[Tensor, Tensor]:
+def _of_shared_matrix(task: Task, support: Tensor, alike: float) -> tuple[Tensor, Tensor]:
     """`_likeness` of each column `(n,)`, or 0 for some that are not in `support`."""
     matrix, (m, n) = task.operator.to_dense(), task.operator.shape
     columns = torch.arange(n, device=support.device)
@@ -74,15 +77,13 @@ def _of_shared_matrix(task: Task, support: Tensor) -> tuple[Tensor, Tensor]:
         if not len(columns):
             break
         part = matrix[::step]
-        norms = torch.linalg.vecdot(part, part, dim=0).real.sqrt()
+        norms = column_lengths(part)
         part = divide(part, norms)
         for run in columns.split(max(_RUN_ENTRIES // n, 1)):
             found[:, run] = torch.stack(_likeness(part[:, run].mH @ part, run, len(part)))
         found[1] = 1 + (found[1] - 1) * m / len(part)
         nearest, crowding = found[:, columns]
-        columns = columns[
-            (nearest > 0.7 * _ALIKE**2) | (crowding > 0.8 * _CROWDED) | (nearest == 0)
-        ]
+        columns = columns[(nearest > 0.8 * alike) | (crowding > 0.8 * _CROWDED) | (nearest == 0)]
     return found[0], found[1]
 
 
@@ -91,5 +92,7 @@ def _likeness(overlaps: Tensor, own: Tensor, m: Tensor | int) -> tuple[Tensor, T
 
     The mean is over that of random columns of length `m`.
     """
-    squares = squared_magnitude(overlaps).scatter_(-1, own[..., None], 0)
+    squares = (
+        squared_magnitude(overlaps) if overlaps.is_complex() else overlaps.square_()
+    ).scatter_(-1, own[..., None], 0)
     return squares.amax(-1), (squares.mean(-1, keepdim=True) * m)[..., 0]

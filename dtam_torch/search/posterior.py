@@ -12,7 +12,7 @@ from ..operators.blocks import multiply
 from .priors import Prior, ScaleMixture
 from .problem import Fit, Posterior, Task
 from .progress import report
-from .spectrum import on_host
+from .spectrum import has_spectrum, on_host
 from .vamp import given_noise, linear_step, vamp
 
 # Further rounds would only fit the prior to the errors of the estimate.
@@ -26,11 +26,11 @@ _RUN_ENTRIES = 2**21
 def by_vamp(task: Task, _: Fit) -> Fit:
     """The posterior mean by message passing."""
     found = vamp(
-        task, lambda energy: ScaleMixture.of(task, energy, pseudocount=0.01), settled=_SETTLED
+        task, lambda first: ScaleMixture.of(task, first.energy, pseudocount=0.01), 0.0, _SETTLED
     )
     return _fit(
         task,
-        found.linear,
+        found.x,
         found.variance,
         found.prediction,
         found.rounds[:, 0].long(),
@@ -39,8 +39,8 @@ def by_vamp(task: Task, _: Fit) -> Fit:
 
 def propagation_is_affordable(task: Task) -> bool:
     m, n = task.operator.shape
-    small = isinstance(task.operator, Dense) and min(m, n) ** 2 * n <= _MOST_WORK
-    return small and task.spectrum is not None
+    stored = isinstance(task.operator, Dense) and has_spectrum(task.operator)
+    return stored and min(m, n) ** 2 * n <= _MOST_WORK
 
 
 def by_expectation_propagation(task: Task, _: Fit) -> Fit:
@@ -55,14 +55,14 @@ def by_expectation_propagation(task: Task, _: Fit) -> Fit:
 
 
 def _propagate(task: Task) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, variance and prediction error of the round that predicts `y` best."""
+    """The mean, variance and prediction error, averaged over the later half of the rounds."""
     spectrum, like = task.spectrum, task.problem.y
     assert spectrum is not None
     start = linear_step(task, spectrum, like.new_zeros(len(like), task.problem.n))
     energy = on_host(start.variance).clamp(min=task.eps**2)
     A, y, counts = (on_host(t) for t in (spectrum.operator.to_dense(), spectrum.y, spectrum.counts))
     count, measured = counts.sum(-1, keepdim=True).clamp(min=1), counts > 0
-    noise = energy * on_host(spectrum.noise_ratio(spectrum.y, doubt=0))
+    noise = energy * on_host(spectrum.noise_ratio(spectrum.y, highest=True))
     noise = noise if task.noise is None else on_host(given_noise(task))
     hosted = replace(task, bands=None if task.bands is None else task.bands.to(y.device))
     prior: Prior = ScaleMixture.of(hosted, energy, pseudocount=1.0)
@@ -72,7 +72,7 @@ def _propagate(task: Task) -> tuple[Tensor, Tensor, Tensor]:
         energy.expand_as(mean),
         torch.eye(A.shape[-2], dtype=A.dtype, device=A.device),
     )
-    best = [mean, variance, torch.full_like(energy, torch.inf)]
+    later = []
     for number in range(_ROUNDS):
         report("expectation propagation", number / _ROUNDS)
         covariance = (A * variance[:, None]) @ A.mH
@@ -85,13 +85,9 @@ def _propagate(task: Task) -> tuple[Tensor, Tensor, Tensor]:
         slope, curvature = multiply(residual, atoms.conj()), squared_magnitude(atoms).sum(1)
         weighted = multiply(residual, whitener.conj())
         size, trace = dot(weighted, weighted), dot(counts, squared_magnitude(whitener).sum(1))
-        found = (
-            mean + variance * slope,
-            variance * (1 - variance * curvature),
-            size * (count / trace) ** 2,
-        )
-        better = found[2] < best[2]
-        best = [torch.where(better, new, old) for new, old in zip(found, best, strict=True)]
+        if 2 * number >= _ROUNDS:
+            left = variance * (1 - variance * curvature)
+            later.append((mean + variance * slope, left, size * (count / trace) ** 2))
 
         noise = noise * size / trace if task.noise is None else noise
         curvature = curvature.maximum(1e-12 / energy)
@@ -104,8 +100,11 @@ def _propagate(task: Task) -> tuple[Tensor, Tensor, Tensor]:
         precision = (1 / variance).lerp(1 / spread - 1 / cavity, _DAMPING)
         shift = (mean / variance).lerp(moment / spread - seen / cavity, _DAMPING)
         mean, variance = shift / precision, 1 / precision
-    x, variance, prediction = (part.to(like.dtype).to(like.device) for part in best)
-    return x, variance.real.clamp(min=0), prediction.real
+    means, variances, predictions = (torch.stack(part) for part in zip(*later, strict=True))
+    # Rounds that do not settle are uncertain by as much as they differ.
+    found = means.mean(0), variances.mean(0).clamp(min=0) + means.var(0), predictions.mean(0)
+    x, variance, prediction = (part.to(like.dtype).to(like.device) for part in found)
+    return x, variance.real, prediction.real
 
 
 def _fit(task: Task, x: Tensor, variance: Tensor, prediction: Tensor, rounds: Tensor) -> Fit:
@@ -115,5 +114,6 @@ def _fit(task: Task, x: Tensor, variance: Tensor, prediction: Tensor, rounds: Te
     least = norms.masked_fill(norms == 0, torch.inf).amin(-1, keepdim=True)
     to_user = (scale * divide(least, norms)).masked_fill(norms == 0, 0).square()
     error, energy = ((to_user * part).sum(-1) for part in (variance, squared_magnitude(x)))
-    posterior = Posterior(divide(error, error + energy), prediction[:, 0])
+    # The rounds stop well short of round-off.
+    posterior = Posterior(divide(error, error + energy).clamp(min=30 * task.eps), prediction[:, 0])
     return replace(task.fit_of(x * scale), iterations=rounds, statistics=posterior)

@@ -21,6 +21,13 @@ _CONFIDENCE = 1.1
 _SCALES, _FITS_A_ROUND = 12, 3
 
 
+class Glimpse(NamedTuple):
+    """A first, unbiased estimate of `x (B, n)`, and the mean square `(B, 1)` of its entries."""
+
+    x: Tensor
+    energy: Tensor
+
+
 class Denoised(NamedTuple):
     """The posterior `mean` and `variance` of each entry, `(B, n)`, and the `prior` refitted."""
 
@@ -48,8 +55,14 @@ class SpikeAndSlab:
     energy: Tensor
 
     @classmethod
-    def of(cls, slab: Slab, density: Tensor, energy: Tensor) -> "SpikeAndSlab":
-        return cls(slab, density * energy.new_tensor(slab)[:, 0], energy)
+    def of(cls, slab: Slab, density: Tensor, first: Glimpse) -> "SpikeAndSlab":
+        weights = density * density.new_tensor(slab)[:, 0]
+        if slab is SIGNS:
+            # The entries of an unbiased estimate add up to about k magnitudes if they have one sign.
+            bias = first.x.mean(-1, keepdim=True) / (density * first.energy).sqrt()
+            bias = 0.999 * bias.sign() * (bias.abs() > 0.5)
+            weights = weights * (1 + torch.cat([bias, -bias], -1))
+        return cls(slab, weights, first.energy)
 
     def denoise(self, task: Task, seen: Tensor, noise: Tensor) -> Denoised:
         density = self.weights.sum(-1, keepdim=True)
@@ -57,12 +70,12 @@ class SpikeAndSlab:
         square, weights = self.energy / density, torch.cat([1 - density, self.weights], -1)
         parts = _Parts.of(task, seen, noise / _CONFIDENCE, mean * square.sqrt(), variance * square)
         chance = parts.chance(weights.T[..., None].log())
-        found = chance[1:].mean(-1).T + 0.1 / seen.shape[-1]
-        if task.k is not None:
-            found = found * density / found.sum(-1, keepdim=True)
-        found = found / (found.sum(-1, keepdim=True) / 0.9).clamp(min=1)
+        weights = self.weights
+        if task.k is None:
+            found = 1 - chance[0].mean(-1, keepdim=True)
+            weights = weights * (found.clamp(0.5 / seen.shape[-1], 0.9) / density)
         estimate, spread = parts.moments(chance)
-        return Denoised(estimate, spread * _CONFIDENCE, replace(self, weights=found))
+        return Denoised(estimate, spread * _CONFIDENCE, replace(self, weights=weights))
 
 
 @dataclass(frozen=True)

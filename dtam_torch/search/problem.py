@@ -5,13 +5,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.batch import Batch, select_rows
+from ..core.checks import check_finite
 from ..core.dictionary import Dictionary
+from ..core.internals import in_transform
 from ..core.problem import Problem
 from ..core.scaling import divide, normalise
 from ..engine.plan import chunk_size, parts_for
@@ -91,7 +94,11 @@ class Fit:
         width = max(self.support.shape[-1], other.support.shape[-1])
         pairs = zip(self._widened(width), other._widened(width), strict=True)
         support, values, norm, spent = (old.index_copy(0, samples, new) for old, new in pairs)
-        return Fit(support, values, norm, spent)
+        mine, theirs, gains = self.statistics, other.statistics, None
+        same = self.support.shape[-1] == other.support.shape[-1]
+        if same and isinstance(mine, Gains) and isinstance(theirs, Gains):
+            gains = Gains(*(a.index_copy(0, samples, b) for a, b in zip(mine, theirs, strict=True)))
+        return Fit(support, values, norm, spent, gains)
 
     def trimmed(self) -> "Fit":
         """The fit without the trailing slots that no sample uses."""
@@ -245,7 +252,8 @@ class Task:
 
     def residual(self, fit: Fit) -> Tensor:
         """`y − Ax`, `(B·L, m)`."""
-        return self.problem.y - self.problem.measure(self.x(fit))
+        support = self.structure.repeat(fit.support)
+        return self.problem.y - self.problem.measure_on(support, fit.values.flatten(0, 1))
 
     def empty_fit(self) -> Fit:
         """`x = 0`."""
@@ -285,19 +293,30 @@ class Task:
         return (x != 0).view(len(self), self.structure.snapshots, -1).any(1)
 
 
+def column_lengths(matrix: Tensor) -> Tensor:
+    """The norms `(n,)` of a matrix's columns, unguarded against overflow."""
+    if matrix.is_cpu and not matrix.is_complex() and not in_transform():
+        # NumPy does this in one pass, where torch makes a copy.
+        values = matrix.numpy(force=True)
+        return torch.from_numpy(np.einsum("ij,ij->j", values, values)).sqrt()
+    return torch.linalg.vecdot(matrix, matrix, dim=0).real.sqrt()
+
+
 def _scaled(operator: Operator, batch: Batch) -> Problem:
     """`Problem.of`, in fewer passes over `A` and `y` where their norms are of ordinary size."""
     parts = parts_for(operator, 1)
     if isinstance(operator, Dense) and not operator.batch_shape and batch.mask is None:
         matrix, y_norm = operator.matrix, torch.linalg.vector_norm(batch.y, dim=-1)
-        norms = torch.linalg.vecdot(matrix, matrix, dim=0).real.sqrt()
-        least, most = torch.cat([norms, y_norm]).aminmax()
-        if _SAFE_NORMS[0] < least and most < _SAFE_NORMS[1]:
-            y, spread = batch.y / y_norm[:, None], norms.expand(len(batch), -1)
+        norms, zero = column_lengths(matrix), y_norm == 0
+        least, most = torch.cat([norms, y_norm.masked_fill(zero, 1)]).aminmax()
+        if _SAFE_NORMS[0] < least and most < _SAFE_NORMS[1] and not batch.y[zero].any():
+            y, spread = divide(batch.y, y_norm[:, None]), norms.expand(len(batch), -1)
             if len(y) > len(matrix) // 8:
                 dictionary = Dictionary(Dense((matrix / norms).mT.contiguous().mT), norms)
                 return Problem(dictionary, 1, y, None, None, y_norm, spread, *parts)
             # Unit columns would cost a copy of A, which takes as long as DTAM does on one sample.
             scale = (1 / norms).expand(len(y), -1)
             return Problem(Dictionary(operator, norms), 1, y, None, scale, y_norm, spread, *parts)
+    if isinstance(operator, Dense):
+        check_finite("A", operator.matrix)
     return Problem.of(Dictionary.of(operator, batch.y), batch, 1, *parts)

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from ..core import supports
-from ..core.checks import check_finite, has_finite_sum
+from ..core.checks import has_finite_sum
 from ..core.precision import full_precision
 from ..core.quiet import quietly
 from ..core.scaling import divide
 from ..engine.gradients import attach_gradients, needs_gradients
 from ..engine.outcome import Outcome
-from ..operators import Dense
 from ..recovery import Recovery, Status
 from .arguments import Request, make_request
 from .outliers import trimmed, whole_residual_norm
@@ -100,8 +99,6 @@ def _solve(request: Request, robust: bool, quick: bool) -> tuple[Recovery, Tenso
 def _search(request: Request, quick: bool) -> tuple[Recovery, Tensor]:
     """Run the stages, and give their best fits in the user's scale."""
     structure, y, n = request.structure, request.batch.y, request.operator.shape[1]
-    if isinstance(request.operator, Dense) and (request.k is None or quick or structure.grouped):
-        check_finite("A", request.operator.matrix)
     if not len(request):
         none, x = y.real.new_zeros(0), y.new_zeros(0, n)
         return Recovery(x, x != 0, none, none.long(), none.long(), None, none, none), x[:, :1]
@@ -118,7 +115,7 @@ def _search(request: Request, quick: bool) -> tuple[Recovery, Tensor]:
     noise = noise if request.sigma is None else request.sigma.clone()
     status = torch.where(found.converged, int(Status.CONVERGED), int(Status.SETTLED))
     norm, iterations, error = fit.residual_norm * y_norm, search.iterations, found.error
-    if not y_norm.all():  # The task has zeros in place of invalid samples.
+    if not y_norm.all() and not has_finite_sum(y):  # The task has zeros for invalid samples.
         invalid = ~request.batch.measured()[1].view(len(request), -1).all(-1)
         x[structure.repeat(invalid)] = norm[invalid] = error[invalid] = torch.nan
         status[invalid], iterations[invalid] = Status.INVALID_INPUT, 0

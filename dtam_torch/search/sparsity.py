@@ -16,7 +16,7 @@ from .statistics import Statistics, exchanged
 
 # The share of the units that each round of pruning may drop.
 _DROPPED = (0.25, 0.25, 0.25, 0.35, *[0.5] * 14)
-_ADDED, _MOST_ADDITIONS = 0.05, 12
+_ADDED, _MOST_ADDITIONS, _MOST_SPURTS = 0.05, 12, 3
 _LOWEST_RUNG = 24
 # Enough iterations to fill a support. A sample that needs more gets them at the top of the ladder.
 _SHORT_DEPTH = 22
@@ -176,6 +176,19 @@ def _moved(
         return task.fit_on(kept, task.x(now.fit.select(samples)))
 
     return moved, now.task.select(moved).by_value(changed[moved], refit)
+
+
+def down_to_the_noise(task: Task, fit: Fit) -> Fit:
+    """`fit` grown past the `ceiling`, if that is what it takes to come within the given noise."""
+    room = task.rows.long().clamp(max=task.structure.count)
+    fit = replace(fit, iterations=torch.zeros_like(fit.iterations))
+    unmet = fit.misfit > Statistics(task, fit).allowance + task.exact
+    if not len(samples := unmet.nonzero()[:, 0]):
+        return fit
+    part, grown = task.select(samples), fit.select(samples)
+    for _ in range(_MOST_SPURTS):
+        grown = resized(part, grown, room[samples])
+    return fit.updated(samples, grown)
 
 
 def ceiling(task: Task) -> Tensor:

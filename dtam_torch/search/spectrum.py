@@ -60,11 +60,11 @@ class Spectrum:
         """`(B, r)`, for an `x (B, n)` in the operator's own scale."""
         return (self.y - self.operator(x)) * (self.counts > 0)
 
-    def noise_ratio(self, residual: Tensor, doubt: float = _DOUBT) -> Tensor:
+    def noise_ratio(self, residual: Tensor, highest: bool = False) -> Tensor:
         """The ratio `(B, 1)` of the noise's variance to the signal's in a residual.
 
-        It is the lowest whose log-likelihood is within `doubt` of the best,
-        so that what may be signal is kept.
+        Of those that are about as likely as any, it is the lowest, so that what may be signal is
+        kept, or else the `highest`.
         """
         peak = self.energy.amax(-1, keepdim=True)
         decades = torch.arange(*_DECADES, device=peak.device, dtype=peak.dtype)
@@ -79,8 +79,9 @@ class Spectrum:
         variance = multiply(squared_magnitude(residual), 1 / spread) / count
         floor = torch.finfo(variance.dtype).tiny
         cost = multiply(self.counts, spread.log()) + count * variance.clamp(min=floor).log()
-        likely = cost <= cost.amin(-1, keepdim=True) + 2 * doubt
-        return ratios.gather(-1, likely.byte().argmax(-1, keepdim=True))
+        likely = cost <= cost.amin(-1, keepdim=True) + 2 * _DOUBT
+        chosen = ratios.where(likely, ratios[:, :1] if highest else ratios[:, -1:])
+        return chosen.amax(-1, keepdim=True) if highest else chosen.amin(-1, keepdim=True)
 
 
 class Spectra:
@@ -100,7 +101,7 @@ class Spectra:
             operator = operator if gain == 1 else operator * scale
             counts = ones if mask is None else mask
             return Spectrum(operator, ones, problem.y, counts, problem.column_norms * scale)
-        if min(operator.shape) > LONGEST_SIDE or math.prod(operator.shape) > MOST_ENTRIES:
+        if not has_spectrum(operator):
             return None
         if mask is None and not operator.batch_shape:
             self._shared = self._shared or _Decomposition.of(problem)
@@ -112,6 +113,11 @@ class Spectra:
                 return spectrum if len(rows) == len(known) else spectrum.select(places)
         self._last = rows, _Decomposition.of(problem).spectrum(problem)
         return self._last[1]
+
+
+def has_spectrum(matrix: Dense) -> bool:
+    """Whether a stored matrix is small enough to decompose."""
+    return min(matrix.shape) <= LONGEST_SIDE and math.prod(matrix.shape) <= MOST_ENTRIES
 
 
 def on_host(values: Tensor) -> Tensor:

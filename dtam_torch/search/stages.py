@@ -4,7 +4,7 @@ A stage proposes a fit for each sample that is still unexplained. The better of 
 far is kept, and assessed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,26 +13,26 @@ from torch import Tensor
 
 from ..engine.plan import is_matrix_free
 from ..operators import Dense
-from . import posterior, starts, windows
-from .assessment import Assessment, assess, cost
+from . import posterior, sparsity, starts, windows
+from .assessment import Assessment, assess, cost, is_easy
 from .coherence import is_coherent
-from .descent import descend_constrained
 from .problem import Fit, Task
 from .progress import report
-from .sparsity import ceiling, exchanges_serve, resized
-from .starts import finished, polished
-from .statistics import exchanged
+from .spectrum import has_spectrum
+from .starts import finished
 
 
 class Stage(NamedTuple):
-    """`propose` takes a task that it `suits`, and the best fits so far.
+    """`propose` takes the samples that the stage `suits`, and their best fits so far.
 
-    `always` offers it the samples that seem explained too.
+    A `lean` stage holds little but its result if `k` is known, and takes a whole batch at once.
+    One that runs `always` also takes the samples that seem explained.
     """
 
     name: str
-    suits: Callable[[Task], bool]
+    suits: Callable[[Task], Tensor | bool]
     propose: Callable[[Task, Fit], Fit]
+    lean: bool = False
     always: bool = False
 
 
@@ -42,65 +42,49 @@ def _is_transform(task: Task) -> bool:
 
 
 def _can_whiten(task: Task) -> bool:
-    return isinstance(task.operator, Dense) and task.spectrum is not None
+    return isinstance(task.operator, Dense) and has_spectrum(task.operator)
 
 
 def _can_exchange(task: Task) -> bool:
-    return exchanges_serve(task, task.k or int(ceiling(task).max()))
+    return sparsity.exchanges_serve(task, task.k or int(sparsity.ceiling(task).max()))
 
 
-def _needs_messages(task: Task) -> bool:
-    """With more rows than columns, least squares already sees every column."""
+def _needs_messages(task: Task) -> Tensor | bool:
+    """Not where least squares sees every column, nor where exchanges have had few to place."""
     m, n = task.operator.shape
-    return m <= n or not _can_whiten(task)
+    if m > n and _can_whiten(task):
+        return False
+    return ~is_easy(task) if task.coherent and _can_exchange(task) and _can_whiten(task) else True
 
 
-def _forward_selection(task: Task, _: Fit, detours: int = starts.DETOURS) -> Fit:
-    if not task.chooses_size:
-        return exchanged(task, task.k or 0, None, detours=detours)
-    return resized(task, task.empty_fit())
+def _may_grow_to_the_noise(task: Task) -> bool:
+    stored = not is_matrix_free(task.operator, min(task.operator.shape))
+    return stored and task.noise is not None and task.k is None
 
 
-def _signed_dtam(task: Task, best: Fit) -> Fit:
-    return polished(
-        task, descend_constrained(task, task.k or int(ceiling(task).max()), task.x(best))
-    )
-
-
-def _down_to_the_noise(task: Task, best: Fit) -> Fit:
-    room = task.rows.long().clamp(max=task.structure.count)
-    for _ in range(4):
-        best = resized(task, best, room)
-    return replace(best, iterations=torch.zeros_like(best.iterations))
-
-
-TRANSFORM = Stage(
-    "message passing on a transform",
-    _is_transform,
-    lambda task, _: starts.refitted(task, starts.message_passing(task, enough=1e-9)),
-)
-DTAM = Stage("DTAM", lambda _: True, lambda task, _: starts.from_zero(task))
+_TRANSFORM = Stage("message passing on a transform", _is_transform, starts.by_products_alone)
+_DTAM = Stage("DTAM", lambda _: True, lambda task, _: starts.from_zero(task), lean=True)
 
 SPARSE = (
-    TRANSFORM,
-    DTAM,
-    # A wrong support of look-alike columns can pass every test, so these two run in any case.
-    Stage("exchanges", _can_exchange, lambda task, best: polished(task, best), always=True),
-    Stage("forward selection", _can_exchange, _forward_selection, always=True),
+    _TRANSFORM,
+    _DTAM,
+    # A wrong support of look-alike columns can pass every test, so this runs in any case.
+    Stage("exchanges", _can_exchange, starts.polished, lean=True, always=True),
+    Stage(
+        "forward selection",
+        _can_exchange,
+        lambda task, _: starts.forward_selection(task, restarts=7),
+        lean=True,
+    ),
     Stage(
         "whitening",
         # On incoherent columns it gains a little, which is not worth finding k a second time.
         lambda task: (task.coherent or task.k is not None) and _can_whiten(task),
-        lambda task, _: finished(task, starts.whitening(task)),
-    ),
-    Stage(
-        "Lasso",
-        lambda task: task.coherent and not (_can_whiten(task) and _can_exchange(task)),
-        lambda task, _: finished(task, starts.lasso(task)),
+        lambda task, _: starts.whitening(task),
     ),
     Stage(
         "message passing",
-        lambda task: _needs_messages(task) and not _is_transform(task),
+        lambda task: not _is_transform(task) and _needs_messages(task),
         lambda task, _: finished(task, starts.message_passing(task)),
     ),
     Stage(
@@ -108,30 +92,19 @@ SPARSE = (
         lambda task: task.numbers == 1 and not task.structure.grouped and _needs_messages(task),
         lambda task, _: finished(task, starts.message_passing(task, binary=True)),
     ),
-    Stage(
-        "down to the noise",
-        lambda task: (
-            task.noise is not None
-            and task.k is None
-            and not is_matrix_free(task.operator, min(task.operator.shape))
-        ),
-        _down_to_the_noise,
-    ),
+    Stage("down to the noise", _may_grow_to_the_noise, sparsity.down_to_the_noise),
 )
 
 QUICK = (
-    TRANSFORM,
-    DTAM._replace(suits=lambda task: not (task.coherent and _can_exchange(task))),
+    _TRANSFORM,
+    _DTAM._replace(suits=lambda task: not (task.coherent and _can_exchange(task))),
     Stage(
-        "forward selection",
+        "quick forward selection",
         lambda task: task.coherent and _can_exchange(task),
-        lambda task, best: _forward_selection(task, best, detours=0),
+        lambda task, _: starts.forward_selection(task, restarts=1),
+        lean=True,
     ),
 )
-
-# Every other stage would take longer than in proportion to the length.
-WINDOWS = Stage("deconvolution", windows.suits, lambda task, _: windows.deconvolved(task))
-QUICK_WINDOWS = WINDOWS._replace(propose=lambda task, _: windows.deconvolved(task, detours=2))
 
 COMPRESSIBLE = (
     Stage("posterior mean by message passing", lambda _: True, posterior.by_vamp),
@@ -142,87 +115,100 @@ COMPRESSIBLE = (
     ),
 )
 
+# Every other stage would take longer than in proportion to the length.
+WINDOWS = Stage("deconvolution", windows.suits, lambda task, _: windows.deconvolved(task))
+QUICK_WINDOWS = WINDOWS._replace(propose=lambda task, _: windows.deconvolved(task, detours=0))
+
 
 class Search:
     """The `best` fit so far of each sample, its `assessment`, and its stage, the `winner`."""
 
     def __init__(self, task: Task, quick: bool = False) -> None:
         self.task, self.best = task, task.empty_fit()
-        self.stages: Sequence[Stage]
-        self.stages = COMPRESSIBLE if task.bands is not None else QUICK if quick else SPARSE
         self.cost = torch.full_like(task.rows, torch.inf)
         self.winner = torch.full_like(task.places, -1)
         self.iterations = torch.zeros_like(task.places)
         no = torch.zeros_like(task.places, dtype=torch.bool)
-        self.assessment = Assessment(self.cost.clone(), self.cost.clone(), no.clone(), no.clone())
-        # Where DTAM comes first in any case, the columns that it chooses tell more.
-        self.lean = (
-            isinstance(task.operator, Dense)
-            and not task.chooses_size
-            and not task.structure.grouped
-        )
+        self.assessment = Assessment(*(t.clone() for t in (self.cost, self.cost, no, no, no)))
+        self.unassessed, self.confirmed = no.clone(), no.clone()
+        self.stages: Sequence[Stage]
         if WINDOWS.suits(task):
             self.stages, self.coherent = (QUICK_WINDOWS if quick else WINDOWS,), ~no
-        else:
-            self.coherent = no if self.lean and not quick else is_coherent(task).clone()
+            return
+        self.stages = COMPRESSIBLE if task.bands is not None else QUICK if quick else SPARSE
+        # Where plain DTAM comes first in any case, the columns that it chooses will tell.
+        self.coherent = no if _is_plain(task) and not quick else is_coherent(task).clone()
 
     def run(self) -> "Search":
         """Search until every sample is explained, or no stage is left."""
-        samples, stages = self.task.everyone(), list(enumerate(self.stages))
-        if self.lean and not self.task.structure.nonneg:
-            # These hold little but their results, and gain by sharing their work on A.
-            first = [one for one in stages if one[1].name == "DTAM" or self.stages is QUICK]
-            self._try(first, samples)
-            stages = stages[first[-1][0] + 1 :]
-            samples = samples[~self.assessment.explained | self.coherent]
-        for chunk in samples.split(self.task.chunk_size) if len(samples) and stages else ():
-            self._try(stages, chunk)
+        for number, stage in enumerate(self.stages):
+            for samples, task in self._parts(self._open(stage), stage.lean):
+                suited = torch.as_tensor(stage.suits(task), device=samples.device)
+                if len(some := suited.expand(len(task)).nonzero()[:, 0]):
+                    report(stage.name)
+                    samples, task = samples[some], task.select(some)
+                    fit = stage.propose(task, self.best.select(samples).trimmed())
+                    self._offer(number, samples, task, _checked(task, fit))
+            if (
+                not self.unassessed.any()
+                and not self.coherent.any()
+                and self.assessment.explained.all()
+            ):
+                break
+        self._assess_the_rest()
         return self
 
-    def _try(self, stages: Sequence[tuple[int, Stage]], samples: Tensor) -> None:
-        for number, stage in stages:
-            done = self.assessment.explained[samples]
-            if stage.always:
-                done = (
-                    done
-                    & (self.best.misfit[samples] <= self.task.exact)
-                    & (not self.task.chooses_size)
-                )
-            for some, task in self._by_coherence(samples[~done]):
-                if stage.suits(task):
-                    report(stage.name)
-                    self._offer(
-                        number, some, task, stage.propose(task, self.best.select(some).trimmed())
-                    )
+    def _open(self, stage: Stage) -> Tensor:
+        """Whether `stage` might still better each sample."""
+        if stage.always:
+            return (self.best.misfit > self.task.exact) | self.task.chooses_size
+        self._assess_the_rest()
+        return ~self.assessment.explained & ~(self.confirmed & self.assessment.plausible)
 
-    def _by_coherence(self, samples: Tensor) -> list[tuple[Tensor, Task]]:
-        coherent = self.coherent[samples]
-        parts = ((samples[~coherent], False), (samples[coherent], True))
-        return [
-            (some, replace(self.task.select(some), coherent=flag))
-            for some, flag in parts
-            if len(some)
-        ]
+    def _parts(self, marked: Tensor, lean: bool) -> Iterator[tuple[Tensor, Task]]:
+        """The `marked` samples, in runs that fit in memory and are all coherent or all not."""
+        if not marked.any():
+            return
+        size = len(marked) if lean and _is_plain(self.task) else self.task.chunk_size
+        for coherent, some in enumerate([marked & ~self.coherent, marked & self.coherent]):
+            for samples in some.nonzero()[:, 0].split(size) if some.any() else ():
+                yield samples, replace(self.task.select(samples), coherent=bool(coherent))
 
     def _offer(self, number: int, samples: Tensor, task: Task, fit: Fit) -> None:
-        """Keep and assess those of the fits that are better than the best so far."""
+        """Keep those of the fits that are better than the best so far."""
         self.iterations[samples] += fit.iterations
-        found, margin = cost(task, fit := _checked(task, fit))
-        better = ((found < self.cost[samples] - margin) | (self.winner[samples] < 0)).nonzero()[
-            :, 0
-        ]
-        if not len(better):
+        found, margin = cost(task, fit)
+        better = (found < self.cost[samples] - margin) | (self.winner[samples] < 0)
+        # A second start that ends on the same fit confirms it.
+        before = self.best.misfit[samples]
+        same = ((fit.misfit - before).abs() < 1e-4 * before) & (not self.stages[number].always)
+        self.confirmed[samples] = same | (self.confirmed[samples] & ~better)
+        if not len(kept := better.nonzero()[:, 0]):
             return
-        samples, task, fit = samples[better], task.select(better), fit.select(better)
-        self.best = self.best.updated(samples, fit)
-        self.cost[samples], self.winner[samples] = found[better].nan_to_num(torch.inf), number
-        if not task.coherent and task.bands is None:
-            self.coherent[samples] = is_coherent(task, fit)
-        for coherent in (False, True):
-            if len(some := (self.coherent[samples] == coherent).nonzero()[:, 0]):
-                part = replace(task.select(some), coherent=coherent)
-                for kept, new in zip(self.assessment, assess(part, fit.select(some)), strict=True):
-                    kept[samples[some]] = new
+        samples, task, fit = samples[kept], task.select(kept), fit.select(kept)
+        self.best = self.best.updated(samples, replace(fit, statistics=None))
+        self.cost[samples], self.winner[samples] = found[kept].nan_to_num(torch.inf), number
+        if task.bands is None and not task.coherent:
+            self.coherent[samples], self.unassessed[samples] = is_coherent(task, fit), True
+        elif fit.statistics is None:
+            self.unassessed[samples] = True
+        else:  # At once, while the statistics that its stage found are at hand.
+            self._assess(samples, task, fit)
+
+    def _assess_the_rest(self) -> None:
+        for samples, task in self._parts(self.unassessed, lean=True):
+            self._assess(samples, task, self.best.select(samples).trimmed())
+
+    def _assess(self, samples: Tensor, task: Task, fit: Fit) -> None:
+        for kept, new in zip(self.assessment, assess(task, fit), strict=True):
+            kept[samples] = new
+        self.unassessed[samples] = False
+
+
+def _is_plain(task: Task) -> bool:
+    """Whether it is a problem as `DTAMNet` knows it, on a stored matrix."""
+    constrained = task.structure.grouped or task.structure.nonneg
+    return isinstance(task.operator, Dense) and not task.chooses_size and not constrained
 
 
 def _checked(task: Task, fit: Fit) -> Fit:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.batch import Batch
-from ..core.scaling import divide, normalise
+from ..core.scaling import divide
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
 from . import priors
@@ -17,14 +17,13 @@ from .descent import descend
 from .priors import SpikeAndSlab
 from .problem import Fit, Task
 from .sparsity import ceiling, doubling, exchanges_serve, resized, rung
-from .statistics import exchanged
-from .structure import packed
+from .statistics import Statistics, exchanged
 from .vamp import vamp
 
 # A sparse x interferes less with itself than a dense one, so whiten less than Wiener would.
 _CAUTION = 20.0
-_LASSO_STEPS, _LASSO_WEIGHTS = 300, (0.5, 0.02)
-DETOURS = 1
+_LONG_DETOUR = 16
+SETTLED = 3e-4
 
 
 def from_zero(task: Task) -> Fit:
@@ -48,16 +47,31 @@ def finished(task: Task, start: Tensor) -> Fit:
     return polished(task, task.by_value(room, finish))
 
 
-def polished(task: Task, fit: Fit, detours: int = DETOURS) -> Fit:
+def polished(task: Task, fit: Fit) -> Fit:
     """`fit` after exchanges where they serve, and at the best size where that is open."""
     spent = fit.iterations
     if exchanges_serve(task, task.k or fit.support.shape[-1]):
         k = task.k if task.k and not task.chooses_size else supports.size(fit.support)
-        fit = exchanged(task, k, fit.support, detours=detours)
+        fit = exchanged(task, k, fit.support, detours=1)
+        # A residual that still holds signal may mean that several columns must move at once.
+        stuck = Statistics(task, fit).unfinished & (fit.misfit > task.exact)
+        if not task.chooses_size and len(samples := stuck.nonzero()[:, 0]):
+            start = fit.support[samples]
+            fit = fit.updated(
+                samples, exchanged(task.select(samples), k, start, detours=_LONG_DETOUR)
+            )
     return replace(resized(task, fit) if task.chooses_size else fit, iterations=spent)
 
 
-def whitening(task: Task) -> Tensor:
+def forward_selection(task: Task, restarts: int) -> Fit:
+    """One column at a time from none, with exchanges; and again from so many other first ones."""
+    if task.k is None:
+        return resized(task, task.empty_fit())
+    fit = exchanged(task, task.k, None, restarts=restarts)
+    return resized(task, fit) if task.chooses_size else fit
+
+
+def whitening(task: Task) -> Fit:
     """DTAM's solution once the rows of `A` are made orthonormal.
 
     Rows that hold only noise are left small. Samples with about one noise level share one matrix.
@@ -80,7 +94,7 @@ def whitening(task: Task) -> Tensor:
         )
         white = replace(Task.of(Request(Dense(matrix), batch, structure, task.k)), request=None)
         start[rows] = white.problem.to_user_scale(white.x(_solved(white))) * part.scale
-    return start
+    return finished(task, start)
 
 
 def _solved(task: Task) -> Fit:
@@ -93,28 +107,6 @@ def _solved(task: Task) -> Fit:
     return task.by_value(is_coherent(task, fit), polish)
 
 
-def lasso(task: Task) -> Tensor:
-    """A Lasso solution by accelerated gradient steps (FISTA), under a falling penalty."""
-    problem, structure = task.problem, task.structure
-    x = ahead = torch.zeros_like(direction := problem.correlate(problem.y))
-    penalty = structure.strength(direction).amax(-1, keepdim=True)
-    for _ in range(15):
-        direction, curvature = normalise(
-            problem.correlate(problem.measure(normalise(direction)[0]))
-        )
-    curvature = curvature.view(len(task), -1).amax(-1, keepdim=True)
-    rate = divide(torch.ones_like(curvature), 1.2 * curvature)
-    first, last = _LASSO_WEIGHTS
-    for count in range(_LASSO_STEPS):
-        cut = rate * penalty * first * (last / first) ** min(1.5 * count / _LASSO_STEPS, 1)
-        step = structure.repeat(rate) * problem.correlate(problem.y - problem.measure(ahead))
-        moved = structure.allowed(ahead + step)
-        strength = structure.strength(moved)
-        x, last_x = moved * structure.spread(divide((strength - cut).clamp(min=0), strength)), x
-        ahead = x + count / (count + 3) * (x - last_x)
-    return x.nan_to_num(0, 0, 0)
-
-
 def message_passing(task: Task, binary: bool = False, enough: float = 1e-4) -> Tensor:
     """VAMP's estimate, for nonzeros that are Gaussian or, if `binary`, all of one magnitude."""
     structure = task.structure
@@ -125,8 +117,8 @@ def message_passing(task: Task, binary: bool = False, enough: float = 1e-4) -> T
         slab = priors.POSITIVE if positive else priors.GAUSSIAN
     k = 0.6 * ceiling(task) if task.k is None else torch.full_like(task.rows, task.k)
     density = structure.repeat(k / structure.count).clamp(max=0.9).to(task.rows.dtype)[:, None]
-    found = vamp(task, lambda energy: SpikeAndSlab.of(slab, density, energy), enough)
-    start = found.denoised
+    found = vamp(task, lambda first: SpikeAndSlab.of(slab, density, first), enough, SETTLED)
+    start = found.x
     if task.k is None:
         margin = structure.pool(squared_magnitude(start) - 2 * found.noise)
         start = start * structure.spread(margin > 0)
@@ -134,14 +126,13 @@ def message_passing(task: Task, binary: bool = False, enough: float = 1e-4) -> T
     return (start * scale).nan_to_num(0, 0, 0)
 
 
-def refitted(task: Task, start: Tensor) -> Fit:
-    """Least squares on the units of a `start` that is all but right, at the best size."""
+def by_products_alone(task: Task, _: Fit) -> Fit:
+    """Least squares on the units that message passing finds, once it has all but converged."""
+    start = message_passing(task, enough=1e-9)
     strength = task.structure.strength(start)
-    if task.k is None:
-        most = ceiling(task)
-        if not ((strength > 0).sum(-1) > most).any():
-            return resized(task, task.fit_on(packed(strength > 0), start))
-        units = supports.largest(strength, int(most.max()))[1]
-        beyond = torch.arange(units.shape[-1], device=units.device) >= most[:, None]
-        return resized(task, task.fit_on(units.masked_fill(beyond, supports.EMPTY), start))
-    return polished(task, task.fit_on(supports.largest(strength, task.k)[1], start))
+    if task.k is not None:
+        return polished(task, task.fit_on(supports.largest(strength, task.k)[1], start))
+    most = ceiling(task).minimum((strength > 0).sum(-1))
+    units = supports.largest(strength, max(int(most.max()), 1))[1]
+    beyond = torch.arange(units.shape[-1], device=units.device) >= most[:, None]
+    return resized(task, task.fit_on(units.masked_fill(beyond, supports.EMPTY), start))

@@ -5,7 +5,7 @@ too. What tells it apart is that its units do not stand out from the noise that 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,7 @@ from .exchanges import affordable, local_search
 from .problem import Fit, Gains, Task
 
 _ROUNDS = 8
-_RUN_ENTRIES = 2**19
+_RUN_ENTRIES = 2**20
 
 
 def exchanged(task: Task, k: int | Tensor, start: Tensor | None, **options: Any) -> Fit:
@@ -69,7 +69,7 @@ class Statistics:
 
     @cached_property
     def columns(self) -> Tensor:
-        return self.used.sum(-1).to(self.fit.residual_norm.dtype)
+        return row_sums(self.used.to(self.fit.residual_norm.dtype))
 
     @cached_property
     def size(self) -> Tensor:
@@ -141,8 +141,12 @@ class Statistics:
         inexact = (fit.misfit > self.round_off).nonzero()[:, 0]
         run = max(_RUN_ENTRIES // (task.structure.snapshots * task.problem.n), 1)
         for samples in inexact.split(run) if len(inexact) else ():
-            part = Statistics(task.select(samples), fit.select(samples))
-            best[samples] = part.gains().amax(-1)
+            part, own = task.select(samples), fit.select(samples)
+            if task.structure.grouped or task.structure.nonneg:
+                best[samples] = Statistics(part, own).gains().amax(-1)
+            else:
+                peak = supports.peak(part.problem.correlate(part.residual(own)), -1)
+                best[samples] = peak.square() / self.outside[samples, 0]
         return best
 
     @cached_property
@@ -153,7 +157,18 @@ class Statistics:
     @cached_property
     def energy(self) -> Tensor:
         """`‖x‖²`."""
-        return self.fit.energy.sum(-1)
+        return row_sums(self.fit.energy)
+
+    @cached_property
+    def user_scale(self) -> tuple[Tensor, Tensor]:
+        """What turns each entry's square into the user's scale `(B, w)`, but for a common factor.
+
+        That is the square of the second value, the least of the columns' norms.
+        """
+        norms = self.task.norms_on(self.fit.support)
+        norms = norms[:, 0] if norms.shape[1] == 1 else norms.mean(1)
+        least = norms.masked_fill_(~self.used, torch.inf).amin(-1, keepdim=True)
+        return (least / norms).square_().nan_to_num_(0), least[:, 0]
 
     @cached_property
     def allowance(self) -> Tensor:
@@ -209,14 +224,32 @@ class Statistics:
         """The number of units that stand out."""
         return self.count_above(self.threshold)
 
+    @cached_property
+    def unfinished(self) -> Tensor:
+        """Whether a unit that was left out stands well out from the noise."""
+        return self.best_gain > 2 * self.threshold
+
+    @cached_property
+    def marginal(self) -> Tensor:
+        """The number of units whose size is less than about twice the threshold."""
+        return self.size - self.count_above(5 * self.threshold)
+
     def count_above(self, level: Tensor) -> Tensor:
         """The number of units whose loss is above `level (B,)`."""
-        return (self.loss > level[:, None]).sum(-1).to(level.dtype)
+        return row_sums(torch.gt(self.loss, level[:, None], out=torch.empty_like(self.loss)))
 
     def select(self, samples: Tensor) -> "Statistics":
         if len(samples) == len(self.task):
             return self
-        return replace(self, task=self.task.select(samples), fit=self.fit.select(samples))
+        part = Statistics(self.task.select(samples), self.fit.select(samples))
+        known = {name: t[samples] for name, t in vars(self).items() if isinstance(t, Tensor)}
+        vars(part).update(known)  # What has been computed need not be again.
+        return part
+
+
+def row_sums(values: Tensor) -> Tensor:
+    """`values.sum(-1)`, which is several times as slow on many short rows."""
+    return values @ values.new_ones(values.shape[-1])
 
 
 def _group_loss(task: Task, fit: Fit, labels: Tensor) -> Tensor:

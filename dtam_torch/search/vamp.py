@@ -7,7 +7,8 @@ is checked against `y`, and the best is kept.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from torch import Tensor
 from ..core.batch import select_rows
 from ..core.scaling import divide, dot
 from ..numerics.conjugate_gradients import conjugate_gradients
-from .priors import Prior
+from .priors import Glimpse, Prior
 from .problem import Task
 from .progress import report
 from .spectrum import Spectrum
@@ -23,12 +24,14 @@ from .spectrum import Spectrum
 # Without a spectrum: the accuracy and most steps of each solve, and its least ridge.
 _ACCURACY, _MOST_STEPS, _RIDGE = 0.03, 25, 1e-3
 _DAMPING, _MOST_DAMPING = 0.85, 0.3
-_MOST_ROUNDS, _PATIENCE, _LEAST_GAIN = 250, 10, 0.03
+_MOST_ROUNDS, _LEAST_GAIN = 250, 0.03
+# The rounds that may pass without progress, by whether the columns are coherent.
+_PATIENCE = {False: 35, True: 8}
 
 
 @dataclass(frozen=True)
 class LinearStep:
-    """What the measurements make of a `guess` of `x`, for each row.
+    """What the measurements make of a guess of `x`, for each row.
 
     Attributes:
         step: `(B, n)`, from the guess to the Wiener estimate.
@@ -45,18 +48,14 @@ class LinearStep:
     prediction: Tensor
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """The round that explained `y` best, for each row, in the scale of the spectrum.
+class Estimate(NamedTuple):
+    """For each row, in the scale of the spectrum: `x (B, n)` and the rest `(B, 1)`.
 
-    Attributes:
-        linear: `(B, n)`, the estimate from the measurements, with the squared error `variance`.
-        denoised: `(B, n)`, the estimate from the prior, given data with the variance `noise`.
+    `variance` is the squared error of an entry, and `noise` that of what the prior was given.
     """
 
-    linear: Tensor
+    x: Tensor
     variance: Tensor
-    denoised: Tensor
     noise: Tensor
     prediction: Tensor
     rounds: Tensor
@@ -64,7 +63,11 @@ class Estimate:
 
 @dataclass(frozen=True)
 class _State:
-    """For each row that is still running. All but the `extrinsic` mean `(B, n)` are `(B, 1)`."""
+    """For each row. All but the `extrinsic` mean `(B, n)` are `(B, 1)`.
+
+    `last`, `least` and `milestone` are what was left unexplained by the last round, by the best,
+    and by the last that counted as progress. The row stops at round `deadline`.
+    """
 
     extrinsic: Tensor
     damping: Tensor
@@ -75,49 +78,57 @@ class _State:
 
 
 def vamp(
-    task: Task, prior_for: Callable[[Tensor], Prior], enough: float = 0.0, settled: float = 0.0
+    task: Task, prior_for: Callable[[Glimpse], Prior], enough: float, settled: float
 ) -> Estimate:
-    """Run each sample until it stalls, or leaves only the share `enough` of `y` unexplained.
+    """Each sample's round that explains `y` best.
 
-    `prior_for` takes the mean square of the entries of `x`, `(B·L, 1)`. A sample also stops once
-    the square of a round's change is the share `settled` of its uncertainty.
+    A sample stops once it stalls, or leaves only the share `enough` of `y` unexplained, or the
+    square of a round's change is the share `settled` of its uncertainty. The estimate is the
+    prior's for a sparse signal, and the linear one, which cannot stray from `y`, for any other.
     """
     structure, spectrum, y = task.structure, task.spectrum, task.problem.y
     zeros = y.new_zeros(len(y), task.problem.n)
     floor, now = task.eps**2 / task.problem.n, linear_step(task, spectrum, zeros)
 
     def pooled(values: Tensor) -> Tensor:
+        if structure.snapshots == 1:
+            return values
         return structure.repeat(structure.total(values)) / structure.snapshots
 
-    prior, first = prior_for(pooled(now.variance).clamp(min=floor)), pooled(now.unexplained)
+    energy, first = pooled(now.variance).clamp(min=floor), pooled(now.unexplained)
+    prior = prior_for(Glimpse(now.step / now.reach.clamp(1e-9, 1), energy))
     never, one = torch.full_like(first, torch.inf), torch.ones_like(first)
-    state = _State(zeros, _DAMPING * one, never, never, never, one)
-    best = Estimate(*(torch.zeros_like(like) for like in (zeros, one, zeros, one, one, one)))
+    state = _State(zeros, _DAMPING * one, never, never, never, 2 * one)
+    best = Estimate(torch.zeros_like(zeros), *(torch.zeros_like(one) for _ in range(4)))
     rows, target = structure.rows(task.everyone()), max(enough, task.eps**2) * first
     for count in range(1, _MOST_ROUNDS + 1):
         report("message passing", count / _MOST_ROUNDS)
-        reach = now.reach.clamp(1e-9, 1)
+        reach, left = now.reach.clamp(1e-9, 1), pooled(now.unexplained)
         seen = state.extrinsic.addcdiv(now.step, reach)
         noise = (now.variance * (1 / reach - 1)).clamp(min=floor)
         mean, variance, prior = prior.denoise(task, seen, noise)
 
-        left = pooled(now.unexplained)
-        if len(better := (left < state.least)[:, 0].nonzero()[:, 0]):
-            linear = (state.extrinsic + now.step, now.variance * (1 - reach))
-            found = (*linear, mean, noise, now.prediction, torch.full_like(left, count))
-            for kept, value in zip(fields(Estimate), found, strict=True):
-                getattr(best, kept.name)[rows[better]] = value[better]
-        onsager = (variance.mean(-1, keepdim=True) / noise).clamp(max=0.95)
-        before = state.extrinsic
-        state = _advanced(state, (mean - onsager * seen) / (1 - onsager), left, count)
+        running = count <= state.deadline
+        if len(better := (running & (left < state.least))[:, 0].nonzero()[:, 0]):
+            x = mean if task.bands is None else state.extrinsic + now.step
+            found = (x, now.variance * (1 - reach), noise, now.prediction, count * one[: len(x)])
+            for kept, value in zip(best, found, strict=True):
+                kept.index_copy_(0, rows[better], value.index_select(0, better))
 
-        running = ((count < state.deadline) & (left > target[rows]))[:, 0]
-        if settled:
-            change = (state.extrinsic - before) * (1 - onsager) / state.damping
-            running &= (dot(change, change) > settled * variance.sum(-1, keepdim=True))[:, 0]
-        if not running.all():
-            if not len(kept_rows := running.nonzero()[:, 0]):
-                break
+        variance = variance.mean(-1, keepdim=True)
+        onsager = (variance / noise).clamp(max=0.95)
+        change = mean.addcmul(seen, onsager, value=-1).addcmul_(state.extrinsic, onsager - 1)
+        moving = pooled(dot(change, change) - settled * task.problem.n * variance) > 0
+        running &= moving & (left > target[rows])
+        state = _advanced(state, change.div_(1 - onsager), left, count, task.coherent)
+        state = replace(state, deadline=state.deadline * running)
+
+        # Those that have stopped leave only now and then, as that takes a copy of all the rest.
+        running = (count < state.deadline)[:, 0]
+        if (share := float(running.to(one.dtype).mean())) == 0:
+            break
+        if share < 0.8:
+            kept_rows = running.nonzero()[:, 0]
             task = task.select(running[:: structure.snapshots].nonzero()[:, 0])
             spectrum, rows = spectrum and spectrum.select(kept_rows), rows[kept_rows]
             state, prior = select_rows(state, kept_rows), select_rows(prior, kept_rows)
@@ -125,19 +136,20 @@ def vamp(
     return best
 
 
-def _advanced(state: _State, extrinsic: Tensor, left: Tensor, count: int) -> _State:
+def _advanced(state: _State, change: Tensor, left: Tensor, count: int, coherent: bool) -> _State:
     """The state after round `count`, whose guess `left` so much unexplained."""
-    rose, gained = left > 1.1 * state.last, left < (1 - _LEAST_GAIN) * state.milestone
-    damping = torch.where(rose, (0.7 * state.damping).clamp(min=_MOST_DAMPING), state.damping)
-    return replace(
-        state,
-        extrinsic=state.extrinsic.addcmul(extrinsic - state.extrinsic, damping),
-        damping=damping,
-        last=left,
-        least=left.fmin(state.least),
-        milestone=torch.where(gained, left, state.milestone),
-        # Near the limit of what can be recovered, progress is slow for a long while.
-        deadline=state.deadline.masked_fill(gained, _PATIENCE + 2 * count),
+    factor = torch.where(left > 1.1 * state.last, 0.7, 1 + 0.1 * (left < state.last).to(left.dtype))
+    damping = (factor * state.damping).clamp(_MOST_DAMPING, _DAMPING)
+    gained = left < (1 - _LEAST_GAIN) * state.milestone
+    # Near the limit of what can be recovered, progress is slow for a long while.
+    patience = min(_PATIENCE[coherent] + count, _PATIENCE[False])
+    return _State(
+        state.extrinsic.addcmul(change, damping),
+        damping,
+        left,
+        left.fmin(state.least),
+        torch.where(gained, left, state.milestone),
+        state.deadline.masked_fill(gained, count + patience),
     )
 
 
@@ -150,11 +162,12 @@ def linear_step(task: Task, spectrum: Spectrum | None, guess: Tensor) -> LinearS
     ratio = spectrum.noise_ratio(residual)
     if task.noise is not None:
         ratio = ratio.maximum(known_ratio(task, residual, count, dot(counts, energy)))
-    weights = (counts > 0) / (energy + ratio)
+    spread = energy + ratio
+    weights = counts.clamp(max=1) / spread
     weighted = residual * weights
-    variance, typical = dot(residual, weighted) / count, dot(counts, (energy + ratio).log()) / count
+    variance, typical = dot(residual, weighted) / count, dot(counts, spread.log_()) / count
     left_out = divide(weighted, dot(counts, weights) / count)
-    reach = dot(counts, energy * weights) / task.problem.n
+    reach = dot(energy, weights) / task.problem.n
     step = spectrum.operator.adjoint(weighted)
     return LinearStep(step, variance, reach, variance * typical.exp(), dot(left_out, left_out))
 

@@ -103,7 +103,6 @@ def test_under_tf32_and_without_float64(mode, monkeypatch):
     monkeypatch.setattr("dtam_torch.search.spectrum.LONGEST_SIDE", 0)
     monkeypatch.setattr("dtam_torch.kernel.dispatch.choose", lambda *_: None)
     monkeypatch.setattr("dtam_torch.search.vamp._MOST_ROUNDS", 1)
-    monkeypatch.setattr("dtam_torch.search.starts._LASSO_STEPS", 5)
     A, _, y = gaussian(12, 24, 2, batch=2, noise=0.01, dtype=torch.float32)
     expected = recover(A, y, **MODES[mode]).x
     torch.set_float32_matmul_precision("high")
