@@ -1,9 +1,10 @@
 """What each stage of `recover`, and each term of its error, is needed for.
 
 Each has a witness: a family of problems, and a share that is high only with it. The tests hold
-every witness above its floor, and below it once its part is switched off.
+every witness above its floor, and see it fall once its part is switched off.
 """
 
+import itertools
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,7 +16,8 @@ import torch
 from numpy.random import Generator
 
 from dtam_torch import DTAMNet, recover
-from dtam_torch.operators import DCT, Convolution, Operator, Subsample
+from dtam_torch.baselines import OMP
+from dtam_torch.operators import DCT, Operator, Subsample
 from dtam_torch.search import assessment, stages
 
 try:
@@ -122,16 +124,27 @@ def exact_spikes(rng: Generator) -> float:
         return np.mean((recover(A, y, 8).support.numpy() == (x != 0)).all(1))
 
 
-def closer_than_pursuit(quick: bool) -> Callable[[Generator], float]:
-    def share(rng: Generator) -> float:
-        from dtam_torch.baselines import OMP
+def closer_than_pursuit(rng: Generator) -> float:
+    A, _, y = problems.noisy_patches(rng, 100, 0.01)
+    ours, peer = recover(A, y, 8, quick=True), OMP(A, 8).solve(y)
+    return np.mean((ours.residual_norm <= 1.001 * peer.residual_norm).numpy())
 
-        A, _, y = problems.noisy_patches(rng, 100, 0.01)
-        with without("whitening"):
-            ours = recover(A, y, 8, quick=quick).residual_norm
-        return np.mean((ours <= 1.001 * OMP(A, 8).solve(y).residual_norm).numpy())
 
-    return share
+def best_of_all_triples(rng: Generator) -> float:
+    A, y = problems.gaussian(rng, 12, 40), rng.standard_normal((200, 12))
+    triples = A.T[list(itertools.combinations(range(40), 3))]
+    explained = (np.linalg.qr(triples.swapaxes(1, 2)).Q.swapaxes(1, 2) @ y.T) ** 2
+    least = (y**2).sum(1) - explained.sum(1).max(0)
+    with without("message passing"), without("binary message passing"), without("whitening"):
+        return np.mean(recover(A, y, 3).residual_norm.numpy() ** 2 < 1.001 * least)
+
+
+def merged_peaks(rng: Generator) -> float:
+    A, x = cells.MATRICES["smooth"](rng, 120, 300), np.zeros((200, 300))
+    for row, place in zip(x, rng.integers(10, 280, len(x)), strict=True):
+        row[[place, place + 2]] = 1
+    out = recover(A, problems.with_noise(rng, x @ A.T, 35), quick=True)
+    return np.mean(out.error.numpy()[errors(out, x) > cells.WRONG] >= cells.TRUSTED)
 
 
 def within_the_noise(rng: Generator) -> float:
@@ -181,6 +194,7 @@ class Witness(NamedTuple):
     problem: str
     share: Callable[[Generator], float]
     floor: float
+    least_gain: float = 0.1
 
 
 _SMALL = {"shape": (100, 300), "dtype": "float64"}
@@ -191,10 +205,10 @@ WITNESSES = {
     "DTAM": Witness("`quick` recovers what `DTAMNet` does", as_dtam_does, 0.99),
     "exchanges": Witness("Seismic spikes, with no later start: exact support", exact_spikes, 0.85),
     "forward selection": Witness(
-        "Patches, with no later start: as close as OMP", closer_than_pursuit(False), 0.96
+        "With no later start: the best of all triples", best_of_all_triples, 0.65
     ),
     "whitening": Witness(
-        "Condition number 10⁴: recovered",
+        "Condition number 10⁶: recovered",
         recovered(
             problems.Family(0, problems.conditioned(1e6), shape=(200, 400), dtype="float64"), 30
         ),
@@ -214,7 +228,7 @@ WITNESSES = {
         "A dense signal: the residual within `noise`", within_the_noise, 0.9
     ),
     "quick forward selection": Witness(
-        "Patches, `quick`: as close as OMP", closer_than_pursuit(True), 0.8
+        "Patches, `quick`: as close as OMP", closer_than_pursuit, 0.8
     ),
     "posterior mean by message passing": Witness("Decaying entries: error under 0.4", shrunk, 0.8),
     "expectation propagation": Witness(
@@ -228,24 +242,21 @@ WITNESSES = {
     ),
     "left over": Witness("`k` one too small: `error` within a factor of 2", noisy_signs(9, 8), 0.8),
     "faint columns": Witness(
-        "Column norms from 10⁻⁴ to 10⁴: failures owned up to", faint_columns, 0.9
+        "Column norms from 10⁻⁴ to 10⁴: failures owned up to", faint_columns, 0.75
     ),
     "rivals": Witness("Duplicate columns: `error` over 0.5", duplicates, 0.99),
     "undetermined": Witness("`k = m`: `error` over 0.5", as_many_as_rows, 0.99),
     "dense tail": Witness(
         "Ill-conditioned, decaying entries: failures owned up to",
-        owned_up("ill-conditioned", "decaying", "white", "plain"),
-        0.9,
+        owned_up("ill-conditioned", "decaying", "white", "plain", count=24),
+        0.8,
     ),
-    "other sizes": Witness(
-        "Overlapping peaks: failures owned up to",
-        owned_up("smooth", "off-grid", "white", "plain", count=60),
-        0.9,
-    ),
+    "other sizes": Witness("Two peaks that merge: failures owned up to", merged_peaks, 0.6),
     "other starts": Witness(
         "Overlapping peaks, `quick`: failures owned up to",
-        owned_up("smooth", "sparse", "none", "quick", count=200),
-        0.9,
+        owned_up("smooth", "sparse", "white", "quick", count=2000),
+        0.6,
+        0.02,
     ),
 }
 

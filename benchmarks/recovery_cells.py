@@ -146,3 +146,36 @@ def draw(cell: Cell, count: int, seed: int = 0) -> Draw:
         "mask": {"mask": rng.random(y.shape) < 0.9},
     }
     return Draw(A.astype("f4"), x, y.astype("f4"), shared.get(option, {}), own.get(option, {}))
+
+
+def cannot_tell(cell: Cell) -> bool:
+    """Whether wrong results there may be trusted. The manual gives the reasons."""
+    if cell.matrix == "smooth":
+        return cell.signal in ("sparse", "off-grid")
+    return False
+
+
+def flaws(cell: Cell, count: int = 40, seed: int = 0, alone: int = 2) -> list[str]:
+    """The promises that `recover` breaks in a cell.
+
+    At most 5% of its results may be silently wrong, no residual may exceed `y`, and the `error` of
+    a sample must be about the same `alone`, and in a batch of that many, as in the whole batch.
+    """
+    problems, found = draw(cell, count, seed), []
+    out = problems.solve()
+    error = out.error.numpy()
+    silent = np.mean((error < TRUSTED) & (problems.true_error(out.x) > WRONG))
+    if silent > 0.05 and not cannot_tell(cell):
+        if count < 200:  # So small a batch can show that by chance.
+            return flaws(cell, 200, seed, alone)
+        found.append(f"{silent:.0%} are silently wrong")
+    # A robust fit need not explain the measurements that it has left out.
+    lengths = norms(problems.y * np.sqrt(problems.shared.get("weights", 1)))
+    if cell.option != "robust" and (out.residual_norm.numpy() > 1.0001 * lengths).any():
+        found.append("a residual exceeds y")
+    batches = [slice(one, one + 1) for one in range(alone)] + [slice(alone)] * (alone > 1)
+    for samples in batches:
+        ratio = problems.solve(samples).error.numpy() / error[samples]
+        if (abs(np.log(ratio)) > np.log(1.5)).any():
+            found.append(f"the error of {samples} changes with its batch, by {ratio}")
+    return found

@@ -132,7 +132,9 @@ def _averaged_over_tails(fit: Statistics, spectrum: Spectrum) -> Tensor:
     length = (length + _HANDICAP * (shares > 0)).masked_fill(held != slots, torch.inf)
     chance = length.flatten(1).nan_to_num(torch.inf).neg().softmax(-1)
     tail = task.problem.n * tail_over_noise * variance
-    errors = ((tail + energy - kept) / (tail + kept)).clamp(max=1).nan_to_num(1)
+    # What the rows see of a tail is either fitted or counted as noise.
+    unseen = 1 - mean(dot(spectrum.counts[:, None], 1 - 1 / spread)) / task.problem.n
+    errors = (unseen * (tail + energy - kept) / (tail + kept)).clamp(max=1).nan_to_num(1)
     return dot(chance, errors.flatten(1))[:, 0].nan_to_num(1)
 
 

@@ -117,7 +117,7 @@ COMPRESSIBLE = (
 
 # Every other stage would take longer than in proportion to the length.
 WINDOWS = Stage("deconvolution", windows.suits, lambda task, _: windows.deconvolved(task))
-QUICK_WINDOWS = WINDOWS._replace(propose=lambda task, _: windows.deconvolved(task, detours=0))
+QUICK_WINDOWS = WINDOWS._replace(propose=lambda task, _: windows.deconvolved(task, detours=2))
 
 
 class Search:

@@ -202,11 +202,12 @@ class Statistics:
         floor = self.round_off / self.measured.clamp(min=1)
         floor = floor if self.task.noise is None else floor.maximum(self.task.noise)
         luck, size, strong = self.luck, self.unit_size, torch.zeros_like(floor)
-        misfit = self.fit.misfit
+        # No choice of columns absorbs more of the noise than all of them would.
+        misfit, beyond = self.fit.misfit, self.measured - self.task.numbers * self.task.problem.n
         for _ in range(_ROUNDS):
             free = (self.measured - strong * size).maximum(self.spare)
             left = ((self.spare / free) ** (luck / size)).clamp(min=1e-12)
-            variance = (misfit / (free * left)).minimum(1 / free).maximum(floor)
+            variance = (misfit / (free * left).maximum(beyond)).minimum(1 / free).maximum(floor)
             if torch.equal(variance, floor):
                 break
             strong, before = self.count_above(luck * variance).maximum(strong), strong

@@ -54,6 +54,11 @@ def random_call(seed):
     options["mask"] = rng.random(y.shape) < 0.7 if rng.random() < 0.25 else None
     if options["noise"] is not None and rng.random() < 0.3:
         options["noise"] = options["noise"] * rng.uniform(0.5, 2, batch)
+    options["quick"] = not options["compressible"] and rng.random() < 0.2
+    options["robust"] = rng.random() < 0.1
+    if rng.random() < 0.2:
+        shape = y.shape[rng.integers(y.ndim) :]
+        options["weights"] = 4.0 ** rng.integers(-2, 3, shape) * (rng.random(shape) < 0.9)
     forms = ["array", "tensor", "csr_array", "LinearOperator"]
     options["form"] = rng.choice(forms[: 2 if count > 1 else 4])
     return (a * (A if count > 1 else A[0])).astype(precision), (b * y).astype(precision), options
@@ -73,19 +78,21 @@ def check_random_call(seed):
     assert not options.get("nonneg") or x.real.min() >= 0
     labels = np.arange(A.shape[-1]) if options.get("groups") is None else options["groups"]
     assert all(len(set(labels[rows.any(0)])) <= (options.get("k") or np.inf) for rows in x)
-    mask = 1 if options["mask"] is None else options["mask"].reshape(*x.shape[:2], -1)
+    roots = np.sqrt(options.get("weights", 1)) * (1 if options["mask"] is None else options["mask"])
+    roots = np.broadcast_to(roots, y.shape).reshape(*x.shape[:2], -1)
     target, matrix = y.reshape(*x.shape[:2], -1).astype(complex), A.astype(complex).swapaxes(-1, -2)
-    residual = np.linalg.norm((target - x @ matrix) * mask, axis=(1, 2))
-    size = np.linalg.norm(abs(target) + abs(x) @ abs(matrix), axis=(1, 2))
+    residual = np.linalg.norm((target - x @ matrix) * roots, axis=(1, 2))
+    size = np.linalg.norm((abs(target) + abs(x) @ abs(matrix)) * roots.clip(1), axis=(1, 2))
     assert (abs(residual - out.residual_norm.numpy()) <= 100 * np.finfo(y.dtype).eps * size).all()
-    if not options["compressible"]:
+    if not (options["compressible"] or options["robust"]):
         for sample, snapshot in np.ndindex(x.shape[:2]):
-            rows = slice(None) if options["mask"] is None else mask[sample, snapshot]
-            own, part = (A[sample] if A.ndim > 2 else A)[rows], target[sample, snapshot, rows]
+            root = roots[sample, snapshot]
+            own = (root[:, None] * (A[sample] if A.ndim > 2 else A)).astype(A.dtype)[root > 0]
+            part = (root * target[sample, snapshot])[root > 0]
             check_fit(own, part, x[sample, snapshot], None, 100 * np.finfo(y.dtype).eps)
     if options.get("k") and not any(
-        options[name] is not None and options[name] is not False
-        for name in ("nonneg", "joint", "groups", "noise")
+        options.get(name) is not None and options[name] is not False
+        for name in ("nonneg", "joint", "groups", "noise", "quick", "robust", "weights")
     ):
         plain = DTAMNet(A, options["k"]).solve(y, mask=options["mask"]).residual_norm
         assert (

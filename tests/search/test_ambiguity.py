@@ -18,13 +18,15 @@ def three_nonzeros(A):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("k", [3, 6])
-@pytest.mark.parametrize("flaw", ["duplicate", "sum", "low rank"])
+@pytest.mark.parametrize("flaw", ["duplicate", "sum", "sum of three", "low rank"])
 def test_an_exact_fit_that_is_not_the_only_one(flaw, k, dtype):
     A = gaussian(150, 256, 3, dtype=dtype)[0]
     if flaw == "duplicate":
         A[:, 255] = -A[:, 200]
     elif flaw == "sum":
         A[:, 255] = A[:, 200] - A[:, 10]
+    elif flaw == "sum of three":
+        A[:, 255] = A[:, 200] - A[:, 10] + A[:, 30]
     else:
         A = A[:, :3] @ A[:3]
     assert recover(A, A @ three_nonzeros(A), k).error > 0.5
@@ -37,6 +39,19 @@ def test_only_the_replaceable_entries_count_and_only_where_they_are_used():
     x[1::2, 10] = 0
     error = recover(A, x @ A.T, 3).error
     assert (error[::2] - 1 / 3).abs().max() < 1e-6 and error[1::2].max() < 1e-6
+
+
+def test_a_rare_duplicate_in_a_large_batch():
+    A = gaussian(64, 256, 3)[0]
+    A[:, 255] = A[:, 0]
+    y = A.T[:100] + A.T[100:200]
+    assert (recover(A, y, 2).error > 0.5).nonzero().tolist() == [[0]]
+
+
+def test_a_rank_that_is_only_a_little_low():
+    A, _, y = gaussian(30, 90, 25)
+    rows = torch.linalg.qr(A[:, :25]).Q
+    assert recover(rows @ rows.T @ A, y @ rows @ rows.T, 25).error > 0.5
 
 
 def test_columns_that_differ_only_where_nothing_was_measured():

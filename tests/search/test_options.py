@@ -20,6 +20,9 @@ MODES = {
     "groups": {"k": 2, "groups": LABELS},
     "joint": {"k": 3, "joint": True},
     "compressible": {"compressible": True},
+    "quick": {"k": 3, "quick": True},
+    "robust": {"k": 3, "robust": True},
+    "weights": {"k": 3, "weights": np.float32(2)},
 }
 
 
@@ -38,6 +41,8 @@ MODES = {
         ({"nonneg": "yes"}, "True or False"),
         ({"joint": True}, "snapshots"),
         ({"bands": LABELS}, "needs compressible=True"),
+        ({"robust": 1}, "True or False"),
+        ({"compressible": True, "quick": True}, "cannot go with quick"),
         ({"compressible": True, "k": 3}, "cannot go with k"),
         ({"compressible": True, "nonneg": True}, "cannot go with nonneg"),
         ({"compressible": True, "groups": LABELS}, "cannot go with groups"),

@@ -1,0 +1,25 @@
+"""A slice of the generated set, all of which `make fuzz` runs."""
+
+import pytest
+
+from benchmarks.recovery_cells import CELLS, Cell, draw, flaws
+
+# The step shares no factor with the numbers of kinds, so every kind and option comes up.
+SLICE = CELLS[::133]
+
+
+def check_cell(number):
+    assert not (found := flaws(CELLS[number])), f"{CELLS[number]}: {found}"
+
+
+@pytest.mark.parametrize("cell", SLICE, ids=" ".join)
+def test_a_cell_keeps_its_promises(cell):
+    assert not flaws(cell, count=12, alone=1)
+
+
+@pytest.mark.parametrize("matrix", ["random", "tall", "convolution"])
+def test_right_results_are_trusted(matrix):
+    signal = "dense" if matrix == "tall" else "sparse"
+    problems = draw(Cell(matrix, signal, "white", "noise"), 12)
+    out = problems.solve()
+    assert (out.error.numpy()[problems.true_error(out.x) < 0.05] < 0.1).mean() > 0.7
