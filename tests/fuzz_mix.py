@@ -3,12 +3,14 @@
 from functools import partial
 from unittest.mock import patch
 
+from benchmarks.recovery_cells import CELLS
 from tests.imaging.generated import check_denoise, check_reconstruct
 from tests.interop.random_regressions import check_cross_validation, check_regressor
 from tests.network.definitions import check_against_the_definition
 from tests.network.invariants import check_random_problem
 from tests.search.local_optima import check_local_search
 from tests.search.random_calls import check_against_the_truth, check_random_call
+from tests.search.test_quality import check_cell
 
 # For each solver: awkward problems, and tame ones whose iterates must be the definition's.
 _SOLVERS = {
@@ -53,6 +55,7 @@ FAMILIES = {
     "exchanges-torch": (partial(check_local_search, False), 1000),
     "recover": (check_random_call, 1000),
     "recover-truth": (check_against_the_truth, 1000),
+    "recover-cells": (check_cell, len(CELLS)),
     "denoise": (check_denoise, 360),
     "reconstruct": (check_reconstruct, 84),
     "regressor": (check_regressor, 4500),

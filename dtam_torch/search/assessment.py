@@ -126,9 +126,11 @@ def _absorbed_noise(fit: Statistics, noisiness: Tensor) -> Tensor:
 def _weak_entries(fit: Statistics, noisiness: Tensor) -> Tensor:
     """Entries under the threshold of the noise.
 
-    About as many lie under it as lie within twice its size, at half its energy each.
+    About as many lie under it as lie within twice its size, at half its energy each. The more
+    of the fit's units are that weak, the more the entries crowd towards zero.
     """
-    return noisiness * fit.marginal * fit.threshold / (2 * fit.fitted.clamp(min=1))
+    crowding = 1 + 2 * fit.marginal / fit.size.clamp(min=1)
+    return noisiness * crowding * fit.marginal * fit.threshold / (2 * fit.fitted.clamp(min=1))
 
 
 def _left_over(fit: Statistics, _: Tensor) -> Tensor:

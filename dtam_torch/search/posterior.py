@@ -101,8 +101,8 @@ def _propagate(task: Task) -> tuple[Tensor, Tensor, Tensor]:
         shift = (mean / variance).lerp(moment / spread - seen / cavity, _DAMPING)
         mean, variance = shift / precision, 1 / precision
     means, variances, predictions = (torch.stack(part) for part in zip(*later, strict=True))
-    # Rounds that do not settle are uncertain by as much as they differ.
-    found = means.mean(0), variances.mean(0).clamp(min=0) + means.var(0), predictions.mean(0)
+    # A prior that was fitted to the data halves the variance, and rounds that differ add to it.
+    found = means.mean(0), 2 * variances.mean(0).clamp(min=0) + means.var(0), predictions.mean(0)
     x, variance, prediction = (part.to(like.dtype).to(like.device) for part in found)
     return x, variance.real, prediction.real
 

@@ -58,7 +58,7 @@ class SpikeAndSlab:
     def of(cls, slab: Slab, density: Tensor, first: Glimpse) -> "SpikeAndSlab":
         weights = density * density.new_tensor(slab)[:, 0]
         if slab is SIGNS:
-            # The entries of an unbiased estimate add up to about k magnitudes if they have one sign.
+            # An unbiased estimate adds up to about k magnitudes if the nonzeros have one sign.
             bias = first.x.mean(-1, keepdim=True) / (density * first.energy).sqrt()
             bias = 0.999 * bias.sign() * (bias.abs() > 0.5)
             weights = weights * (1 + torch.cat([bias, -bias], -1))

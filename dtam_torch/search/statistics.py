@@ -204,6 +204,8 @@ class Statistics:
         luck, size, strong = self.luck, self.unit_size, torch.zeros_like(floor)
         # No choice of columns absorbs more of the noise than all of them would.
         misfit, beyond = self.fit.misfit, self.measured - self.task.numbers * self.task.problem.n
+        if self.task.noise is not None:  # Nor can a choice mislead, where all could be fitted.
+            beyond = torch.where(beyond >= 0, self.spare, beyond)
         for _ in range(_ROUNDS):
             free = (self.measured - strong * size).maximum(self.spare)
             left = ((self.spare / free) ** (luck / size)).clamp(min=1e-12)
