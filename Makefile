@@ -42,8 +42,11 @@ ifeq ($(DEVICE)$(ARGS),cpu)
 	$(BIN)/python benchmarks/streaming.py
 endif
 
+# DATA names a folder that holds minerals/ and regression/, for the rows on real data.
 bench-recovery: $(VENV)/.installed-bench
-	$(BIN)/python benchmarks/recovery.py $(if $(BIRD),--bird "$(BIRD)") $(ARGS)
+	$(BIN)/python benchmarks/recovery.py $(if $(BIRD),--bird "$(BIRD)") \
+		$(if $(DATA),--data "$(DATA)") $(ARGS)
+	$(BIN)/python benchmarks/regression.py $(if $(DATA),"$(DATA)/regression")
 
 fuzz: $(VENV)/.installed-dev
 	DTAM_CHECK_BOUNDS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \

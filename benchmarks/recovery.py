@@ -1,6 +1,6 @@
 """`recover` beside its peers, on coherent matrices, noise, structure and an unknown k.
 
-    python benchmarks/recovery.py [--bird Bird.mat] [--tables exact noisy cost]
+    python benchmarks/recovery.py [--bird Bird.mat] [--data FOLDER] [--tables exact noisy ...]
 
 Each table is printed in Markdown. The last line says how well `Recovery.error` told the failures
 from the successes, over all the results of the first two tables.
@@ -10,18 +10,23 @@ import argparse
 import warnings
 from pathlib import Path
 
+import recovery_ablation
 import recovery_awkward
 import recovery_cost
 import recovery_deconvolution
 import recovery_exact
 import recovery_noisy
+import recovery_transforms
 import torch
+from measuring import describe_blas
 from recovery_trials import Record, load_kernels
 
 TABLES = {
     "exact": recovery_exact,
     "noisy": recovery_noisy,
     "awkward": recovery_awkward,
+    "transforms": recovery_transforms,
+    "ablation": recovery_ablation,
     "cost": recovery_cost,
     "deconvolution": recovery_deconvolution,
 }
@@ -40,6 +45,7 @@ def main() -> None:
     torch.set_num_threads(options.threads)
     warnings.simplefilter("ignore")
     load_kernels()
+    print(*describe_blas(), sep="\n")
     record = Record()
     for name in options.tables:
         print()

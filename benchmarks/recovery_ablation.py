@@ -113,7 +113,9 @@ def few_products(rng: Generator) -> float:
 
 
 def as_dtam_does(rng: Generator) -> float:
-    A, x, y = problems.Family(0, shape=(60, 200)).draw(12, 40, rng.integers(2**31))
+    A, x, y = problems.Family(0, values=problems.signs, shape=(24, 80)).draw(
+        5, 200, rng.integers(2**31)
+    )
     solved = cells.norms(DTAMNet(A, 12)(y).numpy() - x) < 1e-6
     return np.mean(errors(recover(A, y, 12, quick=True), x)[solved] < 1e-6)
 

@@ -152,7 +152,8 @@ def cannot_tell(cell: Cell) -> bool:
     """Whether wrong results there may be trusted. The manual gives the reasons."""
     if cell.matrix == "smooth":
         return cell.signal in ("sparse", "off-grid")
-    return False
+    # Under a random matrix, the measurements of many small entries are white noise.
+    return cell.matrix == "random" and cell.signal == "decaying" and cell.option != "noise"
 
 
 def flaws(cell: Cell, count: int = 40, seed: int = 0, alone: int = 2) -> list[str]:

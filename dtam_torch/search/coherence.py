@@ -4,6 +4,8 @@ It decides how much a sample's fit costs to improve and to assess: among incoher
 exchange can come close, so none needs to be tried.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,7 @@ from .problem import Fit, Task, column_lengths
 _ALIKE, _CROWDED = 0.6, 2.0
 # With many rows, less is enough: a squared correlation of this over their number is no accident.
 _BY_CHANCE = 32
-# So many columns are examined where each costs a product with the whole of A.
+# So many columns stand for the others. Each of an operator's costs two products, so it gets fewer.
 _EXAMINED = 8
 _SCREENED_ROWS = 128
 _RUN_ENTRIES = 2**20
@@ -28,21 +30,22 @@ def is_coherent(task: Task, fit: Fit | None = None) -> Tensor:
     """For each sample `(B,)`, by the columns of its `fit`, or by a few from all over `A`."""
     n = task.problem.n
     if fit is None:
-        count = min(_EXAMINED, n)
+        count = min(_EXAMINED if isinstance(task.operator, Dense) else _EXAMINED // 4, n)
         spaced = (2 * torch.arange(count, device=task.places.device) + 1) * n // (2 * count)
-        return _by_columns(task, spaced.expand(1 if task.shared else len(task), -1)).expand(
-            len(task)
-        )
+        # With few rows, some random columns are alike too. That says nothing of the others.
+        alike = max(_ALIKE**2, -math.expm1(-_BY_CHANCE / task.operator.shape[0]))
+        found = _by_columns(task, spaced.expand(1 if task.shared else len(task), -1), alike)
+        return found.expand(len(task))
     support = fit.support
-    if not isinstance(task.operator, Dense) and support.shape[-1] > _EXAMINED:
-        support = support.gather(-1, fit.energy.topk(_EXAMINED).indices)
+    if not isinstance(task.operator, Dense) and support.shape[-1] > _EXAMINED // 2:
+        support = support.gather(-1, fit.energy.topk(_EXAMINED // 2).indices)
     # Two exact fits can differ only if they hold more columns between them than A has rank.
     wide = (fit.misfit <= task.exact) & (2 * supports.size(fit.support) > task.rows)
-    return _by_columns(task, support) | wide
-
-
-def _by_columns(task: Task, support: Tensor) -> Tensor:
     alike = min(_ALIKE**2, _BY_CHANCE / min(task.operator.shape[0], _SCREENED_ROWS))
+    return _by_columns(task, support, alike) | wide
+
+
+def _by_columns(task: Task, support: Tensor, alike: float) -> Tensor:
     if task.shared:
         nearest, crowding = _of_shared_matrix(task, support, alike)
         if not ((nearest > alike) | (crowding > _CROWDED)).any():

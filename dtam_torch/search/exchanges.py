@@ -18,8 +18,7 @@ from ..kernel.availability import Availability
 from ..numerics.tableau import Tableau, Tolerances, rows_of
 from ..operators import Dense
 
-# The entries of one sample's tableau, and of those that PyTorch works on at once.
-_LARGEST_TABLEAU = 2**26
+# The entries of the tableaux that PyTorch works on at once.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**20, 2**25
 
 _kernels = Availability("exchange_driver.search_exchanges")
@@ -63,11 +62,6 @@ class _Rules:
     moves: bool
     detours: int
     restarts: int
-
-
-def affordable(problem: Problem, k: int) -> bool:
-    """Whether one sample's search over `k` columns fits in memory."""
-    return k * (problem.n + k) <= _LARGEST_TABLEAU
 
 
 @torch.no_grad()

@@ -9,10 +9,9 @@ from ..core import supports
 from ..core.scaling import round_off
 from ..operators.arrays import squared_magnitude
 from .descent import DEPTH, descend
-from .exchanges import affordable
 from .problem import Fit, Task
 from .progress import report
-from .statistics import Statistics, exchanged
+from .statistics import Statistics, affordable, exchanged
 
 # The share of the units that each round of pruning may drop.
 _DROPPED = (0.25, 0.25, 0.25, 0.35, *[0.5] * 14)
@@ -83,7 +82,7 @@ def _levels(fit: Statistics) -> tuple[Tensor, Tensor]:
 def exchanges_serve(task: Task, width: int) -> bool:
     """Whether a local search by exchanges both helps and fits, on supports of `width`."""
     helps = task.coherent or task.structure.nonneg
-    return helps and task.structure.labels is None and affordable(task.problem, width)
+    return helps and task.structure.labels is None and affordable(task, width)
 
 
 def resized(task: Task, fit: Fit, room: Tensor | None = None) -> Fit:

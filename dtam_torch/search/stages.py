@@ -46,7 +46,12 @@ def _can_whiten(task: Task) -> bool:
 
 
 def _can_exchange(task: Task) -> bool:
-    return sparsity.exchanges_serve(task, task.k or int(sparsity.ceiling(task).max()))
+    return sparsity.exchanges_serve(task, task.k or 1)
+
+
+def _suits_forward_selection(task: Task) -> bool:
+    """Among coherent columns it does better than DTAM, and sooner."""
+    return task.coherent and task.k is not None and _can_exchange(task)
 
 
 def _needs_messages(task: Task) -> Tensor | bool:
@@ -97,10 +102,10 @@ SPARSE = (
 
 QUICK = (
     _TRANSFORM,
-    _DTAM._replace(suits=lambda task: not (task.coherent and _can_exchange(task))),
+    _DTAM._replace(suits=lambda task: not _suits_forward_selection(task)),
     Stage(
         "quick forward selection",
-        lambda task: task.coherent and _can_exchange(task),
+        _suits_forward_selection,
         lambda task, _: starts.forward_selection(task, restarts=1),
         lean=True,
     ),
@@ -149,12 +154,6 @@ class Search:
                     samples, task = samples[some], task.select(some)
                     fit = stage.propose(task, self.best.select(samples).trimmed())
                     self._offer(number, samples, task, _checked(task, fit))
-            if (
-                not self.unassessed.any()
-                and not self.coherent.any()
-                and self.assessment.explained.all()
-            ):
-                break
         self._assess_the_rest()
         return self
 

@@ -16,11 +16,17 @@ from ..core import supports
 from ..core.scaling import round_off
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
-from .exchanges import affordable, local_search
+from .exchanges import local_search
 from .problem import Fit, Gains, Task
 
 _ROUNDS = 8
+_MOST_PAIRS = 2**22
 _RUN_ENTRIES = 2**20
+
+
+def affordable(task: Task, width: int) -> bool:
+    """Whether every exchange from a support of `width` columns can be weighed."""
+    return width * task.problem.n <= _MOST_PAIRS
 
 
 def exchanged(task: Task, k: int | Tensor, start: Tensor | None, **options: Any) -> Fit:
@@ -53,7 +59,7 @@ class Statistics:
         The exact ones are of the fit on the columns that are independent, in an order of its own.
         """
         width = fit.support.shape[-1]
-        if task.coherent and fit.statistics is None and affordable(task.problem, width):
+        if task.coherent and fit.statistics is None and affordable(task, width):
             fit = exchanged(task, width, fit.support, moves=False)
         return cls(task, fit)
 
