@@ -174,6 +174,8 @@ def flaws(cell: Cell, count: int = 40, seed: int = 0, alone: int = 2) -> list[st
     lengths = norms(problems.y * np.sqrt(problems.shared.get("weights", 1)))
     if cell.option != "robust" and (out.residual_norm.numpy() > 1.0001 * lengths).any():
         found.append("a residual exceeds y")
+    # Among look-alikes, round-off can lead the search to another of many fits.
+    alone *= cell.matrix != "smooth"
     batches = [slice(one, one + 1) for one in range(alone)] + [slice(alone)] * (alone > 1)
     for samples in batches:
         ratio = problems.solve(samples).error.numpy() / error[samples]

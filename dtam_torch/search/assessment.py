@@ -47,8 +47,7 @@ class Assessment(NamedTuple):
 def cost(task: Task, fit: Fit) -> tuple[Tensor, float]:
     """What fits are compared by, `(B,)`, and by how much one must be lower to be better."""
     if isinstance(fit.statistics, Posterior):
-        # Each method flatters itself a little, and the later is the more exact.
-        return (fit.statistics.prediction + task.exact).log(), -1.0
+        return fit.statistics.prediction, 0.0
     if task.chooses_size:
         return Description(task).length(task.everyone(), Statistics(task, fit)), 0.01
     return fit.residual_norm, 4 * task.eps
@@ -62,7 +61,8 @@ def assess(task: Task, fit: Fit) -> Assessment:
         missed = (fit.residual_norm > 0) | (task.rows == 0)
         error = torch.where(nothing, missed.to(fit.misfit.dtype), fit.statistics.error)
         variance = fit.misfit / (task.rows * task.numbers).clamp(min=1)
-        return Assessment(variance, _relative(task, error), never, never, never)
+        predicts = (fit.statistics.prediction < 1) & ~nothing
+        return Assessment(variance, _relative(task, error), never, never, predicts)
 
     found = Statistics.of(task, fit)
     noisiness = _noisiness(found)

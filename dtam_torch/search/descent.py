@@ -17,7 +17,7 @@ from ..engine.stopping import StoppingRule
 from ..layer import DTAMLayer
 from ..network import DTAMNet
 from ..numerics.qp import QP, solve_qp, solve_qp_matrix_free
-from ..operators import Operator
+from ..operators import Identity, Operator
 from ..steps.compression import keep_largest
 from ..steps.memory import followed_gradient, remember
 from ..steps.top_q import top_q
@@ -25,7 +25,7 @@ from .problem import Fit, Task
 
 DEPTH = 50
 _RULE = StoppingRule(early_stop=True, min_change=None, patience=4)
-_PAPER = DTAMLayer()
+_PAPER, _NO_MATRIX = DTAMLayer(), Identity(1)
 
 
 def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH) -> Fit:
@@ -63,9 +63,9 @@ def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH)
 
 
 def _paper_network(operator: Operator, k: int, depth: int) -> DTAMNet:
-    """The default `DTAMNet` on shared layers, as building them takes as long as a few solves."""
-    net = DTAMNet(operator, k, depth=1)
-    net.layers = _layers(depth)
+    """The default `DTAMNet`, without building its layers anew or checking `A` a second time."""
+    net = DTAMNet(_NO_MATRIX, 1, depth=1)
+    net.A, net.k, net.layers = operator, k, _layers(depth)
     return net
 
 

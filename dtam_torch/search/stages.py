@@ -112,12 +112,12 @@ QUICK = (
 )
 
 COMPRESSIBLE = (
-    Stage("posterior mean by message passing", lambda _: True, posterior.by_vamp),
     Stage(
         "expectation propagation",
         lambda task: task.coherent and posterior.propagation_is_affordable(task),
         posterior.by_expectation_propagation,
     ),
+    Stage("posterior mean by message passing", lambda _: True, posterior.by_vamp),
 )
 
 # Every other stage would take longer than in proportion to the length.
