@@ -126,7 +126,11 @@ def _level_and_spectrum(patches: Patches, kind: str) -> tuple[NoiseModel, Spectr
         shape = raw.without_texture()[:, 0, 0] + 1e-20
     if kind != "gaussian":
         levels = Levels.of(measured, shape)
-        curve = levels.fit(kind) if kind in ("poisson", "speckle") else levels.likeliest(together)
+        curve = (
+            levels.fit(kind)
+            if kind in ("poisson", "speckle")
+            else levels.likeliest(is_white(np.sqrt(shape)), together)
+        )
     if curve is None:
         return NoiseModel.white(1), raw, raw.white_variance()
 

@@ -25,6 +25,8 @@ _GROWTH, _CLEAR_LEVEL, _MISFIT = 1.4, 8 / 255, 0.33
 # Where a few bright targets set the range, that level is this share of the rest's brightness.
 _CLEAR_SHARE = 0.15
 _BETTER_FIT, _CAMERA_BETTER_FIT = 0.6, 0.85
+# Correlated noise is measured among more texture.
+_LENIENCE = 1.4
 
 
 @dataclass(frozen=True)
@@ -120,10 +122,13 @@ class Levels:
         coefficients[powers] = solution
         # Only the physical kinds say anything of brightnesses that were not measured.
         ends = self.brightnesses[[0, -1]] if kind == "correlated" else (self.darkest, np.inf)
-        misses = np.abs(excess).clip(max=0.7) * np.where(excess > 0, self.purities, 1)
+        # What may be texture is no reason to give up one level for a curve.
+        misses = np.abs(excess).clip(max=0.7)
+        if kind == "gaussian":
+            misses *= np.where(excess > 0, self.purities, 1)
         return LevelFunction(kind, coefficients, (ends[0], ends[1]), floor, float(misses.mean()))
 
-    def likeliest(self, from_camera: bool) -> LevelFunction | None:
+    def likeliest(self, is_white: bool, from_camera: bool) -> LevelFunction | None:
         """The curve that the measurements show, or None if one level explains them."""
         even = self.fit("gaussian").misfit
         curve = min(map(self.fit, ("poisson", "speckle")), key=lambda curve: curve.misfit)
@@ -133,7 +138,7 @@ class Levels:
             bright / _CLEAR_LEVEL, bright / (_CLEAR_SHARE * abs(self.brightnesses[-1]) + 1e-20)
         )
         allowed = min(_MISFIT * min(clarity, 1) ** 2, _BETTER_FIT * even)
-        if bright > _GROWTH * dark and curve.misfit < allowed:
+        if bright > _GROWTH * dark and curve.misfit < allowed * (1 if is_white else _LENIENCE):
             return curve
         # A camera's noise peaks in the middle tones, so less proof is asked of it.
         curve = self.fit("correlated")

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...operators import DCT
 from ..colour import from_opponent, to_opponent
 from ..tiles import by_tiles
-from .flat_patches import at_frequencies
+from .flat_patches import at_frequencies, ramp
 from .model import NoiseModel
 from .whitening import noise_through_whitening
 
@@ -30,6 +30,8 @@ _NUDGE, _SEED = 0.1, 0x5EED_7A31
 _WHITE_ERROR, _CORRELATED_ERROR = 0.05, 0.2
 # Of noise with heavy tails, such as JPEG leaves, up to this share more is kept than a nudge shows.
 _HEAVY_TAILS = 0.03
+# That matters only if the noise explains this much of the middle bands.
+_MIDDLE, _FEATURELESS = slice(4, 7), (0.85, 0.95)
 # A share is 0 ± 0.5 beforehand, which settles it in a band that holds next to nothing.
 _PRIOR = 0.5
 
@@ -87,7 +89,8 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
     ratio = (rr / (total * (1 - passed) + 1e-30))[:, -3:].min(1, keepdims=True)
     total *= ratio if noise.spectrum is None else np.maximum(ratio, 1)
     in_removed = total * (1 - passed) * (1 + error + np.sqrt(2 / sizes))
-    in_kept = total * (passed + np.minimum(passed, _HEAVY_TAILS))
+    explained = total[0, _MIDDLE].sum() / ((rr + 2 * rk + kk)[0, _MIDDLE].sum() + 1e-30)
+    in_kept = total * (passed + np.minimum(passed, _HEAVY_TAILS) * ramp(explained, *_FEATURELESS))
     ridge = total / sizes / _PRIOR**2 + 1e-30
     back = out = np.zeros_like(rr)
     for _ in range(8):
