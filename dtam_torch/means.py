@@ -89,7 +89,10 @@ class LogSumExp(GeneralizedMean):
         return self.sigma * torch.log(total)
 
     def partial_means(self, z: Tensor) -> Tensor:
-        theta, t = self._weights(z), z / self.sigma
+        t = z / self.sigma
+        if self.sigma >= 0.1 and self.theta is None:
+            return self.sigma * torch.log1p(torch.expm1(t).cumsum(-1) / z.shape[-1])
+        theta = self._weights(z)
         if self.sigma >= 0.1:
             return self.sigma * torch.log1p((theta * torch.expm1(t)).cumsum(-1) / theta.sum())
         # Taking out the largest entry, which comes first, keeps the exponentials within float32.

@@ -35,8 +35,11 @@ class CompiledSteps(Cholesky):
         self._run, self._dtype, self._n, self._k = run, dtype, n, k
         self._numpy = np.dtype(str(dtype).removeprefix("torch."))
         self._spaces: dict[tuple[int, int, int], Workspace] = {}
-        kinds = Step.__annotations__.values()
-        self._nothing = Step(*(np.empty(0, field_dtype(kind, self._numpy)) for kind in kinds))
+        kinds = Step.__annotations__.items()
+        self._nothing = {name: np.empty(0, field_dtype(kind, self._numpy)) for name, kind in kinds}
+        self._setup = setup = np.zeros(1, STEP)
+        setup["n"], setup["row_length"] = n, round_up(n, BLOCK)
+        setup["eps"], setup["qp_tolerance"] = torch.finfo(dtype).eps, tolerance(dtype)
 
     def largest(self, dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, Tensor]:
         """As `supports.largest`."""
@@ -90,24 +93,21 @@ class CompiledSteps(Cholesky):
     ) -> None:
         """Run `task` on `shape = (samples, width)`. The outputs in `arrays` must be contiguous."""
         count, width = shape
-        sizes |= {"n": self._n, "row_length": round_up(self._n, BLOCK), "width": width}
-        sizes |= {"eps": torch.finfo(self._dtype).eps, "qp_tolerance": tolerance(self._dtype)}
-        setup = np.array([tuple(sizes.get(name, 0) for name in STEP.names or ())], STEP)
-        flat = {
-            name: array.numpy(force=True).ravel() if isinstance(array, Tensor) else array
-            for name, array in arrays.items()
-        }
-        for name, array in flat.items():  # The kernel would read another dtype as its own.
-            assert array.dtype == getattr(self._nothing, name).dtype, name
-        step = self._nothing._replace(setup=setup, **flat)
+        setup = self._setup.copy()
+        for name, size in (*sizes.items(), ("width", width)):
+            setup[name] = size
+        fields = self._nothing | {"setup": setup}
+        for name, array in arrays.items():
+            flat = array if isinstance(array, np.ndarray) else array.numpy(force=True).ravel()
+            assert flat.dtype == fields[name].dtype, name  # The kernel would read it as its own.
+            fields[name] = flat
         spaces = [self._space(thread, width) for thread in range(thread_count(count, work))]
 
         def run_some(thread: int, start: int, stop: int) -> None:
             space = spaces[thread]
-            own = step._replace(
-                square=space.slots.gram[0], slots=space.slots.support[0], counting=space.counting
-            )
-            self._run(task, own, space.scratch, start, stop)
+            slots = space.slots
+            own = {"square": slots.gram[0], "slots": slots.support[0], "counting": space.counting}
+            self._run(task, Step(**fields | own), space.scratch, start, stop)
 
         share(run_some, count, work)
 

@@ -89,8 +89,8 @@ def _fit_by_cholesky(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]
     width = support.shape[-1]
     probe = torch.arange(1, width + 1, device=rhs.device).square().sin().to(rhs.dtype)
     harmless = factor.amplification(probe) < HARMLESS + width
-    unexplained = 1 - torch.linalg.vecdot(values, rhs).real
-    accurate = (factor.least_pivot > 0) & harmless & (unexplained > DOUBT * eps)
+    explained = torch.linalg.vecdot(values, rhs).real
+    accurate = (factor.least_pivot > 0) & harmless & (explained < 1 - DOUBT * eps)
     rows = (~accurate).nonzero()[:, 0]
     if not len(rows):
         return support, values

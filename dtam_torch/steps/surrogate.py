@@ -181,7 +181,7 @@ class _Choices:
         level = _cut(sizes.topk(self.k + 1).values, supports.size(kept))
         gates = _Gates(sizes, level)
         slope = gates.slope().masked_fill_(pool == supports.EMPTY, 0)
-        d_pool = supports.gather(d_kept, self.candidates).index_select(0, crowded)
+        d_pool = d_kept.gather(-1, self.candidates.clamp(min=0)).index_select(0, crowded)
         shift = _mean(d_pool, slope)
         d_weighted = (d_pool - shift) * gates.derivative(slope, weighted)
         if len(crowded) < len(d_kept):  # The other samples keep whatever comes.
@@ -216,17 +216,17 @@ class _Choices:
     ) -> Tensor:
         """A column that is held already, and would have been proposed, frees a place instead."""
         # Whether a column would be proposed from outside the support, and from inside it.
-        level, outside = gates.cut, None
+        level, outside, places = gates.cut, None, self.held.clamp(min=0)
         if self.logits is not None:
             outside, inside = _Gates(softplus(self.logits), level).value, None
         else:
             inside = _Gates((self.memory - self.gradient).abs(), level).value
             outside = _Gates((self.x + self.memory).abs(), level).value if self.edited else None
         if outside is None:  # Only on the support does x add anything to the memory.
-            strength = supports.gather(self.x, self.held) + supports.gather(self.memory, self.held)
-            outside, on_held = gates.value, _Gates(strength.abs(), level).value
+            moved = self.x.gather(-1, places) + self.memory.gather(-1, places)
+            outside, on_held = gates.value, _Gates(moved.abs(), level).value
         else:
-            on_held = supports.gather(outside, self.held)
+            on_held = outside.gather(-1, places)
         d_held = torch.lerp(d_others, shift, outside)
         d_held = _fill(d_held, self.held, torch.lerp(d_on_held, shift, on_held))
         return d_held if inside is None else d_held.sub_(shift * inside)
@@ -369,7 +369,7 @@ def _magnitude(values: Tensor) -> Tensor:
 
 def _cut(descending: Tensor, count: Tensor) -> Tensor:
     """The level `(B, 1)` between the first `count (B,)` of `descending (B, p)` and the rest."""
-    either_side = (count[:, None] - 1).clamp(min=0) + torch.arange(2, device=count.device)
+    either_side = count[:, None].clamp(min=1) + torch.arange(-1, 1, device=count.device)
     level = pad(descending, (0, 1)).gather(-1, either_side).mean(-1, keepdim=True)
     return level.masked_fill_(level == 0, 1)
 

@@ -46,4 +46,6 @@ def least_share(mean: GeneralizedMean, k: int) -> float:
 def step_along(x: Tensor, memory: Tensor, proposed: Tensor, candidates: Tensor) -> Tensor:
     """`u` on the `candidates (B, p)`: `x`, plus the memory on the proposed columns."""
     moved = supports.contains(proposed, candidates, x.shape[-1])
-    return supports.gather(x, candidates) + moved * supports.gather(memory, candidates)
+    places = candidates.clamp(min=0)
+    u = x.gather(-1, places) + moved * memory.gather(-1, places)
+    return u.masked_fill(candidates == supports.EMPTY, 0)
