@@ -10,9 +10,8 @@ from torch.utils.data import DataLoader
 from typer import BadParameter
 
 from dtam_torch.cli.console import report
-from dtam_torch.cli.picture_jobs import Job, run_one
-from dtam_torch.cli.picture_restoring import denoising
 from dtam_torch.cli.pictures import parse_sigma
+from dtam_torch.cli.pictures_job import Job, denoising, run_one
 from dtam_torch.formats import FileError, list_pictures
 from dtam_torch.imaging import Denoiser
 from dtam_torch.imaging.noise.estimation import NOISES

@@ -1,8 +1,12 @@
-"""The `dtam` command. Its help needs neither PyTorch nor NumPy, so commands import their work."""
+"""The `dtam` command.
+
+Its help needs neither PyTorch nor NumPy, so `NAME.py` holds a command's options, and imports the
+work from `NAME_job.py` only when it runs.
+"""
 
 from collections.abc import Sequence
 
-from .interrupts import importing
+from .console import importing
 
 __all__ = ["main"]
 

@@ -9,9 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from . import experiment
-from .console import report
+from .console import INTERRUPTED, report, unwinding
 from .demo import demo
-from .interrupts import INTERRUPTED, unwinding
 from .pictures import denoise, inpaint
 from .reconstruct import reconstruct
 from .recover import recover

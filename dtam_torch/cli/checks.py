@@ -1,11 +1,12 @@
 """Checks of the options that commands share, made before any long work starts."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 
 from ..formats import FileError, check_suffix, check_writable, split_name
+from ..formats.figures import FIGURE_SUFFIXES
 
 
 def check_device(name: str) -> torch.device:
@@ -23,8 +24,19 @@ def check_device(name: str) -> torch.device:
     return device
 
 
+def check_outputs(
+    path: Path, suffixes: tuple[str, ...], figure: Path | None, inputs: Sequence[Path]
+) -> None:
+    """Check a command's `--output`, and its `--figure` if there is one."""
+    check_output(path, suffixes, inputs)
+    if figure:
+        check_output(figure, FIGURE_SUFFIXES, inputs)
+        if figure.resolve() == path.resolve():
+            raise FileError(f"{figure}: --figure and --output must differ")
+
+
 def check_output(
-    path: Path, suffixes: tuple[str, ...] | None = None, inputs: Iterable[str | Path] = ()
+    path: Path, suffixes: tuple[str, ...] | None = None, inputs: Sequence[str | Path] = ()
 ) -> None:
     """Check that `path` can be written, has one of `suffixes`, and is none of `inputs`."""
     check_writable(path)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .interrupts import importing
+from .console import importing
 from .options import DeviceOption
 
 

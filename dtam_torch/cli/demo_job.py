@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 
 from ..formats import Picture, read_picture, write_picture
-from ..formats.figures import saved_figure
+from ..formats.figures import save_comparison, saved_figure
 from ..imaging.api import find_and_remove_noise
 from ..imaging.reconstruction import reconstruct
 from ..network import DTAMNet
 from ..operators import FFT, Gaussian, Subsample, Wavelet
 from .checks import check_device
 from .console import progress_bar
-from .figures import save_comparison
 
 _MEASUREMENTS, _NONZEROS = 384, 90
 _SIGMA = 25 / 255

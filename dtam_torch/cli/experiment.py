@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .console import progress_bar
-from .interrupts import importing
+from .console import importing, progress_bar
 from .options import DeviceOption, Method
 
 if TYPE_CHECKING:

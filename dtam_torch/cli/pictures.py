@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .interrupts import importing
+from .console import importing
 from .options import DeviceOption
 
 Source = Annotated[Path, typer.Argument(metavar="INPUT", help="A picture, or a folder of them.")]
@@ -72,9 +72,9 @@ def denoise(
     if sigma is not None and sigma_counts is not None:
         raise typer.BadParameter("give --sigma or --sigma-counts, but not both")
     with importing():
-        from . import picture_restoring
+        from . import pictures_job
 
-    picture_restoring.denoise(
+    pictures_job.denoise(
         source,
         output,
         noise=noise.value,
@@ -102,6 +102,6 @@ def inpaint(
 ) -> None:
     """Fill in the pixels that a mask marks as holes."""
     with importing():
-        from . import picture_restoring
+        from . import pictures_job
 
-    picture_restoring.inpaint(source, output, mask=mask, figure=figure, device=device)
+    pictures_job.inpaint(source, output, mask=mask, figure=figure, device=device)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .interrupts import importing
+from .console import importing
 from .options import ARRAY_FORMATS, DeviceOption, Layout
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .interrupts import importing
+from .console import importing
 from .options import ARRAY_FORMATS, DeviceOption, Method, Signals
 
 

@@ -22,13 +22,11 @@ from ..formats.limits import check_array_size
 from ..network import DTAMNet
 from ..operators import as_operator
 from ..recovery import Recovery, SparseRecovery, Status
-from .checks import check_device, check_output
-from .figures import FIGURE_SUFFIXES
+from .checks import check_device, check_outputs
 from .options import Method, Signals
 from .process_group import ProcessGroup, join_group
 from .recover_inputs import Inputs, open_inputs
-from .recover_progress import Progress
-from .recover_report import Drawing, Report
+from .recover_report import Drawing, Progress, Report
 
 # A block's signals and their dense x take at most about this much.
 BLOCK_BYTES = 2**26
@@ -84,9 +82,7 @@ def run(
     with join_group() as group, closing(Progress(shown=group.leads)) as progress:
         if group.leads:
             paths = [matrix, measurements, *settings.files.values()]
-            check_output(outputs.x, ARRAY_SUFFIXES, paths)
-            if outputs.figure is not None:
-                check_output(outputs.figure, FIGURE_SUFFIXES, paths)
+            check_outputs(outputs.x, ARRAY_SUFFIXES, outputs.figure, paths)
         target = check_device(group.own_device(device))
         progress.show("Reading")
         with open_inputs(matrix, measurements, settings.signals, settings.files) as inputs:

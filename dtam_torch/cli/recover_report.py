@@ -1,15 +1,25 @@
-"""What `dtam recover` prints and draws of its result, in memory that does not grow with `y`."""
+"""What `dtam recover` shows: its progress, and its result in memory that does not grow with `y`."""
 
+import atexit
+import os
+import sys
+import threading
+import time
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..formats.figures import saved_figure
 from ..recovery import Status
+from ..search.progress import watched
+from .console import INTERRUPTED, progress_bar, report
 
 # Above these a result gets a warning: the estimated error, or else the residual's share of ‖y‖.
 LARGE_ERROR = 0.1
@@ -26,6 +36,10 @@ _FORMATS = {
 }
 # Beyond so many different values, a median is taken of values rounded to so many bits.
 _MOST_EXACT, _BITS = 50_000, 13
+# In seconds: between two looks at a solve, before its stages are shown, and between lines of a log.
+_POLL, _LONG_SOLVE, _LOG_EVERY = 0.1, 2.0, 120.0
+
+Result = TypeVar("Result")
 
 
 class _Histogram:
@@ -191,3 +205,71 @@ class Drawing:
                     title += f", estimated error {self._errors[number]:.2g}"
                 axis.set(title=title, ylabel="x" if signed else "|x|", xlim=(-1, len(heights)))
             axes[-1].set_xlabel("Column of A, from 0")
+
+
+class Progress:
+    """A bar on a terminal, and elsewhere a line now and then. It writes nothing unless `shown`."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown, self._logged = shown, time.monotonic()
+        self._step: tuple[str, float | None] = ("", None)
+        self._bar, self._title = ExitStack(), ""
+        self._update: Callable[..., None] = lambda *_: None
+
+    def show(self, step: str, share: float | None = None) -> None:
+        """`share` is how much of the `step` is done, if that is known."""
+        self._step = step, share
+        self._draw(step, share)
+
+    def wait_for(self, compute: Callable[[], Result]) -> Result:
+        """Compute in another thread: Python hears no signal while its own is in compiled code."""
+        result: Future[Result] = Future()
+        abandoned, started, (step, done) = threading.Event(), time.monotonic(), self._step
+        latest = step, done
+
+        def note(stage: str, share: float) -> None:
+            nonlocal latest
+            if abandoned.is_set():
+                raise KeyboardInterrupt
+            latest = f"{step}{f' ({done:.0%} done)' if done else ''}: {stage}", share
+
+        def work() -> None:
+            try:
+                with watched(note):
+                    result.set_result(compute())
+            except BaseException as error:
+                result.set_exception(error)
+
+        try:
+            threading.Thread(target=work, daemon=True).start()
+            while not wait([result], _POLL).done:
+                if time.monotonic() - started > _LONG_SOLVE:
+                    self._draw(*latest)
+        except BaseException:
+            abandoned.set()
+            atexit.register(_leave_behind, result)
+            raise
+        return result.result()
+
+    def close(self) -> None:
+        self._bar.close()
+
+    def _draw(self, title: str, share: float | None) -> None:
+        if not self._shown:
+            return
+        if title != self._title:
+            self.close()
+            self._title, self._update = title, self._bar.enter_context(progress_bar(title))
+        if share is not None:
+            self._update(share, 1)
+        if time.monotonic() - self._logged > _LOG_EVERY and not sys.stderr.isatty():
+            self._logged = time.monotonic()
+            report("progress", title if share is None else f"{title}, {share:.0%}")
+
+
+def _leave_behind(result: Future) -> None:
+    """Shutting Python down under a thread that is still in compiled code would abort it."""
+    if not result.done():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(INTERRUPTED)

@@ -6,7 +6,7 @@ from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
 from PIL import Image
 
 from dtam_torch.cli import main
-from dtam_torch.cli.fourier_samples import Layout, read_spectrum
+from dtam_torch.cli.reconstruct_job import Layout, read_spectrum
 from dtam_torch.formats import read_frames
 from tests.imaging.photographs import colour, grey, psnr
 

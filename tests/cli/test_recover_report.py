@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from dtam_torch import search
-from dtam_torch.cli import main, recover_progress
+from dtam_torch.cli import main, recover_report
 from dtam_torch.search import progress
 from tests.cli.test_recover import A, X
 
@@ -52,12 +52,12 @@ def test_the_stage_of_a_single_signal_is_shown(monkeypatch, capsys, terminal):
 
     log = sys.stderr
     monkeypatch.setattr(search, "recover", slow)
-    monkeypatch.setattr(recover_progress, "_LONG_SOLVE", 0)
+    monkeypatch.setattr(recover_report, "_LONG_SOLVE", 0)
     if terminal:
         monkeypatch.setenv("FORCE_COLOR", "1")
         monkeypatch.setenv("TERM", "xterm")
     else:
-        monkeypatch.setattr(recover_progress, "_LOG_EVERY", 0)
+        monkeypatch.setattr(recover_report, "_LOG_EVERY", 0)
     assert main(ARGUMENTS) == 0
     assert "Recovering: message passing" in said[-1] and "37%" in said[-1]
     assert "converged" in capsys.readouterr().out

@@ -1,0 +1,291 @@
+"""The work of `dtam denoise` and `dtam inpaint`, on a picture, a stack or a folder of them."""
+
+import functools
+import itertools
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .. import imaging
+from ..formats import (
+    PICTURE_SUFFIXES,
+    FileError,
+    Picture,
+    check_holds,
+    list_pictures,
+    read_frames,
+    write_frames,
+)
+from ..formats.figures import FIGURE_SUFFIXES, save_comparison
+from ..imaging import Noise
+from ..imaging.api import denoise_adapted
+from ..imaging.inputs import ImageAdapter
+from ..imaging.tiles import Progress, part_of
+from .checks import check_device, check_outputs
+from .console import progress_bar, report
+
+_BARELY_VISIBLE = 1 / 255
+_SUSPICIOUSLY_MANY_HOLES = 0.6
+# The visible part of a mask is nearly all of one or two shades, and that of a picture is not.
+_SHADES = 0.9
+_MOST_LABELS = 100
+
+
+class Job(NamedTuple):
+    source: Path
+    output: Path
+    figure: Path | None
+
+
+# From a file's frames to new ones, and a few words on what was wrong with them.
+Restore = Callable[[Job, list[Picture], Progress], tuple[list[Picture], str]]
+
+
+def plan(source: Path, output: Path, figure: Path | None, mask: Path | None = None) -> list[Job]:
+    """What to read and write, with every output checked before any work starts."""
+    masks = [mask] if mask else []
+    if source.is_dir():
+        if figure and figure.resolve() == output.resolve():
+            raise FileError(f"{figure}: --figure and --output must differ")
+        pictures = list_pictures(source)
+        for folder in filter(None, (output, figure)):
+            _make_folder(folder, [source, *masks])
+        jobs = [
+            Job(path, output / path.name, figure / f"{path.name}.png" if figure else None)
+            for path in pictures
+        ]
+    else:
+        jobs = [Job(source, output, figure)]
+    for job in jobs:
+        inputs = [job.source, *masks, *(mask / job.output.name for mask in masks)]
+        check_outputs(job.output, PICTURE_SUFFIXES, job.figure, inputs)
+    return jobs
+
+
+def _make_folder(folder: Path, inputs: list[Path]) -> None:
+    if folder.is_dir():
+        if any(folder.samefile(given) for given in inputs):
+            raise FileError(f"{folder}: this folder holds the inputs; write to another one")
+    elif folder.exists() or folder.suffix.lower() in (*PICTURE_SUFFIXES, *FIGURE_SUFFIXES):
+        raise FileError(f"{folder}: the input is a folder, so this must be a folder too")
+    else:
+        folder.mkdir(parents=True)
+
+
+def run(jobs: list[Job], restore: Restore) -> None:
+    """One picture that fails does not stop the rest of a folder."""
+    failures = 0
+    for number, job in enumerate(jobs, start=1):
+        count = f" ({number} of {len(jobs)})" if len(jobs) > 1 else ""
+        try:
+            with progress_bar(job.source.name + count, 1) as progress:
+                finding = run_one(job, restore, progress)
+            print(f"{job.source}: {finding}. Wrote {job.output}")
+        except ValueError as error:
+            if len(jobs) == 1:
+                raise
+            report("error", error)
+            failures += 1
+    if failures:
+        raise FileError(f"{failures} of {len(jobs)} pictures failed")
+
+
+def run_one(job: Job, restore: Restore, progress: Progress = lambda share: None) -> str:
+    """Read, restore and write one file, and say what was wrong with it."""
+    before = read_frames(job.source)
+    check_holds(job.output, len(before))
+    after, finding = restore(job, before, progress)
+    write_frames(job.output, after)
+    if job.figure:
+        middle = len(before) // 2
+        panels = {"Before": before[middle].pixels, "After": after[middle].pixels}
+        save_comparison(job.figure, panels)
+    return finding if len(before) == 1 else f"{len(before)} frames; {finding}"
+
+
+def denoise(
+    source: Path,
+    output: Path,
+    *,
+    noise: str,
+    sigma: float | None,
+    sigma_counts: float | None,
+    strength: float,
+    checkpoint: Path | None,
+    figure: Path | None,
+    device: str,
+) -> None:
+    model = imaging.Denoiser.load(checkpoint).to(check_device(device))
+    run(plan(source, output, figure), denoising(model, noise, sigma, sigma_counts, strength))
+
+
+def denoising(
+    model: imaging.Denoiser,
+    noise: str,
+    sigma: float | None,
+    sigma_counts: float | None = None,
+    strength: float = 1.0,
+) -> Restore:
+    """What `dtam denoise` does to the frames of a file, on the device of `model`."""
+    device = model.sparse.log_window.device
+
+    def restore(job: Job, frames: list[Picture], progress: Progress) -> tuple[list[Picture], str]:
+        if sigma:
+            _warn_if_too_large(job.source, frames[0], sigma)
+        results, found = [], []
+        for done, frame in enumerate(frames):
+            level = sigma if sigma_counts is None else sigma_counts / frame.span
+            if level and level > 1:
+                raise FileError(f"{job.source}: --sigma-counts is more than its whole range")
+            adapter = ImageAdapter(torch.from_numpy(frame.pixels).to(device), channel_axis=0)
+            missing = None if frame.missing is None else torch.from_numpy(frame.missing)[None]
+            stage = part_of(progress, done / len(frames), (done + 1) / len(frames))
+            clean, (each,) = denoise_adapted(adapter, noise, level, strength, model, stage, missing)
+            results.append(frame.with_pixels(clean.cpu()))
+            found.append(each)
+        return results, _summary(frames, found)
+
+    return restore
+
+
+def _warn_if_too_large(path: Path, frame: Picture, sigma: float) -> None:
+    known = frame.pixels if frame.missing is None else frame.pixels[~frame.missing]
+    if frame.dtype != "uint8" and known.size and sigma > 2 * known.std() > 0:
+        warnings.warn(
+            f"{path}: --sigma is a share of full scale and comes to {sigma * frame.span:.4g} "
+            f"counts, but the whole picture varies by {known.std() * frame.span:.4g}; "
+            "give counts with --sigma-counts",
+            stacklevel=1,
+        )
+
+
+def _summary(frames: list[Picture], found: list[Noise]) -> str:
+    """What the typical frame had, with its level in counts where those are not 8-bit steps."""
+    noisy = [pair for pair in zip(frames, found, strict=True) if pair[1].sigma or pair[1].density]
+    if not noisy:
+        return (
+            "no noise found, so nothing is changed. If you see some, "
+            "try --noise correlated, --noise impulse or --sigma 10"
+        )
+    frame, typical = sorted(noisy, key=lambda pair: pair[1].sigma)[len(noisy) // 2]
+    summary = "typically " * (len(frames) > 1) + str(typical)
+    if typical.sigma and frame.dtype != "uint8":
+        return f"{summary}; sigma is {typical.sigma * frame.span:.3g} in counts"
+    if not typical.density and typical.sigma < _BARELY_VISIBLE and frame.dtype == "uint8":
+        return f"{summary}, which is next to none. If you see more, try --noise correlated"
+    return summary
+
+
+def inpaint(
+    source: Path, output: Path, *, mask: Path | None, figure: Path | None, device: str
+) -> None:
+    target = check_device(device)
+    masks = list_pictures(mask) if mask and mask.is_dir() else []
+    read_once = functools.lru_cache(maxsize=1)(_read_holes)
+    if mask and not masks and source.is_dir():
+        read_once(mask)  # A bad mask is one error, not one for each picture.
+
+    def restore(job: Job, frames: list[Picture], progress: Progress) -> tuple[list[Picture], str]:
+        path = _mask_for(job.source, masks) if masks else mask
+        marks = [_own_holes(frame) for frame in frames]
+        is_own = not path or path.resolve() == job.source.resolve()
+        if not (is_own and any(holes.any() for holes in marks)):
+            if not path:
+                raise FileError(f"{job.source}: no pixel is transparent or NaN, so give a --mask")
+            marks = read_once(path)
+        if len(marks) not in (1, len(frames)):
+            raise FileError(
+                f"{job.source}: it holds {len(frames)} pictures, but its mask holds {len(marks)}"
+            )
+        pairs = list(zip(frames, itertools.cycle(marks)))
+        filled = []
+        for done, (frame, holes) in enumerate(pairs):
+            stage = part_of(progress, done / len(pairs), (done + 1) / len(pairs))
+            filled.append(_fill(job.source, frame, holes, target, stage))
+        if job.output.suffix.lower() in (".jpg", ".jpeg"):
+            message = "JPEG also changes the pixels outside the holes; write .png to keep them"
+            warnings.warn(f"{job.output}: {message}", stacklevel=1)
+        count, size = np.sum([(holes.sum(), holes.size) for _, holes in pairs], axis=0)
+        return filled, f"{count:,} pixels in holes ({100 * count / size:.3g}%)"
+
+    run(plan(source, output, figure, mask), restore)
+
+
+def _fill(
+    path: Path, frame: Picture, holes: np.ndarray, device: torch.device, progress: Progress | None
+) -> Picture:
+    if holes.shape != frame.pixels.shape[1:]:
+        raise FileError(
+            f"{path}: it is {_size(frame.pixels)} pixels, but its mask is {_size(holes)}"
+        )
+    # What has no data, or cannot be seen, says nothing of its neighbours.
+    unknown = holes if frame.missing is None else holes | frame.missing
+    if frame.alpha is not None and not (unknown | (frame.alpha == 0)).all():
+        unknown = unknown | (frame.alpha == 0)
+    pixels = torch.from_numpy(frame.pixels).to(device)
+    filled = imaging.inpaint(pixels, unknown, channel_axis=0, progress=progress)
+    return frame.with_filled(np.where(holes, filled.cpu().numpy(), frame.pixels), holes)
+
+
+def _size(pixels: np.ndarray) -> str:
+    return f"{pixels.shape[-1]} x {pixels.shape[-2]}"
+
+
+def _own_holes(picture: Picture) -> np.ndarray:
+    """`(H, W)`: where a picture has no data, or has been erased."""
+    holes = np.zeros(picture.pixels.shape[1:], bool)
+    if picture.missing is not None:
+        holes |= picture.missing.any(0)
+    if picture.alpha is not None:
+        holes |= (picture.alpha < picture.alpha.max()) | (picture.alpha == 0)
+    return holes
+
+
+def _read_holes(path: Path) -> list[np.ndarray]:
+    """`(H, W)` for each frame of a mask."""
+    frames = [_marked(path, mask) for mask in read_frames(path)]
+    share = np.mean([holes.mean() for holes in frames])
+    advice = "holes must be white, and the rest black or transparent"
+    if any(holes.all() for holes in frames):
+        raise FileError(f"{path}: the mask marks every pixel as a hole; {advice}")
+    if not share:
+        warnings.warn(f"{path}: the mask marks no holes; {advice}", stacklevel=1)
+    elif share > _SUSPICIOUSLY_MANY_HOLES:
+        warnings.warn(f"{path}: {share:.0%} of the mask is holes; {advice}", stacklevel=1)
+    return frames
+
+
+def _marked(path: Path, mask: Picture) -> np.ndarray:
+    """Every label but 0, or else the brighter half of the mask's range."""
+    brightness = mask.pixels.max(0)
+    if (erased := _own_holes(mask)).any() and not erased.all():
+        shades, counts = np.unique(brightness[~erased], return_counts=True)
+        if not shades[-1] or np.sort(counts)[-2:].sum() < _SHADES * counts.sum():
+            return erased
+    if mask.alpha is not None:
+        brightness = brightness * mask.alpha
+    counts = brightness * mask.span
+    if counts.max() <= _MOST_LABELS and np.allclose(counts, counts.round(), atol=1e-3):
+        return brightness > 0
+    holes = brightness > brightness.max() / 2
+    dim = brightness[~holes & (brightness > brightness.min() + brightness.max() / 10)]
+    if dim.size and np.unique(dim, return_counts=True)[1].max() > holes.sum() / 10:
+        message = "areas that are darker than half of its brightest are not filled; make them white"
+        warnings.warn(f"{path}: {message}", stacklevel=1)
+    return holes
+
+
+def _mask_for(picture: Path, masks: list[Path]) -> Path:
+    """The one of `masks` that is named like `picture`."""
+    named = [mask for mask in masks if mask.name == picture.name]
+    named = named or [mask for mask in masks if mask.stem == picture.stem]
+    if len(named) != 1:
+        raise FileError(
+            f"{picture}: {masks[0].parent} should hold one mask called {picture.stem}, "
+            f"but holds {len(named)}"
+        )
+    return named[0]
