@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from .formats import FileError, atomic_write
-from .formats.torch_files import load_weights
+from .formats.arrays.pytorch import load_weights
 from .network import DTAMNet
 from .scores import ConvScore
 

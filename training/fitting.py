@@ -10,7 +10,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from dtam_torch.checkpoints import KEY, read_checkpoint, write_checkpoint
 from dtam_torch.cli.checks import check_output
 from dtam_torch.formats import FileError
-from dtam_torch.formats.torch_files import load_weights
+from dtam_torch.formats.arrays.pytorch import load_weights
 
 from . import denoising, recovery  # noqa: F401 (A recipe can then give their classes by name.)
 from .pictures import PictureData

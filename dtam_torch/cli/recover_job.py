@@ -17,7 +17,7 @@ from scipy import sparse
 from .. import baselines, search
 from ..core.scaling import normalise
 from ..formats import ARRAY_SUFFIXES
-from ..formats.block_writing import check_fits, write_blocks
+from ..formats.arrays.blocks import check_fits, write_blocks
 from ..formats.limits import check_array_size
 from ..network import DTAMNet
 from ..operators import as_operator

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..formats import FileError, atomic_write
-from ..formats.errors import reading
+from ..formats.files import reading
 
 FORMAT_VERSION = 1
 

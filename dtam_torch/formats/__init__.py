@@ -1,9 +1,8 @@
 """Private: reads and writes the files that the commands take. Every failure is a `FileError`."""
 
 from .arrays import ARRAY_SUFFIXES, read_array, read_matrix, split_name, write_array
-from .atomic import atomic_write, check_writable
 from .audio import AUDIO_SUFFIXES, Audio, read_audio, write_audio
-from .errors import FileError, check_suffix, format_suffix
+from .files import FileError, atomic_write, check_suffix, check_writable, format_suffix
 from .pictures.picture import Picture
 from .pictures.reading import list_pictures, read_frames, read_picture
 from .pictures.writing import PICTURE_SUFFIXES, check_holds, write_frames, write_picture

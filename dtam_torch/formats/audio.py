@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .arrays import ARRAY_SUFFIXES, read_array, read_scalar, split_name, write_array
-from .atomic import atomic_write
-from .errors import FileError, check_suffix, reading
+from .files import FileError, atomic_write, check_suffix, reading
 from .limits import check_audio_size
 
 AUDIO_SUFFIXES = (".wav", ".flac")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .atomic import atomic_write
+from .files import atomic_write
 
 FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _LONGEST_SIDE = 600

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from .errors import FileError
+from .files import FileError
 
 _GIB = 2**30
 MAX_ARRAY_BYTES = 16 * _GIB

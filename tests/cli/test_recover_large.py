@@ -12,7 +12,8 @@ from scipy import sparse
 
 from dtam_torch import baselines, recover
 from dtam_torch.cli import main, recover_job, recover_report
-from dtam_torch.formats import block_reading, limits, read_array
+from dtam_torch.formats import limits, read_array
+from dtam_torch.formats.arrays import blocks as block_files
 from tests.cli.test_recover import A, K, M, N, sparse_signals
 
 X = sparse_signals(50)
@@ -22,8 +23,8 @@ Y = X @ A.T
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(block_reading, "LARGEST_READ_WHOLE", 0)
-    monkeypatch.setattr(block_reading, "read_array", None)
+    monkeypatch.setattr(block_files, "LARGEST_READ_WHOLE", 0)
+    monkeypatch.setattr(block_files, "read_array", None)
     monkeypatch.setattr(recover_job, "BLOCK_BYTES", 16 * 8 * (M + N))
     np.save("A.npy", A)
     np.save("y.npy", Y)

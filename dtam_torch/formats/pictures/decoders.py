@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
-from ..errors import FileError
+from ..files import FileError
 from ..limits import check_picture_size
 from . import png_chunks
 from .picture import TiffPage

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import FileError, reading
+from ..files import FileError, reading
 from ..no_data import marks_no_data
 from .decoders import Decoded, decode_with_pillow
 from .picture import Picture, to_unit_range

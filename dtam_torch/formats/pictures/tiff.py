@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import FileError
+from ..files import FileError
 from ..limits import check_array_size, check_picture_size
 from .decoders import Decoded, decode_with_pillow, plausible_dpi
 from .picture import Picture, TiffPage

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from ..atomic import atomic_write
-from ..errors import FileError, check_suffix
+from ..files import FileError, atomic_write, check_suffix
 from . import png_chunks
 from .picture import Picture, to_unit_range
 from .tiff import encode_tiff

@@ -8,11 +8,18 @@ from typing import IO
 
 import numpy as np
 
-from .errors import FileError
-from .table_cells import is_integer, is_label, parse_number, spell_number
-from .table_layout import Layout, find_layout
-from .table_omissions import report_gaps
-from .table_text import Line, find_delimiter, read_lines, split_cells
+from ..files import FileError
+from .layout import Layout, find_layout, report_gaps
+from .text import (
+    Line,
+    find_delimiter,
+    is_integer,
+    is_label,
+    parse_number,
+    read_lines,
+    spell_number,
+    split_cells,
+)
 
 _NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
 _COMMA_DECIMAL = re.compile(r"\s*[+-]?[0-9]+,[0-9]+(?:[eE][+-]?[0-9]+)?\s*")

@@ -10,14 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import _DELIMITERS, _open, read_array, split_name
-from .errors import FileError, format_suffix, reading
+from ..files import FileError, format_suffix, reading
+from ..tables import delimited_lines
+from ..tables.layout import INDEX_HEADINGS, find_layout, report_gaps, report_headings
+from ..tables.text import (
+    WHITESPACE,
+    Line,
+    content_lines,
+    is_integer,
+    is_number,
+    parse_number,
+    read_lines,
+    split_cells,
+)
+from . import DELIMITERS, open_arrays, read_array, split_name
 from .stored import choose
-from .table_cells import is_integer, is_number, parse_number
-from .table_layout import _INDEX_HEADINGS, find_layout
-from .table_omissions import report_gaps, report_headings
-from .table_text import WHITESPACE, Line, content_lines, read_lines, split_cells
-from .tables import delimited_lines
 
 # As pandas, R, SQL and spreadsheets write a gap. "None" and "Na" are as likely to be names.
 _MISSING = re.compile(r"|nan|NaN|NAN|NA|n/a|#?N/A|<NA>|null|NULL|#[A-Z/0]+[!?]")
@@ -37,7 +44,7 @@ def read_axes(path: Path, prefer: str, is_matrix: bool = False) -> Axes:
     """The index and header that were left out when this table of numbers was read."""
     file, name = split_name(path)
     suffix = format_suffix(file)
-    if suffix not in (*_DELIMITERS, ".xlsx") or not file.is_file():  # A pipe is read only once.
+    if suffix not in (*DELIMITERS, ".xlsx") or not file.is_file():  # A pipe is read only once.
         return Axes()
     with reading(file, f"a {suffix} file"), warnings.catch_warnings(action="ignore"):
         if suffix == ".xlsx":
@@ -49,7 +56,7 @@ def read_axes(path: Path, prefer: str, is_matrix: bool = False) -> Axes:
     width = len(split_cells(rows[0].text, delimiter)) - first
     above = [line for line in lines if line.number < rows[0].number]
     header = split_cells(above[-1].text, delimiter) if above else []
-    if len(header) > width + first == 1 and header[0].lower() in _INDEX_HEADINGS:
+    if len(header) > width + first == 1 and header[0].lower() in INDEX_HEADINGS:
         raise FileError(f"{path}, line {rows[0].number}: the row has an index, but no value")
     columns = header[-width:][: width - has_notes] if len(header) >= width else []
     return Axes(_as_index(index), _as_index(columns))
@@ -60,7 +67,7 @@ def read_labels(path: Path, prefer: str, count: int) -> tuple[np.ndarray, Index 
     file, name = split_name(path)
     suffix, found = format_suffix(file), None
     with reading(file, f"a {suffix} file"):
-        if suffix in _DELIMITERS:
+        if suffix in DELIMITERS:
             lines, declared = read_lines(file)
             found = _from_table(path, lines, declared or _delimiter(lines, suffix), count)
         elif (text := _stored_text(file, name, prefer)) is None:
@@ -91,7 +98,10 @@ def _check_label(where: str, label: str | complex) -> None:
 def _stored_text(file: Path, name: str | None, prefer: str) -> np.ndarray | None:
     """The strings of the array that is meant, or None if it has only numbers."""
     # Where this finds numbers, reading them gives the same warnings.
-    with _open(file, False, name or prefer) as contents, warnings.catch_warnings(action="ignore"):
+    with (
+        open_arrays(file, False, name or prefer) as contents,
+        warnings.catch_warnings(action="ignore"),
+    ):
         is_named = (name or prefer).removeprefix("/") in contents
         if is_named or not any(item.load for item in contents.values()):
             contents = {key: replace(it, load=it.load or it.text) for key, it in contents.items()}
@@ -111,7 +121,7 @@ def _delimiter(lines: list[Line], suffix: str) -> str:
         return best
     rows = [split_cells(text, WHITESPACE) for _, text in lines]
     is_indexed = len(rows) > 1 and all(len(row) == 2 and is_integer(row[0]) for row in rows[1:])
-    return WHITESPACE if is_indexed or len(rows) <= 2 else _DELIMITERS[suffix].strip() or "\t"
+    return WHITESPACE if is_indexed or len(rows) <= 2 else DELIMITERS[suffix].strip() or "\t"
 
 
 def _from_table(
@@ -154,7 +164,7 @@ def _down_column(
     """The labels of one column, and the index beside them, if any. None for any other table."""
     header, rows = rows[-count - 1] if len(rows) > count else None, rows[-count:]
     first, width = [row[0] for row in rows], max(map(len, rows))
-    is_marked = header is not None and len(header) > 1 and header[0].lower() in _INDEX_HEADINGS
+    is_marked = header is not None and len(header) > 1 and header[0].lower() in INDEX_HEADINGS
     is_unfilled = len(header or ()) == 2 and lines[-1].text.endswith(tuple(_MARKS))
     if width == 1 and not (is_marked or is_unfilled):
         return first, []

@@ -7,12 +7,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import numpy as np
 import torch
 
-from .errors import FileError, reading
-from .limits import check_array_size
+from ..files import FileError, reading
+from ..limits import check_array_size
 from .stored import Stored
 
 
@@ -39,6 +40,13 @@ def load_weights(path: str | Path) -> Any:
 def open_torch(path: Path) -> Iterator[dict[str, Stored]]:
     """List the tensors in a file. Nested ones have dotted names, such as `problem.A`."""
     yield dict(_walk(path, load_weights(path), ""))
+
+
+def write_torch(file: IO[bytes], array: np.ndarray) -> None:
+    try:
+        torch.save(torch.from_numpy(np.array(array, order="C")), file)
+    except RuntimeError as error:  # This is how torch reports a full disk.
+        raise OSError(str(error.__context__ or error)) from error
 
 
 def _walk(path: Path, value: Any, name: str) -> Iterator[tuple[str, Stored]]:

@@ -12,8 +12,8 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from .errors import FileError
-from .limits import check_array_size
+from ..files import FileError
+from ..limits import check_array_size
 from .stored import Stored
 
 MATLAB_NUMBERS = {
@@ -23,7 +23,7 @@ MATLAB_NUMBERS = {
     **{name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")},
 }
 # With these, netCDF and instruments say that the stored numbers are not the measured ones.
-_ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 
 
 @contextmanager
@@ -88,7 +88,7 @@ def _load(path: Path, dataset: Any) -> np.ndarray:
     check_array_size(path, dataset.shape, dataset.dtype.itemsize)
     if dataset.external or dataset.is_virtual:
         raise FileError(f"{path}: {dataset.name} points to data in other files, which is not read")
-    if ignored := [name for name in _ENCODINGS if name in dataset.attrs]:
+    if ignored := [name for name in ENCODINGS if name in dataset.attrs]:
         message = f"{dataset.name} is read as stored, without applying its {' or '.join(ignored)}"
         warnings.warn(f"{path}: {message}", stacklevel=2)
     values = np.asarray(dataset[()])

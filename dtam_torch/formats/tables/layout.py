@@ -1,17 +1,22 @@
-"""Tell a table's numbers from the titles, headers, row labels and notes around them."""
+"""Tell a table's numbers from the titles, headers, row labels and notes around them.
 
+Whatever is left out gets a warning, unless it plainly was no data.
+"""
+
+import re
 import warnings
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from .errors import FileError
-from .table_cells import counts_from, is_integer, is_label, is_number
-from .table_omissions import report_column, report_empty_start, report_headings
-from .table_text import WHITESPACE, Line, split_cells
+from ..files import FileError
+from .text import WHITESPACE, Line, counts_from, is_integer, is_label, is_number, split_cells
 
-_INDEX_HEADINGS = ("", "index", "unnamed: 0")
+INDEX_HEADINGS = ("", "index", "unnamed: 0")
 _SHORTEST_COUNTER = 3
+# A number that is not the end of a name, as it is in "x1".
+_NUMBER_WITHIN = re.compile(r"(?<!\w)[0-9]")
+_DECIMAL_WITHIN = re.compile(r"[0-9][.,][0-9]")
 
 
 class Layout(NamedTuple):
@@ -50,10 +55,10 @@ def find_layout(path: Path, lines: list[Line], delimiter: str) -> Layout:
     has_index = _is_index(path, first_cells, header, len(last), has_floats)
     names = header if len(header) == len(last) else [""] * len(last)
     if has_index and _may_be_data(first_cells, header, len(last)):
-        report_column(path, margin + 1, names[0], first_cells[0], "row labels")
+        _report_column(path, margin + 1, names[0], first_cells[0], "row labels")
     if has_notes:
         note = split_cells(rows[0].text, delimiter)[-1]
-        report_column(path, margin + len(last), names[-1], note, "notes")
+        _report_column(path, margin + len(last), names[-1], note, "notes")
     return Layout(rows, margin + has_index, has_notes)
 
 
@@ -83,7 +88,7 @@ def _split_off_headings(
             if not headings:
                 return header, lines
             if lines[start - 1] != headings[-1]:
-                report_empty_start(path, lines[start - 1])
+                _report_empty_start(path, lines[start - 1])
             return header, lines[start:]
     example = f"; line {lines[-1].number} is {lines[-1].text[:40]!r}" if lines else ""
     raise FileError(f"{path}: no rows of numbers{example}")
@@ -119,7 +124,7 @@ def _is_numbered_header(where: str, top: list[str], below: list[str], has_floats
     if top and not top[0] and counts_from(0, top[1:]):
         is_index = all(is_integer(cell) or not is_number(cell) for cell in below)
         return counts_from(0, below) or (has_floats and is_index)
-    if top and top[0].lower() in _INDEX_HEADINGS:
+    if top and top[0].lower() in INDEX_HEADINGS:
         return counts_from(0, top[1:])
     return len(top) > 1 and _is_counter(f"{where}: the first row", top, has_floats)
 
@@ -128,7 +133,7 @@ def _is_index(
     path: Path, cells: list[str], header: list[str], width: int, has_floats: bool
 ) -> bool:
     """Whether the first column, `cells`, labels the rows."""
-    if len(header) == width and header[0].lower() in _INDEX_HEADINGS:
+    if len(header) == width and header[0].lower() in INDEX_HEADINGS:
         return True
     if (header or len(cells) > 1) and all(map(is_label, cells)):
         return True
@@ -149,3 +154,46 @@ def _is_counter(where: str, cells: list[str], likely_labels: bool) -> bool:
         message = f"counts up from {cells[0]} and is read as data; if it holds labels, delete it"
         warnings.warn(f"{where} {message}", stacklevel=2)
     return False
+
+
+def report_headings(path: Path, headings: list[Line], header: list[str], width: int) -> None:
+    """One line of names needs no word. More lines, or a number among the names, may be data."""
+    if len(headings) > 1:
+        first, last = headings[0], headings[-1]
+        quoted = f"{_quote(first.text)} to {_quote(last.text)}"
+        _say(f"{path}, lines {first.number} to {last.number}: {quoted} are skipped as titles")
+    elif headings:
+        # Columns are often called "run 1", "run 2", and so on.
+        number = _DECIMAL_WITHIN if len(header) == width > 1 else _NUMBER_WITHIN
+        if any(map(number.search, header)):
+            line = headings[0]
+            _say(f"{path}, line {line.number}: {_quote(line.text)} is skipped as a title")
+
+
+def _report_column(path: Path, column: int, heading: str, cell: str, kind: str) -> None:
+    """`column` counts from 1, and `cell` is its first below the `heading`."""
+    called = f" {_quote(heading)}" if heading else ""
+    _say(f"{path}, column {column}: the column{called} is skipped as {kind}, like {_quote(cell)}")
+
+
+def report_gaps(path: Path, rows: list[Line]) -> None:
+    """A spreadsheet writes a missing row as an empty one, and the rows below then move up."""
+    gaps = [range(above.number + 1, below.number) for above, below in pairwise(rows)]
+    is_double_spaced = len(gaps) > 1 and all(len(gap) == 1 for gap in gaps)
+    if any(gaps) and not is_double_spaced:
+        more = sum(map(len, gaps)) - 1
+        others = f", as {'is' if more == 1 else 'are'} {more:,} more" if more else ""
+        first = next(filter(None, gaps))[0]
+        _say(f"{path}, line {first}: an empty row or comment among the numbers is skipped{others}")
+
+
+def _report_empty_start(path: Path, line: Line) -> None:
+    _say(f'{path}, line {line.number}: "" is skipped as a gap, though it may be a missing number')
+
+
+def _quote(text: str) -> str:
+    return repr(text.strip(" \t,;|")[:40])
+
+
+def _say(message: str) -> None:
+    warnings.warn(message, stacklevel=3)

@@ -14,12 +14,11 @@ import numpy as np
 import openpyxl
 from openpyxl.cell import WriteOnlyCell
 
-from .errors import FileError
-from .limits import check_text_size
+from ..files import FileError
+from ..limits import check_text_size
+from ..tables import parse_table
+from ..tables.text import content_lines, is_number, spell_number
 from .stored import Stored
-from .table_cells import is_number, spell_number
-from .table_text import content_lines
-from .tables import parse_table
 
 _LARGEST_SHEET = (1_048_576, 16_384)
 _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"

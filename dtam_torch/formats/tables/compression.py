@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from .errors import FileError, format_suffix
-from .limits import check_text_size
+from ..files import FileError, format_suffix
+from ..limits import check_text_size
 
 _MODULES = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
 # Browsers unpack a download and keep its name, so the content decides.

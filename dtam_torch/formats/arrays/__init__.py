@@ -1,4 +1,8 @@
-"""Read and write an array in the format that its file's extension names."""
+"""Read and write an array in the format that its file's extension names.
+
+A format is a module that lists a file's arrays as `Stored`, and writes one. It is imported on first
+use, as its library is slow to load.
+"""
 
 import io
 from contextlib import AbstractContextManager, nullcontext
@@ -7,18 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from .atomic import atomic_write
-from .compression import packing
-from .errors import FileError, check_suffix, format_suffix, reading
-from .limits import check_array_size
-from .numpy_files import open_numpy
+from ..files import FileError, atomic_write, check_suffix, format_suffix, reading
+from ..limits import check_array_size
+from ..tables import as_table, read_table, write_table
+from ..tables.compression import packing
+from .npy import open_numpy
 from .stored import Stored, choose
-from .tables import as_table, read_table, write_table
 
-_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-_HDF5_SUFFIXES = (".h5", ".hdf5")
-_TABLE_SUFFIXES = (*_DELIMITERS, ".mtx", ".xlsx")
-ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", *_HDF5_SUFFIXES, *_TABLE_SUFFIXES)
+DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
+HDF5_SUFFIXES = (".h5", ".hdf5")
+_TABLE_SUFFIXES = (*DELIMITERS, ".mtx", ".xlsx")
+ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", *HDF5_SUFFIXES, *_TABLE_SUFFIXES)
 
 
 def split_name(path: str | Path) -> tuple[Path, str | None]:
@@ -56,7 +59,7 @@ def read_scalar(path: Path, names: tuple[str, ...]) -> float | None:
     """The scalar in a binary file whose name, in lower case, is one of `names`, if there is one."""
     if format_suffix(path) in _TABLE_SUFFIXES:
         return None
-    with reading(path, f"a {path.suffix} file"), _open(path, is_matrix=False) as contents:
+    with reading(path, f"a {path.suffix} file"), open_arrays(path, is_matrix=False) as contents:
         for name, item in contents.items():
             if name.lower() in names and item.load is not None and item.is_scalar:
                 return float(np.asarray(item.load()).item())
@@ -71,8 +74,8 @@ def write_array(path: str | Path, array: Any, name: str = "x") -> None:
     if suffix in _TABLE_SUFFIXES and array.ndim > 2:
         raise FileError(f"{path}: a table cannot hold shape {array.shape}; use .npy or .mat")
     with atomic_write(path) as draft, draft.open("wb") as plain, packing(path, plain) as file:
-        if suffix in _DELIMITERS:
-            write_table(file, array, _DELIMITERS[suffix])
+        if suffix in DELIMITERS:
+            write_table(file, array, DELIMITERS[suffix])
         elif suffix == ".npy":
             np.save(file, array, allow_pickle=False)
         elif suffix == ".npz":
@@ -80,9 +83,11 @@ def write_array(path: str | Path, array: Any, name: str = "x") -> None:
             np.savez(archive, **{name: array})
             file.write(archive.getbuffer())
         elif suffix == ".mat":
-            _write_matlab(path, file, array, name)
-        elif suffix in _HDF5_SUFFIXES:
-            from .hdf5_files import write_hdf5
+            from .matlab import write_matlab
+
+            write_matlab(path, file, array, name)
+        elif suffix in HDF5_SUFFIXES:
+            from .hdf5 import write_hdf5
 
             write_hdf5(file, array, name)
         elif suffix == ".mtx":
@@ -90,17 +95,19 @@ def write_array(path: str | Path, array: Any, name: str = "x") -> None:
 
             write_matrix_market(file, as_table(array))
         elif suffix == ".xlsx":
-            from .workbooks import write_workbook
+            from .excel import write_workbook
 
             write_workbook(path, file, as_table(array), name)
         else:
-            _write_torch(file, array)
+            from .pytorch import write_torch
+
+            write_torch(file, array)
 
 
 def _read(path: str | Path, name: str | None, prefer: str | None, is_matrix: bool) -> Any:
     path, name = split_name(path) if name is None else (Path(path), name)
     kind = f"a {format_suffix(path)} file"
-    with reading(path, kind), _open(path, is_matrix, name or prefer) as contents:
+    with reading(path, kind), open_arrays(path, is_matrix, name or prefer) as contents:
         value = choose(path, contents, name, prefer)()
         if hasattr(value, "tocsc"):
             if hasattr(value, "check_format"):  # Damaged indices would crash SciPy's routines.
@@ -115,19 +122,19 @@ def _read(path: str | Path, name: str | None, prefer: str | None, is_matrix: boo
     return value
 
 
-def _open(
+def open_arrays(
     path: Path, is_matrix: bool, wanted: str | None = None
 ) -> AbstractContextManager[dict[str, Stored]]:
     suffix = check_suffix(path, ARRAY_SUFFIXES)
-    if suffix in _DELIMITERS:
+    if suffix in DELIMITERS:
         table = read_table(path, is_matrix)
         return nullcontext({"": Stored(table.shape, lambda: table)})
     if suffix == ".mat":
-        from .matlab_files import open_matlab
+        from .matlab import open_matlab
 
         return open_matlab(path, wanted)
-    if suffix in _HDF5_SUFFIXES:
-        from .hdf5_files import open_hdf5
+    if suffix in HDF5_SUFFIXES:
+        from .hdf5 import open_hdf5
 
         return open_hdf5(path)
     if suffix == ".mtx":
@@ -136,28 +143,11 @@ def _open(
         matrix = read_matrix_market(path)
         return nullcontext({"": Stored(matrix.shape, lambda: matrix)})
     if suffix == ".xlsx":
-        from .workbooks import open_workbook
+        from .excel import open_workbook
 
         return open_workbook(path)
     if suffix in (".pt", ".pth"):
-        from .torch_files import open_torch
+        from .pytorch import open_torch
 
         return open_torch(path)
     return open_numpy(path)
-
-
-def _write_matlab(path: Path, file: Any, array: np.ndarray, name: str) -> None:
-    from scipy.io import savemat
-
-    if array.nbytes >= 2**31:
-        raise FileError(f"{path}: MATLAB's version 5 format holds under 2 GiB an array; use .npy")
-    savemat(file, {name: array}, oned_as="column")
-
-
-def _write_torch(file: Any, array: np.ndarray) -> None:
-    import torch
-
-    try:
-        torch.save(torch.from_numpy(np.array(array, order="C")), file)
-    except RuntimeError as error:  # This is how torch reports a full disk.
-        raise OSError(str(error.__context__ or error)) from error

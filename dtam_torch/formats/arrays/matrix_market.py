@@ -9,9 +9,9 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from .errors import FileError
-from .limits import check_array_size
-from .table_text import read_text
+from ..files import FileError
+from ..limits import check_array_size
+from ..tables.text import read_text
 
 _HEADER = re.compile(r"(?:[ \t]*(?:%.*)?\n)*.*\n")
 _INTEGER = r"-?[0-9]++"

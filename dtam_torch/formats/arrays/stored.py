@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .errors import FileError
+from ..files import FileError
 
 _MOST_NAMES_LISTED = 20
 _ROLES = ("A", "x", "y", "mask", "groups", "bands", "weights")

@@ -12,8 +12,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from .errors import FileError
-from .limits import check_array_size
+from ..files import FileError
+from ..limits import check_array_size
 from .stored import Stored
 
 _PICKLED = "pickled Python objects, which are never loaded"
@@ -48,9 +48,24 @@ def open_numpy(path: Path) -> Iterator[dict[str, Stored]]:
             yield contents
 
 
-def _describe(path: Path, file: IO[bytes], file_size: int) -> Stored:
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type. The data come next in `file`."""
     old = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    return (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+
+
+def check_length(path: Path, shape: tuple[int, ...], dtype: np.dtype, available: int) -> None:
+    """Compare the bytes that follow a header with those that it announces."""
+    needed = math.prod(shape) * dtype.itemsize
+    if available < needed:
+        raise FileError(f"{path}: truncated, with {available:,} of {needed:,} bytes of data")
+    if available > needed:  # Calling `np.save` again on an open file appends another array.
+        message = f"only the first array is read, and {available - needed:,} bytes follow it"
+        warnings.warn(f"{path}: {message}", stacklevel=2)
+
+
+def _describe(path: Path, file: IO[bytes], file_size: int) -> Stored:
+    shape, _, dtype = read_header(file)
     if dtype.hasobject:
         return Stored(kind=_PICKLED)
     load = partial(_load, path, file, shape, dtype, file_size - file.tell())
@@ -63,12 +78,7 @@ def _load(
     path: Path, file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype, available: int
 ) -> np.ndarray:
     check_array_size(path, shape, dtype.itemsize)
-    needed = math.prod(shape) * dtype.itemsize
-    if available < needed:
-        raise FileError(f"{path}: truncated, with {available:,} of {needed:,} bytes of data")
-    if available > needed:  # Calling `np.save` again on an open file appends another array.
-        message = f"only the first array is read, and {available - needed:,} bytes follow it"
-        warnings.warn(f"{path}: {message}", stacklevel=2)
+    check_length(path, shape, dtype, available)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 

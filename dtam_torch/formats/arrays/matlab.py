@@ -13,9 +13,9 @@ import h5py
 import numpy as np
 from scipy import io, sparse
 
-from .errors import FileError
-from .hdf5_files import MATLAB_NUMBERS, open_hdf5
-from .limits import check_array_size
+from ..files import FileError
+from ..limits import check_array_size
+from .hdf5 import MATLAB_NUMBERS, open_hdf5
 from .stored import Stored
 
 # From the specification of MAT-file version 5.
@@ -63,6 +63,12 @@ def open_matlab(path: Path, wanted: str | None = None) -> Iterator[dict[str, Sto
             text = partial(_load_names, path, name, shape) if kind in ("char", "cell") else None
             contents[name] = Stored(shape, kind=kind, text=text)
     yield contents
+
+
+def write_matlab(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:
+    if array.nbytes >= 2**31:
+        raise FileError(f"{path}: MATLAB's version 5 format holds under 2 GiB an array; use .npy")
+    io.savemat(file, {name: array}, oned_as="column")
 
 
 def _check_tags(path: Path, file: IO[bytes], order: str, end: int, stop: int) -> None:
