@@ -26,21 +26,23 @@ __all__ = [
 ]
 
 # PyTorch takes seconds to import, and `dtam --help` does not need it, so names load on first use.
-_NAMES_IN = {
-    "core.problem": ("Problem",),
-    "core.state": ("State",),
-    "dictionaries": ("learn_dictionary",),
-    "imaging": ("Denoiser", "denoise", "estimate_noise", "inpaint"),
-    "imaging.reconstruction": ("reconstruct",),
-    "layer": ("DTAMLayer",),
-    "network": ("DTAMNet",),
-    "recovery": ("Recovery", "SparseRecovery", "Status"),
-    "search": ("recover",),
-    "scores": (),
+_MODULE_OF = {
+    "DTAMLayer": "layer",
+    "DTAMNet": "network",
+    "Denoiser": "imaging",
+    "Problem": "core.problem",
+    "Recovery": "recovery",
+    "SparseRecovery": "recovery",
+    "State": "core.state",
+    "Status": "recovery",
+    "denoise": "imaging",
+    "estimate_noise": "imaging",
+    "inpaint": "imaging",
+    "learn_dictionary": "dictionaries",
+    "reconstruct": "imaging.reconstruction",
+    "recover": "search",
 }
-_MODULES = ("layer", "means", "network", "operators", "recovery", "scores", "search")
-# These do not import all their own modules, so they come with the whole interface, which does.
-_PACKAGES = ("core", "engine", "imaging", "kernel", "numerics", "steps")
+_MODULES = ("imaging", "layer", "means", "network", "operators", "recovery", "scores", "search")
 
 if TYPE_CHECKING:
     from . import means, operators, scores
@@ -56,13 +58,12 @@ if TYPE_CHECKING:
 else:  # A type checker that saw `__getattr__` would accept any misspelt name.
 
     def __getattr__(name: str) -> object:
-        if name not in __dir__():
+        if name in _MODULES:
+            return import_module(f".{name}", __name__)
+        if name not in _MODULE_OF:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        if name not in _MODULES:
-            for home, names in _NAMES_IN.items():
-                module = import_module(f".{home}", __name__)
-                globals().update({each: getattr(module, each) for each in names})
-        return globals().get(name) or import_module(f".{name}", __name__)
+        globals()[name] = getattr(import_module(f".{_MODULE_OF[name]}", __name__), name)
+        return globals()[name]
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__, *_MODULES, *_PACKAGES})
+        return sorted({*globals(), *__all__, *_MODULES})

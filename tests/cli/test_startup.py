@@ -31,6 +31,17 @@ assert not {"torch", "numpy", "scipy", "PIL"} & set(sys.modules)
     assert done.returncode == 0, done.stderr
 
 
+def test_the_solver_loads_nothing_of_imaging_or_search():
+    done = run("""
+import sys
+from dtam_torch import DTAMNet, Status
+assert DTAMNet([[2.0, 0.0], [0.0, 1.0]], 1).solve([4.0, 0.0]).status == Status.CONVERGED
+parts = {name.split(".")[1] for name in sys.modules if name.startswith("dtam_torch.")}
+assert "network" in parts and not parts & {"imaging", "search", "dictionaries", "formats"}, parts
+""")
+    assert done.returncode == 0, done.stderr
+
+
 def test_an_interrupt_is_clean_even_if_the_import_would_swallow_it():
     done = run("""
 import signal, sys
