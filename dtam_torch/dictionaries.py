@@ -19,7 +19,7 @@ from .core.precision import full_precision
 from .core.problem import Problem
 from .core.scaling import divide, normalise
 from .engine.plan import parts_for
-from .numerics.least_squares import DOUBT
+from .numerics.least_squares import GRAM_ROUND_OFF
 from .operators import Dense
 from .operators.arrays import as_array, squared_magnitude, working_dtype
 from .search.exchanges import LocalOptimum, local_search
@@ -209,7 +209,7 @@ def _candidates(atoms: Tensor, y: Tensor, found: LocalOptimum) -> Tensor:
     An atom that stands for two is thus split. A bare residual would only be their difference.
     """
     misfits, order = found.misfit.sort(descending=True, stable=True)
-    rows = order[misfits > DOUBT * torch.finfo(misfits.dtype).eps][: len(atoms)]
+    rows = order[misfits > GRAM_ROUND_OFF * torch.finfo(misfits.dtype).eps][: len(atoms)]
     values = found.values[rows]
     others = values.scatter(-1, values.abs().argmax(-1, keepdim=True), 0)
     return y[rows] - supports.scatter(others, found.support[rows], len(atoms)) @ atoms

@@ -1,10 +1,8 @@
 """One DTAM iteration."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from itertools import repeat
-from operator import contains, itemgetter
 from typing import Any, cast
 
 import torch
@@ -12,7 +10,7 @@ from torch import Tensor, nn
 
 from .core import supports
 from .core.checks import check_real
-from .core.internals import has_global_forward_hooks, weights_of
+from .core.internals import has_forward_hooks, has_global_forward_hooks, weights_of
 from .core.problem import Problem, no_grad
 from .core.state import State
 from .means import GeneralizedMean, LogSumExp
@@ -28,7 +26,6 @@ from .steps.top_q import top_q
 _MARGIN = 1e-6
 _DEFAULT_MEAN = LogSumExp()
 _STEPS = ("forward", "remember", "top_q", "compress", "project")
-_HOOKS = itemgetter("_forward_hooks", "_forward_pre_hooks")
 
 
 class DTAMLayer(nn.Module):
@@ -171,7 +168,7 @@ class DTAMLayer(nn.Module):
         # A score may never follow the gradient, so each of its proposals counts as a search.
         gradient, logits = cast(Tensor, before.gradient).detach(), before.logits
         steepest = searched = None
-        if problem.judged and logits is None:
+        if problem.early_stop and logits is None:
             steepest = supports.peak(gradient, -1)
             searched = followed_gradient(gradient, proposed, steepest)
         after = replace(
@@ -213,19 +210,17 @@ class DTAMLayer(nn.Module):
 
 def are_closed(layers: Iterable[nn.Module]) -> bool:
     """Whether each iterate of `layers` is sure to be least squares on a support."""
-    return not has_global_forward_hooks() and are_plain(list(layers))
+    return not has_global_forward_hooks() and are_plain(layers)
 
 
-def are_plain(layers: Sequence[nn.Module]) -> bool:
-    """Whether `layers` hold no user's code that handles the iterate. A score only chooses columns.
-
-    It reads them all in one sweep, as asking each layer would take longer than a small solve.
-    """
-    if not set(map(type, layers)) <= {DTAMLayer}:
-        return False
-    fields = list(map(vars, layers))
-    replaced = any(any(map(contains, fields, repeat(step))) for step in _STEPS)
-    return not (replaced or any(map(any, map(_HOOKS, fields))))
+def are_plain(layers: Iterable[nn.Module]) -> bool:
+    """Whether no user's code in `layers` handles the iterate. A score only chooses columns."""
+    for layer in layers:
+        if type(layer) is not DTAMLayer or has_forward_hooks(layer):
+            return False
+        if not vars(layer).keys().isdisjoint(_STEPS):
+            return False
+    return True
 
 
 def _inside_unit_interval(logit: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ class DTAMNet(Solver):
         """
         operator = as_operator(self.A)
         self._checked_k(self.k, operator)
-        if not are_plain(list(self.layers)):
+        if not are_plain(self.layers):
             raise ValueError(
                 "the static form cannot run a subclass of DTAMLayer, a hook on a layer or a module "
                 "between layers; it does run a score and a mean of your own"

@@ -43,13 +43,13 @@ def pytest_collection_modifyitems(config, items):
 def kernels_compiled_once(tmp_path_factory):
     """The workers share out the kernel's precisions, or each would compile them all."""
     if worker := os.environ.get("PYTEST_XDIST_WORKER"):
-        from dtam_torch.kernel import loader
+        from dtam_torch.kernel import dispatch
 
         precisions = ["float32", "complex64", "complex128", "float64"]
         for precision in precisions[:: -1 if int(worker.removeprefix("gw")) % 2 else 1]:
             lock = FileLock(tmp_path_factory.getbasetemp().parent / f"{precision}.lock")
             with lock, suppress(Exception):  # The tests that need the kernel say why it fails.
-                loader.load(precision, may_compile=True)
+                dispatch._kernels.demand(precision)
 
 
 @pytest.hookimpl(wrapper=True)

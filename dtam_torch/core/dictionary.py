@@ -1,17 +1,13 @@
 """`A` as a call uses it: with its column norms and, where that pays, its Gram matrix."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..operators import Dense, Operator
 from .precision import widest
 from .scaling import divide, normalise
-
-Module = TypeVar("Module", bound=nn.Module)
 
 
 @dataclass(frozen=True)
@@ -71,23 +67,6 @@ def column_norms(operator: Operator, weights: Tensor) -> Tensor:
             )
     # The fill also stops the root's infinite slope at zero.
     return energy.masked_fill(energy <= 0, 0).sqrt().to(weights.dtype)
-
-
-def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> Module:
-    """A light copy with the tensors that `module` has now, each passed through `change`.
-
-    By the time of a backward pass, `torch.func.functional_call` has put other tensors back.
-    """
-    twin = object.__new__(type(module))  # `torch.compile` cannot trace `copy.copy` of a module.
-    for name, value in vars(module).items():
-        if name in ("_parameters", "_buffers"):
-            value = {key: t if t is None else change(t) for key, t in value.items()}
-        elif name == "_modules":
-            value = {key: m if m is None else held(m, change) for key, m in value.items()}
-        elif isinstance(value, Tensor) and value.requires_grad:  # As in a replica.
-            value = change(value)
-        vars(twin)[name] = value
-    return twin
 
 
 def _gram_with_a_spare_column(atoms: Tensor) -> Tensor:

@@ -1,12 +1,18 @@
-"""Every private name of torch that the package reads. A new torch can break only this file."""
+"""The private names of torch that the package reads, in one place for when torch changes them.
 
-from collections.abc import Iterable, Iterator
+Only a module that reads its own `_parameters`, `_buffers` or `_modules` does so elsewhere.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch._C import _functorch
 from torch._subclasses import FakeTensor
 from torch.autograd import forward_ad
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 def in_transform() -> bool:
@@ -39,12 +45,33 @@ def has_global_forward_hooks() -> bool:
     return bool(registry._global_forward_hooks or registry._global_forward_pre_hooks)
 
 
+def has_forward_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 def weights_of(module: nn.Module) -> Iterator[Tensor]:
     """`module.parameters()`, or what stands for them in a replica that `nn.DataParallel` made."""
     if not getattr(module, "_is_replica", False):
         return module.parameters()
     fields = (value for part in module.modules() for value in vars(part).values())
     return iter({id(value): value for value in fields if isinstance(value, Tensor)}.values())
+
+
+def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> Module:
+    """A light copy with the tensors that `module` has now, each passed through `change`.
+
+    By the time of a backward pass, `torch.func.functional_call` has put other tensors back.
+    """
+    twin = object.__new__(type(module))  # `torch.compile` cannot trace `copy.copy` of a module.
+    for name, value in vars(module).items():
+        if name in ("_parameters", "_buffers"):
+            value = {key: t if t is None else change(t) for key, t in value.items()}
+        elif name == "_modules":
+            value = {key: m if m is None else held(m, change) for key, m in value.items()}
+        elif isinstance(value, Tensor) and value.requires_grad:  # As in a replica.
+            value = change(value)
+        vars(twin)[name] = value
+    return twin
 
 
 def break_graph(reason: str) -> None:

@@ -94,7 +94,7 @@ class Problem:
     correlation: Tensor | None = None
     largest: Largest = supports.largest
     # Whether a stopping rule reads what each layer notes for it.
-    judged: bool = True
+    early_stop: bool = True
 
     @classmethod
     def of(

@@ -13,8 +13,8 @@ from torch.utils.checkpoint import checkpoint
 
 from ..core import supports
 from ..core.batch import Batch, select_rows
-from ..core.dictionary import Dictionary, held
-from ..core.internals import in_transform
+from ..core.dictionary import Dictionary
+from ..core.internals import held, in_transform
 from ..core.precision import full_precision
 from ..core.scaling import divide, normalise
 from ..numerics.implicit import (

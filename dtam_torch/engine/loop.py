@@ -25,7 +25,7 @@ def iterate(
     history: bool,
 ) -> Outcome:
     """Run `steps` from `state` until each sample stops; the outcome is in the user's scale."""
-    whole = problem = problem if rule.early_stop else replace(problem, judged=False)
+    whole = problem = problem if rule.early_stop else replace(problem, early_stop=False)
     progress = Progress.start(rule, problem, state, tol)
     rows = torch.arange(len(tol), device=tol.device)
     x, residual_norm = torch.empty_like(state.x), torch.zeros_like(tol)

@@ -1,16 +1,22 @@
-"""A network as one graph: fixed shapes, no branch on data, and no value read on the host."""
+"""A network as one graph: fixed shapes, no branch on data, and no value read on the host.
+
+No sample leaves the batch; one that has stopped keeps its result. Pickles name this module.
+"""
 
 import copy
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
+from ..core import supports
 from ..core.batch import Batch, make_batch
 from ..core.dictionary import Dictionary
+from ..core.internals import are_constants, in_transform
 from ..core.precision import without_autocast
 from ..core.problem import Problem
 from ..core.scaling import divide
@@ -19,9 +25,9 @@ from ..layer import DTAMLayer
 from ..operators import Dense
 from ..recovery import Recovery, Status
 from ..steps import static
+from .loop import Step
 from .outcome import Outcome
 from .plan import gram_pays_for_any_batch, operator_for
-from .static_loop import run_every_layer
 from .stopping import RUNNING, Progress, StoppingRule
 
 # The entry of a state dict that holds γ and β, `(depth, 2)`.
@@ -108,7 +114,7 @@ class StaticNet(nn.Module):
             problem = replace(problem, largest=static.largest, incoherent=self._incoherent)
             if problem.correlation is None:
                 problem = replace(problem, correlation=problem.correlate(problem.y))
-            end, target = run_every_layer(self.layers, problem, batch.tol, rule)
+            end, target = _run_every_layer(self.layers, problem, batch.tol, rule)
         # Only this last fit sees the derivatives of y, in which it is linear.
         y, valid = batch.measured()
         live = replace(problem, y=divide(y, problem.y_norm[:, None]))
@@ -158,3 +164,73 @@ def _check(y: Any, mask: Any) -> None:
 
 def _kind(value: Any) -> str:
     return str(value.dtype) if isinstance(value, Tensor) else type(value).__name__
+
+
+class _Carry(NamedTuple):
+    """What passes between layers: the iterate, the one to return, and each sample's record."""
+
+    support: Tensor
+    values: Tensor
+    residual: Tensor
+    memory: Tensor
+    best_support: Tensor
+    best_values: Tensor
+    best_norm: Tensor
+    failures: Tensor
+    status: Tensor
+    iterations: Tensor
+
+
+def _run_every_layer(
+    layers: Iterable[Step], problem: Problem, tol: Tensor, rule: StoppingRule
+) -> tuple[_Carry, Tensor]:
+    """What the last layer leaves, and the residual norm `(B,)` that counts as converged."""
+    values = problem.y.new_zeros(problem.y.shape[0], problem.k)
+    support = torch.full_like(values, supports.EMPTY, dtype=torch.long)
+    state = static.unpacked(problem, support[:, :0], values[:, :0], problem.y)
+    start = Progress.start(rule, problem, state, tol)
+    iterate = (support[:, :0], values[:, :0], problem.y, state.x)
+    record = (start.residual_norm, start.failures, start.status, torch.zeros_like(start.status))
+    carry = _Carry(*iterate, support, values, *record)
+    for layer in layers:
+        repeats = carry.support.shape[-1] == problem.k and _shares_compiled_code(layer, rule)
+        advance = _advance_as_a_region if repeats else _advance
+        carry = _Carry(*advance(layer, problem, rule, start.target, *carry))
+    return carry, start.target
+
+
+def _advance(
+    layer: Step, problem: Problem, rule: StoppingRule, target: Tensor, *tensors: Tensor
+) -> tuple[Tensor, ...]:
+    carry = _Carry(*tensors)
+    gradient = None if carry.support.shape[-1] else problem.correlation
+    old = static.unpacked(problem, carry.support, carry.values, carry.residual)
+    new = layer(problem, replace(old, memory=carry.memory, gradient=gradient))
+    progress = Progress(old.x, carry.best_norm, target, carry.failures, carry.status)
+    progress, better = progress.assess(rule, problem, old, new)
+
+    running, values = carry.status == RUNNING, cast(Tensor, new.values)
+    taken = (running & better)[:, None]
+    return (
+        new.support,
+        values,
+        new.residual,
+        cast(Tensor, new.memory),
+        supports.widen(new.support, problem.k).where(taken, carry.best_support),
+        pad(values, (0, problem.k - values.shape[-1])).where(taken, carry.best_values),
+        progress.residual_norm.where(running, carry.best_norm),
+        progress.failures.where(running, carry.failures),
+        progress.status.where(running, carry.status),
+        carry.iterations + running,
+    )
+
+
+# Once supports are full, equal layers are the same graph, which is then compiled only once.
+_advance_as_a_region = torch.compiler.nested_compile_region(_advance)
+
+
+def _shares_compiled_code(layer: Any, rule: StoppingRule) -> bool:
+    """An exported file and `vmap` need a flat graph, and a region takes no symbolic float."""
+    if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
+        return False
+    return not in_transform() and are_constants([rule.min_change, *vars(layer.mean).values()])

@@ -17,8 +17,8 @@ RUNNING = -1
 LEAST_GAIN = 1e-3
 # Fits that are stuck have more than this as the sum of `needed_rows / m` and the relative residual.
 SAFE_LOAD = 0.75
-# Far less correlation than `luck` comes from columns that look alike, and not from white noise.
-LEAST_LUCK = 0.25
+# Far less correlation than `noise_peak` comes from columns that look alike, not from white noise.
+LEAST_NOISE_PEAK = 0.25
 # A larger support holds so many weak entries that attempts after a failed one still find true ones.
 LARGEST_EASY_SUPPORT = 256
 
@@ -28,7 +28,7 @@ def needed_rows(k: int, n: int) -> float:
     return k * max(math.log(n / k), 2)
 
 
-def luck(n: int, is_complex: bool) -> float:
+def noise_peak(n: int, is_complex: bool) -> float:
     """What `m |aᴴr|² / ‖r‖²` seldom passes for any of `n` unit columns, if `r` is white noise."""
     return (1.25 if is_complex else 2) * math.log(n)
 
@@ -63,12 +63,12 @@ class Progress:
 
     def update(self, rule: StoppingRule, problem: Problem, old: State, new: State) -> "Progress":
         """Take in one iteration, from `old` to `new`."""
-        judged, better = self.judge(rule, problem, old, new)
+        assessed, better = self.assess(rule, problem, old, new)
         if not rule.early_stop or better.all():
-            return replace(judged, x=new.x)
-        return replace(judged, x=torch.where(better[:, None], new.x, self.x))
+            return replace(assessed, x=new.x)
+        return replace(assessed, x=torch.where(better[:, None], new.x, self.x))
 
-    def judge(
+    def assess(
         self, rule: StoppingRule, problem: Problem, old: State, new: State
     ) -> tuple["Progress", Tensor]:
         """`update` of all but `x`, and whether `new` is now the iterate to return, `(B,)`."""
@@ -109,8 +109,11 @@ def _only_noise_is_left(problem: Problem, steepest: Tensor, norm: Tensor) -> Ten
     one. So this holds only for problems that are too easy to get stuck on.
     """
     m = problem.y.shape[-1] if problem.mask is None else problem.mask.sum(-1)
-    found, by_luck = m * steepest.square(), luck(problem.n, problem.y.is_complex()) * norm.square()
-    white = (LEAST_LUCK * by_luck < found) & (found < by_luck)
+    found, of_noise = (
+        m * steepest.square(),
+        noise_peak(problem.n, problem.y.is_complex()) * norm.square(),
+    )
+    white = (LEAST_NOISE_PEAK * of_noise < found) & (found < of_noise)
     return white & (needed_rows(problem.k, problem.n) < m * (SAFE_LOAD - norm))
 
 

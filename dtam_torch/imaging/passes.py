@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from torch import Tensor, nn
 
-from ..core.dictionary import held
+from ..core.internals import held
 from ..core.precision import without_autocast
 from .colour import from_opponent, to_opponent
 from .sparse_pass import SparsePass

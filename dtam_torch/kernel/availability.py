@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ from .threads import BUILDING
 if TYPE_CHECKING:
     from .loader import Entry
 
-# In seconds that the layers are expected to take, added up over a process's calls.
+# In seconds that PyTorch is expected to take, added up over a process's calls.
 WORTH_LOADING = 0.1
 WORTH_COMPILING = 2.0
 
@@ -18,13 +19,14 @@ WORTH_COMPILING = 2.0
 class Availability:
     """The kernels of a process, by precision. Numba is imported only once one is wanted.
 
-    `entry` names an entry point other than the network's, as `"module.function"` in this folder.
+    `entry` is `"driver.function"` in this folder. The driver is imported under the same lock as
+    Numba, as importing it later could meet a fork.
     """
 
-    def __init__(self, entry: str | None = None) -> None:
+    def __init__(self, entry: str) -> None:
         self._entry = entry
         self._loaded: dict[str, Entry] = {}
-        self._seconds_in_layers: dict[str, float] = defaultdict(float)
+        self._seconds_in_torch: dict[str, float] = defaultdict(float)
         self._given_up = False
 
     def demand(self, precision: str) -> "Entry":
@@ -40,38 +42,41 @@ class Availability:
         return self._loaded[precision]
 
     def offer(self, precision: str, seconds: float) -> "Entry | None":
-        """The kernel, once the layers have cost about as much as the wait for it is worth.
+        """The kernel, once PyTorch has cost about as much as the wait for it is worth.
 
-        `seconds` is what this call would add to their cost.
+        `seconds` is what this call would add to that cost.
         """
         if precision not in self._loaded and not self._given_up:
-            before = self._seconds_in_layers[precision]
-            after = self._seconds_in_layers[precision] = before + seconds
+            before = self._seconds_in_torch[precision]
+            after = self._seconds_in_torch[precision] = before + seconds
             try:
                 if before < WORTH_LOADING <= after or after >= WORTH_COMPILING:
                     self._load(precision, may_compile=after >= WORTH_COMPILING)
             except Exception as error:
                 self._given_up = True
-                warnings.warn(
-                    f"DTAM could not build its kernel ({_summary(error)}), so it runs the slower"
-                    ' layers. backend="torch" chooses them without this warning.',
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+                _warn_once(_summary(error))
         return self._loaded.get(precision)
 
     def _load(self, precision: str, may_compile: bool) -> None:
         with BUILDING:
-            from . import driver, loader  # noqa: F401 (Importing it later could meet a fork.)
+            from . import loader
 
-            if self._entry is None:
-                kernel = loader.load(precision, may_compile)
-            else:
-                module, function = self._entry.split(".")
-                entry = getattr(import_module(f".{module}", __package__), function)
-                kernel = loader.load(precision, may_compile, entry)
+            driver, function = self._entry.split(".")
+            entry = getattr(import_module(f".{driver}", __package__), function)
+            kernel = loader.load(entry, precision, may_compile)
         if kernel:
             self._loaded[precision] = kernel
+
+
+@cache
+def _warn_once(cause: str) -> None:
+    """Without Numba every kernel fails alike. The user may have called any function."""
+    warnings.warn(
+        f"dtam_torch could not build its compiled kernel ({cause}), so it runs the same method in"
+        " PyTorch, which is slower.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 def _summary(error: Exception) -> str:

@@ -19,18 +19,19 @@ from .availability import Availability
 from .schedule import Constants, Schedule, constants_of, knows
 
 if TYPE_CHECKING:
-    from .loader import Run
+    from .loader import Entry
 
 LARGEST_STORED_ENTRIES = 2**29
 
-_kernels, _steps = Availability(), Availability("steps.run_step")
+_kernels = Availability("network_driver.run_network")
+_steps = Availability("step_driver.run_step")
 
 
 @dataclass(frozen=True)
 class Fused:
     """A stack of layers, for the kernel to run."""
 
-    kernel: "Run"
+    kernel: "Entry"
     schedule: Schedule
 
     def gram_saving(self, m: int, n: int, k: int) -> float:
@@ -38,9 +39,9 @@ class Fused:
         return n * (m - 2 * k)
 
     def solve(self, plan: Plan, batch: Batch, rule: StoppingRule, history: bool) -> Outcome:
-        from . import driver  # It imports Numba.
+        from . import network_driver  # It imports Numba.
 
-        return driver.solve(self.kernel, plan, batch, self.schedule, rule, history)
+        return network_driver.solve(self.kernel, plan, batch, self.schedule, rule, history)
 
 
 def choose(

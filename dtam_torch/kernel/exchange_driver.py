@@ -13,13 +13,12 @@ from torch import Tensor
 from ..core.problem import Problem
 from ..engine.plan import LARGEST_GRAM_BYTES
 from ..numerics.tableau import Tolerances
-from .arguments import as_array
-from .exchange_records import BOOK, FILL_TABLE, SEARCH, Search
 from .exchange_search import search_exchanges
 from .loader import Entry
 from .records import field_dtype
+from .tableau import FILL_TABLE, SEARCH, SEARCH_STATE, Search
 from .threads import share
-from .workspace import ALIGNMENT, aligned_empty, aligned_zeros, round_up
+from .workspace import ALIGNMENT, aligned_empty, aligned_zeros, as_array, round_up
 
 __all__ = ["search", "search_exchanges"]
 
@@ -29,7 +28,7 @@ _GROUP_ROWS = 16
 _LONE_ROW = 4
 # In multiply-adds: a task this long runs in another thread, so that this one can hear Ctrl-C.
 _LONG = 2e9
-_BLANK = dict.fromkeys(BOOK.names or (), 0)
+_BLANK = dict.fromkeys(SEARCH_STATE.names or (), 0)
 _IN_ORDER = itemgetter(*_BLANK)
 
 
@@ -37,7 +36,7 @@ class _Matrix(NamedTuple):
     """The fields of `Search` that outlast a call. `table` is empty unless it has every row."""
 
     atoms: np.ndarray
-    counting: np.ndarray
+    arange: np.ndarray
     table: np.ndarray
     tags: np.ndarray
 
@@ -59,13 +58,13 @@ def search(
     The `bounds` are each sample's limit on its columns, its penalty and its floor.
     """
     y, count, (limit, penalty, floor) = problem.y.numpy(force=True), len(start), bounds
-    book = _book(problem, k, start.shape[-1], snapshots, detours)
-    book["nonneg"], book["moves"], book["restarts"] = nonneg, moves, restarts
-    matrix, results = _matrix_of(problem, y.dtype, book), _results(count, snapshots, k, y.dtype)
+    state = _first_state(problem, k, start.shape[-1], snapshots, detours)
+    state["nonneg"], state["moves"], state["restarts"] = nonneg, moves, restarts
+    matrix, results = _matrix_of(problem, y.dtype, state), _results(count, snapshots, k, y.dtype)
     given = {
         **matrix._asdict(),
         **{name: array.ravel() for name, array in results.items()},
-        **_columns(problem, snapshots, book["own"], y.real.dtype),
+        **_columns(problem, snapshots, state["own"], y.real.dtype),
         "y": y.ravel(),
         "start": as_array(start, torch.int64).ravel(),
         "limit": as_array(limit, torch.int64).ravel(),
@@ -73,17 +72,17 @@ def search(
         "floor": floor.numpy().ravel(),
         "interrupted": np.zeros(1, np.int64),
     }
-    m, n, parts = book["m"], book["n"], 4 if y.dtype.kind == "c" else 1
+    m, n, parts = state["m"], state["n"], 4 if y.dtype.kind == "c" else 1
     fetched = (2 * k * moves + min(start.shape[-1], m)) * (1 + detours) * (1 + restarts)
     lacking = n - np.count_nonzero(matrix.tags)
-    fills = book["whole"] and lacking and _LONE_ROW * count * fetched > 2 * lacking
-    lone_rows = 0 if book["whole"] and (fills or not lacking) else _LONE_ROW * fetched
+    fills = state["whole"] and lacking and _LONE_ROW * count * fetched > 2 * lacking
+    lone_rows = 0 if state["whole"] and (fills or not lacking) else _LONE_ROW * fetched
     work = parts * n * (m * (snapshots + lone_rows) + 10 * fetched * (k + snapshots + 10))
     searches: dict[int, Search] = {}
 
     def serve(task: int, cost: float, thread: int, first: int, stop: int) -> None:
         if thread not in searches:
-            searches[thread] = _allocate(book, given, y.dtype)
+            searches[thread] = _allocate(state, given, y.dtype)
         job = partial(run, task, searches[thread], first, stop)
         if thread == 0 and cost * (stop - first) > _LONG:
             _interruptibly(job, given["interrupted"])
@@ -99,8 +98,10 @@ def search(
     return {name: torch.from_numpy(array) for name, array in results.items()}
 
 
-def _book(problem: Problem, k: int, width: int, snapshots: int, detours: int) -> dict[str, Any]:
-    """The sizes and settings that `BOOK` names."""
+def _first_state(
+    problem: Problem, k: int, width: int, snapshots: int, detours: int
+) -> dict[str, Any]:
+    """The sizes and settings that `SEARCH_STATE` names."""
     (m, n), size = problem.dictionary.operator.shape, problem.y.element_size()
     line = ALIGNMENT // problem.y.real.element_size()
     batched = bool(problem.dictionary.operator.batch_shape)
@@ -133,26 +134,26 @@ def _book(problem: Problem, k: int, width: int, snapshots: int, detours: int) ->
     }
 
 
-def _matrix_of(problem: Problem, dtype: np.dtype, book: dict[str, Any]) -> _Matrix:
+def _matrix_of(problem: Problem, dtype: np.dtype, state: dict[str, Any]) -> _Matrix:
     """The matrix as the kernel reads it. It is kept on the dictionary, for the calls to come."""
-    kept, key = vars(problem.dictionary), f"_laid_out_{dtype.char}_{book['own']}"
+    kept, key = vars(problem.dictionary), f"_laid_out_{dtype.char}_{state['own']}"
     if key not in kept:
         given = problem.dictionary.operator.to_dense(problem.y.dtype).mT.resolve_conj()
-        shape = (*given.shape[:-2], book["columns"], book["column_length"])
+        shape = (*given.shape[:-2], state["columns"], state["column_length"])
         atoms = aligned_zeros(shape, dtype).ravel()
         planes = torch.from_numpy(atoms.view(atoms.real.dtype)).view(-1, *shape)
-        planes = planes[..., : book["n"], : book["m"]]
+        planes = planes[..., : state["n"], : state["m"]]
         planes.copy_(torch.view_as_real(given).movedim(-1, 0) if given.is_complex() else given)
-        if not book["own"] and problem.column_scale is not None:
+        if not state["own"] and problem.column_scale is not None:
             planes *= problem.column_scale[0, :, None]
-        rows = book["n"] * book["whole"]
-        table = aligned_empty((rows * book["table_stride"],), dtype)
-        counting = np.arange(book["columns"], dtype=np.int32)
-        kept[key] = _Matrix(atoms, counting, table, np.zeros(rows, np.int64))
+        rows = state["n"] * state["whole"]
+        table = aligned_empty((rows * state["table_stride"],), dtype)
+        arange = np.arange(state["columns"], dtype=np.int32)
+        kept[key] = _Matrix(atoms, arange, table, np.zeros(rows, np.int64))
     # Slots and snapshots are counted too, and may outnumber the columns.
-    longest, matrix = max(book["slots"], book["snapshots"], _GROUP_ROWS), kept[key]
-    if longest > len(matrix.counting):
-        return matrix._replace(counting=np.arange(longest, dtype=np.int32))
+    longest, matrix = max(state["slots"], state["snapshots"], _GROUP_ROWS), kept[key]
+    if longest > len(matrix.arange):
+        return matrix._replace(arange=np.arange(longest, dtype=np.int32))
     return matrix
 
 
@@ -181,21 +182,21 @@ def _results(count: int, snapshots: int, k: int, dtype: np.dtype) -> dict[str, n
     }
 
 
-def _allocate(book: dict[str, Any], given: dict[str, np.ndarray], dtype: np.dtype) -> Search:
+def _allocate(state: dict[str, Any], given: dict[str, np.ndarray], dtype: np.dtype) -> Search:
     """The fields that are `given`, and one thread's own."""
-    rows = book["group"] * book["snapshots"]
+    rows = state["group"] * state["snapshots"]
     lengths = {
-        "measurements": rows * book["column_length"],
-        "correlations": rows * book["columns"],
-        "column": book["column_length"],
-        "tableau": (book["snapshots"] + book["slots"]) * book["stride"],
-        "row": book["stride"],
-        "slots": book["slots"],
+        "measurements": rows * state["column_length"],
+        "correlations": rows * state["columns"],
+        "column": state["column_length"],
+        "tableau": (state["snapshots"] + state["slots"]) * state["stride"],
+        "row": state["stride"],
+        "slots": state["slots"],
     }
-    own = {"book": np.array([_IN_ORDER(_BLANK | book)], BOOK)}
-    if not book["whole"]:
-        own["tags"] = np.zeros(book["table_mask"] + 1, np.int64)
-        own["table"] = aligned_empty((len(own["tags"]) * book["table_stride"],), dtype)
+    own = {"state": np.array([_IN_ORDER(_BLANK | state)], SEARCH_STATE)}
+    if not state["whole"]:
+        own["tags"] = np.zeros(state["table_mask"] + 1, np.int64)
+        own["table"] = aligned_empty((len(own["tags"]) * state["table_stride"],), dtype)
     size, buffers = _layout(dtype, tuple(lengths.items()))
     block = aligned_zeros((size,), np.uint8)
     own |= {name: np.ndarray(length, kind, block, start) for name, length, kind, start in buffers}

@@ -3,7 +3,6 @@
 import math
 
 from .exchange_gains import best_addition, best_exchange, weakest
-from .exchange_records import FILL_TABLE, Search
 from .linear import energy
 from .llvm.atomics import read
 from .llvm.pointers import offset
@@ -11,7 +10,19 @@ from .llvm.references import pointers
 from .llvm.routines import inlined, routine
 from .llvm.simd import real
 from .records import Pointer
-from .tableau import correlate, dual, dualise, empty, enter, fill_table, leave, refine, row_of
+from .tableau import (
+    FILL_TABLE,
+    Search,
+    correlate,
+    dual,
+    dualise,
+    empty,
+    enter,
+    fill_table,
+    leave,
+    refine,
+    row_of,
+)
 
 _EMPTY = -1
 
@@ -24,60 +35,62 @@ def search_exchanges(task: int, arrays: Search, start: int, stop: int) -> None:
 @inlined
 def _run(task: int, arrays: Search, start: int, stop: int) -> None:
     s = pointers(arrays, 0)
-    book = s.book
-    step = book.slots if task == FILL_TABLE else book.group
+    state = s.state
+    step = state.slots if task == FILL_TABLE else state.group
     for first in range(start, stop, step):
         count = min(step, stop - first)
         if read(s.interrupted):
             return
         if task == FILL_TABLE:
-            fill_table(s, offset(s.counting, first), count)
+            fill_table(s, offset(s.arange, first), count)
             continue
         _load(s, first, count, first == start)
         for sample in range(first, first + count):
-            book.sample, book.first_row = sample, (sample - first) * book.snapshots
+            state.sample, state.first_row = sample, (sample - first) * state.snapshots
             _search(s)
 
 
 @inlined
 def _load(s: Search, first: int, count: int, is_first: bool) -> None:
     """Read `count` samples, so that one pass over `A` correlates them all."""
-    book = s.book
-    m, n, rows = book.m, book.n, count * book.snapshots
-    book.sample = first
-    if book.own or is_first:
+    state = s.state
+    m, n, rows = state.m, state.n, count * state.snapshots
+    state.sample = first
+    if state.own or is_first:
         for j in range(n):
-            s.scale[j] = s.scales[n * first * book.own + j]
+            s.scale[j] = s.scales[n * first * state.own + j]
         for i in range(m):
-            s.mask[i] = s.masks[m * first + i] if book.masked else 1.0
+            s.mask[i] = s.masks[m * first + i] if state.masked else 1.0
     for row in range(rows):
-        given = offset(s.y, m * (first * book.snapshots + row))
-        own = offset(s.measurements, book.column_length * row)
+        given = offset(s.y, m * (first * state.snapshots + row))
+        own = offset(s.measurements, state.column_length * row)
         for i in range(m):
             own[i] = given[i]
-    correlate(s, s.measurements, s.counting, rows, s.correlations, book.columns)
+    correlate(s, s.measurements, s.arange, rows, s.correlations, state.columns)
 
 
 @routine
 def _search(s: Search) -> None:
-    book = s.book
-    penalty, floor = float(s.penalty[book.sample]), float(s.floor[book.sample])
-    limit, length = s.limit[book.sample], book.column_length
-    book.energy = energy(offset(s.measurements, length * book.first_row), length * book.snapshots)
-    book.moved = count = 0
-    for i in range(book.start_width):
-        s.saved[count] = s.start[book.start_width * book.sample + i]
+    state = s.state
+    penalty, floor = float(s.penalty[state.sample]), float(s.floor[state.sample])
+    limit, length = s.limit[state.sample], state.column_length
+    state.energy = energy(
+        offset(s.measurements, length * state.first_row), length * state.snapshots
+    )
+    state.moved = count = 0
+    for i in range(state.start_width):
+        s.saved[count] = s.start[state.start_width * state.sample + i]
         count += s.saved[count] != _EMPTY
     best, promise, done = math.inf, math.inf, False
-    for attempt in range(book.restarts + 1):
+    for attempt in range(state.restarts + 1):
         if attempt:
             s.saved[0], count = _ranked_column(s, attempt), 1
             if s.saved[0] == _EMPTY:
                 return
-        _select_forward(s, s.saved, count, limit * book.moves, penalty, floor)
-        if (attempt or not count) and not book.nonneg:
-            cost = book.misfit + penalty * book.size
-            if not cost < promise * (1 - book.margin):
+        _select_forward(s, s.saved, count, limit * state.moves, penalty, floor)
+        if (attempt or not count) and not state.nonneg:
+            cost = state.misfit + penalty * state.size
+            if not cost < promise * (1 - state.margin):
                 continue
             promise = cost
         _finish_tableau(s)
@@ -85,14 +98,14 @@ def _search(s: Search) -> None:
         while True:
             _settle(s, limit, penalty, floor)
             cost = _cost(s, penalty)
-            if cost < best * (1 - book.margin):
+            if cost < best * (1 - state.margin):
                 _report(s)
-                best, extra, done = cost, 1, book.misfit <= max(floor, _round_off(s))
+                best, extra, done = cost, 1, state.misfit <= max(floor, _round_off(s))
             if done or read(s.interrupted):
                 return
-            if extra > book.detours:
+            if extra > state.detours:
                 break
-            _settle(s, book.size + extra, 0.0, 0.0)
+            _settle(s, state.size + extra, 0.0, 0.0)
             extra *= 2
 
 
@@ -103,7 +116,7 @@ def _ranked_column(s: Search, rank: int) -> int:
     for _ in range(rank):
         s.outside[best_addition(s)] = math.nan
     column = best_addition(s)
-    return column if s.book.best_gain > 0 else _EMPTY
+    return column if s.state.best_gain > 0 else _EMPTY
 
 
 @routine
@@ -111,28 +124,31 @@ def _select_forward(
     s: Search, listed: Pointer, count: int, limit: int, penalty: float, floor: float
 ) -> None:
     """An orthonormal basis of `count` columns that are `listed`, and of those that pay."""
-    book = s.book
+    state = s.state
     empty(s)
-    if book.whole:
+    if state.whole:
         fill_table(s, listed, count)
     for i in range(count):
         if not read(s.interrupted):
             enter(s, listed[i], True)
-    floor, bar = max(floor, book.doubt * book.energy), max(penalty, book.exact * book.energy)
-    while book.size < limit and book.misfit > floor and not (book.nonneg or read(s.interrupted)):
+    floor, bar = (
+        max(floor, state.cancellation * state.energy),
+        max(penalty, state.exact * state.energy),
+    )
+    while state.size < limit and state.misfit > floor and not (state.nonneg or read(s.interrupted)):
         column = best_addition(s)
-        if not book.best_gain > bar:
+        if not state.best_gain > bar:
             break
-        book.moved += enter(s, column, True)
+        state.moved += enter(s, column, True)
 
 
 @routine
 def _finish_tableau(s: Search) -> None:
-    book = s.book
+    state = s.state
     dualise(s)
-    if book.wear > book.most_wear or book.misfit < book.doubt * book.measured:
+    if state.wear > state.most_wear or state.misfit < state.cancellation * state.measured:
         refine(s, True)
-    book.steps, book.wear = 0, 0.0
+    state.steps, state.wear = 0, 0.0
 
 
 @inlined
@@ -143,26 +159,26 @@ def _rebuild(s: Search, listed: Pointer, count: int) -> None:
 
 @routine
 def _settle(s: Search, limit: int, penalty: float, floor: float) -> None:
-    """Reach a local optimum of at most `limit` columns, and price its moves.
+    """Reach a local optimum of at most `limit` columns, with the gains of its moves.
 
     A tableau that round-off has worn is rebuilt. If its moves then prove to have gained nothing,
     they are taken back, and the search ends.
     """
-    book = s.book
-    moving, before, count = book.moves != 0, math.inf, 0
+    state = s.state
+    moving, before, count = state.moves != 0, math.inf, 0
     while True:
-        for slot in range(book.size):
+        for slot in range(state.size):
             s.feasible[slot] = 1
         _restrict(s, limit)
         if _is_worn(s, limit):
-            _rebuild(s, s.held, book.size)
+            _rebuild(s, s.held, state.size)
             continue
         cost = _cost(s, penalty)
         if moving and before < math.inf and not cost < before:
             moving = False
             _rebuild(s, s.saved, count)
             continue
-        before, count = cost, book.size
+        before, count = cost, state.size
         for slot in range(count):
             s.saved[slot] = s.held[slot]
         if _descend(s, limit, penalty, floor, moving):
@@ -172,43 +188,43 @@ def _settle(s: Search, limit: int, penalty: float, floor: float) -> None:
 
 @inlined
 def _is_worn(s: Search, limit: int) -> bool:
-    return s.book.wear > s.book.most_wear or s.book.steps > 4 * limit + 32
+    return s.state.wear > s.state.most_wear or s.state.steps > 4 * limit + 32
 
 
 @inlined
 def _descend(s: Search, limit: int, penalty: float, floor: float, moving: bool) -> bool:
     """Add, drop or exchange while that pays. False if the tableau wore out first."""
-    book = s.book
+    state = s.state
     while not read(s.interrupted):
         if moving and _is_worn(s, limit):
             return False
-        if book.misfit < book.doubt * book.measured:
+        if state.misfit < state.cancellation * state.measured:
             refine(s, True)
         round_off = _round_off(s)
         bar = max(penalty, round_off)
-        growing, column = moving and book.size < limit and book.misfit > floor, 0
+        growing, column = moving and state.size < limit and state.misfit > floor, 0
         if growing:
             column = best_addition(s)
-        if not (growing and book.best_gain > bar):
+        if not (growing and state.best_gain > bar):
             slot = weakest(s)
-            if moving and book.size and s.losses[slot] < bar * (1 - book.margin):
+            if moving and state.size and s.losses[slot] < bar * (1 - state.margin):
                 column = _EMPTY
             else:
                 slot = best_exchange(s)
-                worth = max(book.margin * book.misfit, round_off)
-                if not (moving and book.size and s.rival_gains[slot] > worth):
+                worth = max(state.margin * state.misfit, round_off)
+                if not (moving and state.size and s.rival_gains[slot] > worth):
                     best_addition(s)
                     return True
                 column = s.rivals[slot]
             leave(s, slot)
         if column != _EMPTY:
-            if book.nonneg:
-                for slot in range(book.size + 1):
-                    s.feasible[slot] = max(-real(s.tableau[book.columns + slot]), 0.0)
+            if state.nonneg:
+                for slot in range(state.size + 1):
+                    s.feasible[slot] = max(-real(s.tableau[state.columns + slot]), 0.0)
             enter(s, column, False)
             _restrict(s, limit)
-        book.moved += 1
-        book.steps += 1
+        state.moved += 1
+        state.steps += 1
     return True
 
 
@@ -219,18 +235,18 @@ def _restrict(s: Search, limit: int) -> None:
     As in Lawson and Hanson's method, the first to go is the one that first reaches zero on the way
     from a `feasible` point, so that the misfit never rises above that point's.
     """
-    book, negated = s.book, offset(s.tableau, s.book.columns)
+    state, negated = s.state, offset(s.tableau, s.state.columns)
     while True:
         blocking, reach = _EMPTY, math.inf
-        for slot in range(book.size * book.nonneg):
+        for slot in range(state.size * state.nonneg):
             below, above = real(negated[slot]), s.feasible[slot]
             share = above / (above + below) if above > 0 else 0.0
             if below >= 0 and share < reach:
                 blocking, reach = slot, share
         if blocking != _EMPTY:
-            for slot in range(book.size):
+            for slot in range(state.size):
                 s.feasible[slot] -= reach * (real(negated[slot]) + s.feasible[slot])
-        elif book.size > limit:
+        elif state.size > limit:
             blocking = weakest(s)
         else:
             return
@@ -239,33 +255,37 @@ def _restrict(s: Search, limit: int) -> None:
 
 @inlined
 def _cost(s: Search, penalty: float) -> float:
-    return s.book.misfit + max(penalty, _round_off(s)) * s.book.size
+    return s.state.misfit + max(penalty, _round_off(s)) * s.state.size
 
 
 @routine
 def _round_off(s: Search) -> float:
     """The misfit of an exact fit."""
-    book = s.book
-    total = book.energy
-    for snapshot in range(book.snapshots):
-        total += energy(offset(row_of(s, snapshot), book.columns), book.size)
-    return book.exact * total
+    state = s.state
+    total = state.energy
+    for snapshot in range(state.snapshots):
+        total += energy(offset(row_of(s, snapshot), state.columns), state.size)
+    return state.exact * total
 
 
 @inlined
 def _report(s: Search) -> None:
-    book = s.book
-    sample, k, columns = book.sample, book.k, book.columns
+    state = s.state
+    sample, k, columns = state.sample, state.k, state.columns
     for slot in range(k):
-        place, used = k * sample + slot, slot < book.size
+        place, used = k * sample + slot, slot < state.size
         s.support[place] = s.held[slot] if used else _EMPTY
         s.rival[place] = s.rivals[slot] if used else _EMPTY
         s.rival_gain[place] = s.rival_gains[slot] if used else -math.inf
         s.inflation[place] = real(dual(s, slot)[columns + slot]) if used else 0.0
-    for snapshot in range(book.snapshots):
+    for snapshot in range(state.snapshots):
         negated = offset(row_of(s, snapshot), columns)
-        values = offset(s.values, k * (book.snapshots * sample + snapshot))
+        values = offset(s.values, k * (state.snapshots * sample + snapshot))
         for slot in range(k):
-            kept = slot < book.size and not (book.nonneg and real(negated[slot]) > 0)
+            kept = slot < state.size and not (state.nonneg and real(negated[slot]) > 0)
             values[slot] = -negated[slot] if kept else 0
-    s.misfit[sample], s.best_gain[sample], s.moves[sample] = book.misfit, book.best_gain, book.moved
+    s.misfit[sample], s.best_gain[sample], s.moves[sample] = (
+        state.misfit,
+        state.best_gain,
+        state.moved,
+    )

@@ -2,36 +2,19 @@
 
 import math
 
-from ..engine.stopping import LARGEST_EASY_SUPPORT, LEAST_GAIN, LEAST_LUCK, SAFE_LOAD
+from ..engine.stopping import LARGEST_EASY_SUPPORT, LEAST_GAIN, LEAST_NOISE_PEAK, SAFE_LOAD
 from ..recovery import Status
 from ..steps.memory import NEARLY_THE_BEST
-from .fitting import project
-from .linear import (
-    subtract_rows,
-)
+from .linear import subtract_rows
 from .llvm.atomics import add
 from .llvm.pointers import offset
 from .llvm.routines import inlined, routine
-from .llvm.simd import (
-    absolute,
-    fma,
-    lane_max,
-    maximum,
-)
+from .llvm.simd import absolute, fma, lane_max, maximum
 from .llvm.vectors import lanes, load, splat, store
+from .projection import add_columns, mirror_gram, project, remove_columns
 from .qp import solve_qp
-from .records import (
-    UNSOLVED_QPS,
-    Call,
-    Pointer,
-    Record,
-    Scratch,
-    Shared,
-    Slot,
-)
-from .selection import drop_smallest, largest, the_largest
-from .support import add_columns, mirror_gram, remove_columns
-from .top_q import choose_q
+from .ranking import choose_q, drop_smallest, largest, the_largest
+from .records import UNSOLVED_QPS, Call, Pointer, Record, Scratch, Shared, Slot
 
 _CONVERGED, _SETTLED, _MAX_DEPTH = (
     int(Status[name]) for name in ("CONVERGED", "SETTLED", "MAX_DEPTH")
@@ -40,17 +23,17 @@ _CONVERGED, _SETTLED, _MAX_DEPTH = (
 
 @routine
 def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
-    """Run one iteration and set `book.status`. Returns whether `x` moved."""
-    setup, book = shared.setup, slot.book
-    old_size, ranking = book.size, scratch.ranking
+    """Run one iteration and set `state.status`. Returns whether `x` moved."""
+    setup, state = shared.setup, slot.state
+    old_size, ranking = state.size, scratch.ranking
     if setup.min_change >= 0:
         _keep_old_iterate(slot, scratch)
 
     steepest, strongest = _remember(
-        slot, call.betas[book.iteration], ranking.magnitudes, setup.row_length
+        slot, call.betas[state.iteration], ranking.magnitudes, setup.row_length
     )
 
-    gamma = call.gammas[book.iteration]
+    gamma = call.gammas[state.iteration]
     if gamma <= setup.least_share:
         q = the_largest(ranking.magnitudes, setup.row_length, strongest, ranking)
     else:
@@ -61,26 +44,26 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
         steepest_proposed = max(steepest_proposed, absolute(slot.gradient[ranking.columns[i]]))
     add_columns(ranking.columns, q, shared, slot, scratch)
 
-    crowded = book.size > setup.k
+    crowded = state.size > setup.k
     if crowded and not _compress(old_size, q, shared, slot, scratch):
         add(offset(call.counters, UNSOLVED_QPS), 1)
 
-    moved = book.factored < max(book.size, old_size)
+    moved = state.factored < max(state.size, old_size)
     if moved:
         project(shared, slot, scratch)
 
-    book.iteration += 1
-    if book.iteration == setup.depth:
-        book.status = _MAX_DEPTH
+    state.iteration += 1
+    if state.iteration == setup.depth:
+        state.status = _MAX_DEPTH
     if setup.early_stop:
         flat = steepest <= setup.round_off / 4
         searched = flat or steepest_proposed >= NEARLY_THE_BEST * steepest
-        _judge(searched, steepest, crowded, old_size, shared, slot, scratch)
+        _assess(searched, steepest, crowded, old_size, shared, slot, scratch)
     return moved
 
 
 @inlined
-def _judge(
+def _assess(
     searched: bool,
     steepest: float,
     crowded: bool,
@@ -89,33 +72,33 @@ def _judge(
     slot: Slot,
     scratch: Scratch,
 ) -> None:
-    setup, book = shared.setup, slot.book
+    setup, state = shared.setup, slot.state
     # Adding columns cannot spoil a fit, whatever an estimated norm says.
-    better = book.best_is_current and not crowded
-    better = better or book.norm <= book.best_norm * (1 + setup.round_off)
-    gained = book.norm < book.best_norm * (1 - LEAST_GAIN) or (better and book.size > old_size)
-    book.failures = 0 if gained else book.failures + searched
-    futile = not gained and old_size == book.size == setup.k <= LARGEST_EASY_SUPPORT
-    futile = futile and _only_noise_is_left(steepest, book, setup)
-    book.best_is_current = better
+    better = state.best_is_current and not crowded
+    better = better or state.norm <= state.best_norm * (1 + setup.round_off)
+    gained = state.norm < state.best_norm * (1 - LEAST_GAIN) or (better and state.size > old_size)
+    state.failures = 0 if gained else state.failures + searched
+    futile = not gained and old_size == state.size == setup.k <= LARGEST_EASY_SUPPORT
+    futile = futile and _only_noise_is_left(steepest, state, setup)
+    state.best_is_current = better
     if better:
-        book.best_norm = book.norm
+        state.best_norm = state.norm
     watching = searched and setup.min_change >= 0
-    if book.norm <= book.target:
-        book.status = _CONVERGED
+    if state.norm <= state.target:
+        state.status = _CONVERGED
     elif (
         futile
-        or book.failures >= setup.patience
+        or state.failures >= setup.patience
         or (watching and _barely_moved(old_size, shared, slot, scratch))
     ):
-        book.status = _SETTLED
+        state.status = _SETTLED
 
 
 @inlined
-def _only_noise_is_left(steepest: float, book: Record, setup: Record) -> bool:
-    by_luck = setup.luck * book.best_norm * book.best_norm
-    white = LEAST_LUCK * by_luck < book.rows * steepest * steepest < by_luck
-    return white and setup.needed_rows < book.rows * (SAFE_LOAD - book.best_norm)
+def _only_noise_is_left(steepest: float, state: Record, setup: Record) -> bool:
+    of_noise = setup.noise_peak * state.best_norm * state.best_norm
+    white = LEAST_NOISE_PEAK * of_noise < state.rows * steepest * steepest < of_noise
+    return white and setup.needed_rows < state.rows * (SAFE_LOAD - state.best_norm)
 
 
 @inlined
@@ -136,10 +119,10 @@ def _remember(slot: Slot, beta: float, magnitudes: Pointer, length: int) -> tupl
 @routine
 def _compress(old_size: int, q: int, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     """Cut the support to `k` columns, and say whether the QP passed its optimality test."""
-    setup, book, size = shared.setup, slot.book, slot.book.size
-    book.grows = False
-    if book.best_is_current:
-        book.best_size = old_size
+    setup, state, size = shared.setup, slot.state, slot.state.size
+    state.grows = False
+    if state.best_is_current:
+        state.best_size = old_size
         for i in range(old_size):
             slot.best_support[i] = slot.support[i]
     mirror_gram(slot, setup.stride)
@@ -168,7 +151,7 @@ def column_weight(column: int, shared: Shared, slot: Slot) -> float:
 
 @routine
 def _keep_old_iterate(slot: Slot, scratch: Scratch) -> None:
-    for i in range(slot.book.size):
+    for i in range(slot.state.size):
         scratch.old_support[i], scratch.old_x[i] = slot.support[i], slot.x[i]
 
 
@@ -176,7 +159,7 @@ def _keep_old_iterate(slot: Slot, scratch: Scratch) -> None:
 def _barely_moved(old_size: int, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     columns, values, delta = scratch.old_support, scratch.old_x, scratch.change
     change = size = 0.0
-    for i in range(slot.book.size):
+    for i in range(slot.state.size):
         delta[i] = slot.x[i]
     for i in range(old_size):
         if slot.place[columns[i]] >= 0:
@@ -185,7 +168,7 @@ def _barely_moved(old_size: int, shared: Shared, slot: Slot, scratch: Scratch) -
             change = math.hypot(
                 change, absolute(values[i]) * column_weight(columns[i], shared, slot)
             )
-    for i in range(slot.book.size):
+    for i in range(slot.state.size):
         weight = column_weight(slot.support[i], shared, slot)
         change, size = (
             math.hypot(change, absolute(delta[i]) * weight),

@@ -9,26 +9,17 @@ import numba
 import numpy as np
 from numba import types
 
-from . import kernel
-from .disk_cache import CachedFunction
-from .fingerprint import digest, fingerprint
+from .disk_cache import CachedFunction, digest, fingerprint
 from .llvm.routines import with_fallback
 from .llvm.target import describe_target
-from .records import Call, Scratch, Shared, Slot, field_dtype
+from .records import Slot, field_dtype
 from .threads import BUILDING
 
-# `kernel.run`, compiled. It trusts its arguments to be as `records` declares them.
-Run = Callable[[int, Shared, Call, Slot, Scratch, int, int], None]
+# Once compiled, it trusts its arguments to be as their annotations declare them.
 Entry = Callable[..., None]
 
 
-def _run(
-    task: int, shared: Shared, call: Call, slots: Slot, scratch: Scratch, start: int, stop: int
-) -> None:
-    kernel.run(task, shared, call, slots, scratch, start, stop)
-
-
-def load(precision: str, may_compile: bool, entry: Entry = _run) -> Entry | None:
+def load(entry: Entry, precision: str, may_compile: bool) -> Entry | None:
     """`entry` compiled, or None if that takes a compilation which is not allowed.
 
     Its annotations give the types of its arguments, and its name is that of its files on disk.

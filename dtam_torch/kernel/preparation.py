@@ -2,25 +2,14 @@
 
 import math
 
-from .linear import (
-    clear,
-    multiply_rows,
-    normalise,
-)
+from .linear import clear, multiply_rows, normalise
 from .llvm.atomics import add
 from .llvm.pointers import offset, prefetch
 from .llvm.routines import inlined, routine
-from .llvm.simd import (
-    conj,
-)
+from .llvm.simd import conj
 from .llvm.tile import transpose_square
 from .llvm.vectors import lanes, load, store
-from .records import (
-    BAD_MATRICES,
-    Call,
-    Pointer,
-    Shared,
-)
+from .records import BAD_MATRICES, Call, Pointer, Shared
 
 GRAM_BAND = 32
 _PANEL_COLUMNS = 128
@@ -53,7 +42,7 @@ def fill_gram(shared: Shared, start: int, stop: int) -> None:
 
     Each number from `start` to `stop` stands for a short band and a long one, so all cost the same.
     """
-    count, length, rows = shared.setup.row_length, shared.setup.column_length, shared.counting
+    count, length, rows = shared.setup.row_length, shared.setup.column_length, shared.arange
     stride = shared.setup.gram_stride
     for turn in range(2 * start, 2 * stop):
         first = GRAM_BAND * (turn // 2)

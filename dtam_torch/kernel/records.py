@@ -30,20 +30,20 @@ SETUP = record(
     # `down` and `across` are the strides of the user's A.
     "m n k column_length row_length stride gram_stride down across samples depth patience mean"
     " has_gram own_matrices assisted masked warm early_stop history dense",
-    "sigma power theta_sum least_share min_change eps round_off dependence qp_tolerance luck"
+    "sigma power theta_sum least_share min_change eps round_off dependence qp_tolerance noise_peak"
     " needed_rows",
 )
 
-BOOK = record(
-    # `factored` rows of the factor are valid. `careful` says that Cholesky is not to be trusted.
+SLOT_STATE = record(
+    # `factored` rows of the factor are valid. Cholesky is not trusted once `ill_conditioned`.
     # `grows` holds until the first compression. `mirrored` rows of the Gram matrix are symmetric.
     # `matrix` is where the prepared matrix starts in A, and `rows` counts the measured rows.
-    "sample matrix rows size factored mirrored iteration failures status started careful refined"
-    " grows best_size best_is_current",
+    "sample matrix rows size factored mirrored iteration failures status started refined"
+    " ill_conditioned grows best_size best_is_current",
     "y_norm target norm best_norm",
 )
 
-# The entries of `Call.counters`, which all threads share. The last four belong to `team`.
+# The entries of `Call.counters`, which all threads share. The last four share out a pass over A.
 # A sample is unsound if it is invalid, or if its x overflows.
 UNSOLVED_QPS, BAD_MATRICES, UNSOUND, RELEASED, CLAIMED, FINISHED, DISMISSED = COUNTERS = range(7)
 
@@ -54,10 +54,10 @@ INTERLEAVED = "interleaved"
 
 Values = Annotated[Pointer, WORKING]
 Reals = Annotated[Pointer, REAL]
-Users = Annotated[Values, INTERLEAVED]
+Interleaved = Annotated[Values, INTERLEAVED]
 Doubles = Annotated[Pointer, np.float64]
 Indices = Annotated[Pointer, np.int32]
-Counts = Annotated[Pointer, np.int64]
+Int64s = Annotated[Pointer, np.int64]
 ByMeasurement = Annotated[Values, "measurements"]
 ByColumn = Annotated[Values, "columns"]
 RealByColumn = Annotated[Reals, "columns"]
@@ -69,17 +69,17 @@ Square = Annotated[Values, "square"]
 
 
 class Shared(NamedTuple):
-    """What every sample reads. `atoms` are the unit columns, as rows; `counting` is 0, 1, 2, …
+    """What every sample reads. `atoms` are the unit columns, as rows; `arange` is 0, 1, 2, …
 
     Row `i` of a Gram matrix, here and in a slot, is `Aᴴaᵢ`.
     """
 
     setup: Annotated[Record, SETUP]
-    A: Users
+    A: Interleaved
     atoms: Values
     norms: Doubles
     gram: Values
-    counting: Indices
+    arange: Indices
 
 
 class Call(NamedTuple):
@@ -92,26 +92,26 @@ class Call(NamedTuple):
     gammas: Doubles
     betas: Doubles
     theta: Reals
-    y: Users
+    y: Interleaved
     mask: Annotated[Pointer, np.uint8]
     tol: Reals
     warm_support: Indices
-    matrix_starts: Counts
-    x: Users
-    indices: Counts
-    values: Users
+    matrix_starts: Int64s
+    x: Interleaved
+    indices: Int64s
+    values: Interleaved
     residual_norm: Reals
-    iterations: Counts
-    status: Counts
-    history_x: Users
+    iterations: Int64s
+    status: Int64s
+    history_x: Interleaved
     history_norm: Reals
-    counters: Counts
+    counters: Int64s
 
 
 class Slot(NamedTuple):
     """One running sample. In Python each field has a row for each slot."""
 
-    book: Annotated[Record, BOOK, "one"]
+    state: Annotated[Record, SLOT_STATE, "one"]
     y: ByMeasurement
     mask: Annotated[Reals, "measurements"]
     residual: ByMeasurement

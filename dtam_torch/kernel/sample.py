@@ -5,38 +5,16 @@ import math
 from ..core.supports import EMPTY
 from ..engine.stopping import RUNNING
 from ..recovery import Status
-from .fitting import project
 from .iteration import column_weight, iterate
-from .linear import (
-    clear,
-    copy,
-    multiply,
-    normalise,
-    subtract_rows,
-)
+from .linear import clear, copy, multiply, normalise, subtract_rows
 from .llvm.atomics import add
 from .llvm.pointers import offset
 from .llvm.routines import inlined, routine
-from .llvm.simd import (
-    absolute,
-    conj,
-    fma,
-    if_above,
-    lane_sum,
-    real,
-    root,
-)
+from .llvm.simd import absolute, conj, fma, if_above, lane_sum, real, root
 from .llvm.vectors import lanes, load, splat, store
 from .preparation import prepare
-from .records import (
-    UNSOUND,
-    Call,
-    Pointer,
-    Scratch,
-    Shared,
-    Slot,
-)
-from .support import add_columns, empty_support
+from .projection import add_columns, empty_support, project
+from .records import UNSOUND, Call, Pointer, Scratch, Shared, Slot
 
 NO_MATRIX = -1
 _CONVERGED, _INVALID_INPUT = int(Status.CONVERGED), int(Status.INVALID_INPUT)
@@ -45,10 +23,10 @@ _CONVERGED, _INVALID_INPUT = int(Status.CONVERGED), int(Status.INVALID_INPUT)
 @routine
 def load_sample(sample: int, call: Call, shared: Shared, slot: Slot) -> None:
     """Put a sample in the slot, unless it is invalid or solved by `x = 0`, and so is done."""
-    setup, book, m = shared.setup, slot.book, shared.setup.m
+    setup, state, m = shared.setup, slot.state, shared.setup.m
     if setup.own_matrices and not _prepare_own_matrix(sample, call, shared, slot):
         return
-    book.rows = m
+    state.rows = m
     given = offset(call.y, m * sample)
     for i in range(m):
         slot.y[i] = given[i]
@@ -57,26 +35,28 @@ def load_sample(sample: int, call: Call, shared: Shared, slot: Slot) -> None:
             slot.mask[i] = call.mask[m * sample + i]
             if not call.mask[m * sample + i]:
                 slot.y[i] = 0.0
-                book.rows -= 1
-    book.y_norm = normalise(slot.y, setup.column_length)
-    call.residual_norm[sample], call.iterations[sample] = book.y_norm, 0
-    if math.isnan(book.y_norm):
+                state.rows -= 1
+    state.y_norm = normalise(slot.y, setup.column_length)
+    call.residual_norm[sample], call.iterations[sample] = state.y_norm, 0
+    if math.isnan(state.y_norm):
         clear(slot.y, setup.column_length)
         call.status[sample] = _INVALID_INPUT
         add(offset(call.counters, UNSOUND), 1)
         _write_entries(sample, 0.0, call, shared, slot)
         return
     if setup.history:
-        call.history_norm[sample] = book.y_norm
-    if setup.early_stop and not setup.warm and book.y_norm <= call.tol[sample]:
+        call.history_norm[sample] = state.y_norm
+    if setup.early_stop and not setup.warm and state.y_norm <= call.tol[sample]:
         call.status[sample] = _CONVERGED
         _write_entries(sample, 0.0, call, shared, slot)
         return
-    book.sample, book.status = sample, RUNNING
-    book.iteration = book.failures = book.started = book.careful = 0
-    book.grows = book.best_is_current = book.refined = 1
-    book.norm = book.best_norm = 1.0 if book.y_norm > 0 else 0.0
-    book.target = max(call.tol[sample] / book.y_norm if book.y_norm > 0 else 0.0, setup.round_off)
+    state.sample, state.status = sample, RUNNING
+    state.iteration = state.failures = state.started = state.ill_conditioned = 0
+    state.grows = state.best_is_current = state.refined = 1
+    state.norm = state.best_norm = 1.0 if state.y_norm > 0 else 0.0
+    state.target = max(
+        call.tol[sample] / state.y_norm if state.y_norm > 0 else 0.0, setup.round_off
+    )
     copy(slot.y, slot.residual, setup.column_length)
     if setup.masked:
         _scale_masked_columns(shared, slot)
@@ -86,10 +66,10 @@ def load_sample(sample: int, call: Call, shared: Shared, slot: Slot) -> None:
 def _prepare_own_matrix(sample: int, call: Call, shared: Shared, slot: Slot) -> bool:
     """Put the sample's matrix in `shared`, which no other sample is using; false if not finite."""
     start = call.matrix_starts[sample]
-    if start != slot.book.matrix:
+    if start != slot.state.matrix:
         sound = prepare(offset(shared.A, start), shared, call, 0, shared.setup.n)
-        slot.book.matrix = start if sound else NO_MATRIX
-    return start == slot.book.matrix
+        slot.state.matrix = start if sound else NO_MATRIX
+    return start == slot.state.matrix
 
 
 @routine
@@ -108,12 +88,12 @@ def _scale_masked_columns(shared: Shared, slot: Slot) -> None:
 @routine
 def advance(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     """Iterate from a fresh `Aᴴ residual` until the next one is needed. True once done."""
-    setup, book, length = shared.setup, slot.book, shared.setup.row_length
+    setup, state, length = shared.setup, slot.state, shared.setup.row_length
     if setup.masked:
         multiply(slot.gradient, slot.scale, slot.gradient, length)
     moved = False
-    if not book.started:
-        book.started = True
+    if not state.started:
+        state.started = True
         copy(slot.gradient, slot.correlation, length)
         clear(slot.memory, length)
         if setup.warm:
@@ -121,12 +101,12 @@ def advance(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
             moved = True
     while True:
         if setup.history:
-            row = book.iteration * setup.samples + book.sample
+            row = state.iteration * setup.samples + state.sample
             iterate_x = offset(call.history_x, setup.n * row)
-            for i in range(book.size):
+            for i in range(state.size):
                 iterate_x[slot.support[i]] = _in_user_scale(i, shared, slot)
-            call.history_norm[row] = book.norm * book.y_norm
-        if book.status != RUNNING:
+            call.history_norm[row] = state.norm * state.y_norm
+        if state.status != RUNNING:
             _finish(call, shared, slot, scratch)
             return True
         if moved:
@@ -138,7 +118,7 @@ def advance(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
                 setup.gram_stride,
                 slot.support,
                 slot.x,
-                book.size,
+                state.size,
                 slot.gradient,
                 length,
             )
@@ -147,37 +127,40 @@ def advance(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
 
 @routine
 def _start_warm(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> None:
-    setup, book = shared.setup, slot.book
-    columns, count = offset(call.warm_support, setup.k * book.sample), 0
+    setup, state = shared.setup, slot.state
+    columns, count = offset(call.warm_support, setup.k * state.sample), 0
     while count < setup.k and columns[count] != EMPTY:
         count += 1
     add_columns(columns, count, shared, slot, scratch)
     project(shared, slot, scratch)
-    book.best_norm = book.norm
-    if setup.early_stop and book.norm <= book.target:
-        book.status = _CONVERGED
+    state.best_norm = state.norm
+    if setup.early_stop and state.norm <= state.target:
+        state.status = _CONVERGED
 
 
 @routine
 def _finish(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> None:
-    setup, book, sample = shared.setup, slot.book, slot.book.sample
-    if not book.best_is_current:
+    setup, state, sample = shared.setup, slot.state, slot.state.sample
+    if not state.best_is_current:
         empty_support(slot)
-        add_columns(slot.best_support, book.best_size, shared, slot, scratch)
-        book.refined = False
-    if not book.refined:
+        add_columns(slot.best_support, state.best_size, shared, slot, scratch)
+        state.refined = False
+    if not state.refined:
         project(shared, slot, scratch)
-    exact = setup.early_stop and book.norm <= setup.round_off
+    exact = setup.early_stop and state.norm <= setup.round_off
     _write_entries(sample, setup.round_off / 2 if exact else 0.0, call, shared, slot)
-    call.residual_norm[sample], call.iterations[sample] = (book.norm * book.y_norm, book.iteration)
-    call.status[sample] = _CONVERGED if book.norm <= book.target else book.status
+    call.residual_norm[sample], call.iterations[sample] = (
+        state.norm * state.y_norm,
+        state.iteration,
+    )
+    call.status[sample] = _CONVERGED if state.norm <= state.target else state.status
     empty_support(slot)
 
 
 @routine
 def _write_entries(sample: int, noise: float, call: Call, shared: Shared, slot: Slot) -> None:
     """Write the coefficients above `noise`. Unused columns fill the row up to `k`, with zeros."""
-    setup, size, unused = shared.setup, slot.book.size, 0
+    setup, size, unused = shared.setup, slot.state.size, 0
     indices, values = offset(call.indices, setup.k * sample), offset(call.values, setup.k * sample)
     for i in range(size):
         indices[i] = slot.support[i]
@@ -207,4 +190,4 @@ def _fill_with_zeros(values: Pointer, length: int) -> None:
 
 @inlined
 def _in_user_scale(i: int, shared: Shared, slot: Slot) -> complex:
-    return slot.x[i] * slot.book.y_norm * column_weight(slot.support[i], shared, slot)
+    return slot.x[i] * slot.state.y_norm * column_weight(slot.support[i], shared, slot)

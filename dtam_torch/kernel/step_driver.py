@@ -18,11 +18,13 @@ from ..steps.compression import relaxed_weights
 from ..steps.projection import Cholesky
 from . import steps
 from .loader import Entry
+from .ranking import BLOCK
 from .records import field_dtype
-from .selection import BLOCK
-from .steps import STEP, Step
+from .steps import STEP, Step, run_step
 from .threads import share, thread_count
 from .workspace import ALIGNMENT, Workspace, aligned_empty, make_workspace, round_up
+
+__all__ = ["CompiledSteps", "run_step"]
 
 # The kernel's time grows with the square of the ties in a row, and on long rows it gains little.
 _LONGEST_RANKED = 2**14
@@ -106,7 +108,7 @@ class CompiledSteps(Cholesky):
         def run_some(thread: int, start: int, stop: int) -> None:
             space = spaces[thread]
             slots = space.slots
-            own = {"square": slots.gram[0], "slots": slots.support[0], "counting": space.counting}
+            own = {"square": slots.gram[0], "slots": slots.support[0], "arange": space.arange}
             self._run(task, Step(**fields | own), space.scratch, start, stop)
 
         share(run_some, count, work)

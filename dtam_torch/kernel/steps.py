@@ -12,11 +12,9 @@ from .llvm.references import pointers
 from .llvm.routines import inlined, routine
 from .llvm.simd import absolute, conj, fma, real
 from .llvm.vectors import lanes, load, store
-from .newton import newton_move
-from .qp import scale_and_start, solve_qp
-from .quadratic import apply_hessian
-from .records import Counts, Indices, Reals, Record, Scratch, Users, Values, record
-from .selection import largest
+from .qp import apply_hessian, newton_move, scale_and_start, solve_qp
+from .ranking import largest
+from .records import Indices, Int64s, Interleaved, Reals, Record, Scratch, Values, record
 
 RANK, SOLVE_QP, PULL_BACK_QP, FACTORISE, SOLVE, INVERT = range(6)
 
@@ -33,25 +31,25 @@ class Step(NamedTuple):
 
     setup: Annotated[Record, STEP]
     # Each slot's row of `gram`, negative if it is unused.
-    columns: Counts
-    gram: Users
+    columns: Int64s
+    gram: Interleaved
     # The input and the output of the task, and those that are real in a complex problem too.
-    given: Users
-    found: Users
+    given: Interleaved
+    found: Interleaved
     given_reals: Reals
     found_reals: Reals
     # The QP: `u`, `Aᴴ(y − Au)` and the solution `s = 1 − w`.
-    u: Users
-    misfit: Users
+    u: Interleaved
+    misfit: Interleaved
     s: Reals
     # The factors, and which of them each sample uses.
     factors: Values
     inverse_pivots: Reals
-    rows: Counts
+    rows: Int64s
     # Scratch: a square matrix, the slots in use, and 0, 1, 2, …
     square: Values
     slots: Indices
-    counting: Indices
+    arange: Indices
 
 
 def run_step(task: int, arrays: Step, buffers: Scratch, start: int, stop: int) -> None:
@@ -99,7 +97,7 @@ def _solve_qp(sample: int, step: Step, scratch: Scratch) -> None:
     setup, qp, first = step.setup, scratch.qp, step.setup.width * sample
     size = _load_qp(sample, step, scratch)
     if setup.correlated:
-        subtract_rows(qp.misfit, qp.gram, qp.stride, step.counting, qp.u, size, qp.misfit, size)
+        subtract_rows(qp.misfit, qp.gram, qp.stride, step.arange, qp.u, size, qp.misfit, size)
     total = 0.0
     for i in range(size):
         step.misfit[first + step.slots[i]] = qp.misfit[i]
@@ -206,9 +204,7 @@ def _invert(sample: int, step: Step, scratch: Scratch) -> None:
         row = offset(step.square, stride * i)
         clear(row, width)
         row[i] = 1.0
-        subtract_rows(
-            row, step.square, stride, step.counting, offset(factor, stride * i), i, row, i
-        )
+        subtract_rows(row, step.square, stride, step.arange, offset(factor, stride * i), i, row, i)
         for j in range(0, i + 1, lanes(row)):
             entries = load(row, j) * inverse_pivots[i]
             store(row, j, entries)

@@ -7,31 +7,103 @@ others are the dual basis of the held columns, whose coefficients are the invers
 """
 
 import math
+from typing import Annotated, NamedTuple
+
+import numpy as np
 
 from ..numerics.tableau import MOST_REFINEMENTS
-from .exchange_records import Search
 from .linear import copy, dot, energy, multiply, multiply_rows, subtract_rows
 from .llvm.atomics import add, read
 from .llvm.pointers import offset
 from .llvm.routines import inlined, routine
 from .llvm.simd import conj, fma, if_above, real
 from .llvm.vectors import Vector, lanes, load, splat, store
-from .records import Pointer
+from .records import Indices, Int64s, Interleaved, Pointer, Reals, Record, Values
+
+# What a call of this kernel does.
+FILL_TABLE, SEARCH = range(2)
+
+_INTEGERS = (
+    # `columns` is n padded, `slots` the room for a support, and `stride` a tableau's row length.
+    "m n k snapshots column_length columns slots stride start_width nonneg moves"
+    " detours restarts"
+    # `own` says that samples differ in their matrix or mask. `group` samples are loaded at once.
+    " own masked matrix_size group"
+    # The Gram table has a row for every column if `whole`; row `j` is kept at `j & table_mask`.
+    " whole table_mask table_stride"
+    # The running sample. `steps` counts pivots since the tableau was built.
+    " sample first_row size moved steps"
+)
+# `measured` is the misfit when it was last taken from the data, and `wear` the largest factor by
+# which a pivot has since amplified round-off.
+_REALS = "eps least_pivot exact cancellation margin most_wear energy misfit measured wear best_gain"
+SEARCH_STATE = np.dtype(
+    [(name, np.int64) for name in _INTEGERS.split()]
+    + [(name, np.float64) for name in _REALS.split()]
+)
+
+
+class Search(NamedTuple):
+    """All that one thread reads and writes."""
+
+    # The matrix. `atoms` are its columns, as rows, and row `j` of `table` is `Aᴴaⱼ`.
+    atoms: Values
+    arange: Indices
+    table: Values
+    tags: Int64s
+    # The call. `scales` make the columns unit: one row, or one for each sample.
+    y: Interleaved
+    masks: Reals
+    scales: Reals
+    start: Int64s
+    limit: Int64s
+    penalty: Reals
+    floor: Reals
+    interrupted: Int64s
+    # Its results, as in `LocalOptimum`.
+    support: Int64s
+    values: Interleaved
+    misfit: Reals
+    inflation: Reals
+    rival_gain: Reals
+    rival: Int64s
+    best_gain: Reals
+    moves: Int64s
+    # The thread's own.
+    state: Annotated[Record, SEARCH_STATE, "one"]
+    measurements: Annotated[Values, "measurements"]
+    correlations: Annotated[Values, "correlations"]
+    mask: Annotated[Reals, "column"]
+    residual: Annotated[Values, "column"]
+    tableau: Annotated[Values, "tableau"]
+    zeros: Annotated[Values, "row"]
+    scale: Annotated[Reals, "row"]
+    outside: Annotated[Reals, "row"]
+    gains: Annotated[Reals, "row"]
+    held: Annotated[Indices, "slots"]
+    saved: Annotated[Indices, "slots"]
+    missing: Annotated[Indices, "slots"]
+    rivals: Annotated[Indices, "slots"]
+    rival_gains: Annotated[Reals, "slots"]
+    losses: Annotated[Reals, "slots"]
+    feasible: Annotated[Reals, "slots"]
+    weights: Annotated[Values, "slots"]
+    step: Annotated[Values, "slots"]
 
 
 @inlined
 def row_of(s: Search, number: int) -> Pointer:
-    return offset(s.tableau, s.book.stride * number)
+    return offset(s.tableau, s.state.stride * number)
 
 
 @inlined
 def dual(s: Search, slot: int) -> Pointer:
-    return row_of(s, s.book.snapshots + slot)
+    return row_of(s, s.state.snapshots + slot)
 
 
 @inlined
 def _atoms(s: Search) -> Pointer:
-    return offset(s.atoms, s.book.matrix_size * s.book.sample)
+    return offset(s.atoms, s.state.matrix_size * s.state.sample)
 
 
 @routine
@@ -39,13 +111,13 @@ def correlate(
     s: Search, vectors: Pointer, picks: Pointer, count: int, out: Pointer, stride: int
 ) -> None:
     """Row `p` of `out` becomes `Aᴴ` times row `p` of `vectors`, for `count` of the `picks`."""
-    book = s.book
-    length = book.column_length
-    multiply_rows(_atoms(s), s.counting, book.columns, vectors, picks, count, length, out, stride)
-    if book.masked:
+    state = s.state
+    length = state.column_length
+    multiply_rows(_atoms(s), s.arange, state.columns, vectors, picks, count, length, out, stride)
+    if state.masked:
         for i in range(count):
             row = offset(out, stride * picks[i])
-            multiply(row, s.scale, row, book.columns)
+            multiply(row, s.scale, row, state.columns)
 
 
 @routine
@@ -57,24 +129,24 @@ def fill_table(s: Search, columns: Pointer, count: int) -> None:
             s.missing[absent] = columns[i]
             absent += 1
     if absent:
-        correlate(s, s.atoms, s.missing, absent, s.table, s.book.table_stride)
+        correlate(s, s.atoms, s.missing, absent, s.table, s.state.table_stride)
     for i in range(absent):
         add(offset(s.tags, s.missing[i]), 1)
 
 
 @inlined
 def _gram_row(s: Search, column: int) -> Pointer:
-    book = s.book
-    place, tag = column & book.table_mask, 1 + column + book.n * book.own * book.sample
-    row = offset(s.table, book.table_stride * place)
-    if book.whole:
+    state = s.state
+    place, tag = column & state.table_mask, 1 + column + state.n * state.own * state.sample
+    row = offset(s.table, state.table_stride * place)
+    if state.whole:
         if not read(offset(s.tags, column)):
-            fill_table(s, offset(s.counting, column), 1)
+            fill_table(s, offset(s.arange, column), 1)
     elif s.tags[place] != tag:
-        atom = offset(_atoms(s), book.column_length * column)
-        for i in range(0, book.column_length, lanes(atom)):
+        atom = offset(_atoms(s), state.column_length * column)
+        for i in range(0, state.column_length, lanes(atom)):
             store(s.residual, i, load(atom, i) * load(s.mask, i) * s.scale[column])
-        correlate(s, s.residual, s.counting, 1, row, 0)
+        correlate(s, s.residual, s.arange, 1, row, 0)
         s.tags[place] = tag
     return row
 
@@ -82,15 +154,17 @@ def _gram_row(s: Search, column: int) -> Pointer:
 @routine
 def empty(s: Search) -> None:
     """Start from no columns."""
-    book = s.book
-    for snapshot in range(book.snapshots):
+    state = s.state
+    for snapshot in range(state.snapshots):
         row = row_of(s, snapshot)
-        copy(offset(s.correlations, book.columns * (book.first_row + snapshot)), row, book.columns)
-        copy(s.zeros, offset(row, book.columns), book.slots)
-    for j in range(0, book.columns, lanes(s.scale)):
+        copy(
+            offset(s.correlations, state.columns * (state.first_row + snapshot)), row, state.columns
+        )
+        copy(s.zeros, offset(row, state.columns), state.slots)
+    for j in range(0, state.columns, lanes(s.scale)):
         store(s.outside, j, if_above(load(s.scale, j), 0.0, 1.0, math.nan))
-    book.size, book.wear = 0, 0.0
-    book.misfit = book.measured = book.energy
+    state.size, state.wear = 0, 0.0
+    state.misfit = state.measured = state.energy
 
 
 @routine
@@ -99,63 +173,63 @@ def enter(s: Search, column: int, orthonormal: bool) -> bool:
 
     While the tableau is being built its basis is `orthonormal`, which is cheaper and more exact.
     """
-    book = s.book
-    size, columns, stride = book.size, book.columns, book.stride
+    state = s.state
+    size, columns, stride = state.size, state.columns, state.stride
     gram, basis, new = _gram_row(s, column), dual(s, 0), dual(s, size)
     for i in range(size):
         s.weights[i] = conj(basis[stride * i + column]) if orthonormal else gram[s.held[i]]
     # The part of the column that lies outside the span.
     own = offset(new, columns)
     subtract_rows(
-        s.zeros, offset(basis, columns), stride, s.counting, s.weights, size, own, book.slots
+        s.zeros, offset(basis, columns), stride, s.arange, s.weights, size, own, state.slots
     )
     spread = 1 + energy(own, size)
-    subtract_rows(gram, basis, stride, s.counting, s.weights, size, new, columns)
+    subtract_rows(gram, basis, stride, s.arange, s.weights, size, new, columns)
     own[size], pivot = 1, real(new[column])
-    if not (pivot > book.least_pivot * spread and s.outside[column] > book.least_pivot):
+    if not (pivot > state.least_pivot * spread and s.outside[column] > state.least_pivot):
         s.outside[column] *= 0
         return False
     inverse = 1 / pivot
-    for snapshot in range(book.snapshots):
+    for snapshot in range(state.snapshots):
         slope = row_of(s, snapshot)[column]
-        book.misfit -= real(slope * conj(slope)) * inverse
-    _eliminate(s, new, column, book.snapshots + (0 if orthonormal else size), inverse)
+        state.misfit -= real(slope * conj(slope)) * inverse
+    _eliminate(s, new, column, state.snapshots + (0 if orthonormal else size), inverse)
     factor = splat(s.outside, math.sqrt(inverse) if orthonormal else inverse)
     _shift_outside(s, new, -inverse, factor)
-    for j in range(0, book.slots, lanes(own)):
+    for j in range(0, state.slots, lanes(own)):
         store(own, j, load(own, j) * factor)
     s.held[size], s.outside[column] = column, math.nan
-    book.size, book.wear = size + 1, max(book.wear, spread * inverse)
+    state.size, state.wear = size + 1, max(state.wear, spread * inverse)
     return True
 
 
 @routine
 def leave(s: Search, slot: int) -> None:
     """Drop the column in `slot`, which the last one then takes."""
-    book = s.book
-    last, columns, old = book.size - 1, book.columns, dual(s, book.size)
-    copy(dual(s, slot), old, columns + book.slots)
-    copy(dual(s, last), dual(s, slot), columns + book.slots)
+    state = s.state
+    last, columns, old = state.size - 1, state.columns, dual(s, state.size)
+    copy(dual(s, slot), old, columns + state.slots)
+    copy(dual(s, last), dual(s, slot), columns + state.slots)
     inflation = real(old[columns + slot])
     inverse = 1 / inflation
-    for snapshot in range(book.snapshots):
+    for snapshot in range(state.snapshots):
         value = row_of(s, snapshot)[columns + slot]
-        book.misfit += real(value * conj(value)) * inverse
-    _eliminate(s, old, columns + slot, book.snapshots + last, inverse)
+        state.misfit += real(value * conj(value)) * inverse
+    _eliminate(s, old, columns + slot, state.snapshots + last, inverse)
     _shift_outside(s, old, inverse, splat(s.outside, 1.0))
-    for number in range(book.snapshots + last):
+    for number in range(state.snapshots + last):
         own = offset(row_of(s, number), columns)
         own[slot] = own[last]
         own[last] = 0
     s.outside[s.held[slot]] = inverse
     s.held[slot], s.feasible[slot] = s.held[last], s.feasible[last]
-    book.size, book.wear = last, max(book.wear, inflation)
+    state.size, state.wear = last, max(state.wear, inflation)
 
 
 @inlined
 def _eliminate(s: Search, pivot_row: Pointer, place: int, count: int, inverse: float) -> None:
     """Subtract from the first `count` rows what makes them zero at `place`."""
-    length = s.book.columns + s.book.slots
+    length = s.state.columns + s.state.slots
     for number in range(count):
         row = row_of(s, number)
         weight = splat(row, -row[place]) * inverse
@@ -167,7 +241,7 @@ def _eliminate(s: Search, pivot_row: Pointer, place: int, count: int, inverse: f
 def _shift_outside(s: Search, row: Pointer, weight: float, factor: Vector) -> None:
     """Add the squares of `row` to `outside` with a `weight`, and scale it by `factor`."""
     weights = splat(s.outside, weight)
-    for j in range(0, s.book.columns, lanes(row)):
+    for j in range(0, s.state.columns, lanes(row)):
         part = load(row, j)
         store(s.outside, j, fma(real(part * conj(part)), weights, load(s.outside, j)))
         store(row, j, part * factor)
@@ -176,25 +250,25 @@ def _shift_outside(s: Search, row: Pointer, weight: float, factor: Vector) -> No
 @routine
 def dualise(s: Search) -> None:
     """Turn the orthonormal basis, whose coefficients are a triangle, into the dual one."""
-    book = s.book
-    size, stride, length = book.size, book.stride, book.columns + book.slots
+    state = s.state
+    size, stride, length = state.size, state.stride, state.columns + state.slots
     for slot in range(size):
         row = dual(s, slot)
         for later in range(size - slot):
-            s.weights[later] = -conj(row[stride * later + book.columns + slot])
-        subtract_rows(s.zeros, row, stride, s.counting, s.weights, size - slot, row, length)
+            s.weights[later] = -conj(row[stride * later + state.columns + slot])
+        subtract_rows(s.zeros, row, stride, s.arange, s.weights, size - slot, row, length)
 
 
 @routine
 def refine(s: Search, afresh: bool) -> None:
     """Correct the values and the misfit against the data, and the correlations if `afresh`."""
-    book = s.book
-    size, columns, stride, length = book.size, book.columns, book.stride, book.column_length
+    state = s.state
+    size, columns, stride, length = state.size, state.columns, state.stride, state.column_length
     basis, atoms, misfit = dual(s, 0), _atoms(s), 0.0
     inverse = offset(basis, columns)
-    for snapshot in range(book.snapshots):
+    for snapshot in range(state.snapshots):
         row = row_of(s, snapshot)
-        own, y = offset(row, columns), offset(s.measurements, length * (book.first_row + snapshot))
+        own, y = offset(row, columns), offset(s.measurements, length * (state.first_row + snapshot))
         converged = False
         for turn in range(MOST_REFINEMENTS + 1):
             for i in range(size):
@@ -206,17 +280,17 @@ def refine(s: Search, afresh: bool) -> None:
             for i in range(size):
                 atom = offset(atoms, length * s.held[i])
                 s.weights[i] = dot(s.residual, atom, length) * s.scale[s.held[i]]
-            subtract_rows(s.zeros, inverse, stride, s.counting, s.weights, size, s.step, size)
+            subtract_rows(s.zeros, inverse, stride, s.arange, s.weights, size, s.step, size)
             for i in range(0, size, lanes(own)):
                 store(own, i, load(own, i) + load(s.step, i))
-            converged = energy(s.step, size) <= book.eps * energy(own, size)
+            converged = energy(s.step, size) <= state.eps * energy(own, size)
         misfit += energy(s.residual, length)
         if afresh:
             # The residual's round-off has a part within the span, which must not look like a gain.
-            correlate(s, s.residual, s.counting, 1, row, 0)
+            correlate(s, s.residual, s.arange, 1, row, 0)
             for i in range(size):
                 s.weights[i] = row[s.held[i]]
-            subtract_rows(row, basis, stride, s.counting, s.weights, size, row, columns)
-    book.misfit = misfit
+            subtract_rows(row, basis, stride, s.arange, s.weights, size, row, columns)
+    state.misfit = misfit
     if afresh:
-        book.measured = misfit
+        state.measured = misfit

@@ -5,10 +5,12 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .llvm.tile import TILE
+from .ranking import BLOCK
 from .records import QP, Newton, Ranking, Scratch, Slot, field_dtype
-from .selection import BLOCK
 
 ALIGNMENT = 64
 _MOST_SLOTS = 16
@@ -40,7 +42,7 @@ class Workspace(NamedTuple):
     scratch: Scratch
     atoms: np.ndarray
     norms: np.ndarray
-    counting: np.ndarray
+    arange: np.ndarray
 
 
 def make_workspace(
@@ -80,14 +82,14 @@ def make_workspace(
         newton=_allocate(Newton, dtype, shapes),
     )
     # Where threads share a matrix only the first one's atoms are touched, and so take memory.
-    atoms, counting = aligned_empty((row * column,), dtype), np.arange(row, dtype=np.int32)
+    atoms, arange = aligned_empty((row * column,), dtype), np.arange(row, dtype=np.int32)
     padded = {
         "column_length": column,
         "row_length": row,
         "stride": stride,
         "gram_stride": row + line,
     }
-    return Workspace(padded, slots, scratch, atoms, np.empty(n), counting)
+    return Workspace(padded, slots, scratch, atoms, np.empty(n), arange)
 
 
 def _allocate(kind: Any, dtype: np.dtype, shapes: tuple, **others: Any) -> Any:
@@ -110,3 +112,8 @@ def _layout(kind: Any, dtype: np.dtype, shapes: tuple) -> tuple[int, list[tuple]
             buffers.append((name, shape, own, size))
             size += round_up(math.prod(shape) * own.itemsize, ALIGNMENT)
     return size, buffers
+
+
+def as_array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
+    """The tensor's own memory, if it holds plain values of that dtype."""
+    return (tensor if tensor.dtype == dtype else tensor.to(dtype)).numpy(force=True)

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..core.batch import select_rows
 
 # Round-off that the Gram matrix amplifies by less than about this is left alone.
-HARMLESS = 10
+HARMLESS_AMPLIFICATION = 10
 # Squared pivots and residuals below this many eps are mostly round-off of the Gram matrix.
-DOUBT = 1000
+GRAM_ROUND_OFF = 1000
 
 
 def dependence_threshold(dtype: torch.dtype) -> float:

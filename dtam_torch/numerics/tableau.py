@@ -19,7 +19,7 @@ from ..core.batch import select_rows
 from ..core.problem import Problem
 from ..core.scaling import round_off
 from ..operators.arrays import squared_magnitude
-from .least_squares import DOUBT
+from .least_squares import GRAM_ROUND_OFF
 
 MOST_REFINEMENTS = 20
 
@@ -31,7 +31,7 @@ class Tolerances(NamedTuple):
         least_pivot: a column is dependent if its squared distance from the span is less than this
             times the squared norm of the coefficients that reach it.
         exact: the misfit of an exact fit, over `‖y‖² + ‖x‖²`.
-        doubt: a misfit that pivots have cut to this share must be taken from the data again.
+        cancellation: a misfit that pivots have cut to this share must be taken from the data again.
         most_wear: a pivot that amplifies round-off by more than this calls for a new tableau.
         margin: the share of the misfit that an exchange must gain.
     """
@@ -39,7 +39,7 @@ class Tolerances(NamedTuple):
     eps: float
     least_pivot: float
     exact: float
-    doubt: float
+    cancellation: float
     most_wear: float
     margin: float = 1e-4
 
@@ -47,7 +47,7 @@ class Tolerances(NamedTuple):
     @cache
     def of(cls, dtype: torch.dtype) -> "Tolerances":
         eps = torch.finfo(dtype).eps
-        return cls(eps, 16 * eps, (2 * round_off(dtype)) ** 2, DOUBT * eps, eps**-0.5)
+        return cls(eps, 16 * eps, (2 * round_off(dtype)) ** 2, GRAM_ROUND_OFF * eps, eps**-0.5)
 
 
 @dataclass

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.batch import select_rows
+from ..core.internals import in_transform
 from ..core.problem import Problem
 from ..kernel.availability import Availability
 from ..numerics.tableau import Tableau, Tolerances, rows_of
@@ -127,7 +128,7 @@ def _by_kernel(
     y, operator = problem.y, problem.dictionary.operator
     if compiled is False or not y.is_cpu or not isinstance(operator, Dense):
         return None
-    if torch._C._are_functorch_transforms_active() or not _snapshots_agree(problem, snapshots):
+    if in_transform() or not _snapshots_agree(problem, snapshots):
         return None
     # About how long PyTorch would take.
     rounds = (2 + 2 * k * rules.moves) * (1 + 2 * rules.detours + rules.restarts)
@@ -237,7 +238,7 @@ def _attempts(
 def _select_forward(tableau: Tableau, rules: _Rules) -> Tensor:
     """Add columns while that pays and the misfit keeps its digits. Returns how many."""
     tolerances, before = tableau.tolerances, tableau.size
-    floor = rules.floor.maximum(tolerances.doubt * tableau.energy)
+    floor = rules.floor.maximum(tolerances.cancellation * tableau.energy)
     bar = rules.penalty.maximum(tolerances.exact * tableau.energy)
     while True:
         gain, column = tableau.additions(nonneg=False).max(-1)
@@ -284,7 +285,7 @@ def _descend(tableau: Tableau, rules: _Rules) -> tuple[Tensor, Tensor]:
         round_off = tableau.round_off
         bar = rules.penalty.maximum(round_off)
         lasts = (tableau.wear <= tolerances.most_wear) & (made[samples] <= 4 * rules.limit + 32)
-        lasts &= tableau.misfit >= tolerances.doubt * tableau.measured
+        lasts &= tableau.misfit >= tolerances.cancellation * tableau.measured
         gain, column = tableau.additions(rules.nonneg).max(-1)
         moving = (
             lasts & (tableau.size < rules.limit) & (tableau.misfit > rules.floor) & (gain > bar)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..core import supports
-from ..core.dictionary import Dictionary, held
+from ..core.dictionary import Dictionary
+from ..core.internals import held
 from ..core.problem import Problem
 from ..core.state import State
 from ..numerics.implicit import (

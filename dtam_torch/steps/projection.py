@@ -1,15 +1,32 @@
-"""Step 4: least squares on a support, by factorising its columns."""
+"""Step 4: least squares on a support, by factorising its columns.
 
-from dataclasses import replace
+While a support only grows, the inverse of its Gram matrix is updated instead. That serves
+well-conditioned fits that leave a residual.
+"""
+
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.problem import Factor, Problem
+from ..core.scaling import dot
 from ..core.state import State
-from ..numerics.least_squares import DOUBT, HARMLESS, CholeskyFactor, orthogonal_least_squares
-from .extension import extend
+from ..numerics.least_squares import (
+    GRAM_ROUND_OFF,
+    HARMLESS_AMPLIFICATION,
+    CholeskyFactor,
+    cholesky,
+    orthogonal_least_squares,
+    solve_triangular,
+)
+
+# No support starts with this, so a sample that is marked with it is never extended again.
+_SPOILT = -2
+# With more new columns than this share of `k`, an update costs as much as a factorisation.
+_LARGEST_SHARE = 0.25
 
 
 class LeastSquares:
@@ -46,7 +63,7 @@ class Cholesky(LeastSquares):
     def refit(self, problem: Problem, support: Tensor, before: State) -> State:
         stale = (support != supports.widen(before.support, support.shape[-1])).any(-1)
         values = supports.gather(before.x.detach(), support)
-        extension = extend(problem, support, before)
+        extension = _extend(problem, support, before)
         if extension is not None:
             extended = (stale & extension.fitted)[:, None]
             values = torch.where(extended, values + extension.step, values)
@@ -88,9 +105,9 @@ def _fit_by_cholesky(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]
     # Solving for irregular numbers shows how much the Gram matrix amplifies round-off.
     width = support.shape[-1]
     probe = torch.arange(1, width + 1, device=rhs.device).square().sin().to(rhs.dtype)
-    harmless = factor.amplification(probe) < HARMLESS + width
+    harmless = factor.amplification(probe) < HARMLESS_AMPLIFICATION + width
     explained = torch.linalg.vecdot(values, rhs).real
-    accurate = (factor.least_pivot > 0) & harmless & (explained < 1 - DOUBT * eps)
+    accurate = (factor.least_pivot > 0) & harmless & (explained < 1 - GRAM_ROUND_OFF * eps)
     rows = (~accurate).nonzero()[:, 0]
     if not len(rows):
         return support, values
@@ -105,7 +122,7 @@ def _refine(
     eps = torch.finfo(values.dtype).eps
     correction = factor.solve(problem.misfit(support, values, gram=None))
     values = values + correction
-    trusted = (factor.least_pivot.square() > DOUBT * eps) & (
+    trusted = (factor.least_pivot.square() > GRAM_ROUND_OFF * eps) & (
         correction.abs().amax(-1) <= eps**0.5 * values.abs().amax(-1)
     )
     rows = (~trusted).nonzero()[:, 0]
@@ -118,3 +135,75 @@ def _refine(
 def _fit_orthogonally(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]:
     used, values = orthogonal_least_squares(problem.atoms(support), problem.y)
     return support.masked_fill(~used, supports.EMPTY), values
+
+
+@dataclass(frozen=True)
+class _Extension:
+    """`x + step (B, w)` is least squares where `fitted (B,)`; the rest is as in `State`."""
+
+    step: Tensor
+    fitted: Tensor
+    inverse: Tensor
+    inverted: Tensor
+
+
+def _extend(problem: Problem, support: Tensor, before: State) -> _Extension | None:
+    """Fit the samples whose `support (B, w)` only adds a few columns to the last one.
+
+    Returns None where no sample can be served.
+    """
+    if before.inverse is not None and before.inverted is not None:
+        inverse, inverted = before.inverse, before.inverted
+    elif before.iteration == 0:
+        inverse = problem.y.new_zeros(len(support), 1, 1)
+        warm = supports.size(before.support)[:, None] > 0
+        inverted = torch.where(warm, _SPOILT, supports.EMPTY)
+    else:
+        return None
+    most_new = max(int((supports.size(support) - supports.size(before.support)).max()), 1)
+    if most_new > max(_LARGEST_SHARE * problem.k, 1):
+        return None
+
+    width = support.shape[-1]
+    inverted = supports.widen(inverted, width)
+    slots = supports.size(inverted)[:, None] + torch.arange(most_new, device=support.device)
+    new = supports.widen(support, width + most_new).gather(-1, slots)
+    expected = supports.widen(inverted, width + most_new).scatter_(-1, slots, new)[:, :width]
+    grew = (expected == support).all(-1)
+    if not grew.any():
+        return None
+
+    spare = width - inverse.shape[-1]
+    inverse = pad(inverse, (0, spare, 0, spare))
+    update, sound = _update(inverse, problem.gram_rows(new, support), slots, new)
+    inverse = torch.baddbmm(inverse, update.mH, update)
+    # The slope on the old columns is only round-off, so this also refines their values.
+    slope = supports.gather(problem.gradient(before), support)
+    step = (slope[:, None] @ inverse.mT)[:, 0]
+
+    unexplained = (dot(before.residual, before.residual) - dot(slope, step))[:, 0]
+    amplification = inverse.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    sound &= grew & (amplification < 2 * (HARMLESS_AMPLIFICATION + supports.size(support)))
+    return _Extension(
+        step=step,
+        fitted=sound & (unexplained > GRAM_ROUND_OFF * torch.finfo(step.dtype).eps),
+        inverse=inverse,
+        inverted=support.masked_fill(~sound[:, None], _SPOILT),
+    )
+
+
+def _update(inverse: Tensor, rows: Tensor, slots: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
+    """The `U (B, d, w)` whose `UᴴU` the inverse gains from the Gram `rows (B, d, w)` of `new`.
+
+    Also returns whether their Schur complement was positive definite, `(B,)`.
+    """
+    unused = new == supports.EMPTY
+    # Each row combines the support into the part of a new column that the old ones do not span.
+    outside = (rows @ inverse).neg_()
+    own_slots = slots.clamp(max=rows.shape[-1] - 1)[..., None]
+    outside.scatter_add_(-1, own_slots, (~unused)[..., None].to(rows.dtype))
+    schur = outside @ rows.mH
+    schur.diagonal(dim1=-2, dim2=-1).add_(unused)
+    factor, failed = cholesky(schur)
+    identity = torch.eye(new.shape[-1], dtype=rows.dtype, device=rows.device)
+    return solve_triangular(factor, identity, upper=False) @ outside, failed == 0

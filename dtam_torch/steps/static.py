@@ -1,7 +1,8 @@
-"""The parts that give the steps fixed shapes: supports keep their unused slots, and stay packed.
+"""The steps in a fixed number of operations on fixed shapes: supports keep their unused slots.
 
-A graph cannot switch TF32 off. So residuals come from sums that are no matrix products, and each
-fit corrects the last one. The rounding is then a share of the residual, and shrinks with it.
+A graph cannot switch TF32 off. So residuals and small products are sums of entrywise products,
+which a compiler fuses, and each fit corrects the last one. The rounding is then a share of the
+residual, and shrinks with it.
 """
 
 import math
@@ -18,9 +19,10 @@ from ..core.internals import in_transform
 from ..core.problem import Problem
 from ..core.scaling import normalise
 from ..core.state import State
-from ..numerics.fixed import approach_qp, factorise, times
 from ..numerics.implicit import is_differentiated
-from ..numerics.qp import Multiply
+from ..numerics.least_squares import cholesky, cholesky_solve
+from ..numerics.qp import QP, Multiply, Region, gradient_steps
+from ..numerics.simplex import project_to_simplex_at_once
 from .compression import keep_largest, relaxed_weights
 from .projection import LeastSquares
 
@@ -31,6 +33,8 @@ _LONE_STEP = 0.5
 _MOST_QP_STEPS = 8
 _MOST_COHERENCE = 0.65
 _SAMPLED_COLUMNS = 256
+# A squared pivot below this many ridges is that of a dependent column.
+_DEPENDENT = 20
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class StaticProblem(Problem):
         return (self.atoms(support) * values[..., None]).sum(1)
 
     def correlate_on(self, support: Tensor, residual: Tensor) -> Tensor:
-        return times(self.atoms(support).conj(), residual)
+        return _times(self.atoms(support).conj(), residual)
 
     def gradient(self, state: State) -> Tensor:
         return self.correlate(state.residual) if state.gradient is None else state.gradient
@@ -56,7 +60,7 @@ class StaticProblem(Problem):
     def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
         if gram is None:
             return super().misfit(support, values, gram)
-        return supports.gather(cast(Tensor, self.correlation), support) - times(gram, values)
+        return supports.gather(cast(Tensor, self.correlation), support) - _times(gram, values)
 
     def gram(self, support: Tensor) -> Tensor:
         return self.gram_rows(support, support)
@@ -78,7 +82,7 @@ class Corrected(LeastSquares):
             values = pad(old, (0, support.shape[-1] - old.shape[-1]))
             slope = supports.gather(problem.gradient(before), support)
         else:
-            values = times(support[:, :, None] == before.support[:, None], old)
+            values = _times(support[:, :, None] == before.support[:, None], old)
             residual = problem.y - problem.measure_on(support, values)
             if torch.compiler.is_dynamo_compiling():
                 slope = problem.correlate_on(support, residual)
@@ -112,10 +116,10 @@ def compress(problem: StaticProblem, state: State, memory: Tensor, proposed: Ten
     if candidates.shape[-1] <= problem.k:
         return candidates
     step = supports.gather(memory, proposed)
-    u = torch.cat([cast(Tensor, state.values) + times(repeated, step), step], dim=-1)
+    u = torch.cat([cast(Tensor, state.values) + _times(repeated, step), step], dim=-1)
     if problem.incoherent and candidates.shape[-1] == problem.k + 1:
         slope = supports.gather(problem.gradient(state), candidates)
-        weighted = u + _LONE_STEP * (slope - times(problem.gram_rows(candidates, proposed), step))
+        weighted = u + _LONE_STEP * (slope - _times(problem.gram_rows(candidates, proposed), step))
     else:
         u = u.masked_fill(candidates == supports.EMPTY, 0)
         weighted = u * problem.relaxation(problem, candidates, u, 0)
@@ -128,7 +132,7 @@ def approximate_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: 
     if cast(StaticProblem, problem).incoherent:
         # Only the order of the weights counts, and the fewer must go, the sooner it is settled.
         steps = min(candidates.shape[-1] - problem.k + 1, steps)
-    return relaxed_weights(problem, candidates, u, spare, partial(approach_qp, steps=steps))
+    return relaxed_weights(problem, candidates, u, spare, partial(_approach_qp, steps=steps))
 
 
 def is_incoherent(A: Tensor) -> bool:
@@ -146,5 +150,63 @@ def largest(dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, 
 
 
 def _factorised(problem: Problem, support: Tensor) -> tuple[Multiply, Tensor]:
-    solve, used = factorise(problem.gram(support))
+    solve, used = _factorise(problem.gram(support))
     return solve, support.masked_fill(~used, supports.EMPTY)
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """`(B, p, w)` times `(B, w)`."""
+    return (matrices * vectors[:, None]).sum(-1)
+
+
+def _approach_qp(qp: QP, steps: int) -> Tensor:
+    """Where so many gradient steps lead, `(B, p)`; zeros if the total is not positive."""
+    lengths = qp.hessian.diagonal(dim1=-2, dim2=-1).sqrt()
+    region = _Region.of(lengths, qp.linear, qp.upper, qp.total)
+    multiply = partial(_times, qp.hessian)
+    return gradient_steps(multiply, region, region.start, multiply(region.start) + qp.linear, steps)
+
+
+class _Region(Region):
+    def descend(self, s: Tensor, gradient: Tensor, step: Tensor | float) -> tuple[Tensor, Tensor]:
+        metric = self.unit.square() / step
+        return project_to_simplex_at_once(metric * s - gradient, metric, self.upper, s)
+
+
+def _factorise(gram: Tensor) -> tuple[Multiply, Tensor]:
+    """For the Gram matrix of unit or zero columns: nearly `rhs ↦ G⁻¹ rhs`, and the columns used.
+
+    One that depends on those before it is left out, and gets zero. All vectors are `(B, w)`.
+    """
+    width = gram.shape[-1]
+    identity = torch.eye(width, dtype=gram.dtype, device=gram.device)
+    # The ridge outweighs round-off, so that a singular matrix has a factor too.
+    ridge = (4 + width**0.5) * torch.finfo(gram.dtype).eps
+    method = _by_elimination if torch.onnx.is_in_onnx_export() else _by_cholesky
+    solve, used = method(gram + ridge * identity, identity, _DEPENDENT * ridge)
+    return lambda rhs: solve(rhs.masked_fill(~used, 0)), used
+
+
+def _by_cholesky(gram: Tensor, identity: Tensor, least: float) -> tuple[Multiply, Tensor]:
+    lower, failed = cholesky(gram)
+    pivots = lower.diagonal(dim1=-2, dim2=-1).real
+    # Should it fail all the same, the columns before the failure are still factorised.
+    places = torch.arange(1, len(identity) + 1, device=gram.device)
+    reached = (failed == 0)[:, None] | (places < failed[:, None])
+    used = reached & (pivots.square() > least)
+    lower = torch.where(used[:, :, None] & used[:, None], lower, identity)
+    return partial(cholesky_solve, lower), used
+
+
+def _by_elimination(gram: Tensor, identity: Tensor, least: float) -> tuple[Multiply, Tensor]:
+    """By Gauss–Jordan sweeps, as ONNX has no factorisation. The pivots are Cholesky's, squared."""
+    pivots = []
+    for slot in range(len(identity)):
+        row = gram.narrow(1, slot, 1)
+        pivots.append(pivot := row.narrow(2, slot, 1))
+        # Taking 1 from the pivot's own entry makes the whole sweep one outer product.
+        row = row - identity[slot]
+        gram = gram - row.mT * (row / torch.where(pivot > least, pivot, torch.inf))
+    used = torch.cat(pivots, dim=1)[..., 0] > least
+    inverse = 2 * identity - gram
+    return lambda rhs: _times(inverse, rhs).masked_fill(~used, 0), used

@@ -1,14 +1,17 @@
 """A kernel that cannot be had never takes a call down, and a small call never waits for one."""
 
 import os
+import re
 
 import numba
 import pytest
 import torch
 from torch.testing import assert_close
 
-from dtam_torch import DTAMNet
+from dtam_torch import DTAMNet, learn_dictionary, recover
 from dtam_torch.kernel import availability, dispatch, loader
+from dtam_torch.kernel.network import run_network
+from dtam_torch.search import exchanges
 from tests.kernel.processes import run
 from tests.problems import gaussian
 
@@ -36,19 +39,27 @@ def test_without_numba_auto_warns_once_and_compiled_names_the_cause(tmp_path, ca
         (tmp_path / "numba.py").write_text(f"raise OSError({cause!r})")
     disabled = str(int("JIT" in cause))
     warning, error = run(WITHOUT_A_KERNEL, tmp_path, NUMBA_DISABLE_JIT=disabled).splitlines()
-    assert cause in warning and "runs the slower layers" in warning
+    assert cause in warning and "in PyTorch, which is slower" in warning
     assert cause in error and 'backend="compiled"' in error
 
 
-def test_a_failed_compilation_is_not_repeated_unless_demanded(monkeypatch):
+@pytest.fixture
+def new_process(monkeypatch):
+    """No kernel is loaded, and none has failed."""
+    for module, name in [(dispatch, "_kernels"), (dispatch, "_steps"), (exchanges, "_kernels")]:
+        monkeypatch.setattr(module, name, availability.Availability(getattr(module, name)._entry))
+    availability._warn_once.cache_clear()
+
+
+def test_a_failed_compilation_is_not_repeated_unless_demanded(monkeypatch, new_process):
     attempts = []
 
-    def fail(precision, may_compile):
-        attempts.append(may_compile)
+    def fail(entry, precision, may_compile):
+        if entry is run_network:
+            attempts.append(may_compile)
         if may_compile:
             raise MemoryError("LLVM ran out\nof memory")
 
-    monkeypatch.setattr(dispatch, "_kernels", availability.Availability())
     monkeypatch.setattr(availability, "WORTH_LOADING", 0.005)
     monkeypatch.setattr(availability, "WORTH_COMPILING", 0.02)
     monkeypatch.setattr(loader, "load", fail)
@@ -60,6 +71,19 @@ def test_a_failed_compilation_is_not_repeated_unless_demanded(monkeypatch):
     assert len(caught) == 1 and attempts == [False, True]
     with pytest.raises(RuntimeError, match="LLVM ran out"):
         DTAMNet(A, 4, backend="compiled")(y)
+
+
+@pytest.mark.parametrize("call", ["recover", "learn_dictionary"])
+def test_the_warning_names_no_option_that_its_caller_lacks(monkeypatch, new_process, call):
+    def fail(*_):
+        raise MemoryError("LLVM ran out")
+
+    monkeypatch.setattr(availability, "WORTH_COMPILING", 0)
+    monkeypatch.setattr(loader, "load", fail)
+    A, _, y = gaussian(30, 80, 4, batch=20)
+    with pytest.warns(RuntimeWarning, match="LLVM ran out.* in PyTorch") as seen:
+        recover(A, y, 4, quick=True) if call == "recover" else learn_dictionary(y, 8, 2, steps=1)
+    assert len(seen) == 1 and not re.search("layers|backend", str(seen[0].message))
 
 
 def test_a_small_call_loads_what_another_process_compiled(tmp_path):
@@ -77,10 +101,10 @@ print(len(passes.buffer), list(dispatch._kernels._loaded))
 
 
 def test_a_kernel_from_another_processor_is_neither_loaded_nor_compiled(monkeypatch):
-    assert loader.load("float32", may_compile=True)
+    assert loader.load(run_network, "float32", may_compile=True)
     monkeypatch.setattr(loader, "_function", loader._function.__wrapped__)
     monkeypatch.setattr(numba.config, "CPU_NAME", "another")
-    assert loader.load("float32", may_compile=False) is None
+    assert loader.load(run_network, "float32", may_compile=False) is None
 
 
 FORK = """

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from dtam_torch.kernel import fitting, loader
-from dtam_torch.kernel.fingerprint import fingerprint
+from dtam_torch.kernel import loader, projection
+from dtam_torch.kernel.disk_cache import fingerprint
 
-ENTRY_MODULES = ["loader", "exchange_search", "steps"]
+ENTRY_MODULES = ["network", "exchange_search", "steps"]
 FILES = {
     "settings.py": "LIMIT = 1\n",
     "kernel/entry.py": "from .deep.helper import helper\n",
@@ -61,7 +61,10 @@ def test_it_covers_the_whole_kernel(monkeypatch):
     paths = Path(loader.__file__).parent.rglob("*.py")
     modules = named(path.stem for path in paths if "\n@routine" in path.read_text("utf-8"))
     assert len(modules) > 10
-    for module, name in [(fitting, "DOUBT"), *((module, "ADDED") for module in modules)]:
+    for module, name in [
+        (projection, "GRAM_ROUND_OFF"),
+        *((module, "ADDED") for module in modules),
+    ]:
         with monkeypatch.context() as patch:
             patch.setattr(module, name, -1, raising=False)
             assert [*map(fingerprint, entries)] != originals, module

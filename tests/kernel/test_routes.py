@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from dtam_torch import DTAMNet, means
 from dtam_torch.engine import repeats
-from dtam_torch.kernel import driver
+from dtam_torch.kernel import network_driver
 from tests.problems import gaussian
 
 SCALARS = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
@@ -57,13 +57,15 @@ def test_a_matrix_that_has_turned_bad_is_named():
 @pytest.mark.parametrize("threads", [2, 5])
 def test_threads_that_share_one_sample_give_the_same_bits(monkeypatch, dtype, threads):
     A, _, y = gaussian(100, 3001, 12, noise=0.05, dtype=dtype)
-    net, teams = DTAMNet(A, 12, backend="compiled"), []
-    monkeypatch.setattr(driver, "thread_count", lambda items, _: 1)
+    net, assistants = DTAMNet(A, 12, backend="compiled"), []
+    monkeypatch.setattr(network_driver, "thread_count", lambda items, _: 1)
     alone = net(y)
-    assisted = driver.assisted
-    monkeypatch.setattr(driver, "thread_count", lambda items, _: min(items, threads))
-    monkeypatch.setattr(driver, "assisted", lambda *a: teams.append(a[1]) or assisted(*a))
-    assert torch.equal(net(y), alone) and teams == [threads - 1]
+    assisted = network_driver.assisted
+    monkeypatch.setattr(network_driver, "thread_count", lambda items, _: min(items, threads))
+    monkeypatch.setattr(
+        network_driver, "assisted", lambda *a: assistants.append(a[1]) or assisted(*a)
+    )
+    assert torch.equal(net(y), alone) and assistants == [threads - 1]
 
 
 CHANGES = {

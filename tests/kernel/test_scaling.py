@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from dtam_torch import DTAMNet
 from dtam_torch.core.dictionary import Dictionary
 from dtam_torch.core.scaling import normalise
-from dtam_torch.kernel import driver
+from dtam_torch.kernel import network_driver
 from dtam_torch.operators import Dense
 from tests.problems import gaussian
 
@@ -26,8 +26,8 @@ def spread(count, dtype, decades):
 def test_columns_and_measurements_get_the_same_norms(monkeypatch, dtype, decades):
     A, _, y = gaussian(37, 90, 3, batch=21, dtype=dtype)
     A, y = A * spread(90, dtype, decades), y * spread(21, dtype, decades)[:, None]
-    prepared, prepare = [], driver._prepare
-    monkeypatch.setattr(driver, "_prepare", lambda *a: prepared.append(a[1]) or prepare(*a))
+    prepared, prepare = [], network_driver._prepare
+    monkeypatch.setattr(network_driver, "_prepare", lambda *a: prepared.append(a[1]) or prepare(*a))
     out = DTAMNet(A, 3, tol=torch.finfo(dtype).max, backend="compiled").solve(y)
 
     relative = {"rtol": 8 * torch.finfo(dtype).eps, "atol": 0}

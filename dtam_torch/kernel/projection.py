@@ -1,0 +1,217 @@
+"""The projection step: least squares on a sample's support, by an extended Cholesky factor.
+
+The support's Gram matrix is kept up to date as columns come and go.
+"""
+
+import math
+
+from ..engine.stopping import RUNNING
+from ..numerics.least_squares import GRAM_ROUND_OFF
+from .cholesky import extend_cholesky, solve_lower, solve_upper
+from .linear import clear, copy, dot, energy, multiply, multiply_rows, peak, subtract_rows
+from .llvm.pointers import offset
+from .llvm.routines import routine
+from .llvm.simd import conj, fma
+from .llvm.vectors import lanes, load, store
+from .records import Pointer, Scratch, Shared, Slot
+
+# `1 − ‖z‖²` stands in for the squared residual while it is this far above the target.
+_SAFE_MARGIN = 1e-3
+
+
+@routine
+def project(shared: Shared, slot: Slot, scratch: Scratch) -> None:
+    """Fit `slot.x` and set `state.norm`. Once the sample has stopped, the fit is refined."""
+    setup, state, stride = shared.setup, slot.state, shared.setup.stride
+    start, size, least = state.factored, state.size, GRAM_ROUND_OFF * setup.eps
+    final = state.status != RUNNING
+    state.refined = False
+    if not state.ill_conditioned and extend_cholesky(
+        slot.gram, slot.factor, stride, slot.inverse_pivots, start, size, least, scratch.tile
+    ):
+        store(slot.z, size, 0.0)
+        for i in range(start, size):
+            slot.z[i] = slot.correlation[slot.support[i]]
+        solve_lower(slot.factor, stride, slot.inverse_pivots, slot.z, start, size)
+        state.factored = size
+        copy(slot.z, slot.x, size)
+        solve_upper(slot.factor, stride, slot.inverse_pivots, slot.x, size)
+        if setup.has_gram and state.grows and not final:
+            estimate = 1 - energy(slot.z, size)
+            if estimate > state.target**2 + _SAFE_MARGIN:
+                state.norm = math.sqrt(estimate)
+                return
+        _update_residual(shared, slot, scratch)
+        if not final and state.norm > max(least, state.target):
+            return
+        if _refine(shared, slot, scratch):
+            return
+        state.ill_conditioned = True
+    _fit_orthogonally(shared, slot, scratch)
+
+
+@routine
+def _update_residual(shared: Shared, slot: Slot, scratch: Scratch) -> None:
+    setup, size, residual = shared.setup, slot.state.size, slot.residual
+    length, weights = setup.column_length, slot.x
+    if setup.masked:
+        weights = scratch.weights
+        for i in range(size):
+            weights[i] = slot.x[i] * slot.scale[slot.support[i]]
+    subtract_rows(slot.y, shared.atoms, length, slot.support, weights, size, residual, length)
+    if setup.masked:
+        multiply(residual, slot.mask, residual, length)
+    slot.state.norm = math.sqrt(energy(residual, length))
+
+
+@routine
+def _refine(shared: Shared, slot: Slot, scratch: Scratch) -> bool:
+    """Win back the digits that the Gram matrix cost; false if one step is not enough."""
+    setup, size, correction = shared.setup, slot.state.size, scratch.correction
+    # Two pivots this small can hide a singular matrix, on which a step looks small and is wrong.
+    store(slot.inverse_pivots, size, 0.0)
+    if peak(slot.inverse_pivots, size) ** 2 * setup.dependence > 1:
+        return False
+    multiply_rows(
+        shared.atoms,
+        slot.support,
+        size,
+        slot.residual,
+        shared.arange,
+        1,
+        setup.column_length,
+        correction,
+        0,
+    )
+    store(correction, size, 0.0)
+    if setup.masked:
+        for i in range(size):
+            correction[i] *= slot.scale[slot.support[i]]
+    solve_lower(slot.factor, setup.stride, slot.inverse_pivots, correction, 0, size)
+    solve_upper(slot.factor, setup.stride, slot.inverse_pivots, correction, size)
+    if not peak(correction, size) <= math.sqrt(setup.eps) * peak(slot.x, size):
+        return False
+    for i in range(0, size, lanes(correction)):
+        store(slot.x, i, load(slot.x, i) + load(correction, i))
+    _update_residual(shared, slot, scratch)
+    slot.state.refined = True
+    return True
+
+
+@routine
+def _fit_orthogonally(shared: Shared, slot: Slot, scratch: Scratch) -> None:
+    """Build the factor by Gram–Schmidt, twice over, and remove the dependent columns."""
+    setup, state, stride = shared.setup, slot.state, shared.setup.stride
+    length, dropped = setup.column_length, scratch.dropped
+    i = 0
+    while i < state.size:
+        rest, row = offset(scratch.basis, length * i), offset(slot.factor, stride * i)
+        copy(offset(shared.atoms, length * slot.support[i]), rest, length)
+        if setup.masked:
+            for t in range(0, length, lanes(rest)):
+                store(rest, t, load(rest, t) * load(slot.mask, t) * slot.scale[slot.support[i]])
+        clear(row, state.size)
+        for sweep in range(2 * i):
+            earlier = offset(scratch.basis, length * (sweep % i))
+            share = dot(rest, earlier, length)
+            row[sweep % i] += share
+            for t in range(0, length, lanes(rest)):
+                store(rest, t, fma(load(earlier, t), -share, load(rest, t)))
+        pivot = math.sqrt(energy(rest, length))
+        if pivot > setup.dependence:
+            for t in range(0, length, lanes(rest)):
+                store(rest, t, load(rest, t) / pivot)
+            slot.inverse_pivots[i], slot.z[i] = 1 / pivot, dot(slot.y, rest, length)
+            state.ill_conditioned |= pivot * pivot <= GRAM_ROUND_OFF * setup.eps
+            i += 1
+        else:
+            clear(dropped, state.size)
+            dropped[i] = 1.0
+            remove_columns(dropped, slot, stride)
+    state.factored = state.size
+    store(slot.z, state.size, 0.0)
+    copy(slot.z, slot.x, state.size)
+    solve_upper(slot.factor, stride, slot.inverse_pivots, slot.x, state.size)
+    _update_residual(shared, slot, scratch)
+    state.refined = True
+
+
+@routine
+def add_columns(columns: Pointer, count: int, shared: Shared, slot: Slot, scratch: Scratch) -> None:
+    """Append those of `columns` that the support lacks, with value 0 and their Gram rows."""
+    setup, support, stride = shared.setup, slot.support, shared.setup.stride
+    old = size = slot.state.size
+    for i in range(count):
+        if slot.place[columns[i]] < 0:
+            slot.place[columns[i]], support[size], slot.x[size] = size, columns[i], 0.0
+            size += 1
+    slot.state.size = size
+    if setup.has_gram:
+        for i in range(old, size):
+            source = offset(shared.gram, setup.gram_stride * support[i])
+            for j in range(i + 1):
+                slot.gram[stride * i + j] = source[support[j]]
+        return
+    length = setup.column_length
+    for i in range(old, size):
+        atom, own = (
+            offset(shared.atoms, length * support[i]),
+            offset(scratch.basis, length * (i - old)),
+        )
+        if setup.masked:
+            multiply(atom, slot.mask, own, length)
+        else:
+            copy(atom, own, length)
+    if size > old:
+        rows = offset(slot.gram, stride * old)
+        multiply_rows(
+            shared.atoms,
+            support,
+            size,
+            scratch.basis,
+            shared.arange,
+            size - old,
+            length,
+            rows,
+            stride,
+        )
+    if setup.masked:
+        for i in range(old, size):
+            for j in range(i + 1):
+                slot.gram[stride * i + j] *= slot.scale[support[i]] * slot.scale[support[j]]
+
+
+@routine
+def mirror_gram(slot: Slot, stride: int) -> None:
+    """Complete the upper triangle, which only the QP and removals need."""
+    for i in range(slot.state.mirrored, slot.state.size):
+        for j in range(i):
+            slot.gram[stride * j + i] = conj(slot.gram[stride * i + j])
+    slot.state.mirrored = slot.state.size
+
+
+@routine
+def remove_columns(dropped: Pointer, slot: Slot, stride: int) -> None:
+    """Remove the marked columns, filling each gap with the last column."""
+    state, gram = slot.state, slot.gram
+    mirror_gram(slot, stride)
+    size = state.size
+    for gap in range(size - 1, -1, -1):
+        if dropped[gap]:
+            size -= 1
+            slot.place[slot.support[gap]] = -1
+            if gap < size:
+                slot.support[gap] = slot.support[size]
+                slot.place[slot.support[gap]] = gap
+                copy(offset(gram, stride * size), offset(gram, stride * gap), size + 1)
+                for i in range(size):
+                    gram[stride * i + gap] = gram[stride * i + size]
+            state.factored = min(state.factored, gap)
+    state.size = state.mirrored = size
+
+
+@routine
+def empty_support(slot: Slot) -> None:
+    for i in range(slot.state.size):
+        slot.place[slot.support[i]] = -1
+    slot.state.size = slot.state.factored = slot.state.mirrored = 0
