@@ -70,6 +70,7 @@ class Result:
     seconds: float
     error: float
     peak_megabytes: float
+    blas: list[str]
 
 
 # A description of the chosen settings, and a solve that builds its operator afresh.
@@ -180,7 +181,9 @@ def measure(name: str, options: argparse.Namespace) -> Result:
         seconds.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-    return Result(setting, statistics.median(seconds), error, megabytes)
+    from measuring import describe_blas  # Only now, as it loads torch, which a peer has no use for.
+
+    return Result(setting, statistics.median(seconds), error, megabytes, describe_blas())
 
 
 def products(side: int, dtype: str, seed: int) -> tuple[Callable[[], np.ndarray], ...]:
@@ -247,6 +250,9 @@ def main() -> None:
         os.environ[variable] = str(options.threads)
 
     if options.products:
+        from measuring import describe_blas
+
+        print(*describe_blas(), sep="\n")
         print("| Picture | Operator | SciPy and PyWavelets | Ratio | Relative difference |")
         print("| --- | --- | --- | --- | --- |")
         for side in (64, 128, 256, 512):
@@ -267,6 +273,7 @@ def main() -> None:
     times = {name: r.seconds for name, r in results.items() if r.error <= TARGET_ERROR}
     quickest = min(times.keys() & PEERS, key=times.__getitem__, default=None)
     print()
+    print(*sorted({line for result in results.values() for line in result.blas}), sep="\n")
     for name in results:
         if name not in times:
             print(f"{name} did not reach {TARGET_ERROR:g}")
