@@ -19,14 +19,21 @@ gc.set_threshold(50_000, 20, 100)
 
 project = "dtam-torch"
 release = __version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
+    "sphinx_copybutton",
+]
 highlight_language = "none"
 myst_heading_anchors = 4
 
-default_role = "literal"  # Docstrings mark code as Markdown does.
+default_role = "py:obj"  # Docstrings mark code as Markdown does, and a public name is a link.
 add_module_names = False
 autodoc_member_order = "bysource"
-autodoc_typehints = "none"
+python_maximum_signature_line_length = 80
+python_use_unqualified_type_names = True
 autodoc_mock_imports = ["deepinv"]  # It is optional, and slow to import.
 napoleon_use_ivar = True
 strip_signature_backslash = True  # Keeps the underscore of `coef_`.
