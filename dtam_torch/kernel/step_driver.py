@@ -82,7 +82,7 @@ class CompiledSteps(Cholesky):
             ridge=ridge,
             **layout,
         )
-        largest = inverse_pivots.amax(-1)
+        largest = inverse_pivots[:, :width].amax(-1)  # The padding is never written.
         least_pivot = largest.reciprocal().masked_fill(largest == 0, 0)
         rows = torch.arange(count, device="cpu")
         return _Factor(self, problem.y, stored, width, stride, rows, least_pivot)

@@ -218,13 +218,13 @@ class _Choices:
         # Whether a column would be proposed from outside the support, and from inside it.
         level, outside, places = gates.cut, None, self.held.clamp(min=0)
         if self.logits is not None:
-            outside, inside = _Gates(softplus(self.logits), level).value, None
+            outside, inside = _gate_(softplus(self.logits), level), None
         else:
-            inside = _Gates((self.memory - self.gradient).abs(), level).value
-            outside = _Gates((self.x + self.memory).abs(), level).value if self.edited else None
+            inside = _gate_(self.memory - self.gradient, level)
+            outside = _gate_(self.x + self.memory, level) if self.edited else None
         if outside is None:  # Only on the support does x add anything to the memory.
             moved = self.x.gather(-1, places) + self.memory.gather(-1, places)
-            outside, on_held = gates.value, _Gates(moved.abs(), level).value
+            outside, on_held = gates.value, _gate_(moved, level)
         else:
             on_held = outside.gather(-1, places)
         d_held = torch.lerp(d_others, shift, outside)
@@ -237,8 +237,8 @@ class _Gates:
 
     def __init__(self, magnitude: Tensor, cut: Tensor) -> None:
         self.cut = cut
-        self.ratio = hardtanh_(magnitude.div_(cut), 1 / _FAR, _FAR)
-        self.value = self.ratio.log().mul_(1 / _MAGNITUDE_WIDTH).sigmoid_()
+        self.ratio = _ratio_(magnitude, cut)
+        self.value = _sigmoid_(self.ratio.log())
 
     def slope(self) -> Tensor:
         """That of each sigmoid."""
@@ -247,6 +247,19 @@ class _Gates:
     def derivative(self, slope: Tensor, values: Tensor) -> Tensor:
         """The gradient of the gates in the `values` that they judge. It can be asked once."""
         return values.sgn().mul_(slope).div_(self.ratio.mul_(_MAGNITUDE_WIDTH * self.cut))
+
+
+def _gate_(values: Tensor, cut: Tensor) -> Tensor:
+    """`_Gates(|values|, cut).value`. It overwrites `values`, as new memory is dear."""
+    return _sigmoid_(_ratio_(values.abs() if values.is_complex() else values.abs_(), cut).log_())
+
+
+def _ratio_(magnitude: Tensor, cut: Tensor) -> Tensor:
+    return hardtanh_(magnitude.div_(cut), 1 / _FAR, _FAR)
+
+
+def _sigmoid_(log_ratio: Tensor) -> Tensor:
+    return log_ratio.mul_(1 / _MAGNITUDE_WIDTH).sigmoid_()
 
 
 class _Membership(torch.autograd.Function):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -9,6 +10,7 @@ from torch.testing import assert_close
 
 from dtam_torch import DTAMLayer, DTAMNet
 from dtam_torch.kernel import dispatch, step_driver, threads
+from dtam_torch.kernel.workspace import aligned_empty
 from dtam_torch.numerics import qp
 from dtam_torch.scores import ConvScore
 from tests.problems import gaussian
@@ -92,3 +94,20 @@ def test_nan_from_a_step_of_your_own_reaches_no_routine_that_would_rank_it():
     net.layers[1] = Broken(gamma=1)
     with pytest.warns(RuntimeWarning, match="3 compression QP"):
         assert net(y).isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64], ids=str)
+def test_memory_that_was_never_written_is_never_read(dtype, monkeypatch):
+    """Rows are padded to the widest vector of any processor, and a narrower one writes less."""
+    expected, new_empty = step("gram", "auto", dtype), torch.Tensor.new_empty
+
+    def spoilt(*args, **kwargs):
+        tensor = new_empty(*args, **kwargs)
+        return tensor.fill_(torch.nan) if tensor.is_floating_point() else tensor
+
+    def spoilt_array(shape, dtype):
+        return aligned_empty(shape, dtype, lambda size, byte: np.full(size, 255, byte))
+
+    monkeypatch.setattr(torch.Tensor, "new_empty", spoilt)
+    monkeypatch.setattr(step_driver, "aligned_empty", spoilt_array)
+    assert_close(step("gram", "auto", dtype), expected, rtol=0, atol=0)
