@@ -31,7 +31,6 @@ def other_sizes(fit: Statistics) -> Tensor:
     task, error = fit.task, torch.zeros_like(fit.size)
     if not exchanges_serve(task, fit.fit.support.shape[-1] + max(_STEPS)):
         return error
-    # More than `k` columns would break the user's word.
     # A `k` that is given is taken at its word, unless the residual speaks against it.
     may_grow = (fit.size < (task.k or task.problem.n)) | fit.unfinished
     for step in _STEPS:
@@ -46,7 +45,7 @@ def other_sizes(fit: Statistics) -> Tensor:
 def other_starts(fit: Statistics) -> Tensor:
     """The best fit of the same size that forward selection finds, where many would come close."""
     error, width = torch.zeros_like(fit.size), fit.fit.support.shape[-1]
-    samples = (_spanned(fit) > _LEAST_SPAN).nonzero()[:, 0]
+    samples = (fit.spanned > _LEAST_SPAN).nonzero()[:, 0]
     if len(samples) and exchanges_serve(fit.task, width):
         part = fit.select(samples)
         other = exchanged(part.task, part.size.long(), None, restarts=3, detours=1)
@@ -68,24 +67,11 @@ def dense_tail(fit: Statistics) -> Tensor:
     and every one of them stands out. Only the marginal likelihoods of such models show it.
     """
     error = torch.zeros_like(fit.size)
-    if len(samples := (_spanned(fit) > _LEAST_SPAN).nonzero()[:, 0]):
+    if len(samples := (fit.spanned > _LEAST_SPAN).nonzero()[:, 0]):
         part = fit.select(samples)
         if (spectrum := part.task.spectrum) is not None:
             error[samples] = _averaged_over_tails(part, spectrum)
     return error
-
-
-def _spanned(fit: Statistics) -> Tensor:
-    """About what share of the measurements of a dense `x` the support would absorb."""
-    task, support = fit.task, fit.fit.support
-    problem = task.problem.select(task.everyone() * task.structure.snapshots)
-    if task.shared:
-        columns, places = support.clamp(min=0).unique(return_inverse=True)
-        overlaps = problem.select(task.everyone()[:1]).overlaps(columns[None])[0]
-        spans = squared_magnitude(overlaps).mean(-1)[places]
-    else:
-        spans = squared_magnitude(problem.overlaps(support)).mean(-1)
-    return (spans * fit.used).sum(-1)
 
 
 def _averaged_over_tails(fit: Statistics, spectrum: Spectrum) -> Tensor:

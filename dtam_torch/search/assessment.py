@@ -70,11 +70,11 @@ def assess(task: Task, fit: Fit) -> Assessment:
     none, exact = torch.zeros_like(noisiness), fit.misfit <= task.exact
     wrong = sum((term(found, fit) for term in WRONG_SUPPORT), none)
     noisy = sum((term(found, noisiness) for term in RIGHT_SUPPORT), none)
-    for term in ALTERNATIVES if task.coherent and isinstance(task.operator, Dense) else ():
+    if task.coherent and isinstance(task.operator, Dense):
         # These are dear, and only a fit that has passed all the others has anything to lose.
         hopeful = (wrong.maximum(noisy) < GOOD_ENOUGH**2) & ~exact
         for samples in hopeful.nonzero()[:, 0].split(task.chunk_size) if hopeful.any() else ():
-            wrong = wrong.index_add(0, samples, term(found.select(samples)))
+            wrong[samples] = _with_alternatives(found.select(samples), wrong[samples])
     error = wrong.maximum(noisy)
 
     within = (fit.misfit <= found.allowance + task.exact) | (task.noise is None)
@@ -87,6 +87,16 @@ def assess(task: Task, fit: Fit) -> Assessment:
     explained |= exact & (not task.chooses_size)
     converged = fit.misfit <= found.allowance + round_off(error.dtype) ** 2
     return Assessment(found.variance, _relative(task, error), converged, plausible, explained)
+
+
+def _with_alternatives(fit: Statistics, error: Tensor) -> Tensor:
+    samples = fit.task.everyone()
+    for term in ALTERNATIVES:
+        error = error.index_add(0, samples, term(fit))
+        if not len(hopeful := (error[samples] < GOOD_ENOUGH**2).nonzero()[:, 0]):
+            break
+        samples, fit = samples[hopeful], fit.select(hopeful)
+    return error
 
 
 def _relative(task: Task, squared_error: Tensor) -> Tensor:

@@ -243,6 +243,19 @@ class Statistics:
         """The number of units whose size is less than about twice the threshold."""
         return self.size - self.count_above(5 * self.threshold)
 
+    @cached_property
+    def spanned(self) -> Tensor:
+        """About what share of the measurements of a dense `x` the support would absorb."""
+        task, support = self.task, self.fit.support
+        problem = task.problem.select(task.everyone() * task.structure.snapshots)
+        if task.shared:
+            columns, places = support.clamp(min=0).unique(return_inverse=True)
+            overlaps = problem.select(task.everyone()[:1]).overlaps(columns[None])[0]
+            spans = squared_magnitude(overlaps).mean(-1)[places]
+        else:
+            spans = squared_magnitude(problem.overlaps(support)).mean(-1)
+        return (spans * self.used).sum(-1)
+
     def count_above(self, level: Tensor) -> Tensor:
         """The number of units whose loss is above `level (B,)`."""
         return row_sums(torch.gt(self.loss, level[:, None], out=torch.empty_like(self.loss)))
