@@ -141,14 +141,6 @@ def best_of_all_triples(rng: Generator) -> float:
         return np.mean(recover(A, y, 3).residual_norm.numpy() ** 2 < 1.001 * least)
 
 
-def merged_peaks(rng: Generator) -> float:
-    A, x = cells.MATRICES["smooth"](rng, 120, 300), np.zeros((200, 300))
-    for row, place in zip(x, rng.integers(10, 280, len(x)), strict=True):
-        row[[place, place + 2]] = 1
-    out = recover(A, problems.with_noise(rng, x @ A.T, 35), quick=True)
-    return np.mean(out.error.numpy()[errors(out, x) > cells.WRONG] >= cells.TRUSTED)
-
-
 def within_the_noise(rng: Generator) -> float:
     A, y = problems.gaussian(rng, 40, 120), rng.standard_normal((10, 40))
     return np.mean(recover(A, y, noise=1e-3).residual_norm.numpy() < 2e-3 * 40**0.5)
@@ -250,10 +242,15 @@ WITNESSES = {
     "undetermined": Witness("`k = m`: `error` over 0.5", as_many_as_rows, 0.99),
     "dense tail": Witness(
         "Ill-conditioned, decaying entries: failures owned up to",
-        owned_up("ill-conditioned", "decaying", "white", "plain", count=24),
+        owned_up("ill-conditioned", "decaying", "white", "plain", count=40),
         0.8,
     ),
-    "other sizes": Witness("Two peaks that merge: failures owned up to", merged_peaks, 0.6),
+    "other sizes": Witness(
+        "Overlapping peaks: failures owned up to",
+        owned_up("smooth", "sparse", "white", "plain", count=150),
+        0.7,
+        0.05,
+    ),
     "other starts": Witness(
         "Overlapping peaks, `quick`: failures owned up to",
         owned_up("smooth", "sparse", "white", "quick", count=2000),
