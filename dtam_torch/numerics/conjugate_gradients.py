@@ -1,4 +1,4 @@
-"""Batched conjugate gradients, for supports too large to factorise."""
+"""Batched conjugate gradients: the recurrence, and a solve to a tolerance."""
 
 import warnings
 from collections.abc import Callable
@@ -8,11 +8,41 @@ from torch import Tensor
 
 from ..core.scaling import divide, dot
 
+Map = Callable[[Tensor], Tensor]
+
 _MAX_STEPS = 2000
 
 
+class ConjugateDirections:
+    """The recurrence. Its caller applies the matrix, takes the steps and decides when to stop.
+
+    It starts from the `residual` of the system, or in least squares that of the normal equations.
+    `energy` is that residual's squared norm, in the metric of the preconditioner.
+    """
+
+    def __init__(
+        self,
+        residual: Tensor,
+        precondition: Map | None = None,
+        inner: Callable[[Tensor, Tensor], Tensor] = dot,
+    ) -> None:
+        self._precondition, self._inner = precondition or (lambda values: values), inner
+        self.direction = self._precondition(residual)
+        self.energy = inner(residual, self.direction)
+
+    def length(self, curvature: Tensor) -> Tensor:
+        """The step to the minimum along `direction`, given `directionᴴ G direction`."""
+        return divide(self.energy, curvature)
+
+    def turn(self, residual: Tensor) -> None:
+        """Take the next direction, from the residual after that step."""
+        steepest = self._precondition(residual)
+        previous, self.energy = self.energy, self._inner(residual, steepest)
+        self.direction = steepest + divide(self.energy, previous) * self.direction
+
+
 def conjugate_gradients(
-    multiply: Callable[[Tensor], Tensor],
+    multiply: Map,
     rhs: Tensor,
     tolerance: float,
     most_steps: int | None = None,
@@ -23,21 +53,20 @@ def conjugate_gradients(
     With `most_steps` the caller accepts whatever so many steps reach.
     """
     eps = torch.finfo(rhs.dtype).eps
-    x, residual, direction = torch.zeros_like(rhs), rhs, rhs
-    energy = dot(residual, residual)
-    running = torch.ones_like(energy, dtype=torch.bool)
+    x, residual, cg = torch.zeros_like(rhs), rhs, ConjugateDirections(rhs)
+    running = torch.ones_like(cg.energy, dtype=torch.bool)
     for _ in range(most_steps or _MAX_STEPS):
-        running = running & (energy > tolerance**2 + eps**2 * dot(x, x))
+        running = running & (cg.energy > tolerance**2 + eps**2 * dot(x, x))
         if not running.any():
             return x
+        direction = cg.direction
         image = multiply(direction)
         curvature = dot(direction, image)
         # A flat direction lies in the null space, where a step would only amplify round-off.
         running = running & (curvature > eps * dot(direction, direction))
-        step = divide(energy, curvature).masked_fill(~running, 0)
+        step = cg.length(curvature).masked_fill(~running, 0)
         x, residual = x + step * direction, residual - step * image
-        previous, energy = energy, dot(residual, residual)
-        direction = residual + divide(energy, previous).masked_fill(~running, 0) * direction
+        cg.turn(residual)
     if most_steps:
         return x
     warnings.warn(

@@ -19,7 +19,7 @@ from ..core.batch import select_rows
 from ..core.problem import Problem
 from ..core.scaling import round_off
 from ..operators.arrays import squared_magnitude
-from .least_squares import GRAM_ROUND_OFF
+from .least_squares import GRAM_ROUND_OFF, cholesky, solve_triangular
 
 MOST_REFINEMENTS = 20
 
@@ -287,8 +287,8 @@ def _whitener(images: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
     used, slots = support != supports.EMPTY, torch.arange(1, width + 1, device=gram.device)
     while True:
         pairs = used[:, None] & used[:, :, None]
-        factor, failed = torch.linalg.cholesky_ex(gram.where(pairs, identity))
-        whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+        factor, failed = cholesky(gram.where(pairs, identity))
+        whitener = solve_triangular(factor, identity, upper=False)
         sound = (least * squared_magnitude(whitener).sum(-1) < 1) & (slots != failed[:, None])
         if sound.all():
             return whitener * pairs, used

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.problem import Problem
-from ..core.scaling import divide, dot
+from ..core.scaling import dot
 from ..core.state import State
-from ..numerics.conjugate_gradients import conjugate_gradients
+from ..numerics.conjugate_gradients import ConjugateDirections, conjugate_gradients
 from .projection import LeastSquares, state_on
 
 # A rough fit ends once ‖A_Sᴴ r‖ is this share of ‖r‖. Where the support explains all of y that
@@ -51,20 +51,18 @@ class Rough(MatrixFree):
             return self.fit(problem, support, near=before.x)
         gradient = problem.gradient(before)
         values, residual = supports.gather(before.x, support), before.residual
-        direction = slope = supports.gather(gradient, support)
-        energy, floor = dot(slope, slope), (2 * torch.finfo(slope.dtype).eps) ** 2
-        running = (energy > floor).index_fill(0, full, False)
+        cg = ConjugateDirections(supports.gather(gradient, support))
+        floor = (2 * torch.finfo(values.dtype).eps) ** 2
+        running = (cg.energy > floor).index_fill(0, full, False)
         for _ in range(_MAX_STEPS):
             if not running.any():
                 break
-            image = problem.measure_on(support, direction)
-            step = divide(energy, dot(image, image)).masked_fill(~running, 0)
-            values, residual = values + step * direction, residual - step * image
+            image = problem.measure_on(support, cg.direction)
+            step = cg.length(dot(image, image)).masked_fill(~running, 0)
+            values, residual = values + step * cg.direction, residual - step * image
             gradient = problem.correlate(residual)
-            slope = supports.gather(gradient, support)
-            previous, energy = energy, dot(slope, slope)
-            running = running & (energy > floor + _ROUGHNESS**2 * dot(residual, residual))
-            direction = slope + divide(energy, previous).masked_fill(~running, 0) * direction
+            cg.turn(supports.gather(gradient, support))
+            running = running & (cg.energy > floor + _ROUGHNESS**2 * dot(residual, residual))
         x = supports.scatter(values, support, problem.n)
         if not len(full):
             return State(x, support, residual, gradient=gradient)
