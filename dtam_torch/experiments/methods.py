@@ -19,7 +19,6 @@ SOLVERS: dict[str, Any] = {
     "OMP": OMP,
     "ROTP": ROTP,
 }
-PAPER_METHODS = tuple(name for name in SOLVERS if name != "ROTP")
 # On compressible signals the paper stops once an iteration moves x by no more than this share.
 MIN_CHANGE = 1e-3
 

@@ -7,9 +7,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from .base import Operator
+from .base import Composite, Operator
 from .blocks import column_energy
-from .composite import Composite
 from .diagonal import Scaling
 from .stacks import HStack, VStack, end_to_end
 

@@ -1,5 +1,6 @@
-"""Turn whatever array a user brings into a floating-point tensor."""
+"""Tensors from whatever arrays a user brings, and real or NumPy maps applied to tensors."""
 
+import inspect
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 _LARGEST_EXACT_FLOAT32_INTEGER = 2**24
+ArrayMap = Callable[[np.ndarray], np.ndarray]
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -154,3 +156,34 @@ def _as_native_array(value: Any, name: str) -> np.ndarray:
         and all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
     )
     return array if shareable else np.array(array, dtype=dtype, order="C")
+
+
+def through_numpy(x: Tensor, apply: ArrayMap, adjoint: ArrayMap) -> Tensor:
+    """`apply(x)`, which must return a new array of the dtype of `x`; `adjoint` is its gradient."""
+    return _ThroughNumPy.apply(x, apply, adjoint)
+
+
+class _ThroughNumPy(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, apply: ArrayMap, adjoint: ArrayMap) -> Tensor:
+        return torch.from_numpy(apply(x.numpy(force=True))).to(x.device)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.maps = inputs[1:]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return through_numpy(gradients[0], *reversed(ctx.maps)), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return through_numpy(tangents[0], *ctx.maps)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, x: Tensor, *maps: ArrayMap) -> tuple[Tensor, int]:
+        return through_numpy(x.movedim(in_dims[0], 0), *maps), 0
+
+
+# `apply` asks for this on every call, and working it out takes longer than a small transform.
+vars(_ThroughNumPy.forward)["__signature__"] = inspect.signature(_ThroughNumPy.forward)

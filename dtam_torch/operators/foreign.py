@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .arrays import as_shape, as_tensor, by_parts, working_dtype
+from .arrays import as_shape, as_tensor, by_parts, through_numpy, working_dtype
 from .base import Operator
-from .host import through_numpy
 
 
 class Foreign(Operator):

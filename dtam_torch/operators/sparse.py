@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_tensor, squared_magnitude, working_dtype
+from .arrays import as_tensor, squared_magnitude, through_numpy, working_dtype
 from .base import Operator
 from .blocks import slices
-from .host import through_numpy
 
 
 class Sparse(Operator):

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .base import Operator
-from .composite import Composite
+from .base import Composite, Operator
 from .convert import as_operator
 
 

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_shape, as_size, by_parts, constant_like
+from .arrays import as_shape, as_size, by_parts, constant_like, through_numpy
 from .base import Operator
-from .host import through_numpy
 
 _HADAMARD_RADIX = 32
 

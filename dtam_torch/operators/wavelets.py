@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from . import pyramid
 from .arrays import as_shape, as_size, working_dtype
 from .base import Operator
 from .blocks import slices
-from .filter_bank import Filters, Level
+from .filter_bank import Filters, Level, Stage, decompose, stages, synthesize
 
 # One entry per axis: 0 for the low-pass half, 1 for the high-pass half.
 Band = tuple[int, ...]
@@ -42,10 +41,10 @@ class _Pyramid(Operator):
         self._orthogonal = bank.orthogonal and bank.short_family_name != "dmey"
 
     def forward(self, x: Tensor) -> Tensor:
-        return pyramid.synthesize(self._stages(self._synthesis), self._checked(x, self.shape[1]))
+        return synthesize(self._stages(self._synthesis), self._checked(x, self.shape[1]))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return pyramid.decompose(self._stages(self._synthesis), self._checked(y, self.shape[0]))
+        return decompose(self._stages(self._synthesis), self._checked(y, self.shape[0]))
 
     def analyze(self, signal: Tensor) -> Tensor:
         """The coefficients that synthesize a flat `signal`: `(..., m) -> (..., n)`.
@@ -53,7 +52,7 @@ class _Pyramid(Operator):
         It equals `adjoint` only for an orthogonal wavelet on sizes that `2**levels` divides.
         """
         signal = self._checked(signal, self.shape[0])
-        return pyramid.decompose(self._stages(self._analysis), signal, repeat_last=True)
+        return decompose(self._stages(self._analysis), signal, repeat_last=True)
 
     def column_energy(self, weights: Tensor) -> Tensor:
         if self._keeps_norms and bool((weights == 1).all()):
@@ -99,8 +98,8 @@ class _Pyramid(Operator):
             if any(band) or level == self.levels:
                 yield band, (..., *(half[high] for half, high in zip(halves, band, strict=True)))
 
-    def _stages(self, filters: Filters) -> list[pyramid.Stage]:
-        return pyramid.stages(filters, *self._sizes)
+    def _stages(self, filters: Filters) -> list[Stage]:
+        return stages(filters, *self._sizes)
 
     def _axis_energy(self, weights: Tensor, level: int, high: int) -> Tensor:
         """The weighted energy of one band's 1-D atoms: `(..., length) -> (..., atoms)`.

@@ -8,7 +8,7 @@ import pytest
 
 import dtam_torch
 from dtam_torch.cli import experiment, options
-from dtam_torch.experiments.methods import PAPER_METHODS, SOLVERS
+from dtam_torch.experiments.methods import SOLVERS
 from dtam_torch.formats import ARRAY_SUFFIXES
 
 
@@ -72,4 +72,4 @@ def test_the_names_of_the_package():
 def test_the_help_names_the_methods_and_formats_that_there_are():
     assert sorted(options.ARRAY_FORMATS.split()) == sorted(ARRAY_SUFFIXES)
     assert [name.lower() for name in SOLVERS] == experiment._METHODS
-    assert ",".join(PAPER_METHODS).lower() == experiment._PAPER_METHODS
+    assert experiment._PAPER_METHODS == "dtam,pgrotp,ntp,stomp,sp,omp"
