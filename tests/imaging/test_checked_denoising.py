@@ -41,6 +41,15 @@ def test_faint_spots_that_the_denoiser_takes_go_back():
     assert psnr(denoise(counts), rates) > psnr(best_blur(counts, rates), rates) - 1
 
 
+@pytest.mark.parametrize("looks", [1, 4])
+def test_spots_on_a_dark_ground_survive_strong_speckle(looks):
+    spots = gaussian_filter(np.float32(draws((96, 96)) > 2.6), 1)
+    clean = 0.02 + 0.9 * spots / spots.max()
+    noisy = np.float32(clean * np.random.default_rng(0).gamma(looks, 1 / looks, clean.shape))
+    assert estimate_noise(noisy).kind == "speckle"
+    assert psnr(denoise(noisy), clean) > psnr(best_blur(noisy, clean), clean) - 1
+
+
 def test_what_the_denoiser_leaves_on_a_smooth_picture_goes():
     ramp = np.float32(np.add.outer(*[np.linspace(0.15, 0.35, 96)] * 2))
     noisy = with_noise(ramp, 0.1)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage, signal
+from skimage import data
 
 from dtam_torch import Denoiser, reconstruct
 from dtam_torch.imaging.reconstruction.admm import shrink_cosines
@@ -39,6 +40,14 @@ def test_a_scene_goes_on_past_the_frame(mode):
     blurred = with_noise(signal.convolve(grey()[12:52, 6:46], PSF, "valid"), 0.005)
     found = solve(Convolution(PICTURE.shape, PSF, mode), blurred)
     assert psnr(found, PICTURE) > psnr(blurred, PICTURE) + 2
+
+
+@pytest.mark.filterwarnings("ignore:.*still grainy")
+def test_an_exact_blur_past_the_frame_does_not_diverge():
+    texture = np.float32(data.gravel()[:88, :88].reshape(44, 2, 44, 2).mean((1, 3)) / 255)
+    blurred, sharp = signal.convolve(texture, PSF, "valid"), texture[4:-4, 4:-4]
+    found = solve(Convolution(sharp.shape, PSF), blurred, sharp.shape)
+    assert psnr(found, sharp) > psnr(blurred, sharp) + 4
 
 
 @pytest.mark.bulk

@@ -32,6 +32,10 @@ _ENOUGH_PIXELS = (32**2, 50**2)
 _DENSE = (0.1, 0.2)
 # The noise explains from too little of the flattest patches to enough, and dominates all patches.
 _PURE, _DOMINANT = (0.2, 0.65), 0.3
+# Noise that grows with brightness is skewed towards the bright: from a hint of that to proof.
+_SKEWED = (0.4, 0.8)
+# From this share of the brightness on, noise is too strong for the stabilising transform.
+_STRONG = 0.3
 
 
 @torch.no_grad()
@@ -109,10 +113,13 @@ def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
     else:
         has_blotches = spectrum.is_from_camera(unit)
         found = replace(found, spectrum=covariances / variance, has_blotches=has_blotches)
+    found = found.times(math.sqrt(variance) if variance > 1e-20 else 0)
+    typical = np.median(found.brightnesses)
+    is_strong = found.level.kind != "gaussian" and found.level(typical) > (_STRONG * typical) ** 2
     return replace(
-        found.times(math.sqrt(variance) if variance > 1e-20 else 0),
+        found,
         confidence=ramp(spectrum.purity(covariances), *_PURE),
-        dominates=spectrum.share_of_detail(covariances) > _DOMINANT,
+        dominates=bool(is_strong) or spectrum.share_of_detail(covariances) > _DOMINANT,
     )
 
 
@@ -125,7 +132,7 @@ def _level_and_spectrum(patches: Patches, kind: str) -> tuple[NoiseModel, Spectr
     if together or kind == "correlated" or (kind == "auto" and raw.belief(1)):
         shape = raw.without_texture()[:, 0, 0] + 1e-20
     if kind != "gaussian":
-        levels = Levels.of(measured, shape)
+        levels = Levels.of(measured, shape, ramp(raw.skewness, *_SKEWED))
         curve = (
             levels.fit(kind)
             if kind in ("poisson", "speckle")

@@ -81,7 +81,7 @@ class Levels:
     darkest: float
 
     @classmethod
-    def of(cls, patches: Patches, spectrum: np.ndarray) -> "Levels":
+    def of(cls, patches: Patches, spectrum: np.ndarray, least_purity: float) -> "Levels":
         """From `patches`, whose noise has about this `spectrum (rings,)`."""
         means, spreads = patches.means.ravel(), patches.variances.ravel()
         spectrum = spectrum / np.average(spectrum, weights=SIZES.sum(0))
@@ -99,7 +99,7 @@ class Levels:
             # Noise is in every ring, so what one of them lacks is texture.
             rings = energies[:, members][chosen].mean(0)
             variance = min(measured[:, members][chosen].mean(), _CHANCE * rings[telling].min())
-            purity = ramp(variance / (rings[3:5].mean() + 1e-20), *_PURE)
+            purity = max(ramp(variance / (rings[3:5].mean() + 1e-20), *_PURE), least_purity)
             flat = members[chosen.any(0)]
             mean, detail = means[flat].mean(), max(spreads[flat].mean() - variance, 0)
             found.append((mean, variance + 1e-20, mean**2 + detail, purity))

@@ -181,7 +181,7 @@ def _reconstruct_one(
             f"{level * measured.noise_unit:.3g}. Give a larger noise, or weights if some "
             f"measurements are worse than others. {advice}"
         )
-    elif not fit.is_blur and _rings_at_the_frame(x[0]):
+    elif not fit.is_blur and measured.count == x.numel() and _rings_at_the_frame(x[0]):
         warn(
             "the result is wild along its edges. If A is a blur, the scene goes on past the frame: "
             "give A as a Convolution, which allows for that"

@@ -28,7 +28,8 @@ class DataTerm:
 
     Pictures are real, `(..., planes, C, H, W)`; a complex one has its imaginary part as a second
     plane. Complex measurements count as two real ones. If `A` is a blur, solves are preconditioned
-    by its inverse, down to a gain of `blur_floor`, which says how far it is from periodic.
+    by its periodic inverse, and damped by at least the share `blur_floor` of its greatest gain.
+    With less, what that inverse gets wrong at the frame is never corrected, and ADMM diverges.
 
     Attributes:
         y: the measurements, `(rows,)`.
@@ -43,6 +44,7 @@ class DataTerm:
     ) -> None:
         self._A, self._given, self.shape, self._dtype = A, y, shape, y.dtype
         self._spectrum: Tensor | None = None
+        self._least_damping = 0.0
         self._generator = torch.Generator().manual_seed(_SEED)
         self._gain, self.y = 1.0, _as_real(y)
 
@@ -73,8 +75,8 @@ class DataTerm:
         if blur_floor is not None:
             impulse = torch.zeros_like(self._flat)
             impulse[0, 0, shape[2] // 2, shape[3] // 2] = 1
-            spectrum = rfft2(self.adjoint(self.forward(impulse))[0, 0]).abs()
-            self._spectrum = spectrum + blur_floor * spectrum.max()
+            self._spectrum = rfft2(self.adjoint(self.forward(impulse))[0, 0]).abs()
+            self._least_damping = blur_floor * float(self._spectrum.max())
 
     def weighted(self, weights: Tensor) -> "DataTerm":
         """The same real measurements, for noise whose variance goes as `1 / weights`."""
@@ -101,6 +103,7 @@ class DataTerm:
 
     def solve(self, y: Tensor, damping: float, steps: int, start: Tensor | None = None) -> Tensor:
         """The picture that minimises `‖y − A x‖² + damping ‖x‖²`, as far as `steps` take it."""
+        damping = max(damping, self._least_damping)
 
         def deblurred(gradient: Tensor) -> Tensor:
             assert self._spectrum is not None
