@@ -26,7 +26,6 @@ from measuring import measure
 
 from dtam_torch import Denoiser, DTAMNet, denoise
 from dtam_torch.formats import list_pictures, read_picture
-from dtam_torch.imaging.noise.salt_and_pepper import find_impulses, impulse_densities
 
 SIGMAS = (15, 25, 50)
 DENSITY = 0.08
@@ -75,8 +74,7 @@ def gaussian(folder: Path) -> None:
 
 def detected(noisy: np.ndarray) -> np.ndarray:
     """The pixels that `denoise` replaces."""
-    picture = torch.from_numpy(noisy)[None, None]
-    return find_impulses(picture, impulse_densities(picture))[0, 0].numpy()
+    return denoise(noisy, "impulse") != noisy
 
 
 def impulse(folder: Path) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..formats import Picture, read_picture, write_picture
 from ..formats.figures import save_comparison, saved_figure
-from ..imaging.api import find_and_remove_noise
+from ..imaging import denoise, estimate_noise
 from ..imaging.reconstruction import reconstruct
 from ..network import DTAMNet
 from ..operators import FFT, Gaussian, Subsample, Wavelet
@@ -72,9 +72,8 @@ def _denoise_photograph(folder: Path, device: torch.device) -> None:
     start = time.perf_counter()
     with progress_bar("Denoising (the first run also compiles the solver)", 1) as progress:
         pixels = torch.from_numpy(noisy).to(device)
-        pixels, found = find_and_remove_noise(pixels, "auto", None, None, progress)
-        clean = pixels.numpy(force=True)
-    seconds = time.perf_counter() - start
+        clean = denoise(pixels, progress=progress).numpy(force=True)
+    seconds, found = time.perf_counter() - start, estimate_noise(pixels)
 
     before, after = _psnr(noisy, original), _psnr(clean, original)
     write_picture(folder / "noisy.png", Picture(noisy))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.checks import check_finite, check_real
 from ..core.precision import without_autocast
-from .denoiser import Denoiser
+from .denoiser import Denoiser, as_denoiser
 from .inpainting import fill_holes
 from .inputs import ImageAdapter, as_holes
 from .noise.estimation import NOISES, identify
@@ -60,15 +60,6 @@ def denoise(
     return denoise_adapted(adapter, noise, sigma, strength, model, progress)[0]
 
 
-def find_and_remove_noise(
-    image: Any, noise: str, sigma: float | None, model: Denoiser | None, progress: Progress | None
-) -> tuple[Any, Noise]:
-    """`denoise` for one picture with its channels first, and the noise that it removed."""
-    adapter = ImageAdapter(image, 0 if image.ndim == 3 else "auto")
-    clean, found = denoise_adapted(adapter, noise, sigma, 1.0, model, progress)
-    return clean, found[0]
-
-
 def denoise_adapted(
     adapter: ImageAdapter,
     noise: str,
@@ -83,8 +74,7 @@ def denoise_adapted(
         raise ValueError(f"noise must be one of {NOISES}, but is {noise!r}")
     sigma = None if sigma is None else check_real("sigma", sigma, 0)
     strength = check_real("strength", strength, 0)
-    if not isinstance(model, Denoiser | None):
-        raise TypeError(f"model must be a Denoiser, such as Denoiser.load(path), but is {model!r}")
+    model = as_denoiser(model, adapter.samples.device)
     check_finite("image", adapter.as_given(adapter.samples))
 
     found, results = [], []

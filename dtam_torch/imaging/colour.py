@@ -1,7 +1,16 @@
-"""Opponent colours: brightness, and two differences that are far smoother than it."""
+"""How a picture holds its colours.
 
+Opponent colours are brightness, and two differences that are far smoother than it. A raw picture
+has its pixels behind a 2 × 2 mosaic of colour filters, such as Bayer's.
+"""
+
+import numpy as np
 import torch
 from torch import Tensor
+
+_BLOCK, _MOST_BLOCKS = 16, 12
+# A mosaic has this many times the power at a period of two pixels as at the frequencies beside it.
+_PEAK = 10.0
 
 
 def to_opponent(image: Tensor) -> Tensor:
@@ -17,3 +26,26 @@ def from_opponent(image: Tensor) -> Tensor:
 def _axes(like: Tensor) -> Tensor:
     axes = like.new_tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]])
     return axes / axes.norm(dim=1, keepdim=True)
+
+
+def is_mosaic(picture: Tensor) -> bool:
+    """Whether `picture (1, C, H, W)` is grey, and mostly alternates from one pixel to the next."""
+    if picture.shape[1] > 1 or min(picture.shape[2:]) < 2 * _BLOCK:
+        return False
+    blocks = picture[0, 0].detach()
+    for axis, side in enumerate(picture.shape[2:]):
+        blocks = blocks.unfold(axis, _BLOCK, max(_BLOCK, side // _MOST_BLOCKS))
+    power = np.abs(np.fft.fft2(blocks.float().numpy(force=True))) ** 2
+    half = _BLOCK // 2
+    peaks, beside = (power[..., [0, at, at], [at, 0, at]].sum(-1) for at in (half, half - 1))
+    varies = power[..., 1:, 1:].any((2, 3))
+    return bool((peaks > _PEAK * beside)[varies].sum() > 0.4 * varies.sum())
+
+
+def as_planes(mosaic: Tensor, undo: bool = False) -> Tensor:
+    """The four colours' planes in one picture, each the mirror image of its neighbours."""
+    for axis in (2, 3):
+        places = torch.arange(mosaic.shape[axis], device=mosaic.device)
+        order = torch.cat([places[::2], places[1::2].flip(0)])
+        mosaic = mosaic.index_select(axis, order.argsort() if undo else order)
+    return mosaic

@@ -1,5 +1,8 @@
-"""The network behind `denoise` and `inpaint`."""
+"""The network behind `denoise` and `reconstruct`, and its static form."""
 
+import copy
+import functools
+from collections.abc import Iterable
 from importlib.resources import as_file, files
 from pathlib import Path
 from typing import Any, Self
@@ -7,15 +10,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..core.checks import check_real
+from ..core.internals import held
+from ..core.precision import without_autocast
 from ..operators.arrays import working_dtype
+from .colour import from_opponent, to_opponent
 from .inpainting import fill_holes
 from .inputs import as_holes, as_pictures, as_sigma
-from .passes import run_passes
 from .sparse_pass import SparsePass
-from .static import StaticDenoiser
 from .wiener_pass import WienerPass
 
 SHIPPED_WEIGHTS = "denoiser.pt"
+
+# Fainter noise than this is below float32's resolution of a pixel.
+_FAINTEST = 1e-7
 
 
 class Denoiser(nn.Module):
@@ -79,9 +87,72 @@ class Denoiser(nn.Module):
             pairs = zip(pictures.split(1), as_holes(holes, pictures).split(1), strict=True)
             pictures = torch.cat([fill_holes(*pair) for pair in pairs])
         pictures = pictures.to(working_dtype(weights.dtype))
-        clean = run_passes(self.sparse, self.filters, pictures, as_sigma(sigma, pictures))
+        clean = _run_passes(self.sparse, self.filters, pictures, as_sigma(sigma, pictures))
         return clean.to(dtype).reshape(noisy.shape)
 
-    def static(self) -> StaticDenoiser:
+    def static(self) -> "StaticDenoiser":
         """A frozen copy that can be compiled whole and exported; see `DTAMNet.static`."""
         return StaticDenoiser(self.sparse, self.filters)
+
+
+class StaticDenoiser(nn.Module):
+    """What `Denoiser.static` returns: a frozen copy, with fixed shapes and no branch on data."""
+
+    def __init__(self, sparse: SparsePass, filters: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self.sparse = copy.deepcopy(sparse)
+        self.sparse.add_module("coder", sparse.coder.static())
+        self.filters = nn.ModuleList(copy.deepcopy(list(filters)))
+        for one in (self.sparse, *self.filters):
+            vars(one)["is_static"] = True
+        self.requires_grad_(False).eval()
+
+    def forward(self, noisy: Tensor, sigma: Tensor | float) -> Tensor:
+        """Denoise `(H, W)`, `(C, H, W)` or `(B, C, H, W)`; `sigma` is a number or `(B,)`."""
+        if not isinstance(noisy, Tensor):
+            raise TypeError(f"the static form needs a tensor, not a {type(noisy).__name__}")
+        weights = self.sparse.log_window
+        pictures = as_pictures(noisy, batched=True).to(working_dtype(weights.dtype))
+        if not isinstance(sigma, Tensor):
+            sigma = pictures.new_full((), check_real("sigma", sigma, 0))
+        if sigma.numel() != 1 and sigma.numel() != pictures.shape[0]:
+            raise ValueError(
+                f"sigma must be a number, or one for each of the {pictures.shape[0]} pictures, "
+                f"but has shape {tuple(sigma.shape)}"
+            )
+        # A graph cannot raise an error for a value.
+        sigma = sigma.to(pictures).reshape(-1).expand(pictures.shape[0])
+        sigma = sigma.masked_fill(sigma < 0, torch.nan)[:, None, None, None]
+        clean = _run_passes(self.sparse, self.filters, pictures, sigma)
+        return clean.to(noisy.dtype).reshape(noisy.shape)
+
+
+def _run_passes(
+    sparse: SparsePass, filters: Iterable[nn.Module], pictures: Tensor, sigma: Tensor
+) -> Tensor:
+    """Denoise `pictures (B, C, H, W)` of float32 or better, given `sigma (B, 1, 1, 1)`."""
+    if sparse.log_window.dtype != pictures.dtype:
+        # Pixels in units of faint noise have neither the range nor the digits of half precision.
+        sparse, filters = held(sparse, Tensor.float), [held(one, Tensor.float) for one in filters]
+    # Nor can autocast's float16 hold their squares, and bfloat16 would add noise of its own.
+    with without_autocast(pictures.device):
+        scaled = to_opponent(pictures) / sigma.clamp(min=_FAINTEST)
+        estimate = sparse(scaled)
+        for wiener in filters:
+            estimate = wiener(scaled, estimate)
+        return pictures - sigma * from_opponent(scaled - estimate)
+
+
+def as_denoiser(model: Any, device: torch.device) -> Denoiser:
+    """The user's `model`, or else the shipped one on `device`."""
+    if not isinstance(model, Denoiser | None):
+        raise TypeError(f"model must be a Denoiser, such as Denoiser.load(path), but is {model!r}")
+    return model or _shipped(device)
+
+
+@functools.cache
+def _shipped(device: torch.device) -> Denoiser:
+    """One frozen copy for each device."""
+    # Weights made in inference mode could not serve a later call that wants gradients.
+    with torch.inference_mode(False):
+        return Denoiser.load().to(device)

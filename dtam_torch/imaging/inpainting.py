@@ -1,17 +1,22 @@
-"""Filling holes: DTAMNet codes each patch from its known pixels, and a filter refines the fill."""
+"""Filling holes. DTAMNet codes each patch from its known pixels, which gives a first fill.
+
+That is then moved towards the likeliest picture whose patches have the spectra of the fill.
+"""
 
 import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from ..network import DTAMNet
+from .colour import from_opponent, to_opponent
 from .patches import PatchGrid, box_sum, cosine_atoms, log_window
-from .refinement import SIZE, WINDOW, refine
 from .tiles import Progress, by_tiles, part_of
 
+_SIZE, _WINDOW = 12, 0.24
 # The codes are only a start, so they lie further apart than the patches that refine it.
 _CODE_STRIDE, _STRIDE = 6, 4
 _FREQUENCIES = 14
@@ -29,6 +34,16 @@ _REACH = 36
 # Specks need no code to start from, and few steps.
 _SPECK_FLOORS, _SPECK_STEPS = (1.2, 1, 1), 3
 _NEARNESS = (0.02, 0.25, 1.0, 0.25, 0.02)
+
+# Scattered holes get this far in a few steps; wide ones take them all.
+_SOLVED = 1e-3
+# The next round would go further the same way.
+_OVERSHOOT = 1.1
+# One coefficient is a noisy guide to its variance. These weigh the frequencies by their distance,
+# and the mean of the colours.
+_NEIGHBOURS, _OTHER_COLOURS = (1.0, 1.0, 0.15), 0.2
+# Above 1, strong coefficients are freer still, which keeps edges sharp.
+_CONTRAST = 1.1
 
 
 def fill_holes(picture: Tensor, holes: Tensor, progress: Progress | None = None) -> Tensor:
@@ -64,15 +79,15 @@ def fill_specks(picture: Tensor, holes: Tensor, progress: Progress | None, rough
 
     A `rough` fill is quicker still, and does for a picture that has other noise too.
     """
-    stride, floors = (SIZE // 2, _SPECK_FLOORS[:1]) if rough else (_STRIDE, _SPECK_FLOORS)
+    stride, floors = (_SIZE // 2, _SPECK_FLOORS[:1]) if rough else (_STRIDE, _SPECK_FLOORS)
 
     def in_tile(tile: Tensor, holes: Tensor) -> Tensor:
         if not holes.any():
             return tile
-        return refine(mend_roughly(tile, holes), holes, stride, floors, _SPECK_STEPS)
+        return _likeliest_fill(mend_roughly(tile, holes), holes, stride, floors, _SPECK_STEPS)
 
     with torch.autocast(picture.device.type, enabled=False):
-        return by_tiles(in_tile, picture, holes, reach=SIZE, period=stride, progress=progress)
+        return by_tiles(in_tile, picture, holes, reach=_SIZE, period=stride, progress=progress)
 
 
 def mend_roughly(tile: Tensor, holes: Tensor) -> Tensor:
@@ -99,12 +114,12 @@ def _fill_tile(start: Tensor, holes: Tensor, deep: Tensor, white: float) -> Tens
         return start
     start = start / white
     missing = holes & ~deep
-    atoms = cosine_atoms(SIZE, _FREQUENCIES, start.device).to(start.dtype)
+    atoms = cosine_atoms(_SIZE, _FREQUENCIES, start.device).to(start.dtype)
     code = functools.partial(_code_known_pixels, DTAMNet(atoms, _MOST_ATOMS, depth=_MOST_ATOMS))
-    grid = PatchGrid(start, SIZE, _CODE_STRIDE).touching(missing)
+    grid = PatchGrid(start, _SIZE, _CODE_STRIDE).touching(missing)
     coded = grid.average(code, start, ~missing).lerp(mend_roughly(start, missing), _SMOOTH_SHARE)
     start = torch.where(missing, coded, start)
-    return refine(start, holes, _STRIDE, _FLOORS, _MOST_STEPS) * white
+    return _likeliest_fill(start, holes, _STRIDE, _FLOORS, _MOST_STEPS) * white
 
 
 def _code_known_pixels(coder: DTAMNet, patches: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
@@ -115,8 +130,133 @@ def _code_known_pixels(coder: DTAMNet, patches: Tensor, known: Tensor) -> tuple[
 
     # A code is trusted if it fits, and far more if there was much to fit.
     misfit = ((fitted - patches) * known).square().sum(-1, keepdim=True) / count
-    trust = (count / SIZE**2) ** 4 / (1 + misfit / _FIT**2)
+    trust = (count / _SIZE**2) ** 4 / (1 + misfit / _FIT**2)
     # With few known pixels a code may swing wildly between them.
     low = patches.masked_fill(~known, torch.inf).amin(-1, keepdim=True).minimum(mean)
     high = patches.masked_fill(~known, -torch.inf).amax(-1, keepdim=True).maximum(mean)
-    return fitted.clamp(low, high), trust * log_window(SIZE, WINDOW, patches.device).exp().to(trust)
+    return fitted.clamp(low, high), trust * log_window(_SIZE, _WINDOW, patches.device).exp().to(
+        trust
+    )
+
+
+def _likeliest_fill(
+    estimate: Tensor, holes: Tensor, stride: int, floors: Sequence[float], steps: int
+) -> Tensor:
+    """Change the `holes` of `estimate (1, C, H, W)`, in a round of `steps` for each of `floors`.
+
+    The likeliest picture minimises Σ coefficient² / variance, which conjugate gradients approach.
+    Each round takes the variances anew from the last one's picture. Its floor, in 8-bit steps,
+    is the size below which all coefficients count alike. Spectra are those of the opponent
+    colours, so a hole in one channel draws on the others.
+    """
+    marked = holes.any(1).flatten()
+    pixels = marked.nonzero()[:, 0]
+    numbers = (marked.cumsum(0) * marked).int()
+    picture, waves = to_opponent(estimate)[0].flatten(1), _waves(estimate)
+    grid = PatchGrid(estimate, _SIZE, stride).touching(holes)
+    runs = [_HoleSpectra(picture, sources, numbers, waves) for sources in grid.runs(len(picture))]
+    # From here on, a picture is a column of the pixels that have a hole in any channel.
+    values, free = (whole.flatten(2)[..., pixels, None] for whole in (estimate, holes))
+    for floor in floors:
+        values = values + _OVERSHOOT * _descend(runs, values, free, steps, floor / 255)
+    return estimate.flatten(2).index_copy(2, pixels, values[..., 0]).view_as(estimate)
+
+
+class _HoleSpectra:
+    """A run of patches, whose spectra are `(C, size, size, patches)`, as a map of the holes."""
+
+    def __init__(self, picture: Tensor, sources: Tensor, numbers: Tensor, waves: Tensor) -> None:
+        """`numbers` counts the holes of the flat `picture` from 1, and is 0 elsewhere."""
+        sources = sources.flatten()
+        numbers = numbers.index_select(0, sources)
+        places = numbers.nonzero()[:, 0]
+        # Each place in a patch where a hole lies, and which hole that is.
+        self._places = places.expand(len(picture), -1)
+        self._holes = (numbers.index_select(0, places) - 1).long().expand_as(self._places)
+        self._patches = picture.gather(1, sources.expand(len(picture), -1))
+        self._waves = waves
+
+    def spectra(self, values: Tensor, alone: bool) -> Tensor:
+        """With `values (C, holes)` in the holes; if `alone`, with zeros around them."""
+        patches = torch.zeros_like(self._patches) if alone else self._patches.clone()
+        patches.scatter_(1, self._places, values.gather(1, self._holes))
+        return _along_both_axes(self._waves, patches.view(len(patches), _SIZE, _SIZE, -1))
+
+    def add(self, total: Tensor, spectra: Tensor, squared: bool = False) -> None:
+        """Add the adjoint of `spectra` to `total`, or that of the map with `squared` entries."""
+        waves = self._waves.square() if squared else self._waves
+        patches = _along_both_axes(waves.mT, spectra).flatten(1)
+        total.scatter_add_(1, self._holes, patches.gather(1, self._places))
+
+
+def _descend(
+    runs: list[_HoleSpectra], values: Tensor, free: Tensor, steps: int, floor: float
+) -> Tensor:
+    """The move of one round."""
+    opponent = to_opponent(values)[0, ..., 0]
+    slope, diagonal, precisions = torch.zeros_like(opponent), torch.zeros_like(opponent), []
+    for run in runs:
+        spectra = run.spectra(opponent, alone=False)
+        precisions.append(_precision(spectra, floor))
+        run.add(slope, spectra * precisions[-1])
+        run.add(diagonal, precisions[-1], squared=True)
+    # Colour differences are far stiffer than brightness, but only whole pixels move in each apart.
+    scale = 1 / torch.where(free.all(1), diagonal[..., None], diagonal.mean(0)[:, None])
+
+    def curvature(direction: Tensor) -> Tensor:
+        opponent, total = to_opponent(direction)[0, ..., 0], torch.zeros_like(slope)
+        for run, precision in zip(runs, precisions, strict=True):
+            run.add(total, run.spectra(opponent, alone=True) * precision)
+        return from_opponent(total[None, ..., None]) * free
+
+    def scaled(residual: Tensor) -> Tensor:
+        return from_opponent(to_opponent(residual) * scale) * free
+
+    residual = -from_opponent(slope[None, ..., None]) * free
+    direction = scaled(residual)
+    size = (residual * direction).sum()
+    goal, move = _SOLVED * size, torch.zeros_like(values)
+    for _ in range(steps):
+        if size <= goal:
+            break
+        change = curvature(direction)
+        step = _ratio(size, (direction * change).sum())
+        move, residual = move + step * direction, residual - step * change
+        steepest = scaled(residual)
+        size, previous = (residual * steepest).sum(), size
+        direction = steepest + _ratio(size, previous) * direction
+    return move
+
+
+def _precision(coefficients: Tensor, floor: float) -> Tensor:
+    places = torch.arange(_SIZE, device=coefficients.device)
+    apart = (places[:, None] - places).abs().clamp(max=len(_NEIGHBOURS))
+    near = coefficients.new_tensor([*_NEIGHBOURS, 0])[apart]
+    near = near / near.sum(1, keepdim=True) / floor
+    energy = coefficients.square()
+    energy[:, 0, 0] = 0
+    if len(energy) > 1:
+        energy = energy.add(energy.mean(0), alpha=_OTHER_COLOURS)
+    precision = _along_both_axes(near, energy).add_(1).log().mul_(-_CONTRAST)
+    precision[:, 0, 0] = -math.inf  # A patch may be of any brightness.
+    return precision.exp_()
+
+
+def _waves(like: Tensor) -> Tensor:
+    """Windowed cosines as rows. All but the first are blind to a constant."""
+    places = torch.arange(_SIZE, device=like.device, dtype=like.dtype)
+    window = (-(((places - (_SIZE - 1) / 2) / (_WINDOW * _SIZE)) ** 2) / 2).exp()
+    waves = torch.cos(places[:, None] * (places + 0.5) * math.pi / _SIZE)
+    waves = waves / waves.norm(dim=1, keepdim=True) * window
+    waves[1:] -= window * waves[1:].sum(1, keepdim=True) / window.sum()
+    return waves
+
+
+def _along_both_axes(matrix: Tensor, patches: Tensor) -> Tensor:
+    """A sixth of the work of one product with the whole patch."""
+    return (matrix @ (matrix @ patches).flatten(2)).view_as(patches)
+
+
+def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """Nothing is left to do once `bottom` vanishes, and then the ratio does too."""
+    return top / (bottom + 1e-18)

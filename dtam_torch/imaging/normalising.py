@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from .colour import as_planes, is_mosaic
 from .inpainting import mend_roughly
 from .inputs import ImageAdapter, distinct_channels
-from .mosaic import as_planes, is_mosaic
 from .tiles import by_tiles
 
 # Floats whose largest value lies between these count 8-bit steps, with room for noise.

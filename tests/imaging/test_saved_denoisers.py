@@ -3,6 +3,7 @@
 The file would take half a megabyte, so it is rebuilt from its layout and a frozen generator.
 """
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -70,3 +71,13 @@ def test_pickles_of_the_first_release_open_and_work():
     assert saved["noise"] == Noise("impulse", 0.1, 0.05, "poisson", True, (0.05, 0.2))
     for model in (saved["denoiser"], saved["static"], saved["denoiser"].static()):
         torch.testing.assert_close(model(saved["noisy"], 0.1), saved["clean"], atol=5e-3, rtol=0)
+
+
+def test_a_noise_from_the_first_release_still_opens():
+    saved = (
+        b"ccopy_reg\n_reconstructor\n(cdtam_torch.imaging.noise\nNoise\nc__builtin__\nobject\nNtR"
+        b"(dVkind\nVimpulse\nsVsigma\nF0.1\nsVdensity\nF0.05\nsb."
+    )
+    assert pickle.loads(saved) == Noise("impulse", 0.1, 0.05)
+    expected = "salt and pepper, 5% of samples, over Gaussian noise, sigma 25.5/255"
+    assert str(pickle.loads(saved)) == expected

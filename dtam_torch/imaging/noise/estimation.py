@@ -9,21 +9,17 @@ from torch import Tensor
 
 from ..inpainting import mend_roughly
 from ..tiles import by_tiles
-from .flat_patches import SHARES, SIZE, Patches, find_blank, ramp
+from .flat_patches import DRAWN, SHARES, SIZE, Patches, find_blank, ramp
+from .impulses import find_impulses
 from .level_function import Levels
 from .model import NoiseModel
-from .random_impulses import find_outliers, outlier_density, without_fine_detail
-from .salt_and_pepper import find_impulses, impulse_densities
-from .spectrum import Spectrum, is_white
+from .spectrum import NoiseSpectrum, is_white
 
 NOISES = ("auto", "gaussian", "poisson", "speckle", "correlated", "impulse")
 # Beneath salt and pepper or beside a drawing, noise up to about this level is the photograph's own.
 _OWN_GRAIN = 4.5 / 255
 # Impulses that were blurred or compressed leave a little around them.
 _RINGING = 2.5 / 255
-# Pictures have up to these shares of dots of their own.
-_OWN_DOTS, _OWN_DOTS_IN_PRINT = 0.005, 0.025
-_DRAWN = 0.2
 # Whitening is not worth its time if the spectrum is within this share of flat.
 _NEARLY_WHITE = 0.4
 # In fewer pixels than these, texture takes any spectrum or level function by chance.
@@ -32,8 +28,6 @@ _ENOUGH_PIXELS = (32**2, 50**2)
 _DENSE = (0.1, 0.2)
 # The noise explains from too little of the flattest patches to enough, and dominates all patches.
 _PURE, _DOMINANT = (0.2, 0.65), 0.3
-# Noise that grows with brightness is skewed towards the bright: from a hint of that to proof.
-_SKEWED = (0.4, 0.8)
 # From this share of the brightness on, noise is too strong for the stabilising transform.
 _STRONG = 0.3
 
@@ -51,14 +45,16 @@ def identify(picture: Tensor, kind: str, sigma: float | None) -> NoiseModel:
     impulses, density, any_value = None, 0.0, False
     # Single photons stand out too.
     if kind == "impulse" or (kind == "auto" and not (patches and patches.are_counts)):
-        impulses, density, any_value = _impulses(picture, patches, only_if_evident=kind == "auto")
+        impulses, density, any_value = find_impulses(
+            picture, patches, only_if_evident=kind == "auto"
+        )
 
     if kind == "impulse" or (kind == "auto" and sigma is not None):
         found = NoiseModel.white(sigma or 0)
     elif patches is None:
         found = NoiseModel.white(_sigma_of_sliver(picture) if sigma is None else sigma)
     else:
-        own_grain = _OWN_GRAIN * ramp(patches.drawn, _DRAWN / 2, _DRAWN)
+        own_grain = _OWN_GRAIN * ramp(patches.drawn, DRAWN / 2, DRAWN)
         if impulses is not None:
             patches = Patches.of(by_tiles(mend_roughly, picture, impulses, reach=2))
             own_grain = max(own_grain, _RINGING if any_value else _OWN_GRAIN)
@@ -123,20 +119,20 @@ def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
     )
 
 
-def _level_and_spectrum(patches: Patches, kind: str) -> tuple[NoiseModel, Spectrum, float]:
+def _level_and_spectrum(patches: Patches, kind: str) -> tuple[NoiseModel, NoiseSpectrum, float]:
     """The level function; and, in its units, the flattest patches' spectrum and its white part."""
-    raw = Spectrum.of(patches)
+    raw = NoiseSpectrum.of(patches)
     together = raw.is_mostly_grey() and not patches.are_counts
     measured = patches.as_grey() if together else patches
     means, shape, curve = measured.means, np.ones_like(SHARES), None
     if together or kind == "correlated" or (kind == "auto" and raw.belief(1)):
         shape = raw.without_texture()[:, 0, 0] + 1e-20
     if kind != "gaussian":
-        levels = Levels.of(measured, shape, ramp(raw.skewness, *_SKEWED))
+        levels = Levels.of(measured, shape)
         curve = (
             levels.fit(kind)
             if kind in ("poisson", "speckle")
-            else levels.likeliest(is_white(np.sqrt(shape)), together)
+            else levels.likeliest(is_white(np.sqrt(shape)), together, raw.skewness)
         )
     if curve is None:
         return NoiseModel.white(1), raw, raw.white_variance()
@@ -144,31 +140,12 @@ def _level_and_spectrum(patches: Patches, kind: str) -> tuple[NoiseModel, Spectr
     # Patches that the curve overrates would seem the flattest, so measurements come before it.
     variances = np.interp(means, levels.brightnesses, levels.variances, right=np.inf)
     kept = means.mean(0) >= min(levels.brightnesses[0], np.median(means.mean(0)))
-    spectrum = Spectrum.of(patches.evened(np.sqrt(np.minimum(curve(means), variances)), kept))
+    spectrum = NoiseSpectrum.of(patches.evened(np.sqrt(np.minimum(curve(means), variances)), kept))
     white = spectrum.white_variance()
     if is_white(np.sqrt(shape)) and not together:
         # The curve has the better measure of white noise, but for the texture in it.
         white = max(white / spectrum.amplitudes[0, -1] ** 2, 0.5)
     return NoiseModel(curve, together=together, brightnesses=means.ravel()), spectrum, white
-
-
-def _impulses(
-    picture: Tensor, patches: Patches | None, only_if_evident: bool
-) -> tuple[Tensor | None, float, bool]:
-    """Where they are, their density, and whether they take any value."""
-    drawn = patches is not None and patches.drawn > _DRAWN
-    density = outlier_density(picture, drawn)
-    own_dots = _OWN_DOTS * (only_if_evident or drawn)
-    if patches and not drawn and patches.between_lines is not None:
-        own_dots = _OWN_DOTS_IN_PRINT
-    if any_value := density > own_dots:
-        suspects = find_outliers(picture, density)
-    else:
-        densities = impulse_densities(picture, only_if_evident, drawn)
-        if only_if_evident and not any(densities):
-            return None, 0.0, False
-        suspects, density = find_impulses(picture, densities), sum(densities)
-    return without_fine_detail(picture, suspects, density), density, any_value
 
 
 def _sigma_of_sliver(picture: Tensor) -> float:

@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 
 from ..patches import box_sum, cosine_atoms
 from ..tiles import by_tiles
-from .clipping import clipped_variance
 
 SIZE, _MOST_PATCHES = 12, 5000
 # Rings of frequencies, in cycles a pixel: their limits, their middles, and their areas.
@@ -29,6 +28,8 @@ _IN_RING = _RING[_ASLANT, None] == np.arange(len(SHARES))
 HALVES = np.array([_IN_RING * (1 - _PARITY), _IN_RING * _PARITY], np.float32)
 SIZES = HALVES.sum(1)
 
+# With this share of its patches drawn, a picture is a drawing.
+DRAWN = 0.2
 _TOLERATED_CLIPPING = 0.05
 # In a drawn patch, this share of the pixels equal their neighbour, in spite of this contrast.
 _TIES, _CONTRAST = 0.3, 0.04
@@ -102,7 +103,7 @@ class Patches:
         if usable.any():
             worst = shares.max(0)
             usable &= worst <= max(np.quantile(worst[usable], 0.25), _TOLERATED_CLIPPING)
-        gains = clipped_variance(torch.from_numpy(np.float32(shares[:, usable]))).numpy() ** -0.5
+        gains = _clipped_variance(torch.from_numpy(np.float32(shares[:, usable]))).numpy() ** -0.5
         return cls(
             coefficients=cosines[:, usable][..., _ASLANT] * gains[..., None],
             means=cosines[:, usable, 0] / SIZE,
@@ -197,3 +198,15 @@ def _between_lines(pixels: np.ndarray, cosines: np.ndarray, contrast: np.ndarray
         return None
     quiet = min(float(np.quantile(pixels.var(axis), 0.1)) for axis in (2, 3))
     return (quiet / _QUIET_VARIANCE) ** 0.5
+
+
+def _clipped_variance(share: Tensor) -> Tensor:
+    """The variance of unit noise once this `share` of it has been clipped on one side."""
+    share = share.clamp(1e-6, 0.6)
+    edge = math.sqrt(2) * torch.erfinv(1 - 2 * share)
+    mean = edge * share - normal_density(edge)
+    return 1 - share - edge * normal_density(edge) + edge**2 * share - mean**2
+
+
+def normal_density(z: Tensor) -> Tensor:
+    return torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)

@@ -27,6 +27,9 @@ _CLEAR_SHARE = 0.15
 _BETTER_FIT, _CAMERA_BETTER_FIT = 0.6, 0.85
 # Correlated noise is measured among more texture.
 _LENIENCE = 1.4
+# Noise that grows with brightness is skewed towards the bright. Between these skewnesses that
+# becomes proof enough for a curve to fit loosely, as it does if the bright parts are small spots.
+_SKEWED, _SKEWED_MISFIT = (0.4, 0.8), 0.6
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Levels:
     darkest: float
 
     @classmethod
-    def of(cls, patches: Patches, spectrum: np.ndarray, least_purity: float) -> "Levels":
+    def of(cls, patches: Patches, spectrum: np.ndarray) -> "Levels":
         """From `patches`, whose noise has about this `spectrum (rings,)`."""
         means, spreads = patches.means.ravel(), patches.variances.ravel()
         spectrum = spectrum / np.average(spectrum, weights=SIZES.sum(0))
@@ -99,7 +102,7 @@ class Levels:
             # Noise is in every ring, so what one of them lacks is texture.
             rings = energies[:, members][chosen].mean(0)
             variance = min(measured[:, members][chosen].mean(), _CHANCE * rings[telling].min())
-            purity = max(ramp(variance / (rings[3:5].mean() + 1e-20), *_PURE), least_purity)
+            purity = ramp(variance / (rings[3:5].mean() + 1e-20), *_PURE)
             flat = members[chosen.any(0)]
             mean, detail = means[flat].mean(), max(spreads[flat].mean() - variance, 0)
             found.append((mean, variance + 1e-20, mean**2 + detail, purity))
@@ -128,8 +131,11 @@ class Levels:
             misses *= np.where(excess > 0, self.purities, 1)
         return LevelFunction(kind, coefficients, (ends[0], ends[1]), floor, float(misses.mean()))
 
-    def likeliest(self, is_white: bool, from_camera: bool) -> LevelFunction | None:
-        """The curve that the measurements show, or None if one level explains them."""
+    def likeliest(self, is_white: bool, from_camera: bool, skewness: float) -> LevelFunction | None:
+        """The curve that the measurements show, or None if one level explains them.
+
+        `skewness` is that of the flattest patches.
+        """
         even = self.fit("gaussian").misfit
         curve = min(map(self.fit, ("poisson", "speckle")), key=lambda curve: curve.misfit)
         dark, bright = np.sqrt(curve(self.brightnesses[[0, -1]]))
@@ -138,7 +144,9 @@ class Levels:
             bright / _CLEAR_LEVEL, bright / (_CLEAR_SHARE * abs(self.brightnesses[-1]) + 1e-20)
         )
         allowed = min(_MISFIT * min(clarity, 1) ** 2, _BETTER_FIT * even)
-        if bright > _GROWTH * dark and curve.misfit < allowed * (1 if is_white else _LENIENCE):
+        allowed *= 1 if is_white else _LENIENCE
+        allowed = max(allowed, _SKEWED_MISFIT * ramp(skewness, *_SKEWED))
+        if bright > _GROWTH * dark and curve.misfit < allowed:
             return curve
         # A camera's noise peaks in the middle tones, so less proof is asked of it.
         curve = self.fit("correlated")

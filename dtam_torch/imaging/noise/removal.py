@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
@@ -13,11 +12,15 @@ from ..denoiser import Denoiser
 from ..inpainting import fill_holes, fill_specks
 from ..normalising import NormalisedImage
 from ..tiles import Progress, by_tiles, part_of
-from .clipping import CLIPPING_REACH, undo_clipping
 from .model import NoiseModel
-from .residual import checked
-from .stabilising import Stabiliser
-from .whitening import WHITENING_REACH, noise_through_whitening
+from .residual import correct_by_residual
+from .stabilising import (
+    CLIPPING_REACH,
+    WHITENING_REACH,
+    Stabiliser,
+    noise_through_whitening,
+    undo_clipping,
+)
 
 # Blotches wider than a patch are found in the picture at a fraction of its size.
 _SHRINKING, _COARSE_SIGMA = 3, 1.3
@@ -29,7 +32,7 @@ def remove_noise(
     image: NormalisedImage,
     noise: NoiseModel,
     strength: float,
-    model: Denoiser | None,
+    model: Denoiser,
     progress: Progress | None,
 ) -> Tensor:
     """The picture of `image`, on its given scale, without this `noise`."""
@@ -48,33 +51,22 @@ def remove_noise(
             picture = fill_holes(picture, impulses, stage)
     if not has_grain:
         return image.replaced(picture, only=impulses)
-    model = model or shipped_denoiser(picture.device)
     high = float(picture.detach().amax())
     denoise = functools.partial(_denoised, strength * noise.confidence, model, high)
     clean = denoise(noise, picture, part_of(progress, halfway, 1))
     if noise.has_blotches:
         clean = _without_blotches(picture, clean, noise, denoise)
     elif noise.dominates or noise.level.kind != "gaussian":
-        clean = checked(picture, clean, noise.times(strength), functools.partial(denoise, noise))
+        clean = correct_by_residual(
+            picture, clean, noise.times(strength), functools.partial(denoise, noise)
+        )
     if image.range.holds_all:
         unclipped = functools.partial(undo_clipping, sigmas=noise.level.at_black_and_white())
         clean = by_tiles(unclipped, clean, picture, reach=CLIPPING_REACH, larger=4)
-    only = (
-        None
-        if noise.blank is None
-        else ~noise.blank
-        if impulses is None
-        else ~noise.blank | impulses
-    )
+    only = None if noise.blank is None else ~noise.blank
+    if only is not None and impulses is not None:
+        only = only | impulses
     return image.replaced(clean, math.sqrt(noise.level(noise.brightnesses).max()), only)
-
-
-@functools.cache
-def shipped_denoiser(device: torch.device) -> Denoiser:
-    """One frozen copy for each device."""
-    # Weights made in inference mode could not serve a later call that wants gradients.
-    with torch.inference_mode(False):
-        return Denoiser.load().to(device)
 
 
 def _denoised(

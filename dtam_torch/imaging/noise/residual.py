@@ -17,7 +17,7 @@ from ..colour import from_opponent, to_opponent
 from ..tiles import by_tiles
 from .flat_patches import at_frequencies, ramp
 from .model import NoiseModel
-from .whitening import noise_through_whitening
+from .stabilising import noise_through_whitening
 
 # The bands' limits and middles, in cycles a pixel.
 _LIMITS = np.array([0.012, 0.028, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4])
@@ -38,7 +38,9 @@ _PRIOR = 0.5
 Denoise = Callable[[Tensor], Tensor]
 
 
-def checked(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denoise) -> Tensor:
+def correct_by_residual(
+    noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denoise
+) -> Tensor:
     """`clean (1, C, H, W)`, which is `denoise(noisy)`, corrected by what it took from `noisy`."""
     shares = np.zeros((2, noisy.shape[1], len(_MIDDLES)))
     if noise.dominates:

@@ -30,7 +30,7 @@ _BESIDE_EDGES = np.array([1.05, 1.05, 1.15, 1.25, 1.45, 1.65, 1.8])
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class NoiseSpectrum:
     """What the flattest patches hold.
 
     Attributes:
@@ -48,7 +48,7 @@ class Spectrum:
     pixels: float
 
     @classmethod
-    def of(cls, patches: Patches) -> "Spectrum":
+    def of(cls, patches: Patches) -> "NoiseSpectrum":
         pixels, channels = patches.pixels, torch.from_numpy(patches.coefficients).float()
         coefficients = to_opponent(channels[None])[0].numpy()
         halves = ring_energies(coefficients)

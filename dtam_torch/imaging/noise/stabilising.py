@@ -1,17 +1,36 @@
-"""The variance-stabilising transform: bending brightness until noise is of one level along it."""
+"""Making any noise white, Gaussian and of one level, as the denoiser needs it, and the way back.
 
+Brightness is bent until the noise has one level along it, and a filter flattens its spectrum. What
+clipping at black and white did to its mean is undone afterwards.
+"""
+
+import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.fft import irfft2, rfft2
 from torch.nn.functional import avg_pool2d
+from torch.special import ndtr
 
+from ..colour import from_opponent, to_opponent
+from ..patches import box_sum
+from .flat_patches import at_frequencies, normal_density
 from .level_function import LevelFunction
 
 # The table's steps are finest in the dark, where the level changes fastest.
-_STEPS = np.linspace(0, 1, 257) ** 3
+_KNOTS = np.linspace(0, 1, 257) ** 3
 _REACH = 2
+
+# The filters have no sharp end, but next to nothing of them lies beyond this.
+WHITENING_REACH = 12
+# Where there is hardly any noise, whitening would sharpen the picture beyond recognition.
+# These are the least variances of the opponent colours, as shares of that of coarse brightness.
+_FAINTEST = np.array([0.005, 0.12, 0.12])
+_FREQUENCY_STEPS, _ROUND = 256, 16
+
+CLIPPING_REACH = 3
 
 
 class Stabiliser:
@@ -24,7 +43,7 @@ class Stabiliser:
     def __init__(self, level: LevelFunction, high: float, together: bool) -> None:
         self.together = together
         darkest = level.ends[0]
-        self._knots = darkest + np.append(-1e-3, _STEPS) * max(high - darkest, 1e-6)
+        self._knots = darkest + np.append(-1e-3, _KNOTS) * max(high - darkest, 1e-6)
         variances, gains = level(self._knots), level.gain(self._knots)
         self._sigmas = np.sqrt(variances)
         # Strong noise spreads further than the slope at its mean says. The 3/8 is Anscombe's.
@@ -64,3 +83,71 @@ def _interpolate(x: Tensor, knots: np.ndarray, values: np.ndarray) -> Tensor:
     piece = torch.bucketize(x.detach().contiguous(), x.new_tensor(knots[1:-1].tolist()))
     offsets = values[:-1] - slopes * knots[:-1]
     return x.new_tensor(offsets.tolist())[piece] + x.new_tensor(slopes.tolist())[piece] * x
+
+
+def noise_through_whitening(
+    white_noise_in: Callable[[Tensor], Tensor], picture: Tensor, covariances: np.ndarray
+) -> Tensor:
+    """The noise in `picture (1, C, H, W)`, whose opponent colours have these `covariances`.
+
+    `white_noise_in` returns the noise in a picture whose noise is white and of unit variance.
+    """
+    extended = _mirrored(to_opponent(picture))
+    shape = extended.shape[2:]
+    down, across = torch.fft.fftfreq(shape[0]), torch.fft.rfftfreq(shape[1])
+    steps = (
+        (_FREQUENCY_STEPS * torch.hypot(down[:, None], across)).round().long().to(picture.device)
+    )
+    colouring = _colouring(covariances)
+
+    def filtered(planes: Tensor, matrices: np.ndarray) -> Tensor:
+        table, spectrum = planes.new_tensor(matrices.tolist()), rfft2(planes[0])
+        rows = [
+            sum(table[:, row, column][steps] * spectrum[column] for column in range(row, channels))
+            for row in range(channels)
+        ]
+        return irfft2(torch.stack(rows), shape)[None]  # type: ignore[arg-type]
+
+    channels = picture.shape[1]
+    white = from_opponent(filtered(extended, np.linalg.inv(colouring)))
+    noise = filtered(to_opponent(white_noise_in(white)), colouring)
+    height, width = picture.shape[2:]
+    return from_opponent(noise[..., WHITENING_REACH:, WHITENING_REACH:][..., :height, :width])
+
+
+def _colouring(covariances: np.ndarray) -> np.ndarray:
+    """For each step in frequency, the matrix that turns white noise into this noise.
+
+    It is upper triangular, so that a grey edge is still grey after whitening.
+    """
+    floor = _FAINTEST * covariances[:3, 0, 0].mean() + 1e-6 * covariances.max()
+    floored = covariances + np.diag(floor[: covariances.shape[1]])
+    factors = np.linalg.cholesky(floored[:, ::-1, ::-1])[:, ::-1, ::-1]
+    frequencies = np.arange(_FREQUENCY_STEPS) / _FREQUENCY_STEPS
+    return np.apply_along_axis(at_frequencies, 0, factors, frequencies)
+
+
+def _mirrored(picture: Tensor) -> Tensor:
+    """With a mirrored margin, and sides whose Fourier transforms are quick."""
+    for axis in (2, 3):
+        length = picture.shape[axis]
+        extended = _ROUND * math.ceil((length + 2 * WHITENING_REACH) / _ROUND)
+        places = (torch.arange(extended, device=picture.device) - WHITENING_REACH) % (2 * length)
+        picture = picture.index_select(axis, torch.minimum(places, 2 * length - 1 - places))
+    return picture
+
+
+def undo_clipping(estimate: Tensor, noisy: Tensor, sigmas: tuple[float, float]) -> Tensor:
+    """Clipped noise lifts shadows and dims highlights. Find the `x` with that clipped mean.
+
+    `sigmas` are the noise's levels at black and at white.
+    """
+    near_clipped = box_sum((noisy == 0) | (noisy == 1), CLIPPING_REACH, CLIPPING_REACH) > 0
+    mean = x = estimate[near_clipped].clamp(0, 1)
+    sigma = torch.full_like(mean, sigmas[1]).masked_fill(mean < 0.5, sigmas[0])
+    for _ in range(4):
+        low, high = -x / sigma, (1 - x) / sigma
+        inside = ndtr(high) - ndtr(low)
+        expected = x * inside + sigma * (normal_density(low) - normal_density(high)) + ndtr(-high)
+        x = (x + (mean - expected) / inside).clamp(0, 1)
+    return estimate.masked_scatter(near_clipped, x)

@@ -30,11 +30,11 @@ _BELOW_BLACK, _SPOT_BELOW_BLACK = 0.15, 1.0
 _POWER, _KNEE = 3, 6.0
 
 
-class Splitting:
+class ADMM:
     """The iteration's state for measurements `y (..., rows)`. `x` is the estimate."""
 
-    def __init__(self, measured: DataTerm, y: Tensor, start: Tensor) -> None:
-        self._measured, self._y = measured, y
+    def __init__(self, data: DataTerm, y: Tensor, start: Tensor) -> None:
+        self._data, self._y = data, y
         self.x = self._noisy = start
         self._correction: Tensor | None = None
 
@@ -42,24 +42,24 @@ class Splitting:
         """Denoise at `sigma`, then move towards measurements whose noise is `noise`."""
         clean = denoise(self._noisy, sigma)
         reflected = 2 * clean - self._noisy
-        misfit = self._y - self._measured.forward(reflected)
-        self._correction = self._measured.solve(
+        misfit = self._y - self._data.forward(reflected)
+        self._correction = self._data.solve(
             misfit, (noise / sigma) ** 2, _SOLVER_STEPS, self._correction
         )
         self.x = reflected + self._correction
         self._noisy = self._noisy + _RELAXATION * (self.x - clean)
 
 
-def refine(
-    measured: DataTerm, start: Tensor, noise: float, model: Denoiser, progress: Progress | None
+def plug_and_play(
+    data: DataTerm, start: Tensor, noise: float, model: Denoiser, progress: Progress | None
 ) -> Tensor:
     """The picture that `model` and the measurements agree on."""
-    state, total = Splitting(measured, measured.y, start), torch.zeros_like(start)
+    state, total = ADMM(data, data.y, start), torch.zeros_like(start)
     for call in range(_CALLS):
         factor = _FIRST * (_LAST / _FIRST) ** (call / (_CALLS - 1))
-        error = likely_error(state.x, measured.rate)
+        error = likely_error(state.x, data.rate)
         sigma = math.hypot(factor * error, noise)
-        floor = _floor(measured, state.x, math.hypot(error, noise))
+        floor = _floor(data, state.x, math.hypot(error, noise))
         state.step(partial(_denoise, model, call, floor), sigma, noise)
         if call >= _CALLS - _AVERAGED:
             total += state.x
@@ -91,14 +91,14 @@ def shrink_cosines(noisy: Tensor, sigma: float) -> Tensor:
     return noisy - from_opponent(noise).reshape(noisy.shape)
 
 
-def _floor(measured: DataTerm, x: Tensor, error: float) -> Tensor | None:
+def _floor(data: DataTerm, x: Tensor, error: float) -> Tensor | None:
     """Black, as knowing that no value is negative gains much, except where `x` says otherwise."""
     local_means = avg_pool2d(x[0], min(_SIZE, *x.shape[-2:]))
-    if not float(local_means.min()) > measured.black - _BELOW_BLACK * error > -math.inf:
+    if not float(local_means.min()) > data.black - _BELOW_BLACK * error > -math.inf:
         return None
     spots = avg_pool2d(x, (3, 3), 1, 1, count_include_pad=False)
-    is_negative = max_pool2d(-spots, 5, 1, 2) > _SPOT_BELOW_BLACK * error - measured.black
-    return torch.full_like(x, measured.black).masked_fill(is_negative, -math.inf)
+    is_negative = max_pool2d(-spots, 5, 1, 2) > _SPOT_BELOW_BLACK * error - data.black
+    return torch.full_like(x, data.black).masked_fill(is_negative, -math.inf)
 
 
 def _denoise(

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ...core.checks import check_real
 from ...operators.arrays import as_shape
-from ..denoiser import Denoiser
+from ..denoiser import Denoiser, as_denoiser
 from ..noise.estimation import identify
 from ..tiles import Progress, part_of
-from .admm import likely_error, refine
+from .admm import likely_error, plug_and_play
+from .cross_validation import Fit, cross_validate
 from .data_term import DataTerm
 from .inputs import (
     as_measurements,
@@ -22,7 +23,6 @@ from .inputs import (
     has_channels_last,
     on_channels_first,
 )
-from .selection import Fit, best_fit
 
 _SEARCH_SHARE = 0.1
 # A score of 1 is that of predicting every measurement from a flat picture.
@@ -101,13 +101,11 @@ def find_picture_and_noise(
     """`reconstruct`, with the noise that it allowed for."""
     shape = as_shape(shape, "shape")
     noise = None if noise is None else check_real("noise", noise, 0)
-    if not isinstance(model, Denoiser | None):
-        raise TypeError(f"model must be a Denoiser, such as Denoiser.load(path), but is {model!r}")
     operator, first, reorder = on_channels_first(A, shape)
     rows, weights = as_measurements(y, operator, is_complex, weights)
     if reorder is not None:
         rows, weights = reorder(rows), None if weights is None else reorder(weights)
-    model = model or Denoiser.load().to(rows.device)
+    model = as_denoiser(model, rows.device)
 
     batch, levels = rows.shape[:-1], []
     dtype = rows.dtype if is_complex else rows.dtype.to_real()
@@ -116,12 +114,12 @@ def find_picture_and_noise(
         share = part_of(progress, i / len(pictures), (i + 1) / len(pictures))
         given = rows[place], None if weights is None else weights[place]
         search = part_of(share, 0, _SEARCH_SHARE)
-        fit = best_fit(own, *given, (1 + bool(is_complex), *first), noise == 0, search)
-        doubts = _doubts_of_the_input(fit.measured, *given)
-        picture, level = _reconstruct_one(fit, noise, model, share, doubts.append)
-        for doubt in doubts:
-            warnings.warn(f"{name}: {doubt}", stacklevel=4)
-        pictures[i] = fit.measured.as_given(picture)[fit.frame]
+        fit = cross_validate(own, *given, (1 + bool(is_complex), *first), noise == 0, search)
+        messages = _input_warnings(fit.data, *given)
+        picture, level = _reconstruct_one(fit, noise, model, share, messages.append)
+        for message in messages:
+            warnings.warn(f"{name}: {message}", stacklevel=4)
+        pictures[i] = fit.data.as_given(picture)[fit.frame]
         levels.append(level)
         _log.info("Reconstructed %s, allowing for noise of %.3g", name, level)
         if share:
@@ -131,18 +129,20 @@ def find_picture_and_noise(
     return Reconstruction(pictures if isinstance(y, Tensor) else pictures.numpy(force=True), levels)
 
 
-def _doubts_of_the_input(measured: DataTerm, y: Tensor, weights: Tensor | None) -> list[str]:
-    doubts = []
-    if not measured.has_level:
-        doubts.append("A does not measure the picture's mean, so the result has an arbitrary level")
-    if y.is_complex() and measured.contrast:
-        counted = measured.live.view(2, -1).any(0)
+def _input_warnings(data: DataTerm, y: Tensor, weights: Tensor | None) -> list[str]:
+    messages = []
+    if not data.has_level:
+        messages.append(
+            "A does not measure the picture's mean, so the result has an arbitrary level"
+        )
+    if y.is_complex() and data.contrast:
+        counted = data.live.view(2, -1).any(0)
         if (zeros := float((y[counted] == 0).float().mean())) > _MANY_ZEROS:
-            doubts.append(
+            messages.append(
                 f"{zeros:.0%} of it is exactly 0. If that is padding and was not measured, leave "
                 "it out of A, or give weights=(y != 0)"
             )
-    return doubts
+    return messages
 
 
 def _reconstruct_one(
@@ -152,36 +152,36 @@ def _reconstruct_one(
     progress: Progress | None,
     warn: Callable[[str], None],
 ) -> tuple[Tensor, float]:
-    """The picture on the scale of `fit.measured`, and the noise on that of the user's `y`."""
-    measured, trial = fit.measured, fit.trial
-    if trial is None:
-        return measured.y.new_zeros(measured.shape), noise or 0.0
+    """The picture on the scale of `fit.data`, and the noise on that of the user's `y`."""
+    data, rough = fit.data, fit.rough
+    if rough is None:
+        return data.y.new_zeros(data.shape), noise or 0.0
     advice = "Check the shape, and that A and y belong together"
-    advice += ", and whether the picture is complex" * measured.drops_phase
+    advice += ", and whether the picture is complex" * data.drops_phase
     # The linear estimate of a blurred picture is no fallback: it is all noise.
-    if trial.score > _NO_PICTURE and not fit.is_blur:
+    if rough.score > _NO_PICTURE and not fit.is_blur:
         warn(f"no picture was found in it, so the result is the plain linear estimate. {advice}")
-        return measured.linear_estimate(measured.y), 0.0
+        return data.linear_estimate(data.y), 0.0
 
-    level = trial.noise if noise is None else noise / measured.noise_unit
-    x = refine(measured, trial.picture, level, model, part_of(progress, _SEARCH_SHARE, 1))
-    if trial.score > _HARDLY_A_PICTURE or likely_error(x, measured.rate) > _TOO_DETAILED * x.std():
+    level = rough.noise if noise is None else noise / data.noise_unit
+    x = plug_and_play(data, rough.picture, level, model, part_of(progress, _SEARCH_SHARE, 1))
+    if rough.score > _HARDLY_A_PICTURE or likely_error(x, data.rate) > _TOO_DETAILED * x.std():
         warn(
             "it is very noisy, or too little for so much detail, and the result may be no better "
             f"than the plain linear estimate. {advice}"
         )
-        return x, level * measured.noise_unit
-    misfit = measured.y - measured.forward(x)
-    left = float(misfit.norm()) / math.sqrt(measured.count)
-    if noise is None and measured.drops_phase and misfit.norm() > _POOR_FIT * measured.y.norm():
+        return x, level * data.noise_unit
+    misfit = data.y - data.forward(x)
+    left = float(misfit.norm()) / math.sqrt(data.count)
+    if noise is None and data.drops_phase and misfit.norm() > _POOR_FIT * data.y.norm():
         warn("a real picture fits it poorly. Either it is very noisy, or the picture is complex")
     elif left > _UNEXPLAINED * level + _GRAIN / 2:
         warn(
-            f"the result misses it by {left * measured.noise_unit:.3g}, where the noise is "
-            f"{level * measured.noise_unit:.3g}. Give a larger noise, or weights if some "
+            f"the result misses it by {left * data.noise_unit:.3g}, where the noise is "
+            f"{level * data.noise_unit:.3g}. Give a larger noise, or weights if some "
             f"measurements are worse than others. {advice}"
         )
-    elif not fit.is_blur and measured.count == x.numel() and _rings_at_the_frame(x[0]):
+    elif not fit.is_blur and data.count == x.numel() and _rings_at_the_frame(x[0]):
         warn(
             "the result is wild along its edges. If A is a blur, the scene goes on past the frame: "
             "give A as a Convolution, which allows for that"
@@ -189,17 +189,17 @@ def _reconstruct_one(
     elif noise is None and _is_grainy(x[0][fit.frame]):
         warn(
             "the result is still grainy. If that is not the picture's own texture, the noise is "
-            f"not white: give a larger noise than the {level * measured.noise_unit:.3g} found"
+            f"not white: give a larger noise than the {level * data.noise_unit:.3g} found"
         )
     if noise is not None:
         return x, noise
     if fit.is_blur:
         # Undoing a blur would swell true noise far more than it does what the denoiser smoothed.
-        swollen = measured.linear_estimate(level * measured.random(len(misfit)))
-        dropped = measured.linear_estimate(misfit)
+        swollen = data.linear_estimate(level * data.random(len(misfit)))
+        dropped = data.linear_estimate(misfit)
         is_exact = dropped.norm() < _NOT_NOISE * swollen.norm() and dropped.std() < _GRAIN * x.std()
-        return (x + dropped, 0.0) if is_exact else (x, level * measured.noise_unit)
-    return _unless_exact(measured, x, misfit, level * measured.noise_unit, warn)
+        return (x + dropped, 0.0) if is_exact else (x, level * data.noise_unit)
+    return _unless_exact(data, x, misfit, level * data.noise_unit, warn)
 
 
 def _rings_at_the_frame(x: Tensor) -> bool:
@@ -224,13 +224,13 @@ def _is_grainy(x: Tensor) -> bool:
 
 
 def _unless_exact(
-    measured: DataTerm, x: Tensor, misfit: Tensor, noise: float, warn: Callable[[str], None]
+    data: DataTerm, x: Tensor, misfit: Tensor, noise: float, warn: Callable[[str], None]
 ) -> tuple[Tensor, float]:
     """For an exact `y`, `x` beats the linear estimate only if it fills more than it drops."""
-    dropped = measured.linear_estimate(misfit)
-    if (misfit - measured.forward(dropped)).norm() > _EXPLAINED * misfit.norm():
+    dropped = data.linear_estimate(misfit)
+    if (misfit - data.forward(dropped)).norm() > _EXPLAINED * misfit.norm():
         return x, noise
-    filled = x - measured.linear_estimate(measured.forward(x))
+    filled = x - data.linear_estimate(data.forward(x))
     if dropped.norm() <= filled.norm():
         return x, noise
     if dropped.std() < _GRAIN * x.std():

@@ -1,3 +1,5 @@
+"""`reconstruct` on each form of operator and picture."""
+
 import numpy as np
 import pytest
 import scipy.sparse

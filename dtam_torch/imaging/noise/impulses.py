@@ -1,0 +1,332 @@
+"""Impulses: how many there are, and which pixels they are.
+
+Salt and pepper is black or white, as some true pixels are. Random impulses take any value.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..patches import box_sum
+from ..tiles import by_tiles
+from .flat_patches import DRAWN, Patches, sample_patches
+
+# Pictures have up to these shares of dots of their own.
+_OWN_DOTS, _OWN_DOTS_IN_PRINT = 0.005, 0.025
+# Half an 8-bit step.
+_EXACT = 0.5 / 255
+# A pixel this close to black, without being black, speaks for a black neighbour. Likewise white.
+_ALMOST = 0.02
+# An impulse stands out when all its neighbours are this far from its value.
+_FAR = 0.3
+# Gaussian noise that clips a pixel so far away leaves many more within this of the clipped value.
+_TAIL = 0.2
+# A few lone pixels prove nothing: they may be stars, or highlights.
+_FEWEST, _LEAST_DENSITY = 3, 2e-4
+_FEWEST_DRAWN, _LEAST_DRAWN, _TELLING = 20, 1e-3, 2e-3
+# Nor do a few dots in the gaps of a page that is crowded with ink.
+_CROWDED, _FEWEST_CROWDED = 0.25, 60
+_MOST_DENSITY = 0.95
+# The chance that one test takes an impulse for part of the picture.
+_FALSE_KEEP = 3e-5
+_BOX_REACHES, _BOX_MAJORITY = (1, 2, 4, 7), 0.65
+# Half of a line may lie in a black area that the pixel only touches, so lines need more.
+_LINE_REACHES, _LINE_MAJORITY = (2, 4, 8), 0.8
+
+_BLOCK, _MOST_BLOCKS = 16, 400
+# An impulse is plain if it is this far from its neighbours, and so many times their noise and
+# their spread.
+_PLAIN, _TIMES_NOISE, _TIMES_SPREAD = 0.15, 4.5, 2.0
+_FEWEST_VALUES, _REGIONS = 8, 4
+# Neighbours on opposite sides of a pixel are at `i` and `7 - i`.
+_AROUND = [(row, column) for row in range(3) for column in range(3) if (row, column) != (1, 1)]
+# A pixel is judged so many times, by the errors within this reach of it.
+_ROUNDS, _WINDOW = 2, 2
+# Small print has this many times the suspects that impulses explain, in crowds of this reach.
+_TOO_MANY, _CROWD = 1.25, 7
+_FAINTEST = 1 / 255
+# A likeness to the pixels in line with it counts this many times less than a prediction.
+_LINE_DOUBT = 2.5
+# Student's t: its width over the mean error, and its degrees of freedom.
+_WIDTH, _DEGREES = 0.85, 5
+
+
+class _Lone(NamedTuple):
+    """Pixels with no neighbour near an extreme; those of them in its tail, and those on it."""
+
+    total: int
+    tail: int
+    exact: int
+    scattered: bool
+
+
+def find_impulses(
+    picture: Tensor, patches: Patches | None, only_if_evident: bool
+) -> tuple[Tensor | None, float, bool]:
+    """Where they are, their density, and whether they take any value."""
+    drawn = patches is not None and patches.drawn > DRAWN
+    density = _random_impulse_density(picture, drawn)
+    own_dots = _OWN_DOTS * (only_if_evident or drawn)
+    if patches and not drawn and patches.between_lines is not None:
+        own_dots = _OWN_DOTS_IN_PRINT
+    if any_value := density > own_dots:
+        suspects = _find_random_impulses(picture, density)
+    else:
+        densities = _salt_and_pepper_densities(picture, only_if_evident, drawn)
+        if only_if_evident and not any(densities):
+            return None, 0.0, False
+        suspects, density = _find_salt_and_pepper(picture, densities), sum(densities)
+    return _without_fine_detail(picture, suspects, density), density, any_value
+
+
+def _salt_and_pepper_densities(
+    picture: Tensor, only_if_evident: bool = False, drawn: bool = False
+) -> tuple[float, float]:
+    """The shares of the samples of `picture (1, C, H, W)` that pepper and salt have replaced.
+
+    Impulses fall without regard to their neighbours, so their share is the same among pixels whose
+    neighbours are all far from black. No truly black line or area has such a pixel.
+
+    With `only_if_evident`, both are 0 unless such pixels outnumber those that noise would clip.
+    A `drawn` picture has dots of its own, so there they must also be many, and fall at random.
+    """
+    counts = [_count_lone_pixels(picture, extreme, drawn) for extreme in (0, 1)]
+    fewest, least = (_FEWEST_DRAWN, _LEAST_DRAWN) if drawn else (_FEWEST, _LEAST_DENSITY)
+    if drawn and max(lone.total for lone in counts) < _CROWDED * picture.numel():
+        fewest = _FEWEST_CROWDED
+    telling = [lone for lone in counts if lone.total >= _TELLING * drawn * picture.numel()]
+    if only_if_evident and not any(
+        lone.scattered and lone.exact >= max(fewest, least * lone.total, 2 * lone.tail)
+        for lone in telling
+    ):
+        return 0.0, 0.0
+    # On a white page, the only pixels far from white are those inside the letters.
+    most = max((lone.exact / max(lone.total, 1) for lone in telling), default=0.0)
+    pepper, salt = (min(lone.exact / max(lone.total, 1), most) for lone in counts)
+    # Dithering keeps its dots apart on purpose, and so seems denser than impulses can be.
+    return (pepper, salt) if pepper + salt < _MOST_DENSITY else (0.0, 0.0)
+
+
+def _count_lone_pixels(picture: Tensor, extreme: int, drawn: bool) -> _Lone:
+    # The dot of an i is two pixels from its stem.
+    reach = 2 if drawn else 1
+    rank = functools.partial(_lone_pixels, extreme=extreme, reach=reach)
+    ranks = by_tiles(rank, picture, reach=reach, dtype=torch.uint8)
+    total, close, exact = (int((ranks >= least).count_nonzero()) for least in (1, 2, 3))
+    scattered = not drawn or (exact > 0 and all(_at_random(ranks, axis) for axis in (2, 3)))
+    return _Lone(total, close - exact, exact, scattered)
+
+
+def _lone_pixels(tile: Tensor, extreme: int, reach: int) -> Tensor:
+    """0 beside anything near `extreme`; else 3 at `extreme`, 2 in its tail, and otherwise 1."""
+    distance = (tile - extreme).abs()
+    near = distance < _FAR
+    rank = 1 + (distance < _TAIL).byte() + (distance <= _EXACT).byte()
+    return rank * (box_sum(near, reach, reach) == near)
+
+
+def _at_random(ranks: Tensor, axis: int) -> bool:
+    """Whether lines along `axis` share the lone dots as chance would, by Pearson's χ²."""
+    chances, dots = ((ranks[0] >= least).any(0).sum(axis - 2) for least in (1, 3))
+    expected = chances[chances > 0] * (dots.sum() / chances.sum())
+    dispersion = ((dots[chances > 0] - expected).square() / expected.clamp(min=0.1)).mean()
+    return bool(dispersion < 1.3 + 4 * math.sqrt(2 / len(expected)))
+
+
+def _find_salt_and_pepper(picture: Tensor, densities: tuple[float, float]) -> Tensor:
+    """Where `picture (1, C, H, W)` has an impulse, given the `densities` of pepper and salt."""
+
+    def in_tile(tile: Tensor) -> Tensor:
+        pepper, salt = densities
+        return _pepper(tile, pepper) | _pepper(1 - tile, salt)
+
+    return by_tiles(in_tile, picture, reach=max(*_LINE_REACHES, *_BOX_REACHES), dtype=torch.bool)
+
+
+def _pepper(tile: Tensor, density: float) -> Tensor:
+    """Black pixels, but for those in a box or on a line that is too dark to be so by chance."""
+    black = tile.abs() <= _EXACT
+    if not density or not black.any():
+        return torch.zeros_like(black)
+    dark = tile <= _ALMOST
+    marks = torch.stack([dark, torch.ones_like(dark)])  # There are fewer voters at the edge.
+    boxes = [box_sum(marks, reach, reach) for reach in _BOX_REACHES]
+    lines = []
+    for reach in _LINE_REACHES:
+        lines += [box_sum(marks, 0, reach), box_sum(marks, reach, 0)]
+        lines += [_diagonal_sum(marks, reach, 1), _diagonal_sum(marks, reach, -1)]
+
+    def outvoted(counts: list[Tensor], majority: float) -> Tensor:
+        needed = torch.tensor(_votes_needed(density, majority), device=tile.device)
+        # Each count includes the black pixel itself.
+        votes, voters = torch.stack([count[:, black] for count in counts], dim=1) - 1
+        return (votes < needed[voters.long()]).all(0)
+
+    return black.masked_scatter(
+        black, outvoted(boxes, _BOX_MAJORITY) & outvoted(lines, _LINE_MAJORITY)
+    )
+
+
+def _diagonal_sum(marked: Tensor, reach: int, slope: int) -> Tensor:
+    height, width = marked.shape[-2:]
+    padded = pad(marked.to(torch.uint8), (reach,) * 4)
+    corners = [(reach + step, reach + slope * step) for step in range(-reach, reach + 1)]
+    shifted = [padded[..., top : top + height, left : left + width] for top, left in corners]
+    return functools.reduce(torch.add, shifted)
+
+
+@functools.lru_cache(maxsize=8)
+def _votes_needed(chance: float, majority: float) -> list[int]:
+    """For each number of voters: a majority that impulses alone would hardly ever reach."""
+    needed = []
+    for voters in range((2 * max(_BOX_REACHES) + 1) ** 2):
+        votes, tail = voters, chance**voters
+        while votes > majority * voters and tail <= _FALSE_KEEP:
+            votes -= 1
+            tail += math.comb(voters, votes) * chance**votes * (1 - chance) ** (voters - votes)
+        needed.append(votes + 1)
+    return needed
+
+
+def _random_impulse_density(picture: Tensor, drawn: bool) -> float:
+    """The share of the samples of `picture (1, C, H, W)` that random impulses have replaced.
+
+    They are counted where they would be plain. It is 0 if they are no more than salt and pepper,
+    or do not fall all over the picture, as the dots and stars of a true one do not. A `drawn`
+    picture's dots have soft edges, so there only those on one flat colour count.
+    """
+    if min(picture.shape[2:]) < _BLOCK:
+        return 0.0
+    count = min(_MOST_BLOCKS, picture[0, 0].numel() // (_BLOCK - 3) ** 2)
+    blocks = sample_patches(picture, _BLOCK, count)
+    values = blocks[..., 1:-1, 1:-1].flatten(2).numpy()
+    around = np.sort(torch.stack(_neighbours(blocks), -1).flatten(2, 3).numpy())
+    middle = (around[..., 3] + around[..., 4]) / 2
+    distance = np.abs(values - middle)
+    noise = np.median(distance, 2, keepdims=True) / 0.6745
+    # Speckle that is as large as the brightness has a long tail of its own.
+    noise *= 1 + (1.5 * noise / (np.abs(np.median(middle, 2, keepdims=True)) + 1e-6)).clip(max=1.5)
+    spread = around[..., 7] - around[..., 0]
+    spread *= _PLAIN / _EXACT if drawn else _TIMES_SPREAD
+    plain = np.maximum(_TIMES_NOISE * noise, spread).clip(min=_PLAIN)
+
+    chance = (middle - plain).clip(0, 1) + (1 - middle - plain).clip(0, 1)
+    found = (distance > plain) & (chance > 0)
+    inexact = found & (np.abs(values) > _EXACT) & (np.abs(1 - values) > _EXACT)
+    if len(np.unique(values[inexact])) < _FEWEST_VALUES:
+        return 0.0
+    # The tail of speckle is all bright, and thins out long before white.
+    beyond = ((values - middle - plain) / (1 - middle - plain).clip(min=1e-3))[found]
+    is_tail = (beyond > 0).mean() > 0.9 and np.median(beyond) < 0.3
+    if is_tail or inexact.sum() < 0.1 * found.sum():
+        return 0.0
+    # Each region has an equal part of the chances.
+    chances, counts = chance.sum((0, 2)).cumsum(), found.sum((0, 2)).cumsum()
+    regions = np.diff(np.interp(np.linspace(0, chances[-1], _REGIONS + 1), chances, counts))
+    if regions.min() < regions.mean() / 2 - np.sqrt(regions.mean()):
+        return 0.0
+    return min(float(counts[-1] / chances[-1]), 0.6)
+
+
+def _find_random_impulses(picture: Tensor, density: float) -> Tensor:
+    """Where `picture (1, C, H, W)` has an impulse of any value, given their `density`."""
+    reach = (_ROUNDS + 1) * (_WINDOW + 1)
+    return by_tiles(
+        lambda tile: _belief(tile, density) > 0.5, picture, reach=reach, dtype=torch.bool
+    )
+
+
+def _without_fine_detail(picture: Tensor, suspects: Tensor, density: float) -> Tensor:
+    """Far more `suspects` than `density` explains are small print: there, only lone ones stay."""
+    explained = (_TOO_MANY * density + 0.002) * suspects.numel()
+    if int(suspects.count_nonzero()) < explained or min(picture.shape[2:]) < _BLOCK:
+        return suspects
+    expected = density * (2 * _CROWD + 1) ** 2
+
+    def in_tile(suspects: Tensor, tile: Tensor) -> Tensor:
+        crowded = box_sum(suspects, _CROWD, _CROWD) > expected + 3 * expected**0.5 + 1
+        nearest = torch.stack([(tile - each).abs() for each in _neighbours(_padded(tile))]).amin(0)
+        return suspects & ((box_sum(crowded, _CROWD, _CROWD) == 0) | (nearest > _PLAIN))
+
+    return by_tiles(in_tile, suspects, picture, reach=2 * _CROWD)
+
+
+def _belief(tile: Tensor, density: float) -> Tensor:
+    """The chance that each sample is an impulse, by how well its neighbours foretell it."""
+    around = _neighbours(_padded(tile))
+    guess = _median_of_nine([*around, tile])
+    scale = _local_mean((tile - guess).abs().clamp(max=0.1), torch.ones_like(tile))
+    off_line = _distance_from_a_line(tile)
+    belief = _posterior((tile - guess).abs().minimum(off_line), scale, density)
+    for _ in range(_ROUNDS):
+        mended = torch.lerp(tile, guess, belief)
+        around = _neighbours(_padded(mended))
+        guesses = [(around[i] + around[7 - i]) / 2 for i in range(4)]
+        # Exact for any edge that is upright or level.
+        guesses.append(guesses[1] + guesses[3] - (guesses[0] + guesses[2]) / 2)
+        candidates, trusted = torch.stack(guesses), 1 - belief
+        errors = _local_mean((mended - candidates).abs_(), trusted).add_(_FAINTEST)
+        weights = errors.square_().square_().reciprocal_()
+        guess = (weights * candidates).sum(0) / weights.sum(0)
+        scale = _local_mean((mended - guess).abs(), trusted)
+        belief = _posterior((tile - guess).abs().minimum(off_line), scale, density)
+    return belief
+
+
+def _distance_from_a_line(tile: Tensor) -> Tensor:
+    """How near a pixel is to three of the four that are in line with it: one may be an impulse."""
+    height, width = tile.shape[-2:]
+    padded = pad(tile, (2,) * 4, value=torch.inf)
+    distances = []
+    for down, across in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        corners = [(2 + step * down, 2 + step * across) for step in (-2, -1, 1, 2)]
+        a, b, c, d = ((tile - padded[..., i : i + height, j : j + width]).abs() for i, j in corners)
+        lesser = a.maximum(b).minimum(c.maximum(d))
+        distances.append(lesser.maximum(a.minimum(b)).maximum(c.minimum(d)))
+    return _LINE_DOUBT * torch.stack(distances).amin(0)
+
+
+def _posterior(error: Tensor, scale: Tensor, density: float) -> Tensor:
+    """A true pixel's error follows Student's t, and an impulse is uniform in [0, 1]."""
+    width = _WIDTH * scale + _FAINTEST
+    likelihood = 0.38 / width * (1 + (error / width).square() / _DEGREES) ** (-(_DEGREES + 1) / 2)
+    return density / (density + (1 - density) * likelihood)
+
+
+def _local_mean(values: Tensor, weights: Tensor) -> Tensor:
+    """Of the pixels around each, without that one."""
+
+    def total(planes: Tensor) -> Tensor:
+        side = 2 * _WINDOW + 1
+        summed = pad(planes, (_WINDOW,) * 4)
+        for axis in (-2, -1):
+            parts = [summed.narrow(axis, start, planes.shape[axis]) for start in range(side)]
+            summed = functools.reduce(Tensor.add_, parts[2:], parts[0] + parts[1])
+        return summed.sub_(planes).clamp_(min=0)
+
+    return total(values * weights).div_(total(weights).add_(1e-3))
+
+
+def _median_of_nine(planes: list[Tensor]) -> Tensor:
+    """By comparisons of whole planes, which is several times quicker than sorting."""
+
+    def ordered(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        low, high = a.minimum(b), a.maximum(b)
+        return low.minimum(c), high.minimum(c).maximum(low), high.maximum(c)
+
+    lows, middles, highs = zip(*(ordered(*planes[i : i + 3]) for i in (0, 3, 6)), strict=True)
+    return ordered(ordered(*lows)[2], ordered(*middles)[1], ordered(*highs)[0])[1]
+
+
+def _padded(tile: Tensor) -> Tensor:
+    return pad(tile, (1,) * 4, "reflect")
+
+
+def _neighbours(padded: Tensor) -> list[Tensor]:
+    height, width = (side - 2 for side in padded.shape[-2:])
+    return [padded[..., row : row + height, column : column + width] for row, column in _AROUND]

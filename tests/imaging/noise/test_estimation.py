@@ -1,0 +1,139 @@
+"""The kind and level of noise, and pictures that could mislead their estimate."""
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+from skimage import data
+
+from dtam_torch import denoise, estimate_noise
+from tests.imaging.noises import (
+    COLOUR,
+    GREY,
+    SIGMA,
+    SMALL,
+    blurred,
+    camera,
+    draws,
+    from_a_camera,
+    page,
+    photons,
+    speckle,
+    unequal,
+    with_black_and_white,
+)
+from tests.imaging.photographs import (
+    as_saved,
+    colour,
+    grey,
+    psnr,
+    with_noise,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.mark.parametrize("level", [5, 15, 25, 50, 75])
+@pytest.mark.parametrize("picture", [grey, colour])
+@pytest.mark.parametrize("store", [np.asarray, as_saved])
+def test_gaussian_noise_is_measured_even_when_clipped(level, picture, store):
+    found = estimate_noise(store(with_noise(picture(160), level / 255)))
+    assert (found.kind, found.density) == ("gaussian", 0)
+    assert 255 * found.sigma == pytest.approx(level, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "clean", "kind"),
+    [
+        (photons, GREY, "poisson"),
+        (photons, COLOUR, "poisson"),
+        (speckle, GREY, "speckle"),
+        (blurred, GREY, "correlated"),
+        (blurred, COLOUR, "correlated"),
+        (unequal, COLOUR, "correlated"),
+        (camera, GREY, "correlated"),
+    ],
+)
+def test_each_kind_is_named_and_measured(spoil, clean, kind):
+    noisy = spoil(clean)
+    found = estimate_noise(noisy)
+    assert (found.kind, found.sigma) == (kind, pytest.approx((noisy - clean).std(), rel=0.25))
+
+
+def test_a_blank_border_does_not_hide_the_noise():
+    framed = np.pad(with_noise(grey(96), SIGMA), 30, constant_values=0.5)
+    assert estimate_noise(framed).sigma == pytest.approx(SIGMA, rel=0.2)
+
+
+@pytest.mark.parametrize("blank", [0, 0.5, 1])
+def test_a_blank_half_neither_hides_faint_noise_nor_changes(blank):
+    clean = gaussian_filter(SMALL, 2)
+    noisy = with_noise(clean, 3 / 255)
+    noisy[:, 40:] = blank
+    assert estimate_noise(noisy).sigma == pytest.approx(3 / 255, rel=0.15)
+    np.testing.assert_array_equal(denoise(noisy)[:, 41:], noisy[:, 41:])
+
+
+def test_the_estimate_has_no_cliff_as_correlated_noise_fades():
+    grain = gaussian_filter(draws(GREY.shape), 1)
+    levels = np.geomspace(14, 1, 16) / 255
+    found = np.array([estimate_noise(GREY + x * grain / grain.std()).sigma for x in levels])
+    assert found[0] == pytest.approx(levels[0], rel=0.25)
+    assert found.all() and (found[1:] > found[:-1] / 3).all()
+
+
+def test_a_cameras_noise_is_not_judged_by_where_it_is_hidden():
+    clean = gaussian_filter(COLOUR, (0, 4, 4))
+    noisy = from_a_camera(clean, 0.25)
+    assert estimate_noise(noisy).sigma == pytest.approx((noisy - clean).std(), rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["gravel", "grass", "brick", "coins", "chelsea"])
+def test_texture_is_not_taken_for_more_than_grain(name):
+    assert estimate_noise(getattr(data, name)()).kind == "gaussian"
+
+
+def test_texture_all_over_is_spared_with_a_warning():
+    grass = np.float32(data.grass()[:192, :192].reshape(96, 2, 96, 2).mean((1, 3)) / 255)
+    noisy = with_noise(grass, 3 / 255)
+    with pytest.warns(UserWarning, match="give sigma"):
+        assert psnr(denoise(noisy), grass) > psnr(noisy, grass) - 2
+
+
+@pytest.mark.filterwarnings("ignore:no part of the picture is flat")
+@pytest.mark.parametrize("picture", [grey(96), colour(), with_black_and_white(grey(96))])
+def test_a_clean_picture_comes_back_all_but_unchanged(picture):
+    assert estimate_noise(picture).kind == "gaussian"
+    assert psnr(denoise(picture), picture) > 45
+
+
+def test_a_drawing_comes_back_as_it_was():
+    drawing = with_black_and_white(np.full((96, 96), 0.5, np.float32))
+    for noise in ("auto", "impulse"):
+        np.testing.assert_allclose(denoise(drawing, noise), drawing, atol=2 / 255)
+
+
+def test_dithering_is_not_noise():
+    dots = np.float32(Image.fromarray(np.uint8(255 * grey())).convert("1"))
+    np.testing.assert_array_equal(denoise(dots), dots)
+
+
+@pytest.mark.parametrize("size", [9, 12, 16])
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize(("ink", "paper"), [(0, 255), (220, 30)])
+def test_clean_text_is_unchanged(size, smooth, ink, paper):
+    text = page(size, smooth, ink, paper)
+    assert str(estimate_noise(text)) == "no noise"
+    np.testing.assert_array_equal(denoise(text), text)
+
+
+def test_a_screenshot_with_a_photograph_is_unchanged():
+    screen = np.pad(np.stack([page(smooth=True)] * 3), ((0, 0), (0, 160), (0, 0)), "maximum")
+    screen[:, 120:, :160] = COLOUR
+    np.testing.assert_array_equal(denoise(screen), screen)
+
+
+def test_a_picture_thinner_than_a_patch_is_denoised():
+    clean = np.tile(np.linspace(0.3, 0.7, 200, dtype=np.float32), (3, 1))
+    noisy = with_noise(clean, 0.05)
+    assert psnr(denoise(noisy), clean) > psnr(noisy, clean) + 3

@@ -1,0 +1,71 @@
+"""Measurements that contradict what `reconstruct` would otherwise assume."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from dtam_torch import reconstruct
+from dtam_torch.operators import FFT, Identity, Subsample
+from tests.imaging.photographs import grey, psnr, with_noise
+from tests.imaging.reconstruction.quick import PICTURE, smoothed_noise, solve
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def test_a_negative_spot_costs_little():
+    frequencies, rng = np.fft.fftfreq(32), np.random.default_rng(0)
+    mask = (np.hypot(frequencies[:, None], frequencies) < 0.15) | (rng.random((32, 32)) < 0.5)
+    A, spotted = Subsample(mask.size, mask) @ FFT(mask.shape), PICTURE.copy()
+    spotted[10:13, 10:13] = -0.5
+    plain, spoiled = (psnr(solve(A, A(x.ravel()), noise=0), x) for x in (PICTURE, spotted))
+    assert spoiled > plain - 6
+
+
+@pytest.mark.bulk
+def test_noise_that_grows_with_the_measurements_is_weighted_unasked():
+    A = np.tile(np.eye(PICTURE.size, dtype=np.float32), (2, 1))
+    sigmas = 0.3 * (A @ PICTURE.ravel()) ** 2 + 0.005
+    y = with_noise(A @ PICTURE.ravel(), np.float32(sigmas))
+    even, found, told = (psnr(solve(A, y, weights=w), PICTURE) for w in (1, None, sigmas**-2))
+    assert min(found, told) > even + 0.3
+
+
+def test_a_weight_of_0_is_a_measurement_that_was_not_made():
+    kept = np.random.default_rng(0).random(PICTURE.size) < 0.6
+    y = np.where(kept, PICTURE.ravel(), np.float32("nan"))
+    weighted = solve(Identity(PICTURE.size), y, weights=4 * kept, noise=0.02)
+    left_out = solve(Subsample(PICTURE.size, kept), y[kept], noise=0.01)
+    assert psnr(weighted, PICTURE) == pytest.approx(psnr(left_out, PICTURE), abs=0.2)
+
+
+def test_a_result_that_does_not_explain_the_measurements_is_warned_of():
+    A = np.tile(np.eye(256, dtype=np.float32), (2, 1))
+    with pytest.warns(UserWarning, match="Give a larger noise"):
+        solve(A, with_noise(A @ PICTURE[:16, :16].ravel(), 0.03), (16, 16), noise=0.001)
+
+
+def test_a_grainy_result_is_warned_of():
+    smooth = ndimage.gaussian_filter(grey(64), 8)
+    with pytest.warns(UserWarning, match="still grainy"):
+        solve(Identity(64**2), smooth + 0.05 * smoothed_noise((64, 64)), (64, 64))
+
+
+def test_padding_with_zeros_is_warned_of():
+    spectrum = np.fft.fft2(PICTURE, norm="ortho")
+    spectrum[:, 12:20] = 0
+    with pytest.warns(UserWarning, match=r"weights=\(y != 0\)"):
+        solve(FFT(PICTURE.shape), spectrum, noise=0)
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [(-1, "at least 0"), (np.nan, "finite"), (np.ones(3), "broadcast"), (0, "none is left")],
+)
+def test_bad_weights_are_named(weights, message):
+    with pytest.raises(ValueError, match=message):
+        reconstruct(np.eye(4), np.ones(4), (2, 2), weights=weights)
+
+
+def test_a_picture_too_large_for_memory_is_refused_at_once():
+    with pytest.raises(ValueError, match="not enough memory"):
+        reconstruct(Subsample(20_000**2, np.arange(5)), np.ones(5), (20_000, 20_000))
