@@ -38,7 +38,8 @@ def test_format_2_still_loads():
 
 @pytest.mark.parametrize("score", ["none", "shared", "per_layer"])
 def test_a_loaded_network_is_the_saved_one_and_can_train_on(score):
-    task = SyntheticRecovery(m=12, n=20, k=4, depth=3, matrix_learning_rate=0.1, score=score)
+    options = {"matrix_learning_rate": 0.1, "score": score, "backend": "torch"}
+    task = SyntheticRecovery(m=12, n=20, k=4, depth=3, **options)
     for parameter in task.parameters():
         torch.nn.init.normal_(parameter, generator=torch.Generator().manual_seed(0))
     write_checkpoint("net.pt", task.saved())
