@@ -32,6 +32,15 @@ _NEEDLESS_ADVICE = (
     "Total length of .* but local rank has zero length",
     r".*isinstance\(treespec, LeafSpec\)",
 )
+# What the parser says of a class_path that is misspelt, blank or missing.
+_NO_CLASS = re.compile(
+    r'Parser key "(model|data)":\s+(Expected a dot import path|Unexpected import path'
+    r"|argument of type 'NoneType'|Problem with given class_path '[\w.]+\.Task')"
+)
+_CLASSES = {
+    "model": "PictureRecovery, SyntheticRecovery, ArrayRecovery, Denoising",
+    "data": "PictureData, SyntheticData, ArrayData",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -91,11 +100,15 @@ def _run(arguments: list[str]) -> None:
 
 
 def _cause(error: Exception) -> str:
-    """The message, less the parser's account of an optional value not being None either."""
+    """The message in plain words, less the parser's account of a value not being None either."""
     # That account comes first or last, by the version of jsonargparse.
     message, found = re.subn(r"- Expected a <class 'NoneType'>.*", "", str(error))
     wrapper = r"Does not validate against any.*?Errors:\s*- (.*)Given value type:.*"
-    return re.sub(wrapper, r"\1", message, flags=re.DOTALL) if found else message
+    message = re.sub(wrapper, r"\1", message, flags=re.DOTALL) if found else message
+    if no_class := _NO_CLASS.search(message):
+        key = no_class[1]
+        return f"{key}.class_path must be {_CLASSES[key]}, or the import path of your own class"
+    return message
 
 
 def _is_no_advertisement(record: logging.LogRecord) -> bool:

@@ -228,6 +228,13 @@ def test_an_unreadable_recipe_is_named(tmp_path, capsys, content, message):
     assert message in error
 
 
+@pytest.mark.parametrize("line", ["class_path: syntheticrecovery", "class_path:", ""])
+def test_a_recipe_without_a_known_class_is_told_the_choices(tmp_path, capsys, line):
+    (tmp_path / "mine.yaml").write_text(f"model:\n  {line}\n  init_args:\n    k: 3\n")
+    assert main(["fit", "--config", "mine.yaml"]) == 2
+    assert "model.class_path must be PictureRecovery, Synthetic" in capsys.readouterr().err
+
+
 def test_without_the_train_extra_it_says_what_to_install(monkeypatch, capsys):
     monkeypatch.setattr(cli, "find_spec", lambda name: None if name == "lightning" else name)
     assert main(["fit"]) == 1
