@@ -56,6 +56,8 @@ def check(kind: str, folder: Path, clone: Path) -> None:
     use(folder, clone, "commands", *extras)
     install(*extras, "train")
     use(folder, clone, "recipes", *extras)
+    install(*extras, "train", "onnx")
+    use(folder, clone, "onnx", *extras)
 
 
 def main(kinds: list[str]) -> None:

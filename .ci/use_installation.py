@@ -1,6 +1,6 @@
 """Use the installed package in the current folder. check_release.py runs this in its environment.
 
-python use_installation.py {commands,recipes,clone} [qpth]
+python use_installation.py {commands,recipes,onnx,clone} [qpth]
 """
 
 import contextlib
@@ -65,6 +65,8 @@ def write_problem() -> tuple[np.ndarray, np.ndarray]:
     np.savetxt("A.csv", A, delimiter=",")
     np.savetxt("y.csv", x[0] @ A.T, delimiter=",")
     np.save("batch.npy", x @ A.T)
+    np.save("wild.npy", x @ A.T + 100 * (np.arange(60) == 7))
+    np.save("weights.npy", 1.0 * (np.arange(60) != 7))
     np.save("signals.npy", x)
     np.save("labels.npy", np.arange(200) // 2)
     return A, x
@@ -98,19 +100,25 @@ def check_installation(A: np.ndarray, x: np.ndarray) -> None:
     for backend in ["torch", "compiled"] + ["reference"] * HAS_QPTH:
         net = dtam_torch.DTAMNet(A, 5, gamma=0.9, backend=backend)
         expect_near(f"backend {backend}", net(x @ A.T).numpy(), x, 1e-9)
+    atoms = dtam_torch.learn_dictionary(np.outer(np.arange(1.0, 51), A[:, 0]), 1, 1).numpy()
+    expect_near("a learned atom", abs(atoms[:, 0]), abs(A[:, 0]) / np.linalg.norm(A[:, 0]), 1e-6)
 
 
 def check_recover(x: np.ndarray) -> None:
     torchrun = "torchrun --nproc-per-node 2 --master-addr 127.0.0.1 -m dtam_torch"
     for program, options, output, tolerance in [
         ("dtam", "-k 5 --method omp", "omp.npy", 1e-9),
+        ("dtam", "-k 5 --quick", "quick.npy", 1e-9),
+        ("dtam", "-k 5 --robust", "robust.npy", 1e-9),
+        ("dtam", "-k 5 --weights weights.npy", "weighted.npy", 1e-9),
         ("dtam", "--nonneg --joint --noise 1e-9", "joint.npy", 1e-6),
         ("dtam", "--groups labels.npy -k 5", "groups.npy", 1e-9),
         ("dtam", "--compressible", "compressible.npy", 0.1),
         ("dtam", "-k 5 --sparse", "streamed.npz", 1e-9),
         (torchrun, "-k 5", "shared.npy", 1e-9),
     ]:
-        if shell(f"{program} recover A.csv batch.npy {options} -o {output}"):
+        y = "wild.npy" if "--robust" in options or "--weights" in options else "batch.npy"
+        if shell(f"{program} recover A.csv {y} {options} -o {output}"):
             is_sparse = "--sparse" in options
             found = scipy.sparse.load_npz(output).toarray() if is_sparse else np.load(output)
             expect_near(output, found, x, tolerance)
@@ -145,6 +153,19 @@ def recipes() -> None:
             (Denoiser.load if name == "denoise" else load_network)(f"{name}.pt")
 
 
+def onnx() -> None:
+    import onnxruntime
+    import torch
+
+    from dtam_torch import DTAMNet
+
+    A, x = (values.astype("float32") for values in write_problem())
+    fixed, y = DTAMNet(A, 5, gamma=1, depth=1).static().eval(), torch.from_numpy(x @ A.T)
+    torch.onnx.export(fixed, (y[:3],), "net.onnx", dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+    (found,) = onnxruntime.InferenceSession("net.onnx").run(None, {"y": y.numpy()})
+    expect_near("net.onnx", found, fixed(y).numpy(), 1e-4)
+
+
 def clone() -> None:
     """The pages' commands for a clone, but for the tests, which are the job of .ci/run."""
     for page in (TUTORIAL, README):
@@ -154,6 +175,6 @@ def clone() -> None:
 
 
 if __name__ == "__main__":
-    {"commands": commands, "recipes": recipes, "clone": clone}[sys.argv[1]]()
+    {"commands": commands, "recipes": recipes, "onnx": onnx, "clone": clone}[sys.argv[1]]()
     if failures:
         raise SystemExit("These failed:\n" + "\n".join(failures))
