@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.scaling import divide, dot
+from ..numerics.least_squares import cholesky
 from ..operators.arrays import squared_magnitude
 from .problem import Fit
 from .sparsity import exchanges_serve
@@ -100,7 +101,7 @@ def _averaged_over_tails(fit: Statistics, spectrum: Spectrum) -> Tensor:
     gram = torch.stack([(vectors.conj() * w[:, None]) @ vectors.mT for w in weights.unbind(1)], 1)
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
     diagonal.mul_(1 + 30 * task.eps)[..., :-1].add_(~used[:, None])
-    factor = torch.linalg.cholesky_ex(gram).L
+    factor = cholesky(gram)[0]
     coefficients = pad(values, (0, 1), value=1).conj()[:, None, :, None]
     left = mean(squared_magnitude((factor * coefficients).sum(-2)).flip(-1).cumsum(-1).flip(-1))
     pivots = mean(factor.diagonal(dim1=-2, dim2=-1).real.square())[..., None, :-1]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.scaling import divide, dot
+from ..numerics.least_squares import cholesky, solve_triangular
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
 from ..operators.blocks import multiply
@@ -78,8 +79,8 @@ def _propagate(task: Task) -> tuple[Tensor, Tensor, Tensor]:
         covariance = (A * variance[:, None]) @ A.mH
         diagonal = covariance.diagonal(dim1=-2, dim2=-1)
         diagonal += noise.maximum(1e-13 * diagonal.real.amax(-1, keepdim=True))
-        factor = torch.linalg.cholesky_ex(covariance).L
-        whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+        factor = cholesky(covariance)[0]
+        whitener = solve_triangular(factor, identity, upper=False)
         atoms = whitener @ A
         residual = multiply((y - multiply(mean, A.mT)) * measured, whitener.mT)
         slope, curvature = multiply(residual, atoms.conj()), squared_magnitude(atoms).sum(1)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.scaling import round_off
+from ..numerics.least_squares import cholesky, cholesky_solve, solve_triangular
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
 from .exchanges import local_search
@@ -128,10 +129,8 @@ class Statistics:
         if isinstance(self.fit.statistics, Gains) and isinstance(task.operator, Dense):
             # Among coherent columns, some lie almost within the span of the support.
             problem = task.problem.select(task.everyone() * structure.snapshots)
-            factor = torch.linalg.cholesky_ex(problem.gram(self.fit.support)).L
-            inside = torch.linalg.solve_triangular(
-                factor, problem.overlaps(self.fit.support), upper=False
-            )
+            factor = cholesky(problem.gram(self.fit.support))[0]
+            inside = solve_triangular(factor, problem.overlaps(self.fit.support), upper=False)
             outside = (1 - squared_magnitude(inside).sum(1)).nan_to_num(1).clamp(min=30 * task.eps)
         gains = structure.pool(squared_magnitude(gradient).div_(structure.repeat(outside)))
         held = supports.scatter(self.units != supports.EMPTY, self.units, structure.count)
@@ -279,8 +278,8 @@ def _group_loss(task: Task, fit: Fit, labels: Tensor) -> Tensor:
     support, labels = task.structure.repeat(fit.support), task.structure.repeat(labels)
     gram, values = task.problem.gram(support), fit.values.flatten(0, 1)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    inverse = torch.cholesky_solve(identity, torch.linalg.cholesky_ex(gram).L)
-    blocks = inverse * (labels[:, :, None] == labels[:, None, :])
+    whitener = solve_triangular(cholesky(gram)[0], identity, upper=False)
+    blocks = (whitener.mH @ whitener) * (labels[:, :, None] == labels[:, None, :])
     blocks.diagonal(dim1=-2, dim2=-1).mul_(1 + 100 * task.eps)
-    solved = torch.cholesky_solve(values[..., None], torch.linalg.cholesky_ex(blocks).L)[..., 0]
+    solved = cholesky_solve(cholesky(blocks)[0], values)
     return task.structure.total((values.conj() * solved).real.nan_to_num(0, 0, 0))
