@@ -1,5 +1,7 @@
 """The kind and level of noise, and pictures that could mislead their estimate."""
 
+import warnings
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -100,11 +102,11 @@ def test_texture_all_over_is_spared_with_a_warning():
         assert psnr(denoise(noisy), grass) > psnr(noisy, grass) - 2
 
 
-@pytest.mark.filterwarnings("ignore:no part of the picture is flat")
 @pytest.mark.parametrize("picture", [grey(96), colour(), with_black_and_white(grey(96))])
 def test_a_clean_picture_comes_back_all_but_unchanged(picture):
     assert estimate_noise(picture).kind == "gaussian"
-    assert psnr(denoise(picture), picture) > 45
+    with warnings.catch_warnings(action="ignore"):
+        assert psnr(denoise(picture), picture) > 45
 
 
 def test_a_drawing_comes_back_as_it_was():

@@ -1,5 +1,7 @@
 """Deblurring: the scene beyond the frame, and noise that was smoothed."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -25,11 +27,11 @@ def test_a_scene_goes_on_past_the_frame(mode):
 
 
 @pytest.mark.bulk
-@pytest.mark.filterwarnings("ignore:.*(still grainy|so much detail)")
 def test_an_exact_blur_past_the_frame_does_not_diverge():
     texture = np.float32(data.gravel()[:88, :88].reshape(44, 2, 44, 2).mean((1, 3)) / 255)
     blurred, sharp = signal.convolve(texture, PSF, "valid"), texture[4:-4, 4:-4]
-    found = solve(Convolution(sharp.shape, PSF), blurred, sharp.shape)
+    with warnings.catch_warnings(action="ignore"):  # It is texture all over.
+        found = solve(Convolution(sharp.shape, PSF), blurred, sharp.shape)
     assert psnr(found, sharp) > psnr(blurred, sharp) + 4
 
 
