@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from ..network import DTAMNet
+from ..numerics.conjugate_gradients import ConjugateDirections
 from .colour import from_opponent, to_opponent
 from .patches import PatchGrid, box_sum, cosine_atoms, log_window
 from .tiles import Progress, by_tiles, part_of
@@ -37,6 +38,8 @@ _NEARNESS = (0.02, 0.25, 1.0, 0.25, 0.02)
 
 # Scattered holes get this far in a few steps; wide ones take them all.
 _SOLVED = 1e-3
+# The gradient of a ratio of smaller energies would overflow.
+_NEGLIGIBLE = 1e-18
 # The next round would go further the same way.
 _OVERSHOOT = 1.1
 # One coefficient is a noisy guide to its variance. These weigh the frequencies by their distance,
@@ -213,18 +216,15 @@ def _descend(
         return from_opponent(to_opponent(residual) * scale) * free
 
     residual = -from_opponent(slope[None, ..., None]) * free
-    direction = scaled(residual)
-    size = (residual * direction).sum()
-    goal, move = _SOLVED * size, torch.zeros_like(values)
+    cg = ConjugateDirections(residual, scaled, inner=lambda a, b: (a * b).sum())
+    goal, move = _SOLVED * cg.energy + _NEGLIGIBLE, torch.zeros_like(values)
     for _ in range(steps):
-        if size <= goal:
+        if cg.energy <= goal:
             break
-        change = curvature(direction)
-        step = _ratio(size, (direction * change).sum())
-        move, residual = move + step * direction, residual - step * change
-        steepest = scaled(residual)
-        size, previous = (residual * steepest).sum(), size
-        direction = steepest + _ratio(size, previous) * direction
+        change = curvature(cg.direction)
+        step = cg.length((cg.direction * change).sum())
+        move, residual = move + step * cg.direction, residual - step * change
+        cg.turn(residual)
     return move
 
 
@@ -255,8 +255,3 @@ def _waves(like: Tensor) -> Tensor:
 def _along_both_axes(matrix: Tensor, patches: Tensor) -> Tensor:
     """A sixth of the work of one product with the whole patch."""
     return (matrix @ (matrix @ patches).flatten(2)).view_as(patches)
-
-
-def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    """Nothing is left to do once `bottom` vanishes, and then the ratio does too."""
-    return top / (bottom + 1e-18)

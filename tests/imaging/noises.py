@@ -5,11 +5,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
-from tests.imaging.photographs import (
-    as_jpeg,
-    as_saved,
-    with_impulses,
-)
+from tests.imaging.photographs import as_jpeg, as_saved, with_impulses
 
 COLOUR = np.float32(data.astronaut()[20:180, 130:290].transpose(2, 0, 1)) / 255
 GREY = COLOUR.mean(0)

@@ -7,23 +7,8 @@ from torch.overrides import TorchFunctionMode
 
 from dtam_torch import Denoiser, denoise
 from dtam_torch.imaging import tiles
-from tests.imaging.noises import (
-    COLOUR,
-    GREY,
-    SIGMA,
-    any_impulses,
-    camera,
-    page,
-    photons,
-)
-from tests.imaging.photographs import (
-    as_saved,
-    colour,
-    grey,
-    psnr,
-    with_impulses,
-    with_noise,
-)
+from tests.imaging.noises import COLOUR, GREY, SIGMA, any_impulses, camera, page, photons
+from tests.imaging.photographs import as_saved, colour, grey, psnr, with_impulses, with_noise
 
 
 def test_channels_do_better_together_than_apart():

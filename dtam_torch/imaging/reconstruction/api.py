@@ -17,12 +17,7 @@ from ..tiles import Progress, part_of
 from .admm import likely_error, plug_and_play
 from .cross_validation import Fit, cross_validate
 from .data_term import DataTerm
-from .inputs import (
-    as_measurements,
-    each_sample,
-    has_channels_last,
-    on_channels_first,
-)
+from .inputs import as_measurements, each_sample, has_channels_last, on_channels_first
 
 _SEARCH_SHARE = 0.1
 # A score of 1 is that of predicting every measurement from a flat picture.

@@ -1,16 +1,14 @@
 """One picture's measurements, as a real linear problem of unit scale."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from ...core.scaling import divide, dot, normalise, round_off
+from ...core.scaling import dot, normalise, round_off
+from ...numerics.conjugate_gradients import ConjugateDirections, Map
 from ...operators import DCT, Diagonal, Operator
-
-Map = Callable[[Tensor], Tensor]
 
 # A flat picture that is measured this much more faintly than a random one is not measured.
 _FAINT = 0.01
@@ -193,25 +191,20 @@ def _least_squares(
     residual = y if start is None else y - forward(start)
     gradient = adjoint(residual)
     x = start = torch.zeros_like(gradient) if start is None else start
-    gradient = gradient - damping * x
-    direction = steepest = precondition(gradient) if precondition else gradient
-    energy = dot(gradient, steepest)
+    cg = ConjugateDirections(gradient - damping * x, precondition)
     # Steps along a gradient of mere round-off would leave the range of the adjoint.
-    floor, was_short = round_off(y.dtype) ** 2 * energy, False
+    floor, was_short = round_off(y.dtype) ** 2 * cg.energy, False
     for _ in range(steps):
-        image = forward(direction)
-        length = divide(energy, dot(image, image) + damping * dot(direction, direction))
-        length = length * (energy > floor)
-        step = length * direction
+        image = forward(cg.direction)
+        length = cg.length(dot(image, image) + damping * dot(cg.direction, cg.direction))
+        length = length * (cg.energy > floor)
+        step = length * cg.direction
         x, residual = x + step, residual - length * image
         is_short = bool(step.norm() <= _SHORT_STEP * (x - start).norm())
         if is_short and was_short:
             break
         was_short = is_short
-        gradient = adjoint(residual) - damping * x
-        steepest = precondition(gradient) if precondition else gradient
-        previous, energy = energy, dot(gradient, steepest)
-        if (energy <= floor).all():
+        cg.turn(adjoint(residual) - damping * x)
+        if (cg.energy <= floor).all():
             break
-        direction = steepest + divide(energy, previous) * direction
     return x

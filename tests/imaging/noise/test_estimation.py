@@ -4,11 +4,14 @@ import warnings
 
 import numpy as np
 import pytest
-from PIL import Image
+import torch
+from PIL import Image, ImageDraw
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
 from dtam_torch import denoise, estimate_noise
+from dtam_torch.imaging.noise.estimation import identify
+from dtam_torch.imaging.noise.flat_patches import SHARES
 from tests.imaging.noises import (
     COLOUR,
     GREY,
@@ -24,13 +27,7 @@ from tests.imaging.noises import (
     unequal,
     with_black_and_white,
 )
-from tests.imaging.photographs import (
-    as_saved,
-    colour,
-    grey,
-    psnr,
-    with_noise,
-)
+from tests.imaging.photographs import as_saved, colour, grey, psnr, with_impulses, with_noise
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -139,3 +136,44 @@ def test_a_picture_thinner_than_a_patch_is_denoised():
     clean = np.tile(np.linspace(0.3, 0.7, 200, dtype=np.float32), (3, 1))
     noisy = with_noise(clean, 0.05)
     assert psnr(denoise(noisy), clean) > psnr(noisy, clean) + 3
+
+
+@pytest.mark.parametrize("brightness", [0.02, 0.98])
+def test_noise_that_is_half_clipped_is_measured_as_it_was(brightness):
+    noisy = as_saved(with_noise(np.full((96, 96), brightness, np.float32), SIGMA))
+    assert estimate_noise(noisy).sigma == pytest.approx(SIGMA, rel=0.15)
+
+
+def test_mended_impulses_do_not_hide_the_noise_beneath():
+    noisy = with_impulses(as_saved(with_noise(grey(160), 15 / 255)), 0.2)
+    assert estimate_noise(noisy).sigma == pytest.approx(15 / 255, rel=0.2)
+
+
+@pytest.mark.parametrize("size", [9, 12])
+def test_soft_print_with_no_flat_patch_is_not_taken_for_noise(size):
+    scan = with_noise(gaussian_filter(page(size, True, 30, 220), 0.5), 2 / 255)
+    assert estimate_noise(scan).sigma < 3 / 255
+
+
+def test_crossing_lines_are_not_taken_for_noise():
+    drawing, random = Image.new("L", (800, 800), 230), np.random.default_rng(0)
+    for ends, ink in zip(random.integers(800, size=(60, 4)), range(0, 120, 2), strict=True):
+        ImageDraw.Draw(drawing).line(ends.tolist(), ink, width=5)
+    assert estimate_noise(drawing.reduce(4)).sigma == 0
+
+
+def test_a_cameras_noise_may_peak_in_the_middle_tones():
+    clean = np.tile(np.linspace([0.08, 0.1, 0.12], [0.88, 0.9, 0.92], 160).T[:, None], (160, 1))
+    grain = gaussian_filter(draws((160, 160)), 0.8)
+    noisy = as_saved(clean + (2 + 32 * clean * (1 - clean)) / 255 * grain / grain.std())
+    least, greatest = estimate_noise(noisy).extremes
+    assert greatest / least == pytest.approx(10 / 5.2, rel=0.25)
+
+
+def test_a_cameras_colour_noise_is_not_judged_by_where_it_is_hidden():
+    grain = gaussian_filter(draws((4, 160, 160)), (0, 1, 1))
+    grain = grain / grain.std() / 255
+    grain[1:, :, :40] *= 0.2
+    picture = torch.from_numpy(0.5 + 5 * grain[0] + 3 * grain[1:])[None]
+    found = identify(picture, "auto", None)
+    assert found.sigma * np.sqrt(SHARES @ found.spectrum[:, 1, 1]) > 2.5 / 255

@@ -6,13 +6,7 @@ from scipy.ndimage import median_filter
 from skimage.restoration import inpaint_biharmonic
 
 from dtam_torch import denoise, estimate_noise
-from tests.imaging.noises import (
-    GREY,
-    any_impulses,
-    compressed_impulses,
-    page,
-    with_black_and_white,
-)
+from tests.imaging.noises import GREY, any_impulses, compressed_impulses, page, with_black_and_white
 from tests.imaging.photographs import (
     as_jpeg,
     as_saved,

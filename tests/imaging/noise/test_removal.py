@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.ndimage import gaussian_filter
+from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 
 from dtam_torch import Denoiser, denoise, estimate_noise
@@ -23,13 +24,7 @@ from tests.imaging.noises import (
     photons,
     speckle,
 )
-from tests.imaging.photographs import (
-    as_jpeg,
-    as_saved,
-    grey,
-    psnr,
-    with_noise,
-)
+from tests.imaging.photographs import as_jpeg, as_saved, grey, psnr, with_noise
 
 
 def test_auto_reports_and_is_as_good_as_being_told(caplog):
@@ -108,3 +103,9 @@ def test_strength_sets_how_much_goes():
     noisy = with_noise(GREY[:48, :48], 0.08)
     removed = [np.std(noisy - denoise(noisy, strength=each)) for each in (0, 0.5, 1, 2)]
     assert removed[0] == 0 and np.all(np.diff(removed) > 0)
+
+
+def test_coarse_texture_is_not_removed_with_correlated_noise():
+    gravel = np.float32(data.gravel()[:128, :128]) / 255
+    noisy = blurred(gravel)
+    assert psnr(denoise(noisy, "correlated"), gravel) > psnr(noisy, gravel) - 0.3

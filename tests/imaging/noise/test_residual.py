@@ -6,18 +6,11 @@ from scipy.ndimage import gaussian_filter
 
 from dtam_torch import denoise, estimate_noise
 from tests.imaging.generated import best_blur
-from tests.imaging.noises import (
-    GREY,
-    SMALL,
-    counted,
-    draws,
-)
-from tests.imaging.photographs import (
-    psnr,
-    with_noise,
-)
+from tests.imaging.noises import GREY, SMALL, counted, draws, speckle
+from tests.imaging.photographs import psnr, with_noise
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+RAMP = np.float32(np.add.outer(*[np.linspace(0.15, 0.35, 96)] * 2))
 
 
 def test_few_photons_add_no_light_to_the_dark():
@@ -59,6 +52,15 @@ def test_spots_on_a_dark_ground_survive_strong_speckle(looks):
 
 
 def test_what_the_denoiser_leaves_on_a_smooth_picture_goes():
-    ramp = np.float32(np.add.outer(*[np.linspace(0.15, 0.35, 96)] * 2))
-    noisy = with_noise(ramp, 0.1)
-    assert psnr(denoise(noisy), ramp) > psnr(denoise(noisy, "gaussian", 0.1), ramp) + 1
+    noisy = with_noise(RAMP, 0.1)
+    assert psnr(denoise(noisy), RAMP) > psnr(denoise(noisy, "gaussian", 0.1), RAMP) + 1
+
+
+def test_local_brightness_is_kept_where_the_noise_does_not_dominate():
+    noisy = speckle(GREY)
+    assert np.abs(gaussian_filter(denoise(noisy) - noisy, 24)).max() < 0.002 * noisy.mean()
+
+
+def test_noise_with_heavy_tails_goes_from_a_featureless_picture():
+    noisy = np.float32(RAMP + 0.04 * np.random.default_rng(0).laplace(size=RAMP.shape))
+    assert psnr(denoise(noisy), RAMP) > 45.2
