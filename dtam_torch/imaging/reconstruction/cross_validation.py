@@ -32,9 +32,8 @@ _EXACT = 1e-4
 _GROUPS, _FEWEST_IN_GROUP, _VISIBLE = 8, 50, 0.1
 # It is allowed for between these ratios of its greatest variance to its least.
 _UNEVEN, _MOST_UNEVEN = 4.0, 100.0
-
-# A periodic blur is undone exactly by its spectrum, and any other only where it is strong.
-_PERIODIC_FLOOR, _FLOOR = 1e-9, 1e-3
+# For the preconditioner of a blur that is not periodic. ADMM diverges from about 1e-4 down.
+_LEAST_DAMPING = 3e-3
 
 
 class RoughSolution(NamedTuple):
@@ -143,15 +142,15 @@ def cross_validate(
             bool(blur or wider),
         )
 
-    def data_term(A: Operator, size: tuple[int, ...], floor: float) -> DataTerm:
+    def data_term(A: Operator, size: tuple[int, ...], least: float) -> DataTerm:
         A, values = (A, y) if evening is None else (evening @ A, evening(y))
-        return DataTerm(A, values, (shape[0], *size), floor if blur and weights is None else None)
+        return DataTerm(A, values, (shape[0], *size), least if blur and weights is None else None)
 
     is_periodic = blur is not None and blur.mode == "circular" and evening is None
-    best = fitted(data_term(A, shape[1:], _PERIODIC_FLOOR if is_periodic else _FLOOR), (), 0)
+    best = fitted(data_term(A, shape[1:], 0 if is_periodic else _LEAST_DAMPING), (), 0)
     if best.error and wider:
         operator, size, frame = wider
-        opened = fitted(data_term(operator, size, _FLOOR), frame, 1)
+        opened = fitted(data_term(operator, size, _LEAST_DAMPING), frame, 1)
         best = min(best, opened, key=lambda fit: fit.error)
     if best.rough is None or is_exact or evening is not None:
         return best

@@ -15,6 +15,8 @@ _FAINT = 0.01
 # Not a seed that users choose: their random A would then be made of our probes.
 _SEED = 0x5EED_7A31
 _LINEAR_STEPS = 30
+# Frequencies that a blur weakens more than this are lost in round-off.
+_FAINTEST_GAIN = 1e-9
 # A photograph's amplitude falls about as this power of the frequency.
 _FALL = 1.25
 # A solve ends when two steps in a row add less than this share to the way that it has come.
@@ -26,8 +28,8 @@ class DataTerm:
 
     Pictures are real, `(..., planes, C, H, W)`; a complex one has its imaginary part as a second
     plane. Complex measurements count as two real ones. If `A` is a blur, solves are preconditioned
-    by its periodic inverse, and damped by at least the share `blur_floor` of its greatest gain.
-    With less, what that inverse gets wrong at the frame is never corrected, and ADMM diverges.
+    by its periodic inverse when their damping is at least the share `least_damping` of its greatest
+    gain. With less, what that inverse gets wrong at the frame would stay, and ADMM would diverge.
 
     Attributes:
         y: the measurements, `(rows,)`.
@@ -38,11 +40,11 @@ class DataTerm:
     """
 
     def __init__(
-        self, A: Operator, y: Tensor, shape: tuple[int, ...], blur_floor: float | None = None
+        self, A: Operator, y: Tensor, shape: tuple[int, ...], least_damping: float | None = None
     ) -> None:
         self._A, self._given, self.shape, self._dtype = A, y, shape, y.dtype
         self._spectrum: Tensor | None = None
-        self._least_damping = 0.0
+        self._least_damping = math.inf
         self._generator = torch.Generator().manual_seed(_SEED)
         self._gain, self.y = 1.0, _as_real(y)
 
@@ -70,11 +72,12 @@ class DataTerm:
 
         seen = self.solve(images[0] / self._gain, 0, 10)
         self.rate = min(float(seen.square().mean()), 1)
-        if blur_floor is not None:
+        if least_damping is not None:
             impulse = torch.zeros_like(self._flat)
             impulse[0, 0, shape[2] // 2, shape[3] // 2] = 1
-            self._spectrum = rfft2(self.adjoint(self.forward(impulse))[0, 0]).abs()
-            self._least_damping = blur_floor * float(self._spectrum.max())
+            spectrum = rfft2(self.adjoint(self.forward(impulse))[0, 0]).abs()
+            self._spectrum = spectrum + _FAINTEST_GAIN * spectrum.max()
+            self._least_damping = least_damping * float(spectrum.max())
 
     def weighted(self, weights: Tensor) -> "DataTerm":
         """The same real measurements, for noise whose variance goes as `1 / weights`."""
@@ -101,7 +104,6 @@ class DataTerm:
 
     def solve(self, y: Tensor, damping: float, steps: int, start: Tensor | None = None) -> Tensor:
         """The picture that minimises `‖y − A x‖² + damping ‖x‖²`, as far as `steps` take it."""
-        damping = max(damping, self._least_damping)
 
         def deblurred(gradient: Tensor) -> Tensor:
             assert self._spectrum is not None
@@ -115,7 +117,7 @@ class DataTerm:
             damping,
             steps,
             None if start is None else start.flatten(-4),
-            None if self._spectrum is None else deblurred,
+            deblurred if damping >= self._least_damping else None,
         )
         return x.unflatten(-1, self.shape)
 
