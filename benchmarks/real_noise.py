@@ -4,7 +4,7 @@
     python benchmarks/real_noise.py kinds SET12    each kind of noise, beside the best peer
     python benchmarks/real_noise.py harm SET12     pictures and text that have no noise
     python benchmarks/real_noise.py speed          each kind, against white noise of a known level
-    python benchmarks/real_noise.py memory [KIND]  12 megapixels of each kind, or of one
+    python benchmarks/real_noise.py memory [KIND]  3 megapixels of each kind, or of one
 
 CC15 holds pairs `*_real.png` and `*_mean.png`. A peer gets the best of its settings for each
 picture, chosen by looking at the truth.
@@ -144,7 +144,7 @@ def speed() -> None:
 def peak_for(name: str, threads: int) -> tuple[float, float, str]:
     torch.set_num_threads(threads)
     tile = KINDS[name](photograph("astronaut", colour=True), np.random.default_rng(0))
-    noisy = np.pad(tile, ((0, 0), (0, 3000 - 512), (0, 4000 - 512)), "symmetric")
+    noisy = np.pad(tile, ((0, 0), (0, 1500 - 512), (0, 2000 - 512)), "symmetric")
     warm_up()
     start = time.perf_counter()
     denoise(noisy)
@@ -153,7 +153,7 @@ def peak_for(name: str, threads: int) -> tuple[float, float, str]:
 
 
 def memory(only: str = "") -> None:
-    print("12 megapixels in colour: seconds, and the process's peak GB")
+    print("3 megapixels in colour: seconds, and the process's peak GB")
     for name in (name for name in KINDS if only in name):
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
             seconds, peak, found = process.submit(peak_for, name, torch.get_num_threads()).result()

@@ -22,7 +22,7 @@ PHOTOGRAPHS = ("astronaut", "camera", "chelsea", "coffee", "coins", "rocket")
 SMOOTH = ("cell", "clock", "moon", "retina")
 TEXTURES = ("brick", "grass", "gravel", "immunohistochemistry")
 
-# The cases that miss the 1 dB, and by how much they may. The manual's limits give their kinds.
+# The cases that miss the 1 dB, and by how much they may. docs/picture-results.md counts them.
 BEHIND_A_BLUR = {73: 3.6, 145: 2.5, 324: 2.6, 353: 2.5}
 BEHIND_LINEAR = {3: 1.5, 31: 2.1, 73: 2.3}
 
