@@ -264,7 +264,7 @@ def table(options: Namespace, record: Any) -> Iterator[list[str]]:
     yield ["Stage or term", "Witness", "With", "Without"]
     for part in PARTS:
         if options.only in part:
-            problem, share, _ = WITNESSES[part]
+            problem, share, *_ = WITNESSES[part]
             with without(part):
                 lacking = share(np.random.default_rng(options.seed))
             whole = share(np.random.default_rng(options.seed))
