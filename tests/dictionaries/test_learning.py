@@ -66,13 +66,14 @@ def test_data_of_low_rank_is_fitted_by_unit_atoms(Y, n, k):
     assert (dictionaries.encode(A.T, Y, k) @ A.T - Y).norm() < 0.01 * Y.norm()
 
 
-def test_it_runs_without_the_kernel_and_without_float64(monkeypatch):
-    Y = planted(8, 12, 2, 100)[1]
+@pytest.mark.parametrize("phase", [1, 0.6 + 0.8j])
+def test_it_runs_without_the_kernel_and_without_float64(phase, monkeypatch):
+    Y = phase * planted(8, 12, 2, 100)[1]
     expected = learn_dictionary(Y, 12, 2, steps=5)
     monkeypatch.setattr(exchanges, "_by_kernel", lambda *_: None)
     with LikeMPS():
         found = learn_dictionary(Y, 12, 2, steps=5)
-    assert (expected.T @ found).abs().amax(0).median() > 0.99
+    assert (expected.mH @ found).abs().amax(0).median() > 0.99
 
 
 @pytest.mark.parametrize(
