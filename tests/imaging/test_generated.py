@@ -5,7 +5,8 @@ import pytest
 from tests.imaging.generated import check_denoise, check_reconstruct
 
 
-@pytest.mark.parametrize("seed", range(18))
+# The last two have impulses that look drawn, and a few patches on an edge that skew the level.
+@pytest.mark.parametrize("seed", [*range(18), 505, 565])
 def test_denoise_is_never_worse_than_a_plain_filter(seed):
     check_denoise(seed)
 

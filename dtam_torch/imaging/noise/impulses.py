@@ -18,6 +18,7 @@ from .flat_patches import DRAWN, Patches, sample_patches
 
 # Pictures have up to these shares of dots of their own.
 _OWN_DOTS, _OWN_DOTS_IN_PRINT = 0.005, 0.025
+_MOSTLY = 4.0
 # Half an 8-bit step.
 _EXACT = 0.5 / 255
 # A pixel this close to black, without being black, speaks for a black neighbour. Likewise white.
@@ -69,8 +70,12 @@ def find_impulses(
     picture: Tensor, patches: Patches | None, only_if_evident: bool
 ) -> tuple[Tensor | None, float, bool]:
     """Where they are, their density, and whether they take any value."""
-    drawn = patches is not None and patches.drawn > DRAWN
-    density = _random_impulse_density(picture, drawn)
+    # Between wide blank margins few patches are drawn, but fewer still are anything else.
+    drawn = patches is not None and patches.drawn > min(DRAWN, _MOSTLY * patches.usable)
+    density = _random_impulse_density(picture, drawn=False)
+    # Impulses on a smooth photograph make its patches look drawn, but no drawing has so many dots.
+    if patches and drawn and (patches.between_lines is not None or density < _OWN_DOTS_IN_PRINT):
+        density = _random_impulse_density(picture, drawn=True)
     own_dots = _OWN_DOTS * (only_if_evident or drawn)
     if patches and not drawn and patches.between_lines is not None:
         own_dots = _OWN_DOTS_IN_PRINT

@@ -74,13 +74,15 @@ class Levels:
     """The `variances` of the flattest patches at several `brightnesses`.
 
     `squares` are the mean squares of the picture there, and `purities` say, from 0 to 1, how surely
-    each variance is noise alone. `darkest` is the brightness of the darkest patches.
+    each variance is noise alone. `counts` are those of the patches that were measured, and
+    `darkest` is the brightness of the darkest patches.
     """
 
     brightnesses: np.ndarray
     variances: np.ndarray
     squares: np.ndarray
     purities: np.ndarray
+    counts: np.ndarray
     darkest: float
 
     @classmethod
@@ -105,9 +107,10 @@ class Levels:
             purity = ramp(variance / (rings[3:5].mean() + 1e-20), *_PURE)
             flat = members[chosen.any(0)]
             mean, detail = means[flat].mean(), max(spreads[flat].mean() - variance, 0)
-            found.append((mean, variance + 1e-20, mean**2 + detail, purity))
-        brightnesses, variances, squares, purities = np.array(found, float).T
-        return cls(brightnesses, variances, squares, purities, float(np.quantile(means, 0.01)))
+            found.append((mean, variance + 1e-20, mean**2 + detail, purity, len(flat)))
+        brightnesses, variances, squares, purities, counts = np.array(found, float).T
+        darkest = float(np.quantile(means, 0.01))
+        return cls(brightnesses, variances, squares, purities, counts, darkest)
 
     def fit(self, kind: str) -> LevelFunction:
         """The curve of this kind of noise that lies along the lower edge of the measurements."""
@@ -116,7 +119,7 @@ class Levels:
         floor = _FLOOR * self.variances.min()
         fitted, trust = self.variances, np.ones_like(self.variances)
         for _ in range(12):
-            weights = np.sqrt(trust / (fitted * self.variances))
+            weights = np.sqrt(trust * np.sqrt(self.counts) / (fitted * self.variances))
             solution = np.linalg.lstsq(terms * weights[:, None], self.variances * weights, None)[0]
             fitted = (terms @ solution).clip(min=floor)
             excess = np.log(self.variances / fitted)

@@ -82,3 +82,8 @@ def test_a_drawing_with_specks_is_not_taken_for_counts():
 def test_spoiled_text_is_not_made_worse(spoil):
     text = page(14, smooth=True)
     assert psnr(denoise(spoil(text)), text) >= psnr(spoil(text), text) - 0.01
+
+
+def test_the_dots_of_text_with_wide_margins_are_not_impulses():
+    sheet = np.pad(page(10), ((0, 250), (0, 250)), constant_values=1)
+    np.testing.assert_array_equal(denoise(sheet), sheet)
