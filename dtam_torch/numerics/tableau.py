@@ -47,7 +47,7 @@ class Tolerances(NamedTuple):
     @cache
     def of(cls, dtype: torch.dtype) -> "Tolerances":
         eps = torch.finfo(dtype).eps
-        return cls(eps, 16 * eps, (2 * round_off(dtype)) ** 2, GRAM_ROUND_OFF * eps, eps**-0.5)
+        return cls(eps, 16 * eps, (2 * round_off(dtype)) ** 2, GRAM_ROUND_OFF * eps, eps**-0.4)
 
 
 @dataclass

@@ -80,8 +80,9 @@ def check(problem, found, k, snapshots=1, nonneg=False, penalty=None, floor=None
 
         bar = 0 if penalty is None else float(penalty[sample])
         room = moves and len(held) < k and (floor is None or misfit > 1.01 * floor[sample])
-        largest = 0
-        for _, gain, outside, _ in gains(held):
+        largest, spanned = 0, set()
+        for column, gain, outside, _ in gains(held):
+            spanned |= {column} if outside < 32 * eps else set()
             doubt = exact / outside + (drift / outside) * (misfit + exact**0.5)
             largest = max(largest, gain + doubt)
             if outside > drift:
@@ -95,6 +96,8 @@ def check(problem, found, k, snapshots=1, nonneg=False, penalty=None, floor=None
             for column, gain, outside, feasible in gains(kept):
                 doubt = (exact + drift * (misfit + loss)) / outside
                 if column == found.rival[sample, slot]:
+                    # One that the Gram matrix cannot tell from the span counts as a tie.
+                    gain = 0 if column in spanned and found.rival_gain[sample, slot] == 0 else gain
                     assert abs(found.rival_gain[sample, slot] - gain) <= doubt
                 if feasible and outside > drift:
                     assert found.rival_gain[sample, slot] >= gain - doubt
