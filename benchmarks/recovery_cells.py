@@ -152,9 +152,11 @@ def cannot_tell(cell: Cell) -> bool:
     """Whether wrong results there may be trusted. The manual gives the reasons."""
     if cell.matrix == "smooth":
         return cell.signal in ("sparse", "off-grid")
-    # Under a convolution with a short inverse, a wild measurement is the trace of a few spikes.
-    if cell == ("convolution", "sparse", "heavy-tailed", "compressible"):
-        return True
+    if cell.matrix == "convolution":
+        # Its inverse is short, so a few spikes that cancel show in one measurement alone.
+        if cell.signal == "off-grid":
+            return cell.option in ("robust", "mask")
+        return cell[1:] == ("sparse", "heavy-tailed", "compressible")
     # Under a random matrix, the measurements of many small entries are white noise.
     return cell.matrix == "random" and cell.signal == "decaying" and cell.option != "noise"
 

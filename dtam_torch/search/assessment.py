@@ -24,6 +24,9 @@ GOOD_ENOUGH = 0.1
 # So few units are easy for DTAM, and a larger error than usual is then put down to noise.
 _GOOD_ENOUGH_IF_EASY = 0.25
 _LARGEST_MISFIT = 0.25
+# On unit columns `x` is about as large as `y`. A fit that is larger, as its columns cancel, must
+# not make its error look small by that.
+_MOST_ENERGY = 1.5
 
 
 class Assessment(NamedTuple):
@@ -86,6 +89,7 @@ def assess(task: Task, fit: Fit) -> Assessment:
         explained = within & (wrong.maximum(noisiness * _least_noise(found)) < enough**2)
     explained |= exact & (not task.chooses_size)
     converged = fit.misfit <= found.allowance + round_off(error.dtype) ** 2
+    error = error * (found.energy / _MOST_ENERGY).clamp(min=1)
     return Assessment(found.variance, _relative(task, error), converged, plausible, explained)
 
 

@@ -5,7 +5,7 @@ too. What tells it apart is that its units do not stand out from the noise that 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -60,7 +60,9 @@ class Statistics:
         The exact ones are of the fit on the columns that are independent, in an order of its own.
         """
         width = fit.support.shape[-1]
-        if task.coherent and fit.statistics is None and affordable(task, width):
+        if not task.coherent:  # Whether a fit still has its own depends on the rest of its batch.
+            fit = replace(fit, statistics=None)
+        elif fit.statistics is None and affordable(task, width):
             fit = exchanged(task, width, fit.support, moves=False)
         return cls(task, fit)
 

@@ -23,3 +23,15 @@ def test_right_results_are_trusted(matrix):
     problems = draw(Cell(matrix, signal, "white", "noise"), 12)
     out = problems.solve()
     assert (out.error.numpy()[problems.true_error(out.x) < 0.05] < 0.1).mean() > 0.7
+
+
+def test_a_fit_does_not_hide_its_error_behind_columns_that_cancel():
+    problems = draw(Cell("convolution", "off-grid", "none", "mask"), 40)
+    out = problems.solve()
+    assert (out.error.numpy()[problems.true_error(out.x) > 1.2] < 0.1).sum() <= 2
+
+
+def test_a_non_negative_fit_is_the_same_alone():
+    problems = draw(Cell("convolution", "off-grid", "heavy-tailed", "nonneg"), 40)
+    alone, together = (problems.solve(part).x[0] for part in (slice(1), slice(None)))
+    assert (alone - together).norm() < 1e-3 * alone.norm()
