@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 import sys
 from contextlib import suppress
@@ -41,15 +42,18 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(scope="session", autouse=True)
 def kernels_compiled_once(tmp_path_factory):
-    """The workers share out the kernel's precisions, or each would compile them all."""
+    """The workers share out the kernels, or each would compile them all."""
     if worker := os.environ.get("PYTEST_XDIST_WORKER"):
         from dtam_torch.kernel import dispatch
+        from dtam_torch.search import exchanges
 
+        kernels = [dispatch._kernels, dispatch._steps, exchanges._kernels]
         precisions = ["float32", "complex64", "complex128", "float64"]
-        for precision in precisions[:: -1 if int(worker.removeprefix("gw")) % 2 else 1]:
-            lock = FileLock(tmp_path_factory.getbasetemp().parent / f"{precision}.lock")
+        jobs = list(enumerate(itertools.product(precisions, kernels)))
+        for number, (precision, kernel) in jobs[:: -1 if int(worker[2:]) % 2 else 1]:
+            lock = FileLock(tmp_path_factory.getbasetemp().parent / f"{number}.lock")
             with lock, suppress(Exception):  # The tests that need the kernel say why it fails.
-                dispatch._kernels.demand(precision)
+                kernel.demand(precision)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -227,7 +227,8 @@ class Task:
 
     def by_value(self, values: Tensor, solve: Callable[[Tensor, int], Fit]) -> Fit:
         """`solve(samples, value)` for each of the distinct `values (B,)`, put together."""
-        if len(distinct := values.unique().tolist()) == 1:
+        distinct = [int(value) for value in values.unique()]  # `tolist` fails under torch.func.
+        if len(distinct) == 1:
             return solve(self.everyone(), distinct[0])
         fit = self.empty_fit()
         for value in distinct:

@@ -12,7 +12,10 @@ def test_problems_that_once_failed(path):
     assert "compression QP" not in check_problem(*load_problem(path))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+# The generated sets have slices of their own.
+@pytest.mark.parametrize(
+    "family", sorted({*FAMILIES} - {"recover-cells", "denoise", "reconstruct"})
+)
 @pytest.mark.filterwarnings("ignore:.* compression QP")
 def test_random_problems(family):
     check, count = FAMILIES[family]
