@@ -42,6 +42,7 @@ def test_the_static_form_reads_no_value_and_needs_no_float64():
     assert fixed.to("meta")(noisy.to("meta"), sigma.to("meta")).shape == noisy.shape
 
 
+@pytest.mark.bulk
 def test_the_static_form_exports_with_any_batch():
     model, (noisy, sigma) = Denoiser.load(), pictures(1)
     del model.sparse.coder.layers[1:], model.filters[1:]  # Tracing is slow.

@@ -3,6 +3,8 @@
 import shutil
 from pathlib import Path
 
+import pytest
+
 import dtam_torch
 from tests.kernel.processes import run
 
@@ -16,6 +18,7 @@ print([name for name in ("numba", "qpth", "matplotlib", "lightning") if name in 
     assert run(code, tmp_path) == "[]"
 
 
+@pytest.mark.bulk
 def test_the_kernel_works_with_no_cache_and_the_plainest_processor(tmp_path):
     package = tmp_path / "dtam_torch"
     source = Path(dtam_torch.__file__).parent
