@@ -29,7 +29,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "bulk: takes long, or repeats another test at length; `make fuzz` runs it")
+    config.addinivalue_line("markers", "bulk: a long test; `make fuzz` runs it")
 
 
 def pytest_collection_modifyitems(config, items):
