@@ -155,7 +155,7 @@ def cannot_tell(cell: Cell) -> bool:
     if cell.matrix == "convolution":
         # Its inverse is short, so a few spikes that cancel show in one measurement alone.
         if cell.signal == "off-grid":
-            return cell.option in ("robust", "mask")
+            return cell.option == "robust" or cell[2:] == ("heavy-tailed", "mask")
         return cell[1:] == ("sparse", "heavy-tailed", "compressible")
     # Under a random matrix, the measurements of many small entries are white noise.
     return cell.matrix == "random" and cell.signal == "decaying" and cell.option != "noise"
