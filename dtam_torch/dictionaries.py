@@ -19,7 +19,7 @@ from .core.precision import full_precision
 from .core.problem import Problem
 from .core.scaling import divide, normalise
 from .engine.plan import parts_for
-from .numerics.least_squares import GRAM_ROUND_OFF, cholesky, solve_triangular
+from .numerics.least_squares import GRAM_ROUND_OFF, cholesky, cholesky_solve
 from .operators import Dense
 from .operators.arrays import as_array, squared_magnitude, working_dtype
 from .search.exchanges import LocalOptimum, local_search
@@ -181,9 +181,7 @@ class Learner:
         system = self.code_sums.clone()
         ridge = _RIDGE * system.diagonal().real.mean() + torch.finfo(system.dtype).eps
         system.diagonal().add_(ridge)
-        factor = cholesky(system)[0]
-        half = solve_triangular(factor, self.signal_sums + ridge * self.atoms, upper=False)
-        return solve_triangular(factor.mH, half, upper=True)
+        return cholesky_solve(cholesky(system)[0], self.signal_sums + ridge * self.atoms)
 
     def _renew(self, candidates: Tensor, share: float) -> None:
         """Put the first `candidates` in place of unused atoms, and of one of two look-alikes."""

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..formats import Picture, read_picture, write_picture
 from ..formats.figures import save_comparison, saved_figure
-from ..imaging import denoise, estimate_noise
+from ..imaging.api import denoise_adapted
+from ..imaging.inputs import ImageAdapter
 from ..imaging.reconstruction import reconstruct
 from ..network import DTAMNet
 from ..operators import FFT, Gaussian, Subsample, Wavelet
@@ -71,9 +72,9 @@ def _denoise_photograph(folder: Path, device: torch.device) -> None:
 
     start = time.perf_counter()
     with progress_bar("Denoising (the first run also compiles the solver)", 1) as progress:
-        pixels = torch.from_numpy(noisy).to(device)
-        clean = denoise(pixels, progress=progress).numpy(force=True)
-    seconds, found = time.perf_counter() - start, estimate_noise(pixels)
+        adapter = ImageAdapter(torch.from_numpy(noisy).to(device), "auto")
+        pixels, (found,) = denoise_adapted(adapter, "auto", None, 1, None, progress)
+    seconds, clean = time.perf_counter() - start, pixels.numpy(force=True)
 
     before, after = _psnr(noisy, original), _psnr(clean, original)
     write_picture(folder / "noisy.png", Picture(noisy))

@@ -1,4 +1,6 @@
-"""Inner products, and norms that neither overflow nor underflow."""
+"""Inner products, norms that neither overflow nor underflow, and how large error can be."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -37,3 +39,18 @@ def divide(values: Tensor, scale: Tensor) -> Tensor:
 def round_off(dtype: torch.dtype) -> float:
     """The relative residual below which a fit counts as exact."""
     return 8 * torch.finfo(dtype).eps
+
+
+def solve_round_off(dtype: torch.dtype) -> float:
+    """The relative error that a well-conditioned solve may gather over all its steps."""
+    return 100 * torch.finfo(dtype).eps
+
+
+def squared_round_off(dtype: torch.dtype) -> float:
+    """The least that a difference of squares of unit size, such as a pivot, tells from 0."""
+    return 30 * torch.finfo(dtype).eps
+
+
+def noise_peak(count: int, is_complex: bool) -> float:
+    """About the largest squared size among so many numbers of unit white noise."""
+    return (1 if is_complex else 2) * math.log(count)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.problem import Problem
-from ..core.scaling import divide, normalise, round_off
+from ..core.scaling import divide, noise_peak, normalise, round_off
 from ..core.state import State
 from ..recovery import Status
 
@@ -17,7 +17,7 @@ RUNNING = -1
 LEAST_GAIN = 1e-3
 # Fits that are stuck have more than this as the sum of `needed_rows / m` and the relative residual.
 SAFE_LOAD = 0.75
-# Far less correlation than `noise_peak` comes from columns that look alike, not from white noise.
+# Far less than `correlation_peak` comes from columns that look alike, not from white noise.
 LEAST_NOISE_PEAK = 0.25
 # A larger support holds so many weak entries that attempts after a failed one still find true ones.
 LARGEST_EASY_SUPPORT = 256
@@ -28,9 +28,9 @@ def needed_rows(k: int, n: int) -> float:
     return k * max(math.log(n / k), 2)
 
 
-def noise_peak(n: int, is_complex: bool) -> float:
+def correlation_peak(n: int, is_complex: bool) -> float:
     """What `m |aᴴr|² / ‖r‖²` seldom passes for any of `n` unit columns, if `r` is white noise."""
-    return (1.25 if is_complex else 2) * math.log(n)
+    return noise_peak(n, is_complex) * (1.25 if is_complex else 1)
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _only_noise_is_left(problem: Problem, steepest: Tensor, norm: Tensor) -> Ten
     m = problem.y.shape[-1] if problem.mask is None else problem.mask.sum(-1)
     found, of_noise = (
         m * steepest.square(),
-        noise_peak(problem.n, problem.y.is_complex()) * norm.square(),
+        correlation_peak(problem.n, problem.y.is_complex()) * norm.square(),
     )
     white = (LEAST_NOISE_PEAK * of_noise < found) & (found < of_noise)
     return white & (needed_rows(problem.k, problem.n) < m * (SAFE_LOAD - norm))

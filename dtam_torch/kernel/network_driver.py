@@ -13,7 +13,7 @@ from ..core.checks import check_finite
 from ..core.scaling import round_off
 from ..engine.outcome import Entries, Outcome
 from ..engine.plan import TYPICAL_ITERATIONS, Plan
-from ..engine.stopping import StoppingRule, needed_rows, noise_peak
+from ..engine.stopping import StoppingRule, correlation_peak, needed_rows
 from ..numerics.least_squares import dependence_threshold
 from ..numerics.qp import tolerance, warn_unsolved
 from ..recovery import History, Status
@@ -168,7 +168,7 @@ def _make_setup(
         "theta_sum": sum(schedule.theta) if schedule.theta else k,
         "least_share": schedule.least_share,
         "min_change": -1 if rule.min_change is None else rule.min_change,
-        "noise_peak": noise_peak(n, A.dtype.kind == "c"),
+        "noise_peak": correlation_peak(n, A.dtype.kind == "c"),
         "needed_rows": needed_rows(k, n),
     }
     return np.array([tuple(map(values.__getitem__, SETUP.names or ()))], SETUP)

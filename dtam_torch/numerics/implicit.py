@@ -14,7 +14,7 @@ from torch.autograd import forward_ad
 
 from ..core.internals import in_forward_mode, in_transform, is_batched, weights_of
 from ..core.precision import full_precision
-from ..core.scaling import normalise
+from ..core.scaling import normalise, solve_round_off
 from .conjugate_gradients import conjugate_gradients
 from .least_squares import CholeskyFactor, full_rank_columns, independent, solve_triangular
 
@@ -52,7 +52,7 @@ def derivative(value: Tensor) -> Tensor:
 
 def is_well_conditioned(least_pivot: Tensor) -> Tensor:
     """Whether the Cholesky factor of unit atoms' Gram matrix is accurate enough to use."""
-    return least_pivot**4 > 100 * torch.finfo(least_pivot.dtype).eps
+    return least_pivot**4 > solve_round_off(least_pivot.dtype)
 
 
 def fit_derivative(atoms: Tensor, used: Tensor, residual: Tensor) -> Tensor:

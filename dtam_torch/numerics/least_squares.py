@@ -50,9 +50,10 @@ def _as_real(matrix: Tensor) -> Tensor:
 
 
 def cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
-    """Solve `L Lᴴ x = rhs` for `L (B, w, w)` and `rhs (B, w)`."""
-    half = solve_triangular(factor, rhs[..., None], upper=False)
-    return solve_triangular(factor.mH, half, upper=True)[..., 0]
+    """Solve `L Lᴴ x = rhs` for `L (B, w, w)` and `rhs (B, w)` or `(B, w, p)`."""
+    if rhs.ndim < factor.ndim:
+        return cholesky_solve(factor, rhs[..., None])[..., 0]
+    return solve_triangular(factor.mH, solve_triangular(factor, rhs, upper=False), upper=True)
 
 
 @dataclass(frozen=True)

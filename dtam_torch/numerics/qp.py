@@ -21,7 +21,7 @@ from torch import Tensor
 from ..core.batch import select_rows
 from ..core.precision import full_precision
 from ..core.quiet import is_quiet
-from ..core.scaling import divide, dot
+from ..core.scaling import divide, dot, solve_round_off
 from ..core.supports import stable_order
 from .implicit import hermitian_derivative
 from .simplex import project_to_simplex
@@ -37,7 +37,7 @@ _LONGEST_STEP = 1e3
 
 def tolerance(dtype: torch.dtype) -> float:
     """The relative accuracy of the optimality test, and the damping of Newton steps."""
-    return max(100 * torch.finfo(dtype).eps, 1e-12)
+    return max(solve_round_off(dtype), 1e-12)
 
 
 @dataclass(frozen=True)

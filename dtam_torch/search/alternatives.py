@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
-from ..core.scaling import divide, dot
+from ..core.scaling import divide, dot, squared_round_off
 from ..numerics.least_squares import cholesky
 from ..operators.arrays import squared_magnitude
 from .problem import Fit
@@ -100,7 +100,7 @@ def _averaged_over_tails(fit: Statistics, spectrum: Spectrum) -> Tensor:
     weights = (spectrum.counts > 0)[:, None] / spread
     gram = torch.stack([(vectors.conj() * w[:, None]) @ vectors.mT for w in weights.unbind(1)], 1)
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
-    diagonal.mul_(1 + 30 * task.eps)[..., :-1].add_(~used[:, None])
+    diagonal.mul_(1 + squared_round_off(task.dtype))[..., :-1].add_(~used[:, None])
     factor = cholesky(gram)[0]
     coefficients = pad(values, (0, 1), value=1).conj()[:, None, :, None]
     left = mean(squared_magnitude((factor * coefficients).sum(-2)).flip(-1).cumsum(-1).flip(-1))

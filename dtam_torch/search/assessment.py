@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core import supports
-from ..core.scaling import divide, round_off
+from ..core.scaling import divide, round_off, solve_round_off
 from ..operators import Dense
 from .alternatives import dense_tail, other_sizes, other_starts
 from .problem import Fit, Gains, Posterior, Task
@@ -53,7 +53,7 @@ def cost(task: Task, fit: Fit) -> tuple[Tensor, float]:
         return fit.statistics.prediction, 0.0
     if task.chooses_size:
         return Description(task).length(task.everyone(), Statistics(task, fit)), 0.01
-    return fit.residual_norm, 4 * task.eps
+    return fit.residual_norm, round_off(task.dtype) / 2
 
 
 def assess(task: Task, fit: Fit) -> Assessment:
@@ -104,7 +104,7 @@ def _with_alternatives(fit: Statistics, error: Tensor) -> Tensor:
 
 
 def _relative(task: Task, squared_error: Tensor) -> Tensor:
-    return squared_error.sqrt().nan_to_num(1).clamp(8 * task.eps, 1)
+    return squared_error.sqrt().nan_to_num(1).clamp(round_off(task.dtype), 1)
 
 
 def is_easy(task: Task) -> Tensor:
@@ -175,7 +175,7 @@ def _rivals(fit: Statistics, _: Fit) -> Tensor:
     gains, energy = fit.fit.statistics, fit.fit.energy
     if not isinstance(gains, Gains):
         return torch.zeros_like(fit.size)
-    blur = 100 * fit.task.eps * energy / gains.inflation.clamp(min=1)
+    blur = solve_round_off(fit.task.dtype) * energy / gains.inflation.clamp(min=1)
     shortfall = (gains.exchange + blur).clamp(max=0)
     chance = shortfall.div_(2 * fit.variance[:, None]).clamp_(min=-60).sigmoid_()
     return divide(2 * row_sums(chance * energy), fit.energy)

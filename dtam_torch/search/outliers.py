@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.scaling import normalise, round_off
+from ..core.scaling import noise_peak, normalise, round_off
 from ..operators import Dense, HStack, Identity
 from .arguments import Request
 from .structure import Structure
@@ -70,7 +70,7 @@ def _tame(request: Request, x: Tensor) -> Tensor:
     sigma = sigma * (count / (count - (x != 0).sum(-1, keepdim=True)).clamp(min=1)).to(sigma.dtype)
     if request.sigma is not None:
         sigma = sigma.maximum(request.structure.repeat(request.sigma)[:, None])
-    limit = sigma * math.sqrt((1 if y.is_complex() else 2) * math.log(2 * y.shape[-1]))
+    limit = sigma * math.sqrt(noise_peak(2 * y.shape[-1], y.is_complex()))
     limit = limit.maximum(
         10 * round_off(y.dtype) * request.operator(x).abs().amax(-1, keepdim=True)
     )

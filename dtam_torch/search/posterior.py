@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.scaling import divide, dot
+from ..core.scaling import divide, dot, squared_round_off
 from ..numerics.least_squares import cholesky, solve_triangular
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
@@ -116,5 +116,6 @@ def _fit(task: Task, x: Tensor, variance: Tensor, prediction: Tensor, rounds: Te
     to_user = (scale * divide(least, norms)).masked_fill(norms == 0, 0).square()
     error, energy = ((to_user * part).sum(-1) for part in (variance, squared_magnitude(x)))
     # The rounds stop well short of round-off.
-    posterior = Posterior(divide(error, error + energy).clamp(min=30 * task.eps), prediction[:, 0])
+    share = divide(error, error + energy).clamp(min=squared_round_off(task.dtype))
+    posterior = Posterior(share, prediction[:, 0])
     return replace(task.fit_of(x * scale), iterations=rounds, statistics=posterior)

@@ -16,7 +16,7 @@ from ..core.checks import check_finite
 from ..core.dictionary import Dictionary
 from ..core.internals import in_transform
 from ..core.problem import Problem
-from ..core.scaling import divide, normalise
+from ..core.scaling import divide, normalise, solve_round_off
 from ..engine.plan import chunk_size, parts_for
 from ..operators import Dense, Operator
 from ..operators.arrays import squared_magnitude
@@ -190,13 +190,17 @@ class Task:
         return self.structure.total(mask.sum(-1)) / self.structure.snapshots
 
     @property
+    def dtype(self) -> torch.dtype:
+        return self.problem.y.dtype
+
+    @property
     def eps(self) -> float:
-        return torch.finfo(self.problem.y.dtype).eps
+        return torch.finfo(self.dtype).eps
 
     @property
     def exact(self) -> float:
         """The misfit up to which a fit leaves only round-off, so that no search could better it."""
-        return (100 * self.eps) ** 2
+        return solve_round_off(self.dtype) ** 2
 
     @property
     def chunk_size(self) -> int:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.scaling import round_off
 from ..engine.plan import is_matrix_free
 from ..operators import Dense
 from . import posterior, sparsity, starts, windows
@@ -212,7 +213,7 @@ def _is_plain(task: Task) -> bool:
 
 def _checked(task: Task, fit: Fit) -> Fit:
     """`fit`, with zero for any sample that it explains worse than zero does."""
-    worse = ~(fit.residual_norm <= 1 + 8 * task.eps)
+    worse = ~(fit.residual_norm <= 1 + round_off(task.dtype))
     if not worse.any():
         return fit
     samples = worse.nonzero()[:, 0]

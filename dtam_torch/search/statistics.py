@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core import supports
-from ..core.scaling import round_off
+from ..core.scaling import round_off, solve_round_off, squared_round_off
 from ..numerics.least_squares import cholesky, cholesky_solve, solve_triangular
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
@@ -133,7 +133,8 @@ class Statistics:
             problem = task.problem.select(task.everyone() * structure.snapshots)
             factor = cholesky(problem.gram(self.fit.support))[0]
             inside = solve_triangular(factor, problem.overlaps(self.fit.support), upper=False)
-            outside = (1 - squared_magnitude(inside).sum(1)).nan_to_num(1).clamp(min=30 * task.eps)
+            outside = (1 - squared_magnitude(inside).sum(1)).nan_to_num(1)
+            outside = outside.clamp(min=squared_round_off(task.dtype))
         gains = structure.pool(squared_magnitude(gradient).div_(structure.repeat(outside)))
         held = supports.scatter(self.units != supports.EMPTY, self.units, structure.count)
         return gains.masked_fill_(held, 0)
@@ -282,6 +283,6 @@ def _group_loss(task: Task, fit: Fit, labels: Tensor) -> Tensor:
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     whitener = solve_triangular(cholesky(gram)[0], identity, upper=False)
     blocks = (whitener.mH @ whitener) * (labels[:, :, None] == labels[:, None, :])
-    blocks.diagonal(dim1=-2, dim2=-1).mul_(1 + 100 * task.eps)
+    blocks.diagonal(dim1=-2, dim2=-1).mul_(1 + solve_round_off(task.dtype))
     solved = cholesky_solve(cholesky(blocks)[0], values)
     return task.structure.total((values.conj() * solved).real.nan_to_num(0, 0, 0))
