@@ -28,6 +28,8 @@ _ENOUGH_PIXELS = (32**2, 50**2)
 _DENSE = (0.1, 0.2)
 # The noise explains from too little of the flattest patches to enough, and dominates all patches.
 _PURE, _DOMINANT = (0.2, 0.65), 0.3
+# Along a short line, correlated noise may show only this share of its level.
+_ALONG_A_LINE = 0.5
 # From this share of the brightness on, noise is too strong for the stabilising transform.
 _STRONG = 0.3
 
@@ -42,11 +44,12 @@ def identify(picture: Tensor, kind: str, sigma: float | None) -> NoiseModel:
     if kind == "gaussian" and sigma is not None:
         return NoiseModel.white(sigma)
     patches = Patches.of(picture) if min(picture.shape[2:]) >= SIZE else None
+    blank = find_blank(picture, patches.are_counts) if patches and patches.has_blanks else None
     impulses, density, any_value = None, 0.0, False
     # Single photons stand out too.
     if kind == "impulse" or (kind == "auto" and not (patches and patches.are_counts)):
         impulses, density, any_value = find_impulses(
-            picture, patches, only_if_evident=kind == "auto"
+            picture, patches, blank, only_if_evident=kind == "auto"
         )
 
     if kind == "impulse" or (kind == "auto" and sigma is not None):
@@ -60,8 +63,7 @@ def identify(picture: Tensor, kind: str, sigma: float | None) -> NoiseModel:
             own_grain = max(own_grain, _RINGING if any_value else _OWN_GRAIN)
         # A mended pixel has lost its noise.
         found = _in_every_pixel(patches, kind, density).times(max(1 - density, 0.25) ** -0.5)
-        if patches.has_blanks:
-            found = replace(found, blank=find_blank(picture, patches.are_counts))
+        found = replace(found, blank=blank)
         if sigma is not None:
             found = found.times(sigma / found.sigma) if found.sigma else NoiseModel.white(sigma)
             found = replace(found, confidence=1.0, dominates=False)
@@ -81,11 +83,13 @@ def _in_every_pixel(patches: Patches, kind: str, density: float) -> NoiseModel:
         return replace(_measured(patches, kind, float(kind == "correlated")), confidence=1.0)
 
     trust = ramp(patches.pixels, *_ENOUGH_PIXELS) * (1 - ramp(density, *_DENSE))
-    if patches.between_lines is not None or patches.pixels < _ENOUGH_PIXELS[0]:
+    if patches.pixels < _ENOUGH_PIXELS[0]:
         kind = "gaussian"
     found = _measured(patches, kind, trust * (kind == "auto"))
-    if patches.between_lines is not None and patches.between_lines < found.sigma:
-        found = NoiseModel.white(patches.between_lines)
+    quiet = math.inf if patches.between_lines is None else patches.between_lines
+    if quiet < found.sigma * (1 if found.spectrum is None else _ALONG_A_LINE):
+        found = _measured(patches, "gaussian", 0)
+        found = found if found.sigma < quiet else NoiseModel.white(quiet)
     # In a drawing, a few patches pass for noise by chance.
     return found.times(ramp(patches.usable / (patches.usable + patches.drawn), 0.1, 0.2))
 

@@ -150,6 +150,23 @@ def at_frequencies(rings: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     return np.interp(frequencies, [0, *FREQUENCIES], [rings[0] * min(rise, 2), *rings])
 
 
+def without_leakage(measured: np.ndarray) -> np.ndarray:
+    """The amplitudes of a spectrum, `(rings,)`, whose patches have these `measured` ones.
+
+    A patch is so short that its lowest cosines miss up to half of the power of a steep spectrum.
+    """
+    axis = (np.arange(4 * SIZE) + 0.5) / (8 * SIZE)
+    waves = np.cos(np.pi / SIZE * np.outer(np.arange(SIZE), np.arange(SIZE) + 0.5))
+    gains = np.abs(waves @ np.exp(2j * np.pi * np.outer(np.arange(SIZE), axis))) ** 2
+    gains /= gains.sum(1, keepdims=True)
+    amplitudes = measured.astype(float)
+    for _ in range(3):
+        power = at_frequencies(amplitudes, np.hypot(axis[:, None], axis)) ** 2
+        seen = (gains @ power @ gains.T).ravel()[_ASLANT] @ _IN_RING / SIZES.sum(0)
+        amplitudes[:3] *= measured[:3] / np.sqrt(seen[:3])
+    return amplitudes
+
+
 def ring_energies(coefficients: np.ndarray) -> np.ndarray:
     """`(..., patches, coefficients) -> (2, ..., patches, rings)`: each half's mean square."""
     squares = np.square(coefficients)

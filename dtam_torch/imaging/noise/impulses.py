@@ -67,12 +67,12 @@ class _Lone(NamedTuple):
 
 
 def find_impulses(
-    picture: Tensor, patches: Patches | None, only_if_evident: bool
+    picture: Tensor, patches: Patches | None, blank: Tensor | None, only_if_evident: bool
 ) -> tuple[Tensor | None, float, bool]:
-    """Where they are, their density, and whether they take any value."""
+    """Where they are, their density, and whether they take any value. They may spare `blank`."""
     # Between wide blank margins few patches are drawn, but fewer still are anything else.
     drawn = patches is not None and patches.drawn > min(DRAWN, _MOSTLY * patches.usable)
-    density = _random_impulse_density(picture, drawn=False)
+    density = _random_impulse_density(picture, drawn=False, blank=blank)
     # Impulses on a smooth photograph make its patches look drawn, but no drawing has so many dots.
     if patches and drawn and (patches.between_lines is not None or density < _OWN_DOTS_IN_PRINT):
         density = _random_impulse_density(picture, drawn=True)
@@ -82,15 +82,28 @@ def find_impulses(
     if any_value := density > own_dots:
         suspects = _find_random_impulses(picture, density)
     else:
+        drawn = drawn and not _is_full_of_dots(picture, blank)
         densities = _salt_and_pepper_densities(picture, only_if_evident, drawn)
         if only_if_evident and not any(densities):
             return None, 0.0, False
         suspects, density = _find_salt_and_pepper(picture, densities), sum(densities)
-    return _without_fine_detail(picture, suspects, density), density, any_value
+    exposed = 1 if drawn or blank is None else max(1 - float(blank.float().mean()), 0.25)
+    return _without_fine_detail(picture, suspects, density / exposed), density, any_value
+
+
+def _is_full_of_dots(picture: Tensor, blank: Tensor | None) -> bool:
+    """Whether lone black or white pixels are more than any drawing has, and fall at random."""
+    for extreme in (0, 1):
+        ranks = _lone_pixels(picture, extreme, reach=1)
+        dots, chances = (int((ranks >= least).count_nonzero()) for least in (3, 1))
+        is_dense = dots > max(_FEWEST_CROWDED, _OWN_DOTS_IN_PRINT / 2 * chances)
+        if is_dense and _at_random(ranks if blank is None else ranks * ~blank):
+            return True
+    return False
 
 
 def _salt_and_pepper_densities(
-    picture: Tensor, only_if_evident: bool = False, drawn: bool = False
+    picture: Tensor, only_if_evident: bool, drawn: bool
 ) -> tuple[float, float]:
     """The shares of the samples of `picture (1, C, H, W)` that pepper and salt have replaced.
 
@@ -112,35 +125,41 @@ def _salt_and_pepper_densities(
         return 0.0, 0.0
     # On a white page, the only pixels far from white are those inside the letters.
     most = max((lone.exact / max(lone.total, 1) for lone in telling), default=0.0)
-    pepper, salt = (min(lone.exact / max(lone.total, 1), most) for lone in counts)
+    # In a dark picture pepper cannot be counted, and is taken to be as dense as salt.
+    pepper, salt = (min((lone.exact + most) / (lone.total + 1), most) for lone in counts)
     # Dithering keeps its dots apart on purpose, and so seems denser than impulses can be.
     return (pepper, salt) if pepper + salt < _MOST_DENSITY else (0.0, 0.0)
 
 
 def _count_lone_pixels(picture: Tensor, extreme: int, drawn: bool) -> _Lone:
     # The dot of an i is two pixels from its stem.
-    reach = 2 if drawn else 1
-    rank = functools.partial(_lone_pixels, extreme=extreme, reach=reach)
-    ranks = by_tiles(rank, picture, reach=reach, dtype=torch.uint8)
+    ranks = _lone_pixels(picture, extreme, reach=2 if drawn else 1)
     total, close, exact = (int((ranks >= least).count_nonzero()) for least in (1, 2, 3))
-    scattered = not drawn or (exact > 0 and all(_at_random(ranks, axis) for axis in (2, 3)))
+    scattered = not drawn or (exact > 0 and _at_random(ranks))
     return _Lone(total, close - exact, exact, scattered)
 
 
-def _lone_pixels(tile: Tensor, extreme: int, reach: int) -> Tensor:
+def _lone_pixels(picture: Tensor, extreme: int, reach: int) -> Tensor:
     """0 beside anything near `extreme`; else 3 at `extreme`, 2 in its tail, and otherwise 1."""
-    distance = (tile - extreme).abs()
-    near = distance < _FAR
-    rank = 1 + (distance < _TAIL).byte() + (distance <= _EXACT).byte()
-    return rank * (box_sum(near, reach, reach) == near)
+
+    def in_tile(tile: Tensor) -> Tensor:
+        distance = (tile - extreme).abs()
+        near = distance < _FAR
+        rank = 1 + (distance < _TAIL).byte() + (distance <= _EXACT).byte()
+        return rank * (box_sum(near, reach, reach) == near)
+
+    return by_tiles(in_tile, picture, reach=reach, dtype=torch.uint8)
 
 
-def _at_random(ranks: Tensor, axis: int) -> bool:
-    """Whether lines along `axis` share the lone dots as chance would, by Pearson's χ²."""
-    chances, dots = ((ranks[0] >= least).any(0).sum(axis - 2) for least in (1, 3))
-    expected = chances[chances > 0] * (dots.sum() / chances.sum())
-    dispersion = ((dots[chances > 0] - expected).square() / expected.clamp(min=0.1)).mean()
-    return bool(dispersion < 1.3 + 4 * math.sqrt(2 / len(expected)))
+def _at_random(ranks: Tensor) -> bool:
+    """Whether the rows, and the columns, share the lone dots as chance would, by Pearson's χ²."""
+    for axis in (0, 1):
+        chances, dots = ((ranks[0] >= least).any(0).sum(axis) for least in (1, 3))
+        expected = chances[chances > 0] * (dots.sum() / chances.sum())
+        dispersion = ((dots[chances > 0] - expected).square() / expected.clamp(min=0.1)).mean()
+        if not len(expected) or dispersion > 1.3 + 4 * math.sqrt(2 / len(expected)):
+            return False
+    return True
 
 
 def _find_salt_and_pepper(picture: Tensor, densities: tuple[float, float]) -> Tensor:
@@ -198,7 +217,7 @@ def _votes_needed(chance: float, majority: float) -> list[int]:
     return needed
 
 
-def _random_impulse_density(picture: Tensor, drawn: bool) -> float:
+def _random_impulse_density(picture: Tensor, drawn: bool, blank: Tensor | None = None) -> float:
     """The share of the samples of `picture (1, C, H, W)` that random impulses have replaced.
 
     They are counted where they would be plain. It is 0 if they are no more than salt and pepper,
@@ -230,12 +249,13 @@ def _random_impulse_density(picture: Tensor, drawn: bool) -> float:
     is_tail = (beyond > 0).mean() > 0.9 and np.median(beyond) < 0.3
     if is_tail or inexact.sum() < 0.1 * found.sum():
         return 0.0
+    density = min(float(found.sum() / chance.sum()), 0.6)
+    if blank is not None:
+        chance *= 1 - sample_patches(blank, _BLOCK, count)[..., 1:-1, 1:-1].flatten(2).numpy()
     # Each region has an equal part of the chances.
     chances, counts = chance.sum((0, 2)).cumsum(), found.sum((0, 2)).cumsum()
     regions = np.diff(np.interp(np.linspace(0, chances[-1], _REGIONS + 1), chances, counts))
-    if regions.min() < regions.mean() / 2 - np.sqrt(regions.mean()):
-        return 0.0
-    return min(float(counts[-1] / chances[-1]), 0.6)
+    return 0.0 if regions.min() < regions.mean() / 2 - np.sqrt(regions.mean()) else density
 
 
 def _find_random_impulses(picture: Tensor, density: float) -> Tensor:

@@ -80,7 +80,8 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
     frequencies = _frequencies(noisy).numpy(force=True)
     power, error = np.full_like(kept, float(variances.mean())), _WHITE_ERROR
     if noise.spectrum is not None:
-        power *= [at_frequencies(c, frequencies) for c in np.einsum("rcc->cr", noise.spectrum)]
+        amplitudes = np.sqrt(np.einsum("rcc->cr", noise.spectrum))
+        power *= [at_frequencies(each, frequencies) ** 2 for each in amplitudes]
         error = _CORRELATED_ERROR
     bands = np.digitize(frequencies, _LIMITS)[:, None] == np.arange(len(_MIDDLES))
     sizes = bands.sum(0).clip(min=1)

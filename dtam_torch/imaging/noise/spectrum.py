@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..colour import to_opponent
-from .flat_patches import FREQUENCIES, HALVES, SHARES, SIZES, Patches, flattest, ramp, ring_energies
+from .flat_patches import FREQUENCIES, HALVES, SHARES, SIZES, Patches, flattest, ramp, ring_energies, without_leakage
 
 # Patches this much busier than the flattest share, or pixels, may still hold nothing but noise.
 _SPREAD, _FLAT_SHARE, _FEWEST_PIXELS = 1.65, 0.02, 300
@@ -155,7 +155,7 @@ class NoiseSpectrum:
         brightness, *colours = self.amplitudes
         # Colours are smoothed into blotches, whose spectrum goes on rising.
         levelled = [_levelled(brightness, 2, 1), *(_levelled(colour, 2, 0) for colour in colours)]
-        kept = (levelled / self.amplitudes).T
+        kept = (np.apply_along_axis(without_leakage, 1, levelled) / self.amplitudes).T
         return self.covariances * kept[:, :, None] * kept[:, None]
 
     def _in_typical_patches(self, unit: float) -> np.ndarray:
