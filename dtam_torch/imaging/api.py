@@ -18,7 +18,6 @@ from .noise.removal import remove_noise
 from .normalising import NormalisedImage, full_scale_of, normalised_images
 from .tiles import Progress, part_of
 
-_DOUBTFUL = 0.8
 _log = logging.getLogger("dtam_torch")
 
 
@@ -86,10 +85,10 @@ def denoise_adapted(
             finding = identify(item.picture, noise, _level(sigma, item))
             found.append(finding.described(item.scale))
             _log.info("Removing %s", found[-1])
-            if strength and finding.sigma and 0 < finding.confidence < _DOUBTFUL:
+            if strength and finding.sigma and finding.is_doubtful:
                 warnings.warn(
-                    "no part of the picture is flat, so its noise cannot be told from its texture, "
-                    "and only part of it is removed; give sigma if you know it",
+                    "too little of the picture is flat to tell its noise from its texture, so "
+                    "detail may be lost or grain left; give sigma if you know it, or a strength",
                     stacklevel=3,
                 )
             stage = part_of(progress, done / count, (done + 1) / count)

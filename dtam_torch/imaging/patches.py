@@ -124,6 +124,12 @@ def cosine_atoms(size: int, frequencies: int, device: torch.device | None = None
     return torch.kron(waves, waves)
 
 
+def cosine_frequencies(picture: Tensor) -> Tensor:
+    """In cycles a pixel, those of the DCT of a whole `picture (..., H, W)`, as `(H W,)`."""
+    down, across = (torch.arange(n, device=picture.device) / (2 * n) for n in picture.shape[-2:])
+    return torch.hypot(down[:, None], across).flatten()
+
+
 def box_sum(marked: Tensor, rows: int, columns: int) -> Tensor:
     """How many of `marked (..., H, W)` lie within so many rows and columns of each pixel.
 

@@ -23,8 +23,7 @@ SMOOTH = ("cell", "clock", "moon", "retina")
 TEXTURES = ("brick", "grass", "gravel", "immunohistochemistry")
 
 # The cases that miss the 1 dB, and by how much they may. docs/picture-results.md counts them.
-BEHIND_A_BLUR = {73: 3.6, 145: 2.5, 324: 2.6, 353: 2.5}
-BEHIND_LINEAR = {3: 1.5, 31: 2.1, 73: 2.3}
+BEHIND_LINEAR = {3: 1.5, 73: 2.3}
 
 
 @cache
@@ -282,7 +281,7 @@ def check_denoise(seed):
     given, blurred, ours = (psnr(x, clean) for x in (noisy, best_blur(noisy, clean), result))
     report = f"{title}: given {given:.1f} dB, blurred {blurred:.1f}, ours {ours:.1f}"
     assert said or ours > given - 1, report
-    assert blurred < given + 3 or ours > blurred - BEHIND_A_BLUR.get(seed, 1), report
+    assert blurred < given + 3 or ours > blurred - 1, report
     return said
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..inpainting import mend_roughly
 from ..tiles import by_tiles
-from .flat_patches import DRAWN, SHARES, SIZE, Patches, find_blank, ramp
+from .flat_patches import DRAWN, SHARES, SIZE, Patches, find_blank, leakage, ramp
 from .impulses import find_impulses
 from .level_function import Levels
 from .model import NoiseModel
@@ -30,6 +30,12 @@ _DENSE = (0.1, 0.2)
 _PURE, _DOMINANT = (0.2, 0.65), 0.3
 # Along a short line, correlated noise may show only this share of its level.
 _ALONG_A_LINE = 0.5
+# JPEG gives a camera's noise the kurtosis of fibres, but only noise that is fainter than this.
+_FIBROUS, _BEYOND_JPEG = (3.4, 3.7), (3 / 255, 5 / 255)
+# Less confidence or certainty than these brings a warning.
+_CONFIDENT, _CERTAIN = 0.85, 0.2
+# In fewer pixels, texture that grows with brightness passes for noise, unless that is this level.
+_SMALL, _LEVEL = 150**2, 0.87
 # From this share of the brightness on, noise is too strong for the stabilising transform.
 _STRONG = 0.3
 
@@ -66,7 +72,7 @@ def identify(picture: Tensor, kind: str, sigma: float | None) -> NoiseModel:
         found = replace(found, blank=blank)
         if sigma is not None:
             found = found.times(sigma / found.sigma) if found.sigma else NoiseModel.white(sigma)
-            found = replace(found, confidence=1.0, dominates=False)
+            found = replace(found, confidence=1.0, is_doubtful=False, dominates=False)
         elif own_grain and kind in ("auto", "gaussian"):
             # A few bright targets may have set the range, and left the rest dark.
             own_grain *= max(ramp(float(picture.mean()), 0, 0.2), 1e-3)
@@ -80,7 +86,8 @@ def _in_every_pixel(patches: Patches, kind: str, density: float) -> NoiseModel:
     if kind == "auto" and patches.are_counts:
         kind = "poisson"
     if kind not in ("auto", "gaussian"):
-        return replace(_measured(patches, kind, float(kind == "correlated")), confidence=1.0)
+        found = _measured(patches, kind, float(kind == "correlated"))
+        return replace(found, confidence=1.0, is_doubtful=False)
 
     trust = ramp(patches.pixels, *_ENOUGH_PIXELS) * (1 - ramp(density, *_DENSE))
     if patches.pixels < _ENOUGH_PIXELS[0]:
@@ -101,26 +108,45 @@ def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
     """
     found, spectrum, white = _level_and_spectrum(patches, kind)
     unit, identity = found.sigma, np.eye(len(patches.means))
+    has_curve = found.level.kind != "gaussian"
     if kind == "auto":
         belief *= spectrum.belief(unit)
         if not belief and found.level.kind == "correlated":  # The curve was the texture's too.
             return _measured(patches, "gaussian", 0)
     covariances = belief * spectrum.without_texture(unit) + (1 - belief) * white * identity
-    variance = np.einsum("r,rcc->", SHARES, covariances) / len(identity) + 1e-30
+    variance, confidence = _variance(covariances), ramp(spectrum.purity(covariances), *_PURE)
+    certainty = 1.0
     if np.abs(np.linalg.eigvalsh(covariances[1:]) / variance - 1).max() < _NEARLY_WHITE:
         # Among texture only the last ring can be trusted, but JPEG lowers it.
         variance = white + max(variance - white, 0) * ramp(spectrum.plateau, 0.7, 0.9)
+    elif spectrum.is_from_camera(unit):
+        found = replace(found, spectrum=covariances / variance, has_blotches=True)
+        beyond_jpeg = ramp(unit * math.sqrt(variance), *_BEYOND_JPEG)
+        confidence *= 1 - ramp(spectrum.kurtosis, *_FIBROUS) * beyond_jpeg / 2
     else:
-        has_blotches = spectrum.is_from_camera(unit)
-        found = replace(found, spectrum=covariances / variance, has_blotches=has_blotches)
+        certainty = spectrum.certainty(unit, has_curve)
+        amplitudes = np.sqrt(np.einsum("rcc->cr", covariances)) + 1e-10
+        # Leakage lowers the first rings and texture raises them, by about as much.
+        gains = np.transpose([leakage(each) for each in amplitudes]) ** (2 * certainty - 1)
+        corrected = covariances * gains[:, :, None] * gains[:, None]
+        variance = _variance(corrected)
+        found = replace(found, spectrum=corrected / variance)
     found = found.times(math.sqrt(variance) if variance > 1e-20 else 0)
+
     typical = np.median(found.brightnesses)
-    is_strong = found.level.kind != "gaussian" and found.level(typical) > (_STRONG * typical) ** 2
+    is_strong = has_curve and bool(found.level(typical) > (_STRONG * typical) ** 2)
+    may_be_texture = has_curve and spectrum.fall < _LEVEL and patches.pixels < _SMALL
+    is_doubtful = confidence < _CONFIDENT or certainty < _CERTAIN or may_be_texture
     return replace(
         found,
-        confidence=ramp(spectrum.purity(covariances), *_PURE),
-        dominates=bool(is_strong) or spectrum.share_of_detail(covariances) > _DOMINANT,
+        confidence=confidence,
+        is_doubtful=confidence > 0 and is_doubtful,
+        dominates=is_strong or spectrum.share_of_detail(covariances) > _DOMINANT,
     )
+
+
+def _variance(covariances: np.ndarray) -> float:
+    return float(np.einsum("r,rcc->", SHARES, covariances)) / covariances.shape[1] + 1e-30
 
 
 def _level_and_spectrum(patches: Patches, kind: str) -> tuple[NoiseModel, NoiseSpectrum, float]:

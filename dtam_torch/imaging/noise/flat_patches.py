@@ -150,8 +150,8 @@ def at_frequencies(rings: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     return np.interp(frequencies, [0, *FREQUENCIES], [rings[0] * min(rise, 2), *rings])
 
 
-def without_leakage(measured: np.ndarray) -> np.ndarray:
-    """The amplitudes of a spectrum, `(rings,)`, whose patches have these `measured` ones.
+def leakage(measured: np.ndarray) -> np.ndarray:
+    """How much greater a spectrum's amplitudes are than those `measured` in patches, `(rings,)`.
 
     A patch is so short that its lowest cosines miss up to half of the power of a steep spectrum.
     """
@@ -164,13 +164,19 @@ def without_leakage(measured: np.ndarray) -> np.ndarray:
         power = at_frequencies(amplitudes, np.hypot(axis[:, None], axis)) ** 2
         seen = (gains @ power @ gains.T).ravel()[_ASLANT] @ _IN_RING / SIZES.sum(0)
         amplitudes[:3] *= measured[:3] / np.sqrt(seen[:3])
-    return amplitudes
+    return amplitudes / measured
 
 
 def ring_energies(coefficients: np.ndarray) -> np.ndarray:
     """`(..., patches, coefficients) -> (2, ..., patches, rings)`: each half's mean square."""
     squares = np.square(coefficients)
     return np.stack([squares @ (half / half.sum(0)) for half in HALVES])
+
+
+def kurtosis(coefficients: np.ndarray, amplitudes: np.ndarray) -> float:
+    """That of a patch's middle cosines, each in units of its ring's. Gaussian noise gives 3."""
+    squares = np.square(coefficients / (_IN_RING @ amplitudes))[:, _IN_RING[:, 1:5].any(1)]
+    return float(np.mean(np.square(squares).mean(1) / (squares.mean(1) ** 2 + 1e-30)))
 
 
 def flattest(busyness: np.ndarray, share: float, spread: float) -> np.ndarray:

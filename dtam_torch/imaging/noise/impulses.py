@@ -79,22 +79,25 @@ def find_impulses(
     own_dots = _OWN_DOTS * (only_if_evident or drawn)
     if patches and not drawn and patches.between_lines is not None:
         own_dots = _OWN_DOTS_IN_PRINT
-    if any_value := density > own_dots:
+    any_value = density > own_dots
+    drawn = drawn and (any_value or not _is_full_of_dots(picture, blank))
+    # In a drawing, what is blank lies between the impulses by chance.
+    blank = None if drawn else blank
+    exposed = 1 if blank is None else max(1 - float(blank.float().mean()), 0.01)
+    if any_value:
         suspects = _find_random_impulses(picture, density)
     else:
-        drawn = drawn and not _is_full_of_dots(picture, blank)
-        densities = _salt_and_pepper_densities(picture, only_if_evident, drawn)
+        densities = _salt_and_pepper_densities(picture, blank, only_if_evident, drawn)
         if only_if_evident and not any(densities):
             return None, 0.0, False
-        suspects, density = _find_salt_and_pepper(picture, densities), sum(densities)
-    exposed = 1 if drawn or blank is None else max(1 - float(blank.float().mean()), 0.25)
-    return _without_fine_detail(picture, suspects, density / exposed), density, any_value
+        suspects, density = _find_salt_and_pepper(picture, densities), sum(densities) * exposed
+    return _without_fine_detail(picture, suspects, density, exposed), density, any_value
 
 
 def _is_full_of_dots(picture: Tensor, blank: Tensor | None) -> bool:
     """Whether lone black or white pixels are more than any drawing has, and fall at random."""
     for extreme in (0, 1):
-        ranks = _lone_pixels(picture, extreme, reach=1)
+        ranks = _lone_pixels(picture, None, extreme, reach=1)
         dots, chances = (int((ranks >= least).count_nonzero()) for least in (3, 1))
         is_dense = dots > max(_FEWEST_CROWDED, _OWN_DOTS_IN_PRINT / 2 * chances)
         if is_dense and _at_random(ranks if blank is None else ranks * ~blank):
@@ -103,7 +106,7 @@ def _is_full_of_dots(picture: Tensor, blank: Tensor | None) -> bool:
 
 
 def _salt_and_pepper_densities(
-    picture: Tensor, only_if_evident: bool, drawn: bool
+    picture: Tensor, blank: Tensor | None, only_if_evident: bool, drawn: bool
 ) -> tuple[float, float]:
     """The shares of the samples of `picture (1, C, H, W)` that pepper and salt have replaced.
 
@@ -113,7 +116,7 @@ def _salt_and_pepper_densities(
     With `only_if_evident`, both are 0 unless such pixels outnumber those that noise would clip.
     A `drawn` picture has dots of its own, so there they must also be many, and fall at random.
     """
-    counts = [_count_lone_pixels(picture, extreme, drawn) for extreme in (0, 1)]
+    counts = [_count_lone_pixels(picture, blank, extreme, drawn) for extreme in (0, 1)]
     fewest, least = (_FEWEST_DRAWN, _LEAST_DRAWN) if drawn else (_FEWEST, _LEAST_DENSITY)
     if drawn and max(lone.total for lone in counts) < _CROWDED * picture.numel():
         fewest = _FEWEST_CROWDED
@@ -126,21 +129,21 @@ def _salt_and_pepper_densities(
     # On a white page, the only pixels far from white are those inside the letters.
     most = max((lone.exact / max(lone.total, 1) for lone in telling), default=0.0)
     # In a dark picture pepper cannot be counted, and is taken to be as dense as salt.
-    pepper, salt = (min((lone.exact + most) / (lone.total + 1), most) for lone in counts)
+    pepper, salt = (min(lone.exact / lone.total, most) if lone.total else most for lone in counts)
     # Dithering keeps its dots apart on purpose, and so seems denser than impulses can be.
     return (pepper, salt) if pepper + salt < _MOST_DENSITY else (0.0, 0.0)
 
 
-def _count_lone_pixels(picture: Tensor, extreme: int, drawn: bool) -> _Lone:
+def _count_lone_pixels(picture: Tensor, blank: Tensor | None, extreme: int, drawn: bool) -> _Lone:
     # The dot of an i is two pixels from its stem.
-    ranks = _lone_pixels(picture, extreme, reach=2 if drawn else 1)
+    ranks = _lone_pixels(picture, blank, extreme, reach=2 if drawn else 1)
     total, close, exact = (int((ranks >= least).count_nonzero()) for least in (1, 2, 3))
     scattered = not drawn or (exact > 0 and _at_random(ranks))
     return _Lone(total, close - exact, exact, scattered)
 
 
-def _lone_pixels(picture: Tensor, extreme: int, reach: int) -> Tensor:
-    """0 beside anything near `extreme`; else 3 at `extreme`, 2 in its tail, and otherwise 1."""
+def _lone_pixels(picture: Tensor, blank: Tensor | None, extreme: int, reach: int) -> Tensor:
+    """0 if `blank` or beside anything near `extreme`; else 3 at it, 2 in its tail, or 1."""
 
     def in_tile(tile: Tensor) -> Tensor:
         distance = (tile - extreme).abs()
@@ -148,7 +151,8 @@ def _lone_pixels(picture: Tensor, extreme: int, reach: int) -> Tensor:
         rank = 1 + (distance < _TAIL).byte() + (distance <= _EXACT).byte()
         return rank * (box_sum(near, reach, reach) == near)
 
-    return by_tiles(in_tile, picture, reach=reach, dtype=torch.uint8)
+    ranks = by_tiles(in_tile, picture, reach=reach, dtype=torch.uint8)
+    return ranks if blank is None else ranks.masked_fill_(blank, 0)
 
 
 def _at_random(ranks: Tensor) -> bool:
@@ -266,12 +270,14 @@ def _find_random_impulses(picture: Tensor, density: float) -> Tensor:
     )
 
 
-def _without_fine_detail(picture: Tensor, suspects: Tensor, density: float) -> Tensor:
+def _without_fine_detail(
+    picture: Tensor, suspects: Tensor, density: float, exposed: float
+) -> Tensor:
     """Far more `suspects` than `density` explains are small print: there, only lone ones stay."""
     explained = (_TOO_MANY * density + 0.002) * suspects.numel()
     if int(suspects.count_nonzero()) < explained or min(picture.shape[2:]) < _BLOCK:
         return suspects
-    expected = density * (2 * _CROWD + 1) ** 2
+    expected = density / exposed * (2 * _CROWD + 1) ** 2
 
     def in_tile(suspects: Tensor, tile: Tensor) -> Tensor:
         crowded = box_sum(suspects, _CROWD, _CROWD) > expected + 3 * expected**0.5 + 1

@@ -71,6 +71,7 @@ class NoiseModel:
         brightnesses: a sample of the picture's.
         confidence: the share of the level to remove. It is below 1 if even the flattest patches
             hold much else, so that the level is a guess and there is little to gain.
+        is_doubtful: whether much of it may be the picture's texture.
         dominates: whether it is about as strong as the picture's detail, or stronger.
         has_blotches: whether it goes on rising at scales wider than a patch, as a camera's does.
         blank: where the picture is of one flat colour, and so has none of it.
@@ -82,6 +83,7 @@ class NoiseModel:
     together: bool = False
     brightnesses: np.ndarray = field(default_factory=lambda: np.zeros(1))
     confidence: float = 1.0
+    is_doubtful: bool = False
     dominates: bool = False
     has_blotches: bool = False
     blank: Tensor | None = None

@@ -61,7 +61,9 @@ def remove_noise(
             picture, clean, noise.times(strength), functools.partial(denoise, noise)
         )
     if image.range.holds_all:
-        unclipped = functools.partial(undo_clipping, sigmas=noise.level.at_black_and_white())
+        unclipped = functools.partial(
+            undo_clipping, sigmas=noise.level.at_black_and_white(), hedged=noise.dominates
+        )
         clean = by_tiles(unclipped, clean, picture, reach=CLIPPING_REACH, larger=4)
     only = None if noise.blank is None else ~noise.blank
     if only is not None and impulses is not None:

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from ...operators import DCT
 from ..colour import from_opponent, to_opponent
+from ..patches import cosine_frequencies
 from ..tiles import by_tiles
-from .flat_patches import at_frequencies, ramp
+from .flat_patches import at_frequencies
 from .model import NoiseModel
 from .stabilising import noise_through_whitening
 
@@ -27,11 +28,9 @@ _REACH, _STEPS = 64, 1024
 _BLOCKS, _BLOCK = 3, 44
 _NUDGE, _SEED = 0.1, 0x5EED_7A31
 # The power of white noise, and of any other, may be higher than was found by these shares.
-_WHITE_ERROR, _CORRELATED_ERROR = 0.05, 0.2
+_WHITE_ERROR, _CORRELATED_ERROR = 0.1, 0.2
 # Of noise with heavy tails, such as JPEG leaves, up to this share more is kept than a nudge shows.
-_HEAVY_TAILS = 0.03
-# That matters only if the noise explains this much of the middle bands.
-_MIDDLE, _FEATURELESS = slice(4, 7), (0.85, 0.95)
+_HEAVY_TAILS = 0.04
 # A share is 0 ± 0.5 beforehand, which settles it in a band that holds next to nothing.
 _PRIOR = 0.5
 
@@ -51,7 +50,7 @@ def correct_by_residual(
     )
 
     def in_tile(clean: Tensor, noisy: Tensor) -> Tensor:
-        back, out = clean.new_tensor(table)[..., (_STEPS * _frequencies(clean)).long()]
+        back, out = clean.new_tensor(table)[..., (_STEPS * cosine_frequencies(clean)).long()]
         change = back * _spectrum(noisy - clean)
         if noise.dominates:
             change = change - out * _spectrum(clean)
@@ -77,7 +76,7 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
     removed, kept, nudged, answered = (
         _spectrum(x).numpy(force=True).astype(float) for x in pictures
     )
-    frequencies = _frequencies(noisy).numpy(force=True)
+    frequencies = cosine_frequencies(noisy).numpy(force=True)
     power, error = np.full_like(kept, float(variances.mean())), _WHITE_ERROR
     if noise.spectrum is not None:
         amplitudes = np.sqrt(np.einsum("rcc->cr", noise.spectrum))
@@ -92,13 +91,17 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
     ratio = (rr / (total * (1 - passed) + 1e-30))[:, -3:].min(1, keepdims=True)
     total *= ratio if noise.spectrum is None else np.maximum(ratio, 1)
     in_removed = total * (1 - passed) * (1 + error + np.sqrt(2 / sizes))
-    explained = total[0, _MIDDLE].sum() / ((rr + 2 * rk + kk)[0, _MIDDLE].sum() + 1e-30)
-    in_kept = total * (passed + np.minimum(passed, _HEAVY_TAILS) * ramp(explained, *_FEATURELESS))
     ridge = total / sizes / _PRIOR**2 + 1e-30
     back = out = np.zeros_like(rr)
     for _ in range(8):
         back = ((rr - in_removed + out * rk) / (rr + ridge)).clip(0, 1)
-        out = ((in_kept - rk + back * rk) / (kk + ridge)).clip(0, 1)
+        out = ((total * passed - rk + back * rk) / (kk + ridge)).clip(0, 1)
+    # A picture's spectrum falls: above a band that holds none of it, what is faint is noise too.
+    back[:, -3:] = np.minimum.accumulate(back[:, -3:], 1)
+    faint = _HEAVY_TAILS * total / (kk + 1e-30)
+    above = np.maximum.accumulate(out, 1)
+    above[:, -2:] = np.maximum(above[:, -2:], 1 - (1 - above[:, -3:-2]) ** 2)
+    out = np.maximum(out, np.minimum(above, faint))
     return np.array([back, out])
 
 
@@ -124,8 +127,3 @@ def _some_blocks(picture: Tensor) -> Tensor:
 def _spectrum(picture: Tensor) -> Tensor:
     """`(1, C, H, W) -> (C, H W)`, of the opponent colours."""
     return DCT(picture.shape[2:])(to_opponent(picture)[0].flatten(1))
-
-
-def _frequencies(picture: Tensor) -> Tensor:
-    down, across = (torch.arange(n, device=picture.device) / (2 * n) for n in picture.shape[2:])
-    return torch.hypot(down[:, None], across).flatten()

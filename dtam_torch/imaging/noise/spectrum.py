@@ -6,7 +6,17 @@ import numpy as np
 import torch
 
 from ..colour import to_opponent
-from .flat_patches import FREQUENCIES, HALVES, SHARES, SIZES, Patches, flattest, ramp, ring_energies, without_leakage
+from .flat_patches import (
+    FREQUENCIES,
+    HALVES,
+    SHARES,
+    SIZES,
+    Patches,
+    flattest,
+    kurtosis,
+    ramp,
+    ring_energies,
+)
 
 # Patches this much busier than the flattest share, or pixels, may still hold nothing but noise.
 _SPREAD, _FLAT_SHARE, _FEWEST_PIXELS = 1.65, 0.02, 300
@@ -20,6 +30,8 @@ _CHANCE = 6.0
 _WHITE = 0.72
 # The evidence for noise that gives no belief, and that which gives full belief.
 _EVIDENCE = (1.1, 1.5)
+# Likewise for the certainty that none of it is texture.
+_CERTAIN = (0.3, 3.3)
 # A camera's noise is this much stronger in brightness than in colour, this soft, and this faint.
 _MOSTLY_GREY, _SOFT, _CAMERA_LEVEL = 1.5, 0.35, 32 / 255
 # It is typical at this quantile of the patches, up to this far above the flattest, unless the
@@ -38,6 +50,7 @@ class NoiseSpectrum:
         energies: those of every patch, `(C, patches, rings)`.
         plateau: how near the flattest patches come to the next flattest. Noise alone gives 1.
         skewness: that of the brightness within them.
+        kurtosis: that of their cosines. Lines and fibres, unlike noise, favour a few.
         pixels: how many they stand for.
     """
 
@@ -45,6 +58,7 @@ class NoiseSpectrum:
     energies: np.ndarray
     plateau: float
     skewness: float
+    kurtosis: float
     pixels: float
 
     @classmethod
@@ -66,11 +80,13 @@ class NoiseSpectrum:
             ranked[int(start * len(ranked)) : int(end * len(ranked)) + 1].mean() + 1e-20
             for start, end in ((0, 0.08), (0.3, 0.6))
         )
+        covariances = np.moveaxis(total / SIZES.sum(0), -1, 0)
         return cls(
-            np.moveaxis(total / SIZES.sum(0), -1, 0),
+            covariances,
             energies,
             float(flattest_few / middling),
             float(np.median(patches.skewness[chosen.any(0)])),
+            kurtosis(coefficients[0, chosen.any(0)], np.sqrt(covariances[:, 0, 0]) + 1e-10),
             float(chosen.mean()) * pixels,
         )
 
@@ -78,6 +94,11 @@ class NoiseSpectrum:
     def amplitudes(self) -> np.ndarray:
         """`(C, rings)`."""
         return np.sqrt(np.einsum("rcc->cr", self.covariances)) + 1e-10
+
+    @property
+    def fall(self) -> float:
+        """The brightness's amplitude in the last ring, over that two rings below."""
+        return float(self.amplitudes[0, -1] / self.amplitudes[0, -3])
 
     def white_variance(self) -> float:
         """That of the white noise beneath it: noise is level, where texture falls away."""
@@ -97,6 +118,14 @@ class NoiseSpectrum:
         # Faint grain that does not fill the picture is the photograph's own.
         is_foreign = max(ramp(level, 3.5, 7), ramp(self.plateau, 0.45, 0.7))
         return ramp(self._evidence(unit), *_EVIDENCE) * is_foreign
+
+    def certainty(self, unit: float, has_curve: bool) -> float:
+        """From 0 to 1: how surely there is no texture among what is believed to be noise.
+
+        A level function gives texture one more way to pass for it.
+        """
+        crevices, fibres = max(-self.skewness, 0), max(self.kurtosis - 3, 0)
+        return ramp(self._evidence(unit) - 6 * crevices - 0.5 * fibres - 1.3 * has_curve, *_CERTAIN)
 
     def _evidence(self, unit: float) -> float:
         """Texture keeps to one steepness, is grey, has crevices and varies from place to place.
@@ -155,7 +184,7 @@ class NoiseSpectrum:
         brightness, *colours = self.amplitudes
         # Colours are smoothed into blotches, whose spectrum goes on rising.
         levelled = [_levelled(brightness, 2, 1), *(_levelled(colour, 2, 0) for colour in colours)]
-        kept = (np.apply_along_axis(without_leakage, 1, levelled) / self.amplitudes).T
+        kept = (levelled / self.amplitudes).T
         return self.covariances * kept[:, :, None] * kept[:, None]
 
     def _in_typical_patches(self, unit: float) -> np.ndarray:

@@ -137,10 +137,13 @@ def _mirrored(picture: Tensor) -> Tensor:
     return picture
 
 
-def undo_clipping(estimate: Tensor, noisy: Tensor, sigmas: tuple[float, float]) -> Tensor:
+def undo_clipping(
+    estimate: Tensor, noisy: Tensor, sigmas: tuple[float, float], hedged: bool
+) -> Tensor:
     """Clipped noise lifts shadows and dims highlights. Find the `x` with that clipped mean.
 
-    `sigmas` are the noise's levels at black and at white.
+    `sigmas` are the noise's levels at black and at white. Well above black, the zeros of strong
+    noise may as well be those of few photons, which shift nothing; `hedged` goes halfway there.
     """
     near_clipped = box_sum((noisy == 0) | (noisy == 1), CLIPPING_REACH, CLIPPING_REACH) > 0
     mean = x = estimate[near_clipped].clamp(0, 1)
@@ -150,4 +153,5 @@ def undo_clipping(estimate: Tensor, noisy: Tensor, sigmas: tuple[float, float]) 
         inside = ndtr(high) - ndtr(low)
         expected = x * inside + sigma * (normal_density(low) - normal_density(high)) + ndtr(-high)
         x = (x + (mean - expected) / inside).clamp(0, 1)
-    return estimate.masked_scatter(near_clipped, x)
+    doubt = ((mean / sigma - 0.55) / 0.25).clamp(0, 1) * (mean < 0.5) * hedged
+    return estimate.masked_scatter(near_clipped, torch.lerp(x, mean, doubt / 2))

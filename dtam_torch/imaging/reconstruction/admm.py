@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
+from ...operators import DCT
 from ..colour import from_opponent, to_opponent
 from ..denoiser import Denoiser
-from ..patches import PatchGrid, cosine_atoms
+from ..patches import PatchGrid, cosine_atoms, cosine_frequencies
 from ..tiles import Progress, by_tiles
 from .data_term import DataTerm
 
@@ -28,6 +29,8 @@ _LEAST_ERROR = 1e-4
 _BELOW_BLACK, _SPOT_BELOW_BLACK = 0.15, 1.0
 # The rough denoiser halves a coefficient c where |c / σ| to this power is at the knee.
 _POWER, _KNEE = 3, 6.0
+# The linear one halves this frequency under unit noise, and its gain then falls by this power.
+_CUT_OFF, _FALL = 0.02, 2.5
 
 
 class ADMM:
@@ -89,6 +92,13 @@ def shrink_cosines(noisy: Tensor, sigma: float) -> Tensor:
     planes = to_opponent(_as_pictures(noisy))
     noise = PatchGrid(planes, _SIZE, _STRIDE).average(noise_in, planes)
     return noisy - from_opponent(noise).reshape(noisy.shape)
+
+
+def shrink_spectrum(noisy: Tensor, sigma: float) -> Tensor:
+    """Wiener's filter for a photograph's spectrum. Unlike patches, it sees the whole picture."""
+    cosines = DCT(noisy.shape[-2:])
+    gains = 1 / (1 + sigma**2 * (cosine_frequencies(noisy) / _CUT_OFF) ** _FALL)
+    return cosines.adjoint(gains * cosines(noisy.flatten(-2))).view_as(noisy)
 
 
 def _floor(data: DataTerm, x: Tensor, error: float) -> Tensor | None:

@@ -14,20 +14,25 @@ from ...operators.arrays import as_shape
 from ..denoiser import Denoiser, as_denoiser
 from ..noise.estimation import identify
 from ..tiles import Progress, part_of
-from .admm import likely_error, plug_and_play
-from .cross_validation import Fit, cross_validate
+from .admm import likely_error, plug_and_play, shrink_spectrum
+from .cross_validation import Fit, cross_validate, search_noise_level
 from .data_term import DataTerm
 from .inputs import as_measurements, each_sample, has_channels_last, on_channels_first
 
 _SEARCH_SHARE = 0.1
 # A score of 1 is that of predicting every measurement from a flat picture.
-_NO_PICTURE, _HARDLY_A_PICTURE = 0.97, 0.75
+_NO_PICTURE, _HARDLY_A_PICTURE = 1.0, 0.75
+# A linear filter whose score is within this factor of the patches' knows the noise better.
+_AS_GOOD = 1.04
+# A result this many standard deviations from the rough picture has diverged.
+_DIVERGED = 3.0
 # The likely error of a usable result is below this share of its standard deviation.
 _TOO_DETAILED = 0.55
 # If some picture leaves less than this share of the misfit, nothing proves that misfit noise.
 _EXPLAINED = 0.05
-# Noise below this share of the picture's standard deviation may well be its own grain.
-_GRAIN = 0.06
+# Noise below this share of the picture's standard deviation may well be its own grain, so
+# this much of it is kept.
+_GRAIN, _GRAIN_KEPT = 0.06, 0.3
 # A misfit is poor from this share of the measurements on, and unexplained from so many noises.
 _POOR_FIT, _UNEXPLAINED = 0.2, 1.5
 _NOT_NOISE = 0.3
@@ -153,6 +158,10 @@ def _reconstruct_one(
         return data.y.new_zeros(data.shape), noise or 0.0
     advice = "Check the shape, and that A and y belong together"
     advice += ", and whether the picture is complex" * data.drops_phase
+    # Patches are too small to tell so faint a picture from noise, and they underrate the noise.
+    is_faint = rough.score > _HARDLY_A_PICTURE
+    smooth = search_noise_level(data, shrink_spectrum, None) if is_faint else None
+    rough = smooth if smooth and smooth.score < _AS_GOOD * rough.score else rough
     # The linear estimate of a blurred picture is no fallback: it is all noise.
     if rough.score > _NO_PICTURE and not fit.is_blur:
         warn(f"no picture was found in it, so the result is the plain linear estimate. {advice}")
@@ -160,7 +169,12 @@ def _reconstruct_one(
 
     level = rough.noise if noise is None else noise / data.noise_unit
     x = plug_and_play(data, rough.picture, level, model, part_of(progress, _SEARCH_SHARE, 1))
-    if rough.score > _HARDLY_A_PICTURE or likely_error(x, data.rate) > _TOO_DETAILED * x.std():
+    if not (x - rough.picture).std() <= _DIVERGED * max(float(rough.picture.std()), 1):
+        warn("the iteration diverged, so the result is only a rough one. Check the model")
+        return rough.picture, level * data.noise_unit
+    if rough is smooth:
+        x = (x + rough.picture) / 2
+    if is_faint or likely_error(x, data.rate) > _TOO_DETAILED * x.std():
         warn(
             "it is very noisy, or too little for so much detail, and the result may be no better "
             f"than the plain linear estimate. {advice}"
@@ -226,9 +240,10 @@ def _unless_exact(
     if (misfit - data.forward(dropped)).norm() > _EXPLAINED * misfit.norm():
         return x, noise
     filled = x - data.linear_estimate(data.forward(x))
+    is_grain = bool(dropped.std() < _GRAIN * x.std())
     if dropped.norm() <= filled.norm():
-        return x, noise
-    if dropped.std() < _GRAIN * x.std():
+        return x + _GRAIN_KEPT * is_grain * dropped, noise
+    if is_grain:
         return x + dropped, 0.0
     warn(
         f"noise of {noise:.3g} was taken out of it. If the measurements are exact, that was the "

@@ -5,6 +5,7 @@ that was left out.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,9 @@ class RoughSolution(NamedTuple):
     response: Tensor
 
 
-def _search_noise_level(data: DataTerm, progress: Progress | None) -> RoughSolution:
+def search_noise_level(
+    data: DataTerm, denoise: Callable[[Tensor, float], Tensor], progress: Progress | None
+) -> RoughSolution:
     """Reconstruct roughly for less and less noise, and keep what predicts measurements best.
 
     A second run on nudged measurements shows how much of any noise the fit would absorb.
@@ -64,7 +67,7 @@ def _search_noise_level(data: DataTerm, progress: Progress | None) -> RoughSolut
     for tried in range(_MOST_LEVELS):
         sigma = math.hypot(_SIGMA * error, assumed)
         for _ in range(_STEPS):
-            state.step(shrink_cosines, sigma, assumed)
+            state.step(denoise, sigma, assumed)
         left, nudged = y - data.forward(state.x)
         unabsorbed = max(float((nudged - left) @ nudge / (nudge @ nudge)), 1e-6)
         variance = float(left @ left) / data.count / unabsorbed
@@ -137,7 +140,7 @@ def cross_validate(
         stage = part_of(progress, third / 3, (third + 1) / 3)
         return Fit(
             data,
-            _search_noise_level(data, stage) if data.contrast else None,
+            search_noise_level(data, shrink_cosines, stage) if data.contrast else None,
             frame,
             bool(blur or wider),
         )

@@ -9,14 +9,15 @@ from torch.fft import irfft2, rfft2
 from ...core.scaling import dot, normalise, round_off
 from ...numerics.conjugate_gradients import ConjugateDirections, Map
 from ...operators import DCT, Diagonal, Operator
+from ..patches import cosine_frequencies
 
 # A flat picture that is measured this much more faintly than a random one is not measured.
 _FAINT = 0.01
 # Not a seed that users choose: their random A would then be made of our probes.
 _SEED = 0x5EED_7A31
 _LINEAR_STEPS = 30
-# Frequencies that a blur weakens more than this are lost in round-off.
-_FAINTEST_GAIN = 1e-9
+# Where a blur keeps less power than this, its inverse would swell round-off until ADMM diverged.
+_FAINTEST_GAIN = 3e-6
 # A photograph's amplitude falls about as this power of the frequency.
 _FALL = 1.25
 # A solve ends when two steps in a row add less than this share to the way that it has come.
@@ -128,9 +129,8 @@ class DataTerm:
     def smooth_estimate(self) -> Tensor:
         """A linear estimate that fills what was not measured with a photograph's spectrum."""
         sides = self.shape[2:]
-        cosines = DCT(sides)
-        rows, columns = (torch.arange(side).to(self.y) / side for side in sides)
-        amplitude = ((rows[:, None] ** 2 + columns**2) * max(sides) ** 2 / 64 + 1) ** (-_FALL / 2)
+        cosines, frequencies = DCT(sides), cosine_frequencies(self._flat).to(self.y).view(sides)
+        amplitude = ((frequencies * max(sides) / 4) ** 2 + 1) ** (-_FALL / 2)
 
         def picture(weights: Tensor) -> Tensor:
             spectrum = (weights.view(self.shape) * amplitude).flatten(-2)
