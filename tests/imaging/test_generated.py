@@ -5,12 +5,20 @@ import pytest
 from tests.imaging.generated import check_denoise, check_reconstruct
 
 
-# The last two have impulses that look drawn, and a few patches on an edge that skew the level.
-@pytest.mark.parametrize("seed", [*range(18), 505, 565])
+WITNESSES = {
+    145: "JPEG leaves specks in the finest bands",
+    505: "impulses look drawn",
+    565: "a few patches on an edge skew the level",
+    1652: "fibres pass for a camera's noise",
+}
+
+
+@pytest.mark.parametrize("seed", [*range(18), *WITNESSES])
 def test_denoise_is_never_worse_than_a_plain_filter(seed):
     check_denoise(seed)
 
 
-@pytest.mark.parametrize("seed", [2])
+# Its measurements are exact, but the grain of the photograph passes for noise.
+@pytest.mark.parametrize("seed", [31])
 def test_reconstruct_is_never_silently_worse_than_a_linear_estimate(seed):
     check_reconstruct(seed)

@@ -124,7 +124,9 @@ def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
         beyond_jpeg = ramp(unit * math.sqrt(variance), *_BEYOND_JPEG)
         confidence *= 1 - ramp(spectrum.kurtosis, *_FIBROUS) * beyond_jpeg / 2
     else:
-        certainty = spectrum.certainty(unit, has_curve)
+        certainty = spectrum.certainty(
+            unit, has_curve * (1 - ramp(patches.pixels, _SMALL, 2 * _SMALL))
+        )
         amplitudes = np.sqrt(np.einsum("rcc->cr", covariances)) + 1e-10
         # Leakage lowers the first rings and texture raises them, by about as much.
         gains = np.transpose([leakage(each) for each in amplitudes]) ** (2 * certainty - 1)

@@ -41,8 +41,8 @@ _QUIET_VARIANCE = 0.5
 _BILEVEL = 0.9
 # Noise leaves no box of equal pixels that reaches this far.
 _BOX = 3
-# Counts have few values, a variance near their mean, and no likeness between neighbours.
-_FEW_VALUES, _DISPERSION, _INDEPENDENT = 64, (0.5, 1.5), 0.7
+# Counts have few and evenly spaced values, a variance near their mean, and unlike neighbours.
+_FEW_VALUES, _EVEN, _DISPERSION, _INDEPENDENT = 64, 0.2, (0.5, 1.5), 0.7
 
 
 def ramp(value: float, zero: float, one: float) -> float:
@@ -205,7 +205,10 @@ def _are_counts(pixels: np.ndarray) -> bool:
     values = np.unique(some)
     if not 2 < len(values) < _FEW_VALUES:
         return False
-    counts = (some[np.ptp(some, (1, 2)) > 0] - values[0]) / np.median(np.diff(values))
+    steps = np.diff(values) / (step := np.median(np.diff(values)))
+    if np.median(np.abs(steps - 1)) > _EVEN:
+        return False
+    counts = (some[np.ptp(some, (1, 2)) > 0] - values[0]) / step
     lines = np.concatenate([counts, counts.swapaxes(1, 2)], axis=1)
     near, far = (np.square(lines[..., lag:] - lines[..., :-lag]).mean((1, 2)) for lag in (1, 4))
     low, high = _DISPERSION

@@ -83,9 +83,9 @@ def find_impulses(
     drawn = drawn and (any_value or not _is_full_of_dots(picture, blank))
     # In a drawing, what is blank lies between the impulses by chance.
     blank = None if drawn else blank
-    exposed = 1 if blank is None else max(1 - float(blank.float().mean()), 0.01)
+    exposed = _exposed(blank)
     if any_value:
-        suspects = _find_random_impulses(picture, density)
+        suspects = _find_random_impulses(picture, density / exposed)
     else:
         densities = _salt_and_pepper_densities(picture, blank, only_if_evident, drawn)
         if only_if_evident and not any(densities):
@@ -253,13 +253,19 @@ def _random_impulse_density(picture: Tensor, drawn: bool, blank: Tensor | None =
     is_tail = (beyond > 0).mean() > 0.9 and np.median(beyond) < 0.3
     if is_tail or inexact.sum() < 0.1 * found.sum():
         return 0.0
-    density = min(float(found.sum() / chance.sum()), 0.6)
     if blank is not None:
         chance *= 1 - sample_patches(blank, _BLOCK, count)[..., 1:-1, 1:-1].flatten(2).numpy()
     # Each region has an equal part of the chances.
     chances, counts = chance.sum((0, 2)).cumsum(), found.sum((0, 2)).cumsum()
     regions = np.diff(np.interp(np.linspace(0, chances[-1], _REGIONS + 1), chances, counts))
-    return 0.0 if regions.min() < regions.mean() / 2 - np.sqrt(regions.mean()) else density
+    if not chances[-1] or regions.min() < regions.mean() / 2 - np.sqrt(regions.mean()):
+        return 0.0
+    return min(float(counts[-1] / chances[-1]), 0.6) * _exposed(blank)
+
+
+def _exposed(blank: Tensor | None) -> float:
+    """The share of the picture that impulses can have hit."""
+    return 1 if blank is None else max(1 - int(blank.count_nonzero()) / blank.numel(), 0.01)
 
 
 def _find_random_impulses(picture: Tensor, density: float) -> Tensor:

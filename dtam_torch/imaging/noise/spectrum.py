@@ -119,13 +119,13 @@ class NoiseSpectrum:
         is_foreign = max(ramp(level, 3.5, 7), ramp(self.plateau, 0.45, 0.7))
         return ramp(self._evidence(unit), *_EVIDENCE) * is_foreign
 
-    def certainty(self, unit: float, has_curve: bool) -> float:
+    def certainty(self, unit: float, freedom: float) -> float:
         """From 0 to 1: how surely there is no texture among what is believed to be noise.
 
-        A level function gives texture one more way to pass for it.
+        A level function that few pixels pin down gives texture the `freedom`, up to 1, to pass.
         """
         crevices, fibres = max(-self.skewness, 0), max(self.kurtosis - 3, 0)
-        return ramp(self._evidence(unit) - 6 * crevices - 0.5 * fibres - 1.3 * has_curve, *_CERTAIN)
+        return ramp(self._evidence(unit) - 6 * crevices - 0.5 * fibres - 1.3 * freedom, *_CERTAIN)
 
     def _evidence(self, unit: float) -> float:
         """Texture keeps to one steepness, is grey, has crevices and varies from place to place.

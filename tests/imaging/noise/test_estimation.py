@@ -177,3 +177,39 @@ def test_a_cameras_colour_noise_is_not_judged_by_where_it_is_hidden():
     picture = torch.from_numpy(0.5 + 5 * grain[0] + 3 * grain[1:])[None]
     found = identify(picture, "auto", None)
     assert found.sigma * np.sqrt(SHARES @ found.spectrum[:, 1, 1]) > 2.5 / 255
+
+
+def smoothed(shape, width):
+    grain = gaussian_filter(draws(shape), width)
+    return grain / grain.std()
+
+
+def test_a_steep_spectrum_is_measured_whole():
+    found = estimate_noise(0.5 + 0.1 * smoothed((192, 192), 1.5))
+    assert found.sigma == pytest.approx(0.1, rel=0.2)
+
+
+def test_correlated_noise_is_found_among_ruled_lines():
+    wall = np.full((128, 128), 0.35, np.float32)
+    wall[:, ::12] = wall[:, 1::12] = 0.8
+    found = estimate_noise(wall + 0.08 * smoothed(wall.shape, 1))
+    assert (found.kind, found.sigma) == ("correlated", pytest.approx(0.08, rel=0.25))
+
+
+@pytest.mark.parametrize(
+    "picture",
+    [data.chelsea()[100:228, 150:278] / 255, (data.camera()[400:496, 400:496] / 255) ** 3],
+    ids=["fur", "dark grass"],
+)
+def test_texture_that_passes_for_noise_is_warned_of(picture):
+    with pytest.warns(UserWarning, match="give sigma"):
+        denoise(np.float32(picture) + 0.01 * smoothed(picture.shape, 0.6))
+
+
+@pytest.mark.parametrize("top", range(0, 400, 100))
+@pytest.mark.parametrize("left", [100, 300])
+def test_stained_tissue_is_left_alone_or_warned_of(top, left):
+    clean = np.float32(data.immunohistochemistry()[top:, left:][:128, :128].mean(2) / 255)
+    noisy = clean + 0.01 * smoothed(clean.shape, 0.6)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert psnr(denoise(noisy), clean) > psnr(noisy, clean) - 1 or caught

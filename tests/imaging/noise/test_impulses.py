@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.ndimage import median_filter
+from scipy.ndimage import gaussian_filter, median_filter
 from skimage.restoration import inpaint_biharmonic
 
 from dtam_torch import denoise, estimate_noise
@@ -87,3 +87,25 @@ def test_spoiled_text_is_not_made_worse(spoil):
 def test_the_dots_of_text_with_wide_margins_are_not_impulses():
     sheet = np.pad(page(10), ((0, 250), (0, 250)), constant_values=1)
     np.testing.assert_array_equal(denoise(sheet), sheet)
+
+
+@pytest.mark.parametrize("spoil", [any_impulses, lambda x: with_impulses(x, 0.3)])
+@pytest.mark.parametrize("brightness", [0.28, 1])
+def test_impulses_go_from_a_picture_that_is_half_blank(spoil, brightness):
+    clean = brightness * gaussian_filter(grey(128), 1).clip(0.1, 0.9)
+    noisy = spoil(clean)
+    clean[:, 60:] = noisy[:, 60:] = 0.5
+    assert psnr(denoise(noisy), clean) > psnr(median_filter(noisy, 3), clean) + 3
+
+
+def test_dense_impulses_go_from_a_drawing():
+    rows, columns = np.mgrid[:96, :96] - 48
+    drawing = np.where(np.hypot(rows, columns) < 20, np.float32(0.5), np.float32(0.1))
+    assert psnr(denoise(with_impulses(drawing, 0.35)), drawing) > 28
+
+
+@pytest.mark.parametrize("spacing", [4, 6, 8])
+def test_a_grid_of_dots_stays(spacing):
+    paper = np.full((128, 128), 0.8, np.float32)
+    paper[2::spacing, 2::spacing] = 0
+    np.testing.assert_array_equal(denoise(paper), paper)

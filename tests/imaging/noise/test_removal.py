@@ -20,6 +20,7 @@ from tests.imaging.noises import (
     SMALL,
     blurred,
     camera,
+    counted,
     from_a_camera,
     photons,
     speckle,
@@ -109,3 +110,8 @@ def test_coarse_texture_is_not_removed_with_correlated_noise():
     gravel = np.float32(data.gravel()[:128, :128]) / 255
     noisy = blurred(gravel)
     assert psnr(denoise(noisy, "correlated"), gravel) > psnr(noisy, gravel) - 0.3
+
+
+def test_the_zeros_of_few_photons_are_not_all_taken_for_clipping():
+    noisy = as_jpeg(counted(np.full((128, 128), 0.8)) / 3, 75)
+    assert denoise(noisy).mean() == pytest.approx(noisy.mean(), abs=0.04)

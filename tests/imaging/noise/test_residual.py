@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from dtam_torch import denoise, estimate_noise
 from tests.imaging.generated import best_blur
 from tests.imaging.noises import GREY, SMALL, counted, draws, speckle
-from tests.imaging.photographs import psnr, with_noise
+from tests.imaging.photographs import as_jpeg, psnr, with_noise
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RAMP = np.float32(np.add.outer(*[np.linspace(0.15, 0.35, 96)] * 2))
@@ -64,3 +64,10 @@ def test_local_brightness_is_kept_where_the_noise_does_not_dominate():
 def test_noise_with_heavy_tails_goes_from_a_featureless_picture():
     noisy = np.float32(RAMP + 0.04 * np.random.default_rng(0).laplace(size=RAMP.shape))
     assert psnr(denoise(noisy), RAMP) > 45.2
+
+
+@pytest.mark.parametrize("level", [0.055, 0.1])
+def test_what_jpeg_makes_of_the_finest_noise_neither_stays_nor_goes_back(level):
+    ramp = np.float32(np.add.outer(*[np.linspace(0.15, 0.35, 128)] * 2))
+    error = denoise(as_jpeg(with_noise(ramp, level), 75)) - ramp
+    assert (error - gaussian_filter(error, 1)).std() < 0.025 * level

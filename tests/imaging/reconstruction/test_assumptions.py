@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dtam_torch import reconstruct
+from dtam_torch import Denoiser, reconstruct
 from dtam_torch.operators import FFT, Identity, Subsample
 from tests.imaging.photographs import grey, psnr, with_noise
 from tests.imaging.reconstruction.quick import PICTURE, smoothed_noise, solve
@@ -69,3 +69,24 @@ def test_bad_weights_are_named(weights, message):
 def test_a_picture_too_large_for_memory_is_refused_at_once():
     with pytest.raises(ValueError, match="not enough memory"):
         reconstruct(Subsample(20_000**2, np.arange(5)), np.ones(5), (20_000, 20_000))
+
+
+def test_a_picture_far_fainter_than_its_noise_is_still_found():
+    ramp = np.float32(np.add.outer(*[np.linspace(0.23, 0.27, 32)] * 2))
+    kept = np.random.default_rng(0).random(ramp.size) < 0.7
+    with pytest.warns(UserWarning, match="very noisy"):
+        found = solve(Subsample(ramp.size, kept), with_noise(ramp, 0.05).ravel()[kept])
+    # The noise is at 26 dB, and the picture of least norm no better than 28.
+    assert psnr(found, ramp) > 36
+
+
+def test_a_run_that_diverges_gives_the_rough_picture_and_says_so():
+    class Unstable(Denoiser):
+        def forward(self, noisy, sigma):
+            return 1.5 * noisy
+
+    kept = np.random.default_rng(0).random(PICTURE.shape) < 0.6
+    signed = PICTURE - 0.5
+    with pytest.warns(UserWarning, match="diverged"):
+        found = reconstruct(Subsample(kept.size, kept), signed[kept], kept.shape, model=Unstable())
+    assert psnr(found, signed) > 20
