@@ -9,7 +9,7 @@ WITNESSES = {
     145: "JPEG leaves specks in the finest bands",
     505: "impulses look drawn",
     565: "a few patches on an edge skew the level",
-    1652: "fibres pass for a camera's noise",
+    856: "fibres pass for a camera's noise",
 }
 
 
@@ -18,7 +18,7 @@ def test_denoise_is_never_worse_than_a_plain_filter(seed):
     check_denoise(seed)
 
 
-# Its measurements are exact, but the grain of the photograph passes for noise.
-@pytest.mark.parametrize("seed", [31])
+# In the first the photograph's grain passes for noise; the second's blur wipes out frequencies.
+@pytest.mark.parametrize("seed", [31, 231])
 def test_reconstruct_is_never_silently_worse_than_a_linear_estimate(seed):
     check_reconstruct(seed)

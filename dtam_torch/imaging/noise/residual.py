@@ -28,7 +28,7 @@ _REACH, _STEPS = 64, 1024
 _BLOCKS, _BLOCK = 3, 44
 _NUDGE, _SEED = 0.1, 0x5EED_7A31
 # The power of white noise, and of any other, may be higher than was found by these shares.
-_WHITE_ERROR, _CORRELATED_ERROR = 0.1, 0.2
+_WHITE_ERROR, _CORRELATED_ERROR = 0.05, 0.2
 # Of noise with heavy tails, such as JPEG leaves, up to this share more is kept than a nudge shows.
 _HEAVY_TAILS = 0.04
 # A share is 0 ± 0.5 beforehand, which settles it in a band that holds next to nothing.

@@ -8,7 +8,6 @@ import torch
 from scipy import signal
 from skimage import data
 
-from dtam_torch import reconstruct
 from dtam_torch.imaging.reconstruction.api import find_picture_and_noise
 from dtam_torch.imaging.reconstruction.blur import beyond_the_frame, noise_whitening
 from dtam_torch.operators import Convolution, Subsample
@@ -75,10 +74,3 @@ def test_smoothed_noise_is_whitened_and_white_noise_is_left():
     found, (noise,) = find_picture_and_noise(A, y, picture.shape, None, False, Quick(), None)
     assert noise == pytest.approx(0.01, rel=0.3)
     assert psnr(found, picture) > psnr(y.reshape(64, 64), picture) + 1
-
-
-def test_a_blur_that_wipes_out_whole_frequencies_does_not_diverge():
-    spots = np.full((40, 40), 0.02, np.float32)
-    spots[10:13, 20:23], spots[30, 8] = -0.5, 0.9
-    A = Convolution(spots.shape, np.full((5, 5), 1 / 25, np.float32), "circular")
-    assert psnr(reconstruct(A, A(spots.ravel()), spots.shape), spots) > 50
