@@ -33,9 +33,9 @@ _ALONG_A_LINE = 0.5
 # JPEG gives a camera's noise the kurtosis of fibres, but only noise that is fainter than this.
 _FIBROUS, _BEYOND_JPEG = (3.4, 3.7), (3 / 255, 5 / 255)
 # Less confidence or certainty than these brings a warning.
-_CONFIDENT, _CERTAIN = 0.85, 0.2
-# In fewer pixels, texture that grows with brightness passes for noise, unless that is this level.
-_SMALL, _LEVEL = 150**2, 0.87
+_CONFIDENT, _CERTAIN = 0.8, 0.2
+# In fewer pixels, what grows with brightness or is so skewed may be texture, unless it is level.
+_SMALL, _CREVICES, _LEVEL = 150**2, -0.25, 0.87
 # From this share of the brightness on, noise is too strong for the stabilising transform.
 _STRONG = 0.3
 
@@ -137,7 +137,8 @@ def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
 
     typical = np.median(found.brightnesses)
     is_strong = has_curve and bool(found.level(typical) > (_STRONG * typical) ** 2)
-    may_be_texture = has_curve and spectrum.fall < _LEVEL and patches.pixels < _SMALL
+    is_uneven = has_curve or spectrum.skewness < _CREVICES
+    may_be_texture = is_uneven and spectrum.fall < _LEVEL and patches.pixels < _SMALL
     is_doubtful = confidence < _CONFIDENT or certainty < _CERTAIN or may_be_texture
     return replace(
         found,

@@ -17,7 +17,7 @@ from ..tiles import by_tiles
 from .flat_patches import DRAWN, Patches, sample_patches
 
 # Pictures have up to these shares of dots of their own.
-_OWN_DOTS, _OWN_DOTS_IN_PRINT = 0.005, 0.025
+_OWN_DOTS, _OWN_DOTS_IN_PRINT = 0.0035, 0.025
 _MOSTLY = 4.0
 # Half an 8-bit step.
 _EXACT = 0.5 / 255
