@@ -202,7 +202,9 @@ def _blank_and_drawn(
 
 def _are_counts(pixels: np.ndarray) -> bool:
     some = pixels[:, :: 1 + pixels.shape[1] // 500].reshape(-1, SIZE, SIZE)
-    values = np.unique(some)
+    # The colour of a blank area need not be a count.
+    differs = np.diff(some) != 0
+    values = np.unique(np.append(some[..., 1:-1][differs[..., 1:] & differs[..., :-1]], some.min()))
     if not 2 < len(values) < _FEW_VALUES:
         return False
     steps = np.diff(values) / (step := np.median(np.diff(values)))

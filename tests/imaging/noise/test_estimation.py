@@ -19,6 +19,7 @@ from tests.imaging.noises import (
     SMALL,
     blurred,
     camera,
+    counted,
     draws,
     from_a_camera,
     page,
@@ -213,3 +214,9 @@ def test_stained_tissue_is_left_alone_or_warned_of(top, left):
     noisy = clean + 0.01 * smoothed(clean.shape, 0.6)
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert psnr(denoise(noisy), clean) > psnr(noisy, clean) - 1 or caught
+
+
+def test_a_blank_area_between_two_counts_does_not_hide_them():
+    counts = 2 * counted(np.full((96, 96), 0.2))
+    counts[:, 64:] = 1
+    assert estimate_noise(counts).kind == "poisson"
