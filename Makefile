@@ -3,12 +3,16 @@ VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs bench bench-recovery fuzz release-check
+.PHONY: demo test pytest test-lowest lint docs bench bench-recovery fuzz release-check
 
 demo: $(VENV)/.installed-qpth
 	$(BIN)/dtam demo
 
-test: lint
+# Side by side, as mypy uses only one core.
+test: $(VENV)/.installed-dev
+	$(MAKE) --jobs 2 lint pytest
+
+pytest: $(VENV)/.installed-dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 # Needs Python 3.11, as the oldest releases have no wheels for later ones.

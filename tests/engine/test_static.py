@@ -227,6 +227,7 @@ def test_networks_with_other_numbers_compile_in_one_process():
             assert_close(torch.compile(fixed, fullgraph=True, backend="aot_eager")(y), fixed(y))
 
 
+@pytest.mark.bulk
 def test_an_exported_file_needs_only_torch_and_takes_any_batch(tmp_path):
     fixed, y = smallest()
     program = torch.export.export(fixed, (y[:2],), dynamic_shapes=[{0: torch.export.Dim("batch")}])

@@ -9,7 +9,7 @@ from tests.imaging.photographs import psnr
     [
         ("deblurring", "sharp", "blurred"),
         ("mri", "scan", "zero_filled"),
-        ("single_pixel_camera", "scene", "least_norm"),
+        pytest.param("single_pixel_camera", "scene", "least_norm", marks=pytest.mark.bulk),
     ],
 )
 def test_the_picture_beats_the_linear_estimate(name, truth, linear, tmp_path):

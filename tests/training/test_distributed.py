@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 from dtam_torch.formats import read_picture
@@ -12,6 +13,7 @@ from tests.training import two_processes
 from tests.training.support import QUIET, weights_in, write_pictures, write_problem
 
 
+@pytest.mark.bulk
 def test_two_processes_train_as_one_and_predict_each_picture_once(tmp_path):
     pictures = write_pictures(tmp_path / "pictures", 5, noise=0.1)
     write_pictures(tmp_path / "alone", 1, noise=0.1)
