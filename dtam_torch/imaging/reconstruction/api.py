@@ -160,7 +160,7 @@ def _reconstruct_one(
     advice += ", and whether the picture is complex" * data.drops_phase
     # Patches are too small to tell so faint a picture from noise, and they underrate the noise.
     is_faint = rough.score > _HARDLY_A_PICTURE
-    smooth = search_noise_level(data, shrink_spectrum, None) if is_faint else None
+    smooth = search_noise_level(data, shrink_spectrum, None) if is_faint and noise is None else None
     rough = smooth if smooth and smooth.score < _AS_GOOD * rough.score else rough
     # The linear estimate of a blurred picture is no fallback: it is all noise.
     if rough.score > _NO_PICTURE and not fit.is_blur:
@@ -170,7 +170,7 @@ def _reconstruct_one(
     level = rough.noise if noise is None else noise / data.noise_unit
     x = plug_and_play(data, rough.picture, level, model, part_of(progress, _SEARCH_SHARE, 1))
     if not (x - rough.picture).std() <= _DIVERGED * max(float(rough.picture.std()), 1):
-        warn("the iteration diverged, so the result is only a rough one. Check the model")
+        warn("the iteration diverged, so the result is a rough one. Check any noise or model given")
         return rough.picture, level * data.noise_unit
     if rough is smooth:
         x = (x + rough.picture) / 2

@@ -80,6 +80,14 @@ def test_a_picture_far_fainter_than_its_noise_is_still_found():
     assert psnr(found, ramp) > 36
 
 
+def test_exact_measurements_of_a_picture_like_static_are_kept():
+    static = np.float32(np.random.default_rng(0).random(PICTURE.shape)) + PICTURE
+    kept = np.random.default_rng(1).random(PICTURE.shape) < 0.7
+    with pytest.warns(UserWarning, match="plain linear estimate"):
+        found = solve(Subsample(kept.size, kept), static[kept], noise=0)
+    np.testing.assert_allclose(found[kept], static[kept], atol=1e-3)
+
+
 def test_a_run_that_diverges_gives_the_rough_picture_and_says_so():
     class Unstable(Denoiser):
         def forward(self, noisy, sigma):
