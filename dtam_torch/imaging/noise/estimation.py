@@ -34,8 +34,10 @@ _ALONG_A_LINE = 0.5
 _FIBROUS, _BEYOND_JPEG = (3.4, 3.7), (3 / 255, 5 / 255)
 # Less confidence or certainty than these brings a warning.
 _CONFIDENT, _CERTAIN = 0.8, 0.2
-# In fewer pixels, what grows with brightness or is so skewed may be texture, unless it is level.
-_SMALL, _CREVICES, _LEVEL = 150**2, -0.25, 0.87
+# In fewer pixels, what grows with brightness may be texture, unless its spectrum is this level.
+_SMALL, _LEVEL = 150**2, 0.87
+# So may what is this skewed, and this small a share of the detail.
+_CREVICES, _FAINT = -0.25, 0.06
 # From this share of the brightness on, noise is too strong for the stabilising transform.
 _STRONG = 0.3
 
@@ -137,14 +139,15 @@ def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
 
     typical = np.median(found.brightnesses)
     is_strong = has_curve and bool(found.level(typical) > (_STRONG * typical) ** 2)
-    is_uneven = has_curve or spectrum.skewness < _CREVICES
+    share = spectrum.share_of_detail(covariances)
+    is_uneven = has_curve or (spectrum.skewness < _CREVICES and share < _FAINT)
     may_be_texture = is_uneven and spectrum.fall < _LEVEL and patches.pixels < _SMALL
     is_doubtful = confidence < _CONFIDENT or certainty < _CERTAIN or may_be_texture
     return replace(
         found,
         confidence=confidence,
         is_doubtful=confidence > 0 and is_doubtful,
-        dominates=is_strong or spectrum.share_of_detail(covariances) > _DOMINANT,
+        dominates=is_strong or share > _DOMINANT,
     )
 
 
