@@ -5,7 +5,7 @@ import pytest
 import torch
 from PIL import Image, ImageCms
 
-from dtam_torch import Denoiser, denoise
+from dtam_torch import Denoiser, DTAMNet, denoise
 from dtam_torch.checkpoints import Saved, write_checkpoint
 from dtam_torch.cli import main
 from dtam_torch.formats import Picture, read_picture, write_picture
@@ -54,6 +54,8 @@ def test_sigma_in_each_spelling(run, sigma):
 
 
 def test_a_checkpoint_replaces_the_shipped_weights(run):
+    # Untrained atoms tie on clipped patches, so the kernel must not take over between the calls.
+    DTAMNet(torch.eye(4), 1, backend="compiled")(torch.ones(4))
     untrained = Denoiser()
     write_checkpoint("mine.pt", Saved("Denoiser", {}, untrained.state_dict()))
     assert run("denoise noisy.png -o clean.png --checkpoint mine.pt")[0] == 0
