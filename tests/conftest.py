@@ -1,6 +1,7 @@
 import gc
 import itertools
 import os
+import signal
 import sys
 from contextlib import suppress
 from importlib.util import find_spec
@@ -13,6 +14,9 @@ from dtam_torch.engine import repeats
 
 # With torch and Lightning loaded, each full collection takes a tenth of a second.
 gc.set_threshold(50_000, 20, 100)
+
+# A shell's background job inherits a Ctrl-C that is ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 if os.environ.get("PYTEST_XDIST_WORKER"):
     torch.set_num_threads(1)  # The workers already fill the cores.
