@@ -30,9 +30,13 @@ def speckle(clean):
     return clean * (1 + 0.2 * draws(clean.shape))
 
 
+def smoothed(shape, width):
+    grain = gaussian_filter(draws(shape), width, axes=(-2, -1))
+    return grain / grain.std()
+
+
 def blurred(clean):
-    grain = gaussian_filter(draws(clean.shape), 1, axes=(-2, -1))
-    return clean + 0.055 * grain / grain.std()
+    return clean + 0.055 * smoothed(clean.shape, 1)
 
 
 def camera(clean):

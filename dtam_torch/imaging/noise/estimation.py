@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..inpainting import mend_roughly
 from ..tiles import by_tiles
-from .flat_patches import DRAWN, SHARES, SIZE, Patches, find_blank, leakage, ramp
+from .flat_patches import DRAWN, SHARES, SIZE, Patches, find_blank, leakage, ramp, ring_amplitudes
 from .impulses import find_impulses
 from .level_function import Levels
 from .model import NoiseModel
@@ -129,7 +129,7 @@ def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
         certainty = spectrum.certainty(
             unit, has_curve * (1 - ramp(patches.pixels, _SMALL, 2 * _SMALL))
         )
-        amplitudes = np.sqrt(np.einsum("rcc->cr", covariances)) + 1e-10
+        amplitudes = ring_amplitudes(covariances) + 1e-10
         # Leakage lowers the first rings and texture raises them, by about as much.
         gains = np.transpose([leakage(each) for each in amplitudes]) ** (2 * certainty - 1)
         corrected = covariances * gains[:, :, None] * gains[:, None]

@@ -144,6 +144,11 @@ def find_blank(picture: Tensor, are_counts: bool) -> Tensor:
     return by_tiles(in_tile, picture[:, :1], picture, reach=2 * _BOX + 1, dtype=torch.bool)
 
 
+def ring_amplitudes(covariances: np.ndarray) -> np.ndarray:
+    """`(rings, C, C) -> (C, rings)`: each colour's standard deviation."""
+    return np.sqrt(np.einsum("rcc->cr", covariances))
+
+
 def at_frequencies(rings: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     """A spectrum between its `rings`. Below the first, one that falls is rounded off as a bell."""
     rise = (rings[0] / rings[1]) ** 0.5 if rings[0] > rings[1] > 0 else 1

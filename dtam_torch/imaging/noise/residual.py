@@ -16,7 +16,7 @@ from ...operators import DCT
 from ..colour import from_opponent, to_opponent
 from ..patches import cosine_frequencies
 from ..tiles import by_tiles
-from .flat_patches import at_frequencies
+from .flat_patches import at_frequencies, ring_amplitudes
 from .model import NoiseModel
 from .stabilising import noise_through_whitening
 
@@ -79,7 +79,7 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
     frequencies = cosine_frequencies(noisy).numpy(force=True)
     power, error = np.full_like(kept, float(variances.mean())), _WHITE_ERROR
     if noise.spectrum is not None:
-        amplitudes = np.sqrt(np.einsum("rcc->cr", noise.spectrum))
+        amplitudes = ring_amplitudes(noise.spectrum)
         power *= [at_frequencies(each, frequencies) ** 2 for each in amplitudes]
         error = _CORRELATED_ERROR
     bands = np.digitize(frequencies, _LIMITS)[:, None] == np.arange(len(_MIDDLES))

@@ -15,6 +15,7 @@ from .flat_patches import (
     flattest,
     kurtosis,
     ramp,
+    ring_amplitudes,
     ring_energies,
 )
 
@@ -93,7 +94,7 @@ class NoiseSpectrum:
     @property
     def amplitudes(self) -> np.ndarray:
         """`(C, rings)`."""
-        return np.sqrt(np.einsum("rcc->cr", self.covariances)) + 1e-10
+        return ring_amplitudes(self.covariances) + 1e-10
 
     @property
     def fall(self) -> float:

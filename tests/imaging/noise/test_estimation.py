@@ -24,6 +24,7 @@ from tests.imaging.noises import (
     from_a_camera,
     page,
     photons,
+    smoothed,
     speckle,
     unequal,
     with_black_and_white,
@@ -178,11 +179,6 @@ def test_a_cameras_colour_noise_is_not_judged_by_where_it_is_hidden():
     picture = torch.from_numpy(0.5 + 5 * grain[0] + 3 * grain[1:])[None]
     found = identify(picture, "auto", None)
     assert found.sigma * np.sqrt(SHARES @ found.spectrum[:, 1, 1]) > 2.5 / 255
-
-
-def smoothed(shape, width):
-    grain = gaussian_filter(draws(shape), width)
-    return grain / grain.std()
 
 
 def test_a_steep_spectrum_is_measured_whole():
