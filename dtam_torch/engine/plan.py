@@ -73,6 +73,7 @@ class Plan:
         open: whether a user's code handles the iterates, so that autograd must follow each.
         steering: for an open call whose steps have parameters to train.
         sparse: whether the result holds `k` entries of each `x`, and not all `n`.
+        ridge, nonneg, temperature: as in `DTAMNet`.
     """
 
     operator: Operator
@@ -86,6 +87,9 @@ class Plan:
     steering: Steering | None = None
     sparse: bool = False
     largest: Largest = supports.largest
+    ridge: float = 0.0
+    nonneg: bool = False
+    temperature: float | None = None
 
     @classmethod
     def of(
