@@ -12,6 +12,7 @@ ORDER = [
     "formats",
     "core",
     "recovery",
+    "losses",
     "means",
     "numerics",
     "steps",
@@ -64,4 +65,4 @@ def test_parts_import_only_those_below_them():
 
 
 def test_few_files_lie_at_the_top():
-    assert len([path for path in ROOT.iterdir() if path.is_file()]) <= 12
+    assert len([path for path in ROOT.iterdir() if path.is_file()]) <= 13
