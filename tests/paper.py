@@ -62,18 +62,31 @@ def least_squares(A, y, support):
     return x
 
 
-def dtam(A, y, k, depth, gamma=0.1, beta=0.4, mean=None):
-    """The iterates x¹, …, x^depth for unit columns, and how many iterations solved a QP."""
+def augmented(A, y, ridge):
+    """The system whose least squares is the ridge fit of `A` and `y`."""
+    penalty = np.sqrt(ridge) * np.diag(np.linalg.norm(A, axis=0))
+    return np.vstack([A, penalty]), np.append(y, np.zeros(A.shape[1]))
+
+
+def dtam(A, y, k, depth, gamma=0.1, beta=0.4, mean=None, nonneg=False):
+    """The iterates x¹, …, x^depth for unit columns, and how many iterations solved a QP.
+
+    `nonneg` is the manual's extension of the paper.
+    """
     mean = mean or log_sum_exp()
     x = np.zeros(A.shape[1], dtype=np.result_type(A, y))
     gradients, iterates, qp_count = [], [], 0
     for p in range(depth):
         gradients.append(A.conj().T @ (y - A @ x))
         r = sum(beta ** (p - j) * gradient for j, gradient in enumerate(gradients))
+        if nonneg:
+            r = np.maximum(r, 0)
         omega = largest(r, k)
-        z = np.abs(r[omega]) / np.linalg.norm(r[omega])
+        z = np.abs(r[omega]) / (np.linalg.norm(r[omega]) or 1)
         f = [mean(z * (np.arange(k) < i)) - mean(0 * z) for i in range(1, k + 1)]
         q = min(i for i in range(1, k + 1) if f[i - 1] >= gamma * f[-1])
+        if nonneg:
+            q = min(q, np.count_nonzero(r))
         u = x.copy()
         u[omega[:q]] += r[omega[:q]]
         support = np.union1d(np.flatnonzero(x), omega[:q])
@@ -82,5 +95,8 @@ def dtam(A, y, k, depth, gamma=0.1, beta=0.4, mean=None):
             support = support[largest(u[support] * w, k)]
             qp_count += 1
         x = least_squares(A, y, support)
+        while nonneg and (x < 0).any():
+            support = support[x[support] >= 0]
+            x = least_squares(A, y, support)
         iterates.append(x)
     return np.array(iterates), qp_count
