@@ -74,6 +74,7 @@ def dtam(A, y, k, depth, gamma=0.1, beta=0.4, mean=None, nonneg=False):
     `nonneg` is the manual's extension of the paper.
     """
     mean = mean or log_sum_exp()
+    gamma = np.cbrt(gamma) if nonneg else gamma
     x = np.zeros(A.shape[1], dtype=np.result_type(A, y))
     gradients, iterates, qp_count = [], [], 0
     for p in range(depth):

@@ -1,6 +1,7 @@
 """Step 2: how many, and which, entries of the search direction to follow."""
 
 import math
+from typing import TypeVar, cast
 
 from torch import Tensor
 from torch.nn.functional import pad
@@ -11,6 +12,8 @@ from ..core.scaling import normalise
 from ..means import Delta11, Delta12, GeneralizedMean, LogSumExp, Norm, ShiftedPower
 
 _CONCAVE_MEANS = (LogSumExp, ShiftedPower, Delta11, Delta12, Norm)
+
+Share = TypeVar("Share", bound=Tensor | float)
 
 
 def top_q(
@@ -32,6 +35,14 @@ def top_q(
     f = mean.partial_means(normalise(magnitude)[0])
     reached_earlier = pad(f[:, : most - 1] >= gamma * f[:, -1:], (1, 0))
     return ranked.masked_fill(reached_earlier, supports.EMPTY)
+
+
+def share_for(gamma: Share, nonneg: bool) -> Share:
+    """The share that top-q must reach: γ, or under `nonneg` its cube root.
+
+    There a wrong column tends to get a negative value and leave, so more can be proposed.
+    """
+    return cast(Share, gamma ** (1 / 3)) if nonneg else gamma
 
 
 def least_share(mean: GeneralizedMean, k: int) -> float:
