@@ -79,19 +79,21 @@ def learn_dictionary(Y: Any, n: int, k: int, *, steps: int = STEPS, seed: int = 
         raise ValueError("Y is all zeros, so there is nothing to learn from it")
     learner = Learner.starting(signals, n, steps, seed)
     learner.learn(signals, k, steps)
-    return learner.atoms.mT
+    return learner.atoms.to(Y.device).mT
 
 
 class Signals:
     """Finite signals `(count, m)`, to be drawn by their strength and then scaled to unit norm.
 
     That weighs them much as a sum of squared residuals would, and wastes no time on faint ones.
+    `Y` stays on its device. What is drawn goes to the CPU, where the local search is compiled and
+    sums have a fixed order.
     """
 
     def __init__(self, Y: Tensor) -> None:
         self.Y, self.dtype = Y, working_dtype(Y.dtype)
         chunks = Y.split(max(_CHUNK_ENTRIES // Y.shape[1], 1))
-        self.norms = torch.cat([normalise(chunk.to(self.dtype))[1] for chunk in chunks])
+        self.norms = torch.cat([normalise(chunk.to(self.dtype))[1] for chunk in chunks]).cpu()
         if not self.norms.isfinite().all():
             raise ValueError(f"the norm of a signal is beyond the range of {self.dtype}")
         strengths = divide(self.norms, self.norms.max()) ** _POWER
@@ -102,12 +104,9 @@ class Signals:
         """Distinct signals at unit norm, and how often each came up in `count` stratified draws."""
         places = (np.arange(count) + rng.random(count)) * (self.weight / count)
         rows = self.cumulative.searchsorted(places).clip(max=len(self.Y) - 1)
-        picked, times = (
-            torch.as_tensor(a, device=self.Y.device) for a in np.unique(rows, return_counts=True)
-        )
-        return divide(
-            self.Y.index_select(0, picked).to(self.dtype), self.norms[picked, None]
-        ), times
+        picked, times = map(torch.from_numpy, np.unique(rows, return_counts=True))
+        drawn = self.Y.index_select(0, picked.to(self.Y.device)).cpu()
+        return divide(drawn.to(self.dtype), self.norms[picked, None]), times
 
 
 @dataclass
@@ -136,7 +135,7 @@ class Learner:
         """With signals for atoms, each moved a little so that no two are the same."""
         rng = np.random.default_rng(seed)
         y, times = signals.draw(n, rng)
-        jitter = torch.as_tensor(rng.standard_normal((n, y.shape[1]), np.float32)).to(y)
+        jitter = torch.from_numpy(rng.standard_normal((n, y.shape[1]), np.float32)).to(y)
         atoms = normalise(y.repeat_interleave(times, 0) + _JITTER * normalise(jitter)[0])[0]
         return cls(atoms, y.new_zeros(n, n), 0 * atoms, y.real.new_zeros(n), planned, seed)
 

@@ -39,6 +39,13 @@ class Request:
     def __len__(self) -> int:
         return len(self.batch) // self.structure.snapshots
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a problem as `DTAMNet` knows it, on a stored matrix."""
+        free = not (self.structure.grouped or self.structure.nonneg)
+        sized = self.k is not None and self.sigma is None
+        return isinstance(self.operator, Dense) and free and sized
+
     def select(self, samples: Tensor) -> "Request":
         """The request for these `samples`. A matrix for each sample becomes one for each row."""
         if len(samples) == len(self) and not self.operator.batch_shape:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.scaling import noise_peak, normalise, round_off
 from ..operators import Dense, HStack, Identity
 from .arguments import Request
+from .devices import median
 from .structure import Structure
 
 _MOST_REFITS = 2
@@ -64,8 +65,8 @@ def _tame(request: Request, x: Tensor) -> Tensor:
     """The measurements whose residual is no larger than Gaussian noise would make any of them."""
     y, measured = request.batch.y, _measured(request)
     size, count = _residual(request, x).abs(), measured.sum(-1, keepdim=True)
-    median = size.masked_fill(~measured, torch.nan).nanmedian(-1, keepdim=True).values
-    sigma = median / (math.log(2) ** 0.5 if y.is_complex() else 0.6745)
+    typical = median(size.masked_fill(~measured, torch.nan))
+    sigma = typical / (math.log(2) ** 0.5 if y.is_complex() else 0.6745)
     # A fit shrinks the residuals of the measurements that it has seen.
     sigma = sigma * (count / (count - (x != 0).sum(-1, keepdim=True)).clamp(min=1)).to(sigma.dtype)
     if request.sigma is not None:

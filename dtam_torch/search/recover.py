@@ -4,12 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..core.precision import full_precision
 from ..core.quiet import quietly
 from ..engine.gradients import attach_gradients, needs_gradients
 from ..recovery import Recovery
 from .arguments import Request, make_request
+from .devices import belongs_on_cpu, on_cpu, starts_on_device
 from .outliers import trimmed, whole_residual_norm
 from .problem import Task
 from .reductions import condensed, unweighted_parts
@@ -76,20 +78,30 @@ def recover(
 
 
 def _solve(request: Request, robust: bool, quick: bool) -> Result:
-    """Leave out any wild measurements, search, and give the fit its gradients."""
-    whole = request
+    """Search, and give the fit its gradients."""
     # A start's QP may be singular, which its result does not suffer from.
     with torch.no_grad(), quietly():
-        if robust and len(request):
-            mask = trimmed(request.constant(), lambda part: _search(part, quick).x)
-            request = replace(request, batch=replace(request.batch, mask=mask))
-        out = _search(request.constant(), quick)
-        if request.batch.mask is not whole.batch.mask:
-            out = out._replace(residual_norm=whole_residual_norm(whole.constant(), out.x))
+        out, mask = _solve_constant(request.constant(), robust, quick)
     if request.bands is None and needs_gradients(request.operator, request.batch.y):
-        width = out.values.shape[-1]
-        out = out._replace(x=attach_gradients(request.operator, request.batch, out.x, width))
+        batch, width = replace(request.batch, mask=mask), out.values.shape[-1]
+        out = out._replace(x=attach_gradients(request.operator, batch, out.x, width))
     return out
+
+
+def _solve_constant(request: Request, robust: bool, quick: bool) -> tuple[Result, Tensor | None]:
+    """The result, and the mask less any outliers, on the request's device."""
+    mask, device = request.batch.mask, request.batch.y.device
+    if belongs_on_cpu(request):
+        if starts_on_device(request) and not robust:
+            return _search_from_device(request, quick), mask
+        out, mask = _solve_constant(on_cpu(request), robust, quick)
+        return out.to(device), None if mask is None else mask.to(device)
+    if robust and len(request):
+        mask = trimmed(request, lambda part: _search(part, quick).x)
+    if mask is request.batch.mask:
+        return _search(request, quick), mask
+    out = _search(replace(request, batch=replace(request.batch, mask=mask)), quick)
+    return out._replace(residual_norm=whole_residual_norm(request, out.x)), mask
 
 
 def _search(request: Request, quick: bool) -> Result:
@@ -97,3 +109,13 @@ def _search(request: Request, quick: bool) -> Result:
         return Result.empty(request)
     few_snapshots, expand = condensed(request)
     return Result.of(request, Search(Task.of(few_snapshots), quick).run(), expand)
+
+
+def _search_from_device(request: Request, quick: bool) -> Result:
+    """DTAM on the accelerator, and the whole search on the CPU for the samples that need more."""
+    search = Search(Task.of(request), quick)
+    rest = search.run_dtam()
+    out = Result.of(request, search, lambda values: values)
+    if not len(rest):
+        return out
+    return out.updated(rest, _search(on_cpu(request.select(rest)), quick).to(rest.device))

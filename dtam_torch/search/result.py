@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.checks import has_finite_sum
@@ -56,6 +57,18 @@ class Result(NamedTuple):
             status[invalid], iterations[invalid] = Status.INVALID_INPUT, 0
         noise = noise if request.sigma is None else request.sigma.clone()
         return cls(values, x, used, norm, iterations, status, noise, error)
+
+    def to(self, device: torch.device) -> "Result":
+        return Result(*(part.to(device) for part in self))
+
+    def updated(self, samples: Tensor, other: "Result") -> "Result":
+        """This result with `other` in the places of the `samples`, which have one snapshot each."""
+        width = max(self.values.shape[-1], other.values.shape[-1])
+        old, new = (
+            one._replace(values=pad(one.values, (0, width - one.values.shape[-1])))
+            for one in (self, other)
+        )
+        return Result(*(a.index_copy(0, samples, b) for a, b in zip(old, new, strict=True)))
 
 
 def joined(results: Sequence[Result], request: Request, joint: bool) -> Recovery:

@@ -17,6 +17,7 @@ from ..core.scaling import divide
 from ..operators import Dense, Operator
 from ..operators.arrays import squared_magnitude, working_dtype
 from ..operators.blocks import multiply
+from .devices import median
 
 LONGEST_SIDE = 2048
 MOST_ENTRIES = 2**25
@@ -145,7 +146,7 @@ class _Decomposition:
         mask = mask[:1] if mask is not None and (mask == mask[:1]).all() else mask
         own = matrix.ndim > 2 or (mask is not None and len(mask) > 1)
         norms = problem.column_norms if own else problem.column_norms[:1]
-        scale = divide(norms, norms.median(-1, keepdim=True).values)
+        scale = divide(norms, median(norms))
         scale = scale.clamp(1 / _KEPT_SPREAD, _KEPT_SPREAD)
         unit = 1 if problem.column_scale is None else problem.column_scale[: len(scale)]
         matrix = matrix if mask is None else matrix * mask[..., None]

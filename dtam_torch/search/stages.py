@@ -130,7 +130,8 @@ class Search:
     """The `best` fit so far of each sample, its `assessment`, and its stage, the `winner`."""
 
     def __init__(self, task: Task, quick: bool = False) -> None:
-        self.task, self.best = task, task.empty_fit()
+        self.task, self.quick, self.best = task, quick, task.empty_fit()
+        self.plain = task.request is not None and task.request.is_plain
         self.cost = torch.full_like(task.rows, torch.inf)
         self.winner = torch.full_like(task.places, -1)
         self.iterations = torch.zeros_like(task.places)
@@ -143,7 +144,7 @@ class Search:
             return
         self.stages = COMPRESSIBLE if task.bands is not None else QUICK if quick else SPARSE
         # Where plain DTAM comes first in any case, the columns that it chooses will tell.
-        self.coherent = no if _is_plain(task) and not quick else is_coherent(task).clone()
+        self.coherent = no if self.plain and not quick else is_coherent(task).clone()
 
     def run(self) -> "Search":
         """Search until every sample is explained, or no stage is left."""
@@ -158,6 +159,14 @@ class Search:
         self._assess_the_rest()
         return self
 
+    def run_dtam(self) -> Tensor:
+        """Run DTAM alone, on a plain problem. Returns the samples that `run` would search on."""
+        for samples, task in self._parts(~self.coherent, lean=True):
+            self._offer(0, samples, task, _checked(task, starts.from_zero(task)))
+        self.unassessed &= ~self.coherent  # Assessing these takes a local search.
+        self._assess_the_rest()
+        return (self.coherent | ~(self.assessment.explained | self.quick)).nonzero()[:, 0]
+
     def _open(self, stage: Stage) -> Tensor:
         """Whether `stage` might still better each sample."""
         if stage.always:
@@ -169,7 +178,7 @@ class Search:
         """The `marked` samples, in runs that fit in memory and are all coherent or all not."""
         if not marked.any():
             return
-        size = len(marked) if lean and _is_plain(self.task) else self.task.chunk_size
+        size = len(marked) if lean and self.plain else self.task.chunk_size
         for coherent, some in enumerate([marked & ~self.coherent, marked & self.coherent]):
             for samples in some.nonzero()[:, 0].split(size) if some.any() else ():
                 yield samples, replace(self.task.select(samples), coherent=bool(coherent))
@@ -203,12 +212,6 @@ class Search:
         for kept, new in zip(self.assessment, assess(task, fit), strict=True):
             kept[samples] = new
         self.unassessed[samples] = False
-
-
-def _is_plain(task: Task) -> bool:
-    """Whether it is a problem as `DTAMNet` knows it, on a stored matrix."""
-    constrained = task.structure.grouped or task.structure.nonneg
-    return isinstance(task.operator, Dense) and not task.chooses_size and not constrained
 
 
 def _checked(task: Task, fit: Fit) -> Fit:

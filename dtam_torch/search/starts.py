@@ -14,6 +14,7 @@ from . import priors
 from .arguments import Request
 from .coherence import is_coherent
 from .descent import descend
+from .devices import median
 from .priors import SpikeAndSlab
 from .problem import Fit, Task
 from .sparsity import ceiling, doubling, exchanges_serve, resized, rung
@@ -79,7 +80,7 @@ def whitening(task: Task) -> Fit:
     spectrum, structure = task.spectrum, task.structure
     assert spectrum is not None
     decade = divide(spectrum.noise_ratio(spectrum.y), spectrum.energy.amax(-1, keepdim=True))
-    decades = decade.clamp(min=1e-12).log10().view(len(task), -1).median(-1).values.round()
+    decades = median(decade.clamp(min=1e-12).log10().view(len(task), -1))[:, 0].round()
     start = task.problem.y.new_zeros(len(task.problem.y), task.problem.n)
     for level in decades.unique():
         rows = structure.rows((decades == level).nonzero()[:, 0])

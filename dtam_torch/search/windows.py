@@ -17,6 +17,7 @@ from ..core.problem import Problem
 from ..core.scaling import divide, normalise, round_off
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
+from .devices import median
 from .exchanges import local_search
 from .problem import Fit, Gains, Task
 from .progress import report
@@ -101,10 +102,10 @@ def _split_neighbours(descent: "_Descent", penalty: Tensor) -> None:
     entries of both signs may cancel.
     """
     fit, going = descent.found.fit, penalty > 0.9 * descent.hurdle
-    usual = fit.energy.masked_fill(fit.energy == 0, torch.nan).nanmedian(-1).values
+    usual = median(fit.energy.masked_fill(fit.energy == 0, torch.nan))
     descent.sweep(going, _LOWEST * descent.variance)
     energy, hurdle = descent.x.square(), (penalty * going)[:, None]
-    usual = energy > (_USUAL * usual[:, None]).maximum(hurdle)
+    usual = energy > (_USUAL * usual).maximum(hurdle)
     descent.x[~usual & (energy < hurdle * descent.inflation)] = 0
     descent.take_residual()
     descent.sweep(going, penalty, descent.task.problem.n)
@@ -348,7 +349,7 @@ class _Descent:
         )
         # Under a smooth kernel, crowded entries can shift together far more cheaply than singly.
         stiffness = -exchange / fit.energy
-        sliding = stiffness < _SLIDING * stiffness.nanmedian(-1, keepdim=True).values
+        sliding = stiffness < _SLIDING * median(stiffness)
         exchange = (exchange / inflation.square()).where(sliding, exchange)
         exchange.masked_fill_(fit.support == supports.EMPTY, -torch.inf)
         return replace(fit, statistics=Gains(inflation, exchange, self.addition))
