@@ -41,13 +41,13 @@ def suits(operator: Operator, batch: Batch, x: Tensor, width: int) -> bool:
 
 
 def attach(
-    operator: Operator, y: Tensor, x: Tensor, entries: Entries, sparse: bool
+    operator: Operator, y: Tensor, x: Tensor, entries: Entries, sparse: bool, ridge: float
 ) -> tuple[Tensor, Tensor]:
     """`x` with its gradient, and the samples left without one, as their support is ill-posed."""
     support, used = entries.indices, entries.values.detach().nan_to_num(nan=0.0) != 0
     with full_precision(y.device):
         atoms, norms = normalise(operator.to_dense(y.dtype).detach().mT.contiguous())
-        factors = _Factors(atoms, support, used)
+        factors = _Factors(atoms, support, used, ridge)
     sound = is_well_conditioned(factors.least_pivot)
     unused = ~(used & sound[:, None])
 
@@ -89,15 +89,17 @@ def _combine(atoms: Tensor, support: Tensor, weights: Tensor) -> Tensor:
 class _Factors:
     """A factor for each `support (B, w)`. A slot that is not `used` stands apart from the rest."""
 
-    def __init__(self, atoms: Tensor, support: Tensor, used: Tensor) -> None:
+    def __init__(self, atoms: Tensor, support: Tensor, used: Tensor, ridge: float) -> None:
         """`atoms (n, m)` have unit norm."""
         (count, width), n = support.shape, len(atoms)
         self._whole: CholeskyFactor | None = None
         if count * width**2 < n * n:
             grams = _from_atoms(atoms, support, used)
+            grams.diagonal(dim1=-2, dim2=-1).add_(ridge)
         else:
             spare = torch.eye(width, dtype=atoms.dtype, device=atoms.device)
             gram = torch.block_diag(atoms.conj() @ atoms.mT, spare)
+            gram.diagonal().add_(ridge)
             support = torch.where(used, support, torch.arange(n, n + width, device=atoms.device))
             if width <= min(_WIDEST_ACROSS_BATCH, count // _FEWEST_SAMPLES_PER_SLOT):
                 self._columns, self._pivots = _across_batch(gram, support.mT.contiguous())

@@ -57,18 +57,38 @@ def is_well_conditioned(least_pivot: Tensor) -> Tensor:
 
 def fit_derivative(atoms: Tensor, used: Tensor, residual: Tensor) -> Tensor:
     """For the `residual (B, m)` of a fit by unit `atoms (B, w, m)`, zero unless `used (B, w)`."""
-    eps = torch.finfo(residual.dtype).eps
     gram = atoms.conj() @ atoms.mT + torch.diag_embed(~used)
-    factor = CholeskyFactor.of(gram)
-    if is_well_conditioned(factor.least_pivot).all():
-        return derivative(factor.solve((residual[:, None] @ atoms.mH)[:, 0]))
+    factor, misfit = CholeskyFactor.of(gram), (residual[:, None] @ atoms.mH)[:, 0]
+    sound = is_well_conditioned(factor.least_pivot)
+    if sound.all():
+        return derivative(factor.solve(misfit))
+    # A failed factor would put NaN into the backward pass, so the sound ones are formed again.
+    step = torch.zeros_like(misfit)
+    step[sound] = CholeskyFactor.of(gram[sound]).solve(misfit[sound])
+    step[~sound] = _orthogonal_fit(atoms[~sound], used[~sound], residual[~sound])
+    return derivative(step)
+
+
+def _orthogonal_fit(atoms: Tensor, used: Tensor, residual: Tensor) -> Tensor:
+    """By QR, which is slow: CUDA takes a batch one matrix at a time."""
+    eps = torch.finfo(residual.dtype).eps
     basis, triangle = torch.linalg.qr(full_rank_columns(atoms, used))
     if (triangle.diagonal(dim1=-2, dim2=-1).abs() <= 10 * eps).any():
         # Round-off can hide a dependent column from the solver. Its value is held constant.
         used = independent(atoms.detach(), 10 * eps)
         basis, triangle = torch.linalg.qr(full_rank_columns(atoms, used))
     coordinates = basis[:, : residual.shape[-1]].mH @ residual[..., None]
-    return derivative(solve_triangular(triangle, coordinates, upper=True)[..., 0])
+    return solve_triangular(triangle, coordinates, upper=True)[..., 0]
+
+
+def with_penalty(
+    atoms: Tensor, residual: Tensor, values: Tensor, ridge: float
+) -> tuple[Tensor, Tensor]:
+    """`atoms (B, w, m)` and the `residual` of their `values`, with the `w` rows of a ridge."""
+    energy = torch.linalg.vecdot(atoms, atoms).real
+    # The fills stop the root's infinite slope in unused slots.
+    rows = ridge**0.5 * energy.masked_fill(energy == 0, 1).sqrt().masked_fill(energy == 0, 0)
+    return torch.cat([atoms, torch.diag_embed(rows)], -1), torch.cat([residual, -rows * values], -1)
 
 
 def matrix_free_fit_derivative(

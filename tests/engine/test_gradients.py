@@ -77,6 +77,19 @@ def test_ill_conditioned_columns_have_the_pseudo_inverse_as_jacobian(backend):
     assert (jacobian - expected).norm() < 2800 * 1.2e-7 * expected.norm()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64], ids=str)
+def test_only_ill_conditioned_samples_go_through_qr(dtype, monkeypatch):
+    A = torch.tensor([[1, 1, 0], [0, 1e-4, 0], [1, 1, 0], [0, 0, 1]], dtype=dtype)
+    y = torch.tensor([[1, 0, 1, 2]] * 5 + [[1, 1, 0.5, 0]] + [[2, 0, 2, 1]] * 3, dtype=dtype)
+    inputs, sizes, qr = (A.requires_grad_(), y.requires_grad_()), [], torch.linalg.qr
+    monkeypatch.setattr(torch.linalg, "qr", lambda block: sizes.append(len(block)) or qr(block))
+    net = DTAMNet(A, 2, backend="compiled")
+    x = net(y)
+    assert sizes == [1]
+    alone = torch.stack([net(sample) for sample in y])
+    assert_close(*(torch.autograd.grad(found.real.sum(), inputs) for found in (x, alone)))
+
+
 def test_torch_func_and_torch_compile():
     A, y = (tensor.detach() for tensor in problem(batch=1))
     net = DTAMNet(A, 3)
