@@ -8,8 +8,9 @@ Those that `dtam-train` resumes from hold Lightning's own entries beside it. For
 network's score, and the β and γ of a denoiser's layers.
 """
 
+import io
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -42,12 +43,23 @@ class Saved:
 
     def entry(self) -> dict[str, Any]:
         """What a checkpoint holds under `KEY`."""
+        for name, value in self.weights.items():
+            if not value.isfinite().all():  # It could not be loaded, and might replace a good one.
+                raise ValueError(f"cannot save the network: its {name} holds NaN or infinity")
         return {
             "format": FORMAT,
             "kind": self.kind,
             "settings": dict(self.settings),
             "weights": {name: value.detach().cpu() for name, value in self.weights.items()},
         }
+
+    def with_weights_of(self, checkpoint: Mapping[str, Any]) -> "Saved":
+        """With the averaged weights of a Lightning `checkpoint`, if it holds such."""
+        if "averaging_state" not in checkpoint:
+            return self
+        state = checkpoint.get("state_dict", {})
+        weights = {name: state.get(f"network.{name}", own) for name, own in self.weights.items()}
+        return replace(self, weights=weights)
 
     @classmethod
     def of(cls, content: Any, path: str | Path, kind: str) -> "Saved":
@@ -70,10 +82,12 @@ class Saved:
             raise FileError(f"{path}: it holds a {found}, not a {kind}{hint}")
         if not (isinstance(settings, dict) and isinstance(weights, dict)):
             raise FileError(f"{path}: the checkpoint is damaged; its settings or weights are gone")
-        for name, value in weights.items():
+        # Release 0.2 put the weights before averaging in the entry.
+        saved = cls(kind, settings, weights).with_weights_of(content)
+        for name, value in saved.weights.items():
             if not (isinstance(value, Tensor) and value.isfinite().all()):
                 raise FileError(f"{path}: the weight {name} is not a tensor of finite numbers")
-        return cls(kind, settings, weights)
+        return saved
 
 
 def read_checkpoint(path: str | Path, kind: str) -> Saved:
@@ -83,9 +97,16 @@ def read_checkpoint(path: str | Path, kind: str) -> Saved:
 
 def write_checkpoint(path: str | Path, saved: Saved) -> None:
     """Write the network alone, without the state of its training."""
-    # Given a path, torch.save would record the draft's random name in the archive.
-    with atomic_write(path) as draft, draft.open("wb") as file:
-        torch.save({KEY: saved.entry()}, file)
+    write_atomically(path, {KEY: saved.entry()})
+
+
+def write_atomically(path: str | Path, content: Mapping[str, Any]) -> None:
+    """`torch.save`, after which `path` is the old file or the new one, whatever stops it."""
+    # Given a file, torch.save would report a full disk, or Ctrl-C, as a RuntimeError.
+    archive = io.BytesIO()
+    torch.save(content, archive)
+    with atomic_write(path) as draft:
+        draft.write_bytes(archive.getvalue())
 
 
 def restore_weights(module: nn.Module, saved: Saved, path: str | Path) -> None:

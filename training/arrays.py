@@ -91,4 +91,6 @@ def _read_table(path: str, name: str) -> Tensor:
             f"{path}: the number in row {row}, column {column} is NaN, infinite, or too large "
             "for single precision"
         )
+    if 0 < abs(array).max(initial=0) < np.finfo(np.float32).tiny:
+        raise FileError(f"{path}: the numbers of {name} are too small for single precision")
     return torch.from_numpy(table)

@@ -8,7 +8,7 @@ from argparse import ArgumentError
 from collections.abc import Sequence
 from importlib.util import find_spec
 
-from dtam_torch.cli.console import report
+from dtam_torch.cli.console import INTERRUPTED, report, unwinding
 
 from .recipes import config_argument, shipped_recipes
 
@@ -44,7 +44,7 @@ _CLASSES = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run `dtam-train`; the exit code is 1 for an error, 2 for wrong usage, 130 for Ctrl-C.
+    """Run `dtam-train`; the exit code is 1 for an error, 2 for wrong usage, 130 if interrupted.
 
     >>> main(["--help"])  # doctest: +ELLIPSIS
     usage: dtam-train fit ...
@@ -66,14 +66,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         return 1
     try:
-        with warnings.catch_warnings():
+        with unwinding(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: report("warning", str(message))
             for advice in _NEEDLESS_ADVICE:
                 warnings.filterwarnings("ignore", advice)
             _run(_with_recipes_found(arguments))
     except KeyboardInterrupt:
         report("error", "interrupted")
-        return 130
+        return INTERRUPTED
     except ArgumentError as error:
         report("error", f"{_cause(error)} (see 'dtam-train {command} --help')")
         return 2
@@ -85,6 +85,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(arguments: list[str]) -> None:
     from lightning.fabric.utilities.exceptions import MisconfigurationException
+    from lightning.pytorch.utilities.exceptions import SIGTERMException
 
     from .fitting import Fitting
     from .inference import predict
@@ -97,6 +98,10 @@ def _run(arguments: list[str]) -> None:
             Fitting(arguments)
     except MisconfigurationException as error:
         raise ValueError(error) from error
+    except SystemExit as stop:  # Lightning exits with 1 on Ctrl-C, and with 0 on SIGTERM.
+        if isinstance(stop, SIGTERMException) or isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def _cause(error: Exception) -> str:

@@ -4,8 +4,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins import CheckpointIO
 
 from dtam_torch.checkpoints import KEY, read_checkpoint, write_checkpoint
 from dtam_torch.cli.checks import check_output
@@ -13,6 +15,8 @@ from dtam_torch.formats import FileError
 from dtam_torch.formats.arrays.pytorch import load_weights
 
 from . import denoising, recovery  # noqa: F401 (A recipe can then give their classes by name.)
+from .checkpointing import AtomicCheckpointIO, FirstAndBest
+from .devices import chosen_accelerator
 from .pictures import PictureData
 from .samples import SampleStream
 from .task import Task
@@ -24,12 +28,15 @@ _FILE_KEYS = (
     "data.init_args.x",
     "data.init_args.y",
 )
+# The endings of the keys that leave a network's validation score as it is.
+_UNSCORED_KEYS = ("learning_rate", "workers", "batch_size", "steps_per_epoch")
 
 
 class Fitting(LightningCLI):
     """Parses `arguments`, and runs the subcommand that they name."""
 
     model: Task
+    _kept: FirstAndBest | None = None
 
     def __init__(self, arguments: list[str]) -> None:
         self._arguments = arguments
@@ -106,28 +113,42 @@ class Fitting(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         options = self.config_init[self.subcommand].trainer
-        callbacks = options.callbacks or []
-        callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
+        callbacks, plugins = _as_list(options.callbacks), _as_list(options.plugins)
         has_own = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
-        if options.enable_checkpointing is not False and not has_own:
+        writes = self.subcommand == "fit" and not options.fast_dev_run
+        if writes and options.enable_checkpointing is not False and not has_own:
             last = ModelCheckpoint(
                 filename="last", save_on_train_epoch_end=True, enable_version_counter=False
             )
-            callbacks = [last, *callbacks]
-        return super().instantiate_trainer(callbacks=callbacks, **kwargs)
+            self._kept = FirstAndBest(last, f"val/{self.model.metric}", self._scored_settings())
+            callbacks = [last, self._kept, *callbacks]
+        if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+            plugins.append(AtomicCheckpointIO())
+        accelerator = chosen_accelerator(options.accelerator)
+        return super().instantiate_trainer(
+            callbacks=callbacks, plugins=plugins, accelerator=accelerator, **kwargs
+        )
+
+    def _scored_settings(self) -> str:
+        """The settings under which two validation scores can be compared."""
+        keys = [*self._option("model").items(), *self._option("data").items()]
+        return repr(sorted((k, repr(v)) for k, v in keys if not k.endswith(_UNSCORED_KEYS)))
 
     def fit(self, **kwargs: Any) -> None:
         try:
             self.trainer.fit(**kwargs, weights_only=True)
-        except SystemExit as stop:  # How Lightning ends on Ctrl-C.
-            if isinstance(stop.__context__, KeyboardInterrupt):
-                raise KeyboardInterrupt from None
-            raise
         finally:
-            last = getattr(self.trainer.checkpoint_callback, "best_model_path", None)
-            if last and self.trainer.is_global_zero:
-                print(f"Checkpoint: {last}")
+            self._print_checkpoints()
         self._export()
+
+    def _print_checkpoints(self) -> None:
+        # Lightning names a file before it writes it, and for a resumed run names the earlier one.
+        paths = {"Checkpoint": getattr(self.trainer.checkpoint_callback, "best_model_path", "")}
+        if self._kept and self._kept.last.dirpath:
+            paths = {"Checkpoint": self._kept.path("last"), "Best": self._kept.path("best")}
+        for name, path in paths.items():
+            if self.trainer.is_global_zero and path and get_filesystem(path).exists(path):
+                print(f"{name}: {path}")
 
     def validate(self, **kwargs: Any) -> None:
         self.trainer.validate(**kwargs, weights_only=True)
@@ -140,6 +161,10 @@ class Fitting(LightningCLI):
 
     def _option(self, name: str) -> Any:
         return self.config[self.config.subcommand].get(name)
+
+
+def _as_list(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list) else [given] if given else []
 
 
 def _check_resumable(path: str) -> None:

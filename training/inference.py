@@ -16,6 +16,8 @@ from dtam_torch.formats import FileError, list_pictures
 from dtam_torch.imaging import Denoiser
 from dtam_torch.imaging.noise.estimation import NOISES
 
+from .devices import chosen_accelerator
+
 
 def predict(arguments: list[str]) -> None:
     """Parse the subcommand's `arguments`, and run it."""
@@ -44,6 +46,7 @@ def predict(arguments: list[str]) -> None:
     )
     # The task shares out the pictures, as Lightning's sampler fails on fewer than one a process.
     settings = {**parser.instantiate(options).trainer, "use_distributed_sampler": False}
+    settings["accelerator"] = chosen_accelerator(settings["accelerator"])
     Trainer(**settings).predict(task, return_predictions=False)
 
 

@@ -34,6 +34,12 @@ FREE_PHOTOGRAPHS = (
     "rocket.jpg",
     "text.png",
 )
+# Those that the shipped recipes hold out. In a folder without them, the usual share is held out.
+_RECIPES_HOLD_OUT = (
+    ["chelsea.png", "coins.png", "rocket.jpg"],
+    ["chelsea.png", "clock_motion.png"],
+)
+_HELD_OUT_SHARE = 0.2
 _CACHE_BYTES = 2**30
 _DRAWINGS, _DRAWING_SIDE, _PHOTOGRAPHS_A_DRAWING = 64, 384, 8
 
@@ -44,7 +50,7 @@ class PictureData(SampleStream):
     def __init__(
         self,
         folder: str | None = None,
-        validation: float | list[str] = 0.2,
+        validation: float | list[str] = _HELD_OUT_SHARE,
         crop: int = 128,
         colour: bool = False,
         smallest_scale: float = 1.0,
@@ -132,6 +138,8 @@ def _held_out(
 ) -> list[Path]:
     if len(paths) < 2:
         raise ValueError(f"{root}: training needs two pictures or more, so that one is held out")
+    if isinstance(validation, list) and validation in _RECIPES_HOLD_OUT:
+        validation = validation if {root / n for n in validation} < set(paths) else _HELD_OUT_SHARE
     if not isinstance(validation, list):
         return sorted(paths[i] for i in held_out_indices(len(paths), validation, seed))
     named = {root / name for name in validation}

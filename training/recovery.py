@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dtam_torch.core.checks import check_integer, check_real
+from dtam_torch.core.scaling import divide, normalise
 from dtam_torch.operators import Wavelet2D
 
 from .arrays import ArrayData
@@ -100,6 +101,13 @@ class SyntheticRecovery(RecoveryTask):
         super().__init__(**kwargs)
         self.noise_share = 10 ** (-check_real("snr", snr, -100, 300, "[]") / 20)
 
+    def on_before_batch_transfer(self, samples: Samples, _: int) -> Samples:
+        """Scale each signal to a peak near 1. Its relative error stays, and no square overflows."""
+        peak = samples.clean.abs().amax(tuple(range(1, samples.clean.ndim)), keepdim=True)
+        scale = (peak.frexp().exponent - 1).to(peak.dtype).exp2()  # A power of 2 rounds nothing.
+        measured = divide(samples.measured, scale.flatten(1))
+        return samples._replace(clean=divide(samples.clean, scale), measured=measured)
+
     def on_train_start(self) -> None:
         self._check_pairs()
 
@@ -112,7 +120,7 @@ class SyntheticRecovery(RecoveryTask):
         data, A = getattr(self.trainer, "datamodule", None), self.network.A.detach().cpu()
         if not isinstance(data, ArrayData) or (data.y.shape[1], data.x.shape[1]) != A.shape:
             return
-        dtype = torch.promote_types(A.dtype, data.x.dtype)
+        dtype = torch.promote_types(torch.promote_types(A.dtype, data.x.dtype), torch.float64)
         made = data.x.to(dtype) @ A.mT.to(dtype)
         own = (data.y - made).norm(dim=-1).square()
         others = (data.y - made.mean(0)).norm(dim=-1).square() + made.var(0, correction=0).sum()
@@ -151,7 +159,7 @@ class SyntheticRecovery(RecoveryTask):
             seeds = (samples.level.cpu().double() * 2**24).long().tolist()
             generators = (torch.Generator().manual_seed(seed) for seed in seeds)
             noise = torch.stack([torch.randn(len(A), dtype=dtype, generator=g) for g in generators])
-        deviation = self.noise_share * y.norm(dim=-1, keepdim=True) / len(A) ** 0.5
+        deviation = self.noise_share * normalise(y)[1][:, None] / len(A) ** 0.5
         return y + deviation * noise.to(y.device)
 
 

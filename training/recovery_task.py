@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from dtam_torch import DTAMNet
 from dtam_torch.checkpoints import KEY, Saved, build_network
 from dtam_torch.core.checks import check_integer, check_real
+from dtam_torch.core.scaling import norm
 from dtam_torch.formats import FileError
 from dtam_torch.operators import Gaussian
 from dtam_torch.scores import support_loss
@@ -18,6 +19,8 @@ from .task import Task
 
 # The entry of a checkpoint that tells which matrix its run began with.
 _FIRST_MATRIX = "dtam_first_matrix"
+# The gradient goes as 1 / A. Far from 1 it is lost in Adam's epsilon, or its square overflows.
+_TRAINABLE_SCALE = 1e8
 
 
 class RecoveryTask(Task):
@@ -72,6 +75,11 @@ class RecoveryTask(Task):
             A = Gaussian(m, n, seed=check_integer("matrix_seed", matrix_seed, 0)).to_dense()
         else:
             A = load_matrix(matrix)
+        if matrix_learning_rate and not 1 / _TRAINABLE_SCALE < A.abs().max() < _TRAINABLE_SCALE:
+            raise ValueError(
+                f"{matrix}: its largest entry is {A.abs().max():.0e}, and Adam cannot train a "
+                "matrix of that scale; scale it to about 1, or set model.matrix_learning_rate 0"
+            )
         self.settings: dict[str, Any] = {"k": k, "depth": depth, "gamma": gamma, "beta": beta}
         self.settings |= {"early_stop": False, "learnable": True}
         if score != "none":
@@ -142,7 +150,7 @@ class RecoveryTask(Task):
         if self.network.layers[0].score is None:
             return self.network(y), 0.0
         states = list(self.network.unroll(y))
-        strength = truth.abs() * self.network.A.detach().norm(dim=0)
+        strength = truth.abs() * norm(self.network.A.detach().mT)
         strongest = truth * (strength >= strength.topk(self.network.k).values[..., -1:])
         return states[-1].x, self.support_weight * support_loss(states, strongest)
 

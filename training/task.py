@@ -38,6 +38,7 @@ class Task(LightningModule):
 
     network: nn.Module
     metric = "psnr"
+    _loaded: tuple[int, dict[str, Tensor]] | None = None
 
     def __init__(self, learning_rate: float) -> None:
         super().__init__()
@@ -104,12 +105,18 @@ class Task(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = self.saved().entry()
+        checkpoint[KEY] = self.saved().with_weights_of(checkpoint).entry()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         path = str(self.trainer.ckpt_path)
         restore_weights(self.network, Saved.of(checkpoint, path, self.saved().kind), path)
         self._apply_learning_rates(checkpoint)
+        self._loaded = checkpoint["global_step"], checkpoint["state_dict"]
+
+    def on_fit_end(self) -> None:
+        # A resumed run may have no step left. A callback then never hands over averaged weights.
+        if self._loaded and self._loaded[0] == self.global_step:
+            self.load_state_dict(self._loaded[1])
 
     def _apply_learning_rates(self, checkpoint: dict[str, Any]) -> None:
         """Put this run's rates in the optimiser's saved state, which would bring back the old."""

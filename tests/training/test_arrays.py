@@ -92,6 +92,8 @@ def test_given_measurements_are_used_as_they_are():
         (np.ones((40, 9)), "data.y", "a signal has 9 measurements"),
         (np.diag([1, np.nan]), "model.matrix", "row 2, column 2 is NaN"),
         (np.diag([1e300, 1]), "model.matrix", "too large for single precision"),
+        (np.full((10, 24), 1e-50), "model.matrix", "too small for single precision"),
+        (np.full((40, 24), 1e-50), "data.x", "too small for single precision"),
     ],
 )
 def test_mistakes_are_named(capsys, array, key, message):
@@ -99,6 +101,21 @@ def test_mistakes_are_named(capsys, array, key, message):
     np.save("bad.npy", array)
     assert main([*FIT, *OWN, f"--{key}=bad.npy"]) == 1
     assert message in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("pairs", [False, True])
+def test_the_scale_of_signals_and_matrix_does_not_matter(capsys, pairs):
+    A, x, _ = write_problem("own.npz")
+    scales = 2.0 ** np.random.default_rng(0).choice([-90, 0, 70], (len(x), 1))
+    layers = []
+    for matrix, signals in [(A, x), (A, scales * x), (2.0**70 * A, 2.0**-90 * x)]:
+        np.savez("own.npz", A=matrix, x=signals, y=signals @ matrix.T)
+        assert main([*FIT, *OWN, *["--data.y=own.npz"] * pairs]) == 0
+        layers.append(load_network("net.pt").layers.state_dict())
+    torch.testing.assert_close(layers[1:], layers[:1] * 2)
+    assert "warning" not in capsys.readouterr().err
+    assert main([*FIT, *OWN, "--model.matrix_learning_rate=0.01"]) == 1
+    assert "Adam cannot train a matrix of that scale" in capsys.readouterr().err
 
 
 def test_an_export_never_replaces_the_data(capsys):

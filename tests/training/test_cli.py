@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from lightning.pytorch.accelerators import MPSAccelerator
+from lightning.pytorch.trainer.connectors.accelerator_connector import _AcceleratorConnector
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dtam_torch.cli
@@ -233,6 +235,21 @@ def test_a_recipe_without_a_known_class_is_told_the_choices(tmp_path, capsys, li
     (tmp_path / "mine.yaml").write_text(f"model:\n  {line}\n  init_args:\n    k: 3\n")
     assert main(["fit", "--config", "mine.yaml"]) == 2
     assert "model.class_path must be PictureRecovery, Synthetic" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("pictures")
+@pytest.mark.parametrize(
+    "command", [["fit", "--config=smoke"], ["predict", "pictures", "-o", "out"]]
+)
+@pytest.mark.parametrize(("flags", "chosen"), [([], "cpu"), (["--trainer.accelerator=mps"], "mps")])
+def test_a_mac_uses_its_cpu_unless_asked(monkeypatch, capsys, command, flags, chosen):
+    def refuse(_, accelerator, **__):
+        raise ValueError(f"chose {accelerator}")
+
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(_AcceleratorConnector, "__init__", refuse)
+    assert main([*command, *flags]) == 1
+    assert f"chose {chosen}" in capsys.readouterr().err
 
 
 def test_without_the_train_extra_it_says_what_to_install(monkeypatch, capsys):

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 import torch
+import yaml
 from PIL import Image
 
 from dtam_torch.formats import FileError
 from dtam_torch.training.pictures import FREE_PHOTOGRAPHS, PictureData
+from dtam_torch.training.recipes import find_recipe
 from dtam_torch.training.recovery import SyntheticData
 from tests.training.support import write_pictures
 
@@ -81,6 +83,18 @@ def test_bad_settings_are_named(tmp_path, count, options, message):
     write_pictures(tmp_path, count)
     with pytest.raises(ValueError, match=message):
         PictureData(str(tmp_path), **options)
+
+
+@pytest.mark.parametrize("recipe", ["beta_gamma", "noisy", "denoise"])
+def test_a_recipes_held_out_names_give_way_to_a_folder_without_them(tmp_path, recipe):
+    names = yaml.safe_load(find_recipe(recipe).read_text())["data"]["init_args"]["validation"]
+    write_pictures(tmp_path, 10)
+    assert len(PictureData(str(tmp_path), names).validation_pictures) == 2
+    with pytest.raises(ValueError, match="not among the pictures"):
+        PictureData(str(tmp_path), names[:1])
+    for name in names:
+        (tmp_path / name).touch()
+    assert [path.name for path in PictureData(str(tmp_path), names).validation_pictures] == names
 
 
 def test_a_damaged_picture_is_named_before_training_starts(tmp_path):

@@ -1,5 +1,9 @@
 """Trains and predicts under DDP. Lightning runs this file again for the second process."""
 
+import os
+import resource
+import signal
+
 import torch
 from lightning.pytorch import Callback
 
@@ -19,9 +23,20 @@ class KeepWeights(Callback):
         torch.save(task.network.state_dict(), f"rank_{trainer.global_rank}.pt")
 
 
+class KillWhileWriting(Callback):
+    """From the second epoch on, the process is killed once it has written 1 kB of any file."""
+
+    def on_train_epoch_start(self, trainer, task):
+        if trainer.current_epoch == 1:
+            signal.signal(signal.SIGXFSZ, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+
+
 if __name__ == "__main__":
     keep = "--trainer.callbacks+=__main__.KeepWeights"
     assert main([*FIT, *TWO, keep, "--data.batch_size=1", "--export=exported.pt"]) == 0
     assert main([*ARRAYS, *TWO, "--data.batch_size=4", "--export=own_two.pt"]) == 0
     assert main(["predict", "pictures", "-o", "clean", *TWO]) == 0
     assert main(["predict", "alone", "-o", "clean_alone", *TWO]) == 0
+    kill = ["--trainer.callbacks+=__main__.KillWhileWriting", "--trainer.default_root_dir=killed"]
+    main([*FIT, *TWO, *kill, "--data.batch_size=1", "--trainer.logger=false"])
