@@ -20,7 +20,7 @@ from .steps.compression import compress
 from .steps.memory import followed_gradient, remember
 from .steps.open_problem import OpenProblem
 from .steps.surrogate import Surrogate
-from .steps.top_q import top_q
+from .steps.top_q import share_for, top_q
 
 # Learned values stay this far inside (0, 1), where the sigmoid would round to an end.
 _MARGIN = 1e-6
@@ -115,9 +115,11 @@ class DTAMLayer(nn.Module):
         if state.surrogate is not None:
             largest = partial(state.surrogate.largest, memory, state.logits)
         with no_grad():
+            memory = problem.feasible(memory)
             if state.logits is not None:
                 memory = ranking.strength(state.logits, memory, state.x)
-            return top_q(memory.detach(), problem.k, float(self.gamma), self.mean, largest)
+            share = share_for(float(self.gamma), problem.nonneg)
+            return top_q(memory.detach(), problem.k, share, self.mean, largest)
 
     def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
         """3. Compression: the support of `x` and `proposed` together, cut to `k` by the QP."""
@@ -138,7 +140,8 @@ class DTAMLayer(nn.Module):
         with no_grad():
             state = replace(state, gradient=problem.gradient(state).detach())
         if torch.is_grad_enabled() and self._choices_are_trained(problem, state):
-            return Surrogate(problem, state, self.gamma, self.mean).entered()
+            share = share_for(self.gamma, problem.nonneg)
+            return Surrogate(problem, state, share, self.mean).entered()
         return state
 
     def _scored(self, problem: Problem, state: State, memory: Tensor) -> State:
@@ -169,6 +172,7 @@ class DTAMLayer(nn.Module):
         gradient, logits = cast(Tensor, before.gradient).detach(), before.logits
         steepest = searched = None
         if problem.early_stop and logits is None:
+            gradient = problem.feasible(gradient)
             steepest = supports.peak(gradient, -1)
             searched = followed_gradient(gradient, proposed, steepest)
         after = replace(

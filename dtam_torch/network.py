@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .core.batch import Batch
-from .core.checks import check_finite, check_integer
-from .core.internals import weights_of
+from .core.checks import check_finite, check_integer, check_real
+from .core.internals import refresh_weights, weights_of
 from .core.precision import full_precision
 from .core.problem import Problem
 from .core.state import State
@@ -25,10 +25,12 @@ from .layer import DTAMLayer, are_closed, are_plain
 from .means import GeneralizedMean
 from .numerics.implicit import has_tangent
 from .numerics.reference import require_qpth
-from .operators import Operator, as_operator
+from .operators import Operator
 from .steps.steering import Steering
 
 BACKENDS = ("auto", "compiled", "torch", "reference")
+# Past this, what is left of a unit column beside its penalty nears float32's smallest numbers.
+_LARGEST_RIDGE = 1e12
 
 
 class DTAMNet(Solver):
@@ -54,7 +56,17 @@ class DTAMNet(Solver):
         score: a module that ranks the columns for top-q in place of the memory, or a list with one
             for each layer. See `dtam_torch.scores`.
         backend: "auto", "compiled", "torch" or "reference".
+        nonneg: whether `x` may have no negative entry. It needs real data.
+        ridge: adds `ridge · Σ ‖aⱼ‖² |xⱼ|²` to the `‖y − Ax‖₂²` that is minimised.
+        temperature: if given, the gradients in `A` and `y` allow for the support changing. The
+            result stays the same.
     """
+
+    # Networks that were pickled before these settings existed read them here.
+    nonneg = False
+    ridge = 0.0
+    temperature: float | None = None
+    _noted = ("k", "nonneg", "ridge")
 
     def __init__(
         self,
@@ -71,6 +83,9 @@ class DTAMNet(Solver):
         learnable: bool = False,
         score: nn.Module | Sequence[nn.Module | None] | None = None,
         backend: str = "auto",
+        nonneg: bool = False,
+        ridge: float = 0.0,
+        temperature: float | None = None,
     ) -> None:
         super().__init__(A, k, tol=tol, min_change=min_change, early_stop=early_stop)
         if backend not in BACKENDS:
@@ -78,6 +93,13 @@ class DTAMNet(Solver):
         if backend == "reference":
             require_qpth()
         self.backend = backend
+        if nonneg not in (True, False):
+            raise ValueError(f"nonneg must be True or False, but is {nonneg!r}")
+        self.nonneg = bool(nonneg)
+        self._check_real_data("A", self._operator().dtype)
+        self.ridge = check_real("ridge", ridge, 0, _LARGEST_RIDGE)
+        if temperature is not None:
+            self.temperature = check_real("temperature", temperature, 0, ends="()")
         depth = check_integer("depth", depth, 1)
         scores: Any = score if isinstance(score, Sequence | nn.ModuleList) else [score] * depth
         if len(scores) != depth:
@@ -94,6 +116,7 @@ class DTAMNet(Solver):
         """
         if torch.compiler.is_dynamo_compiling():  # It would trace into a generator at each step.
             return iter(outside_the_graph(lambda: list(self.unroll(y, mask=mask, x0=x0))))
+        refresh_weights(self)
         operator, batch = self._arguments(y, mask, x0, None)
         plan = self._layers_plan(operator, batch, every_iterate=True)
         return unroll(self.layers, self._start, plan, batch, self._trained())
@@ -101,11 +124,14 @@ class DTAMNet(Solver):
     def static(self) -> StaticNet:
         """A frozen copy with fixed shapes, no branch on data and no host synchronisation.
 
-        It is for GPUs, `torch.compile(fullgraph=True)`, `torch.export`, ONNX and `vmap`. Every
-        layer runs on every sample, so give the network no more depth than it needs.
+        It is for `torch.export`, ONNX and `vmap`, and what it exports runs without this package.
+        An eager call runs every layer on every sample, so give the network no more depth than it
+        needs.
         """
-        operator = as_operator(self.A)
-        self._checked_k(self.k, operator)
+        refresh_weights(self)
+        operator = self._operator()
+        if self.ridge or self.nonneg:
+            raise ValueError("the static form has neither ridge nor nonneg")
         if not are_plain(self.layers):
             raise ValueError(
                 "the static form cannot run a subclass of DTAMLayer, a hook on a layer or a module "
@@ -122,6 +148,17 @@ class DTAMNet(Solver):
         layers = cast(Iterable[DTAMLayer], self.layers)
         return StaticNet(matrix, self.k, layers, self._rule(), self.tol)
 
+    def _arguments(self, y: Any, mask: Any, x0: Any, tol: Any) -> tuple[Operator, Batch]:
+        operator, batch = super()._arguments(y, mask, x0, tol)
+        self._check_real_data("A or y", batch.y.dtype)
+        if self.nonneg and batch.x0 is not None:
+            batch = replace(batch, x0=batch.x0.real.clamp(min=0))
+        return operator, batch
+
+    def _check_real_data(self, name: str, dtype: torch.dtype) -> None:
+        if self.nonneg and dtype.is_complex:
+            raise ValueError(f"nonneg=True needs real data, but {name} is {dtype}")
+
     def _steps(self) -> Iterable[Step]:
         return self.layers
 
@@ -137,17 +174,23 @@ class DTAMNet(Solver):
     def _signature(self, y: Any) -> Hashable | None:
         layout = repeats.layout(self.A, y) if isinstance(self.tol, float | None) else None
         layers = layout and dispatch.signature(self.backend, list(self.layers))
-        return layers and (layout, layers, self.k, self.tol, self.min_change, self.early_stop)
+        stopping = (self.tol, self.min_change, self.early_stop)
+        return layers and (layout, layers, self.k, stopping, self.nonneg, self.ridge)
 
     def _plan(self, operator: Operator, batch: Batch, every_iterate: bool) -> Plan:
         kernel = dispatch.choose(self.backend, list(self.layers), operator, batch, self.k)
         if kernel is None:
             return self._layers_plan(operator, batch, every_iterate)
         width, depth = self._width(operator), len(self.layers)
-        return Plan.of(operator, batch, self.k, width, depth=depth, kernel=kernel)
+        plan = Plan.of(operator, batch, self.k, width, depth=depth, kernel=kernel)
+        return self._with_options(plan)
+
+    def _with_options(self, plan: Plan) -> Plan:
+        return replace(plan, ridge=self.ridge, nonneg=self.nonneg, temperature=self.temperature)
 
     def _layers_plan(self, operator: Operator, batch: Batch, every_iterate: bool) -> Plan:
         closed, trained = are_closed(self.layers), bool(self._trained())
+        exact = every_iterate or trained or self.ridge or self.nonneg
         plan = Plan.of(
             operator,
             batch,
@@ -156,8 +199,9 @@ class DTAMNet(Solver):
             depth=len(self.layers),
             gram=closed,
             reference=self.backend == "reference",
-            rough=closed and self.early_stop and not (every_iterate or trained),
+            rough=closed and self.early_stop and not exact,
         )
+        plan = self._with_options(plan)
         if self.backend in ("auto", "compiled"):
             plan = dispatch.with_compiled_steps(plan, batch, len(self.layers))
         steering = Steering() if trained else None

@@ -4,7 +4,7 @@ Only a module that reads its own `_parameters`, `_buffers` or `_modules` does so
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -55,6 +55,18 @@ def weights_of(module: nn.Module) -> Iterator[Tensor]:
         return module.parameters()
     fields = (value for part in module.modules() for value in vars(part).values())
     return iter({id(value): value for value in fields if isinstance(value, Tensor)}.values())
+
+
+def refresh_weights(module: nn.Module) -> None:
+    """Compute what the hooks of `weight_norm`, `spectral_norm` and pruning set before a call."""
+    for hook in module._forward_pre_hooks.values():
+        if type(hook).__module__.startswith("torch.nn.utils."):
+            hook(module, ())
+
+
+def notes_of(state: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """A module's metadata in a state dict, which is saved with it and is none of its keys."""
+    return cast(dict[str, Any], getattr(state, "_metadata", {}).get(prefix[:-1], {}))
 
 
 def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> Module:

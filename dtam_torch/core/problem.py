@@ -11,7 +11,7 @@ from torch import Tensor
 from ..operators import Dense
 from . import supports
 from .batch import Batch, select_rows
-from .dictionary import Dictionary
+from .dictionary import Dictionary, penalty_of
 from .scaling import divide, normalise
 from .state import State
 
@@ -95,6 +95,7 @@ class Problem:
     largest: Largest = supports.largest
     # Whether a stopping rule reads what each layer notes for it.
     early_stop: bool = True
+    nonneg: bool = False
 
     @classmethod
     def of(
@@ -125,6 +126,11 @@ class Problem:
         """The number of columns."""
         return self.dictionary.operator.shape[1]
 
+    @property
+    def penalty(self) -> float:
+        """The objective is `‖y − Ax‖² + penalty · ‖x‖²`, so it adds this to a Gram diagonal."""
+        return penalty_of(self.dictionary.ridge)
+
     def select(self, rows: Tensor) -> Self:
         """The problems at the indices `rows`."""
         operator = self.dictionary.operator
@@ -135,8 +141,8 @@ class Problem:
             problem = select_rows(self, rows)
         if not operator.batch_shape:
             return problem
-        own = Dictionary(Dense(operator.to_dense().mT[rows].mT), self.dictionary.norms[rows])
-        return replace(problem, dictionary=own)
+        own, norms = Dense(operator.to_dense().mT[rows].mT), self.dictionary.norms[rows]
+        return replace(problem, dictionary=replace(self.dictionary, operator=own, norms=norms))
 
     def detached(self) -> "Problem":
         """The problem without the derivatives of `y` and `A`; this one has none."""
@@ -149,12 +155,44 @@ class Problem:
     def project(self, support: Tensor, before: State | None = None) -> State:
         """Least squares on `support (B, w)`. Columns that depend on earlier ones leave it.
 
-        The state `before` only saves work.
+        Under `nonneg` so do those with a negative value. The state `before` only saves work.
         """
         with no_grad():
             if before is None:
-                return self.projection.fit(self, support)
-            return self.projection.refit(self, support, before)
+                return self.without_negatives(self.projection.fit(self, support))
+            return self.without_negatives(self.projection.refit(self, support, before))
+
+    def without_negatives(self, fitted: State) -> State:
+        """Under `nonneg`, drop the columns with a negative value and fit again, until none has."""
+        while self.nonneg:
+            negative = supports.gather(fitted.x, fitted.support) < 0
+            rows = negative.any(-1).nonzero()[:, 0]
+            if not len(rows):
+                break
+            kept = fitted.support.masked_fill(negative, supports.EMPTY)[rows]
+            again = self.projection.fit(self.select(rows), kept, fitted.x[rows])
+            fitted = State(
+                fitted.x.index_copy_(0, rows, again.x),
+                fitted.support.index_copy(0, rows, again.support),
+                fitted.residual.index_copy(0, rows, again.residual),
+            )
+        return fitted
+
+    def feasible(self, direction: Tensor) -> Tensor:
+        """The part of `direction` along which columns may enter: its positive part, or all."""
+        return direction.relu() if self.nonneg else direction
+
+    def penalised(self, slope: Tensor, x: Tensor, sign: int = -1) -> Tensor:
+        """`slope + sign · penalty · x`."""
+        return slope + sign * self.penalty * x if self.penalty else slope
+
+    def objective(self, state: State) -> Tensor:
+        """The root of the objective, `(B,)`, which without a ridge is the residual's norm."""
+        norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
+        if not self.penalty:
+            return norm
+        size = torch.linalg.vector_norm(state.x.detach(), dim=-1)
+        return (norm.square() + self.penalty * size.square()).sqrt()
 
     def measure(self, x: Tensor) -> Tensor:
         """`A x`: `(B, n) -> (B, m)`."""
@@ -182,18 +220,19 @@ class Problem:
         return y if self.mask is None else y * self.mask
 
     def gradient(self, state: State) -> Tensor:
-        """`Aᴴ(y − Ax)`, `(B, n)`, by the cheapest route."""
+        """`Aᴴ(y − Ax)` less a ridge's share of `x`, `(B, n)`, by the cheapest route."""
         if state.gradient is not None:
             return state.gradient
         if not self._combines_gram_rows(state.support):
-            return self.correlate(state.residual)
+            return self.penalised(self.correlate(state.residual), state.x)
         values = supports.gather(state.x, state.support)
         return self.overlap(state.support, -values).add_(cast(Tensor, self.correlation))
 
     def overlap(self, support: Tensor, values: Tensor) -> Tensor:
         """`Aᴴ A_S v`: `(B, w) -> (B, n)`."""
         if not self._combines_gram_rows(support):
-            return self.correlate(self.measure_on(support, values))
+            image = self.correlate(self.measure_on(support, values))
+            return supports.add_(image, support, self.penalty * values) if self.penalty else image
         return supports.combine_rows(cast(Tensor, self.dictionary.gram), support, values)[:, :-1]
 
     def _combines_gram_rows(self, support: Tensor) -> bool:
@@ -203,7 +242,8 @@ class Problem:
     def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
         """`A_Sᴴ(y − A_S v)`, `(B, w)`. `gram` is that of the support, if it is at hand."""
         if self.correlation is None or gram is None:
-            return self.correlate_on(support, self.y - self.measure_on(support, values))
+            residual = self.y - self.measure_on(support, values)
+            return self.penalised(self.correlate_on(support, residual), values)
         return supports.gather(self.correlation, support) - (values[:, None] @ gram.mT)[:, 0]
 
     def correlate_on(self, support: Tensor, residual: Tensor) -> Tensor:
@@ -212,7 +252,8 @@ class Problem:
 
     def gram_times(self, support: Tensor, values: Tensor) -> Tensor:
         """`A_Sᴴ A_S v`, `(B, w)`, without forming the matrix."""
-        return self.correlate_on(support, self.measure_on(support, values))
+        image = self.correlate_on(support, self.measure_on(support, values))
+        return self.penalised(image, values, sign=1)
 
     def atoms(self, support: Tensor) -> Tensor:
         """The columns on a support, as rows: `(B, w, m)`, zero in unused slots."""
@@ -232,19 +273,26 @@ class Problem:
     def gram_rows(self, rows: Tensor, support: Tensor) -> Tensor:
         """`A_Rᴴ A_S` for the columns `rows (B, d)`: `(B, d, w)`, with zeros in unused slots."""
         if self.dictionary.gram is None:
-            # Each column of an operator costs a product, so a few rows are cheaper by the adjoint.
-            if not isinstance(self.dictionary.operator, Dense) and rows.shape[1] < support.shape[1]:
-                across = support[:, None].expand(-1, rows.shape[1], -1)
-                return supports.gather(self.overlaps(rows), across)
-            atoms = self.atoms(support)
-            return (atoms if rows is support else self.atoms(rows)).conj() @ atoms.mT
+            gram = self._inner_products(rows, support)
+            if not self.penalty:
+                return gram
+            same = (rows[:, :, None] == support[:, None]) & (support != supports.EMPTY)[:, None]
+            return self.penalised(gram, same.to(gram.dtype), sign=1)
         across = (support % (self.n + 1)).int()  # EMPTY reads the spare row and column.
         down = across if rows is support else (rows % (self.n + 1)).int()
         flat = torch.add(across[:, None, :], down[:, :, None], alpha=len(self.dictionary.gram))
         return self.dictionary.gram.view(-1).index_select(0, flat.view(-1)).view(flat.shape)
 
+    def _inner_products(self, rows: Tensor, support: Tensor) -> Tensor:
+        # Each column of an operator costs a product, so a few rows are cheaper by the adjoint.
+        if not isinstance(self.dictionary.operator, Dense) and rows.shape[1] < support.shape[1]:
+            across = support[:, None].expand(-1, rows.shape[1], -1)
+            return supports.gather(self.overlaps(rows), across)
+        atoms = self.atoms(support)
+        return (atoms if rows is support else self.atoms(rows)).conj() @ atoms.mT
+
     def overlaps(self, support: Tensor) -> Tensor:
-        """`A_Sᴴ A`, `(B, w, n)`, with zeros in unused slots."""
+        """`A_Sᴴ A`, `(B, w, n)`, with zeros in unused slots. It is for problems with no ridge."""
         if self.dictionary.gram is not None:
             return self.dictionary.gram[:, :-1][support]
         return self.correlate(self.atoms(support).transpose(0, 1)).transpose(0, 1).conj()

@@ -27,10 +27,10 @@ def iterate(
     """Run `steps` from `state` until each sample stops; the outcome is in the user's scale."""
     whole = problem = problem if rule.early_stop else replace(problem, early_stop=False)
     progress = Progress.start(rule, problem, state, tol)
-    rows = torch.arange(len(tol), device=tol.device)
+    rows, target = torch.arange(len(tol), device=tol.device), progress.target
     x, residual_norm = torch.empty_like(state.x), torch.zeros_like(tol)
     iterations, status = torch.zeros_like(rows), torch.zeros_like(rows)
-    trace = [(state.x.detach(), progress.residual_norm)]
+    trace = [(state.x.detach(), _norm(state.residual))]
 
     def retire(places: Tensor, finished: Progress, count: int) -> None:
         nonlocal x
@@ -56,16 +56,15 @@ def iterate(
         progress = progress.update(rule, problem, old, state)
         count += 1
         if history:
-            norms = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
             xs = trace[-1][0].index_copy(0, rows, state.x.detach())
-            trace.append((xs, trace[-1][1].index_copy(0, rows, norms)))
+            trace.append((xs, trace[-1][1].index_copy(0, rows, _norm(state.residual))))
 
     retire(rows, progress, count)
     x, residual_norm = whole.projection.finish(whole, x, residual_norm)
+    if whole.penalty:
+        residual_norm = _norm(whole.y - whole.measure(x))
     status.masked_fill_(status == RUNNING, Status.MAX_DEPTH)
-    status[rows] = status[rows].masked_fill(
-        progress.residual_norm <= progress.target, Status.CONVERGED
-    )
+    status.masked_fill_(residual_norm <= target, Status.CONVERGED)
     return Outcome(
         whole.to_user_scale(x),
         residual_norm * whole.y_norm.detach(),
@@ -73,6 +72,10 @@ def iterate(
         status,
         _as_history(whole.detached(), trace) if history else None,
     )
+
+
+def _norm(residual: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(residual.detach(), dim=-1)
 
 
 def _as_history(problem: Problem, trace: list[tuple[Tensor, Tensor]]) -> History:

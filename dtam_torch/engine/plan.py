@@ -141,18 +141,19 @@ class Plan:
             with torch.set_grad_enabled(self.open and torch.is_grad_enabled()):
                 if dictionary is None or self.operator.batch_shape:
                     own = operator_for(self.operator, chunk)
-                    dictionary = Dictionary.of(own, chunk.y, self.with_gram, self.open)
+                    dictionary = Dictionary.of(own, chunk.y, self.with_gram, self.open, self.ridge)
                 problem = self.problem(dictionary, chunk)
             yield chunk, problem
 
     def problem(self, dictionary: Dictionary, chunk: Batch) -> Problem:
         """The scaled problem of one chunk."""
         parts = (self.k, self.projection, self.relaxation)
+        problem: Problem
         if self.open:
-            problem = OpenProblem.of(dictionary, chunk, *parts)
-            return replace(problem, largest=self.largest, steering=self.steering)
-        constant = replace(chunk, y=chunk.y.detach())
-        return replace(Problem.of(dictionary, constant, *parts), largest=self.largest)
+            problem = replace(OpenProblem.of(dictionary, chunk, *parts), steering=self.steering)
+        else:
+            problem = Problem.of(dictionary, replace(chunk, y=chunk.y.detach()), *parts)
+        return replace(problem, largest=self.largest, nonneg=self.nonneg)
 
     def chunks(self, batch: Batch) -> Iterator[tuple[slice, Batch]]:
         """Each chunk's place in the batch, and its samples."""

@@ -1,5 +1,6 @@
 """What DTAMNet and the baselines have in common: arguments, chunks, gradients and the result."""
 
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Literal, overload
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from ..core import supports
 from ..core.batch import Batch, make_batch
 from ..core.checks import check_finite, check_integer, check_real
-from ..core.internals import break_graph, is_fake
+from ..core.internals import break_graph, is_fake, notes_of, refresh_weights
 from ..core.precision import full_precision
 from ..core.problem import Problem
 from ..core.state import State
@@ -41,6 +42,8 @@ class Solver(nn.Module):
     A: Any
     backend = "auto"
     _patience = 4
+    # The settings that a state dict notes, as they change what its weights mean.
+    _noted: tuple[str, ...] = ("k",)
 
     def __init__(
         self,
@@ -113,6 +116,7 @@ class Solver(nn.Module):
         """
         if sparse and history:
             raise ValueError("a history holds every dense iterate, so it needs sparse=False")
+        refresh_weights(self)
         outcome, shape = self._run(y, mask, x0, tol, history, bool(sparse))
         return outcome.shaped_sparse(shape, self.A.shape[-1]) if sparse else outcome.shaped(shape)
 
@@ -152,10 +156,18 @@ class Solver(nn.Module):
         """The parameters of the steps themselves that need gradients."""
         return []
 
-    def _arguments(self, y: Any, mask: Any, x0: Any, tol: Any) -> tuple[Operator, Batch]:
-        """The operator and the samples of a call, checked."""
+    def _operator(self) -> Operator:
+        """`A` as it is now, checked."""
+        # The solvers read an operator's tensors, and need not call it.
+        for part in self.A.modules() if isinstance(self.A, Operator) else ():
+            refresh_weights(part)
         operator = as_operator(self.A)
         self._checked_k(self.k, operator)
+        return operator
+
+    def _arguments(self, y: Any, mask: Any, x0: Any, tol: Any) -> tuple[Operator, Batch]:
+        """The operator and the samples of a call, checked."""
+        operator = self._operator()
         tol = self.tol if tol is None else tol
         self._check_stopping(tol)
         batch = make_batch(operator, y, mask, x0, tol)
@@ -213,11 +225,24 @@ class Solver(nn.Module):
         why = f" (the shorter side of A, which is {operator.shape[0]} × {operator.shape[1]})"
         return check_integer("k", k, 1, min(operator.shape), why)
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        notes_of(state, prefix).update({name: getattr(self, name) for name in self._noted})
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, notes: dict[str, Any], *args: Any
+    ) -> None:
+        for name in self._noted:
+            if notes.get(name, own := getattr(self, name)) != own:
+                warnings.warn(
+                    f"this state dict was saved with {name}={notes[name]}, and the network keeps "
+                    f"its {name}={own}; build it with {name}={notes[name]} for the saved results",
+                    stacklevel=2,
+                )
         # The buffer may be the user's own array, which loading must not overwrite.
         if "A" in self._buffers:
             self.A = self.A.detach().clone()
-        super()._load_from_state_dict(*args, **kwargs)
+        super()._load_from_state_dict(state, prefix, notes, *args)
 
     def extra_repr(self) -> str:
         return f"shape={as_operator(self.A).shape}, k={self.k}"

@@ -44,7 +44,10 @@ class StoppingRule:
 
 @dataclass(frozen=True)
 class Progress:
-    """Each running sample's record; all `(B,)` but `x (B, n)`, the iterate to return."""
+    """Each running sample's record; all `(B,)` but `x (B, n)`, the iterate to return.
+
+    `residual_norm` includes any ridge's penalty, and `target` is for `‖y − Ax‖` alone.
+    """
 
     x: Tensor
     residual_norm: Tensor
@@ -59,7 +62,7 @@ class Progress:
         failures = torch.zeros_like(target, dtype=torch.long)
         solved = (residual_norm <= target) & rule.early_stop
         status = torch.where(solved, int(Status.CONVERGED), failures + RUNNING)
-        return cls(state.x, residual_norm, target, failures, status)
+        return cls(state.x, problem.objective(state), target, failures, status)
 
     def update(self, rule: StoppingRule, problem: Problem, old: State, new: State) -> "Progress":
         """Take in one iteration, from `old` to `new`."""
@@ -72,7 +75,7 @@ class Progress:
         self, rule: StoppingRule, problem: Problem, old: State, new: State
     ) -> tuple["Progress", Tensor]:
         """`update` of all but `x`, and whether `new` is now the iterate to return, `(B,)`."""
-        norm = torch.linalg.vector_norm(new.residual.detach(), dim=-1)
+        norm = problem.objective(new)
         if not rule.early_stop:
             return replace(self, residual_norm=norm), torch.ones_like(norm, dtype=torch.bool)
         # The iteration is not monotone, so the best iterate is kept. A tie goes to the later one.
@@ -89,7 +92,11 @@ class Progress:
         if rule.min_change is not None:
             settled |= searched & _barely_moved(problem, old.x, new.x, rule.min_change)
         status = self.status.masked_fill(settled, Status.SETTLED)
-        status = status.masked_fill(norm <= self.target, Status.CONVERGED)
+        converged = norm <= self.target
+        if problem.penalty:
+            converged = torch.linalg.vector_norm(new.residual.detach(), dim=-1) <= self.target
+            better = better | converged
+        status = status.masked_fill(converged, Status.CONVERGED)
         best = torch.where(better, norm, self.residual_norm)
         return Progress(self.x, best, self.target, failures, status), better
 

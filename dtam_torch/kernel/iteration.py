@@ -9,7 +9,7 @@ from .linear import subtract_rows
 from .llvm.atomics import add
 from .llvm.pointers import offset
 from .llvm.routines import inlined, routine
-from .llvm.simd import absolute, fma, lane_max, maximum
+from .llvm.simd import absolute, fma, lane_max, maximum, real
 from .llvm.vectors import lanes, load, splat, store
 from .projection import add_columns, mirror_gram, project, remove_columns
 from .qp import solve_qp
@@ -29,9 +29,7 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     if setup.min_change >= 0:
         _keep_old_iterate(slot, scratch)
 
-    steepest, strongest = _remember(
-        slot, call.betas[state.iteration], ranking.magnitudes, setup.row_length
-    )
+    steepest, strongest = _remember(slot, call.betas[state.iteration], ranking.magnitudes, setup)
 
     gamma = call.gammas[state.iteration]
     if gamma <= setup.least_share:
@@ -41,16 +39,20 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
         q = choose_q(ranking.top, count, gamma, call.theta, setup)
     steepest_proposed = 0.0
     for i in range(q):
-        steepest_proposed = max(steepest_proposed, absolute(slot.gradient[ranking.columns[i]]))
+        slope = slot.gradient[ranking.columns[i]]
+        steepest_proposed = max(steepest_proposed, real(slope) if setup.nonneg else absolute(slope))
     add_columns(ranking.columns, q, shared, slot, scratch)
 
     crowded = state.size > setup.k
-    if crowded and not _compress(old_size, q, shared, slot, scratch):
+    if state.best_is_current and (crowded or setup.nonneg):
+        state.best_size = old_size
+        for i in range(old_size):
+            slot.best_support[i] = slot.support[i]
+    if crowded and not _compress(q, shared, slot, scratch):
         add(offset(call.counters, UNSOLVED_QPS), 1)
 
     moved = state.factored < max(state.size, old_size)
-    if moved:
-        project(shared, slot, scratch)
+    dropped = moved and project(shared, slot, scratch)
 
     state.iteration += 1
     if state.iteration == setup.depth:
@@ -58,7 +60,7 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     if setup.early_stop:
         flat = steepest <= setup.round_off / 4
         searched = flat or steepest_proposed >= NEARLY_THE_BEST * steepest
-        _assess(searched, steepest, crowded, old_size, shared, slot, scratch)
+        _assess(searched, steepest, crowded or dropped, old_size, shared, slot, scratch)
     return moved
 
 
@@ -66,7 +68,7 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
 def _assess(
     searched: bool,
     steepest: float,
-    crowded: bool,
+    cut: bool,
     old_size: int,
     shared: Shared,
     slot: Slot,
@@ -74,15 +76,17 @@ def _assess(
 ) -> None:
     setup, state = shared.setup, slot.state
     # Adding columns cannot spoil a fit, whatever an estimated norm says.
-    better = state.best_is_current and not crowded
-    better = better or state.norm <= state.best_norm * (1 + setup.round_off)
-    gained = state.norm < state.best_norm * (1 - LEAST_GAIN) or (better and state.size > old_size)
+    better = state.best_is_current and not cut
+    better = better or state.objective <= state.best_objective * (1 + setup.round_off)
+    better = better or state.norm <= state.target
+    gained = state.objective < state.best_objective * (1 - LEAST_GAIN)
+    gained = gained or (better and state.size > old_size)
     state.failures = 0 if gained else state.failures + searched
     futile = not gained and old_size == state.size == setup.k <= LARGEST_EASY_SUPPORT
     futile = futile and _only_noise_is_left(steepest, state, setup)
     state.best_is_current = better
     if better:
-        state.best_norm = state.norm
+        state.best_objective = state.objective
     watching = searched and setup.min_change >= 0
     if state.norm <= state.target:
         state.status = _CONVERGED
@@ -96,35 +100,33 @@ def _assess(
 
 @inlined
 def _only_noise_is_left(steepest: float, state: Record, setup: Record) -> bool:
-    of_noise = setup.noise_peak * state.best_norm * state.best_norm
+    of_noise = setup.noise_peak * state.best_objective * state.best_objective
     white = LEAST_NOISE_PEAK * of_noise < state.rows * steepest * steepest < of_noise
-    return white and setup.needed_rows < state.rows * (SAFE_LOAD - state.best_norm)
+    return white and setup.needed_rows < state.rows * (SAFE_LOAD - state.best_objective)
 
 
 @inlined
-def _remember(slot: Slot, beta: float, magnitudes: Pointer, length: int) -> tuple[float, float]:
+def _remember(slot: Slot, beta: float, magnitudes: Pointer, setup: Record) -> tuple[float, float]:
     """Update the memory and its `magnitudes`. Returns the peaks of the gradient and the memory."""
     steepest = strongest = splat(magnitudes, 0.0)
     decay = splat(magnitudes, beta)
-    for i in range(0, length, lanes(magnitudes)):
+    nonneg = setup.nonneg
+    for i in range(0, setup.row_length, lanes(magnitudes)):
         gradient = load(slot.gradient, i)
         memory = fma(load(slot.memory, i), decay, gradient)
         store(slot.memory, i, memory)
-        store(magnitudes, i, absolute(memory))
-        steepest = maximum(absolute(gradient), steepest)
-        strongest = maximum(absolute(memory), strongest)
+        magnitude = maximum(real(memory), 0.0) if nonneg else absolute(memory)
+        store(magnitudes, i, magnitude)
+        steepest = maximum(real(gradient) if nonneg else absolute(gradient), steepest)
+        strongest = maximum(magnitude, strongest)
     return lane_max(steepest), lane_max(strongest)
 
 
 @routine
-def _compress(old_size: int, q: int, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
+def _compress(q: int, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     """Cut the support to `k` columns, and say whether the QP passed its optimality test."""
     setup, state, size = shared.setup, slot.state, slot.state.size
     state.grows = False
-    if state.best_is_current:
-        state.best_size = old_size
-        for i in range(old_size):
-            slot.best_support[i] = slot.support[i]
     mirror_gram(slot, setup.stride)
     qp = scratch.qp
     qp.size, qp.gram = size, slot.gram  # type: ignore[misc]

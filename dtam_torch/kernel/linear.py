@@ -69,8 +69,8 @@ def peak(values: Pointer, length: int) -> float:
 
 
 @routine
-def normalise(values: Pointer, length: int) -> float:
-    """Scale to unit norm and return the norm, which is NaN if an entry is not finite."""
+def normalise(values: Pointer, length: int, stretch: float) -> float:
+    """Divide by `stretch` times the norm and return that, or NaN if an entry is not finite."""
     norm, largest = math.sqrt(float(energy(values, length))), 1.0
     if not 1e-12 < norm < 1e12:  # The squares may have left the range of float32.
         largest = peak(values, length)
@@ -78,6 +78,7 @@ def normalise(values: Pointer, length: int) -> float:
             for i in range(0, length, lanes(values)):
                 store(values, i, load(values, i) / largest)
         norm = math.sqrt(float(energy(values, length)))
+    norm *= stretch
     if norm > 0:
         for i in range(0, length, lanes(values)):
             store(values, i, load(values, i) * (1 / norm))

@@ -1,5 +1,6 @@
 """Run the compiled network on a batch: lay out its arguments, and share out the samples."""
 
+import math
 from dataclasses import replace
 from functools import cache, partial
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..core import supports
 from ..core.batch import Batch
 from ..core.checks import check_finite
+from ..core.dictionary import penalty_of
 from ..core.scaling import round_off
 from ..engine.outcome import Entries, Outcome
 from ..engine.plan import TYPICAL_ITERATIONS, Plan
@@ -17,6 +19,7 @@ from ..engine.stopping import StoppingRule, correlation_peak, needed_rows
 from ..numerics.least_squares import dependence_threshold
 from ..numerics.qp import tolerance, warn_unsolved
 from ..recovery import History, Status
+from ..steps.top_q import share_for
 from . import records
 from .loader import Entry
 from .network import run_network
@@ -170,6 +173,9 @@ def _make_setup(
         "min_change": -1 if rule.min_change is None else rule.min_change,
         "noise_peak": correlation_peak(n, A.dtype.kind == "c"),
         "needed_rows": needed_rows(k, n),
+        "nonneg": plan.nonneg,
+        "stretch": math.sqrt(1 + plan.ridge),
+        "penalty": penalty_of(plan.ridge),
     }
     return np.array([tuple(map(values.__getitem__, SETUP.names or ()))], SETUP)
 
@@ -192,7 +198,7 @@ def _make_call(A: np.ndarray, plan: Plan, batch: Batch, schedule: Schedule, hist
     theta[:k] = schedule.theta or 1
     iterates = samples * (len(schedule.gammas) + 1) if history else 0
     return Call(
-        gammas=np.array(schedule.gammas, np.float64),
+        gammas=np.array([share_for(gamma, plan.nonneg) for gamma in schedule.gammas], np.float64),
         betas=np.array(schedule.betas, np.float64),
         theta=theta,
         mask=_NO_MASK if batch.mask is None else _flat(batch.mask).view(np.uint8),

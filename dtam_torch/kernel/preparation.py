@@ -27,7 +27,7 @@ def prepare(A: Pointer, shared: Shared, call: Call, start: int, stop: int) -> bo
         for j in range(count):
             for i in range(m, length):
                 panel[length * j + i] = 0
-            shared.norms[first + j] = normalise(offset(panel, length * j), length)
+            shared.norms[first + j] = normalise(offset(panel, length * j), length, setup.stretch)
             total += shared.norms[first + j]
     if stop == setup.n:
         clear(offset(shared.atoms, length * stop), length * (setup.row_length - stop))
@@ -60,6 +60,8 @@ def fill_gram(shared: Shared, start: int, stop: int) -> None:
             stride,
         )
         band = offset(shared.gram, stride * first)
+        for i in range(GRAM_BAND):
+            band[stride * i + first + i] += shared.setup.penalty
         _transpose(band, stride, 1, GRAM_BAND, first, offset(shared.gram, first), stride)
         for row in range(first):
             for i in range(stride * row + first, stride * row + first + GRAM_BAND, lanes(band)):

@@ -10,8 +10,8 @@ from ..numerics.least_squares import GRAM_ROUND_OFF
 from .cholesky import extend_cholesky, solve_lower, solve_upper
 from .linear import clear, copy, dot, energy, multiply, multiply_rows, peak, subtract_rows
 from .llvm.pointers import offset
-from .llvm.routines import routine
-from .llvm.simd import conj, fma
+from .llvm.routines import inlined, routine
+from .llvm.simd import conj, fma, real
 from .llvm.vectors import lanes, load, store
 from .records import Pointer, Scratch, Shared, Slot
 
@@ -20,8 +20,24 @@ _SAFE_MARGIN = 1e-3
 
 
 @routine
-def project(shared: Shared, slot: Slot, scratch: Scratch) -> None:
-    """Fit `slot.x` and set `state.norm`. Once the sample has stopped, the fit is refined."""
+def project(shared: Shared, slot: Slot, scratch: Scratch) -> bool:
+    """Fit `slot.x` and set its norms. Returns whether columns left for their negative values."""
+    dropped = False
+    while True:
+        _fit(shared, slot, scratch)
+        negative = False
+        for i in range(slot.state.size if shared.setup.nonneg else 0):
+            scratch.dropped[i] = real(slot.x[i]) < 0
+            negative |= real(slot.x[i]) < 0
+        if not negative:
+            return dropped
+        remove_columns(scratch.dropped, slot, shared.setup.stride)
+        slot.state.grows, dropped = False, True
+
+
+@inlined
+def _fit(shared: Shared, slot: Slot, scratch: Scratch) -> None:
+    """Least squares on the support. Once the sample has stopped, the fit is refined."""
     setup, state, stride = shared.setup, slot.state, shared.setup.stride
     start, size, least = state.factored, state.size, GRAM_ROUND_OFF * setup.eps
     final = state.status != RUNNING
@@ -38,8 +54,9 @@ def project(shared: Shared, slot: Slot, scratch: Scratch) -> None:
         solve_upper(slot.factor, stride, slot.inverse_pivots, slot.x, size)
         if setup.has_gram and state.grows and not final:
             estimate = 1 - energy(slot.z, size)
-            if estimate > state.target**2 + _SAFE_MARGIN:
-                state.norm = math.sqrt(estimate)
+            misfit = estimate - _penalty(shared, slot)
+            if misfit > state.target**2 + _SAFE_MARGIN:
+                state.norm, state.objective = math.sqrt(misfit), math.sqrt(estimate)
                 return
         _update_residual(shared, slot, scratch)
         if not final and state.norm > max(least, state.target):
@@ -61,7 +78,18 @@ def _update_residual(shared: Shared, slot: Slot, scratch: Scratch) -> None:
     subtract_rows(slot.y, shared.atoms, length, slot.support, weights, size, residual, length)
     if setup.masked:
         multiply(residual, slot.mask, residual, length)
-    slot.state.norm = math.sqrt(energy(residual, length))
+    misfit = energy(residual, length)
+    slot.state.norm = slot.state.objective = math.sqrt(misfit)
+    if setup.penalty:
+        slot.state.objective = math.sqrt(misfit + _penalty(shared, slot))
+
+
+@inlined
+def _penalty(shared: Shared, slot: Slot) -> float:
+    if not shared.setup.penalty:
+        return 0.0
+    store(slot.x, slot.state.size, 0.0)
+    return shared.setup.penalty * energy(slot.x, slot.state.size)
 
 
 @routine
@@ -87,6 +115,8 @@ def _refine(shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     if setup.masked:
         for i in range(size):
             correction[i] *= slot.scale[slot.support[i]]
+    for i in range(size if setup.penalty else 0):
+        correction[i] -= setup.penalty * slot.x[i]
     solve_lower(slot.factor, setup.stride, slot.inverse_pivots, correction, 0, size)
     solve_upper(slot.factor, setup.stride, slot.inverse_pivots, correction, size)
     if not peak(correction, size) <= math.sqrt(setup.eps) * peak(slot.x, size):
@@ -102,14 +132,18 @@ def _refine(shared: Shared, slot: Slot, scratch: Scratch) -> bool:
 def _fit_orthogonally(shared: Shared, slot: Slot, scratch: Scratch) -> None:
     """Build the factor by Gram–Schmidt, twice over, and remove the dependent columns."""
     setup, state, stride = shared.setup, slot.state, shared.setup.stride
-    length, dropped = setup.column_length, scratch.dropped
+    rows, dropped = setup.column_length, scratch.dropped
+    length = rows + stride if setup.penalty else rows
     i = 0
     while i < state.size:
         rest, row = offset(scratch.basis, length * i), offset(slot.factor, stride * i)
-        copy(offset(shared.atoms, length * slot.support[i]), rest, length)
+        copy(offset(shared.atoms, rows * slot.support[i]), rest, rows)
         if setup.masked:
-            for t in range(0, length, lanes(rest)):
+            for t in range(0, rows, lanes(rest)):
                 store(rest, t, load(rest, t) * load(slot.mask, t) * slot.scale[slot.support[i]])
+        if setup.penalty:
+            clear(offset(rest, rows), stride)
+            rest[rows + i] = math.sqrt(setup.penalty)
         clear(row, state.size)
         for sweep in range(2 * i):
             earlier = offset(scratch.basis, length * (sweep % i))
@@ -121,7 +155,7 @@ def _fit_orthogonally(shared: Shared, slot: Slot, scratch: Scratch) -> None:
         if pivot > setup.dependence:
             for t in range(0, length, lanes(rest)):
                 store(rest, t, load(rest, t) / pivot)
-            slot.inverse_pivots[i], slot.z[i] = 1 / pivot, dot(slot.y, rest, length)
+            slot.inverse_pivots[i], slot.z[i] = 1 / pivot, dot(slot.y, rest, rows)
             state.ill_conditioned |= pivot * pivot <= GRAM_ROUND_OFF * setup.eps
             i += 1
         else:
@@ -179,6 +213,8 @@ def add_columns(columns: Pointer, count: int, shared: Shared, slot: Slot, scratc
         for i in range(old, size):
             for j in range(i + 1):
                 slot.gram[stride * i + j] *= slot.scale[support[i]] * slot.scale[support[j]]
+    for i in range(old, size):
+        slot.gram[(stride + 1) * i] += setup.penalty
 
 
 @routine

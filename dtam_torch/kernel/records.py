@@ -28,19 +28,21 @@ SETUP = record(
     # `gram_stride` is the row length of the shared Gram matrix, padded so that rows of a power of
     # two do not evict each other.
     # `down` and `across` are the strides of the user's A.
+    # A ridge lengthens each column by the factor `stretch`, and `penalty` is as in `Problem`.
     "m n k column_length row_length stride gram_stride down across samples depth patience mean"
-    " has_gram own_matrices assisted masked warm early_stop history dense",
+    " has_gram own_matrices assisted masked warm early_stop history dense nonneg",
     "sigma power theta_sum least_share min_change eps round_off dependence qp_tolerance noise_peak"
-    " needed_rows",
+    " needed_rows stretch penalty",
 )
 
 SLOT_STATE = record(
     # `factored` rows of the factor are valid. Cholesky is not trusted once `ill_conditioned`.
     # `grows` holds until the first compression. `mirrored` rows of the Gram matrix are symmetric.
     # `matrix` is where the prepared matrix starts in A, and `rows` counts the measured rows.
+    # `norm` is that of the residual, and `objective` and `best_objective` include the penalty.
     "sample matrix rows size factored mirrored iteration failures status started refined"
     " ill_conditioned grows best_size best_is_current",
-    "y_norm target norm best_norm",
+    "y_norm target norm objective best_objective",
 )
 
 # The entries of `Call.counters`, which all threads share. The last four share out a pass over A.
@@ -200,7 +202,7 @@ class Scratch(NamedTuple):
     # The choice of columns to remove.
     scores: RealByCandidate
     dropped: RealByCandidate
-    # The fit. `basis` has room for `k` columns.
+    # The fit. `basis` has room for `k` columns, each with a ridge's rows.
     weights: ByCandidate
     correction: ByCandidate
     basis: Annotated[Values, "basis"]

@@ -36,7 +36,7 @@ def load_sample(sample: int, call: Call, shared: Shared, slot: Slot) -> None:
             if not call.mask[m * sample + i]:
                 slot.y[i] = 0.0
                 state.rows -= 1
-    state.y_norm = normalise(slot.y, setup.column_length)
+    state.y_norm = normalise(slot.y, setup.column_length, 1.0)
     call.residual_norm[sample], call.iterations[sample] = state.y_norm, 0
     if math.isnan(state.y_norm):
         clear(slot.y, setup.column_length)
@@ -53,7 +53,7 @@ def load_sample(sample: int, call: Call, shared: Shared, slot: Slot) -> None:
     state.sample, state.status = sample, RUNNING
     state.iteration = state.failures = state.started = state.ill_conditioned = 0
     state.grows = state.best_is_current = state.refined = 1
-    state.norm = state.best_norm = 1.0 if state.y_norm > 0 else 0.0
+    state.norm = state.objective = state.best_objective = 1.0 if state.y_norm > 0 else 0.0
     state.target = max(
         call.tol[sample] / state.y_norm if state.y_norm > 0 else 0.0, setup.round_off
     )
@@ -81,7 +81,7 @@ def _scale_masked_columns(shared: Shared, slot: Slot) -> None:
             total = real(fma(load(atom, i) * load(slot.mask, i), conj(load(atom, i)), total))
         slot.scale[j] = lane_sum(total)
     for j in range(0, setup.n, lanes(slot.scale)):
-        kept = load(slot.scale, j)
+        kept = load(slot.scale, j) * (setup.stretch * setup.stretch)
         store(slot.scale, j, if_above(kept, setup.eps, splat(slot.scale, 1.0) / root(kept), 0.0))
 
 
@@ -91,6 +91,9 @@ def advance(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     setup, state, length = shared.setup, slot.state, shared.setup.row_length
     if setup.masked:
         multiply(slot.gradient, slot.scale, slot.gradient, length)
+    if setup.penalty:
+        for i in range(state.size):
+            slot.gradient[slot.support[i]] -= setup.penalty * slot.x[i]
     moved = False
     if not state.started:
         state.started = True
@@ -133,7 +136,7 @@ def _start_warm(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> Non
         count += 1
     add_columns(columns, count, shared, slot, scratch)
     project(shared, slot, scratch)
-    state.best_norm = state.norm
+    state.best_objective = state.objective
     if setup.early_stop and state.norm <= state.target:
         state.status = _CONVERGED
 

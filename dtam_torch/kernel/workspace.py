@@ -65,7 +65,7 @@ def make_workspace(
         "columns_and_a_vector": row + line,
         "candidates": stride,
         "square": stride * stride,
-        "basis": k * column,
+        "basis": k * (column + stride),
     }
     by_slot = {name: (count, size) for name, size in lengths.items()}
     if has_gram:  # A sample runs to its end before the next starts, so all share these.

@@ -25,10 +25,9 @@ class MatrixFree(LeastSquares):
         start = (
             problem.y.new_zeros(support.shape) if near is None else supports.gather(near, support)
         )
-        residual = problem.y - problem.measure_on(support, start)
         step = conjugate_gradients(
             lambda v: problem.gram_times(support, v),
-            problem.correlate_on(support, residual),
+            problem.misfit(support, start, gram=None),
             tolerance=2 * torch.finfo(start.dtype).eps,
         )
         return state_on(problem, support, start + step)

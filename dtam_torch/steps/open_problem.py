@@ -16,6 +16,7 @@ from ..numerics.implicit import (
     is_differentiated,
     is_learned,
     matrix_free_fit_derivative,
+    with_penalty,
 )
 from .steering import Steering
 
@@ -59,22 +60,27 @@ class OpenProblem(Problem):
         )
 
     def gradient(self, state: State) -> Tensor:
-        return self.correlate(self.y - self.measure(state.x))
+        return self.penalised(self.correlate(self.y - self.measure(state.x)), state.x)
 
     def project(self, support: Tensor, before: State | None = None) -> State:
         self._check_support(support)
         with torch.no_grad():
             near = None if before is None else before.x.detach()
             fitted = self.projection.fit(self._constant, support, near)
+            fitted = self._constant.without_negatives(fitted)
         x, support = fitted.x.detach(), fitted.support
         residual = self.y - self.measure(x)
         if not is_differentiated(residual):
             return fitted
+        values = supports.gather(x, support)
         if self.projection.factorises:
-            step = fit_derivative(self.atoms(support), support != supports.EMPTY, residual)
+            atoms = self.atoms(support)
+            if ridge := self.dictionary.ridge:
+                atoms, residual = with_penalty(atoms, residual, values, ridge)
+            step = fit_derivative(atoms, support != supports.EMPTY, residual)
         else:
             step = matrix_free_fit_derivative(
-                self.correlate_on(support, residual),
+                self.penalised(self.correlate_on(support, residual), values),
                 partial(self._constant.gram_times, support),
                 partial(self.gram_times, support) if is_learned(self.dictionary.operator) else None,
             )
@@ -85,7 +91,7 @@ class OpenProblem(Problem):
     def _constant(self) -> Problem:
         operator = held(self.dictionary.operator, Tensor.detach)
         return Problem(
-            Dictionary(operator, self.dictionary.norms.detach()),
+            Dictionary(operator, self.dictionary.norms.detach(), ridge=self.dictionary.ridge),
             self.k,
             self.y.detach(),
             self.mask,
@@ -95,6 +101,7 @@ class OpenProblem(Problem):
             self.projection,
             self.relaxation,
             largest=self.largest,
+            nonneg=self.nonneg,
         )
 
     def _check(self, state: State) -> None:

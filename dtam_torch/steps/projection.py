@@ -14,6 +14,7 @@ from ..core import supports
 from ..core.problem import Factor, Problem
 from ..core.scaling import dot
 from ..core.state import State
+from ..numerics.implicit import with_penalty
 from ..numerics.least_squares import (
     GRAM_ROUND_OFF,
     HARMLESS_AMPLIFICATION,
@@ -133,7 +134,10 @@ def _refine(
 
 
 def _fit_orthogonally(problem: Problem, support: Tensor) -> tuple[Tensor, Tensor]:
-    used, values = orthogonal_least_squares(problem.atoms(support), problem.y)
+    atoms, y = problem.atoms(support), problem.y
+    if ridge := problem.dictionary.ridge:
+        atoms, y = with_penalty(atoms, y, y.new_zeros(support.shape), ridge)
+    used, values = orthogonal_least_squares(atoms, y)
     return support.masked_fill(~used, supports.EMPTY), values
 
 
@@ -181,7 +185,7 @@ def _extend(problem: Problem, support: Tensor, before: State) -> _Extension | No
     slope = supports.gather(problem.gradient(before), support)
     step = (slope[:, None] @ inverse.mT)[:, 0]
 
-    unexplained = (dot(before.residual, before.residual) - dot(slope, step))[:, 0]
+    unexplained = problem.objective(before).square() - dot(slope, step)[:, 0]
     amplification = inverse.diagonal(dim1=-2, dim2=-1).real.sum(-1)
     sound &= grew & (amplification < 2 * (HARMLESS_AMPLIFICATION + supports.size(support)))
     return _Extension(

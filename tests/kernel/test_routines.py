@@ -19,7 +19,7 @@ def test_a_change_in_numbas_internals_costs_only_the_shortcut(monkeypatch, missi
 
     @routines.routine
     def to_unit(values):
-        return normalise(address(values), len(values))
+        return normalise(address(values), len(values), 1.0)
 
     entry = numba.njit(lambda values: to_unit(values))
     values = np.arange(32.0)

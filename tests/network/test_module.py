@@ -4,13 +4,16 @@ import copy
 import pickle
 import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from torch.nn.utils import prune
 from torch.testing import assert_close
 
 from dtam_torch import DTAMLayer, DTAMNet, means
+from dtam_torch.operators import Dense
 from tests.problems import gaussian
 
 
@@ -125,3 +128,39 @@ def test_compiled_says_what_it_cannot_serve():
         DTAMNet(A.to("meta"), 2, backend="compiled")(y.to("meta"))
     with pytest.raises(ValueError, match="cannot train"):
         DTAMNet(A, 2, backend="compiled", learnable=True)(y)
+
+
+@pytest.mark.parametrize("saved", [{"k": 10}, {"ridge": 0.5}, {"nonneg": True}], ids=str)
+def test_a_state_dict_of_other_settings_warns(saved, tmp_path):
+    def model(**settings):
+        return torch.nn.Sequential(DTAMNet(torch.eye(12), **{"k": 5} | settings))
+
+    torch.save(model(**saved).state_dict(), tmp_path / "weights.pt")
+    state = torch.load(tmp_path / "weights.pt", weights_only=True)
+    ((name, value),) = saved.items()
+    with pytest.warns(UserWarning, match=f"saved with {name}={value}"):
+        model().load_state_dict(state)
+    with warnings.catch_warnings(action="error"):
+        model(**saved).load_state_dict(state)
+        model().load_state_dict(dict(state))
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm.* is deprecated")
+@pytest.mark.parametrize("call", ["forward", "solve", "unroll", "static"])
+@pytest.mark.parametrize("inside_an_operator", [False, True])
+@pytest.mark.parametrize("hook", [torch.nn.utils.weight_norm, prune.identity])
+def test_a_matrix_that_a_hook_computes_is_never_stale(call, inside_an_operator, hook):
+    A, x, y = gaussian(20, 40, 2)
+    weight = torch.nn.Parameter(A)
+    net = DTAMNet(Dense(weight) if inside_an_operator else weight, 2, depth=3, early_stop=False)
+    hook(*((net.A, "matrix") if inside_an_operator else (net, "A")))
+    with torch.no_grad():
+        for parameter in net.parameters():
+            parameter.mul_(2)
+    calls = {
+        "forward": net,
+        "solve": lambda y: net.solve(y).x,
+        "unroll": lambda y: list(net.unroll(y))[-1].x,
+        "static": lambda y: net.static()(y),
+    }
+    assert_close(calls[call](y), x / 2)
