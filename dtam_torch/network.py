@@ -15,6 +15,7 @@ from .core.precision import full_precision
 from .core.problem import Problem
 from .core.state import State
 from .engine import repeats
+from .engine.groups import Groups
 from .engine.loop import Step
 from .engine.plan import Plan, worth_storing
 from .engine.solver import Solver, outside_the_graph
@@ -118,8 +119,9 @@ class DTAMNet(Solver):
             return iter(outside_the_graph(lambda: list(self.unroll(y, mask=mask, x0=x0))))
         refresh_weights(self)
         operator, batch = self._arguments(y, mask, x0, None)
-        plan = self._layers_plan(operator, batch, every_iterate=True)
-        return unroll(self.layers, self._start, plan, batch, self._trained())
+        groups = Groups.of(operator, batch)
+        plans = [self._layers_plan(*part, every_iterate=True) for part in groups.parts]
+        return unroll(self.layers, self._start, plans, groups, batch, self._trained())
 
     def static(self) -> StaticNet:
         """A frozen copy with fixed shapes, no branch on data and no host synchronisation.

@@ -66,9 +66,7 @@ class Outcome:
             residual_norm[rows] = part.residual_norm
             iterations[rows], status[rows] = part.iterations, part.status
             traces += [part.history] if part.history else []
-        trace = (
-            _side_by_side(traces or [History(x[None], residual_norm[None])]) if history else None
-        )
+        trace = side_by_side(traces or [History(x[None], residual_norm[None])]) if history else None
         entries = Entries(indices, x) if sparse else None
         return cls(x, residual_norm, iterations, status, trace, entries)
 
@@ -163,7 +161,7 @@ def _holding_the_nonzeros(x: Tensor, width: int) -> Tensor:
     return columns[:, :width]
 
 
-def _side_by_side(traces: list[History]) -> History:
+def side_by_side(traces: list[History]) -> History:
     """One history from those of chunks that may have run for different lengths."""
     steps = torch.arange(max(len(trace.x) for trace in traces), device=traces[0].x.device)
     held = [(trace, steps.clamp(max=len(trace.x) - 1)) for trace in traces]

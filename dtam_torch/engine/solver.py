@@ -19,6 +19,7 @@ from ..operators import Dense, Operator, as_operator
 from ..recovery import Recovery, SparseRecovery
 from . import repeats
 from .gradients import recording, with_gradients
+from .groups import Groups
 from .loop import Step, iterate
 from .outcome import Outcome
 from .plan import Plan, worth_storing
@@ -189,22 +190,28 @@ class Solver(nn.Module):
         if key and (repeated := repeats.repeat((key, sparse), self.A, y)):
             return repeated, y.shape[:-1]
         operator, batch = self._arguments(y, mask, x0, tol)
+        groups = Groups.of(operator, batch)
         with full_precision(batch.y.device):
-            plan = self._plan(operator, batch, history)
-            trained = [] if plan.kernel else self._trained()
-            plan = replace(plan, sparse=True) if sparse else plan
-            with recording(plan, trained):
-                if plan.kernel is not None:
-                    outcome = plan.kernel.solve(plan, batch, self._rule(), history)
-                else:
-                    parts = self._iterate(plan, batch, history)
-                    width = self._most_nonzeros(operator) if sparse else operator.shape[1]
-                    outcome = Outcome.joined(parts, batch.y, width, history, sparse)
-            outcome.report_failures(stacklevel=3)
-            x = with_gradients(plan, batch, outcome.x, trained, outcome.entries)
-        if key and outcome.again:
+            outcome = groups.outcome([self._solve(*part, history, sparse) for part in groups.parts])
+        outcome.report_failures(stacklevel=3)
+        if key and outcome.again and not operator.batch_shape:
             repeats.keep((key, sparse), outcome.again)
-        return outcome if x is outcome.x else replace(outcome, x=x), batch.shape
+        return outcome, batch.shape
+
+    def _solve(self, operator: Operator, batch: Batch, history: bool, sparse: bool) -> Outcome:
+        """The outcome of one plan, whose `x` has its gradients."""
+        plan = self._plan(operator, batch, history)
+        trained = [] if plan.kernel else self._trained()
+        plan = replace(plan, sparse=True) if sparse else plan
+        with recording(plan, trained):
+            if plan.kernel is not None:
+                outcome = plan.kernel.solve(plan, batch, self._rule(), history)
+            else:
+                parts = self._iterate(plan, batch, history)
+                width = self._most_nonzeros(operator) if sparse else operator.shape[1]
+                outcome = Outcome.joined(parts, batch.y, width, history, sparse)
+        x = with_gradients(plan, batch, outcome.x, trained, outcome.entries)
+        return outcome if x is outcome.x else replace(outcome, x=x)
 
     def _iterate(self, plan: Plan, batch: Batch, history: bool) -> Iterator[Outcome]:
         for chunk, problem in plan.problems(batch):

@@ -1,0 +1,77 @@
+"""Samples that share a matrix of a stack, such as the tokens of one attention head."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..core.batch import Batch, select_rows
+from ..core.checks import check_finite
+from ..operators import Dense, Operator
+from ..recovery import History
+from .outcome import Entries, Outcome, side_by_side
+
+# Where a group's copies of its matrix have fewer entries, they cost less than a call of its own.
+FEWEST_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A call, as `parts` that each run as a call of their own. Most calls are one part.
+
+    `places (B,)` says where each sample stands once the parts are joined, if they change the order.
+    """
+
+    parts: list[tuple[Operator, Batch]]
+    places: Tensor | None = None
+
+    @classmethod
+    def of(cls, operator: Operator, batch: Batch) -> Self:
+        """One part with one matrix for each large group."""
+        if batch.matrix_index is None or not len(batch):
+            return cls([(operator, batch)])
+        count = math.prod(operator.batch_shape)
+        size = len(batch) // count
+        if size == 1 or size * math.prod(operator.shape) < FEWEST_ENTRIES:
+            return cls([(operator, batch)])
+        stack = operator.to_dense()
+        check_finite("A", stack)
+        rows, places = replace(batch, matrix_index=None, shape=(size,)), None
+        if not _is_in_order(operator.batch_shape, batch.shape):
+            order = batch.matrix_index.argsort(stable=True)
+            rows, places = select_rows(rows, order), order.argsort()
+        samples = (select_rows(rows, slice(i * size, (i + 1) * size)) for i in range(count))
+        matrices = map(Dense, stack.flatten(0, -3).unbind())
+        return cls(list(zip(matrices, samples, strict=True)), places)
+
+    def join(self, tensors: Sequence[Tensor]) -> Tensor:
+        """One tensor with a row for each sample, from those of the parts."""
+        return self._in_order(tensors[0] if len(tensors) == 1 else torch.cat(list(tensors)), 0)
+
+    def outcome(self, parts: Sequence[Outcome]) -> Outcome:
+        """The outcome of the call, from those of its parts."""
+        if len(parts) == 1:
+            return parts[0]
+        fields = ((part.x, part.residual_norm, part.iterations, part.status) for part in parts)
+        x, residual_norm, iterations, status = map(self.join, zip(*fields, strict=True))
+        history = entries = None
+        if traces := [part.history for part in parts if part.history]:
+            trace = side_by_side(traces)
+            history = History(self._in_order(trace.x, 1), self._in_order(trace.residual_norm, 1))
+        if len(known := [part.entries for part in parts if part.entries]) == len(parts):
+            entries = Entries(*map(self.join, zip(*known, strict=True)))
+        sound = all(part.sound for part in parts)
+        return Outcome(x, residual_norm, iterations, status, history, entries, sound)
+
+    def _in_order(self, joined: Tensor, axis: int) -> Tensor:
+        return joined if self.places is None else joined.index_select(axis, self.places)
+
+
+def _is_in_order(stack: tuple[int, ...], samples: tuple[int, ...]) -> bool:
+    """Whether a stack of that shape is shared only along the last axes of the samples."""
+    stack = (1,) * (len(samples) - len(stack)) + stack
+    own = max((axis + 1 for axis, length in enumerate(stack) if length > 1), default=0)
+    return stack[:own] == samples[:own]
