@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dtam_torch.core.scaling import divide
 from dtam_torch.formats import FileError, read_array
 
 from .samples import Samples, SampleStream, held_out_indices
@@ -57,6 +58,13 @@ class ArrayData(SampleStream):
     def sample(self, number: int, held_out: bool) -> Samples:
         measured = self.y[self._row(number, held_out)]
         return super().sample(number, held_out)._replace(measured=measured)
+
+    def on_before_batch_transfer(self, samples: Samples, _: int) -> Samples:
+        """Scale each signal to a peak near 1. Its relative error stays, and no square overflows."""
+        peak = samples.clean.abs().amax(-1, keepdim=True)
+        scale = (peak.frexp().exponent - 1).to(peak.dtype).exp2()  # A power of 2 rounds nothing.
+        clean, measured = divide(samples.clean, scale), divide(samples.measured, scale)
+        return samples._replace(clean=clean, measured=measured)
 
     def _row(self, number: int, held_out: bool) -> int:
         if held_out:

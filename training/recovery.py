@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dtam_torch.core.checks import check_integer, check_real
-from dtam_torch.core.scaling import divide, normalise
+from dtam_torch.core.scaling import normalise
 from dtam_torch.operators import Wavelet2D
 
 from .arrays import ArrayData
@@ -100,13 +100,6 @@ class SyntheticRecovery(RecoveryTask):
         """
         super().__init__(**kwargs)
         self.noise_share = 10 ** (-check_real("snr", snr, -100, 300, "[]") / 20)
-
-    def on_before_batch_transfer(self, samples: Samples, _: int) -> Samples:
-        """Scale each signal to a peak near 1. Its relative error stays, and no square overflows."""
-        peak = samples.clean.abs().amax(tuple(range(1, samples.clean.ndim)), keepdim=True)
-        scale = (peak.frexp().exponent - 1).to(peak.dtype).exp2()  # A power of 2 rounds nothing.
-        measured = divide(samples.measured, scale.flatten(1))
-        return samples._replace(clean=divide(samples.clean, scale), measured=measured)
 
     def on_train_start(self) -> None:
         self._check_pairs()
