@@ -5,7 +5,13 @@ import numpy as np
 from tests import paper
 from tests.baselines import transcriptions
 from tests.network.invariants import build, check_fit
-from tests.network.random_problems import BASELINES, drawer, random_baseline, random_layers
+from tests.network.random_problems import (
+    BASELINES,
+    drawer,
+    random_baseline,
+    random_layers,
+    random_objective,
+)
 
 MEANS = {
     "LogSumExp": paper.log_sum_exp,
@@ -22,7 +28,9 @@ def literal_iterates(solver, A, y, k, depth, options):
         step = getattr(transcriptions, solver.lower())
         return transcriptions.iterates(step, A, y, k, depth, **options, **stages)
     mean = options["mean"] and MEANS[options["mean"][0]](*map(np.asarray, options["mean"][1:]))
-    return paper.dtam(A, y, k, depth, options["gamma"], options["beta"], mean)[0]
+    (A, y), stretch = paper.augmented(A, y, options["ridge"]), np.sqrt(1 + options["ridge"])
+    settings = options["gamma"], options["beta"], mean, options["nonneg"]
+    return paper.dtam(A / stretch, y, k, depth, *settings)[0] / stretch
 
 
 def check_against_the_definition(solver, seed):
@@ -38,6 +46,8 @@ def check_against_the_definition(solver, seed):
     options = random_baseline(rng, solver, k, n) if solver in BASELINES else random_layers(rng, k)
     if options.get("gamma") == 1:  # Round-off decides whether the last column counts.
         options["gamma"] = 0.999
+    if solver not in BASELINES:
+        options |= random_objective(rng, np.iscomplexobj(y), least_ridge=1e-3)
     length = {} if solver == "OMP" else {"depth": depth}
     net = build(A, solver, k=k, early_stop=False, **length, **options)
     found = net.solve(y, mask=mask, history=True).history.x.numpy()
@@ -49,7 +59,8 @@ def check_against_the_definition(solver, seed):
             expected = literal_iterates(solver, matrix / norms, y[row, rows], k, depth, options)
         except AssertionError as error:  # DAQP gives up on a few of ROTP's singular QPs.
             last = found[-1, row]
-            check_fit(matrix, y[row, rows], last, None, 100 * np.finfo(last.dtype).eps)
+            tolerance, ridge = 100 * np.finfo(last.dtype).eps, options.get("ridge", 0)
+            check_fit(matrix, y[row, rows], last, None, tolerance, ridge=ridge)
             return str(error)
         # StOMP's definition is silent on more columns than there are rows.
         defined = np.count_nonzero(expected, axis=1) < len(matrix)

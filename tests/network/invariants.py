@@ -12,10 +12,11 @@ import torch
 from dtam_torch import DTAMNet, Status, baselines, means
 from dtam_torch.recovery import Recovery
 from dtam_torch.scores import ConvScore
+from tests import paper
 from tests.network.random_problems import BASELINES, random_problem
 from tests.operators.catalogue import CATALOGUE
 
-_CALL = ("form", "gradient", "result", "repeated", "matrix_free")
+_CALL = ("form", "gradient", "result", "repeated", "matrix_free", "group")
 
 
 def in_form(A, form):
@@ -69,7 +70,18 @@ def solve(net, y, options, mask=None, **arrays):
     return out
 
 
-def check_fit(A, y, x, residual_norm, tolerance, optimal=True):
+def solve_in_groups(net, y, options, **arrays):
+    """`solve` for a network whose `A` is `(groups, 1, m, n)`, on flat arrays."""
+    shape = (-1, options["group"])
+    for name in arrays.keys() - {"x0"}:
+        arrays[name] = arrays[name].reshape(*shape, *arrays[name].shape[1:])
+    with patch("dtam_torch.engine.groups.FEWEST_ENTRIES", 0):
+        out = solve(net, y.unflatten(0, shape), options, **arrays)
+    fields = (out.x, None, out.residual_norm, out.iterations, out.status)
+    return Recovery(*(None if one is None else one.flatten(0, 1) for one in fields))
+
+
+def check_fit(A, y, x, residual_norm, tolerance, optimal=True, ridge=0):
     """`x` is least squares on its support, as well as round-off in `A x` lets one tell.
 
     Returns that round-off.
@@ -82,19 +94,23 @@ def check_fit(A, y, x, residual_norm, tolerance, optimal=True):
     slack = tolerance * (np.linalg.norm(y) + norms @ np.abs(values))
     residual = np.linalg.norm(y - columns @ values)
     assert residual_norm is None or abs(residual - residual_norm) <= slack, "wrong residual"
+    if ridge:
+        columns, y = paper.augmented(columns, y, ridge)
+        residual = np.linalg.norm(y - columns @ values)
     if optimal and residual > slack:
         best = np.linalg.lstsq(columns / norms, y, rcond=None)[0] / norms
         assert residual <= np.linalg.norm(y - columns @ best) + slack, "not least squares"
     return slack
 
 
-def check_gradient(A, x, gradient, eps):
+def check_gradient(A, x, gradient, eps, ridge=0):
     """`gradient`, of the sum of `x`'s real parts, is that of least squares on the support."""
     assert np.isfinite(gradient).all(), "the gradient is not finite"
     columns = A[:, x != 0].astype(complex)
     norms = np.linalg.norm(columns, axis=0)
     if 0 < len(norms) <= len(A) and np.linalg.cond(columns / norms) < 30:
-        expected = (1 / norms) @ np.linalg.pinv(columns / norms).conj()
+        unit = paper.augmented(columns / norms, [], ridge)[0]
+        expected = (1 / norms) @ np.linalg.pinv(unit)[:, : len(A)].conj()
         allowed = 30 * eps**0.5 * np.linalg.norm(1 / norms)
         assert np.linalg.norm(gradient - expected) <= allowed, "wrong gradient"
 
@@ -118,8 +134,9 @@ def check_problem(arrays, options):
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
-        net = build(in_form(A, form), **settings)
-        out = solve(net, measured, options, **given)
+        size = options.get("group")
+        net = build(A[::size, None] if size else in_form(A, form), **settings)
+        out = (solve_in_groups if size else solve)(net, measured, options, **given)
         if options["gradient"]:
             trained = [one for one in net.parameters() if one.requires_grad]
             # Parameters are float32, which the slope of a loss of any size would overflow.
@@ -142,7 +159,9 @@ def check_problem(arrays, options):
             assert options["solver"] == "static" or "NaN or infinity" in said
             continue
         residual_norm = float(out.residual_norm[row])
-        slack = check_fit(matrix, target, x[row], residual_norm, tolerance, "inexact" not in said)
+        optimal, ridge = "inexact" not in said, options.get("ridge", 0)
+        slack = check_fit(matrix, target, x[row], residual_norm, tolerance, optimal, ridge)
+        assert not options.get("nonneg") or (x[row] >= 0).all(), "a negative entry"
         most = max(options["k"], len(matrix) if options["solver"] == "StOMP" else 0)
         assert np.count_nonzero(x[row]) <= most, "too many nonzeros"
         if status is not None:
@@ -152,8 +171,8 @@ def check_problem(arrays, options):
         # The static form also differentiates the entries that an exact fit has left at zero.
         hidden = options["solver"] == "static" and status == Status.CONVERGED
         hidden = hidden and np.count_nonzero(x[row]) < options["k"]
-        if options["gradient"] and "inexact" not in said and not hidden:
-            check_gradient(matrix, x[row], peak * gradient[row].numpy()[rows], eps)
+        if options["gradient"] and optimal and not hidden:
+            check_gradient(matrix, x[row], peak * gradient[row].numpy()[rows], eps, ridge)
     return said
 
 

@@ -122,7 +122,24 @@ def random_problem(seed, solver):
             options["tol"] = float(tol[0])
     if solver == "OMP":
         del options["depth"]
+    if solver not in (*BASELINES, "static"):
+        options |= random_objective(rng, np.iscomplexobj(arrays["y"]), least_ridge=1e-16)
+    if options["form"] == "per sample" and rng.random() < 0.5:
+        options["group"] = size = int(rng.integers(2, 4))
+        arrays = in_groups(rng, arrays, size)
     return arrays, options
+
+
+def random_objective(rng, is_complex, least_ridge):
+    ridge = 10 ** rng.uniform(np.log10(least_ridge), 2) if rng.random() < 0.25 else 0.0
+    return {"ridge": ridge, "nonneg": bool(rng.random() < 0.3 and not is_complex)}
+
+
+def in_groups(rng, arrays, size):
+    """Each sample becomes `size` in a row, which have the same matrix and signs of their own."""
+    grown = {name: one if name == "x0" else one.repeat(size, 0) for name, one in arrays.items()}
+    grown["y"][rng.random(len(grown["y"])) < 0.5, ::2] *= -1
+    return grown
 
 
 def random_layers(rng, k):
