@@ -91,11 +91,13 @@ class Surrogate:
     def attach(self, proposed: Tensor, support: Tensor, after: State) -> State:
         """`after` with the same values, and a backward pass that reaches the layer's choices."""
         before, memory, logits = self.before, cast(Tensor, after.memory), after.logits
-        ranking = memory if logits is None else strength(logits, memory, before.x)
+        ranking = self.problem.feasible(memory)
+        ranking = ranking if logits is None else strength(logits, ranking, before.x)
         top, ranked = self.largest(memory, logits, ranking.detach(), self.problem.k + 1)
         choices = _Choices(
             k=self.problem.k,
             edited=self.edited,
+            feasible=self.problem.feasible,
             x=before.x.detach(),
             held=before.support,
             gradient=self.problem.gradient(before).detach(),
@@ -158,6 +160,7 @@ class _Choices:
 
     k: int
     edited: bool
+    feasible: Callable[[Tensor], Tensor]
     x: Tensor
     held: Tensor
     gradient: Tensor
@@ -188,7 +191,8 @@ class _Choices:
             level = level.new_full((len(d_kept), 1), -1).index_copy(0, crowded, level)
             shift = shift.new_zeros(len(d_kept), 1).index_copy(0, crowded, shift)
         # A column outside the pool would have come in with its memory as its strength.
-        stays = _fill(_fill(self.memory.abs().gt_(level), self.candidates, 0), self.kept, 1)
+        strong = self.feasible(self.memory).abs().gt_(level)
+        stays = _fill(_fill(strong, self.candidates, 0), self.kept, 1)
         return (d_kept - shift).mul_(stays), d_weighted
 
     def through_top_q(
@@ -220,11 +224,11 @@ class _Choices:
         if self.logits is not None:
             outside, inside = _gate_(softplus(self.logits), level), None
         else:
-            inside = _gate_(self.memory - self.gradient, level)
-            outside = _gate_(self.x + self.memory, level) if self.edited else None
+            inside = _gate_(self.feasible(self.memory - self.gradient), level)
+            outside = _gate_(self.feasible(self.x + self.memory), level) if self.edited else None
         if outside is None:  # Only on the support does x add anything to the memory.
             moved = self.x.gather(-1, places) + self.memory.gather(-1, places)
-            outside, on_held = gates.value, _gate_(moved, level)
+            outside, on_held = gates.value, _gate_(self.feasible(moved), level)
         else:
             on_held = outside.gather(-1, places)
         d_held = torch.lerp(d_others, shift, outside)
@@ -355,7 +359,8 @@ class _Projection(torch.autograd.Function):
         with full_precision(d_x.device):
             d_fit = d_x
             if d_gradient:
-                d_fit = problem.correlate(-problem.measure(*d_gradient)).add_(d_x)
+                d_fit = problem.correlate(-problem.measure(*d_gradient))
+                d_fit = problem.penalised(d_fit, *d_gradient).add_(d_x)
             factorise = problem.projection.factor if is_plain(d_fit) else factor_in_torch
             # Nearly dependent columns would otherwise drown every other sample's gradient.
             factor = factorise(problem, support, torch.finfo(d_x.dtype).eps ** 0.5)
@@ -366,7 +371,10 @@ class _Projection(torch.autograd.Function):
 
         rows = problem.y.shape[-1] if problem.mask is None else problem.mask.sum(-1)
         spare_rows = (rows - supports.size(support)).clamp(min=1).to(factor.least_pivot.dtype)
-        outside = unexplained.mul_(entering.conj()).real.mul_((rows / spare_rows)[:, None])
+        # The row that a ridge adds to a column lies outside the span of all the others.
+        spare_rows = spare_rows + problem.penalty * (rows - spare_rows)
+        entering = problem.feasible(entering).conj()
+        outside = unexplained.mul_(entering).real.mul_((rows / spare_rows)[:, None])
         return _fill(outside, support, (leaving.conj() * pulled).real), d_x, None, None, None
 
 

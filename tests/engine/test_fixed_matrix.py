@@ -33,6 +33,15 @@ def test_the_gradient_is_that_of_the_pseudo_inverse(batch, dtype, sparse):
     assert_close(grad(x, y, upstream)[0], by_pseudo_inverse(A, x, upstream))
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("batch", BATCHES)
+def test_under_a_ridge_it_is_that_of_the_augmented_system(batch, dtype):
+    A, y = problem(batch, dtype)
+    x = DTAMNet(A, 4, depth=4, ridge=0.5, backend="torch")(y)
+    upstream, stacked = torch.randn_like(x), torch.cat([A, 0.5**0.5 * A.norm(dim=0).diag()])
+    assert_close(grad(x, y, upstream)[0], by_pseudo_inverse(stacked, x, upstream)[:, :12])
+
+
 @pytest.mark.parametrize("batch", BATCHES)
 def test_second_and_batched_derivatives_equal_those_with_a_learned_matrix(batch):
     A, y = problem(batch)

@@ -5,6 +5,8 @@ from torch.testing import assert_close
 
 from dtam_torch import DTAMNet
 from dtam_torch.engine import plan
+from dtam_torch.numerics import implicit
+from dtam_torch.operators import Dense
 from tests.problems import gaussian
 
 
@@ -13,8 +15,9 @@ def problem(dtype=torch.float64, batch=2):
     return (A * torch.linspace(0.5, 2, 10)).requires_grad_(), y.requires_grad_()
 
 
-def solver(backend, **call):
-    return lambda A, y: DTAMNet(A, 3, depth=5, gamma=0.6, backend=backend)(y, **call)
+def solver(backend, ridge=0.0, nonneg=False, **call):
+    options = {"depth": 5, "gamma": 0.6, "ridge": ridge, "nonneg": nonneg, "backend": backend}
+    return lambda A, y: DTAMNet(A, 3, **options)(y, **call)
 
 
 def check_gradients(backend, inputs, fast_mode=True, **call):
@@ -39,9 +42,47 @@ def test_complex_gradcheck(backend):
     check_gradients(backend, problem(torch.complex128))
 
 
-def test_second_and_forward_mode_derivatives():
-    assert gradgradcheck(solver("compiled"), problem(), fast_mode=True)
-    assert gradcheck(solver("compiled"), problem(), fast_mode=True, check_forward_ad=True)
+@pytest.mark.parametrize("ridge", [0.0, 0.5])
+def test_second_and_forward_mode_derivatives(ridge):
+    assert gradgradcheck(solver("compiled", ridge), problem(), fast_mode=True)
+    assert gradcheck(solver("compiled", ridge), problem(), fast_mode=True, check_forward_ad=True)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        (torch.float64, {}),
+        (torch.float64, {"nonneg": True, "tol": torch.tensor([0.0, 1e9])}),
+        (torch.complex128, {"mask": torch.tensor([1, 1, 0, 1, 1, 1, 1])}),
+    ],
+)
+def test_gradcheck_under_a_ridge(backend, dtype, options):
+    check_gradients(backend, problem(dtype), ridge=0.5, **options)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("route", ["matrix-free", "operator", "own layer", "sparse", "QR"])
+def test_every_route_gives_the_two_derivatives_of_the_ridge_fit(route, dtype, monkeypatch):
+    (A, y), mask = problem(dtype), torch.tensor([1, 1, 0, 1, 1, 1, 1])
+    is_operator = route in ("matrix-free", "operator")
+    net = DTAMNet(Dense(A.mH).H if is_operator else A, 3, depth=2, ridge=0.5, backend="torch")
+    if route == "matrix-free":
+        monkeypatch.setattr(plan, "LARGEST_FACTOR", 0)
+    if route == "own layer":
+        net.layers[0].register_forward_hook(lambda *_: None)
+    if route == "QR":
+        monkeypatch.setattr(implicit, "is_well_conditioned", lambda pivot: pivot < 0)
+    out = net.solve(y, mask=mask, sparse=route == "sparse")
+    x = y.new_zeros(2, 10).scatter(1, out.indices, out.values) if route == "sparse" else out.x
+    columns = A * mask[:, None] * (x != 0)[:, None]
+    penalty = 0.5 * torch.diag((A * mask[:, None]).abs().square().sum(0))
+    expected = torch.linalg.solve(columns.mH @ columns + penalty, columns.mH @ y[..., None])
+
+    def derivatives(x):
+        first = torch.autograd.grad(x.real.exp().sum(), (A, y), create_graph=True)
+        return x, first, torch.autograd.grad(sum(part.norm() for part in first), (A, y))
+
+    assert_close(derivatives(x), derivatives(expected[..., 0]))
 
 
 def test_gradcheck_under_a_mask(backend):

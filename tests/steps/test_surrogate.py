@@ -128,6 +128,30 @@ def test_gradient_in_beta_follows_the_slope_of_the_mean_loss():
     assert 0.9 < found / (beta * (1 - beta)) / slope < 2.5
 
 
+def test_gradient_in_gamma_follows_the_slope_under_nonneg():
+    """Over seeds the ratio is 0.58 ± 0.02."""
+    A, x, y = gaussian(40, 80, 12, batch=2000, noise=0.01, dtype=torch.float32)
+    y, x, gamma, step = y + (x.abs() - x) @ A.T, x.abs(), 0.03, 0.009
+
+    def loss(value):
+        net = network(A, 12, depth=3, gamma=value, nonneg=True, backend="compiled")
+        return (net.requires_grad_(False)(y) - x).square().sum()
+
+    slope = (loss(gamma + step) - loss(gamma - step)) / (2 * step)
+    found = gradients(network(A, 12, depth=3, gamma=gamma, nonneg=True), y, x)
+    assert_reaches_all(found)
+    assert 0.4 < found[:, 0].sum() / (gamma * (1 - gamma)) / slope < 1
+
+
+def test_a_ridge_gives_the_gradients_of_the_augmented_system():
+    A, x, y = gaussian(20, 40, 6, batch=12, noise=0.1)
+    # The two estimate differently how far a column lies from a span. Spare rows make that agree.
+    A, y = nn.functional.pad(A, (0, 0, 0, 2000)), nn.functional.pad(y, (0, 2000))
+    stacked = torch.cat([A, 0.5**0.5 * torch.eye(40)])
+    expected = gradients(network(stacked), nn.functional.pad(y, (0, 40)), x)
+    assert (gradients(network(A, ridge=0.5), y, x) - expected).norm() < 0.01 * expected.norm()
+
+
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
 def test_derivative_for_a_leaving_column_is_the_refit_without_it(dtype, monkeypatch):
     A, _, y = gaussian(20, 40, 6, noise=0.1, dtype=dtype)
