@@ -1,6 +1,6 @@
 """One training step, forward and backward, beside the compiled kernel's forward pass.
 
-    python benchmarks/training_step.py [--qpth]
+    python -m benchmarks.training_step [--qpth]
 
 A step of a 16-layer LISTA on the same batch gives the scale. Operations and waits are those of
 `backend="torch"`, a layer; a wait is a value read on the host, which stalls a GPU. `--qpth` adds
@@ -8,18 +8,17 @@ the step of configs/beta_gamma.yaml through "torch" and through "reference".
 """
 
 import argparse
-import statistics
-import time
 from collections import Counter
-from collections.abc import Callable
 from functools import partial
 
 import torch
-from measuring import measure
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import default_collate
 
+from benchmarks.measuring import measure
+from benchmarks.training.peers import LISTA
+from benchmarks.training.timing import in_turns
 from dtam_torch import DTAMNet
 from dtam_torch.kernel import dispatch
 
@@ -33,26 +32,6 @@ PROBLEMS = (
 NOISE = 0.01
 # Layers, γ and β: early in training, midway, about where it ends, and a deeper network's start.
 QPTH_SETTINGS = ((6, 0.1, 0.4), (6, 0.4, 0.3), (6, 0.7, 0.2), (30, 0.1, 0.4))
-
-
-class LISTA(nn.Module):
-    """Gregor and LeCun's network, `x ← soft(Wy + Sx, θ)`, with weights of its own in each layer."""
-
-    def __init__(self, A: Tensor, depth: int = 16) -> None:
-        super().__init__()
-        W = A / torch.linalg.matrix_norm(A, 2) ** 2
-        S = torch.eye(A.shape[1], device=A.device) - A.T @ W
-        self.W, self.S, self.thresholds = (
-            nn.ParameterList(first.clone() for _ in range(depth))
-            for first in (W, S, A.new_tensor(0.01))
-        )
-
-    def forward(self, y: Tensor) -> Tensor:
-        x = y.new_zeros(len(y), len(self.S[0]))
-        for W, S, threshold in zip(self.W, self.S, self.thresholds, strict=True):
-            x = torch.addmm(y @ W, x, S)
-            x = x - x.clamp(-threshold, threshold)
-        return x
 
 
 class Operations(TorchDispatchMode):
@@ -82,26 +61,6 @@ def step(net: nn.Module, y: Tensor, x: Tensor) -> None:
     (net(y) - x).square().mean().backward()
 
 
-def in_turns(calls: list[Callable[[], object]], rounds: int, device: str) -> list[float]:
-    """The median seconds of each call. They take turns, so that a busy spell slows them alike."""
-    # On one thread, CPU time leaves out the waits for a core.
-    alone = device == "cpu" and torch.get_num_threads() == 1
-    clock = time.process_time if alone else time.perf_counter
-
-    def seconds(call: Callable[[], object]) -> float:
-        call()  # The last one has emptied the caches.
-        if device != "cpu":
-            torch.accelerator.synchronize()
-        start = clock()
-        call()
-        if device != "cpu":
-            torch.accelerator.synchronize()
-        return clock() - start
-
-    times = [[seconds(call) for call in calls] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*times, strict=True)]
-
-
 def beside_the_kernel(rounds: int, device: str) -> None:
     dispatch.load_now(torch.float32)
     print(
@@ -112,7 +71,8 @@ def beside_the_kernel(rounds: int, device: str) -> None:
         A, x, y = draw(m, n, k, count, device)
         network = partial(DTAMNet, k=k, depth=depth, gamma=gamma, early_stop=False)
         nets = [network(A, learnable=True, backend=name).to(device) for name in ("auto", "torch")]
-        steps = [partial(step, net, y, x) for net in (*nets, LISTA(A))]
+        lista = LISTA(A, A / torch.linalg.matrix_norm(A, 2) ** 2, A.new_full((16,), 0.01))
+        steps = [partial(step, net, y, x) for net in (*nets, lista)]
         forward = partial(network(A.cpu(), backend="compiled"), y.cpu())
         kernel, *others = in_turns([forward, *steps], rounds, device)
         with Operations() as operations:
