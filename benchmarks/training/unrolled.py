@@ -9,7 +9,6 @@ The times do not depend on the training, so `--seconds 0` gives them alone.
 
 import argparse
 import math
-import time
 from collections.abc import Callable
 from functools import partial
 
