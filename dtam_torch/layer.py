@@ -89,12 +89,12 @@ class DTAMLayer(nn.Module):
     @property
     def gamma(self) -> Tensor | float:
         """γ, as a number, or as a scalar tensor if it is learnable."""
-        return _inside_unit_interval(self.gamma_logit) if self.learnable else self._gamma
+        return inside_unit_interval(self.gamma_logit) if self.learnable else self._gamma
 
     @property
     def beta(self) -> Tensor | float:
         """β, as a number, or as a scalar tensor if it is learnable."""
-        return _inside_unit_interval(self.beta_logit) if self.learnable else self._beta
+        return inside_unit_interval(self.beta_logit) if self.learnable else self._beta
 
     def forward(self, problem: Problem, state: State) -> State:
         state = self._enter(problem, state)
@@ -227,5 +227,5 @@ def are_plain(layers: Iterable[nn.Module]) -> bool:
     return True
 
 
-def _inside_unit_interval(logit: Tensor) -> Tensor:
+def inside_unit_interval(logit: Tensor) -> Tensor:
     return logit.to(working_dtype(logit.dtype)).sigmoid().clamp(_MARGIN, 1 - _MARGIN)

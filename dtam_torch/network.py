@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -17,11 +18,12 @@ from .core.state import State
 from .engine import repeats
 from .engine.groups import Groups
 from .engine.loop import Step
+from .engine.outcome import Outcome
 from .engine.plan import Plan, worth_storing
 from .engine.solver import Solver, outside_the_graph
 from .engine.static import StaticNet
 from .engine.unrolling import unroll
-from .kernel import dispatch
+from .kernel import custom_operator, dispatch
 from .layer import DTAMLayer, are_closed, are_plain
 from .means import GeneralizedMean
 from .numerics.implicit import has_tangent
@@ -29,7 +31,7 @@ from .numerics.reference import require_qpth
 from .operators import Operator
 from .steps.steering import Steering
 
-BACKENDS = ("auto", "compiled", "torch", "reference")
+BACKENDS = ("auto", "compiled", "triton", "torch", "reference")
 # Past this, what is left of a unit column beside its penalty nears float32's smallest numbers.
 _LARGEST_RIDGE = 1e12
 
@@ -56,7 +58,7 @@ class DTAMNet(Solver):
         learnable: whether each layer trains its own `gamma` and `beta`.
         score: a module that ranks the columns for top-q in place of the memory, or a list with one
             for each layer. See `dtam_torch.scores`.
-        backend: "auto", "compiled", "torch" or "reference".
+        backend: "auto", "compiled", "triton", "torch" or "reference".
         nonneg: whether `x` may have no negative entry. It needs real data.
         ridge: adds `ridge · Σ ‖aⱼ‖² |xⱼ|²` to the `‖y − Ax‖₂²` that is minimised.
         temperature: if given, the gradients in `A` and `y` allow for the support changing. The
@@ -116,7 +118,8 @@ class DTAMNet(Solver):
         runs on every sample, as with `early_stop=False`. The arguments are those of `solve`.
         """
         if torch.compiler.is_dynamo_compiling():  # It would trace into a generator at each step.
-            return iter(outside_the_graph(lambda: list(self.unroll(y, mask=mask, x0=x0))))
+            states = partial(self.unroll, y, mask=mask, x0=x0)
+            return iter(outside_the_graph(lambda: list(states()), why="it yields every iterate"))
         refresh_weights(self)
         operator, batch = self._arguments(y, mask, x0, None)
         groups = Groups.of(operator, batch)
@@ -161,6 +164,14 @@ class DTAMNet(Solver):
         if self.nonneg and dtype.is_complex:
             raise ValueError(f"nonneg=True needs real data, but {name} is {dtype}")
 
+    def _obstacle_to_graph(self, arguments: tuple[Any, ...], history: bool) -> str | None:
+        return custom_operator.obstacle(self, arguments, history)
+
+    def _as_operator(
+        self, arguments: tuple[Any, ...], sparse: bool
+    ) -> tuple[Outcome, tuple[int, ...]]:
+        return custom_operator.call(self, arguments, sparse)
+
     def _steps(self) -> Iterable[Step]:
         return self.layers
 
@@ -169,7 +180,7 @@ class DTAMNet(Solver):
         return replace(start, memory=torch.zeros_like(start.x))
 
     def _stores(self, operator: Operator) -> bool:
-        if self.backend == "compiled":
+        if self.backend in ("compiled", "triton"):
             return math.prod(operator.shape) <= dispatch.LARGEST_STORED_ENTRIES
         return super()._stores(operator)
 
@@ -180,7 +191,8 @@ class DTAMNet(Solver):
         return layers and (layout, layers, self.k, stopping, self.nonneg, self.ridge)
 
     def _plan(self, operator: Operator, batch: Batch, every_iterate: bool) -> Plan:
-        kernel = dispatch.choose(self.backend, list(self.layers), operator, batch, self.k)
+        layers = list(self.layers)
+        kernel = dispatch.choose(self.backend, layers, operator, batch, self.k, self.nonneg)
         if kernel is None:
             return self._layers_plan(operator, batch, every_iterate)
         width, depth = self._width(operator), len(self.layers)
@@ -219,3 +231,6 @@ class DTAMNet(Solver):
         if not torch.is_grad_enabled():
             return []
         return [weight for weight in weights_of(self.layers) if weight.requires_grad]
+
+
+custom_operator.register(DTAMNet)

@@ -4,6 +4,7 @@ Only a module that reads its own `_parameters`, `_buffers` or `_modules` does so
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import torch
@@ -84,6 +85,22 @@ def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: ten
             value = change(value)
         vars(twin)[name] = value
     return twin
+
+
+@contextmanager
+def with_autograd() -> Iterator[None]:
+    """Record gradients inside a custom operator, where torch has switched autograd off."""
+    excluded = torch._C._dispatch_tls_local_exclude_set()
+    for name in (
+        "AutogradFunctionality",
+        "AutogradOther",
+        "AutogradNestedTensor",
+        "ADInplaceOrView",
+    ):
+        excluded = excluded.remove(getattr(torch._C.DispatchKey, name))
+    included = torch._C._dispatch_tls_local_include_set()
+    with torch._C._ForceDispatchKeyGuard(included, excluded), torch.enable_grad():
+        yield
 
 
 def break_graph(reason: str) -> None:

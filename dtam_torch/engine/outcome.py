@@ -70,6 +70,17 @@ class Outcome:
         entries = Entries(indices, x) if sparse else None
         return cls(x, residual_norm, iterations, status, trace, entries)
 
+    def to(self, device: torch.device) -> "Outcome":
+        """The outcome on another device."""
+        fields = (
+            one.to(device) for one in (self.x, self.residual_norm, self.iterations, self.status)
+        )
+        x, residual_norm, iterations, status = fields
+        trace = self.history
+        trace = trace and History(trace.x.to(device), trace.residual_norm.to(device))
+        entries = self.entries and Entries(*(one.to(device) for one in self.entries))
+        return Outcome(x, residual_norm, iterations, status, trace, entries, self.sound)
+
     def invalidated(self, invalid: Tensor) -> "Outcome":
         """The outcome with NaN for the samples that `invalid (B,)` marks."""
         history = self.history and History(

@@ -26,14 +26,14 @@ from .plan import Plan, worth_storing
 from .stopping import StoppingRule
 
 _NO_GRAPH = (
-    "a solver's iterations depend on the data, so they fit no single graph; "
-    "DTAMNet and Denoiser have a form that does: compile or export net.static()"
+    "this call fits no single graph: {}. A plain DTAMNet does, as one operator; for ONNX, a score "
+    "or a Denoiser, compile or export net.static()"
 )
 
 
-def outside_the_graph(function: Callable[..., Any], *arguments: Any) -> Any:
+def outside_the_graph(function: Callable[..., Any], *arguments: Any, why: str) -> Any:
     """Call `function` uncompiled, from code that `torch.compile` is tracing."""
-    break_graph(_NO_GRAPH)
+    break_graph(_NO_GRAPH.format(why))
     return torch.compiler.disable(function)(*arguments)
 
 
@@ -153,6 +153,16 @@ class Solver(nn.Module):
         """All that the plan of a call with only `y` depends on, if such a call can be repeated."""
         return None
 
+    def _obstacle_to_graph(self, arguments: tuple[Any, ...], history: bool) -> str | None:
+        """Why a call with `y`, `mask`, `x0` and `tol` cannot be one node of a graph, if so."""
+        return "its iterations depend on the data"
+
+    def _as_operator(
+        self, arguments: tuple[Any, ...], sparse: bool
+    ) -> tuple[Outcome, tuple[int, ...]]:
+        """`_run` as one node of a graph."""
+        raise NotImplementedError
+
     def _trained(self) -> list[Tensor]:
         """The parameters of the steps themselves that need gradients."""
         return []
@@ -181,10 +191,14 @@ class Solver(nn.Module):
         self, y: Any, mask: Any, x0: Any, tol: Any, history: bool, sparse: bool = False
     ) -> tuple[Outcome, tuple[int, ...]]:
         # Unlike `is_compiling`, this is false while some other thread compiles.
-        if torch.compiler.is_dynamo_compiling():
-            return outside_the_graph(self._run, y, mask, x0, tol, history, sparse)
-        if torch.jit.is_tracing() or is_fake(y):
-            raise RuntimeError(_NO_GRAPH)
+        compiling = torch.compiler.is_dynamo_compiling()
+        if compiling or is_fake(y) or torch.jit.is_tracing():
+            why = self._obstacle_to_graph((y, mask, x0, tol), history)
+            if why is None:
+                return self._as_operator((y, mask, x0, tol), sparse)
+            if compiling:
+                return outside_the_graph(self._run, y, mask, x0, tol, history, sparse, why=why)
+            raise RuntimeError(_NO_GRAPH.format(why))
         plain = mask is None and x0 is None and tol is None and not history
         key = self._signature(y) if plain else None
         if key and (repeated := repeats.repeat((key, sparse), self.A, y)):

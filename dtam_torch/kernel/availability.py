@@ -36,7 +36,7 @@ class Availability:
                 self._load(precision, may_compile=True)
             except Exception as error:
                 raise RuntimeError(
-                    f'backend="compiled" could not build its kernel ({_summary(error)}).'
+                    f'backend="compiled" could not build its kernel ({summary(error)}).'
                     ' backend="torch" runs without it.'
                 ) from error
         return self._loaded[precision]
@@ -54,7 +54,7 @@ class Availability:
                     self._load(precision, may_compile=after >= WORTH_COMPILING)
             except Exception as error:
                 self._given_up = True
-                _warn_once(_summary(error))
+                _warn_once(summary(error))
         return self._loaded.get(precision)
 
     def _load(self, precision: str, may_compile: bool) -> None:
@@ -79,7 +79,7 @@ def _warn_once(cause: str) -> None:
     )
 
 
-def _summary(error: Exception) -> str:
-    """Numba's messages can fill pages."""
+def summary(error: Exception) -> str:
+    """A compiler's messages can fill pages."""
     first_line = str(error).strip().partition("\n")[0]
     return f"{type(error).__name__}: {first_line[:200]}"

@@ -1,8 +1,9 @@
-"""Whether a call runs the layers or the compiled kernel."""
+"""Whether a call runs the layers, the CPU's kernel or the GPU's."""
 
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -11,11 +12,14 @@ from torch import nn
 from ..core.batch import Batch
 from ..core.internals import in_transform, weights_of
 from ..engine.outcome import Outcome
-from ..engine.plan import LARGEST_FACTOR, Plan, expected_iterations
+from ..engine.plan import LARGEST_FACTOR, Kernel, Plan, expected_iterations
 from ..engine.stopping import StoppingRule
 from ..numerics.implicit import is_differentiated
 from ..operators import Dense, Operator
 from .availability import Availability
+from .fallback import solve_by_layers
+from .gpu import route
+from .gpu.variants import Variant, most_candidates
 from .schedule import Constants, Schedule, constants_of, knows
 
 if TYPE_CHECKING:
@@ -45,33 +49,62 @@ class Fused:
 
 
 def choose(
-    backend: str, modules: Sequence[nn.Module], operator: Operator, batch: Batch, k: int
-) -> Fused | None:
+    backend: str,
+    modules: Sequence[nn.Module],
+    operator: Operator,
+    batch: Batch,
+    k: int,
+    nonneg: bool,
+) -> Kernel | None:
     """The kernel for this call, or None if the layers are to run."""
-    if backend not in ("auto", "compiled") or not len(batch):
+    if backend not in ("auto", "compiled", "triton") or not len(batch):
         return None
-    constants = constants_of(modules)
-    if obstacle := _obstacle_in_data(operator, batch) or _obstacle_in_layers(constants):
+    constants, on_gpu = constants_of(modules), backend == "triton" or batch.y.is_cuda
+    obstacle = _obstacle_in_data(operator, batch) or _obstacle_in_layers(constants)
+    if on_gpu and constants and not obstacle:
+        obstacle = route.obstacle(constants, operator, batch, k, nonneg)
+    if obstacle or constants is None:
         if backend == "auto":
             return None
         raise ValueError(
-            f'backend="compiled" cannot serve this call: {obstacle}. Use backend="auto".'
+            f'backend="{backend}" cannot serve this call: {obstacle}. Use backend="auto".'
         )
-    precision = _precision(batch.y.dtype)
-    kernel = None
+    schedule = Schedule.of(constants.gammas, constants.betas, constants.means[0], k)
+    if on_gpu:
+        n = operator.shape[1]
+        variant = Variant.of(batch.y, n, most_candidates(constants.gammas, k, n, nonneg))
+        if not route.checked(variant, batch.y, required=backend != "auto"):
+            return None
+        return route.Fused(variant, schedule, partial(_solve_on_cpu, backend == "auto"))
     if backend == "compiled":
-        kernel = _kernels.demand(precision)
-    elif k <= LARGEST_FACTOR:
-        kernel = _kernels.offer(precision, _expected_seconds(operator, batch, k, len(modules)))
-    if kernel is None or constants is None:
-        return None
-    return Fused(kernel, Schedule.of(constants.gammas, constants.betas, constants.means[0], k))
+        return Fused(_kernels.demand(_precision(batch.y.dtype)), schedule)
+    return _offered(schedule, operator, batch, k) if k <= LARGEST_FACTOR else None
+
+
+def _offered(schedule: Schedule, operator: Operator, batch: Batch, k: int) -> Fused | None:
+    seconds = _expected_seconds(operator, batch, k, len(schedule.gammas))
+    kernel = _kernels.offer(_precision(batch.y.dtype), seconds)
+    return kernel and Fused(kernel, schedule)
+
+
+def _solve_on_cpu(
+    auto: bool, plan: Plan, batch: Batch, schedule: Schedule, rule: StoppingRule, history: bool
+) -> Outcome:
+    """What the GPU's kernel has deferred. Only "auto" may depend on the calls before it."""
+    kernel = _offered(schedule, plan.operator, batch, plan.k) if auto else None
+    own = Plan.of(plan.operator, batch, plan.k, 2 * plan.k, kernel=kernel)
+    own = replace(own, sparse=plan.sparse, ridge=plan.ridge, nonneg=plan.nonneg)
+    if kernel is None:
+        return solve_by_layers(own, batch, schedule, rule, history)
+    return kernel.solve(own, batch, rule, history)
 
 
 def with_compiled_steps(plan: Plan, batch: Batch, depth: int) -> Plan:
     """A `plan` for the layers, with the kernel's ranking, QP and factors where they can serve."""
-    if not (len(batch) and batch.y.is_cpu and plan.projection.factorises) or in_transform():
+    if not (len(batch) and plan.projection.factorises) or in_transform():
         return plan
+    if not batch.y.is_cpu:
+        return route.with_qp(plan) if batch.y.is_cuda else plan
     seconds = _expected_seconds(plan.operator, batch, plan.k, depth)
     if (run := _steps.offer(_precision(batch.y.dtype), seconds)) is None:
         return plan
@@ -100,8 +133,8 @@ def signature(backend: str, modules: Sequence[nn.Module]) -> Hashable | None:
 
 def _obstacle_in_data(operator: Operator, batch: Batch) -> str | None:
     """Why the kernel cannot serve a call, or None if it can."""
-    if not batch.y.is_cpu:
-        return f"it runs on the CPU, and y is on {batch.y.device}"
+    if not (batch.y.is_cpu or batch.y.is_cuda):
+        return f"it runs on the CPU or on CUDA, and y is on {batch.y.device}"
     if not isinstance(operator, Dense):
         return f"it needs the matrix of A, and {operator.shape} is too large to store"
     if in_transform():

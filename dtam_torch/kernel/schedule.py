@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..layer import DTAMLayer, are_closed
+from ..layer import DTAMLayer, are_closed, inside_unit_interval
 from ..means import Delta11, Delta12, GeneralizedMean, LogSumExp, Norm, ShiftedPower
 from ..steps.top_q import least_share
 from . import records
@@ -49,9 +49,19 @@ def constants_of(layers: Sequence[Any]) -> Constants | None:
         return None
     if not any(learns):
         return Constants(gammas, betas, means, [])
-    with torch.no_grad():
-        gammas, betas = zip(*((float(one.gamma), float(one.beta)) for one in layers), strict=True)
-    return Constants(gammas, betas, means, [one for one in layers if one.learnable])
+    learnable = [one for one in layers if one.learnable]
+    learned = iter(learned_values(learnable).tolist())  # One wait for the device serves them all.
+    pairs = (
+        next(learned) if own else pair for own, *pair in zip(learns, gammas, betas, strict=True)
+    )
+    gammas, betas = zip(*pairs, strict=True)
+    return Constants(gammas, betas, means, learnable)
+
+
+def learned_values(layers: Sequence[DTAMLayer]) -> torch.Tensor:
+    """`(len(layers), 2)`: γ and β of learnable layers, without gradients."""
+    logits = [logit.detach() for one in layers for logit in (one.gamma_logit, one.beta_logit)]
+    return inside_unit_interval(torch.stack(logits)).view(-1, 2)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from .implicit import hermitian_derivative
 from .simplex import project_to_simplex
 
 Multiply = Callable[[Tensor], Tensor]
+Minimise = Callable[["QP"], tuple[Tensor, Tensor] | None]
 
 _SEMISMOOTH_ROUNDS = 8
 _GRADIENT_STEPS = 4
@@ -105,16 +106,24 @@ def optimality_error(qp: QP, s: Tensor) -> Tensor:
         return moved.maximum((s.sum(-1) / qp.total - 1).abs())
 
 
-def solve_qp(qp: QP) -> Tensor:
-    """The solution `(B, p)`, differentiable in the Hessian and the linear term."""
-    region = qp.region()
+def solve_qp(qp: QP, minimise: Minimise = lambda qp: None) -> Tensor:
+    """The solution `(B, p)`, differentiable in the Hessian and the linear term.
+
+    `minimise` is tried first. It gives its solutions and which of them failed, or else None.
+    """
     with torch.no_grad():
-        s = _minimise(qp, region)
+        if (found := minimise(qp)) is None:
+            s = _minimise(qp, qp.region())
+        elif len(rows := found[1].nonzero()[:, 0]):
+            rest = select_rows(qp, rows)
+            s = found[0].index_copy(0, rows, _minimise(rest, rest.region()))
+        else:
+            s = found[0]
     if not (torch.is_grad_enabled() and (qp.hessian.requires_grad or qp.linear.requires_grad)):
         return s
     # On the optimal face the solution is one Newton step from anywhere, so that step has its
     # derivative.
-    newton = partial(_newton_move_in_backward, qp.hessian.detach(), region, s)
+    newton = partial(_newton_move_in_backward, qp.hessian.detach(), qp.region(), s)
     return s + hermitian_derivative(qp.gradient(s), newton)
 
 

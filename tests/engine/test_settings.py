@@ -16,6 +16,7 @@ from dtam_torch.core.batch import make_batch
 from dtam_torch.core.precision import full_precision
 from dtam_torch.engine import plan
 from dtam_torch.operators import DCT, Diagonal, Subsample, as_operator
+from dtam_torch.scores import ConvScore
 from tests.devices import TF32, LikeMPS, missing_on_mps
 from tests.problems import gaussian
 
@@ -123,13 +124,13 @@ def test_a_call_while_another_thread_compiles():
         torch.jit.trace,
     ],
 )
-def test_capturing_the_layers_points_to_the_static_form(capture, monkeypatch):
+def test_capturing_a_score_points_to_the_static_form(capture, monkeypatch):
     # In torch 2.9 an export that fails leaves a hook on every module, which breaks later graphs.
     monkeypatch.setattr("torch.nn.modules.module._global_buffer_registration_hooks", OrderedDict())
     A, _, y = gaussian(10, 20, 2)
     torch.compiler.reset()
     with pytest.raises(Exception, match=r"net\.static\(\)"):
-        capture(DTAMNet(A, 2), y)
+        capture(DTAMNet(A, 2, score=ConvScore(2)), y)
 
 
 @pytest.mark.parametrize("route", ["dense", "operator", "matrix-free"])

@@ -1,0 +1,260 @@
+"""Run the Triton kernel on a batch: lay out its arguments, and launch the layers."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...core import supports
+from ...core.batch import Batch
+from ...core.checks import check_finite
+from ...core.dictionary import penalty_of
+from ...core.scaling import divide
+from ...engine.groups import Groups
+from ...engine.outcome import Entries, Outcome
+from ...engine.plan import Plan, chunk_size, expected_iterations
+from ...engine.stopping import LARGEST_EASY_SUPPORT, StoppingRule, correlation_peak, needed_rows
+from ...numerics.qp import QP
+from ...recovery import History
+from ...steps.top_q import share_for
+from ..schedule import Schedule
+from . import iteration, preparation, ranking, records
+from .qp import solve_in_slack
+from .records import Atoms, Results, State
+from .variants import Variant, most_candidates, most_proposed
+
+DEFERRED = records.DEFERRED.value
+_ALIGNMENT = 16
+
+
+def solve(
+    variant: Variant,
+    plan: Plan,
+    batch: Batch,
+    schedule: Schedule,
+    rule: StoppingRule,
+    history: bool,
+) -> Outcome:
+    """Unless the outcome is `sound`, samples may be invalid or deferred."""
+    A = plan.operator.to_dense(batch.y.dtype).detach()
+    with _on_device_of(A):
+        parts = list(_chunks(variant, A, plan, batch, schedule, rule, history))
+    out = Groups([]).outcome(parts)
+    if not out.sound:
+        check_finite("A", A)
+    if plan.sparse or out.entries is None:
+        return out
+    return replace(out, x=out.x.new_zeros(len(batch), A.shape[1]).scatter_(-1, *out.entries))
+
+
+def solve_qps(variant: Variant, qp: QP) -> tuple[Tensor, Tensor]:
+    """The solutions of QPs whose upper bounds are 0 or 1, and which missed the optimality test."""
+    tiles, (count, size) = variant.fitting, qp.linear.shape
+    spare, extra = tiles.slots - size, -count % tiles.samples
+    height = _round_up(size, max(_ALIGNMENT, tiles.stride))
+    hessian = pad(qp.hessian, (0, spare, 0, height - size, 0, extra)).contiguous()
+    linear, upper = (pad(one, (0, spare, 0, extra)).contiguous() for one in (qp.linear, qp.upper))
+    s, unsolved = torch.empty_like(linear), linear.new_empty(len(linear), dtype=torch.bool)
+    with _on_device_of(s):
+        solve_in_slack[(len(s) // tiles.samples,)](
+            *(hessian, linear, upper, pad(qp.total, (0, extra)), s, unsolved, height),
+            V=tiles,
+            num_warps=tiles.warps,
+        )
+    return s[:count, :size], unsolved[:count]
+
+
+def is_interpreted() -> bool:
+    """Whether the kernels, and Triton's own functions, were made for its interpreter."""
+    return not any(isinstance(one, triton.JITFunction) for one in (iteration.refit, tl.sum))
+
+
+def _on_device_of(tensor: Tensor) -> AbstractContextManager[Any]:
+    """Triton launches on the current device. Its interpreter warns of lanes that are not used."""
+    return np.errstate(all="ignore") if tensor.is_cpu else torch.cuda.device(tensor.device)
+
+
+def _chunks(
+    variant: Variant,
+    A: Tensor,
+    plan: Plan,
+    batch: Batch,
+    schedule: Schedule,
+    rule: StoppingRule,
+    history: bool,
+) -> Iterator[Outcome]:
+    counters = torch.zeros(2, dtype=torch.int32, device=A.device)
+    settings = _settings(A, plan, schedule, rule)
+    atoms, tiles = _atoms(A, counters, settings, plan.with_gram), variant.fitting
+    candidates = most_candidates(schedule.gammas, plan.k, A.shape[1], plan.nonneg)
+    height = _round_up(candidates, max(_ALIGNMENT, tiles.stride))
+    entries = 2 * atoms.width + 4 * atoms.length + (height + 4) * tiles.slots
+    for rows, chunk in replace(plan, chunk_size=chunk_size(batch.y, entries)).chunks(batch):
+        counters = torch.zeros_like(counters) if rows.start else counters
+        state, results = _start(variant, atoms, chunk, plan.k, rule, counters, settings, height)
+        yield _Run(variant, atoms, state, results, plan, schedule, rule).outcome(
+            len(chunk), history
+        )
+
+
+def _settings(A: Tensor, plan: Plan, schedule: Schedule, rule: StoppingRule) -> Tensor:
+    (m, n), k = A.shape, plan.k
+    numbers = [
+        penalty_of(plan.ridge),
+        math.sqrt(1 + plan.ridge),
+        -1 if rule.min_change is None else rule.min_change,
+        correlation_peak(n, is_complex=False) / m,
+        needed_rows(k, n) / m if k <= LARGEST_EASY_SUPPORT else math.inf,
+    ]
+    for gamma, beta in zip(schedule.gammas, schedule.betas, strict=True):
+        numbers += share_for(gamma, plan.nonneg), beta
+    return torch.tensor(numbers, dtype=A.dtype, device="cpu").to(A.device, non_blocking=True)
+
+
+def _atoms(A: Tensor, counters: Tensor, settings: Tensor, gram: bool) -> Atoms:
+    width, length = (_round_up(size, _ALIGNMENT) for size in reversed(A.shape))
+    rows = A.new_empty(width, length)
+    atoms = Atoms(rows, A.new_empty(width), rows, width, length)
+    preparation.scale_columns[(width // _ALIGNMENT,)](
+        A, atoms, counters, settings, *A.shape, *A.stride(), T=_ALIGNMENT, M=64
+    )
+    return atoms._replace(gram=rows @ rows.mT) if gram else atoms
+
+
+def _start(
+    variant: Variant,
+    atoms: Atoms,
+    batch: Batch,
+    k: int,
+    rule: StoppingRule,
+    counters: Tensor,
+    settings: Tensor,
+    height: int,
+) -> tuple[State, Results]:
+    y, count, slots = batch.y.detach(), _round_up(len(batch), variant.group), variant.fitting.slots
+
+    def reals(*shape: int) -> Tensor:
+        return y.new_empty(count, *shape)
+
+    def integers(*shape: int, dtype: torch.dtype = torch.int32) -> Tensor:
+        return y.new_empty(count, *shape, dtype=dtype)
+
+    state = State(
+        y=reals(atoms.length),
+        spare=reals(atoms.length),
+        memory=reals(atoms.width),
+        proposed=integers(slots),
+        support=integers(slots),
+        x=reals(slots),
+        scratch=reals(slots),
+        gram=y.new_zeros(count, height, slots),
+        y_norm=reals(),
+        target=reals(),
+        steepest=reals(),
+        norm=reals(),
+        best_norm=reals(),
+        best_is_current=integers(),
+        failures=integers(),
+        counters=counters,
+        settings=settings,
+        height=height,
+    )
+    iterations, status = integers(dtype=torch.long), integers(dtype=torch.long)
+    results = Results(integers(k, dtype=torch.long), reals(k), reals(), iterations, status)
+    preparation.start[(count // variant.fitting.samples,)](
+        *(y, batch.tol, state, results, atoms.length, *y.shape, k),
+        *(*y.stride(), batch.tol.stride(0), int(rule.early_stop)),
+        V=variant.fitting,
+        num_warps=variant.fitting.warps,
+    )
+    return state, results
+
+
+class _Run:
+    """The layers on one chunk."""
+
+    def __init__(
+        self,
+        variant: Variant,
+        atoms: Atoms,
+        state: State,
+        results: Results,
+        plan: Plan,
+        schedule: Schedule,
+        rule: StoppingRule,
+    ) -> None:
+        self.variant, self.atoms, self.state, self.results = variant, atoms, state, results
+        self.plan, self.gammas, self.rule = plan, schedule.gammas, rule
+        self.samples = torch.arange(len(state.y), device=state.y.device)
+        self.gradients, self.residuals = torch.empty_like(state.memory), torch.empty_like(state.y)
+
+    def outcome(self, count: int, history: bool) -> Outcome:
+        """Run until all have stopped, and give the outcome of the first `count` samples."""
+        depth = len(self.gammas)
+        look = expected_iterations(self.plan.k, depth) if self.rule.early_stop else depth
+        trace = [self._iterate()] if history else []
+        for layer in range(depth):
+            self._launch(layer)
+            trace += [self._iterate()] if history else []
+            if layer + 1 == look:
+                # Each look waits for the device, so they come at growing intervals.
+                stopped, irregular = self.state.counters.tolist()
+                if stopped == len(self.state.y):
+                    break
+                self._keep_running(len(self.state.y) - stopped)
+                look = min(look + (look + 1) // 2, depth)
+        indices, values, norm, iterations, status = (field[:count] for field in self.results)
+        iterates = _history(trace, iterations) if history else None
+        entries = Entries(indices, values)
+        return Outcome(values, norm, iterations, status, iterates, entries, sound=not irregular)
+
+    def _launch(self, layer: int) -> None:
+        variant, atoms, state, plan = self.variant, self.atoms, self.state, self.plan
+        count, most = len(self.samples), most_proposed(self.gammas[layer], plan.k, plan.nonneg)
+        torch.mm(self.residuals if layer else state.y, atoms.rows.mT, out=self.gradients)
+        ranking.propose[(count // variant.ranking.samples,)](
+            *(atoms, state, self.results.status, self.samples, self.gradients),
+            *(layer, plan.k, most, int(plan.nonneg)),
+            V=variant.ranking,
+            num_warps=variant.ranking.warps,
+        )
+        iteration.refit[(count // variant.fitting.samples,)](
+            *(atoms, state, self.results, self.samples, self.gradients, self.residuals),
+            *(layer, len(self.gammas), plan.k, most, self.rule.patience),
+            *(int(self.rule.early_stop), int(plan.nonneg), int(plan.with_gram)),
+            V=variant.fitting,
+            num_warps=variant.fitting.warps,
+        )
+
+    def _keep_running(self, running: int) -> None:
+        """Spare the later products the samples that have stopped."""
+        count = _round_up(running, self.variant.group)
+        rows = self.results.status[self.samples].argsort(stable=True)[:count]  # RUNNING is least.
+        self.samples, self.residuals = self.samples[rows], self.residuals[rows]
+        self.gradients = self.gradients[:count]
+
+    def _iterate(self) -> tuple[Tensor, Tensor]:
+        """The present `x` and its residual's norm, in the user's scale."""
+        state, n = self.state, self.plan.operator.shape[1]
+        x = supports.scatter(state.x, state.support.long(), n) * state.y_norm[:, None]
+        return divide(x, self.atoms.norms[:n]), state.norm * state.y_norm
+
+
+def _history(trace: list[tuple[Tensor, Tensor]], iterations: Tensor) -> History:
+    """A sample that has stopped repeats its last iterate."""
+    steps = torch.arange(int(iterations.max()) + 1, device=iterations.device)
+    held = steps[:, None].minimum(iterations), torch.arange(len(iterations), device=steps.device)
+    xs, norms = zip(*trace, strict=True)
+    return History(torch.stack(xs)[held], torch.stack(norms)[held])
+
+
+def _round_up(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
