@@ -2,35 +2,46 @@
 
 A checkpoint is a `torch.save` dictionary with the entry
 
-    "dtam": {"format": 2, "kind": "DTAMNet" or "Denoiser", "settings": {...}, "weights": {...}}
+    "dtam": {"format": 3, "kind": "DTAMNet" or "Denoiser", "settings": {...}, "weights": {...}}
 
 Those that `dtam-train` resumes from hold Lightning's own entries beside it. Format 2 adds a
-network's score, and the β and γ of a denoiser's layers.
+network's score, and the β and γ of a denoiser's layers. Format 3 adds `_OPTIONS`, the mean, layers
+that differ from each other, and whether the matrix is trained.
 """
 
 import io
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
+from . import means
+from .core.internals import has_forward_hooks, refresh_weights
+from .core.precision import full_precision
+from .engine.plan import worth_storing
 from .formats import FileError, atomic_write
 from .formats.arrays.pytorch import load_weights
+from .layer import DTAMLayer, are_plain
 from .network import DTAMNet
+from .operators import Dense
 from .scores import ConvScore
 
-__all__ = ["load_network"]
+__all__ = ["load_network", "save_network"]
 
-FORMAT = 2
+FORMAT = 3
 KEY = "dtam"
 _LOADERS = {
     "DTAMNet": "dtam_torch.checkpoints.load_network",
     "Denoiser": "dtam_torch.Denoiser.load",
 }
 _NETWORK_SETTINGS = {"k", "depth", "gamma", "beta", "early_stop", "learnable"}
+_OPTIONS = ("tol", "min_change", "nonneg", "ridge", "temperature")
+_MEANS = {name: getattr(means, name) for name in means.__all__ if name != "GeneralizedMean"}
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,7 @@ class Saved:
     kind: str
     settings: Mapping[str, Any]
     weights: Mapping[str, Tensor]
+    format: int = FORMAT
 
     def entry(self) -> dict[str, Any]:
         """What a checkpoint holds under `KEY`."""
@@ -66,7 +78,9 @@ class Saved:
         """Check the `content` of the file at `path`, which should hold a network of this `kind`."""
         entry = content.get(KEY) if isinstance(content, dict) else None
         if not isinstance(entry, dict) or not isinstance(entry.get("format"), int):
-            raise FileError(f"{path}: this is not a checkpoint written by dtam-train")
+            raise FileError(
+                f"{path}: this is not a checkpoint written by dtam-train or save_network"
+            )
         if not 1 <= entry["format"] <= FORMAT:
             raise FileError(
                 f"{path}: it has checkpoint format {entry['format']}, and this release reads "
@@ -83,7 +97,7 @@ class Saved:
         if not (isinstance(settings, dict) and isinstance(weights, dict)):
             raise FileError(f"{path}: the checkpoint is damaged; its settings or weights are gone")
         # Release 0.2 put the weights before averaging in the entry.
-        saved = cls(kind, settings, weights).with_weights_of(content)
+        saved = cls(kind, settings, weights, entry["format"]).with_weights_of(content)
         for name, value in saved.weights.items():
             if not (isinstance(value, Tensor) and value.isfinite().all()):
                 raise FileError(f"{path}: the weight {name} is not a tensor of finite numbers")
@@ -109,10 +123,12 @@ def write_atomically(path: str | Path, content: Mapping[str, Any]) -> None:
         draft.write_bytes(archive.getvalue())
 
 
-def restore_weights(module: nn.Module, saved: Saved, path: str | Path) -> None:
+def restore_weights(
+    module: nn.Module, saved: Saved, path: str | Path, assign: bool = False
+) -> None:
     """`load_state_dict`, with a one-line error that names the file."""
     try:
-        module.load_state_dict(saved.weights)
+        module.load_state_dict(saved.weights, assign=assign)
     except RuntimeError as error:
         detail = " ".join(str(error).split("\n", 1)[-1].split())[:300]
         raise FileError(f"{path}: its weights do not fit this {saved.kind} ({detail})") from error
@@ -121,17 +137,31 @@ def restore_weights(module: nn.Module, saved: Saved, path: str | Path) -> None:
 def build_network(A: Tensor, settings: Mapping[str, Any], backend: str) -> DTAMNet:
     """The untrained network that a checkpoint's `settings` describe."""
     options = dict(settings)
+    if options.pop("trains_matrix", False):
+        A = nn.Parameter(A)
     if "score" in options:
         score = dict(options["score"])
         if score.pop("shared", False):
             options["score"] = ConvScore(**score)
         else:
             options["score"] = [ConvScore(**score) for _ in range(options["depth"])]
-    return DTAMNet(A, **options, backend=backend)
+    layers = options.pop("layers", ())
+    network = DTAMNet(A, **_with_mean(options), backend=backend)
+    if layers:
+        pairs = zip(layers, cast(list[DTAMLayer], network.layers), strict=True)
+        own = (DTAMLayer(**_with_mean(one), score=layer.score) for one, layer in pairs)
+        network.layers = nn.ModuleList(own)
+    return network
+
+
+def _with_mean(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The `options`, with the mean that they describe."""
+    mean = dict(options.get("mean") or {"name": "LogSumExp"})
+    return {**options, "mean": _MEANS[mean.pop("name")](**mean)}
 
 
 def load_network(path: str | Path, *, backend: str = "auto") -> DTAMNet:
-    """The `DTAMNet` in a checkpoint of `dtam-train`, with its matrix and any score, on the CPU.
+    """The `DTAMNet` that `save_network` or `dtam-train` wrote, with its matrix, on the CPU.
 
     It is frozen, ready for inference; `requires_grad_()` lets its training go on. After
     `dtam-train fit --config synthetic --export network.pt`:
@@ -142,13 +172,114 @@ def load_network(path: str | Path, *, backend: str = "auto") -> DTAMNet:
     True
     """
     saved = read_checkpoint(path, "DTAMNet")
-    if saved.settings.keys() - {"score"} != _NETWORK_SETTINGS or "A" not in saved.weights:
+    if not saved.settings.keys() >= _NETWORK_SETTINGS or "A" not in saved.weights:
         raise FileError(f"{path}: the checkpoint is damaged; it does not describe a DTAMNet")
     try:
-        # A score's random first weights should not move the caller's generator.
-        with torch.device("cpu"), torch.random.fork_rng(devices=[]):
-            network = build_network(saved.weights["A"], saved.settings, backend)
-    except (TypeError, ValueError) as error:
+        network = _rebuilt(saved.weights["A"], saved.settings, backend)
+    except (KeyError, TypeError, ValueError) as error:
         raise FileError(f"{path}: cannot build its network: {error}") from error
-    restore_weights(network, saved, path)
+    # Assigning keeps each weight's dtype. The layers of earlier formats load in float32.
+    restore_weights(network, saved, path, assign=saved.format >= 3)
     return network.requires_grad_(False).eval()
+
+
+def save_network(network: DTAMNet, path: str | Path) -> None:
+    """Write a `DTAMNet`, with its matrix, weights and settings, for `load_network` to read.
+
+    A parametrized or computed `A` is saved as its current value, and a small operator as its
+    matrix. The backend, the device and hooks on the network itself are not saved. An existing file
+    is replaced atomically.
+
+    >>> net = DTAMNet(torch.nn.Parameter(torch.randn(8, 20)), k=2, depth=4, ridge=0.5)
+    >>> save_network(net, "mine.pt")
+    >>> load_network("mine.pt").ridge
+    0.5
+
+    Raises:
+        TypeError: if `network` is not a `DTAMNet`.
+        ValueError: if it holds code of your own (a subclass, a hook on a layer, a mean, or a
+            score other than `ConvScore`), a large operator, or NaN. Nothing is written then.
+    """
+    if not isinstance(network, DTAMNet):
+        parts = network.named_modules() if isinstance(network, nn.Module) else ()
+        inside = [name for name, part in parts if isinstance(part, DTAMNet)]
+        hint = f"; pass the one inside it, .{inside[0]}" if inside else ""
+        raise TypeError(f"network must be a DTAMNet, but is a {type(network).__name__}{hint}")
+    for part in network.modules():
+        refresh_weights(part)
+    matrix = _matrix_of(network)
+    # The twin is what loading builds. It checks the settings, and holds them as plain numbers.
+    twin = _rebuilt(matrix, _settings_of(network), "auto")
+    _check_alike(network.layers, twin.layers)
+    # An attribute gives the value of a parametrized weight, where the state dict would not.
+    weights = {name: attrgetter(name)(network) for name in twin.state_dict() if name != "A"}
+    write_checkpoint(path, Saved("DTAMNet", _settings_of(twin), {"A": matrix, **weights}))
+
+
+def _rebuilt(A: Tensor, settings: Mapping[str, Any], backend: str) -> DTAMNet:
+    # A score's random first weights should not move the caller's generator.
+    with torch.device("cpu"), torch.random.fork_rng(devices=[]):
+        return build_network(A, settings, backend)
+
+
+def _matrix_of(network: DTAMNet) -> Tensor:
+    operator = network._operator()
+    if not worth_storing(operator):
+        raise _cannot_save(f"A is an operator of shape {operator.shape}, too large to store")
+    with torch.no_grad(), full_precision(operator._home_device()):
+        matrix = operator.matrix if type(operator) is Dense else operator.to_dense()
+    # A view would take the whole of the tensor behind it into the file.
+    return matrix.detach().to("cpu", copy=True)
+
+
+def _settings_of(network: DTAMNet) -> dict[str, Any]:
+    """What `build_network` reads."""
+    if type_before_parametrizations(network) is not DTAMNet:
+        raise _cannot_save(f"it is a {type(network).__name__}, a subclass of DTAMNet")
+    if not are_plain(network.layers):
+        raise _cannot_save("it has a subclass of DTAMLayer, a hook on a layer or another module")
+    layers = cast(list[DTAMLayer], list(network.layers))
+    each = [_layer_settings(layer) for layer in layers]
+    settings: dict[str, Any] = {"k": network.k, "depth": len(layers)}
+    settings["early_stop"] = bool(network.early_stop)
+    settings |= {name: getattr(network, name) for name in _OPTIONS} | each[0]
+    settings["trains_matrix"] = isinstance(network.A, nn.Parameter)
+    if any(one != each[0] for one in each):
+        settings["layers"] = each
+    if scores := [layer.score for layer in layers if layer.score is not None]:
+        first, distinct = scores[0], len(set(scores))
+        if not isinstance(first, ConvScore):
+            raise _cannot_save(f"its score is a {type(first).__name__}, not a ConvScore")
+        if len(scores) < len(layers) or distinct not in (1, len(layers)):
+            raise _cannot_save("its layers neither share one score nor have one each")
+        settings["score"] = {"shared": distinct == 1, "width": first.width, "n": first.n}
+    return settings
+
+
+def _layer_settings(layer: DTAMLayer) -> dict[str, Any]:
+    name = type(layer.mean).__name__
+    if _MEANS.get(name) is not type(layer.mean):
+        raise _cannot_save(f"its mean is a {name}, not one of dtam_torch.means")
+    mean = {"name": name, **asdict(cast(Any, layer.mean))}
+    learnable = bool(layer.learnable)
+    return {"gamma": layer._gamma, "beta": layer._beta, "learnable": learnable, "mean": mean}
+
+
+def _check_alike(layers: nn.Module, twins: nn.Module) -> None:
+    """Refuse a score that a user has changed, or whose shape differs between the layers."""
+
+    def form(part: nn.Module) -> tuple[Any, ...]:
+        shape = part.extra_repr() if isinstance(part, nn.Conv1d) else getattr(part, "n", None)
+        return type_before_parametrizations(part), has_forward_hooks(part), shape
+
+    parts = dict(layers.named_modules())
+    for name, twin in twins.named_modules():
+        if form(parts.get(name, nn.Module())) != form(twin):
+            raise _cannot_save(f"its scores are not plain ConvScores of one shape (layers.{name})")
+
+
+def _cannot_save(reason: str) -> ValueError:
+    return ValueError(
+        f"cannot save this network: {reason}; use torch.save(network.state_dict(), path), and "
+        "build the network in your own code to load it"
+    )

@@ -18,6 +18,7 @@ from . import denoising, recovery  # noqa: F401 (A recipe can then give their cl
 from .checkpointing import AtomicCheckpointIO, FirstAndBest
 from .devices import chosen_accelerator
 from .pictures import PictureData
+from .recovery_task import options_in
 from .samples import SampleStream
 from .task import Task
 
@@ -92,6 +93,7 @@ class Fitting(LightningCLI):
             return
         saved = read_checkpoint(path, "DTAMNet")
         found = {name: saved.settings.get(name) for name in ("k", "depth")} | {"score": "none"}
+        found |= options_in(saved.settings)
         if score := saved.settings.get("score"):
             found["score"] = "shared" if score["shared"] else "per_layer"
             found |= {"score_width": score["width"], "score_by_place": score["n"] is not None}

@@ -17,8 +17,11 @@ from dtam_torch.numerics.implicit import derivative
 _SHARE = 0.5
 
 
-def cost_of_noise(A: Tensor, y: Tensor, x: Tensor, truth: Tensor) -> Tensor:
-    """Zero, with the gradient that the error in dB of each of `x (B, ..., n)` lacks; as a mean."""
+def cost_of_noise(A: Tensor, y: Tensor, x: Tensor, truth: Tensor, pooled: bool) -> Tensor:
+    """Zero, with the gradient that the mean error in dB of `x (B, ..., n)` lacks.
+
+    If `pooled`, the samples' errors are averaged before they are taken to dB.
+    """
     learned = A.requires_grad
     with torch.no_grad():
         A, y = A.to(x.dtype), y.to(x.dtype)
@@ -30,4 +33,5 @@ def cost_of_noise(A: Tensor, y: Tensor, x: Tensor, truth: Tensor) -> Tensor:
         # Refitting the other columns makes Δ longer than its own entry.
         flips = torch.where(held, leaving, entering) * growth * _SHARE
         error = (x - truth).square().flatten(1).sum(1)
+        error = error.mean() if pooled else error
     return 10 / math.log(10) * divide((flips * derivative(x)).flatten(1).sum(1), error).mean()

@@ -49,6 +49,8 @@ class PictureRecovery(RecoveryTask):
         self.sigma = check_real("sigma", sigma, 0, 1, "[]")
         if self.network.A.is_complex():
             raise ValueError("pictures need a real matrix, but this one is complex")
+        if self.network.nonneg:
+            raise ValueError("wavelet coefficients have both signs, so images need nonneg false")
         n = self.network.A.shape[1]
         self.wavelet = Wavelet2D((n, n), wavelet, levels)
         if n % 2**levels:
@@ -67,7 +69,9 @@ class PictureRecovery(RecoveryTask):
         y = columns @ self.network.A.mT.to(columns.dtype)
         recovered, penalty = self.recover(y, truth)
         if self.noise != "none":
-            penalty = penalty + cost_of_noise(self.network.A, y, recovered, truth)
+            penalty = penalty + cost_of_noise(
+                self.network.A, y, recovered, truth, self.pools_errors
+            )
         estimate = self.wavelet(recovered.mT.flatten(-2)).unflatten(-1, shape)
         return Restored(estimate, None if self.noise == "none" else noisy, penalty)
 
@@ -134,6 +138,12 @@ class SyntheticRecovery(RecoveryTask):
                 f"A is {m} × {n}, so a signal needs {n} entries, but one has shape "
                 f"{tuple(x.shape[1:])}; check data.n, or for files data.signals"
             )
+        if self.network.nonneg and (x.real < 0).any():
+            warnings.warn(
+                "model.nonneg is true, but the signals have negative entries, which cannot be "
+                "recovered; for SyntheticData, add data.nonneg true",
+                stacklevel=1,
+            )
         if y.numel() and y.shape[1] != m:
             raise ValueError(f"A is {m} × {n}, but a signal has {y.shape[1]} measurements")
         estimate, penalty = self.recover(y if y.numel() else self._measure(samples), x)
@@ -176,17 +186,21 @@ class SyntheticData(SampleStream):
     (16, 4)
     """
 
-    def __init__(self, n: int = 128, k: int = 20, run: int = 1, **kwargs: Any) -> None:
+    def __init__(
+        self, n: int = 128, k: int = 20, run: int = 1, nonneg: bool = False, **kwargs: Any
+    ) -> None:
         """
         Args:
             n: The length of a vector.
             k: Its nonzeros.
             run: They come in runs of this many neighbours, which never overlap.
+            nonneg: Whether they are positive.
         """
         super().__init__(**kwargs)
         self.n = check_integer("n", n, 1)
         self.k = check_integer("k", k, 1, n)
         self.run = check_integer("run", run, 1, k)
+        self.nonneg = nonneg
         if k % run:
             raise ValueError(f"run must divide k, but run is {run} and k is {k}")
 
@@ -196,5 +210,5 @@ class SyntheticData(SampleStream):
         starts = random.choice(self.n - self.k + runs, runs, replace=False)
         starts += (self.run - 1) * starts.argsort().argsort()
         x = np.zeros(self.n, dtype=np.float32)
-        x[(starts[:, None] + np.arange(self.run)).ravel()] = values
+        x[(starts[:, None] + np.arange(self.run)).ravel()] = abs(values) if self.nonneg else values
         return torch.from_numpy(x)

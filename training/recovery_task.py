@@ -1,10 +1,11 @@
 """What the tasks that train a `DTAMNet` share: its matrix, its layers and its score."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dtam_torch import DTAMNet
 from dtam_torch.checkpoints import KEY, Saved, build_network
@@ -15,6 +16,7 @@ from dtam_torch.operators import Gaussian
 from dtam_torch.scores import support_loss
 
 from .arrays import load_matrix
+from .samples import Samples
 from .task import Task
 
 # The entry of a checkpoint that tells which matrix its run began with.
@@ -46,6 +48,10 @@ class RecoveryTask(Task):
         score_by_place: bool = False,
         score_learning_rate: float = 0.02,
         support_weight: float = 1000.0,
+        ridge: float = 0.0,
+        nonneg: bool = False,
+        temperature: float | None = None,
+        loss: Literal["nmse_db", "mse"] = "nmse_db",
     ) -> None:
         """
         Args:
@@ -66,11 +72,25 @@ class RecoveryTask(Task):
             score_by_place: Whether it also learns which columns are likely.
             score_learning_rate: Adam's first step size for it.
             support_weight: The weight of its cross-entropy, beside the result's error in dB.
+            ridge: The network's ridge penalty.
+            nonneg: Whether x may have no negative entry.
+            temperature: If given, the gradient in A allows for the support changing.
+            loss: "nmse_db" is the mean of each sample's error in dB, and "mse" their mean squared
+                error, in dB. To train A on "mse", give a temperature.
         """
         super().__init__(learning_rate)
         self.matrix_learning_rate = check_real("matrix_learning_rate", matrix_learning_rate, 0)
         self.score_learning_rate = check_real("score_learning_rate", score_learning_rate, 0)
         self.support_weight = check_real("support_weight", support_weight, 0)
+        if loss not in ("nmse_db", "mse"):
+            raise ValueError(f'loss must be "nmse_db" or "mse", but is {loss!r}')
+        self.pools_errors = loss == "mse"
+        if self.pools_errors and matrix_learning_rate and temperature is None:
+            warnings.warn(
+                "training A on the mean squared error often makes recovery worse; use "
+                "model.loss nmse_db, or give model.temperature a value such as 0.05",
+                stacklevel=1,
+            )
         if matrix is None:
             A = Gaussian(m, n, seed=check_integer("matrix_seed", matrix_seed, 0)).to_dense()
         else:
@@ -82,6 +102,8 @@ class RecoveryTask(Task):
             )
         self.settings: dict[str, Any] = {"k": k, "depth": depth, "gamma": gamma, "beta": beta}
         self.settings |= {"early_stop": False, "learnable": True}
+        self.settings |= {"ridge": ridge, "nonneg": nonneg, "temperature": temperature}
+        self.settings["trains_matrix"] = bool(matrix_learning_rate)
         if score != "none":
             places = A.shape[1] if score_by_place else None
             self.settings["score"] = {
@@ -90,11 +112,15 @@ class RecoveryTask(Task):
                 "n": places,
             }
         self._first_matrix = _sketch(A)
-        A = nn.Parameter(A) if matrix_learning_rate else A
         self.network = build_network(A, self.settings, backend)
 
     def saved(self) -> Saved:
         return Saved("DTAMNet", self.settings, self.network.state_dict())
+
+    def loss(self, estimate: Tensor, samples: Samples) -> Tensor:
+        if not self.pools_errors:
+            return super().loss(estimate, samples)
+        return 10 * (10 ** (-self.quality(estimate, samples.clean) / 10)).mean().log10()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -112,12 +138,17 @@ class RecoveryTask(Task):
                     "or start a new run"
                 )
             warnings.warn(f"{problem}; the checkpoint's is used", stacklevel=1)
-        if saved["k"] != self.settings["k"]:
-            warnings.warn(
-                f"{path}: it was trained with k = {saved['k']}, and now runs with "
-                f"k = {self.settings['k']}",
-                stacklevel=1,
-            )
+        # Without its notes, the state dict does not repeat these warnings.
+        checkpoint["state_dict"] = dict(checkpoint["state_dict"])
+        for name, trained in ({"k": saved["k"]} | options_in(saved)).items():
+            if name != "temperature" and trained != self.settings[name]:
+                warnings.warn(
+                    f"{path}: it was trained with {name} = {trained}, and now runs with "
+                    f"{name} = {self.settings[name]}",
+                    stacklevel=1,
+                )
+        if not resumes:
+            self.settings["trains_matrix"] = saved.get("trains_matrix", False)
         for name in ("gamma", "beta"):
             if resumes and saved[name] != self.settings[name]:
                 warnings.warn(
@@ -153,6 +184,12 @@ class RecoveryTask(Task):
         strength = truth.abs() * norm(self.network.A.detach().mT)
         strongest = truth * (strength >= strength.topk(self.network.k).values[..., -1:])
         return states[-1].x, self.support_weight * support_loss(states, strongest)
+
+
+def options_in(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a checkpoint's `settings` that formats 1 and 2 lack."""
+    defaults = {"ridge": 0.0, "nonneg": False, "temperature": None}
+    return {name: settings.get(name, default) for name, default in defaults.items()}
 
 
 def _sketch(A: Tensor) -> Tensor:

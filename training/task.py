@@ -13,6 +13,7 @@ from torchvision.utils import make_grid
 from dtam_torch import DTAMLayer, DTAMNet
 from dtam_torch.checkpoints import KEY, Saved, restore_weights
 from dtam_torch.core.checks import check_real
+from dtam_torch.formats import FileError
 from dtam_torch.kernel import dispatch
 from dtam_torch.operators.arrays import working_dtype
 
@@ -124,12 +125,17 @@ class Task(LightningModule):
         states = (checkpoint.get(key, ()) for key in ("optimizer_states", "lr_schedulers"))
         for optimizer, schedule in zip(*states, strict=False):
             groups = optimizer["param_groups"]
-            if len(groups) == len(rates):  # Otherwise the optimiser refuses it.
+            if len(groups) == len(rates):
                 for group, rate in zip(groups, rates, strict=True):
                     if rate != group["initial_lr"]:
                         group["lr"] = rate * group["lr"] / (group["initial_lr"] or 1)
                         group["initial_lr"] = rate
                 schedule["base_lrs"] = rates
+            elif self.trainer.state.fn == "fit":
+                raise FileError(
+                    f"{self.trainer.ckpt_path}: its run trained other weights than this one; "
+                    "model.matrix_learning_rate cannot change to or from 0 on resuming"
+                )
 
     def _log_scores(self, stage: str, loss: Tensor, estimate: Tensor, samples: Samples) -> None:
         options: dict[str, Any] = {"batch_size": len(estimate), "sync_dist": stage == "val"}

@@ -8,8 +8,9 @@ import pytest
 import torch
 
 from dtam_torch import Denoiser
-from dtam_torch.checkpoints import load_network, write_checkpoint
+from dtam_torch.checkpoints import load_network, save_network, write_checkpoint
 from dtam_torch.formats import FileError
+from dtam_torch.means import Norm
 from dtam_torch.training.recovery import SyntheticRecovery
 
 FIXTURES = Path(__file__).parent / "format_1"
@@ -36,6 +37,15 @@ def test_format_2_still_loads():
     torch.testing.assert_close((last.x, last.logits), (expected["x"], expected["logits"]))
 
 
+def test_format_3_still_loads():
+    path = FIXTURES.with_name("format_3") / "options.pt"
+    network, expected = load_network(path), torch.load(path, weights_only=True)
+    assert (network.ridge, network.nonneg, network.temperature) == (0.25, True, 0.05)
+    assert (network.tol, network.layers[1].gamma, network.layers[0].mean) == (0.01, 1, Norm(3))
+    assert isinstance(network.A, torch.nn.Parameter)
+    torch.testing.assert_close(network(expected["y"]), expected["x"])
+
+
 @pytest.mark.parametrize("score", ["none", "shared", "per_layer"])
 def test_a_loaded_network_is_the_saved_one_and_can_train_on(score):
     options = {"matrix_learning_rate": 0.1, "score": score, "backend": "torch"}
@@ -48,7 +58,9 @@ def test_a_loaded_network_is_the_saved_one_and_can_train_on(score):
     assert torch.equal(loaded(y), task.network(y))
     assert not loaded(y).requires_grad
     loaded.requires_grad_()(y).sum().backward()
-    assert loaded.layers[-1].gamma_logit.grad != 0
+    assert loaded.layers[-1].gamma_logit.grad != 0 and loaded.A.grad.any()
+    save_network(loaded, "again.pt")
+    assert torch.equal(load_network("again.pt", backend="torch")(y), loaded(y))
 
 
 def test_loading_needs_no_lightning():
@@ -72,13 +84,15 @@ def test_gpu_example_runs_on_any_device(monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda entry: entry.update(format=3), "format 3.*up to 2; upgrade dtam-torch"),
+        (lambda entry: entry.update(format=4), "format 4.*up to 3; upgrade dtam-torch"),
         (lambda entry: entry.pop("format"), "not a checkpoint written by dtam-train"),
         (lambda entry: entry.pop("weights"), "damaged"),
         (lambda entry: entry["settings"].pop("k"), "does not describe a DTAMNet"),
         (lambda entry: entry["settings"].update(k=99), "k must be an integer from 1 to 8"),
         (lambda entry: entry["settings"].update(depth=5), "do not fit.*layers.2.gamma_logit"),
         (lambda entry: entry["settings"].update(score={"wide": 3}), "cannot build.*wide"),
+        (lambda entry: entry["settings"].update(mean={"name": "Odd"}), "cannot build.*Odd"),
+        (lambda entry: entry["settings"].update(colour=1), "cannot build.*colour"),
         (lambda entry: entry["weights"]["A"][0].fill_(torch.nan), "weight A is not .* finite"),
     ],
 )

@@ -70,6 +70,8 @@ BRIEF = [
 @pytest.mark.usefixtures("pictures")
 def test_a_checkpoint_is_exported_as_it_was_trained(tmp_path, capsys):
     own = ["--model.k=10", "--model.depth=2", "--model.score=shared", "--model.matrix_seed=1"]
+    own += ["--model.ridge=0.5", "--model.temperature=0.05", "--model.matrix_learning_rate=0.01"]
+    own += ["--model.loss=mse", "--model.noise=gaussian"]
     assert main(["fit", *BRIEF, *own]) == 0
     checkpoint = checkpoint_in(tmp_path / "runs" / "smoke")
     validate = ["validate", *BRIEF, f"--ckpt_path={checkpoint}", "--export=net.pt"]
@@ -78,8 +80,11 @@ def test_a_checkpoint_is_exported_as_it_was_trained(tmp_path, capsys):
     assert exported["settings"] == trained["settings"] and trained["settings"]["k"] == 10
     torch.testing.assert_close(exported["weights"], trained["weights"])
     assert "the checkpoint's is used" in capsys.readouterr().err
-    assert main([*validate, "--model.k", "9"]) == 0
-    assert "trained with k = 10" in capsys.readouterr().err and load_network("net.pt").k == 9
+    assert (load_network("net.pt").ridge, load_network("net.pt").temperature) == (0.5, 0.05)
+    assert main([*validate, "--model.k", "9", "--model.ridge=0"]) == 0
+    warned = capsys.readouterr().err
+    assert "trained with k = 10" in warned and load_network("net.pt").k == 9
+    assert "trained with ridge = 0.5" in warned and "state dict" not in warned
 
 
 @pytest.mark.usefixtures("pictures")
@@ -194,6 +199,8 @@ def test_full_recipes_take_a_step(tmp_path, name):
         (["--ckpt_path=network.pt"], "it holds a network alone"),
         (["--ckpt_path=last.ckpt"], "last.ckpt: its weights do not fit this DTAMNet"),
         (["--ckpt_path=last.ckpt", "--export=last.ckpt"], "would overwrite an input"),
+        (["--model.nonneg=true"], "images need nonneg false"),
+        (["--model.ridge=-1"], "ridge must be a number"),
         (["--trainer.devices=0"], "not a valid input"),
     ],
 )

@@ -115,6 +115,12 @@ def test_sigterm_is_an_interruption(capsys, command):
     assert "error: interrupted" in capsys.readouterr().err and not Path("net.pt").exists()
 
 
+def test_a_resumed_run_cannot_stop_training_the_matrix(capsys):
+    path = Path(__file__).parent / "format_2" / "averaged.ckpt"
+    assert main([*FIT, f"--ckpt_path={path}", "--model.matrix_learning_rate=0"]) == 1
+    assert "cannot change to or from 0 on resuming" in capsys.readouterr().err
+
+
 def test_the_best_epoch_is_kept_and_follows_a_resumed_run(monkeypatch, capsys):
     log = Task.log
 

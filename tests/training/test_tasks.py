@@ -4,6 +4,7 @@ import pywt
 import torch
 from lightning.pytorch import Trainer
 
+from dtam_torch.losses import nmse_db
 from dtam_torch.training.recovery import PictureRecovery, SyntheticData, SyntheticRecovery
 from dtam_torch.training.samples import Samples
 
@@ -69,10 +70,11 @@ def test_a_short_run_of_a_score_finds_runs_better_than_the_papers_ranking():
     assert scored < plain - 1.5
 
 
-def test_under_strong_noise_gamma_learns_to_take_fewer_columns():
+@pytest.mark.parametrize("name", ["nmse_db", "mse"])
+def test_under_strong_noise_gamma_learns_to_take_fewer_columns(name):
     """A dark picture is all noise, so every column that is taken adds to the error."""
     options = {"wavelet": "db2", "levels": 2, "m": 40, "n": 64, "k": 20, "depth": 3, "gamma": 0.15}
-    task = PictureRecovery(noise="gaussian", **options)
+    task = PictureRecovery(noise="gaussian", loss=name, **options)
     noise = torch.randn(4, 1, 64, 64, generator=torch.Generator().manual_seed(0))
     samples = Samples(torch.zeros_like(noise), noise, None)
 
@@ -119,6 +121,29 @@ def test_measurements_have_the_noise_that_is_asked_for(m, dtype):
     task.recover = lambda y, truth: (y, 0)
     share = (task.restore(samples).estimate - exact) / exact.norm(dim=-1, keepdim=True)
     assert share.norm() / 8 == pytest.approx(0.1, abs=0.01)
+
+
+def test_the_losses_are_their_formulas():
+    x, estimate = torch.randn(2, 5, 12)
+    samples, errors = Samples(x, None, None), (estimate - x).square().sum(1) / x.square().sum(1)
+    default, pooled = (SyntheticRecovery(loss=name) for name in ("nmse_db", "mse"))
+    torch.testing.assert_close(default.loss(estimate, samples), nmse_db(estimate, x))
+    torch.testing.assert_close(pooled.loss(estimate, samples), 10 * errors.mean().log10())
+    with pytest.warns(UserWarning, match="training A on the mean squared error"):
+        SyntheticRecovery(loss="mse", matrix_learning_rate=0.01)
+
+
+def test_nonneg_recovers_more_positive_signals_and_warns_of_signed_ones():
+    sizes = {"batch_size": 200, "validation_samples": 200}
+    positive, signed = (
+        next(iter(SyntheticData(60, 10, nonneg=b, **sizes).val_dataloader())) for b in (True, False)
+    )
+    plain, task = (SyntheticRecovery(m=24, n=60, k=10, gamma=0.8, nonneg=b) for b in (False, True))
+    with torch.no_grad():
+        before, after = (one.restore(positive).estimate for one in (plain, task))
+        assert after.min() >= 0 and task.loss(after, positive) < task.loss(before, positive) - 2
+        with pytest.warns(UserWarning, match="signals have negative entries"):
+            task.restore(signed)
 
 
 def test_quality_is_psnr():
