@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.problem import Problem
+from ..core.supports import EMPTY
 from ..engine.plan import LARGEST_GRAM_BYTES
 from ..numerics.tableau import Tolerances
 from .exchange_search import search_exchanges
@@ -33,7 +34,7 @@ _IN_ORDER = itemgetter(*_BLANK)
 
 
 class _Matrix(NamedTuple):
-    """The fields of `Search` that outlast a call. `table` is empty unless it has every row."""
+    """The fields of `Search` that outlast a call. The `table` is filled as rows are needed."""
 
     atoms: np.ndarray
     arange: np.ndarray
@@ -46,6 +47,7 @@ def search(
     problem: Problem,
     k: int,
     start: Tensor,
+    working_sets: Tensor | None,
     bounds: tuple[Tensor, Tensor, Tensor],
     snapshots: int,
     nonneg: bool,
@@ -58,13 +60,13 @@ def search(
     The `bounds` are each sample's limit on its columns, its penalty and its floor.
     """
     y, count, (limit, penalty, floor) = problem.y.numpy(force=True), len(start), bounds
-    state = _first_state(problem, k, start.shape[-1], snapshots, detours)
+    state = _first_state(problem, k, start.shape[-1], working_sets, snapshots, detours)
     state["nonneg"], state["moves"], state["restarts"] = nonneg, moves, restarts
     matrix, results = _matrix_of(problem, y.dtype, state), _results(count, snapshots, k, y.dtype)
     given = {
         **matrix._asdict(),
         **{name: array.ravel() for name, array in results.items()},
-        **_columns(problem, snapshots, state["own"], y.real.dtype),
+        **_columns(problem, snapshots, working_sets, y.real.dtype),
         "y": y.ravel(),
         "start": as_array(start, torch.int64).ravel(),
         "limit": as_array(limit, torch.int64).ravel(),
@@ -74,9 +76,10 @@ def search(
     }
     m, n, parts = state["m"], state["n"], 4 if y.dtype.kind == "c" else 1
     fetched = (2 * k * moves + min(start.shape[-1], m)) * (1 + detours) * (1 + restarts)
-    lacking = n - np.count_nonzero(matrix.tags)
-    fills = state["whole"] and lacking and _LONE_ROW * count * fetched > 2 * lacking
-    lone_rows = 0 if state["whole"] and (fills or not lacking) else _LONE_ROW * fetched
+    stored = state["stored"]
+    lacking = stored - np.count_nonzero(matrix.tags[:stored])
+    fills = lacking and _LONE_ROW * count * fetched * stored > 2 * lacking * n
+    lone_rows = _LONE_ROW * fetched * (n - stored + (0 if fills else lacking)) / n
     work = parts * n * (m * (snapshots + lone_rows) + 10 * fetched * (k + snapshots + 10))
     searches: dict[int, Search] = {}
 
@@ -91,7 +94,7 @@ def search(
 
     try:
         if fills:
-            share(partial(serve, FILL_TABLE, parts * m * n), n, parts * m * n)
+            share(partial(serve, FILL_TABLE, parts * m * n), stored, parts * m * n)
         share(partial(serve, SEARCH, work), count, work)
     finally:
         given["interrupted"][0] = 1
@@ -99,18 +102,18 @@ def search(
 
 
 def _first_state(
-    problem: Problem, k: int, width: int, snapshots: int, detours: int
+    problem: Problem, k: int, width: int, working_sets: Tensor | None, snapshots: int, detours: int
 ) -> dict[str, Any]:
     """The sizes and settings that `SEARCH_STATE` names."""
     (m, n), size = problem.dictionary.operator.shape, problem.y.element_size()
     line = ALIGNMENT // problem.y.real.element_size()
     batched = bool(problem.dictionary.operator.batch_shape)
-    own = batched or problem.mask is not None
+    restricted = working_sets is not None
+    n, own = n if working_sets is None else working_sets.shape[-1], _differ(problem) or restricted
     columns, length = round_up(n, line), round_up(m, line)
     slots = round_up(max(k + detours, width) + 1, line)
-    whole = not own and n * columns * size <= LARGEST_GRAM_BYTES
     # Enough rows to rebuild a tableau without many passes over A, and a power of two.
-    kept = 1 << max(min(4 * slots, LARGEST_GRAM_BYTES // (columns * size)).bit_length() - 1, 0)
+    cached = min(4 * slots, 2 * n, LARGEST_GRAM_BYTES // (max(columns, length) * size))
     return {
         **Tolerances.of(problem.y.dtype)._asdict(),
         "m": m,
@@ -125,8 +128,9 @@ def _first_state(
         # An odd count of cache lines keeps the rows of a matrix from evicting each other.
         "stride": ((columns + slots) // line | 1) * line,
         "table_stride": (columns // line | 1) * line,
-        "table_mask": -1 if whole else kept - 1,
-        "whole": whole,
+        "stored": 0 if own else min(n, LARGEST_GRAM_BYTES // (columns * size)),
+        "cache_mask": (1 << max(cached.bit_length() - 1, 0)) - 1,
+        "restricted": restricted,
         "own": own,
         "masked": problem.mask is not None,
         "matrix_size": columns * length * batched,
@@ -134,22 +138,27 @@ def _first_state(
     }
 
 
+def _differ(problem: Problem) -> bool:
+    """Whether the samples differ in their matrix or mask."""
+    return bool(problem.dictionary.operator.batch_shape) or problem.mask is not None
+
+
 def _matrix_of(problem: Problem, dtype: np.dtype, state: dict[str, Any]) -> _Matrix:
     """The matrix as the kernel reads it. It is kept on the dictionary, for the calls to come."""
-    kept, key = vars(problem.dictionary), f"_laid_out_{dtype.char}_{state['own']}"
+    kept, key = vars(problem.dictionary), f"_laid_out_{dtype.char}_{_differ(problem)}"
     if key not in kept:
+        whole = _first_state(problem, 1, 1, None, 1, 0) if state["restricted"] else state
         given = problem.dictionary.operator.to_dense(problem.y.dtype).mT.resolve_conj()
-        shape = (*given.shape[:-2], state["columns"], state["column_length"])
+        shape = (*given.shape[:-2], whole["columns"], whole["column_length"])
         atoms = aligned_zeros(shape, dtype).ravel()
         planes = torch.from_numpy(atoms.view(atoms.real.dtype)).view(-1, *shape)
-        planes = planes[..., : state["n"], : state["m"]]
+        planes = planes[..., : whole["n"], : whole["m"]]
         planes.copy_(torch.view_as_real(given).movedim(-1, 0) if given.is_complex() else given)
-        if not state["own"] and problem.column_scale is not None:
+        if not whole["own"] and problem.column_scale is not None:
             planes *= problem.column_scale[0, :, None]
-        rows = state["n"] * state["whole"]
-        table = aligned_empty((rows * state["table_stride"],), dtype)
-        arange = np.arange(state["columns"], dtype=np.int32)
-        kept[key] = _Matrix(atoms, arange, table, np.zeros(rows, np.int64))
+        table = aligned_empty((whole["stored"] * whole["table_stride"],), dtype)
+        arange = np.arange(whole["columns"], dtype=np.int32)
+        kept[key] = _Matrix(atoms, arange, table, np.zeros(whole["stored"], np.int64))
     # Slots and snapshots are counted too, and may outnumber the columns.
     longest, matrix = max(state["slots"], state["snapshots"], _GROUP_ROWS), kept[key]
     if longest > len(matrix.arange):
@@ -157,15 +166,24 @@ def _matrix_of(problem: Problem, dtype: np.dtype, state: dict[str, Any]) -> _Mat
     return matrix
 
 
-def _columns(problem: Problem, snapshots: int, own: bool, real: np.dtype) -> dict[str, np.ndarray]:
-    """The masks, and what is left to make each column unit: 0 for a column of zeros."""
-    rows = slice(None, None, snapshots) if own else slice(1)
-    if own and problem.column_scale is not None:
+def _columns(
+    problem: Problem, snapshots: int, working_sets: Tensor | None, real: np.dtype
+) -> dict[str, np.ndarray]:
+    """The masks, the working sets, and what makes each column unit: 0 for a column of zeros."""
+    rows = slice(None, None, snapshots) if _differ(problem) else slice(1)
+    if _differ(problem) and problem.column_scale is not None:
         scales = problem.column_scale.numpy(force=True)[rows]
     else:
         scales = problem.column_norms.numpy(force=True)[rows] > 0
     masks = () if problem.mask is None else problem.mask.numpy(force=True)[rows]
-    return {"scales": np.asarray(scales, real).ravel(), "masks": np.asarray(masks, real).ravel()}
+    sets = np.empty(0, np.int64) if working_sets is None else working_sets.numpy()
+    if working_sets is not None:  # An unused place holds a column whose scale bars it.
+        scales = np.take_along_axis(scales, sets, -1) * (sets != EMPTY)
+    return {
+        "scales": np.asarray(scales, real).ravel(),
+        "masks": np.asarray(masks, real).ravel(),
+        "working_sets": sets.clip(min=0).ravel(),
+    }
 
 
 def _results(count: int, snapshots: int, k: int, dtype: np.dtype) -> dict[str, np.ndarray]:
@@ -194,9 +212,11 @@ def _allocate(state: dict[str, Any], given: dict[str, np.ndarray], dtype: np.dty
         "slots": state["slots"],
     }
     own = {"state": np.array([_IN_ORDER(_BLANK | state)], SEARCH_STATE)}
-    if not state["whole"]:
-        own["tags"] = np.zeros(state["table_mask"] + 1, np.int64)
-        own["table"] = aligned_empty((len(own["tags"]) * state["table_stride"],), dtype)
+    cached, length = (state["cache_mask"] + 1) * (state["stored"] < state["n"]), lengths["column"]
+    own["cache_tags"] = np.zeros(cached, np.int64)
+    own["cache"] = aligned_empty((cached * state["table_stride"],), dtype)
+    own["cached_atoms"] = aligned_empty((cached * length,), dtype)
+    own["working_atoms"] = aligned_zeros((state["restricted"] * state["columns"] * length,), dtype)
     size, buffers = _layout(dtype, tuple(lengths.items()))
     block = aligned_zeros((size,), np.uint8)
     own |= {name: np.ndarray(length, kind, block, start) for name, length, kind, start in buffers}

@@ -3,7 +3,7 @@
 import math
 
 from .exchange_gains import best_addition, best_exchange, weakest
-from .linear import energy
+from .linear import copy, energy
 from .llvm.atomics import read
 from .llvm.pointers import offset
 from .llvm.references import pointers
@@ -18,6 +18,7 @@ from .tableau import (
     dualise,
     empty,
     enter,
+    fill_cache,
     fill_table,
     leave,
     refine,
@@ -61,9 +62,13 @@ def _load(s: Search, first: int, count: int, is_first: bool) -> None:
             s.scale[j] = s.scales[n * first * state.own + j]
         for i in range(m):
             s.mask[i] = s.masks[m * first + i] if state.masked else 1.0
+    length = state.column_length
+    for j in range(n * state.restricted):
+        atom = offset(s.atoms, length * s.working_sets[n * first + j])
+        copy(atom, offset(s.working_atoms, length * j), length)
     for row in range(rows):
         given = offset(s.y, m * (first * state.snapshots + row))
-        own = offset(s.measurements, state.column_length * row)
+        own = offset(s.measurements, length * row)
         for i in range(m):
             own[i] = given[i]
     correlate(s, s.measurements, s.arange, rows, s.correlations, state.columns)
@@ -126,8 +131,9 @@ def _select_forward(
     """An orthonormal basis of `count` columns that are `listed`, and of those that pay."""
     state = s.state
     empty(s)
-    if state.whole:
+    if count:
         fill_table(s, listed, count)
+        fill_cache(s, listed, count)
     for i in range(count):
         if not read(s.interrupted):
             enter(s, listed[i], True)

@@ -29,8 +29,10 @@ _INTEGERS = (
     " detours restarts"
     # `own` says that samples differ in their matrix or mask. `group` samples are loaded at once.
     " own masked matrix_size group"
-    # The Gram table has a row for every column if `whole`; row `j` is kept at `j & table_mask`.
-    " whole table_mask table_stride"
+    # If `restricted`, each sample has a working set of `n` of the matrix's columns.
+    " restricted"
+    # The table has the first `stored` Gram rows. Any other row `j` is cached at `j & cache_mask`.
+    " stored cache_mask table_stride"
     # The running sample. `steps` counts pivots since the tableau was built.
     " sample first_row size moved steps"
 )
@@ -55,6 +57,7 @@ class Search(NamedTuple):
     y: Interleaved
     masks: Reals
     scales: Reals
+    working_sets: Int64s
     start: Int64s
     limit: Int64s
     penalty: Reals
@@ -71,6 +74,10 @@ class Search(NamedTuple):
     moves: Int64s
     # The thread's own.
     state: Annotated[Record, SEARCH_STATE, "one"]
+    cache: Values
+    cache_tags: Int64s
+    cached_atoms: Values
+    working_atoms: Values
     measurements: Annotated[Values, "measurements"]
     correlations: Annotated[Values, "correlations"]
     mask: Annotated[Reals, "column"]
@@ -103,7 +110,8 @@ def dual(s: Search, slot: int) -> Pointer:
 
 @inlined
 def _atoms(s: Search) -> Pointer:
-    return offset(s.atoms, s.state.matrix_size * s.state.sample)
+    matrix = offset(s.atoms, s.state.matrix_size * s.state.sample)
+    return s.working_atoms if s.state.restricted else matrix
 
 
 @routine
@@ -122,10 +130,10 @@ def correlate(
 
 @routine
 def fill_table(s: Search, columns: Pointer, count: int) -> None:
-    """Compute these rows of a whole table in one pass over `A`. Threads may do so twice."""
+    """Compute those of these rows that the table lacks, in one pass. Threads may do so twice."""
     absent = 0
     for i in range(count):
-        if not read(offset(s.tags, columns[i])):
+        if columns[i] < s.state.stored and not read(offset(s.tags, columns[i])):
             s.missing[absent] = columns[i]
             absent += 1
     if absent:
@@ -134,21 +142,33 @@ def fill_table(s: Search, columns: Pointer, count: int) -> None:
         add(offset(s.tags, s.missing[i]), 1)
 
 
+@routine
+def fill_cache(s: Search, columns: Pointer, count: int) -> None:
+    """Likewise for the rows that the table has no room for."""
+    state, absent = s.state, 0
+    length = state.column_length
+    for i in range(count):
+        column = columns[i]
+        place, tag = column & state.cache_mask, 1 + column + state.n * state.own * state.sample
+        if column >= state.stored and s.cache_tags[place] != tag:
+            atom, own = offset(_atoms(s), length * column), offset(s.cached_atoms, length * place)
+            for j in range(0, length, lanes(atom)):
+                store(own, j, load(atom, j) * load(s.mask, j) * s.scale[column])
+            s.cache_tags[place], s.missing[absent] = tag, place
+            absent += 1
+    if absent:
+        correlate(s, s.cached_atoms, s.missing, absent, s.cache, state.table_stride)
+
+
 @inlined
 def _gram_row(s: Search, column: int) -> Pointer:
     state = s.state
-    place, tag = column & state.table_mask, 1 + column + state.n * state.own * state.sample
-    row = offset(s.table, state.table_stride * place)
-    if state.whole:
-        if not read(offset(s.tags, column)):
-            fill_table(s, offset(s.arange, column), 1)
-    elif s.tags[place] != tag:
-        atom = offset(_atoms(s), state.column_length * column)
-        for i in range(0, state.column_length, lanes(atom)):
-            store(s.residual, i, load(atom, i) * load(s.mask, i) * s.scale[column])
-        correlate(s, s.residual, s.arange, 1, row, 0)
-        s.tags[place] = tag
-    return row
+    if column >= state.stored:
+        fill_cache(s, offset(s.arange, column), 1)
+        return offset(s.cache, state.table_stride * (column & state.cache_mask))
+    if not read(offset(s.tags, column)):
+        fill_table(s, offset(s.arange, column), 1)
+    return offset(s.table, state.table_stride * column)
 
 
 @routine

@@ -70,9 +70,7 @@ def assess(task: Task, fit: Fit) -> Assessment:
     found = Statistics.of(task, fit)
     noisiness = _noisiness(found)
     # Another start can mend a wrong support, but not the noise or a `k` that is too small.
-    none, exact = torch.zeros_like(noisiness), fit.misfit <= task.exact
-    wrong = sum((term(found, fit) for term in WRONG_SUPPORT), none)
-    noisy = sum((term(found, noisiness) for term in RIGHT_SUPPORT), none)
+    (wrong, noisy), exact = _errors(found, fit, noisiness), fit.misfit <= task.exact
     if task.coherent and isinstance(task.operator, Dense):
         # These are dear, and only a fit that has passed all the others has anything to lose.
         hopeful = (wrong.maximum(noisy) < GOOD_ENOUGH**2) & ~exact
@@ -91,6 +89,21 @@ def assess(task: Task, fit: Fit) -> Assessment:
     converged = fit.misfit <= found.allowance + round_off(error.dtype) ** 2
     error = error * (found.energy / _MOST_ENERGY).clamp(min=1)
     return Assessment(found.variance, _relative(task, error), converged, plausible, explained)
+
+
+def seems_right(task: Task, fit: Fit) -> Tensor:
+    """Whether the error is small, before any alternative fit is weighed."""
+    found = Statistics.of(task, fit)
+    return torch.maximum(*_errors(found, fit, _noisiness(found))) < GOOD_ENOUGH**2
+
+
+def _errors(found: Statistics, fit: Fit, noisiness: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared error if the support is wrong, and if it is right."""
+    none = torch.zeros_like(noisiness)
+    return (
+        sum((term(found, fit) for term in WRONG_SUPPORT), none),
+        sum((term(found, noisiness) for term in RIGHT_SUPPORT), none),
+    )
 
 
 def _with_alternatives(fit: Statistics, error: Tensor) -> Tensor:

@@ -32,11 +32,11 @@ def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH)
     """At most `k` units by DTAM, from the strongest of `start (B·L, n)` or from zero."""
     if task.structure.grouped:
         return descend_constrained(task, k, start, depth)
-    problem, scale = task.problem, task.problem.column_scale
+    problem, scale, nonneg = task.problem, task.problem.column_scale, task.structure.nonneg
     if start is None and task.request is not None:
         # On the user's own numbers, so that the result is the one that `DTAMNet` gives them.
         given = task.request.batch
-        out = _paper_network(task.request.operator, k, depth)._run(
+        out = _paper_network(task.request.operator, k, depth, nonneg)._run(
             given.y, given.mask, None, None, history=False, sparse=True
         )[0]
         assert out.entries is not None
@@ -49,39 +49,27 @@ def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH)
             values = values.masked_fill(lost[:, None], 0)
             norm = torch.where(lost, task.empty_fit().residual_norm, norm)
     else:
-        if start is not None:
-            start = task.structure.allowed(start if scale is None else start * scale)
-        net = _paper_network(task.operator, k, depth)
+        start = start if start is None or scale is None else start * scale
+        net = _paper_network(task.operator, k, depth, nonneg)
         out = net._run(problem.y, problem.mask, start, None, history=False, sparse=True)[0]
         assert out.entries is not None
         support, norm = out.entries.indices, out.residual_norm
         values = out.x if scale is None else divide(out.x, scale.gather(-1, support))
-    fit = Fit(
+    return Fit(
         support.masked_fill(values == 0, supports.EMPTY), values[:, None], norm, out.iterations
     )
-    return _without_negatives(task, fit) if task.structure.nonneg else fit
 
 
-def _paper_network(operator: Operator, k: int, depth: int) -> DTAMNet:
+def _paper_network(operator: Operator, k: int, depth: int, nonneg: bool) -> DTAMNet:
     """The default `DTAMNet`, without building its layers anew or checking `A` a second time."""
     net = DTAMNet(_NO_MATRIX, 1, depth=1)
-    net.A, net.k, net.layers = operator, k, _layers(depth)
+    net.A, net.k, net.nonneg, net.layers = operator, k, nonneg, _layers(depth)
     return net
 
 
 @cache
 def _layers(depth: int) -> nn.ModuleList:
     return nn.ModuleList([_PAPER] * depth)
-
-
-def _without_negatives(task: Task, fit: Fit) -> Fit:
-    """`DTAMNet` knows nothing of signs, but a solution that explains `y` seldom has a wrong one."""
-    negative = fit.values[:, 0] < 0
-    if not len(wrong := negative.any(-1).nonzero()[:, 0]):
-        return fit
-    part, kept = task.select(wrong), fit.support.masked_fill(negative, supports.EMPTY)[wrong]
-    mended = fit.updated(wrong, part.fit_on(kept, part.x(fit.select(wrong))))
-    return replace(mended, iterations=fit.iterations)
 
 
 def descend_constrained(

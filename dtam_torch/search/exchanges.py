@@ -10,9 +10,11 @@ from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.batch import select_rows
+from ..core.dictionary import Dictionary
 from ..core.internals import in_transform
 from ..core.problem import Problem
 from ..kernel.availability import Availability
@@ -51,6 +53,20 @@ class LocalOptimum:
     best_gain: Tensor
     moves: Tensor
 
+    def updated(self, samples: Tensor, new: "LocalOptimum", taken: Tensor) -> "LocalOptimum":
+        """These fits with `new`, which is for the `samples`, in the places that `taken` marks."""
+        pairs = zip(vars(self).values(), vars(new).values(), strict=True)
+        return LocalOptimum(*(a.index_copy(0, samples[taken], b[taken]) for a, b in pairs))
+
+    def widened(self, k: int) -> "LocalOptimum":
+        """With unused slots added, up to `k`."""
+        if not (more := k - self.support.shape[-1]):
+            return self
+        unused = {"support": supports.EMPTY, "rival": supports.EMPTY, "rival_gain": -math.inf}
+        unused |= {"values": 0, "inflation": 0}
+        slots = {name: pad(vars(self)[name], (0, more), value=by) for name, by in unused.items()}
+        return replace(self, **slots)
+
 
 @dataclass(frozen=True)
 class _Rules:
@@ -71,6 +87,7 @@ def local_search(
     k: int | Tensor,
     start: Tensor | None = None,
     *,
+    working_sets: Tensor | None = None,
     snapshots: int = 1,
     nonneg: bool = False,
     penalty: Tensor | None = None,
@@ -87,6 +104,8 @@ def local_search(
         k: the most columns, of all samples or of each, `(B,)`. The result has room for the most.
         start: `(B, w)`, or None for no columns. Those that depend on earlier ones are left out,
             and the weakest while there are more than `k`.
+        working_sets: `(B, p)`, the only columns of a shared matrix that each sample may use, for
+            one snapshot. `start` and the result then give places in these.
         snapshots: `L`, how many rows in a run share a support.
         nonneg: keep every value positive.
         penalty: `(B,)`, what a column must explain to be added or kept.
@@ -110,8 +129,8 @@ def local_search(
     k = max(int(k.max()) if isinstance(k, Tensor) else k, 1)
     effort = (min(detours, problem.n), min(restarts, problem.n)) if moves else (0, 0)
     rules = _Rules(limit, penalty, floor, nonneg and snapshots == 1, moves, *effort)
-    found = _by_kernel(problem, k, start, snapshots, rules, compiled)
-    found = found or _by_pytorch(problem, k, start, snapshots, rules)
+    found = _by_kernel(problem, k, start, working_sets, snapshots, rules, compiled)
+    found = found or _by_pytorch(_restricted(problem, working_sets), k, start, snapshots, rules)
     if nonneg and snapshots > 1:
         return _without_negatives(problem, found, snapshots, compiled)
     return found
@@ -121,6 +140,7 @@ def _by_kernel(
     problem: Problem,
     k: int,
     start: Tensor,
+    working_sets: Tensor | None,
     snapshots: int,
     rules: _Rules,
     compiled: bool | None,
@@ -141,7 +161,16 @@ def _by_kernel(
 
     bounds = (rules.limit, rules.penalty, rules.floor)
     options = (snapshots, rules.nonneg, rules.moves, rules.detours, rules.restarts)
-    return LocalOptimum(**search(kernel, problem, k, start, bounds, *options))
+    return LocalOptimum(**search(kernel, problem, k, start, working_sets, bounds, *options))
+
+
+def _restricted(problem: Problem, working_sets: Tensor | None) -> Problem:
+    """The problem with a matrix for each sample, of the columns in its working set."""
+    if working_sets is None:
+        return problem
+    norms = supports.gather(problem.column_norms, working_sets)
+    own = Dictionary(Dense(problem.atoms(working_sets).mT), norms)
+    return replace(problem, dictionary=own, column_norms=norms, column_scale=None, correlation=None)
 
 
 def _snapshots_agree(problem: Problem, snapshots: int) -> bool:
@@ -190,7 +219,7 @@ def _search(problem: Problem, start: Tensor, rules: _Rules) -> LocalOptimum:
             now, cost, exact = _settle(own, support, strict)
             moves[samples] += now.moves
             now, better = replace(now, moves=moves[samples]), cost < (1 - margin) * least[samples]
-            best = now if best is None else _updated(best, samples, now, better)
+            best = now if best is None else best.updated(samples, now, better)
             least[samples] = cost.where(better, least[samples])
             done[samples] = better & (now.misfit <= exact.maximum(strict.floor))
             extra = extra.masked_fill(better, 1)
@@ -265,7 +294,7 @@ def _settle(problem: Problem, start: Tensor, rules: _Rules) -> tuple[LocalOptimu
         exact[samples] = tableau.round_off
         cost = tableau.misfit + own.penalty.maximum(tableau.round_off) * tableau.size
         better, found = cost < least[samples], _report(tableau, own.nonneg, moves[samples])
-        best = found if best is None else _updated(best, samples, found, better)
+        best = found if best is None else best.updated(samples, found, better)
         least[samples] = cost.minimum(least[samples])
         if not rules.moves or not len(going := better.nonzero()[:, 0]):
             return best, least, exact
@@ -359,14 +388,6 @@ def _select(problem: Problem, samples: Tensor, count: int) -> Problem:
     if len(samples) == count:
         return problem
     return problem.select(rows_of(samples, len(problem.y) // count))
-
-
-def _updated(old: LocalOptimum, samples: Tensor, new: LocalOptimum, taken: Tensor) -> LocalOptimum:
-    """`old` with `new`, which is for the `samples`, in the places that `taken` marks."""
-    pairs = zip(vars(old).values(), vars(new).values(), strict=True)
-    return LocalOptimum(
-        *(mine.index_copy(0, samples[taken], other[taken]) for mine, other in pairs)
-    )
 
 
 def _without_negatives(

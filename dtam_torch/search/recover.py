@@ -14,7 +14,7 @@ from .arguments import Request, make_request
 from .devices import belongs_on_cpu, on_cpu, starts_on_device
 from .outliers import trimmed, whole_residual_norm
 from .problem import Task
-from .reductions import condensed, unweighted_parts
+from .reductions import by_matrix, condensed, unweighted_parts
 from .result import Result, joined
 from .stages import Search
 
@@ -73,8 +73,9 @@ def recover(
         return torch.compiler.disable(recover)(A, y, k, quick=quick, **options)
     request = make_request(A, y, k, quick=quick, **options)
     with full_precision(request.batch.y.device):
-        results = [_solve(part, robust, quick) for part in unweighted_parts(request)]
-    return joined(results, request, joint)
+        shared, places = by_matrix(request)
+        results = [_solve(part, robust, quick) for one in shared for part in unweighted_parts(one)]
+    return joined(results, places, request, joint)
 
 
 def _solve(request: Request, robust: bool, quick: bool) -> Result:

@@ -1,16 +1,37 @@
-"""Requests restated as plainer ones with the same answer: no weights, or few snapshots."""
+"""Requests restated as plainer ones with the same answer: one matrix, no weights, few snapshots."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..core.checks import check_finite
 from ..core.scaling import divide
 from ..engine.plan import chunk_size
 from ..operators import Dense, Diagonal
 from .arguments import Request
 from .spectrum import on_host
+
+# Where a group's copies of its matrix have fewer entries, they cost less than a search of its own.
+_FEWEST_ENTRIES = 2**17
+
+
+def by_matrix(request: Request) -> tuple[Iterable[Request], Tensor | None]:
+    """A request for each matrix that many samples share, and each sample's place among theirs."""
+    operator, batch = request.operator, request.batch
+    count = math.prod(operator.batch_shape)
+    if batch.matrix_index is None or not len(batch) or len(batch) == count:
+        return [request], None
+    if len(batch) // count * math.prod(operator.shape) < _FEWEST_ENTRIES:
+        return [request], None
+    check_finite("A", stack := operator.to_dense())
+    order = batch.matrix_index[:: request.structure.snapshots].argsort(stable=True)
+    shared = replace(request, batch=replace(batch, matrix_index=None))
+    groups = zip(stack.flatten(0, -3).unbind(), order.view(count, -1), strict=True)
+    parts = (replace(shared, operator=Dense(matrix)).select(samples) for matrix, samples in groups)
+    return parts, order.argsort()
 
 
 def unweighted_parts(request: Request) -> Iterator[Request]:

@@ -1,4 +1,8 @@
-"""DTAM under a sign constraint, for the scikit-learn estimators."""
+"""DTAM under a sign constraint, for the scikit-learn estimators.
+
+Unlike that of `DTAMNet(nonneg=True)`, its stopping rule does not count the rows, so a sample weight
+gives the same fit as repeated rows.
+"""
 
 import numpy as np
 import torch

@@ -71,10 +71,18 @@ class Result(NamedTuple):
         return Result(*(a.index_copy(0, samples, b) for a, b in zip(old, new, strict=True)))
 
 
-def joined(results: Sequence[Result], request: Request, joint: bool) -> Recovery:
-    """The user's result from those of the request's parts, with a warning of any failures."""
+def joined(
+    results: Sequence[Result], places: Tensor | None, request: Request, joint: bool
+) -> Recovery:
+    """The user's result from those of the request's parts, with a warning of any failures.
+
+    `places` says where each sample stands among the parts, if they are in another order.
+    """
     _, *fields = zip(*results, strict=True)
     x, support, *rest = (parts[0] if len(parts) == 1 else torch.cat(parts) for parts in fields)
+    if places is not None:
+        x, support = (part[request.structure.rows(places)] for part in (x, support))
+        rest = [part[places] for part in rest]
     norm, iterations, status = rest[:3]
     finite = all(has_finite_sum(one.values) for one in results)
     sound = finite and not (status == Status.INVALID_INPUT).any()

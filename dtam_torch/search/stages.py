@@ -15,7 +15,7 @@ from ..core.scaling import round_off
 from ..engine.plan import is_matrix_free
 from ..operators import Dense
 from . import posterior, sparsity, starts, windows
-from .assessment import Assessment, assess, cost, is_easy
+from .assessment import Assessment, assess, cost, is_easy, seems_right
 from .coherence import is_coherent
 from .problem import Fit, Task
 from .progress import report
@@ -104,11 +104,13 @@ SPARSE = (
 QUICK = (
     _TRANSFORM,
     _DTAM._replace(suits=lambda task: not _suits_forward_selection(task)),
+    # Under `nonneg` it also fills the places that DTAM has left free.
     Stage(
         "quick forward selection",
-        _suits_forward_selection,
-        lambda task, _: starts.forward_selection(task, restarts=1),
+        lambda task: task.k is not None and _can_exchange(task),
+        starts.quick_selection,
         lean=True,
+        always=True,
     ),
 )
 
@@ -187,6 +189,8 @@ class Search:
         """Keep those of the fits that are better than the best so far."""
         self.iterations[samples] += fit.iterations
         found, margin = cost(task, fit)
+        if self.quick and self.stages[number].always:  # A tie wins, as it brings its statistics.
+            margin = -margin
         better = (found < self.cost[samples] - margin) | (self.winner[samples] < 0)
         # A second start that ends on the same fit confirms it.
         before = self.best.misfit[samples]
@@ -198,11 +202,20 @@ class Search:
         self.best = self.best.updated(samples, replace(fit, statistics=None))
         self.cost[samples], self.winner[samples] = found[kept].nan_to_num(torch.inf), number
         if task.bands is None and not task.coherent:
-            self.coherent[samples], self.unassessed[samples] = is_coherent(task, fit), True
+            self.coherent[samples], self.unassessed[samples] = self._screen(task, fit), True
         elif fit.statistics is None:
             self.unassessed[samples] = True
         else:  # At once, while the statistics that its stage found are at hand.
             self._assess(samples, task, fit)
+
+    def _screen(self, task: Task, fit: Fit) -> Tensor:
+        """Which fits count as coherent. Poor ones do, where working sets are the cheaper test."""
+        if not (self.quick and starts.uses_working_sets(task)):
+            return is_coherent(task, fit)
+        found = ~seems_right(task, fit)
+        if len(right := (~found).nonzero()[:, 0]):
+            found[right] = is_coherent(task.select(right), fit.select(right))
+        return found
 
     def _assess_the_rest(self) -> None:
         for samples, task in self._parts(self.unassessed, lean=True):

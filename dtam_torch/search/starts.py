@@ -12,14 +12,16 @@ from ..operators import Dense
 from ..operators.arrays import squared_magnitude
 from . import priors
 from .arguments import Request
+from .assessment import seems_right
 from .coherence import is_coherent
 from .descent import descend
 from .devices import median
 from .priors import SpikeAndSlab
 from .problem import Fit, Task
 from .sparsity import ceiling, doubling, exchanges_serve, resized, rung
-from .statistics import Statistics, exchanged
+from .statistics import Statistics, as_fit, exchanged
 from .vamp import vamp
+from .working_sets import is_wide, search_working_sets
 
 # A sparse x interferes less with itself than a dense one, so whiten less than Wiener would.
 _CAUTION = 20.0
@@ -70,6 +72,31 @@ def forward_selection(task: Task, restarts: int) -> Fit:
         return resized(task, task.empty_fit())
     fit = exchanged(task, task.k, None, restarts=restarts)
     return resized(task, fit) if task.chooses_size else fit
+
+
+def quick_selection(task: Task, fit: Fit) -> Fit:
+    """One local search. It goes on from any `fit`, except among few and coherent columns."""
+    assert task.k is not None
+    if uses_working_sets(task):
+        fit = _on_working_sets(task, task.k, fit)
+    elif task.coherent:
+        return forward_selection(task, restarts=1)
+    else:
+        fit = exchanged(task, task.k, fit.support)
+    return resized(task, fit) if task.chooses_size else fit
+
+
+def uses_working_sets(task: Task) -> bool:
+    return task.k is not None and not task.structure.grouped and is_wide(task.problem, task.k)
+
+
+def _on_working_sets(task: Task, k: int, fit: Fit) -> Fit:
+    start = supports.widen(fit.support, k)
+    fit = as_fit(task, search_working_sets(task.problem, k, start, nonneg=task.structure.nonneg))
+    # A fit is trusted only once every column has been weighed against it.
+    if task.coherent and len(samples := seems_right(task, fit).nonzero()[:, 0]):
+        fit = fit.updated(samples, exchanged(task.select(samples), k, fit.support[samples]))
+    return fit
 
 
 def whitening(task: Task) -> Fit:

@@ -17,7 +17,7 @@ from ..core.scaling import round_off, solve_round_off, squared_round_off
 from ..numerics.least_squares import cholesky, cholesky_solve, solve_triangular
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
-from .exchanges import local_search
+from .exchanges import LocalOptimum, local_search
 from .problem import Fit, Gains, Task
 
 _ROUNDS = 8
@@ -41,7 +41,11 @@ def exchanged(task: Task, k: int | Tensor, start: Tensor | None, **options: Any)
         nonneg=structure.nonneg,
         **options,
     )
-    values = found.values.view(len(task), structure.snapshots, -1)
+    return as_fit(task, found)
+
+
+def as_fit(task: Task, found: LocalOptimum) -> Fit:
+    values = found.values.view(len(task), task.structure.snapshots, -1)
     gains = Gains(found.inflation, found.rival_gain, found.best_gain)
     return Fit(found.support, values, found.misfit.sqrt(), torch.zeros_like(task.places), gains)
 

@@ -139,10 +139,15 @@ def draw(seed):
 def check_local_search(compiled, seed):
     """A quarter of the problems run on threads, and a quarter with room for few Gram rows."""
     problem, k, options = draw(seed)
+    whole, sets = problem, None
+    if seed % 5 == 0 and options["snapshots"] == 1 and not problem.dictionary.operator.batch_shape:
+        places = torch.rand(len(problem.y), problem.n + 3, generator=torch.manual_seed(seed))
+        sets = (places.argsort()[:, : problem.n] - 3).clamp(min=-1)
+        problem = problem_of(problem.atoms(sets).mT, problem.y)
     with (
         patch("dtam_torch.kernel.threads._LEAST_THREAD_WORK", 1 if seed % 4 == 1 else 1e12),
         patch("dtam_torch.kernel.exchange_driver.LARGEST_GRAM_BYTES", 2**28 if seed % 4 else 512),
         patch("torch.get_num_threads", lambda: 3),
     ):
-        found = local_search(problem, k, **options, compiled=compiled)
+        found = local_search(whole, k, working_sets=sets, **options, compiled=compiled)
     check(problem, found, k, **options)

@@ -154,7 +154,7 @@ def test_a_result_depends_on_no_batch_thread_or_table(monkeypatch):
     assert all(torch.equal(vars(whole)[name][37:38], own) for name, own in vars(alone).items())
     monkeypatch.setattr(threads, "_LEAST_THREAD_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    for table_bytes in (2**28, 600):
+    for table_bytes in (2**28, 6000, 600):
         monkeypatch.setattr(exchange_driver, "LARGEST_GRAM_BYTES", table_bytes)
         assert_close(
             vars(local_search(problem_of(A, y), 7, compiled=True)), vars(whole), rtol=0, atol=0
@@ -180,6 +180,18 @@ def test_a_matrix_may_leave_its_scaling_to_the_problem(compiled):
     raw = replace(problem.dictionary, operator=type(problem.dictionary.operator)(torch.tensor(A)))
     unscaled = replace(problem, dictionary=raw, column_scale=1 / problem.column_norms)
     assert_close(*(dense(local_search(p, 5, compiled=compiled), 50) for p in (problem, unscaled)))
+
+
+@both_forms
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_working_set_is_searched_as_a_matrix_of_its_columns(compiled, masked):
+    A, y = noisy(dtype="complex128")
+    mask = np.arange(24) != np.arange(6)[:, None] if masked else None
+    columns = torch.rand(6, 50, generator=torch.manual_seed(0)).argsort()[:, :20]
+    columns[:, 3] = supports.EMPTY
+    own = A.T[columns].swapaxes(1, 2) * (columns != supports.EMPTY).numpy()[:, None]
+    found = local_search(problem_of(A, y, mask), 5, working_sets=columns, compiled=compiled)
+    check(problem_of(own, y, mask), found, 5)
 
 
 def test_snapshots_may_differ_in_their_masks():
