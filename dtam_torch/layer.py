@@ -222,8 +222,10 @@ def are_plain(layers: Iterable[nn.Module]) -> bool:
     for layer in layers:
         if type(layer) is not DTAMLayer or has_forward_hooks(layer):
             return False
-        if not vars(layer).keys().isdisjoint(_STEPS):
-            return False
+        own = layer.__dict__
+        for step in _STEPS:  # `torch.compile` cannot trace `isdisjoint`.
+            if step in own:
+                return False
     return True
 
 

@@ -4,7 +4,7 @@ Only a module that reads its own `_parameters`, `_buffers` or `_modules` does so
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import torch
@@ -87,20 +87,12 @@ def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: ten
     return twin
 
 
-@contextmanager
-def with_autograd() -> Iterator[None]:
-    """Record gradients inside a custom operator, where torch has switched autograd off."""
+def eager_dispatch() -> AbstractContextManager[object]:
+    """Inside a custom operator, switch on again autograd and the lazy `conj` and `neg`."""
     excluded = torch._C._dispatch_tls_local_exclude_set()
-    for name in (
-        "AutogradFunctionality",
-        "AutogradOther",
-        "AutogradNestedTensor",
-        "ADInplaceOrView",
-    ):
+    for name in ("AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negative"):
         excluded = excluded.remove(getattr(torch._C.DispatchKey, name))
-    included = torch._C._dispatch_tls_local_include_set()
-    with torch._C._ForceDispatchKeyGuard(included, excluded), torch.enable_grad():
-        yield
+    return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
 
 
 def break_graph(reason: str) -> None:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import means
-from ..core.internals import in_transform, with_autograd
+from ..core.internals import eager_dispatch, in_transform
 from ..core.precision import full_precision
 from ..engine.gradients import with_gradients
 from ..engine.outcome import Entries, Outcome
@@ -114,7 +114,7 @@ def _solve(build: _Build, A: Tensor, y: Tensor, mask: Any, x0: Any, *rest: Any) 
         schedule = [next(values) if value < 0 else value for value in schedule]
     layers = _layers(tuple(schedule), mean, tuple(arguments), theta and tuple(theta))
     net = _network(build, A, k, layers, ridge, None, nonneg, *rest[11:])
-    with torch.no_grad():
+    with eager_dispatch(), torch.no_grad():
         out = net._run(y, mask, x0, each_tol, False, sparse)[0]
         indices = out.entries.indices if out.entries else out.x.abs().topk(k).indices
     results = out.x, indices, out.residual_norm, out.iterations, out.status
@@ -145,7 +145,7 @@ def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ..
 
 def _pull_back(build: _Build, A: Tensor, y: Tensor, mask: Any, *rest: Any) -> list[Tensor]:
     x, indices, upstream, in_A, in_y, k, sparse, ridge, temperature, nonneg = rest
-    with with_autograd(), full_precision(y.device):
+    with eager_dispatch(), torch.enable_grad(), full_precision(y.device):
         A, y, x = A.detach().requires_grad_(in_A), y.detach().requires_grad_(in_y), x.detach()
         net = _network(build, A, k, None, ridge, temperature, nonneg)
         entries = Entries(indices, x if sparse else x.gather(-1, indices))
@@ -154,7 +154,7 @@ def _pull_back(build: _Build, A: Tensor, y: Tensor, mask: Any, *rest: Any) -> li
         x = with_gradients(replace(plan, sparse=sparse), batch, x, [], entries)
         inputs = [one for one in (A, y) if one.requires_grad]
         found = torch.autograd.grad(x, inputs, upstream)
-    return [one.clone(memory_format=torch.contiguous_format) for one in found]
+        return [one.resolve_conj().clone(memory_format=torch.contiguous_format) for one in found]
 
 
 def _pull_back_fake(A: Tensor, y: Tensor, *rest: Any) -> list[Tensor]:
