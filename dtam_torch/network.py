@@ -135,8 +135,6 @@ class DTAMNet(Solver):
         """
         refresh_weights(self)
         operator = self._operator()
-        if self.ridge or self.nonneg:
-            raise ValueError("the static form has neither ridge nor nonneg")
         if not are_plain(self.layers):
             raise ValueError(
                 "the static form cannot run a subclass of DTAMLayer, a hook on a layer or a module "
@@ -151,7 +149,7 @@ class DTAMNet(Solver):
             matrix = operator.to_dense()
         check_finite("A", matrix)
         layers = cast(Iterable[DTAMLayer], self.layers)
-        return StaticNet(matrix, self.k, layers, self._rule(), self.tol)
+        return StaticNet(matrix, self.k, layers, self._rule(), self.tol, self.ridge, self.nonneg)
 
     def _arguments(self, y: Any, mask: Any, x0: Any, tol: Any) -> tuple[Operator, Batch]:
         operator, batch = super()._arguments(y, mask, x0, tol)

@@ -1,41 +1,50 @@
 """A network as one graph: fixed shapes, no branch on data, and no value read on the host.
 
-No sample leaves the batch; one that has stopped keeps its result. Pickles name this module.
+Pickles name this module.
 """
 
 import copy
+import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, cast, overload
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..core import supports
-from ..core.batch import Batch, make_batch
+from ..core.batch import Batch, make_batch, select_rows
 from ..core.dictionary import Dictionary
-from ..core.internals import are_constants, in_transform
 from ..core.precision import without_autocast
 from ..core.problem import Problem
+from ..core.quiet import is_quiet
 from ..core.scaling import divide
 from ..core.state import State
 from ..layer import DTAMLayer
-from ..operators import Dense
-from ..recovery import Recovery, Status
-from ..steps import static
-from .loop import Step
-from .outcome import Outcome
-from .plan import gram_pays_for_any_batch, operator_for
+from ..operators import Dense, Operator
+from ..recovery import Recovery, SparseRecovery, Status
+from ..steps import ranking, static
+from ..steps.memory import followed_gradient, remember
+from ..steps.static_fit import Corrected
+from ..steps.static_problem import Grouped, StaticProblem
+from ..steps.top_q import share_for, top_q
+from .groups import Groups
+from .outcome import Entries, Outcome
+from .plan import gram_pays_for_any_batch
+from .static_loop import run_layers
 from .stopping import RUNNING, Progress, StoppingRule
 
-# The entry of a state dict that holds γ and β, `(depth, 2)`.
+# The entries of a state dict that hold γ and β, `(depth, 2)`, and the two options, if one is set.
 _SCHEDULE = "gamma_beta"
+_OPTIONS = "ridge_nonneg"
+# An eager call takes as many matrices of a stack at once as give `x` so many entries.
+_PART_ENTRIES = 2**20
 
 
 class StaticLayer(DTAMLayer):
-    """A frozen layer that treats every sample alike. Its four steps run in `DTAMLayer.forward`."""
+    """A frozen layer that treats every sample alike. It runs with its problem's `setting`."""
 
     def __init__(self, gamma: float, beta: float, *args: Any, **kwargs: Any) -> None:
         super().__init__(gamma, beta, *args, **kwargs)
@@ -53,17 +62,34 @@ class StaticLayer(DTAMLayer):
     def beta(self) -> float:
         return self._pair[1]
 
-    def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
-        return static.compress(cast(static.StaticProblem, problem), state, memory, proposed)
-
-    def _checked(self, logits: Tensor, state: State) -> Tensor:
-        return logits
+    def forward(self, problem: Problem, state: State) -> State:
+        # The base class's has `no_grad` blocks, which `torch.export` cannot combine with a loop.
+        problem = cast(StaticProblem, problem)
+        gradient = problem.gradient(state)
+        memory = remember(cast(Tensor, state.memory), gradient, problem.setting.beta)
+        strength = problem.feasible(memory)
+        if self.score is not None:
+            features = ranking.features(memory, gradient, state.x, state.residual)
+            logits = ranking.logits_of(self.score, features)
+            strength = ranking.strength(logits, strength, state.x)
+        proposed = static.propose(problem, strength, self.mean)
+        state = replace(state, gradient=gradient)
+        support = static.compress(problem, state, memory, proposed)
+        after = replace(problem.projection.refit(problem, support, state), memory=memory)
+        if self.score is not None or not problem.early_stop:
+            return after
+        gradient = problem.feasible(gradient)
+        steepest = supports.peak(gradient, -1)
+        searched = followed_gradient(gradient, proposed, steepest)
+        return replace(after, searched=searched, steepest=steepest)
 
 
 class StaticNet(nn.Module):
     """What `DTAMNet.static` returns: a frozen copy of the network, as one graph."""
 
     A: Tensor
+    # `ridge` and `nonneg`. Pickles from before these options read them here.
+    _options = 0.0, False
 
     def __init__(
         self,
@@ -72,68 +98,146 @@ class StaticNet(nn.Module):
         layers: Iterable[DTAMLayer],
         rule: StoppingRule,
         tol: float | None,
+        ridge: float = 0.0,
+        nonneg: bool = False,
     ) -> None:
         super().__init__()
         self.register_buffer("A", A.detach().clone())
-        self.k, self._rule, self._tol = k, rule, tol
+        self.k, self._rule, self._tol, self._options = k, rule, tol, (ridge, nonneg)
         with torch.no_grad():
             values = [(float(one.gamma), float(one.beta), one.mean, one.score) for one in layers]
-        # One copy of them all, so that layers which share a score still do.
+        # One copy of them all, and one of equal means: a loop needs layers that share both.
+        gammas, betas, means, scores = zip(*copy.deepcopy(values), strict=True)
         self.layers = nn.ModuleList(
-            StaticLayer(gamma, beta, mean, score=score)
-            for gamma, beta, mean, score in copy.deepcopy(values)
+            StaticLayer(gamma, beta, means[means.index(mean)], score=score)
+            for gamma, beta, mean, score in zip(gammas, betas, means, scores, strict=True)
         )
-        self._with_gram = gram_pays_for_any_batch(Dense(self.A), k, len(self.layers))
+        one_matrix = Dense(self.A.new_empty(self.A.shape[-2:], device="meta"))
+        self._with_gram = gram_pays_for_any_batch(one_matrix, k, len(self.layers))
         self._incoherent = static.is_incoherent(self.A)
         self.requires_grad_(False).eval()
+        if not (self.A.is_meta or is_quiet()):
+            self._warn_if_too_shallow()
 
     def forward(self, y: Tensor, mask: Tensor | None = None) -> Tensor:
         """Recover `x`: `(..., m) -> (..., n)`. A bool `mask` is true where `y` was measured."""
         return self.solve(y, mask).x
 
-    def solve(self, y: Tensor, mask: Tensor | None = None) -> Recovery:
-        """Recover `x`, with each sample's residual, status and count of iterations."""
-        _check(y, mask)
-        if torch.onnx.is_in_onnx_export() and (y.is_complex() or self.A.is_complex()):
-            raise ValueError("ONNX has no complex arithmetic; use torch.export for complex data")
-        operator = Dense(self.A)
-        batch = make_batch(operator, y, mask, None, self._tol)
-        with without_autocast(y.device):
-            with_gram = self._with_gram and mask is None
-            dictionary = Dictionary.of(operator_for(operator, batch), batch.y, with_gram)
-            outcome = self._run(dictionary, batch)
-        return outcome.shaped(batch.shape)
+    @overload
+    def solve(
+        self, y: Tensor, mask: Tensor | None = None, *, sparse: Literal[False] = False
+    ) -> Recovery: ...
 
-    def _run(self, dictionary: Dictionary, batch: Batch) -> Outcome:
-        fit, rule = static.Corrected(), self._rule
-        with torch.no_grad():
-            detached = replace(batch, y=batch.y.detach())
-            problem = static.StaticProblem.of(
-                dictionary, detached, self.k, fit, static.approximate_weights
-            )
-            problem = replace(problem, largest=static.largest, incoherent=self._incoherent)
-            if problem.correlation is None:
-                problem = replace(problem, correlation=problem.correlate(problem.y))
-            end, target = _run_every_layer(self.layers, problem, batch.tol, rule)
+    @overload
+    def solve(
+        self, y: Tensor, mask: Tensor | None = None, *, sparse: Literal[True]
+    ) -> SparseRecovery: ...
+
+    def solve(
+        self, y: Tensor, mask: Tensor | None = None, *, sparse: bool = False
+    ) -> Recovery | SparseRecovery:
+        """Recover `x`, with each sample's residual, status and count of iterations.
+
+        With `sparse`, the result holds `k` indices and values of each `x`.
+        """
+        self._check(y, mask)
+        operator, n = Dense(self.A), self.A.shape[-1]
+        batch = make_batch(operator, y, mask, None, self._tol)
+        groups = _in_parts(operator, batch)
+        with without_autocast(y.device):
+            parts = [self._run(*part) for part in groups.parts]
+        support, values, norm, iterations, status = map(groups.join, zip(*parts, strict=True))
+        invalid = status == int(Status.INVALID_INPUT)
+        if sparse:
+            entries = _in_distinct_columns(support, values)
+            outcome = Outcome(entries.values, norm, iterations, status, entries=entries)
+            return outcome.invalidated(invalid).shaped_sparse(batch.shape, n)
+        outcome = Outcome(supports.scatter(values, support, n), norm, iterations, status)
+        return outcome.invalidated(invalid).shaped(batch.shape)
+
+    def _run(self, operator: Operator, batch: Batch) -> tuple[Tensor, ...]:
+        """The supports, values, residual norms, iterations and statuses of one part."""
+        fit, rule = Corrected(), self._rule
+        problem = self._problem(operator, replace(batch, y=batch.y.detach()), fit)
+        end, target = run_layers(list(self.layers), problem, batch.tol, rule, self._incoherent)
         # Only this last fit sees the derivatives of y, in which it is linear.
         y, valid = batch.measured()
-        live = replace(problem, y=divide(y, problem.y_norm[:, None]))
-        state = fit.polish(live, end.best_support, end.best_values)
+        y = divide(y, problem.y_norm[:, None])
+        state = fit.polish(problem, end.best_support, end.best_values, y)
+        progress = Progress(
+            cast(Tensor, state.values), problem.objective(state), target, end.failures, end.status
+        )
+        column_norms = supports.gather(problem.column_norms, state.support)
+        values = divide(progress.result(rule) * problem.y_norm[:, None], column_norms)
         norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
-        x = Progress(state.x, norm, target, end.failures, end.status).result(rule)
         status = end.status.masked_fill(end.status == RUNNING, Status.MAX_DEPTH)
         status = status.masked_fill(norm <= target, Status.CONVERGED)
-        outcome = Outcome(problem.to_user_scale(x), norm * problem.y_norm, end.iterations, status)
-        return outcome.invalidated(~valid)
+        status = status.masked_fill(~valid, Status.INVALID_INPUT)
+        return state.support, values, norm * problem.y_norm, end.iterations, status
+
+    def _problem(self, operator: Operator, batch: Batch, fit: Corrected) -> StaticProblem:
+        ridge, nonneg = self._options
+        with_gram = self._with_gram and batch.mask is None and not operator.batch_shape
+        dictionary = Dictionary.of(operator, batch.y, with_gram, ridge=ridge)
+        if operator.batch_shape:
+            size = batch.y.shape[0] // operator.batch_shape[0]
+            norms = dictionary.norms[:, None].expand(-1, size, -1).flatten(0, 1)
+            grouped = Grouped(dictionary.operator.to_dense()[:, None])
+            dictionary = replace(dictionary, operator=grouped, norms=norms)
+        problem = StaticProblem.of(dictionary, batch, self.k, fit, static.approximate_weights)
+        if problem.correlation is None:
+            problem = replace(problem, correlation=problem.correlate(problem.y))
+        return replace(
+            problem,
+            early_stop=self._rule.early_stop,
+            nonneg=nonneg,
+            onnx=torch.onnx.is_in_onnx_export(),
+            fused=torch.compiler.is_dynamo_compiling(),
+        )
+
+    def _check(self, y: Any, mask: Any) -> None:
+        """Refuse what a graph cannot hold, and what would have to be read or copied on the host."""
+        refuse_jit_trace()
+        if not isinstance(y, Tensor) or not (y.is_floating_point() or y.is_complex()):
+            raise TypeError(
+                f"the static form needs y as a floating-point or complex tensor, not {_kind(y)}"
+            )
+        if mask is not None and not (isinstance(mask, Tensor) and mask.dtype == torch.bool):
+            raise TypeError(f"the static form needs mask as a tensor of bool, not {_kind(mask)}")
+        if y.is_complex() or self.A.is_complex():
+            if torch.onnx.is_in_onnx_export():
+                raise ValueError(
+                    "ONNX has no complex arithmetic; use torch.export for complex data"
+                )
+            if self._options[1]:
+                raise ValueError("nonneg=True needs real data, but A or y is complex")
+
+    def _warn_if_too_shallow(self) -> None:
+        # The `k` largest entries of a search direction typically fall off like this.
+        direction = torch.arange(1, self.k + 1, device=self.A.device)[None] ** -0.25
+        filled = 0
+        for layer in cast(Iterable[StaticLayer], self.layers):
+            share = share_for(layer.gamma, self._options[1])
+            filled += int(supports.size(top_q(direction, self.k, share, layer.mean)))
+        if filled < self.k:
+            warnings.warn(
+                f"with depth={len(self.layers)} and this gamma, the layers add only about {filled} "
+                f"of the k={self.k} columns, so a signal with more nonzeros is not recovered; "
+                "raise gamma or depth",
+                stacklevel=4,
+            )
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        # They are plain numbers, as γ decides the graph's shapes.
+        # They are plain numbers, as they decide the graph's shapes and steps.
         super()._save_to_state_dict(state, prefix, keep_vars)
         values = [(layer.gamma, layer.beta) for layer in self.layers]
         state[prefix + _SCHEDULE] = torch.tensor(values, dtype=torch.float64, device="cpu")
+        if any(self._options):
+            state[prefix + _OPTIONS] = state[prefix + _SCHEDULE].new_tensor(self._options)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         schedule, errors = state.pop(prefix + _SCHEDULE, None), args[-1]
+        options = state.pop(prefix + _OPTIONS, None)
         if schedule is None and prefix + "A" in state:
             warnings.warn(
                 "this state dict is from a release that saved no β or γ with a static form, so "
@@ -145,92 +249,50 @@ class StaticNet(nn.Module):
         elif schedule is not None:
             for layer, pair in zip(self.layers, schedule.tolist(), strict=True):
                 vars(layer)["_pair"] = tuple(pair)
+            ridge, nonneg = (0.0, False) if options is None else options.tolist()
+            self._options = ridge, bool(nonneg)
         super()._load_from_state_dict(state, prefix, *args)
         self._incoherent = static.is_incoherent(self.A)
 
     def extra_repr(self) -> str:
-        return f"shape={tuple(self.A.shape[-2:])}, k={self.k}"
+        options = ", ridge={}, nonneg={}".format(*self._options) if any(self._options) else ""
+        return f"shape={tuple(self.A.shape[-2:])}, k={self.k}{options}"
 
 
-def _check(y: Any, mask: Any) -> None:
-    """Refuse what would have to be read or copied on the host."""
-    if not isinstance(y, Tensor) or not (y.is_floating_point() or y.is_complex()):
-        raise TypeError(
-            f"the static form needs y as a floating-point or complex tensor, not {_kind(y)}"
+def refuse_jit_trace() -> None:
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot capture the static form; use torch.export.export, or "
+            "torch.onnx.export with dynamo=True"
         )
-    if mask is not None and not (isinstance(mask, Tensor) and mask.dtype == torch.bool):
-        raise TypeError(f"the static form needs mask as a tensor of bool, not {_kind(mask)}")
 
 
 def _kind(value: Any) -> str:
     return str(value.dtype) if isinstance(value, Tensor) else type(value).__name__
 
 
-class _Carry(NamedTuple):
-    """What passes between layers: the iterate, the one to return, and each sample's record."""
-
-    support: Tensor
-    values: Tensor
-    residual: Tensor
-    memory: Tensor
-    best_support: Tensor
-    best_values: Tensor
-    best_norm: Tensor
-    failures: Tensor
-    status: Tensor
-    iterations: Tensor
-
-
-def _run_every_layer(
-    layers: Iterable[Step], problem: Problem, tol: Tensor, rule: StoppingRule
-) -> tuple[_Carry, Tensor]:
-    """What the last layer leaves, and the residual norm `(B,)` that counts as converged."""
-    values = problem.y.new_zeros(problem.y.shape[0], problem.k)
-    support = torch.full_like(values, supports.EMPTY, dtype=torch.long)
-    state = static.unpacked(problem, support[:, :0], values[:, :0], problem.y)
-    start = Progress.start(rule, problem, state, tol)
-    iterate = (support[:, :0], values[:, :0], problem.y, state.x)
-    record = (start.residual_norm, start.failures, start.status, torch.zeros_like(start.status))
-    carry = _Carry(*iterate, support, values, *record)
-    for layer in layers:
-        repeats = carry.support.shape[-1] == problem.k and _shares_compiled_code(layer, rule)
-        advance = _advance_as_a_region if repeats else _advance
-        carry = _Carry(*advance(layer, problem, rule, start.target, *carry))
-    return carry, start.target
+def _in_parts(operator: Dense, batch: Batch) -> Groups:
+    """Parts with one matrix, or with a stack `(G, m, n)` and the samples of each matrix in turn."""
+    if batch.matrix_index is None:
+        return Groups([(operator, batch)])
+    stack, order = operator.matrix.flatten(0, -3), batch.matrix_index.argsort()
+    batch, size = select_rows(batch, order), order.shape[0] // max(len(stack), 1)
+    count = len(stack)
+    if not torch.compiler.is_compiling():
+        count = math.ceil(_PART_ENTRIES / max(size * stack.shape[-1], 1))
+    parts: list[tuple[Operator, Batch]] = []
+    for start in range(0, len(stack), count):
+        own = Dense(stack[start : start + count].squeeze(0))
+        rows = slice(start * size, (start + count) * size)
+        parts.append((own, batch if count >= len(stack) else select_rows(batch, rows)))
+    return Groups(parts, order.argsort())
 
 
-def _advance(
-    layer: Step, problem: Problem, rule: StoppingRule, target: Tensor, *tensors: Tensor
-) -> tuple[Tensor, ...]:
-    carry = _Carry(*tensors)
-    gradient = None if carry.support.shape[-1] else problem.correlation
-    old = static.unpacked(problem, carry.support, carry.values, carry.residual)
-    new = layer(problem, replace(old, memory=carry.memory, gradient=gradient))
-    progress = Progress(old.x, carry.best_norm, target, carry.failures, carry.status)
-    progress, better = progress.assess(rule, problem, old, new)
-
-    running, values = carry.status == RUNNING, cast(Tensor, new.values)
-    taken = (running & better)[:, None]
-    return (
-        new.support,
-        values,
-        new.residual,
-        cast(Tensor, new.memory),
-        supports.widen(new.support, problem.k).where(taken, carry.best_support),
-        pad(values, (0, problem.k - values.shape[-1])).where(taken, carry.best_values),
-        progress.residual_norm.where(running, carry.best_norm),
-        progress.failures.where(running, carry.failures),
-        progress.status.where(running, carry.status),
-        carry.iterations + running,
-    )
-
-
-# Once supports are full, equal layers are the same graph, which is then compiled only once.
-_advance_as_a_region = torch.compiler.nested_compile_region(_advance)
-
-
-def _shares_compiled_code(layer: Any, rule: StoppingRule) -> bool:
-    """An exported file and `vmap` need a flat graph, and a region takes no symbolic float."""
-    if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
-        return False
-    return not in_transform() and are_constants([rule.min_change, *vars(layer.mean).values()])
+def _in_distinct_columns(support: Tensor, values: Tensor) -> Entries:
+    """The entries, with a column outside the support in each unused slot."""
+    k = support.shape[-1]
+    places = torch.arange(2 * k, device=support.device)
+    spare = places[:k].where((support[:, :, None] != places[:k]).all(1), supports.EMPTY)
+    pool = torch.cat([support, spare], dim=-1)
+    first = places.where(pool != supports.EMPTY, 2 * k).topk(k, largest=False).indices
+    return Entries(pool.gather(-1, first), pad(values, (0, k)).gather(-1, first))

@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from ..core.checks import check_real
 from ..core.internals import held
 from ..core.precision import without_autocast
+from ..core.quiet import quietly
+from ..engine.static import refuse_jit_trace
 from ..operators.arrays import working_dtype
 from .colour import from_opponent, to_opponent
 from .inpainting import fill_holes
@@ -101,7 +103,8 @@ class StaticDenoiser(nn.Module):
     def __init__(self, sparse: SparsePass, filters: Iterable[nn.Module]) -> None:
         super().__init__()
         self.sparse = copy.deepcopy(sparse)
-        self.sparse.add_module("coder", sparse.coder.static())
+        with quietly():  # Few patches need all `k` atoms, so the depth is no cause for a warning.
+            self.sparse.add_module("coder", sparse.coder.static())
         self.filters = nn.ModuleList(copy.deepcopy(list(filters)))
         for one in (self.sparse, *self.filters):
             vars(one)["is_static"] = True
@@ -111,6 +114,7 @@ class StaticDenoiser(nn.Module):
         """Denoise `(H, W)`, `(C, H, W)` or `(B, C, H, W)`; `sigma` is a number or `(B,)`."""
         if not isinstance(noisy, Tensor):
             raise TypeError(f"the static form needs a tensor, not a {type(noisy).__name__}")
+        refuse_jit_trace()
         weights = self.sparse.log_window
         pictures = as_pictures(noisy, batched=True).to(working_dtype(weights.dtype))
         if not isinstance(sigma, Tensor):

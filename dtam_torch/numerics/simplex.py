@@ -42,15 +42,15 @@ def project_to_simplex(
 
 def project_to_simplex_at_once(
     pull: Tensor, metric: Tensor, upper: Tensor, anchor: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The same by testing every breakpoint, which needs no sort and suits any size of batch."""
+) -> Tensor:
+    """The same `s` by testing every breakpoint, which needs no sort and suits any size of batch."""
     ramps = _Ramps(pull, metric, upper, anchor)
     breakpoints = ramps.breakpoints[..., None]
     too_low = ramps.too_low(breakpoints)
     # The highest breakpoint is never too low; the lowest may not be either.
     high = breakpoints.masked_fill(too_low, torch.inf).amin(1, keepdim=True)
     low = breakpoints.masked_fill(~too_low, -torch.inf).amax(1, keepdim=True)
-    return ramps.between(torch.cat([low.where(low > -torch.inf, high), high], dim=1))
+    return ramps.between(torch.cat([low.where(low > -torch.inf, high), high], dim=1))[0]
 
 
 class _Ramps:

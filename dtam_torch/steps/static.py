@@ -1,12 +1,6 @@
-"""The steps in a fixed number of operations on fixed shapes: supports keep their unused slots.
-
-A graph cannot switch TF32 off. So residuals and small products are sums of entrywise products,
-which a compiler fuses, and each fit corrects the last one. The rounding is then a share of the
-residual, and shrinks with it.
-"""
+"""Steps 2 and 3 of the static form: a fixed number of operations, on supports of fixed width."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
@@ -15,124 +9,41 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
-from ..core.internals import in_transform
+from ..core.loops import Tensors, graph_can_loop, repeat
 from ..core.problem import Problem
-from ..core.scaling import normalise
+from ..core.scaling import divide, dot, normalise
 from ..core.state import State
-from ..numerics.implicit import is_differentiated
-from ..numerics.least_squares import cholesky, cholesky_solve
-from ..numerics.qp import QP, Multiply, Region, gradient_steps
+from ..means import GeneralizedMean
+from ..numerics.qp import QP
 from ..numerics.simplex import project_to_simplex_at_once
-from .compression import keep_largest, relaxed_weights
-from .projection import LeastSquares
+from .compression import relaxed_weights
+from .static_problem import Setting, StaticProblem, times
+from .top_q import least_share
 
-# Each divides the error of the result by about 1000 under TF32, and by far more without.
-_FINAL_PASSES = 2
 # Where only one column can go, a gradient step this long finds it about as well as the QP does.
 _LONE_STEP = 0.5
 _MOST_QP_STEPS = 8
+_LONGEST_STEP = 1e3
 _MOST_COHERENCE = 0.65
 _SAMPLED_COLUMNS = 256
-# A squared pivot below this many ridges is that of a dependent column.
-_DEPENDENT = 20
 
 
-@dataclass(frozen=True)
-class StaticProblem(Problem):
-    """A problem with a stored `A`, and with `correlation` at hand."""
-
-    # Whether no two columns are much alike, so that the QP is nearly diagonal.
-    incoherent: bool = False
-
-    def measure_on(self, support: Tensor, values: Tensor) -> Tensor:
-        plain = not (values.is_complex() or self.dictionary.operator.batch_shape)
-        plain = plain and not torch.onnx.is_in_onnx_export()  # There it is a loop over the samples.
-        if plain and not (in_transform() or is_differentiated(values)):
-            return self.combine_columns(support, values)
-        return (self.atoms(support) * values[..., None]).sum(1)
-
-    def correlate_on(self, support: Tensor, residual: Tensor) -> Tensor:
-        return _times(self.atoms(support).conj(), residual)
-
-    def gradient(self, state: State) -> Tensor:
-        return self.correlate(state.residual) if state.gradient is None else state.gradient
-
-    def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
-        if gram is None:
-            return super().misfit(support, values, gram)
-        return supports.gather(cast(Tensor, self.correlation), support) - _times(gram, values)
-
-    def gram(self, support: Tensor) -> Tensor:
-        return self.gram_rows(support, support)
-
-    def gram_rows(self, rows: Tensor, support: Tensor) -> Tensor:
-        if self.dictionary.gram is None:
-            return super().gram_rows(rows, support)
-        return self.dictionary.gram[rows[:, :, None], support[:, None]]  # EMPTY reads the spare.
-
-
-class Corrected(LeastSquares):
-    """Least squares as a correction to the values before."""
-
-    def refit(self, problem: Problem, support: Tensor, before: State) -> State:
-        solve, support = _factorised(problem, support)
-        old = cast(Tensor, before.values)
-        # Until something has been cut, the old columns come first.
-        if support.shape[-1] < problem.k or not old.shape[-1]:
-            values = pad(old, (0, support.shape[-1] - old.shape[-1]))
-            slope = supports.gather(problem.gradient(before), support)
-        else:
-            values = _times(support[:, :, None] == before.support[:, None], old)
-            residual = problem.y - problem.measure_on(support, values)
-            if torch.compiler.is_dynamo_compiling():
-                slope = problem.correlate_on(support, residual)
-            else:  # Without fusion, copying the columns costs more than a whole product.
-                slope = supports.gather(problem.correlate(residual), support)
-        values = (values + solve(slope)).masked_fill(support == supports.EMPTY, 0)
-        return unpacked(problem, support, values, problem.y - problem.measure_on(support, values))
-
-    def polish(self, problem: Problem, support: Tensor, values: Tensor) -> State:
-        """The fit on `support (B, w)` from nearly right `values`, with its derivatives in `y`."""
-        solve, support = _factorised(problem, support)
-        values = values.masked_fill(support == supports.EMPTY, 0)
-        for _ in range(_FINAL_PASSES):
-            values = values + solve(problem.misfit(support, values, gram=None))
-        return unpacked(problem, support, values, problem.y - problem.measure_on(support, values))
-
-
-def unpacked(problem: Problem, support: Tensor, values: Tensor, residual: Tensor) -> State:
-    """The state with `values (B, w)` on `support`. A compiler drops its `x` unless that is read."""
-    return State(supports.scatter(values, support, problem.n), support, residual, values=values)
-
-
-def compress(problem: StaticProblem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
-    """Step 3 for every sample, whether or not it has more than `k` candidates."""
-    if not state.support.shape[-1]:  # ONNX has `any` of nothing true.
-        return proposed
-    repeated = state.support[:, :, None] == proposed[:, None]
-    held = (proposed[:, :, None] == state.support[:, None]).any(-1)
-    fresh = proposed.masked_fill(held, supports.EMPTY)
-    candidates = torch.cat([state.support, fresh], dim=-1)
-    if candidates.shape[-1] <= problem.k:
-        return candidates
-    step = supports.gather(memory, proposed)
-    u = torch.cat([cast(Tensor, state.values) + _times(repeated, step), step], dim=-1)
-    if problem.incoherent and candidates.shape[-1] == problem.k + 1:
-        slope = supports.gather(problem.gradient(state), candidates)
-        weighted = u + _LONE_STEP * (slope - _times(problem.gram_rows(candidates, proposed), step))
-    else:
-        u = u.masked_fill(candidates == supports.EMPTY, 0)
-        weighted = u * problem.relaxation(problem, candidates, u, 0)
-    return keep_largest(candidates, weighted.abs(), problem.k)
-
-
-def approximate_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int) -> Tensor:
-    """`relaxed_weights` by a few gradient steps; all ones where there are at most `k`."""
-    steps = _MOST_QP_STEPS
-    if cast(StaticProblem, problem).incoherent:
-        # Only the order of the weights counts, and the fewer must go, the sooner it is settled.
-        steps = min(candidates.shape[-1] - problem.k + 1, steps)
-    return relaxed_weights(problem, candidates, u, spare, partial(_approach_qp, steps=steps))
+def settings_of(
+    layers: list[tuple[float, float, GeneralizedMean]], k: int, incoherent: bool
+) -> list[Setting]:
+    """The settings of layers, from the β, the share and the mean of each."""
+    settings, width = [], 0
+    for beta, share, mean in layers:
+        least = least_share(mean, k)
+        most = min(math.ceil(share / least), k) if least else k
+        # A layer that cuts nothing needs no steps. It is given those that it would need later.
+        excess = width + most - k if width + most > k else most
+        width, steps = min(width + most, k), _MOST_QP_STEPS
+        if incoherent:
+            # Only the order of the weights counts, and the fewer must go, the sooner it is settled.
+            steps = 0 if excess == 1 else min(excess + 1, steps)
+        settings.append(Setting(beta, share, most, steps))
+    return settings
 
 
 def is_incoherent(A: Tensor) -> bool:
@@ -143,70 +54,77 @@ def is_incoherent(A: Tensor) -> bool:
     return A.is_meta or bool((alike.sum(-1) <= 1).all())  # Each is like itself.
 
 
-def largest(dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, Tensor]:
-    """`supports.largest`, except that a tie among several goes whichever way the device has it."""
-    magnitudes, index = dense.abs().max(-1, keepdim=True) if k == 1 else dense.abs().topk(k)
-    return magnitudes, index.masked_fill(magnitudes == 0, supports.EMPTY)[:, : located or k]
+def propose(problem: StaticProblem, strength: Tensor, mean: GeneralizedMean) -> Tensor:
+    """Step 2 on `strength (B, n)`. A tie goes whichever way the device has it."""
+    share, most, slots = problem.setting.share, problem.setting.most, problem.slots
+    takes_all = slots == 1 or (isinstance(share, float) and share == 1)
+    sizes, ranked = strength.abs().max(-1, True) if slots == 1 else strength.abs().topk(problem.k)
+    left_out = sizes[:, :slots] == 0
+    if not takes_all:
+        f = mean.partial_means(normalise(sizes)[0])
+        # At 1, round-off in the means could hide the last small entries.
+        reached = (f[:, : slots - 1] >= share * f[:, -1:]) & (share < 1)
+        left_out = left_out | pad(reached, (1, 0))
+    if isinstance(most, Tensor):
+        left_out = left_out | (torch.arange(slots, device=most.device) >= most)
+    return ranked[:, :slots].masked_fill(left_out, supports.EMPTY)
 
 
-def _factorised(problem: Problem, support: Tensor) -> tuple[Multiply, Tensor]:
-    solve, used = _factorise(problem.gram(support))
-    return solve, support.masked_fill(~used, supports.EMPTY)
+def compress(problem: StaticProblem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
+    """Step 3 for every sample, whether or not it has more than `k` candidates."""
+    if not state.support.shape[-1]:  # ONNX has `any` of nothing true.
+        return proposed
+    repeated = state.support[:, :, None] == proposed[:, None]
+    fresh = proposed.masked_fill(repeated.any(1), supports.EMPTY)
+    candidates = torch.cat([state.support, fresh], dim=-1)
+    if candidates.shape[-1] <= problem.k:
+        return candidates
+    step, unused = supports.gather(memory, proposed), candidates == supports.EMPTY
+    u = torch.cat([cast(Tensor, state.values) + times(repeated, step), step], dim=-1)
+    u, steps = u.masked_fill(unused, 0), problem.setting.qp_steps
+
+    def by_one_step() -> Tensor:
+        slope = supports.gather(problem.gradient(state), candidates)
+        return u + _LONE_STEP * (slope - times(problem.gram_rows(candidates, proposed), step))
+
+    def by_qp() -> Tensor:
+        return u * problem.relaxation(problem, candidates, u, 0)
+
+    if isinstance(steps, Tensor):
+        weighted = torch.where(steps == 0, by_one_step(), by_qp())
+    else:
+        weighted = by_qp() if steps else by_one_step()
+    score = weighted.abs().masked_fill(unused, -torch.inf)
+    return candidates.gather(-1, score.topk(problem.k).indices)
 
 
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """`(B, p, w)` times `(B, w)`."""
-    return (matrices * vectors[:, None]).sum(-1)
+def approximate_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int) -> Tensor:
+    """`relaxed_weights` by a few gradient steps; all ones where there are at most `k`."""
+    solve = partial(_approach_qp, steps=cast(StaticProblem, problem).setting.qp_steps)
+    return relaxed_weights(problem, candidates, u, spare, solve)
 
 
-def _approach_qp(qp: QP, steps: int) -> Tensor:
-    """Where so many gradient steps lead, `(B, p)`; zeros if the total is not positive."""
-    lengths = qp.hessian.diagonal(dim1=-2, dim2=-1).sqrt()
-    region = _Region.of(lengths, qp.linear, qp.upper, qp.total)
-    multiply = partial(_times, qp.hessian)
-    return gradient_steps(multiply, region, region.start, multiply(region.start) + qp.linear, steps)
+def _approach_qp(qp: QP, steps: int | Tensor) -> Tensor:
+    """Where so many Barzilai–Borwein steps lead, `(B, p)`; zeros if the total is not positive."""
+    hessian, upper = qp.hessian, qp.upper
+    # The metric is the diagonal, and the start takes the slack from its smallest entries.
+    squares = hessian.diagonal(dim1=-2, dim2=-1).clamp(min=torch.finfo(upper.dtype).eps ** 2)
+    places = torch.arange(upper.shape[-1], device=upper.device)
+    own, others = squares[:, :, None], squares[:, None]
+    smaller = (others < own) | ((others == own) & (places < places[:, None]))
+    start = upper * (times(smaller, upper) < qp.total[:, None])
 
+    def descend(_: object, s: Tensor, gradient: Tensor, step: Tensor) -> Tensors:
+        metric = squares / step
+        point = project_to_simplex_at_once(metric * s - gradient, metric, upper, s)
+        move = point - s
+        image = times(hessian, move)
+        curvature = dot(move, image).clamp(min=0)
+        step = divide(dot(squares * move, move), curvature).clamp(1 / s.shape[-1], _LONGEST_STEP)
+        return point, gradient + image, step
 
-class _Region(Region):
-    def descend(self, s: Tensor, gradient: Tensor, step: Tensor | float) -> tuple[Tensor, Tensor]:
-        metric = self.unit.square() / step
-        return project_to_simplex_at_once(metric * s - gradient, metric, self.upper, s)
-
-
-def _factorise(gram: Tensor) -> tuple[Multiply, Tensor]:
-    """For the Gram matrix of unit or zero columns: nearly `rhs ↦ G⁻¹ rhs`, and the columns used.
-
-    One that depends on those before it is left out, and gets zero. All vectors are `(B, w)`.
-    """
-    width = gram.shape[-1]
-    identity = torch.eye(width, dtype=gram.dtype, device=gram.device)
-    # The ridge outweighs round-off, so that a singular matrix has a factor too.
-    ridge = (4 + width**0.5) * torch.finfo(gram.dtype).eps
-    method = _by_elimination if torch.onnx.is_in_onnx_export() else _by_cholesky
-    solve, used = method(gram + ridge * identity, identity, _DEPENDENT * ridge)
-    return lambda rhs: solve(rhs.masked_fill(~used, 0)), used
-
-
-def _by_cholesky(gram: Tensor, identity: Tensor, least: float) -> tuple[Multiply, Tensor]:
-    lower, failed = cholesky(gram)
-    pivots = lower.diagonal(dim1=-2, dim2=-1).real
-    # Should it fail all the same, the columns before the failure are still factorised.
-    places = torch.arange(1, len(identity) + 1, device=gram.device)
-    reached = (failed == 0)[:, None] | (places < failed[:, None])
-    used = reached & (pivots.square() > least)
-    lower = torch.where(used[:, :, None] & used[:, None], lower, identity)
-    return partial(cholesky_solve, lower), used
-
-
-def _by_elimination(gram: Tensor, identity: Tensor, least: float) -> tuple[Multiply, Tensor]:
-    """By Gauss–Jordan sweeps, as ONNX has no factorisation. The pivots are Cholesky's, squared."""
-    pivots = []
-    for slot in range(len(identity)):
-        row = gram.narrow(1, slot, 1)
-        pivots.append(pivot := row.narrow(2, slot, 1))
-        # Taking 1 from the pivot's own entry makes the whole sweep one outer product.
-        row = row - identity[slot]
-        gram = gram - row.mT * (row / torch.where(pivot > least, pivot, torch.inf))
-    used = torch.cat(pivots, dim=1)[..., 0] > least
-    inverse = 2 * identity - gram
-    return lambda rhs: _times(inverse, rhs).masked_fill(~used, 0), used
+    if graph_can_loop():
+        # A graph can skip the steps while no sample has too many candidates.
+        steps = steps * (qp.total > 0).any()
+    carry = start, times(hessian, start) + qp.linear, torch.ones_like(start[:, :1])
+    return repeat(descend, carry, steps)[0]

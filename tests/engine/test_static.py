@@ -1,6 +1,7 @@
 """`net.static()` against the layers, and as one graph."""
 
 import copy
+import io
 import pickle
 import subprocess
 import sys
@@ -11,13 +12,18 @@ import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from dtam_torch import DTAMLayer, DTAMNet, Status, means
+from dtam_torch import Denoiser, DTAMLayer, DTAMNet, Status, means
 from dtam_torch.operators import DCT, Subsample
 from dtam_torch.scores import ConvScore
 from tests.devices import TF32, LikeMPS
 from tests.problems import gaussian, relative_error
-from tests.runtimes import onnx_runtime
+from tests.runtimes import exported, onnx_runtime
+
+SAVED = Path(__file__).parents[1] / "network/saved"
+# Many networks here are too shallow on purpose: they never have more than `k` candidates.
+pytestmark = pytest.mark.filterwarnings("ignore:with depth=")
 
 
 def case(name, dtype=torch.float64):
@@ -32,6 +38,9 @@ def case(name, dtype=torch.float64):
         "score": {"score": ConvScore(4)},
         "mean": {"mean": means.Norm(3, theta=range(12, 0, -1)), "depth": 1, "gamma": 0.9},
         "learned": {"learnable": True},
+        "ridge": {"ridge": 0.3, "tol": 0.5},
+        "nonneg": {"nonneg": True, "gamma": 0.008},
+        "matrices": {"ridge": 0.05, "nonneg": True, "gamma": 0.008},
     }.get(name, {})
     if name in ("mask", "complex"):
         mask = torch.rand(6, 20) > 0.2
@@ -47,7 +56,7 @@ def case(name, dtype=torch.float64):
     return net, y, mask
 
 
-OPTIONS = ["plain", "tol", "min_change", "last", "score", "mean", "learned"]
+OPTIONS = ["plain", "tol", "min_change", "last", "score", "mean", "learned", "ridge", "nonneg"]
 
 
 @pytest.mark.parametrize("name", [*OPTIONS, "mask", "complex", "operator", "matrices"])
@@ -55,9 +64,9 @@ def test_it_gives_the_layers_result_and_runs_on_the_meta_device(name):
     net, y, mask = case(name)
     fixed = net.static()
     assert_close(vars(fixed.solve(y, mask)), vars(net.solve(y, mask=mask)))
-    if name in ("score", "complex"):
+    if name in ("score", "complex", "matrices"):
         blind = fixed.to("meta").solve(y.to("meta"), None if mask is None else mask.to("meta"))
-        assert blind.x.is_meta and blind.x.shape == (6, 40)
+        assert blind.x.is_meta and blind.x.shape == (*y.shape[:-1], 40)
 
 
 @pytest.mark.parametrize(
@@ -94,15 +103,171 @@ def test_the_steps_for_onnx_give_the_same(monkeypatch):
         fixed(y + 0j)
 
 
-@pytest.mark.bulk
+def scheduled(m=40, **options):
+    """Its layers propose 4, 1, 3 and 2 columns at most, and the noise keeps them all at work."""
+    A, _, y = gaussian(m, 50, 4, batch=24, noise=0.2, dtype=torch.float32)
+    net = DTAMNet(A, 4, depth=4, **options)
+    for index, (gamma, beta) in enumerate([(1, 0.5), (0.1, 0.1), (0.7, 0.8), (0.4, 0.3)]):
+        net.layers[index] = DTAMLayer(gamma, beta, options.get("mean"), score=options.get("score"))
+    y[0], y[1, 0] = 0, torch.nan
+    return net.static(), y
+
+
+class Flat(nn.Module):
+    """The whole of a sparse result, as one tensor."""
+
+    def __init__(self, fixed):
+        super().__init__()
+        self.fixed = fixed
+
+    def forward(self, y, mask=None):
+        out = self.fixed.solve(y, mask, sparse=True)
+        rest = (out.residual_norm, out.iterations.to(y.dtype), out.status.to(y.dtype))
+        return torch.cat([out.indices.to(y.dtype), out.values, torch.stack(rest, -1)], -1)
+
+
 def test_onnx_runtime_takes_any_batch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    A, _, y = gaussian(12, 20, 2, batch=9, dtype=torch.float32)
+    A, _, y = gaussian(12, 20, 3, batch=24, noise=0.1, dtype=torch.float32)
     y[0], y[1, 0] = 0, torch.nan
-    fixed = DTAMNet(A, 2, depth=1, gamma=1, early_stop=False).static()
+    fixed = DTAMNet(A, 3, depth=3, gamma=0.9).static()
     run = onnx_runtime(fixed, y[2:5])
-    for batch in (y, y[-1:]):
+    for batch in (y, y[:1], y[-1:]):
         assert_close(run(batch), fixed(batch), equal_nan=True)
+
+
+def test_an_exported_file_is_one_loop_that_needs_only_torch_and_takes_any_batch(tmp_path):
+    fixed, y = scheduled()
+    flat = Flat(fixed)
+    program = torch.export.export(flat, (y[:3],), dynamic_shapes=[{0: torch.export.Dim("batch")}])
+    if torch.__version__ >= "2.14":
+        graphs = [part.graph for part in program.graph_module.modules()]
+        # One fit in the loop, and the final one.
+        assert sum("cholesky" in str(node.target) for one in graphs for node in one.nodes) == 2
+    torch.export.save(program, tmp_path / "net.pt2")
+    torch.save((y, flat(y)), tmp_path / "case.pt")
+    script = (
+        "import sys, torch; sys.modules['dtam_torch'] = None; y, x = torch.load('case.pt');"
+        "torch.testing.assert_close(torch.export.load('net.pt2').module()(y), x, equal_nan=True)"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+@pytest.mark.bulk
+@pytest.mark.parametrize("way", ["export", "onnx"])
+def test_every_option_leaves_at_once(way, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mean = means.Norm(3, theta=[4, 3, 2, 1])
+    fixed, y = scheduled(mean=mean, ridge=0.1, nonneg=True, tol=0.3, min_change=0.01)
+    fixed.A = torch.stack([fixed.A, fixed.A.flip(1)])
+    flat, y = Flat(fixed), y.view(12, 2, 40)
+    mask = torch.rand(y.shape, generator=torch.Generator().manual_seed(0)) > 0.1
+    example = y[:3].clone(), mask[:3].clone()
+    run = onnx_runtime(flat, *example) if way == "onnx" else exported(flat, *example).module()
+    assert_close(run(y, mask), flat(y, mask), equal_nan=True)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("model", ["network", "denoiser"])
+def test_tracing_points_to_torch_export(model):
+    fixed, *example = smallest()
+    if model == "denoiser":
+        fixed, example = Denoiser().static(), (torch.rand(1, 1, 16, 16), torch.ones(1))
+    with pytest.raises(RuntimeError, match=r"use torch\.export"):
+        torch.jit.trace(fixed, tuple(example))
+    with pytest.raises(RuntimeError, match=r"use torch\.export"):
+        torch.onnx.export(fixed, tuple(example), io.BytesIO(), dynamo=False)
+
+
+@pytest.mark.parametrize(
+    ("k", "options", "too_shallow"),
+    [
+        (32, {"depth": 12}, True),
+        (32, {"depth": 24}, False),
+        (32, {"depth": 12, "gamma": 0.3}, False),
+        (32, {"depth": 12, "nonneg": True}, False),
+        (32, {"depth": 12, "gamma": 0.3, "mean": means.Norm(2)}, True),
+        (8, {"depth": 6}, True),
+        (8, {"depth": 12}, False),
+    ],
+)
+def test_it_warns_of_a_depth_that_recovers_nothing(k, options, too_shallow):
+    A, x, _ = gaussian(8 * k, 16 * k, k, batch=12, dtype=torch.float32)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fixed = DTAMNet(A, k, **options).static()
+    said = [(one.filename, "gamma or depth" in str(one.message)) for one in caught]
+    assert said == [(__file__, True)] * too_shallow
+    x = x.abs() if "nonneg" in options else x
+    recovered = (relative_error(fixed(x @ A.T), x) < 1e-3).float().mean()
+    assert recovered < 0.2 if too_shallow else recovered > 0.8
+
+
+@pytest.mark.parametrize("name", ["plain", "complex", "matrices"])
+def test_a_sparse_result_holds_the_dense_one(name):
+    net, y, mask = case(name)
+    y.view(6, 20)[0], y.view(6, 20)[1] = 0, torch.inf
+    dense, sparse = net.static().solve(y, mask), net.static().solve(y, mask, sparse=True)
+    assert sparse.indices.shape == (*y.shape[:-1], 12)
+    assert (sparse.indices.diff() > 0).all() and (sparse.indices >= 0).all()
+    assert sparse.values.view(6, 12)[1].isnan().all()
+    assert_close(sparse.to_dense(), dense.x, equal_nan=True)
+    for field in ("residual_norm", "iterations", "status"):
+        assert_close(getattr(sparse, field), getattr(dense, field), equal_nan=True)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("options", [{"ridge": 0.2}, {"nonneg": True}])
+def test_with_an_option_it_fits_as_well_as_the_layers(options, masked):
+    A, x, _ = gaussian(40, 100, 12, batch=200)
+    y = x.abs() @ A.T + 0.1 * gaussian(40, 100, 12, batch=200, seed=1)[2]
+    mask = torch.arange(40) != torch.arange(200)[:, None] % 40 if masked else None
+    net = DTAMNet(A, 12, gamma=0.3, depth=8, **options)
+    exact, fixed = net.solve(y, mask=mask), net.static().solve(y, mask)
+    assert abs(fixed.residual_norm.mean() / exact.residual_norm.mean() - 1) < 0.05
+    same = (fixed.support == exact.support).all(-1)
+    assert same.float().mean() > 0.5
+    assert_close(fixed.x[same], exact.x[same])
+
+
+@pytest.mark.parametrize("onnx", [False, True])
+def test_a_nonneg_fit_that_takes_many_drops_is_least_squares(onnx, monkeypatch):
+    monkeypatch.setattr(torch.onnx, "is_in_onnx_export", lambda: onnx)
+    A, _, y = gaussian(30, 40, 30, batch=400)
+    A, y = A + A[:, :1], y + 8 * A[:, 0]
+    net = DTAMNet(A, 30, gamma=1, depth=1, nonneg=True)
+    x = net.static()(y)
+    assert (x >= 0).all()
+    assert ((y - x @ A.T) @ A)[x > 0].abs().max() < 1e-9
+
+
+class Sizes(TorchDispatchMode):
+    """Notes the most entries that an operation has allocated."""
+
+    largest = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor):
+            entries = result.untyped_storage().nbytes() // result.element_size()
+            self.largest = max(self.largest, entries)
+        return result
+
+
+@pytest.mark.parametrize("part", [1, 2 * 30 * 100, 2**20])
+@pytest.mark.parametrize("heads_first", [True, False])
+def test_a_group_shares_its_matrix(heads_first, part, monkeypatch):
+    monkeypatch.setattr("dtam_torch.engine.static._PART_ENTRIES", part)
+    A, _, y = zip(*(gaussian(20, 100, 3, 30, 0.1, seed) for seed in range(3)), strict=True)
+    mask = None if heads_first else torch.arange(20) > 0
+    each = [DTAMNet(one, 3, gamma=0.5, depth=3).static() for one in A]
+    expected = [fixed(own, mask) for fixed, own in zip(each, y, strict=True)]
+    axis, stack = (0, torch.stack(A)[:, None]) if heads_first else (1, torch.stack(A))
+    fixed, y = DTAMNet(stack, 3, gamma=0.5, depth=3).static(), torch.stack(y, axis)
+    with Sizes() as sizes:
+        found = fixed(y, mask)
+    assert_close(found, torch.stack(expected, axis))
+    assert sizes.largest < 30 * 20 * 100  # A copy for each sample of one group.
+    assert fixed(y.narrow(1 - axis, 0, 0), mask).shape.numel() == 0
 
 
 @pytest.mark.parametrize(
@@ -150,8 +315,10 @@ def test_it_converges_to_round_off_under(setting, dtype):
     assert_close(out.x[converged], x[converged])
 
 
-def test_the_derivatives_in_y_are_the_layers():
-    net, y, mask = case("mask")
+@pytest.mark.parametrize("name", ["mask", "ridge", "nonneg"])
+def test_the_derivatives_in_y_are_the_layers(name):
+    net, y, mask = case(name)
+    mask = [None] if mask is None else mask
     expected = torch.autograd.functional.jacobian(lambda y: net(y, mask=mask[0]), y[0])
     fixed = net.static()
     assert_close(torch.autograd.functional.jacobian(lambda y: fixed(y, mask[0]), y[0]), expected)
@@ -170,18 +337,20 @@ def test_it_is_a_frozen_copy_that_can_be_saved():
         assert_close(twin(y), expected)
 
 
-def test_its_state_dict_holds_all_that_was_learned():
+@pytest.mark.parametrize("options", [{}, {"ridge": 0.2}, {"nonneg": True}])
+def test_its_state_dict_holds_all_that_was_learned(options):
     A, _, y = gaussian(40, 60, 6, batch=20, noise=0.1)
-    fixed = DTAMNet(A, 6, depth=4, gamma=0.8, beta=0.1).static()
+    fixed = DTAMNet(A, 6, depth=4, gamma=0.8, beta=0.1, **options).static()
     blank = DTAMNet(torch.ones_like(A), 6, depth=4).static()
     blank.load_state_dict(fixed.state_dict())
     assert torch.equal(blank(y), fixed(y))
+    assert torch.equal(pickle.loads(pickle.dumps(fixed))(y), fixed(y))
     with pytest.raises(RuntimeError, match="saved depth is 4, and this one is 2"):
         DTAMNet(A, 6, depth=2).static().load_state_dict(fixed.state_dict())
 
 
 def test_what_the_first_release_saved_still_opens():
-    saved = torch.load(Path(__file__).parents[1] / "network/saved/static_v1.pt", weights_only=False)
+    saved = torch.load(SAVED / "static_v1.pt", weights_only=False)
     net = DTAMNet(torch.ones(12, 24), 3, depth=3, gamma=0.9, beta=0.2, score=ConvScore(2))
     fixed = net.static()
     with pytest.warns(UserWarning, match="saved no β or γ"):
@@ -190,13 +359,23 @@ def test_what_the_first_release_saved_still_opens():
         assert_close(module(saved["y"]), saved["x"])
 
 
+def test_what_the_second_release_saved_still_opens():
+    saved = torch.load(SAVED / "static_v2.pt", weights_only=False)
+    options = {"tol": 0.5, "min_change": 0.01, "mean": means.Norm(3), "nonneg": True}
+    fixed = DTAMNet(torch.ones(24, 32), 4, depth=4, **options).static()
+    fixed.load_state_dict(saved["state_dict"])
+    for module in (fixed, saved["module"]):
+        out = module.solve(saved["y"])
+        assert_close((out.x, out.iterations), (saved["x"], saved["iterations"]))
+
+
 def smallest(m=40):
     """Its second layer compresses: by the QP if `m` is so small that the columns are alike."""
     A, _, y = gaussian(m, 10, 2, batch=4, dtype=torch.float32)
     return DTAMNet(A, 1, depth=2).static(), y
 
 
-@pytest.mark.parametrize("name", ["qp", "mask", "score"])
+@pytest.mark.parametrize("name", ["qp", "mask", "score", "matrices"])
 def test_vmap(name):
     if name == "qp":
         fixed, *arguments = smallest(3)
@@ -222,22 +401,9 @@ def test_networks_with_other_numbers_compile_in_one_process():
     A, _, y = gaussian(40, 10, 2, batch=4, noise=0.1, dtype=torch.float32)
     for number in (0.9, 0.7):
         options = {"tol": number / 10, "min_change": number / 10, "mean": means.LogSumExp(number)}
-        for more in ({}, options):
+        for more in ({}, options | {"ridge": number}):
             fixed = DTAMNet(A, 2, depth=2, gamma=number, beta=number / 2, **more).static()
             assert_close(torch.compile(fixed, fullgraph=True, backend="aot_eager")(y), fixed(y))
-
-
-@pytest.mark.bulk
-def test_an_exported_file_needs_only_torch_and_takes_any_batch(tmp_path):
-    fixed, y = smallest()
-    program = torch.export.export(fixed, (y[:2],), dynamic_shapes=[{0: torch.export.Dim("batch")}])
-    torch.export.save(program, tmp_path / "net.pt2")
-    torch.save((y, fixed(y)), tmp_path / "case.pt")
-    script = (
-        "import sys, torch; sys.modules['dtam_torch'] = None; y, x = torch.load('case.pt');"
-        "torch.testing.assert_close(torch.export.load('net.pt2').module()(y), x)"
-    )
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
 def test_what_it_cannot_serve_is_refused():
@@ -250,6 +416,8 @@ def test_what_it_cannot_serve_is_refused():
         net.static()(y.T)
     with pytest.raises(ValueError, match="to_dense"):
         DTAMNet(DCT(2**14), 4).static()
+    with pytest.raises(ValueError, match="nonneg=True needs real data"):
+        case("nonneg")[0].static()(y + 0j)
     hooked = DTAMLayer()
     hooked.register_forward_hook(print)
     for layer in (hooked, type("Own", (DTAMLayer,), {})(), nn.Identity()):

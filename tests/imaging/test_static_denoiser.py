@@ -24,6 +24,7 @@ def assert_alike(found, expected, sigma):
     assert ((found - expected).square().mean((1, 2, 3)).sqrt() < sigma / 20).all()
 
 
+@pytest.mark.filterwarnings("error:with depth=")
 @pytest.mark.parametrize("channels", [1, 3])
 def test_the_static_form_gives_the_denoisers_picture(channels):
     model, (noisy, sigma) = Denoiser.load(), pictures(channels)

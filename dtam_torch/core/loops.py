@@ -1,0 +1,52 @@
+"""Loops that a graph holds as one node, and that read no value on the host outside of one."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .internals import in_transform
+
+Tensors = tuple[Tensor, ...]
+
+_EXPORTS_LOOPS = torch.__version__ >= "2.14"
+
+
+def graph_can_loop() -> bool:
+    """Whether a graph is being traced that can hold a `while_loop`. `vmap` has no rule for one."""
+    return _EXPORTS_LOOPS and torch.compiler.is_compiling() and not in_transform()
+
+
+def as_count(count: int, device: torch.device) -> int | Tensor:
+    """`count`, in the form that makes `repeat` a loop of the graph where there can be one."""
+    return torch.full((), count, device=device) if graph_can_loop() else count
+
+
+def repeat(
+    step: Callable[..., Tensors],
+    carry: Tensors,
+    count: int | Tensor,
+    unfinished: Callable[..., Tensor] | None = None,
+) -> Tensors:
+    """`carry = step(index, *carry)`, `count` times.
+
+    A `count` that is a tensor makes this a `while_loop`, in which `index` is a tensor `(1,)`, and
+    which also ends once `unfinished(*carry)` is false. `step` must then keep shapes and dtypes.
+    """
+    if isinstance(count, int):
+        for index in range(count):
+            carry = step(index, *carry)
+        return carry
+
+    def goes_on(index: Tensor, *carry: Tensor) -> Tensor:
+        return index < count if unfinished is None else (index < count) & unfinished(*carry)
+
+    def body(index: Tensor, *carry: Tensor) -> Tensors:
+        return index + 1, *_copies(step(index[None], *carry))
+
+    return tuple(torch.while_loop(goes_on, body, (torch.zeros_like(count), *_copies(carry)))[1:])
+
+
+def _copies(tensors: Tensors) -> Tensors:
+    """What a loop carries must keep its strides, and share no memory."""
+    return tuple(tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors)

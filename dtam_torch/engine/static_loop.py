@@ -1,0 +1,110 @@
+"""The static form's run through its layers. A sample that has stopped stays, with its result."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..core import supports
+from ..core.loops import Tensors, as_count, graph_can_loop, repeat
+from ..core.problem import Problem
+from ..steps.static import settings_of
+from ..steps.static_problem import Setting, StaticProblem, unpacked
+from ..steps.top_q import share_for
+from .loop import Step
+from .stopping import RUNNING, Progress, StoppingRule
+
+
+class Carry(NamedTuple):
+    """What passes between layers: the iterate, the one to return, and each sample's record."""
+
+    support: Tensor
+    values: Tensor
+    residual: Tensor
+    memory: Tensor
+    best_support: Tensor
+    best_values: Tensor
+    best_norm: Tensor
+    failures: Tensor
+    status: Tensor
+    iterations: Tensor
+
+
+def run_layers(
+    layers: Sequence[Any], problem: StaticProblem, tol: Tensor, rule: StoppingRule, incoherent: bool
+) -> tuple[Carry, Tensor]:
+    """What the last layer leaves, and the residual norm `(B,)` that counts as converged."""
+    numbers = [(one.beta, share_for(one.gamma, problem.nonneg), one.mean) for one in layers]
+    settings = settings_of(numbers, problem.k, incoherent)
+    values = problem.y.new_zeros(problem.y.shape[0], problem.k)
+    support = torch.full_like(values, supports.EMPTY, dtype=torch.long)
+    state = unpacked(problem, support, values, problem.y)
+    start = Progress.start(rule, problem, state, tol)
+    record = (start.residual_norm, start.failures, start.status, torch.zeros_like(start.status))
+    carry = Carry(support, values, problem.y, torch.zeros_like(state.x), support, values, *record)
+    alike = all(one.score is layers[0].score and one.mean is layers[0].mean for one in layers)
+    if graph_can_loop() and alike and len(layers) > 1:
+        return _loop(layers[0], settings, problem, rule, start.target, carry), start.target
+    # Here supports can start with no slots, so that the first layers cost less.
+    carry = carry._replace(support=support[:, :0], values=values[:, :0])
+    for layer, setting in zip(layers, settings, strict=True):
+        own = replace(problem, setting=setting, slots=setting.most)
+        carry = Carry(*_advance(layer, own, rule, start.target, carry))
+    return carry, start.target
+
+
+def _loop(
+    layer: Step,
+    settings: list[Setting],
+    problem: StaticProblem,
+    rule: StoppingRule,
+    target: Tensor,
+    carry: Carry,
+) -> Carry:
+    """Run one layer with each of the `settings` in turn, until every sample has stopped."""
+
+    def table(column: tuple[Any, ...]) -> Any:
+        if len(set(column)) == 1:
+            return column[0]
+        return (target if isinstance(column[0], float) else carry.status).new_tensor(column)
+
+    tables = [table(column) for column in zip(*settings, strict=True)]
+    slots = max(setting.most for setting in settings)
+
+    def advance(index: Tensor, *tensors: Tensor) -> Tensors:
+        setting = Setting(*(one[index][0] if isinstance(one, Tensor) else one for one in tables))
+        own = replace(problem, setting=setting, slots=slots)
+        return _advance(layer, own, rule, target, Carry(*tensors))
+
+    def unfinished(*tensors: Tensor) -> Tensor:
+        return (Carry(*tensors).status == RUNNING).any()
+
+    return Carry(*repeat(advance, carry, as_count(len(settings), target.device), unfinished))
+
+
+def _advance(
+    layer: Step, problem: Problem, rule: StoppingRule, target: Tensor, carry: Carry
+) -> Tensors:
+    gradient = None if carry.support.shape[-1] else problem.correlation
+    old = unpacked(problem, carry.support, carry.values, carry.residual)
+    new = layer(problem, replace(old, memory=carry.memory, gradient=gradient))
+    progress = Progress(old.x, carry.best_norm, target, carry.failures, carry.status)
+    progress, better = progress.assess(rule, problem, old, new)
+
+    running, values = carry.status == RUNNING, cast(Tensor, new.values)
+    taken = (running & better)[:, None]
+    return (
+        new.support,
+        values,
+        new.residual,
+        cast(Tensor, new.memory),
+        supports.widen(new.support, problem.k).where(taken, carry.best_support),
+        pad(values, (0, problem.k - values.shape[-1])).where(taken, carry.best_values),
+        progress.residual_norm.where(running, carry.best_norm),
+        progress.failures.where(running, carry.failures),
+        progress.status.where(running, carry.status),
+        carry.iterations + running,
+    )

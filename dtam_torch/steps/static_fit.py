@@ -1,0 +1,135 @@
+"""Step 4 of the static form: least squares, as a correction to the values before.
+
+Rounding, as by TF32, is then a share of the residual, and shrinks with it.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..core import supports
+from ..core.loops import Tensors, as_count, repeat
+from ..core.problem import Problem
+from ..core.state import State
+from ..numerics.least_squares import cholesky, cholesky_solve
+from ..numerics.qp import Multiply
+from .projection import LeastSquares
+from .static_problem import StaticProblem, times, unpacked
+
+# Each divides the error of the result by about 1000 under TF32, and by far more without.
+_FINAL_PASSES = 2
+# A squared pivot below this many ridges is that of a dependent column.
+_DEPENDENT = 20
+# How often a layer, and the final fit, drop the columns with a negative value and fit again.
+_DROPS, _FINAL_DROPS = 3, 6
+
+
+class Corrected(LeastSquares):
+    """Fits on supports that keep their unused slots."""
+
+    def refit(self, problem: Problem, support: Tensor, before: State) -> State:
+        problem, old = cast(StaticProblem, problem), cast(Tensor, before.values)
+        gram = problem.gram(support)
+        solve, support = _factorised(problem, gram, support)
+        # Until something has been cut, the old columns come first.
+        if support.shape[-1] < problem.k or not old.shape[-1]:
+            values = pad(old, (0, support.shape[-1] - old.shape[-1]))
+            slope = supports.gather(problem.gradient(before), support)
+        else:
+            values = times(support[:, :, None] == before.support[:, None], old)
+            residual = problem.y - problem.measure_on(support, values)
+            if problem.fused:
+                slope = problem.correlate_on(support, residual)
+            else:  # Without fusion, copying the columns costs more than a whole product.
+                slope = supports.gather(problem.correlate(residual), support)
+            slope = problem.penalised(slope, values)
+        values = (values + solve(slope)).masked_fill(support == supports.EMPTY, 0)
+        if problem.nonneg:
+            support, values = _without_negatives(problem, gram, support, values, _DROPS)
+        return _state(problem, support, values)
+
+    def polish(self, problem: StaticProblem, support: Tensor, values: Tensor, y: Tensor) -> State:
+        """The fit on `support (B, w)` from nearly right `values`, with its derivatives in `y`."""
+        gram = problem.gram(support)
+        if problem.nonneg:  # The layer may have run out of drops.
+            solve, support = _factorised(problem, gram, support)
+            values = values + solve(problem.misfit(support, values, gram=None))
+            support, values = _without_negatives(problem, gram, support, values, _FINAL_DROPS)
+        solve, support = _factorised(problem, gram, support)
+        values, problem = values.masked_fill(support == supports.EMPTY, 0), replace(problem, y=y)
+        for _ in range(_FINAL_PASSES):
+            values = values + solve(problem.misfit(support, values, gram=None))
+        return _state(problem, support, problem.feasible(values))
+
+
+def _state(problem: Problem, support: Tensor, values: Tensor) -> State:
+    return unpacked(problem, support, values, problem.y - problem.measure_on(support, values))
+
+
+def _without_negatives(
+    problem: StaticProblem, gram: Tensor, support: Tensor, values: Tensor, rounds: int
+) -> Tensors:
+    """The support and values after so many drops. What is then still negative leaves unfitted."""
+
+    def drop(_: object, support: Tensor, values: Tensor) -> Tensors:
+        solve, support = _factorised(problem, gram, support.masked_fill(values < 0, supports.EMPTY))
+        dropped = support == supports.EMPTY
+        return support, (values + solve(times(gram, values * dropped))).masked_fill(dropped, 0)
+
+    def unfinished(_: Tensor, values: Tensor) -> Tensor:
+        return (values < 0).any()
+
+    count = as_count(min(rounds, support.shape[-1] - 1), values.device)
+    support, values = repeat(drop, (support, values), count, unfinished)
+    return support.masked_fill(values < 0, supports.EMPTY), values.relu()
+
+
+def _factorised(problem: StaticProblem, gram: Tensor, support: Tensor) -> tuple[Multiply, Tensor]:
+    """Nearly `rhs ↦ G⁻¹ rhs` on `support (B, w)`, and that support less its dependent columns.
+
+    `gram` is that of the support, or under `nonneg` of one from which columns have been dropped.
+    """
+    if problem.nonneg:
+        kept = support != supports.EMPTY
+        gram = gram * (kept[:, :, None] & kept[:, None])
+    width = gram.shape[-1]
+    identity = torch.eye(width, dtype=gram.dtype, device=gram.device)
+    # The ridge outweighs round-off, so that a singular matrix has a factor too.
+    ridge = (4 + width**0.5) * torch.finfo(gram.dtype).eps
+    method = _by_elimination if problem.onnx else _by_cholesky
+    solve, used = method(gram + ridge * identity, identity, _DEPENDENT * ridge)
+    return lambda rhs: solve(rhs.masked_fill(~used, 0)), support.masked_fill(~used, supports.EMPTY)
+
+
+def _by_cholesky(gram: Tensor, identity: Tensor, least: float) -> tuple[Multiply, Tensor]:
+    lower, failed = cholesky(gram)
+    pivots = lower.diagonal(dim1=-2, dim2=-1).real
+    # Should it fail all the same, the columns before the failure are still factorised.
+    places = torch.arange(1, len(identity) + 1, device=gram.device)
+    reached = (failed == 0)[:, None] | (places < failed[:, None])
+    used = reached & (pivots.square() > least)
+    lower = torch.where(used[:, :, None] & used[:, None], lower, identity)
+    return partial(cholesky_solve, lower), used
+
+
+def _by_elimination(gram: Tensor, identity: Tensor, least: float) -> tuple[Multiply, Tensor]:
+    """By Gauss–Jordan sweeps, as ONNX has no factorisation. The pivots are Cholesky's, squared."""
+    places = torch.arange(len(identity), device=gram.device)
+
+    def sweep(slot: int | Tensor, gram: Tensor, used: Tensor) -> Tensors:
+        index = slot if isinstance(slot, Tensor) else places[slot : slot + 1]
+        row = gram.index_select(1, index)
+        pivot = row.index_select(2, index)
+        # Taking 1 from the pivot's own entry makes the whole sweep one outer product.
+        row, usable = row - identity.index_select(0, index), pivot > least
+        gram = gram - row.mT * (row / torch.where(usable, pivot, torch.inf))
+        return gram, used | (usable[:, 0] & (places == index))
+
+    count = as_count(len(places), gram.device)
+    gram, used = repeat(sweep, (gram, torch.zeros_like(gram[:, 0], dtype=torch.bool)), count)
+    inverse = 2 * identity - gram
+    return lambda rhs: times(inverse, rhs).masked_fill(~used, 0), used

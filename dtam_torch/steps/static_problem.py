@@ -1,0 +1,105 @@
+"""The problem that the static form's steps see.
+
+A graph cannot switch TF32 off. So residuals and small products are sums of entrywise products,
+which a compiler fuses.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from ..core import supports
+from ..core.internals import in_transform
+from ..core.problem import Problem
+from ..core.state import State
+from ..numerics.implicit import is_differentiated
+from ..operators import Dense
+
+
+class Setting(NamedTuple):
+    """One layer's numbers. In a loop, one that differs between layers is a scalar tensor."""
+
+    beta: Any
+    # The share that top-q must reach, and the most columns that this can take.
+    share: Any
+    most: Any
+    # With none, one plain gradient step stands for the QP.
+    qp_steps: Any
+
+
+_UNSET = Setting(0.0, 1.0, 1, 0)
+
+
+class Grouped(Dense):
+    """Matrices `(G, 1, m, n)` for a flat batch that holds the samples of each matrix in turn."""
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return super().adjoint(self._by_matrix(y)).flatten(0, 1)
+
+    def column_energy(self, weights: Tensor) -> Tensor:
+        return super().column_energy(self._by_matrix(weights)).flatten(0, 1)
+
+    def columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        m, n = self.shape
+        starts = torch.arange(0, len(self.matrix) * n, n, device=index.device)
+        index = (self._by_matrix(index) + starts[:, None, None]).flatten(0, 1)
+        return self.matrix.mT.reshape(-1, m)[index].mT
+
+    def _by_matrix(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(0, (len(self.matrix), rows.shape[0] // len(self.matrix)))
+
+
+@dataclass(frozen=True)
+class StaticProblem(Problem):
+    """A problem with a stored `A`, and with `correlation` at hand."""
+
+    # What is tracing the call. Inside a `while_loop`, torch always answers that Dynamo is.
+    onnx: bool = False
+    fused: bool = False
+    # The running layer's setting, and the slots for what it proposes.
+    setting: Setting = _UNSET
+    slots: int = 1
+
+    def measure_on(self, support: Tensor, values: Tensor) -> Tensor:
+        plain = not (values.is_complex() or self.dictionary.operator.batch_shape)
+        # In ONNX it is a loop over the samples, and it would cut a compiler's kernel in two.
+        plain = plain and not (self.onnx or self.fused)
+        if plain and not (in_transform() or is_differentiated(values)):
+            return self.combine_columns(support, values)
+        return (self.atoms(support) * values[..., None]).sum(1)
+
+    def correlate_on(self, support: Tensor, residual: Tensor) -> Tensor:
+        return times(self.atoms(support).conj(), residual)
+
+    def gradient(self, state: State) -> Tensor:
+        if state.gradient is not None:
+            return state.gradient
+        return self.penalised(self.correlate(state.residual), state.x)
+
+    def objective(self, state: State) -> Tensor:
+        return super().objective(replace(state, x=cast(Tensor, state.values)))
+
+    def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
+        if gram is None:
+            return super().misfit(support, values, gram)
+        return supports.gather(cast(Tensor, self.correlation), support) - times(gram, values)
+
+    def gram(self, support: Tensor) -> Tensor:
+        return self.gram_rows(support, support)
+
+    def gram_rows(self, rows: Tensor, support: Tensor) -> Tensor:
+        if self.dictionary.gram is None:
+            return super().gram_rows(rows, support)
+        return self.dictionary.gram[rows[:, :, None], support[:, None]]  # EMPTY reads the spare.
+
+
+def unpacked(problem: Problem, support: Tensor, values: Tensor, residual: Tensor) -> State:
+    """The state with `values (B, w)` on `support`. A compiler drops its `x` unless that is read."""
+    return State(supports.scatter(values, support, problem.n), support, residual, values=values)
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """`(B, p, w)` times `(B, w)`."""
+    return (matrices * vectors[:, None]).sum(-1)
