@@ -59,7 +59,7 @@ def choose(
     """The kernel for this call, or None if the layers are to run."""
     if backend not in ("auto", "compiled", "triton") or not len(batch):
         return None
-    constants, on_gpu = constants_of(modules), backend == "triton" or batch.y.is_cuda
+    constants, on_gpu = constants_of(modules), _on_gpu(backend, batch.y)
     obstacle = _obstacle_in_data(operator, batch) or _obstacle_in_layers(constants)
     if on_gpu and constants and not obstacle:
         obstacle = route.obstacle(constants, operator, batch, k, nonneg)
@@ -79,6 +79,10 @@ def choose(
     if backend == "compiled":
         return Fused(_kernels.demand(_precision(batch.y.dtype)), schedule)
     return _offered(schedule, operator, batch, k) if k <= LARGEST_FACTOR else None
+
+
+def _on_gpu(backend: str, y: torch.Tensor) -> bool:
+    return backend == "triton" or y.is_cuda
 
 
 def _offered(schedule: Schedule, operator: Operator, batch: Batch, k: int) -> Fused | None:

@@ -93,7 +93,7 @@ def obstacle(
 
 def checked(variant: Variant, y: Tensor, required: bool, qp: bool = False) -> bool:
     """Whether the variant is right on the device of `y`. If not, raise if `required`, else warn."""
-    cause = failure(variant, y.dtype, y.device, qp) if y.is_cuda else None
+    cause = failure(variant, y.dtype, y.device, qp) if _is_compiled_for(y) else None
     if cause and required:
         raise RuntimeError(f'The GPU kernel cannot run: {cause}. backend="torch" runs without it.')
     if cause:
@@ -126,6 +126,11 @@ def _minimise(qp: QP) -> tuple[Tensor, Tensor] | None:
 @cache
 def _has_triton() -> bool:
     return find_spec("triton") is not None
+
+
+def _is_compiled_for(y: Tensor) -> bool:
+    """On a CPU the kernel is only interpreted, which has no compiler to check."""
+    return y.is_cuda
 
 
 def _is_interpreted() -> bool:
