@@ -1,10 +1,12 @@
 """Learning a dictionary in which given signals are sparse.
 
 Each step codes a batch by the local search, adds it to running sums that forget early batches, and
-solves for all atoms at once: the method of optimal directions, online.
+solves for all atoms at once: the method of optimal directions, online. With many atoms, only the
+diagonal of those sums is kept, and a gradient step replaces the solve.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,9 +25,12 @@ from .numerics.least_squares import GRAM_ROUND_OFF, cholesky, cholesky_solve
 from .operators import Dense
 from .operators.arrays import as_array, squared_magnitude, working_dtype
 from .search.exchanges import LocalOptimum, local_search
+from .search.working_sets import is_wide, search_working_sets
 
 STEPS = 120
 _LEAST_BATCH, _BATCH_PER_ATOM = 1024, 4
+# Up to so many atoms are solved for exactly, and the batch grows with them.
+_MOST_EXACT = 1024
 # The sums remember about the last seventeenth of all batches.
 _FORGETTING = 16
 # A pull towards the old atoms, as a share of an atom's mean energy in the sums.
@@ -45,17 +50,30 @@ _JITTER = 0.1
 _CHUNK_ENTRIES = 2**22
 
 
-def learn_dictionary(Y: Any, n: int, k: int, *, steps: int = STEPS, seed: int = 0) -> Tensor:
+def learn_dictionary(
+    Y: Any,
+    n: int,
+    k: int,
+    *,
+    steps: int = STEPS,
+    seed: int = 0,
+    init: Any = None,
+    nonneg: bool = False,
+    progress: Callable[[float], object] | None = None,
+) -> Tensor:
     """Learn `n` atoms, of which `k` at a time approximate each signal.
 
     Strong signals count for more than weak ones, much as in a sum of squared residuals.
 
     Args:
-        Y: `(count, m)`, real or complex, with a signal in each row. It is not centred for you.
+        Y: `(..., m)`, real or complex, with a signal along the last axis. It is not centred.
         n: the number of atoms.
         k: the nonzeros in each signal's code.
-        steps: how many batches to learn from. Each draws `max(1024, 4n)` signals.
+        steps: how many batches to learn from. Each draws `4n` signals, within 1,024 to 4,096.
         seed: of the first atoms and the batches.
+        init: `(m, n)`, the atoms to start from. By default they are drawn from `Y`.
+        nonneg: whether the codes have no negative entry. The atoms may have either sign.
+        progress: called after each step with the share of the steps that are done.
 
     Returns:
         `(m, n)` with unit columns, on the device of `Y`: an `A` for `recover` or `DTAMNet`.
@@ -68,18 +86,36 @@ def learn_dictionary(Y: Any, n: int, k: int, *, steps: int = STEPS, seed: int = 
         [1.0, 1.0, 0.0]
     """
     Y = as_array(Y, "Y").detach()
-    if Y.ndim != 2:
-        raise ValueError(f"Y must be (count, m), with a signal in each row, not {tuple(Y.shape)}")
+    if Y.ndim < 2:
+        raise ValueError(f"Y must be (count, m), or have more leading axes, not {tuple(Y.shape)}")
     n = check_integer("n", n, 1)
-    k = check_integer("k", k, 1, min(n, Y.shape[1]), ", the fewer of n and the columns of Y")
+    k = check_integer("k", k, 1, min(n, Y.shape[-1]), ", the fewer of n and the last axis of Y")
     steps, seed = check_integer("steps", steps, 1), check_integer("seed", seed, 0)
+    if not isinstance(nonneg, bool | np.bool_):
+        raise TypeError(f"nonneg must be True or False, but is {nonneg!r}")
+    if nonneg and Y.is_complex():
+        raise ValueError(f"nonneg=True needs real data, but Y is {Y.dtype}")
+    if not (progress is None or callable(progress)):
+        raise TypeError(f"progress must be a function of one number, but is {progress!r}")
     check_finite("Y", Y)
-    signals = Signals(Y)
+    signals = Signals(Y.flatten(0, -2))
     if not signals.weight:
         raise ValueError("Y is all zeros, so there is nothing to learn from it")
-    learner = Learner.starting(signals, n, steps, seed)
-    learner.learn(signals, k, steps)
+    first = None if init is None else _checked_init(init, n, Y).mT
+    learner = Learner.starting(signals, n, steps, seed, first)
+    learner.learn(signals, k, steps, bool(nonneg), progress)
     return learner.atoms.to(Y.device).mT
+
+
+def _checked_init(init: Any, n: int, Y: Tensor) -> Tensor:
+    init, shape = as_array(init, "init").detach(), (Y.shape[-1], n)
+    if init.shape != shape:
+        hint = "; the atoms are its columns, so pass init.T" if init.shape == shape[::-1] else ""
+        raise ValueError(f"init must have shape (m, n) = {shape}, not {tuple(init.shape)}{hint}")
+    if init.is_complex() and not Y.is_complex():
+        raise ValueError("init is complex but Y is real; convert Y to learn complex atoms")
+    check_finite("init", init)
+    return init
 
 
 class Signals:
@@ -105,8 +141,17 @@ class Signals:
         places = (np.arange(count) + rng.random(count)) * (self.weight / count)
         rows = self.cumulative.searchsorted(places).clip(max=len(self.Y) - 1)
         picked, times = map(torch.from_numpy, np.unique(rows, return_counts=True))
-        drawn = self.Y.index_select(0, picked.to(self.Y.device)).cpu()
-        return divide(drawn.to(self.dtype), self.norms[picked, None]), times
+        return self._unit(picked), times
+
+    def draw_distinct(self, count: int, rng: np.random.Generator) -> Tensor:
+        """Up to `count` signals at unit norm, drawn without replacement."""
+        chances = np.diff(self.cumulative, prepend=0) / self.weight
+        rows = rng.choice(len(chances), min(count, np.count_nonzero(chances)), False, chances)
+        return self._unit(torch.from_numpy(rows))
+
+    def _unit(self, rows: Tensor) -> Tensor:
+        drawn = self.Y.index_select(0, rows.to(self.Y.device)).cpu()
+        return divide(drawn.to(self.dtype), self.norms[rows, None])
 
 
 @dataclass
@@ -115,10 +160,12 @@ class Learner:
 
     Attributes:
         atoms: `(n, m)`, of unit norm.
-        code_sums, signal_sums: `XᴴX` and `XᴴY`, of the codes `X` and the signals `Y`.
+        code_sums, signal_sums: `XᴴX` and `XᴴY`, of the codes `X` and the signals `Y`. With many
+            atoms, the first is only its diagonal, and the second is empty.
         worth: `(n,)`, what the fits since the last renewal would have lost without each atom.
         planned: the batches over which the codes grow and the atoms settle. More may follow.
         seen: the batches so far, of which a small one counts as a fraction.
+        warm: whether the first atoms were given, so that the codes start at their full size.
     """
 
     atoms: Tensor
@@ -129,68 +176,125 @@ class Learner:
     seed: int
     seen: float = 0.0
     steps: int = 0
+    warm: bool = False
 
     @classmethod
-    def starting(cls, signals: Signals, n: int, planned: int, seed: int) -> "Learner":
-        """With signals for atoms, each moved a little so that no two are the same."""
+    def starting(
+        cls, signals: Signals, n: int, planned: int, seed: int, first: Tensor | None = None
+    ) -> "Learner":
+        """With signals for atoms, each moved a little so that no two are the same.
+
+        Those of the `first` atoms `(n, m)` that are not zero take their places.
+        """
         rng = np.random.default_rng(seed)
         y, times = signals.draw(n, rng)
         jitter = torch.from_numpy(rng.standard_normal((n, y.shape[1]), np.float32)).to(y)
         atoms = normalise(y.repeat_interleave(times, 0) + _JITTER * normalise(jitter)[0])[0]
-        return cls(atoms, y.new_zeros(n, n), 0 * atoms, y.real.new_zeros(n), planned, seed)
+        # Many atoms move slowly, so they would not recover from the repeats and the jitter.
+        if not (exact := n <= _MOST_EXACT) and signals.weight:
+            distinct = signals.draw_distinct(n, rng)
+            atoms[: len(distinct)] = distinct
+        if first is not None:
+            given, lengths = normalise(first.cpu().to(working_dtype(first.dtype, y.dtype)))
+            atoms = given.to(y.dtype).where(lengths[:, None] > 0, atoms).contiguous()
+        sums = (y.new_zeros(n, n), 0 * atoms) if exact else (y.real.new_zeros(n), y.new_zeros(0))
+        return cls(atoms, *sums, y.real.new_zeros(n), planned, seed, warm=first is not None)
 
     @property
     def batch_size(self) -> int:
-        return max(_LEAST_BATCH, _BATCH_PER_ATOM * len(self.atoms))
+        return max(_LEAST_BATCH, _BATCH_PER_ATOM * min(len(self.atoms), _MOST_EXACT))
 
-    def learn(self, signals: Signals, k: int, batches: float) -> None:
+    def learn(
+        self,
+        signals: Signals,
+        k: int,
+        batches: float,
+        nonneg: bool = False,
+        progress: Callable[[float], object] | None = None,
+    ) -> None:
         """Learn from so many `batches` of the `signals`."""
         steps = math.ceil(batches) if signals.weight else 0
-        with torch.no_grad(), full_precision(self.atoms.device):
-            for _ in range(steps):
-                rng = np.random.default_rng([self.seed, self.steps + 1])
-                self._step(*signals.draw(self.batch_size, rng), k, batches / steps)
+        for step in range(steps):
+            rng = np.random.default_rng([self.seed, self.steps + 1])
+            with torch.no_grad(), full_precision(self.atoms.device):
+                self._step(*signals.draw(self.batch_size, rng), k, batches / steps, nonneg)
+            if progress is not None:
+                progress((step + 1) / steps)
 
-    def _step(self, y: Tensor, times: Tensor, k: int, share: float) -> None:
+    def _step(self, y: Tensor, times: Tensor, k: int, share: float, nonneg: bool) -> None:
         """Learn from unit signals `y`, drawn so many `times`, as a `share` of a batch."""
         before, self.seen, self.steps = self.seen, self.seen + share, self.steps + 1
-        progress, old = self.seen / self.planned, self.atoms
-        size = k * np.interp(progress, (_GROWS, _SETTLES), (_FIRST_SHARE, 1))
-        boldness = float(np.interp(progress, (_SETTLES, 1), (1, 0)))
-        found = _shrunk(_search(old, y, math.ceil(size)), y.shape[1])
+        done, old = self.seen / self.planned, self.atoms
+        size = k if self.warm else k * np.interp(done, (_GROWS, _SETTLES), (_FIRST_SHARE, 1))
+        boldness = float(np.interp(done, (_SETTLES, 1), (1, 0)))
+        found = _shrunk(_search(old, y, math.ceil(size), nonneg), y.shape[1])
         weights = (share * times.to(found.misfit.dtype))[:, None]
-        self._remember(y, found, weights, max((before / self.seen) ** _FORGETTING, 1 - share))
-        self.atoms = normalise(old + (1 + _OVERSHOOT * boldness * share) * (self._solve() - old))[0]
+        kept = max((before / self.seen) ** _FORGETTING, 1 - share)
+        if self.code_sums.ndim == 2:
+            change = self._solve(y, found, weights, kept) - old
+            self.atoms = normalise(old + (1 + _OVERSHOOT * boldness * share) * change)[0]
+        else:
+            self.atoms = normalise(self._descend(y, found, weights, kept))[0]
+        # An atom is worth what its best rival could not make up for.
+        losses = divide(squared_magnitude(found.values), found.inflation).minimum(-found.rival_gain)
+        held = found.support.clamp(min=0).flatten()
+        self.worth = self.worth.index_add(0, held, (losses * weights).flatten())
         if self.seen // _RENEWAL > before // _RENEWAL:
             self._renew(_candidates(old, y, found), _WORTHLESS * boldness)
 
-    def _remember(self, y: Tensor, found: LocalOptimum, weights: Tensor, kept: float) -> None:
+    def _solve(self, y: Tensor, found: LocalOptimum, weights: Tensor, kept: float) -> Tensor:
+        """The atoms that best fit this batch, and a `kept` share of the earlier ones."""
         n, held, weighted = len(self.atoms), found.support.clamp(min=0), found.values * weights
         pairs = (held[:, :, None] * n + held[:, None]).flatten()
         products = (weighted.conj()[:, :, None] * found.values[:, None]).flatten()
         self.code_sums = (kept * self.code_sums).flatten().index_add_(0, pairs, products).view(n, n)
         codes = supports.scatter(weighted, found.support, n)
         self.signal_sums = torch.addmm(self.signal_sums, codes.mH, y, beta=kept)
-        # An atom is worth what its best rival could not make up for.
-        losses = divide(squared_magnitude(found.values), found.inflation).minimum(-found.rival_gain)
-        self.worth = self.worth.index_add(0, held.flatten(), (losses * weights).flatten())
-
-    def _solve(self) -> Tensor:
-        """The atoms that best fit the remembered signals from their codes."""
         system = self.code_sums.clone()
         ridge = _RIDGE * system.diagonal().real.mean() + torch.finfo(system.dtype).eps
         system.diagonal().add_(ridge)
         return cholesky_solve(cholesky(system)[0], self.signal_sums + ridge * self.atoms)
 
+    def _descend(self, y: Tensor, found: LocalOptimum, weights: Tensor, kept: float) -> Tensor:
+        """One gradient step towards that, where earlier batches only hold each atom in its place.
+
+        An atom's step is divided by its energy in the sums, and their common length is optimal.
+        """
+        n, roots = len(self.atoms), weights.sqrt()
+        codes = _sparse(found.support, found.values * roots, n)
+        slopes = codes.t() @ (y * roots - codes @ self.atoms).conj_physical()
+        energies = (squared_magnitude(found.values) * weights).flatten()
+        earlier = kept * self.code_sums
+        self.code_sums = earlier.index_add(0, found.support.clamp(min=0).flatten(), energies)
+        # Without it a rare atom would copy the few signals that use it.
+        ridge = self.code_sums.mean() + torch.finfo(y.dtype).eps
+        direction = slopes.conj_physical() / (self.code_sums + ridge)[:, None]
+        sizes = squared_magnitude(direction).sum(-1)
+        curvature = squared_magnitude(codes @ direction).sum() + sizes @ (earlier + ridge)
+        return self.atoms + divide(sizes @ (self.code_sums + ridge), curvature) * direction
+
     def _renew(self, candidates: Tensor, share: float) -> None:
-        """Put the first `candidates` in place of unused atoms, and of one of two look-alikes."""
-        likeness = (self.atoms @ self.atoms.mH).abs().fill_diagonal_(0)
-        bar = self.worth[likeness.argmax(0)].minimum(share * self.worth.mean())
-        places = (self.worth <= bar).nonzero()[: len(candidates), 0]
-        self.signal_sums -= self.code_sums[:, places] @ self.atoms[places]
-        self.signal_sums[places] = self.code_sums[places] = self.code_sums[:, places] = 0
+        """Put the first `candidates` in place of unused atoms, and of one of two similar ones."""
+        weak = (self.worth <= share * self.worth.mean()).nonzero()[: self.batch_size, 0]
+        nearest = [
+            (self.atoms[run] @ self.atoms.mH).abs().scatter_(1, run[:, None], 0).argmax(1)
+            for run in weak.split(max(_CHUNK_ENTRIES // len(self.atoms), 1))
+        ]
+        places = weak[self.worth[weak] <= self.worth[torch.cat(nearest)]][: len(candidates)]
+        if self.code_sums.ndim == 2:
+            self.signal_sums -= self.code_sums[:, places] @ self.atoms[places]
+            self.signal_sums[places] = self.code_sums[:, places] = 0
+        self.code_sums[places] = 0
         self.atoms[places] = normalise(candidates[: len(places)])[0]
         self.worth = torch.zeros_like(self.worth)
+
+
+def _sparse(support: Tensor, values: Tensor, n: int) -> Tensor:
+    """The codes `(count, n)`, in a sparse layout."""
+    rows = torch.arange(len(support), device=support.device)[:, None].expand_as(support)
+    places = torch.stack([rows, support.clamp(min=0)]).flatten(1)
+    shape = (len(support), n)
+    return torch.sparse_coo_tensor(places, values.flatten(), shape, check_invariants=False)
 
 
 def _shrunk(found: LocalOptimum, m: int) -> LocalOptimum:
@@ -209,21 +313,23 @@ def _candidates(atoms: Tensor, y: Tensor, found: LocalOptimum) -> Tensor:
     rows = order[misfits > GRAM_ROUND_OFF * torch.finfo(misfits.dtype).eps][: len(atoms)]
     values = found.values[rows]
     others = values.scatter(-1, values.abs().argmax(-1, keepdim=True), 0)
-    return y[rows] - supports.scatter(others, found.support[rows], len(atoms)) @ atoms
+    return y[rows] - _sparse(found.support[rows], others, len(atoms)) @ atoms
 
 
-def encode(atoms: Tensor, Y: Tensor, k: int) -> Tensor:
+def encode(atoms: Tensor, Y: Tensor, k: int, nonneg: bool = False) -> Tensor:
     """The codes `(count, n)` of finite signals, with at most `k` nonzeros each."""
     (atoms, lengths), (y, norms) = normalise(atoms), normalise(Y)
-    found = _search(atoms, y, k, restarts=1)
+    found = _search(atoms, y, k, nonneg, restarts=1)
     values = divide(found.values * norms[:, None], lengths[found.support])
     return supports.scatter(values, found.support, len(atoms))
 
 
-def _search(atoms: Tensor, y: Tensor, k: int, restarts: int = 0) -> LocalOptimum:
+def _search(atoms: Tensor, y: Tensor, k: int, nonneg: bool, restarts: int = 0) -> LocalOptimum:
     """For atoms and signals of unit norm, which `Problem.of` would scale again."""
     dictionary = Dictionary(Dense(atoms.mT), y.real.new_ones(len(atoms)))
     norms = y.real.new_ones(len(y)), dictionary.norms.expand(len(y), -1)
     problem = Problem(dictionary, k, y, None, None, *norms, *parts_for(dictionary.operator, k))
     # A change to the kernel in the midst of a run would make the result depend on earlier calls.
-    return local_search(problem, k, restarts=restarts, compiled=True)
+    if is_wide(problem, k):
+        return search_working_sets(problem, k, nonneg=nonneg, compiled=True)
+    return local_search(problem, k, nonneg=nonneg, restarts=restarts, compiled=True)

@@ -29,12 +29,19 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     Parameters
     ----------
     n_components : int, default=None
-        The number of atoms. By default that of the features.
+        The number of atoms. By default that of `dict_init`, or else that of the features.
     n_nonzero_coefs : int, default=None
         The most nonzeros in a code. By default a tenth of the features, at least 1.
     max_iter : int, default=120
-        How many batches of `max(1024, 4 * n_components)` samples `fit` learns from. `partial_fit`
-        reaches the same stage after a quarter as many samples, and improves from there.
+        How many batches `fit` learns from, each of `4 * n_components` samples within 1,024 to
+        4,096. `partial_fit` reaches the same stage after a quarter as many samples, and improves
+        from there.
+    dict_init : array of shape (n_components, n_features), default=None
+        The atoms to start from. By default they are drawn from the samples.
+    positive_code : bool, default=False
+        Whether the codes have no negative entry, in `fit` and in `transform`.
+    transform_n_nonzero_coefs : int, default=None
+        The most nonzeros in a code from `transform`. By default as many as in `fit`.
     random_state : int, RandomState or None, default=None
         An integer gives the atoms that `learn_dictionary` gives for that `seed`.
 
@@ -57,6 +64,10 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     components_: np.ndarray
     # The other fields of the `Learner`, as arrays and numbers, so that no pickle names it.
     _state: dict[str, Any]
+    # For the pickles of releases without these parameters.
+    dict_init: Any = None
+    positive_code = False
+    transform_n_nonzero_coefs: int | None = None
 
     def __init__(
         self,
@@ -64,11 +75,17 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         n_nonzero_coefs: int | None = None,
         *,
         max_iter: int = STEPS,
+        dict_init: Any = None,
+        positive_code: bool = False,
+        transform_n_nonzero_coefs: int | None = None,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
         self.n_nonzero_coefs = n_nonzero_coefs
         self.max_iter = max_iter
+        self.dict_init = dict_init
+        self.positive_code = positive_code
+        self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -92,7 +109,8 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         check_is_fitted(self)
         Y = as_tensor(validate_data(self, X, dtype=_DTYPES, reset=False), "X")
         atoms = as_tensor(self.components_, "components_").to(Y.dtype)
-        return encode(atoms, Y, self._sparsity(len(atoms))).numpy()
+        _, k, positive = self._coding(len(atoms))
+        return encode(atoms, Y, k, positive).numpy()
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples that the codes `X` stand for, `(n_samples, n_features)`."""
@@ -103,12 +121,23 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         return codes @ self.components_
 
     def _start(self, signals: Signals) -> Learner:
-        n = self.n_features_in_ if self.n_components is None else self.n_components
+        m = n = self.n_features_in_
+        if (first := self.dict_init) is not None:
+            first = as_tensor(
+                check_array(first, dtype=_DTYPES, input_name="dict_init"), "dict_init"
+            )
+            n = len(first)
+        n = n if self.n_components is None else self.n_components
         check_scalar(n, "n_components", Integral, min_val=1)
+        if first is not None and first.shape != (n, m):
+            raise ValueError(
+                f"dict_init must have shape (n_components, n_features) = {(n, m)},"
+                f" not {tuple(first.shape)}"
+            )
         check_scalar(self.max_iter, "max_iter", Integral, min_val=1)
         drawn = check_random_state(self.random_state).randint(2**31 - 1)
         seed = self.random_state if isinstance(self.random_state, Integral) else drawn
-        return Learner.starting(signals, int(n), int(self.max_iter), int(seed))
+        return Learner.starting(signals, int(n), int(self.max_iter), int(seed), first)
 
     def _resume(self) -> Learner:
         if self.n_components not in (None, len(self.components_)):
@@ -124,7 +153,8 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         return Learner(**state)
 
     def _learn(self, learner: Learner, signals: Signals, batches: float) -> Self:
-        learner.learn(signals, self._sparsity(len(learner.atoms)), batches)
+        k, _, positive = self._coding(len(learner.atoms))
+        learner.learn(signals, k, batches, positive)
         self._state = {
             name: value.numpy() if isinstance(value, torch.Tensor) else value
             for name, value in vars(learner).items()
@@ -132,13 +162,18 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         self.components_, self.n_iter_ = self._state.pop("atoms"), learner.steps
         return self
 
-    def _sparsity(self, n: int) -> int:
+    def _coding(self, n: int) -> tuple[int, int, bool]:
+        """The most nonzeros in `fit` and in `transform`, and whether they must be positive."""
         most = min(n, self.n_features_in_)
-        if self.n_nonzero_coefs is None:
-            return min(max(self.n_features_in_ // 10, 1), most)
-        return int(
-            check_scalar(self.n_nonzero_coefs, "n_nonzero_coefs", Integral, min_val=1, max_val=most)
-        )
+
+        def checked(name: str, default: int) -> int:
+            if (k := getattr(self, name)) is None:
+                return default
+            return int(check_scalar(k, name, Integral, min_val=1, max_val=most))
+
+        k = checked("n_nonzero_coefs", min(max(self.n_features_in_ // 10, 1), most))
+        positive = check_scalar(self.positive_code, "positive_code", (bool, np.bool_))
+        return k, checked("transform_n_nonzero_coefs", k), bool(positive)
 
     @property
     def _n_features_out(self) -> int:

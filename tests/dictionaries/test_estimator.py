@@ -32,6 +32,30 @@ def test_it_learns_what_the_function_does_and_codes_better_than_omp():
     assert_allclose(model.transform(X) * np.arange(1, 21), codes, atol=1e-9)
 
 
+def test_a_start_positive_codes_and_another_size_for_transform():
+    A, X = planted(8, 12, 2, 200, "float64", nonneg=True)
+    options = {"dict_init": A.T, "positive_code": True, "transform_n_nonzero_coefs": 1}
+    model = DTAMDictionaryLearning(None, 2, max_iter=3, random_state=0, **options).fit(X)
+    assert_array_equal(
+        model.components_.T, learn_dictionary(X, 12, 2, steps=3, init=A, nonneg=True)
+    )
+    codes = model.transform(-X)
+    assert codes.min() == 0 and np.count_nonzero(codes, axis=1).max() == 1
+    with pytest.raises(ValueError, match=r"dict_init must have shape .* \(5, 8\), not \(12, 8\)"):
+        model.set_params(n_components=5).fit(X)
+    with pytest.raises(ValueError, match="transform_n_nonzero_coefs == 9, must be <= 8"):
+        model.set_params(transform_n_nonzero_coefs=9).transform(X)
+
+
+@pytest.mark.parametrize("most_exact", [8, 1024])
+def test_a_pickled_model_learns_on_as_the_original_does(most_exact, monkeypatch):
+    monkeypatch.setattr("dtam_torch.dictionaries._MOST_EXACT", most_exact)
+    X = planted(8, 12, 2, 200)[1]
+    model = DTAMDictionaryLearning(12, 2, random_state=0).partial_fit(X)
+    copy = pickle.loads(pickle.dumps(model))
+    assert_array_equal(copy.partial_fit(X).components_, model.partial_fit(X).components_)
+
+
 @pytest.mark.parametrize("size", [200, 5000])
 def test_partial_fit_finds_planted_atoms_in_one_pass(size):
     A, X = planted(16, 24, 3, 15_000)
@@ -62,6 +86,7 @@ def test_a_refused_call_loses_nothing():
 def test_a_saved_estimator_codes_and_learns_on():
     model, X, codes = pickle.loads(SAVED.read_bytes())
     assert_allclose(model.transform(X), codes, atol=1e-9)
+    assert model.get_params()["positive_code"] is False
     atoms, steps = model.components_.copy(), model.n_iter_
     model.partial_fit(X)
     assert model.n_iter_ == steps + 1 and 0 < abs(model.components_ - atoms).max() < 0.2

@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from dtam_torch import dictionaries, learn_dictionary
-from dtam_torch.search import exchanges
+from dtam_torch.search import exchanges, working_sets
 from tests.devices import LikeMPS
 from tests.dictionaries.planted import planted, share_found
 
@@ -15,6 +15,54 @@ def test_it_finds_planted_atoms(dtype):
     learned = learn_dictionary(Y, 24, 3, steps=60)
     assert learned.dtype == getattr(torch, dtype) and share_found(A, learned) > 0.8
     assert_close(learned.norm(dim=0), torch.ones(24, dtype=learned.real.dtype))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_the_update_for_many_atoms_finds_planted_ones_and_keeps_no_square(dtype, monkeypatch):
+    monkeypatch.setattr(dictionaries, "_MOST_EXACT", 16)
+    A, Y = planted(32, 64, 3, 4000, dtype)
+    signals = dictionaries.Signals(torch.tensor(Y))
+    learner = dictionaries.Learner.starting(signals, 64, 60, 0)
+    learner.learn(signals, 3, 60)
+    assert share_found(A, learner.atoms.T) > 0.8
+    assert learner.code_sums.numel() + learner.signal_sums.numel() == 64
+
+
+def test_thousands_of_atoms_fit_new_signals_better_than_sampled_ones(monkeypatch):
+    monkeypatch.setattr(working_sets, "_LARGEST_TABLEAU", 0)
+    Y, held_out = torch.tensor(planted(24, 400, 3, 20_000)[1]).split(19_000)
+    misfits = [
+        (dictionaries.encode(atoms, held_out, 2) @ atoms - held_out).norm()
+        for atoms in (learn_dictionary(Y, 2048, 2, steps=3).T, Y[:2048])
+    ]
+    assert misfits[0] < misfits[1]
+
+
+def test_non_negative_codes_find_the_atoms_with_their_signs():
+    A, Y = planted(16, 24, 3, 2000, nonneg=True)
+    learned = learn_dictionary(Y, 24, 3, steps=60, nonneg=True)
+    assert ((A.T @ learned.numpy()).max(1) > 0.99).mean() > 0.8
+
+
+def test_given_atoms_are_refined_in_their_places_and_zero_ones_are_drawn():
+    A, Y = planted(32, 48, 8, 2000)
+    init = torch.tensor(A + 0.05 * np.random.default_rng(1).standard_normal(A.shape)) * 1e100
+    kept = init.clone()
+    learned = learn_dictionary(Y, 48, 8, steps=4, init=init)
+    assert learned.dtype == torch.float32 and torch.equal(init, kept)
+    assert (learned * torch.tensor(A)).sum(0).min() > 0.99
+    drawn = learn_dictionary(Y, 48, 8, steps=1)
+    assert_close(learn_dictionary(Y, 48, 8, steps=1, init=0 * init), drawn)
+
+
+def test_leading_axes_are_flattened_and_each_step_is_reported():
+    Y, shares = planted(8, 12, 2, 300)[1], []
+    found = learn_dictionary(Y.reshape(3, 10, 10, 8), 12, 2, steps=4, progress=shares.append)
+    assert torch.equal(found, learn_dictionary(Y, 12, 2, steps=4))
+    assert shares == [0.25, 0.5, 0.75, 1]
+    for name in ("progress", "nonneg"):
+        with pytest.raises(TypeError, match=f"{name} must be"):
+            learn_dictionary(Y, 12, 2, **{name: "yes"})
 
 
 def test_it_finds_the_atoms_of_dense_codes():
@@ -80,7 +128,10 @@ def test_it_runs_without_the_kernel_and_without_float64(phase, monkeypatch):
     ("changes", "message"),
     [
         ({"Y": np.ones(4)}, r"Y must be \(count, m\)"),
-        ({"Y": np.ones((2, 3, 4))}, r"not \(2, 3, 4\)"),
+        ({"init": np.ones((6, 4))}, r"\(4, 6\), not \(6, 4\).*pass init.T"),
+        ({"init": np.full((4, 6), np.nan)}, r"init\[0, 0\] is nan"),
+        ({"init": np.ones((4, 6), complex)}, "init is complex but Y is real"),
+        ({"Y": np.ones((3, 4), complex), "nonneg": True}, "nonneg=True needs real data"),
         ({"Y": np.ones((0, 4))}, "at least one axis and one entry"),
         ({"Y": np.zeros((3, 4))}, "all zeros"),
         ({"Y": [[1, 2], [3, np.nan]]}, r"Y\[1, 1\] is nan"),
