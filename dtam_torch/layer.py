@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .core import supports
 from .core.checks import check_real
 from .core.internals import has_forward_hooks, has_global_forward_hooks, weights_of
+from .core.precision import exact_convolutions
 from .core.problem import Problem, no_grad
 from .core.state import State
 from .means import GeneralizedMean, LogSumExp
@@ -149,7 +150,9 @@ class DTAMLayer(nn.Module):
         if self.score is None:
             return state if state.logits is None else replace(state, logits=None)
         features = ranking.features(memory, problem.gradient(state), state.x, state.residual)
-        return replace(state, logits=self._checked(ranking.logits_of(self.score, features), state))
+        with exact_convolutions():
+            logits = ranking.logits_of(self.score, features)
+        return replace(state, logits=self._checked(logits, state))
 
     def _checked(self, logits: Tensor, state: State) -> Tensor:
         if not logits.isfinite().all():

@@ -1,19 +1,23 @@
-"""Recover a batch of signals and denoise a picture on a GPU, or on the CPU where there is none.
+"""Recover the patches of a photograph and denoise it, on a GPU or else on the CPU.
 
     python examples/gpu_inference.py [--way onnx] [--network last.ckpt] [--denoiser denoiser.pt]
 
-Both run in their static form, which never waits for the device (docs/static.md). Neither needs
-Lightning, whether or not it comes from `dtam-train`. Every way but "eager" first takes minutes.
-The last three write files, which run without this package.
+By default the plain network runs on the kernel of its device (docs/guides/inference.md). The ways
+"export", "aoti" and "onnx" write static forms to files, which run without this package. Nothing
+here needs Lightning, even for a checkpoint of `dtam-train`.
 """
 
 import argparse
+import math
+import time
 
 import torch
+from matplotlib.cbook import get_sample_data
+from matplotlib.image import imread
 
 from dtam_torch import Denoiser, DTAMNet
 from dtam_torch.checkpoints import load_network
-from dtam_torch.operators import Gaussian
+from dtam_torch.operators import DCT, Gaussian
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
@@ -25,17 +29,10 @@ parser.add_argument(
 parser.add_argument("--compile", dest="way", action="store_const", const="compile")
 options = parser.parse_args()
 device = torch.device(options.device)
-generator = torch.Generator(device).manual_seed(0)
 
 
-def deployed(module, name, *example):
-    """`module` by the chosen way, for any size of batch. An example needs two samples or more."""
-    if options.way == "eager":
-        return module
-    if options.way == "compile":
-        mode = "reduce-overhead" if device.type == "cuda" else None  # That replays a CUDA graph.
-        return torch.compile(module, fullgraph=True, mode=mode)
-
+def exported(module, name, *example):
+    """`module` from a file, for any size of batch. An example needs two samples or more."""
     shapes = [{0: torch.export.Dim("batch")}] * len(example)
     if options.way == "onnx":  # It needs the [onnx] extra, whose runtime uses the CPU.
         import onnxruntime
@@ -58,34 +55,59 @@ def deployed(module, name, *example):
     return torch._inductor.aoti_load_package(package)
 
 
+@torch.no_grad()
+def timed(function, *inputs):
+    """The result, and the seconds of a call after one that has compiled whatever it needs."""
+    function(*inputs).cpu()
+    start = time.perf_counter()
+    result = function(*inputs)
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return result, time.perf_counter() - start
+
+
+def psnr(estimate, truth):
+    return float(-10 * (estimate - truth).square().mean().log10())
+
+
 if options.network:
-    trained = load_network(options.network)
+    network = load_network(options.network).to(device)
 else:
-    # Every layer of the static form runs on every signal, so take no more than are needed.
-    trained = DTAMNet(Gaussian(64, 128).to_dense(), k=6, depth=6, gamma=0.5)
-network = trained.static().to(device)
-denoiser = Denoiser.load(options.denoiser).static().to(device)
+    # The backend is named so that a CPU does not start on the slower layers.
+    backend = "compiled" if device.type == "cpu" else "auto"
+    network = DTAMNet(Gaussian(32, 64).to_dense(), k=8, depth=12, backend=backend).to(device)
+denoiser = Denoiser.load(options.denoiser).to(device)
 
-# A GPU pays on large batches, so pass many signals in one call.
-shape = (64, network.A.shape[1])
-support = torch.rand(shape, generator=generator, device=device).topk(network.k).indices
-values = torch.randn(support.shape, generator=generator, device=device)
-signals = torch.zeros(shape, device=device).scatter(-1, support, values)
-y = signals @ network.A.T
+with get_sample_data("grace_hopper.jpg") as file:
+    photograph = torch.tensor(imread(file)[64:320, 128:384], device=device).float().mean(-1) / 255
 
-ramp = torch.linspace(-1, 1, 96, device=device)
-rings = 0.5 + 0.3 * torch.cos(12 * torch.hypot(ramp[:, None], ramp))
-noisy = rings + 0.1 * torch.randn((2, 1, *rings.shape), generator=generator, device=device)
+# A patch has as many pixels as A has columns, and is nearly sparse in the DCT.
+m, n = network.A.shape
+height = max(side for side in range(1, math.isqrt(n) + 1) if n % side == 0)
+patches = photograph.unfold(0, height, 1).unfold(1, n // height, 1).reshape(-1, n)
+means, transform = patches.mean(-1, keepdim=True), DCT((height, n // height))
+y = transform(patches - means) @ network.A.detach().T
+
 sigma = torch.full((2,), 0.1, device=device)
+noise = torch.randn(2, 1, *photograph.shape, generator=torch.Generator().manual_seed(0))
+noisy = photograph + 0.1 * noise.to(device)
 
-recover, denoise = deployed(network, "network", y), deployed(denoiser, "denoiser", noisy, sigma)
-with torch.inference_mode():
-    # A CUDA graph reuses the memory of its results, so copy them before the next call.
-    recovered = recover(y).clone()
-    clean = denoise(noisy, sigma)
+if options.way == "compile":
+    network = torch.compile(network, fullgraph=True)
+elif options.way != "eager":
+    network = exported(network.static(), "network", y[:2])
+    denoiser = exported(denoiser.static(), "denoiser", noisy, sigma)
 
-errors = (recovered - signals).norm(dim=-1) / signals.norm(dim=-1)
-exact, error = int((errors < 1e-3).sum()), float(errors.median())
-before, after = (float(-10 * (image - rings).square().mean().log10()) for image in (noisy, clean))
-print(f"{len(y)} signals on {device}: {exact} recovered, median relative error {error:.1e}")
-print(f"{len(noisy)} pictures on {device}: PSNR from {before:.1f} dB to {after:.1f} dB")
+# A GPU pays on large batches, so all patches go in one call.
+codes, seconds = timed(network, y)
+recovered, flat = psnr(transform.adjoint(codes) + means, patches), psnr(means, patches)
+print(
+    f"{len(y):,} patches on {device}, from {m} measurements each: {len(y) / seconds:,.0f} a second,"
+    f" PSNR {recovered:.1f} dB ({flat:.1f} dB from their means alone)"
+)
+clean, seconds = timed(denoiser, noisy, sigma)
+before, after = psnr(noisy, photograph), psnr(clean, photograph)
+print(
+    f"{len(noisy)} images on {device}: {noisy.numel() / seconds / 1e6:.2f} megapixels a second,"
+    f" PSNR from {before:.1f} dB to {after:.1f} dB"
+)

@@ -1,6 +1,7 @@
 """The `dtam` command: its subcommands, and how their errors and warnings reach the user."""
 
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -73,6 +74,11 @@ def _explain(error: Exception) -> str | None:
     on_device = getattr(sys.modules.get("torch"), "OutOfMemoryError", MemoryError)
     if isinstance(error, (MemoryError, on_device)) or "can't allocate" in str(error):
         return "not enough memory for this input"
+    if isinstance(error, TypeError) and re.search(r"MPS.*(float64|complex128)", str(error)):
+        return (
+            "this --device has no float64, in which text files are read; use --device cpu, or "
+            "binary files of float32"
+        )
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     if isinstance(error, ValueError | OSError | ImportError):

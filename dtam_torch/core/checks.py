@@ -56,6 +56,19 @@ def check_finite(name: str, tensor: Tensor) -> None:
         )
 
 
+def check_complex_support(y: Tensor) -> None:
+    """Refuse complex data on a device that cannot index it, such as MPS in older releases."""
+    if not y.is_complex():
+        return
+    try:
+        torch.ones(1, dtype=y.dtype, device=y.device).gather(0, y.new_zeros(1, dtype=torch.long))
+    except RuntimeError as error:
+        raise ValueError(
+            f"PyTorch {torch.__version__} cannot gather complex numbers on {y.device}; upgrade it, "
+            "or move A and y to the CPU"
+        ) from error
+
+
 def has_finite_sum(tensor: Tensor) -> bool:
     """One pass and no copy. A sum can overflow, so false proves nothing."""
     if tensor.device.type == "cpu" and tensor.dtype in _NUMPY_DTYPES:

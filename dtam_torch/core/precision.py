@@ -4,6 +4,7 @@ import operator
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,6 +30,16 @@ def full_precision(device: torch.device | None = None) -> Iterator[None]:
             yield
     finally:
         _products.release()
+
+
+@contextmanager
+def exact_convolutions() -> Iterator[None]:
+    """Switch off cuDNN's TF32, which is on by default, as `full_precision` does for products."""
+    _convolutions.hold()
+    try:
+        yield
+    finally:
+        _convolutions.release()
 
 
 def widest(values: Tensor) -> Tensor:
@@ -86,5 +97,31 @@ class _ExactProducts:
                 backend.fp32_precision = value
 
 
-_products = _ExactProducts()
+class _ExactConvolutions:
+    def __init__(self) -> None:
+        self.lock, self.holders = threading.Lock(), 0
+        self.saved: list[tuple[Any, str]] = []
+
+    def hold(self) -> None:
+        cudnn: Any = torch.backends.cudnn
+        with self.lock:
+            # Convolutions follow cuDNN's switch unless they have been given their own.
+            for scope in (cudnn, cudnn.conv):
+                if cudnn.conv.fp32_precision not in _EXACT:
+                    self.saved.append((scope, scope.fp32_precision))
+                    scope.fp32_precision = "ieee"
+            self.holders += 1
+
+    def release(self) -> None:
+        with self.lock:
+            self.holders -= 1
+            while self.saved and not self.holders:
+                scope, value = self.saved.pop()
+                scope.fp32_precision = "none"
+                if scope.fp32_precision != value:
+                    scope.fp32_precision = value
+
+
+_products, _convolutions = _ExactProducts(), _ExactConvolutions()
 wait_before_forking(_products.lock)
+wait_before_forking(_convolutions.lock)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..core import supports
 from ..core.batch import Batch, make_batch
-from ..core.checks import check_finite, check_integer, check_real
+from ..core.checks import check_complex_support, check_finite, check_integer, check_real
 from ..core.internals import break_graph, is_fake, notes_of, refresh_weights
 from ..core.precision import full_precision
 from ..core.problem import Problem
@@ -182,6 +182,7 @@ class Solver(nn.Module):
         tol = self.tol if tol is None else tol
         self._check_stopping(tol)
         batch = make_batch(operator, y, mask, x0, tol)
+        check_complex_support(batch.y)
         if not isinstance(operator, Dense) and self._stores(operator):
             with full_precision(batch.y.device):
                 operator = Dense(operator.to_dense(batch.y.dtype, batch.y.device))

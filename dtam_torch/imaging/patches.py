@@ -10,6 +10,8 @@ from torch.nn.functional import pad
 
 # Runs of this many numbers a thread stay in a CPU's cache, and their memory is reused.
 _CPU_RUN = 2**18
+# Runs of this many fill an accelerator, and bound the memory of a tile there.
+_ACCELERATOR_RUN = 2**23
 
 
 class PatchGrid:
@@ -72,10 +74,8 @@ class PatchGrid:
         return self._fold(total) / weight.masked_fill(weight == 0, 1)
 
     def _runs(self, planes: int) -> Sequence[Tensor]:
-        if self._corners.device.type != "cpu":
-            return [self._corners]
-        count = _CPU_RUN * torch.get_num_threads() // (self.area * planes)
-        return self._corners.split(max(count, 1))
+        entries = _CPU_RUN * torch.get_num_threads() if self._corners.is_cpu else _ACCELERATOR_RUN
+        return self._corners.split(max(entries // (self.area * planes), 1))
 
     def _extend(self, image: Tensor) -> Tensor:
         return _take(image.flatten(-2), self._sources[None])[..., 0, :]

@@ -9,6 +9,7 @@ from dtam_torch import recover
 from dtam_torch.cli import main
 from dtam_torch.cli.recover import Method
 from dtam_torch.formats import read_array
+from tests.devices import LikeMPS
 
 # Far inside the range in which every method recovers every signal.
 M, N, K = 64, 80, 3
@@ -45,6 +46,12 @@ def test_the_report_and_the_result(run):
     row = dict(zip(*map(str.split, out.splitlines()[:2]), strict=True))
     assert float(row["residual"]) < 1e-12 and int(row["iterations"]) > 0
     assert (row["nonzeros"], row["status"]) == (str(K), "converged")
+
+
+def test_a_device_without_float64_is_named(run):
+    with LikeMPS():
+        code, _, err = run("A.csv y.csv")
+    assert code == 1 and "no float64" in err and "--device cpu" in err
 
 
 @pytest.mark.parametrize("method", Method)

@@ -76,6 +76,17 @@ def test_complex_data_where_only_real_matrices_are_factorised():
         assert_close(step(), expected, rtol=1e-3, atol=1e-4)
 
 
+def test_a_device_that_cannot_gather_complex_numbers_is_named():
+    class NoComplexGather(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if function.overloadpacket is torch.ops.aten.gather and args[0].is_complex():
+                raise RuntimeError("gather(): Yet not supported for complex")
+            return function(*args, **(kwargs or {}))
+
+    with NoComplexGather(), pytest.raises(ValueError, match="cannot gather complex numbers on"):
+        DTAMNet(torch.eye(3) + 0j, 1, backend="torch")(torch.ones(3))
+
+
 def replica_of(module):
     """What `nn.DataParallel` runs: torch's own `replicate`, with one node's copies for a GPU's."""
 

@@ -87,6 +87,18 @@ def test_a_setting_made_during_a_solve_is_kept(before, during):
     assert torch.get_float32_matmul_precision() == during
 
 
+@pytest.mark.parametrize("own_switch", [False, True])
+def test_a_score_runs_without_the_tf32_of_cudnn(own_switch, monkeypatch):
+    conv, seen, score = backends.cudnn.conv, [], ConvScore(2)
+    if own_switch:
+        monkeypatch.setattr(conv, "fp32_precision", "tf32")
+    score.register_forward_pre_hook(lambda *_: seen.append(conv.fp32_precision))
+    before = backends.cudnn.fp32_precision, conv.fp32_precision
+    DTAMNet(torch.eye(4), 1, depth=1, score=score)(torch.ones(4))
+    assert seen == ["ieee"] and before[1] == "tf32"
+    assert (backends.cudnn.fp32_precision, conv.fp32_precision) == before
+
+
 def test_unroll_inside_a_compiled_function():
     A, x, y = gaussian(10, 20, 3, batch=4, noise=0.1)
     net = DTAMNet(A, 3, depth=2, gamma=0.6, learnable=True, backend="torch")

@@ -71,13 +71,13 @@ def test_loading_needs_no_lightning():
     command = [sys.executable, "-c", code, EXAMPLE, f"--network={FIXTURES / 'last.ckpt'}"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr
-    assert "64 signals" in result.stdout
+    assert "patches on" in result.stdout
 
 
 def test_gpu_example_runs_on_any_device(monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(EXAMPLE)])
     script = runpy.run_path(str(EXAMPLE))
-    assert script["error"] < 1e-4
+    assert script["recovered"] > script["flat"] + 3
     assert script["after"] > script["before"] + 8
 
 
