@@ -3,7 +3,7 @@ VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
 
-.PHONY: demo test pytest test-lowest lint docs bench bench-recovery fuzz release-check
+.PHONY: demo test pytest test-lowest lint docs bench bench-recovery gpu-check fuzz release-check
 
 demo: $(VENV)/.installed-qpth
 	$(BIN)/dtam demo
@@ -41,7 +41,8 @@ ifeq ($(DEVICE)$(ARGS),cpu)
 	$(BIN)/python benchmarks/everyday.py
 	$(BIN)/python benchmarks/dictionaries.py
 	$(BIN)/python benchmarks/side_paths.py
-	$(BIN)/python benchmarks/training_step.py
+	$(BIN)/python -m benchmarks.training_step
+	$(BIN)/python -m benchmarks.solver.launches
 	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/streaming.py
 endif
@@ -51,6 +52,10 @@ bench-recovery: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/recovery.py $(if $(BIRD),--bird "$(BIRD)") \
 		$(if $(DATA),--data "$(DATA)") $(ARGS)
 	$(BIN)/python benchmarks/regression.py $(if $(DATA),"$(DATA)/regression")
+
+# Without a GPU it runs in a reduced form.
+gpu-check: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.solver.gpu_check $(ARGS)
 
 fuzz: $(VENV)/.installed-dev
 	DTAM_CHECK_BOUNDS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \

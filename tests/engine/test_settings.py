@@ -88,10 +88,10 @@ def test_a_setting_made_during_a_solve_is_kept(before, during):
 
 
 @pytest.mark.parametrize("own_switch", [False, True])
-def test_a_score_runs_without_the_tf32_of_cudnn(own_switch, monkeypatch):
+def test_a_score_runs_without_the_tf32_of_cudnn(own_switch):
     conv, seen, score = backends.cudnn.conv, [], ConvScore(2)
     if own_switch:
-        monkeypatch.setattr(conv, "fp32_precision", "tf32")
+        conv.fp32_precision = "tf32"  # The default, but no longer inherited.
     score.register_forward_pre_hook(lambda *_: seen.append(conv.fp32_precision))
     before = backends.cudnn.fp32_precision, conv.fp32_precision
     DTAMNet(torch.eye(4), 1, depth=1, score=score)(torch.ones(4))

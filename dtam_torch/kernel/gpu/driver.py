@@ -141,34 +141,26 @@ def _start(
 ) -> tuple[State, Results]:
     y, count, slots = batch.y.detach(), _round_up(len(batch), variant.group), variant.fitting.slots
 
-    def reals(*shape: int) -> Tensor:
-        return y.new_empty(count, *shape)
+    def empty(fields: int, *shape: int, dtype: torch.dtype = y.dtype) -> tuple[Tensor, ...]:
+        """So many aligned tensors with a row for each sample, from one allocation."""
+        return y.new_empty(fields, _round_up(count, _ALIGNMENT), *shape, dtype=dtype).unbind()
 
-    def integers(*shape: int, dtype: torch.dtype = torch.int32) -> Tensor:
-        return y.new_empty(count, *shape, dtype=dtype)
-
-    state = State(
-        y=reals(atoms.length),
-        spare=reals(atoms.length),
-        memory=reals(atoms.width),
-        proposed=integers(slots),
-        support=integers(slots),
-        x=reals(slots),
-        scratch=reals(slots),
-        gram=y.new_zeros(count, height, slots),
-        y_norm=reals(),
-        target=reals(),
-        steepest=reals(),
-        norm=reals(),
-        best_norm=reals(),
-        best_is_current=integers(),
-        failures=integers(),
-        counters=counters,
-        settings=settings,
-        height=height,
+    state = State._make(
+        [
+            *(y.new_empty(count, size) for size in (atoms.length, atoms.length, atoms.width)),
+            *empty(2, slots, dtype=torch.int32),
+            *empty(2, slots),
+            y.new_zeros(count, height, slots),
+            *empty(5),
+            *empty(2, dtype=torch.int32),
+            *(counters, settings, height),
+        ]
     )
-    iterations, status = integers(dtype=torch.long), integers(dtype=torch.long)
-    results = Results(integers(k, dtype=torch.long), reals(k), reals(), iterations, status)
+    # The user's results share no memory.
+    indices, iterations, status = (
+        y.new_empty(shape, dtype=torch.long) for shape in [(count, k), (count,), (count,)]
+    )
+    results = Results(indices, y.new_empty(count, k), y.new_empty(count), iterations, status)
     preparation.start[(count // variant.fitting.samples,)](
         *(y, batch.tol, state, results, atoms.length, *y.shape, k),
         *(*y.stride(), batch.tol.stride(0), int(rule.early_stop)),

@@ -115,8 +115,10 @@ def with_qp(plan: Plan) -> Plan:
 
 def _minimise(qp: QP) -> tuple[Tensor, Tensor] | None:
     size = qp.linear.shape[-1]
+    if size > MOST_CANDIDATES:
+        return None
     variant = Variant.of(qp.linear, size, size)
-    if size > MOST_CANDIDATES or not checked(variant, qp.linear, required=False, qp=True):
+    if not checked(variant, qp.linear, required=False, qp=True):
         return None
     from . import driver  # It imports Triton.
 

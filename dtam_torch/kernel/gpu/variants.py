@@ -11,7 +11,17 @@ from ...core.scaling import round_off
 from ...numerics.qp import tolerance
 from ...steps.top_q import share_for
 
-MOST_CANDIDATES = 512
+# The last fields of `Tiles`: by the most columns, and by the number of slots.
+_RANKING = {256: (1, 1, 256), 2048: (1, 1, 256), math.inf: (1, 4, 2048)}
+_FITTING = {
+    16: (8, 1, 16, 8, 8),
+    32: (4, 1, 32, 8, 8),
+    64: (1, 1, 64, 8, 8),
+    128: (1, 1, 128, 8, 8),
+    256: (1, 4, 256, 32, 32),
+    512: (1, 8, 512, 32, 32),
+}
+MOST_CANDIDATES = max(_FITTING)
 
 
 class Tiles(NamedTuple):
@@ -52,8 +62,8 @@ class Variant(NamedTuple):
             rows = min(slots, 64)
             samples = min(_power_of_two(len(y)), 2**19 // (rows * max(slots, length)))
             return cls(tiles(samples, 1, width), tiles(samples, 1, length, rows, rows))
-        ranking = tiles(1, 1, 256) if n <= 2048 else tiles(1, 4, 2048)
-        return cls(ranking, tiles(max(128 // slots, 1), max(slots // 128, 1), slots, 8, 8))
+        ranking = next(sizes for most, sizes in _RANKING.items() if n <= most)
+        return cls(tiles(*ranking), tiles(*_FITTING[slots]))
 
     @property
     def group(self) -> int:

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 import warnings
-from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -100,8 +100,23 @@ def test_the_layers_call_its_qp_for_the_same_iterates_and_gradients(solved, devi
     assert calls
 
 
-def test_it_compiles_for_nvidia_and_amd(tmp_path):
-    run = partial(subprocess.run, capture_output=True, text=True, check=True)
-    table = run([sys.executable, "-m", "benchmarks.solver.registers", "--workloads", "S5"]).stdout
+def output_of(*arguments):
+    root = Path(__file__).parents[3]
+    result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=root)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def test_it_compiles_for_nvidia_and_amd():
+    table = output_of("-m", "benchmarks.solver.registers", "--workloads", "S5")
     for target in ("sm_80", "sm_90", "gfx942"):
         assert f"| S5 | {target} | refit |" in table
+
+
+def test_the_gpu_check_runs_in_its_reduced_form_without_numba():
+    code = (
+        "import runpy, sys; sys.modules['numba'] = None; sys.argv[1:] = ['--device', 'cpu'];"
+        "runpy.run_module('benchmarks.solver.gpu_check', run_name='__main__')"
+    )
+    report = output_of("-c", code)
+    assert "3 of 3 checks passed" in report and "| Small | Kernel |" in report
