@@ -23,7 +23,7 @@ from .records import (
     Pointer,
 )
 
-# Up to this size, summing a tile's vectors takes longer than the whole row does in scalars.
+# Up to this size a row is quicker in scalars, as a vector waits for the scalars just written.
 _SHORT = 10
 
 
@@ -144,6 +144,13 @@ def solve_lower(
     factor: Pointer, stride: int, inverse_pivots: Pointer, values: Pointer, start: int, stop: int
 ) -> None:
     """Overwrite `values` with `conj(L)⁻¹ values`, of which the entries before `start` are done."""
+    if stop <= _SHORT:
+        for i in range(start, stop):
+            rest = values[i]
+            for j in range(i):
+                rest -= values[j] * conj(factor[stride * i + j])
+            values[i] = rest * inverse_pivots[i]
+        return
     for i in range(start, stop):
         values[i] = (values[i] - dot(values, offset(factor, stride * i), i)) * inverse_pivots[i]
 
@@ -153,6 +160,13 @@ def solve_upper(
     factor: Pointer, stride: int, inverse_pivots: Pointer, values: Pointer, count: int
 ) -> None:
     """Overwrite `values` with `L⁻ᵀ values`."""
+    if count <= _SHORT:
+        for i in range(count - 1, -1, -1):
+            rest = values[i]
+            for j in range(count - 1, i, -1):
+                rest -= values[j] * factor[stride * j + i]
+            values[i] = rest * inverse_pivots[i]
+        return
     for i in range(count - 1, 0, -1):
         weight, row = splat(values, -values[i] * inverse_pivots[i]), offset(factor, stride * i)
         for j in range(0, i, lanes(values)):

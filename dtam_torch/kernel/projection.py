@@ -9,7 +9,7 @@ from ..engine.stopping import RUNNING
 from ..numerics.least_squares import GRAM_ROUND_OFF
 from .cholesky import extend_cholesky, solve_lower, solve_upper
 from .linear import clear, copy, dot, energy, multiply, multiply_rows, peak, subtract_rows
-from .llvm.pointers import offset
+from .llvm.pointers import offset, prefetch
 from .llvm.routines import inlined, routine
 from .llvm.simd import conj, fma, real
 from .llvm.vectors import lanes, load, store
@@ -17,6 +17,8 @@ from .records import Pointer, Scratch, Shared, Slot
 
 # `1 − ‖z‖²` stands in for the squared residual while it is this far above the target.
 _SAFE_MARGIN = 1e-3
+# The longest rows of a Gram matrix of which a whole support stays in the second-level cache.
+_SHORT_ROW = 2048
 
 
 @routine
@@ -181,10 +183,7 @@ def add_columns(columns: Pointer, count: int, shared: Shared, slot: Slot, scratc
             size += 1
     slot.state.size = size
     if setup.has_gram:
-        for i in range(old, size):
-            source = offset(shared.gram, setup.gram_stride * support[i])
-            for j in range(i + 1):
-                slot.gram[stride * i + j] = source[support[j]]
+        _copy_gram_rows(old, shared, slot)
         return
     length = setup.column_length
     for i in range(old, size):
@@ -215,6 +214,24 @@ def add_columns(columns: Pointer, count: int, shared: Shared, slot: Slot, scratc
                 slot.gram[stride * i + j] *= slot.scale[support[i]] * slot.scale[support[j]]
     for i in range(old, size):
         slot.gram[(stride + 1) * i] += setup.penalty
+
+
+@inlined
+def _copy_gram_rows(first: int, shared: Shared, slot: Slot) -> None:
+    """Fill the slot's Gram matrix from row `first` on, from the shared one."""
+    setup, support, size = shared.setup, slot.support, slot.state.size
+    stride, short = setup.gram_stride, setup.row_length <= _SHORT_ROW
+    for i in range(first, size):
+        own = offset(slot.gram, setup.stride * i)
+        if short:  # The old rows are in the cache, and the new ones arrive there during the fit.
+            for j in range(i + 1):
+                own[j] = conj(shared.gram[stride * support[j] + support[i]])
+        else:
+            for j in range(i + 1):
+                own[j] = shared.gram[stride * support[i] + support[j]]
+    for i in range(first, size if short else 0):
+        for j in range(0, setup.row_length, lanes(shared.gram)):
+            prefetch(shared.gram, stride * support[i] + j)
 
 
 @routine
