@@ -7,6 +7,7 @@ A last table, from static.py, times and checks the static form.
 
 import argparse
 import math
+import operator
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -74,13 +75,22 @@ def as_array(result: Any) -> np.ndarray:
 
 
 def floor_seconds(work: Workload, device: str) -> float:
-    """One `Aᴴr` for each iteration that DTAM takes, by the faster of torch's and NumPy's BLAS."""
+    """The multiply-adds of DTAM's gradients alone, at the speed of a large matrix product.
+
+    The first is `Aᴴy`. Each later one sums a row of the Gram matrix, taken as given, for each
+    nonzero of an `x` that has changed. They are counted on the first few samples.
+    """
     A, y = _tensors(work, device)
-    iterations = float(DTAMNet(A, work.k).solve(y).iterations.float().mean())
-    seconds = measure(lambda: y @ A, 0.3, device).seconds
-    if device == "cpu":
-        seconds = min(seconds, measure(lambda: work.y @ work.A, 0.3).seconds)
-    return iterations * seconds
+    history = DTAMNet(A, work.k).solve(y[:64], history=True).history
+    assert history is not None
+    supports = history.x != 0
+    changes = (supports[1:] != supports[:-1]).any(-1)  # Each change took a gradient.
+    rows = float((supports[:-1].sum(-1) * changes).sum(0).float().mean())
+    side = 1024
+    square = torch.ones(side, side, dtype=A.dtype, device=device)
+    forms: list[Any] = [square, square.numpy()] if device == "cpu" else [square]
+    seconds = min(measure(partial(operator.matmul, one, one), 0.3, device).seconds for one in forms)
+    return len(y) * (A.shape[0] + rows) * A.shape[1] * seconds / side**3
 
 
 def compare(name: str, work: Workload, options: argparse.Namespace) -> None:
