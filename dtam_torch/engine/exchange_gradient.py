@@ -22,7 +22,7 @@ from ..operators.arrays import squared_magnitude
 from .plan import Plan, chunk_size
 
 # Only this many outside columns, those with the best exchanges, are kept for the backward pass.
-CANDIDATES = 64
+CANDIDATES = 16
 
 
 @dataclass(frozen=True)
