@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.scaling import divide
+from ..numerics.least_squares import cholesky, cholesky_solve
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
 from .problem import Fit, Task, column_lengths
@@ -24,6 +25,10 @@ _BY_CHANCE = 32
 _EXAMINED = 8
 _SCREENED_ROWS = 128
 _RUN_ENTRIES = 2**20
+# The test for a lone exact fit: its random probes, and the least squared distances that it accepts
+# of the fit's columns from each other, and of any other column from their span.
+_PROBES, _LEAST_PIVOT, _LEAST_DISTANCE = 8, 0.04, 0.002
+_FEWEST_PAIRS = 2**17
 
 
 def is_coherent(task: Task, fit: Fit | None = None) -> Tensor:
@@ -36,13 +41,47 @@ def is_coherent(task: Task, fit: Fit | None = None) -> Tensor:
         alike = max(_ALIKE**2, -math.expm1(-_BY_CHANCE / task.operator.shape[0]))
         found = _by_columns(task, spaced.expand(1 if task.shared else len(task), -1), alike)
         return found.expand(len(task))
+    if _probes_pay(task, fit) and _are_unique(task, fit):
+        return torch.zeros_like(task.places, dtype=torch.bool)
     support = fit.support
     if not isinstance(task.operator, Dense) and support.shape[-1] > _EXAMINED // 2:
         support = support.gather(-1, fit.energy.topk(_EXAMINED // 2).indices)
     # Two exact fits can differ only if they hold more columns between them than A has rank.
-    wide = (fit.misfit <= task.exact) & (2 * supports.size(fit.support) > task.rows)
+    wide = (fit.misfit <= task.exact) & (2 * fit.support.shape[-1] > task.rows)
+    if wide.any():
+        wide &= 2 * supports.size(fit.support) > task.rows
     alike = min(_ALIKE**2, _BY_CHANCE / min(task.operator.shape[0], _SCREENED_ROWS))
     return _by_columns(task, support, alike) | wide
+
+
+def _probes_pay(task: Task, fit: Fit) -> bool:
+    """Whether these are a few exact fits, whose columns would take long to compare with all."""
+    (m, n), k = task.operator.shape, fit.support.shape[-1]
+    suits = task.shared and not (task.chooses_size or task.structure.grouped) and 2 * k <= m
+    pays = fit.support.numel() < n and k * n >= _FEWEST_PAIRS and k * k < 32 * n
+    return suits and pays and bool((fit.misfit <= task.exact).all())
+
+
+def _are_unique(task: Task, fit: Fit) -> bool:
+    """Whether no column lies near the span of a support, so that coherence would change nothing.
+
+    Distances are taken on some of the rows, which can only shorten them. A column's distance from
+    the span is the mean square of its products with random vectors that are orthogonal to the span.
+    """
+    problem, (m, k) = task.problem, (task.operator.shape[0], fit.support.shape[-1])
+    part, used = task.operator.to_dense()[:: m // (k + m // 8)], fit.support != supports.EMPTY
+    scale = torch.ones_like(part.real[:1]) if problem.column_scale is None else problem.column_scale
+    atoms = part.mT[fit.support] * (scale[0, fit.support] * used)[..., None]
+    factor, failed = cholesky(atoms.conj() @ atoms.mT + torch.diag_embed(~used))
+    generator = torch.Generator().manual_seed(0)
+    probes = torch.randn(len(part), _PROBES, generator=generator, device="cpu").to(part)
+    probes = probes - atoms.mT @ cholesky_solve(factor, atoms.conj() @ probes)
+    distances = squared_magnitude(probes.mH @ part).mean(1) * scale[0].square()
+    distances = supports.add_(distances, fit.support, torch.ones_like(fit.energy))
+    pivots = factor.diagonal(dim1=-2, dim2=-1).real.square()
+    return not failed.any() and bool(
+        pivots.min() > _LEAST_PIVOT and distances.min() > _LEAST_DISTANCE
+    )
 
 
 def _by_columns(task: Task, support: Tensor, alike: float) -> Tensor:

@@ -1,5 +1,6 @@
 """DTAM on a task: `DTAMNet` itself, or its steps with a ranking and projection to match."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cache, partial
 from itertools import repeat
@@ -25,7 +26,7 @@ from .problem import Fit, Task
 
 DEPTH = 50
 _RULE = StoppingRule(early_stop=True, min_change=None, patience=4)
-_PAPER, _NO_MATRIX = DTAMLayer(), Identity(1)
+_PAPER = DTAMLayer()
 
 
 def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH) -> Fit:
@@ -62,14 +63,16 @@ def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH)
 
 def _paper_network(operator: Operator, k: int, depth: int, nonneg: bool) -> DTAMNet:
     """The default `DTAMNet`, without building its layers anew or checking `A` a second time."""
-    net = DTAMNet(_NO_MATRIX, 1, depth=1)
-    net.A, net.k, net.nonneg, net.layers = operator, k, nonneg, _layers(depth)
+    net = copy(_template(depth))
+    vars(net).update(A=operator, k=k, nonneg=nonneg)  # The template's submodules stay as they are.
     return net
 
 
 @cache
-def _layers(depth: int) -> nn.ModuleList:
-    return nn.ModuleList([_PAPER] * depth)
+def _template(depth: int) -> DTAMNet:
+    net = DTAMNet(Identity(1), 1, depth=1)
+    net.layers = nn.ModuleList([_PAPER] * depth)
+    return net
 
 
 def descend_constrained(

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.checks import check_complex_support
 from ..core.precision import full_precision
 from ..core.quiet import quietly
 from ..engine.gradients import attach_gradients, needs_gradients
@@ -97,6 +98,7 @@ def _solve_constant(request: Request, robust: bool, quick: bool) -> tuple[Result
             return _search_from_device(request, quick), mask
         out, mask = _solve_constant(on_cpu(request), robust, quick)
         return out.to(device), None if mask is None else mask.to(device)
+    check_complex_support(request.batch.y)
     if robust and len(request):
         mask = trimmed(request, lambda part: _search(part, quick).x)
     if mask is request.batch.mask:

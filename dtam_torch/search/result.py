@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.checks import has_finite_sum
+from ..core.internals import in_transform
 from ..core.scaling import divide
 from ..engine.outcome import Outcome
 from ..recovery import Recovery, Status
@@ -45,7 +47,7 @@ class Result(NamedTuple):
         y_norm = task.problem.y_norm[:: task.structure.snapshots]
         values = expand(divide(fit.values * y_norm[:, None, None], task.norms_on(fit.support)))
         support, values = structure.repeat(fit.support), values.flatten(0, 1)
-        x, used = (supports.scatter(part, support, n) for part in (values, values != 0))
+        x, used = (_dense(part, support, n) for part in (values, values != 0))
         noise = ((1 + y.is_complex()) * found.variance).sqrt() * y_norm
         status = torch.where(found.converged, int(Status.CONVERGED), int(Status.SETTLED))
         norm, iterations, error = fit.residual_norm * y_norm, search.iterations, found.error
@@ -69,6 +71,14 @@ class Result(NamedTuple):
             for one in (self, other)
         )
         return Result(*(a.index_copy(0, samples, b) for a, b in zip(old, new, strict=True)))
+
+
+def _dense(values: Tensor, support: Tensor, n: int) -> Tensor:
+    """`supports.scatter`. NumPy's large zeros come from the system in a fraction of the time."""
+    if not values.is_cpu or in_transform():
+        return supports.scatter(values, support, n)
+    zeros = np.zeros((len(values), n), values.numpy(force=True).dtype)
+    return supports.add_(torch.from_numpy(zeros), support, values)
 
 
 def joined(

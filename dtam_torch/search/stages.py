@@ -151,7 +151,10 @@ class Search:
     def run(self) -> "Search":
         """Search until every sample is explained, or no stage is left."""
         for number, stage in enumerate(self.stages):
-            for samples, task in self._parts(self._open(stage), stage.lean):
+            marked = self._open(stage)
+            if not (any(later.always for later in self.stages[number:]) or marked.any()):
+                break
+            for samples, task in self._parts(marked, stage.lean):
                 suited = torch.as_tensor(stage.suits(task), device=samples.device)
                 if len(some := suited.expand(len(task)).nonzero()[:, 0]):
                     report(stage.name)
@@ -172,7 +175,7 @@ class Search:
     def _open(self, stage: Stage) -> Tensor:
         """Whether `stage` might still better each sample."""
         if stage.always:
-            return (self.best.misfit > self.task.exact) | self.task.chooses_size
+            return (self.best.misfit > self.task.exact) | (self.winner < 0) | self.task.chooses_size
         self._assess_the_rest()
         return ~self.assessment.explained & ~(self.confirmed & self.assessment.plausible)
 

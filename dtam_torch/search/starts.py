@@ -80,7 +80,7 @@ def quick_selection(task: Task, fit: Fit) -> Fit:
     if uses_working_sets(task):
         fit = _on_working_sets(task, task.k, fit)
     elif task.coherent:
-        return forward_selection(task, restarts=1)
+        return forward_selection(task, restarts=0)
     else:
         fit = exchanged(task, task.k, fit.support)
     return resized(task, fit) if task.chooses_size else fit
