@@ -164,9 +164,7 @@ class StaticNet(nn.Module):
         y, valid = batch.measured()
         y = divide(y, problem.y_norm[:, None])
         state = fit.polish(problem, end.best_support, end.best_values, y)
-        progress = Progress(
-            cast(Tensor, state.values), problem.objective(state), target, end.failures, end.status
-        )
+        progress = Progress(state.x, problem.objective(state), target, end.failures, end.status)
         column_norms = supports.gather(problem.column_norms, state.support)
         values = divide(progress.result(rule) * problem.y_norm[:, None], column_norms)
         norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
@@ -187,8 +185,10 @@ class StaticNet(nn.Module):
         problem = StaticProblem.of(dictionary, batch, self.k, fit, static.approximate_weights)
         if problem.correlation is None:
             problem = replace(problem, correlation=problem.correlate(problem.y))
+        scored = any(layer.score is not None for layer in self.layers)
         return replace(
             problem,
+            reads_x=scored or ridge > 0 or self._rule.min_change is not None,
             early_stop=self._rule.early_stop,
             nonneg=nonneg,
             onnx=torch.onnx.is_in_onnx_export(),

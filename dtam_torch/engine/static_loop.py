@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.loops import Tensors, as_count, graph_can_loop, repeat
-from ..core.problem import Problem
+from ..core.state import State
 from ..steps.static import settings_of
 from ..steps.static_problem import Setting, StaticProblem, unpacked
 from ..steps.top_q import share_for
@@ -41,10 +41,11 @@ def run_layers(
     settings = settings_of(numbers, problem.k, incoherent)
     values = problem.y.new_zeros(problem.y.shape[0], problem.k)
     support = torch.full_like(values, supports.EMPTY, dtype=torch.long)
-    state = unpacked(problem, support, values, problem.y)
+    state = State(values, support, problem.y, values=values)
     start = Progress.start(rule, problem, state, tol)
     record = (start.residual_norm, start.failures, start.status, torch.zeros_like(start.status))
-    carry = Carry(support, values, problem.y, torch.zeros_like(state.x), support, values, *record)
+    memory = values.new_zeros(values.shape[0], problem.n)
+    carry = Carry(support, values, problem.y, memory, support, values, *record)
     alike = all(one.score is layers[0].score and one.mean is layers[0].mean for one in layers)
     if graph_can_loop() and alike and len(layers) > 1:
         return _loop(layers[0], settings, problem, rule, start.target, carry), start.target
@@ -86,7 +87,7 @@ def _loop(
 
 
 def _advance(
-    layer: Step, problem: Problem, rule: StoppingRule, target: Tensor, carry: Carry
+    layer: Step, problem: StaticProblem, rule: StoppingRule, target: Tensor, carry: Carry
 ) -> Tensors:
     gradient = None if carry.support.shape[-1] else problem.correlation
     old = unpacked(problem, carry.support, carry.values, carry.residual)

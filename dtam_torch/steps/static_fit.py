@@ -3,7 +3,6 @@
 Rounding, as by TF32, is then a share of the residual, and shrinks with it.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -12,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
-from ..core.loops import Tensors, as_count, repeat
+from ..core.loops import Tensors, as_count, graph_can_loop, repeat
 from ..core.problem import Problem
 from ..core.state import State
 from ..numerics.least_squares import cholesky, cholesky_solve
@@ -35,39 +34,36 @@ class Corrected(LeastSquares):
         problem, old = cast(StaticProblem, problem), cast(Tensor, before.values)
         gram = problem.gram(support)
         solve, support = _factorised(problem, gram, support)
+        measure, correlate = problem.quick_products_on(support)
         # Until something has been cut, the old columns come first.
         if support.shape[-1] < problem.k or not old.shape[-1]:
             values = pad(old, (0, support.shape[-1] - old.shape[-1]))
             slope = supports.gather(problem.gradient(before), support)
         else:
             values = times(support[:, :, None] == before.support[:, None], old)
-            residual = problem.y - problem.measure_on(support, values)
-            if problem.fused:
-                slope = problem.correlate_on(support, residual)
-            else:  # Without fusion, copying the columns costs more than a whole product.
-                slope = supports.gather(problem.correlate(residual), support)
-            slope = problem.penalised(slope, values)
+            slope = problem.penalised(correlate(problem.y - measure(values)), values)
         values = (values + solve(slope)).masked_fill(support == supports.EMPTY, 0)
         if problem.nonneg:
             support, values = _without_negatives(problem, gram, support, values, _DROPS)
-        return _state(problem, support, values)
+        return unpacked(problem, support, values, problem.y - measure(values))
 
     def polish(self, problem: StaticProblem, support: Tensor, values: Tensor, y: Tensor) -> State:
         """The fit on `support (B, w)` from nearly right `values`, with its derivatives in `y`."""
-        gram = problem.gram(support)
-        if problem.nonneg:  # The layer may have run out of drops.
+        gram, (measure, correlate) = problem.gram(support), problem.products_on(support)
+
+        def corrected(support: Tensor, values: Tensor, y: Tensor, passes: int) -> Tensors:
             solve, support = _factorised(problem, gram, support)
-            values = values + solve(problem.misfit(support, values, gram=None))
+            values = values.masked_fill(support == supports.EMPTY, 0)
+            for _ in range(passes):
+                values = values + solve(problem.penalised(correlate(y - measure(values)), values))
+            return support, values
+
+        if problem.nonneg:  # The layer may have run out of drops.
+            support, values = corrected(support, values, problem.y, 1)
             support, values = _without_negatives(problem, gram, support, values, _FINAL_DROPS)
-        solve, support = _factorised(problem, gram, support)
-        values, problem = values.masked_fill(support == supports.EMPTY, 0), replace(problem, y=y)
-        for _ in range(_FINAL_PASSES):
-            values = values + solve(problem.misfit(support, values, gram=None))
-        return _state(problem, support, problem.feasible(values))
-
-
-def _state(problem: Problem, support: Tensor, values: Tensor) -> State:
-    return unpacked(problem, support, values, problem.y - problem.measure_on(support, values))
+        support, values = corrected(support, values, y, _FINAL_PASSES)
+        values = problem.feasible(values)
+        return State(values, support, y - measure(values), values=values)
 
 
 def _without_negatives(
@@ -129,7 +125,9 @@ def _by_elimination(gram: Tensor, identity: Tensor, least: float) -> tuple[Multi
         gram = gram - row.mT * (row / torch.where(usable, pivot, torch.inf))
         return gram, used | (usable[:, 0] & (places == index))
 
-    count = as_count(len(places), gram.device)
+    count: int | Tensor = len(places)
+    if graph_can_loop():  # It can end after the last slot that any sample uses.
+        count = ((gram.diagonal(dim1=-2, dim2=-1) > least).any(0) * (places + 1)).max()
     gram, used = repeat(sweep, (gram, torch.zeros_like(gram[:, 0], dtype=torch.bool)), count)
     inverse = 2 * identity - gram
     return lambda rhs: times(inverse, rhs).masked_fill(~used, 0), used

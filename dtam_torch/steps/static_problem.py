@@ -5,6 +5,7 @@ which a compiler fuses.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -14,7 +15,7 @@ from ..core import supports
 from ..core.internals import in_transform
 from ..core.problem import Problem
 from ..core.state import State
-from ..numerics.implicit import is_differentiated
+from ..numerics.qp import Multiply
 from ..operators import Dense
 
 
@@ -58,20 +59,26 @@ class StaticProblem(Problem):
     # What is tracing the call. Inside a `while_loop`, torch always answers that Dynamo is.
     onnx: bool = False
     fused: bool = False
+    # Whether a score, `min_change` or a ridge needs each iterate as `(B, n)`.
+    reads_x: bool = False
     # The running layer's setting, and the slots for what it proposes.
     setting: Setting = _UNSET
     slots: int = 1
 
-    def measure_on(self, support: Tensor, values: Tensor) -> Tensor:
-        plain = not (values.is_complex() or self.dictionary.operator.batch_shape)
-        # In ONNX it is a loop over the samples, and it would cut a compiler's kernel in two.
-        plain = plain and not (self.onnx or self.fused)
-        if plain and not (in_transform() or is_differentiated(values)):
-            return self.combine_columns(support, values)
-        return (self.atoms(support) * values[..., None]).sum(1)
+    def products_on(self, support: Tensor) -> tuple[Multiply, Multiply]:
+        """`v ↦ A_S v` and `r ↦ A_Sᴴ r`, from one copy of the columns."""
+        atoms = self.atoms(support)
+        return lambda values: (atoms * values[..., None]).sum(1), partial(times, atoms.conj())
 
-    def correlate_on(self, support: Tensor, residual: Tensor) -> Tensor:
-        return times(self.atoms(support).conj(), residual)
+    def quick_products_on(self, support: Tensor) -> tuple[Multiply, Multiply]:
+        """The same without derivatives. Only a compiler that fuses can copy columns for free."""
+        if self.fused:
+            return self.products_on(support)
+        plain = not (self.y.is_complex() or self.dictionary.operator.batch_shape)
+        # In ONNX, `combine_columns` is a loop over the samples.
+        if plain and not (self.onnx or in_transform()):
+            return partial(self.combine_columns, support), partial(self.correlate_on, support)
+        return self.products_on(support)[0], partial(self.correlate_on, support)
 
     def gradient(self, state: State) -> Tensor:
         if state.gradient is not None:
@@ -82,9 +89,8 @@ class StaticProblem(Problem):
         return super().objective(replace(state, x=cast(Tensor, state.values)))
 
     def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
-        if gram is None:
-            return super().misfit(support, values, gram)
-        return supports.gather(cast(Tensor, self.correlation), support) - times(gram, values)
+        correlation = supports.gather(cast(Tensor, self.correlation), support)
+        return correlation - times(cast(Tensor, gram), values)
 
     def gram(self, support: Tensor) -> Tensor:
         return self.gram_rows(support, support)
@@ -95,9 +101,10 @@ class StaticProblem(Problem):
         return self.dictionary.gram[rows[:, :, None], support[:, None]]  # EMPTY reads the spare.
 
 
-def unpacked(problem: Problem, support: Tensor, values: Tensor, residual: Tensor) -> State:
-    """The state with `values (B, w)` on `support`. A compiler drops its `x` unless that is read."""
-    return State(supports.scatter(values, support, problem.n), support, residual, values=values)
+def unpacked(problem: StaticProblem, support: Tensor, values: Tensor, residual: Tensor) -> State:
+    """The state with `values (B, w)` on `support`. Its `x` is just these, unless `reads_x`."""
+    x = supports.scatter(values, support, problem.n) if problem.reads_x else values
+    return State(x, support, residual, values=values)
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
