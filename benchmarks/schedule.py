@@ -4,7 +4,8 @@
 
 All three run on the recipe's held-out data, or on the pictures of `--pictures`. The grid is
 favoured: its best pair is picked on the very samples that it is scored on. The constants
-have no score. Give the recipe's keys again if training changed the data: --model.noise gaussian.
+have the first checkpoint's matrix, and no score, ridge or nonneg. Give the recipe's keys again if
+training changed the data: --model.noise gaussian.
 """
 
 import argparse
@@ -46,6 +47,12 @@ def score(task: RecoveryTask, network: DTAMNet, samples: Samples) -> torch.Tenso
     """Each sample's quality in dB."""
     task.network = network
     return task.quality(task.restore(samples).estimate, samples.clean)
+
+
+def lead(ours: torch.Tensor, theirs: torch.Tensor) -> str:
+    """The mean difference on the same samples, with its standard error."""
+    gain = ours - theirs
+    return f"{gain.mean():.2f} ± {gain.std() / len(gain) ** 0.5:.2f}"
 
 
 def plot(path: Path, learned: DTAMNet, grid: dict[Pair, float], best: Pair, metric: str) -> None:
@@ -97,12 +104,16 @@ def main() -> None:
         print(f"{name} γ = {pair[0]}, β = {pair[1]}: {task.metric.upper()} {grid[pair]:.2f} dB")
     deep = score(task, DTAMNet(learned.A, learned.k), samples).mean()
     print(f"The default DTAMNet, of up to 50 layers: {deep:.2f} dB")
+    if isinstance(data, PictureData):
+        m, n = learned.A.shape
+        linear = score(task, DTAMNet(torch.eye(m, n), m, gamma=1.0), samples).mean()
+        print(f"The {m} coarsest coefficients of each column, measured directly: {linear:.2f} dB")
+    first = score(task, learned, samples)
     for path in options.checkpoint:
         trained = score(task, load_network(path), samples)
-        lead = trained - constant[best]
         print(
             f"{path}: {trained.mean():.2f} dB, which leads the grid's best by "
-            f"{lead.mean():.2f} ± {lead.std() / len(lead) ** 0.5:.2f} (standard error)"
+            f"{lead(trained, constant[best])} and the first checkpoint by {lead(trained, first)}"
         )
     if options.plot:
         plot(options.plot, learned, grid, best, task.metric.upper())

@@ -1,5 +1,5 @@
 # Beta and gamma of four layers, for 40-sparse vectors under a 128 x 256 Gaussian matrix at 40 dB.
-# Give matrix_learning_rate a value such as 0.001 to train the matrix as well.
+# The recipe synthetic_matrix trains the matrix as well.
 model:
   class_path: SyntheticRecovery
   init_args:

@@ -34,6 +34,7 @@ class Denoising(Task):
         dictionary_every: int = 4,
         learning_rate: float = 0.006,
         start: str | None = None,
+        temperature: float | None = None,
     ) -> None:
         """
         Args:
@@ -43,6 +44,7 @@ class Denoising(Task):
             dictionary_every: One step in this many also trains the DTAM pass, at a higher cost.
             learning_rate: Adam's first step size.
             start: The first weights: "shipped", or a checkpoint. By default, cosines.
+            temperature: If given, the dictionary's gradient allows for the support changing.
         """
         super().__init__(learning_rate)
         self.lowest_sigma = check_real("lowest_sigma", lowest_sigma, 0, 1, "(]")
@@ -55,6 +57,9 @@ class Denoising(Task):
             self.network = Denoiser.load(None if start == "shipped" else start)
             self.network.sparse.use_schedule(learned=True)
             self.network.requires_grad_().train()
+        if temperature is not None:
+            temperature = check_real("temperature", temperature, 0, ends="()")
+        self.network.sparse.coder.temperature = temperature
 
     def saved(self) -> Saved:
         return Saved("Denoiser", {}, self.network.state_dict())

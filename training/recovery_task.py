@@ -87,7 +87,7 @@ class RecoveryTask(Task):
         self.pools_errors = loss == "mse"
         if self.pools_errors and matrix_learning_rate and temperature is None:
             warnings.warn(
-                "training A on the mean squared error often makes recovery worse; use "
+                "training A on the mean squared error can make recovery worse; use "
                 "model.loss nmse_db, or give model.temperature a value such as 0.05",
                 stacklevel=1,
             )

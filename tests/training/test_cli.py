@@ -15,6 +15,7 @@ from dtam_torch import Denoiser
 from dtam_torch.checkpoints import load_network
 from dtam_torch.formats import read_picture
 from dtam_torch.numerics.reference import require_qpth
+from dtam_torch.operators import Gaussian
 from dtam_torch.training import cli
 from dtam_torch.training.cli import main
 from dtam_torch.training.inference import FolderDenoising
@@ -131,6 +132,7 @@ def test_a_score_is_trained_saved_and_resumed(tmp_path):
 def test_a_trained_denoiser_works_in_both_commands(tmp_path, pictures):
     tiny = ["--data.crop=16", "--data.steps_per_epoch=2", "--data.validation_samples=1"]
     tiny += ["--data.drawings=0", "--model.start=shipped", "--model.dictionary_every=1"]
+    tiny += ["--model.temperature=0.05"]
     tiny += ["--data.folder=pictures", "--data.validation=0.25", "--trainer.max_epochs=1"]
     assert main(["fit", "--config=denoise", "--trainer.log_every_n_steps=1", *tiny, *QUIET]) == 0
     checkpoint = checkpoint_in(tmp_path / "runs" / "denoise")
@@ -179,7 +181,9 @@ def test_predict_counts_its_failures_on_the_strategys_device():
     assert trainer.strategy.reduce.call_args.args[0].is_meta
 
 
-@pytest.mark.parametrize("name", ["beta_gamma", "synthetic", "noisy"])
+@pytest.mark.parametrize(
+    "name", ["beta_gamma", "synthetic", "noisy", "synthetic_matrix", "wavelet_matrix"]
+)
 def test_full_recipes_take_a_step(tmp_path, name):
     if name == "beta_gamma":
         require_qpth()
@@ -187,6 +191,8 @@ def test_full_recipes_take_a_step(tmp_path, name):
     assert main(["fit", "-c", name, *brief, *QUIET]) == 0
     network = load_network(checkpoint_in(tmp_path / "runs" / name))
     assert all(abs(layer.gamma - 0.15) > 0.01 for layer in network.layers)
+    moved = (network.A - Gaussian(*network.A.shape, seed=0).to_dense()).abs().max()
+    assert moved == pytest.approx(0.03 if "matrix" in name else 0, abs=1e-4)  # Adam's first step.
 
 
 @pytest.mark.usefixtures("pictures")
