@@ -33,25 +33,25 @@ docs: $(VENV)/.installed-docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning docs build/docs
 	@echo "The manual is at build/docs/index.html"
 
-# BIRD names the paper's Bird.mat, for workload S6. ARGS goes to benchmarks/speed.py.
+# BIRD names the paper's Bird.mat, for workload S6. ARGS goes to benchmarks/solver/speed.py.
 # With ARGS or another DEVICE only that script runs, as the others take neither.
 bench: $(VENV)/.installed-bench
-	$(BIN)/python benchmarks/speed.py --device $(DEVICE) $(if $(BIRD),--bird "$(BIRD)") $(ARGS)
+	$(BIN)/python -m benchmarks.solver.speed --device $(DEVICE) $(if $(BIRD),--bird "$(BIRD)") $(ARGS)
 ifeq ($(DEVICE)$(ARGS),cpu)
-	$(BIN)/python benchmarks/everyday.py
-	$(BIN)/python benchmarks/dictionaries.py
-	$(BIN)/python benchmarks/side_paths.py
-	$(BIN)/python -m benchmarks.training_step
+	$(BIN)/python -m benchmarks.solver.everyday
+	$(BIN)/python -m benchmarks.recover.dictionaries
+	$(BIN)/python -m benchmarks.solver.side_paths
+	$(BIN)/python -m benchmarks.training.step
 	$(BIN)/python -m benchmarks.solver.launches
-	$(BIN)/python benchmarks/startup.py
-	$(BIN)/python benchmarks/streaming.py
+	$(BIN)/python -m benchmarks.solver.startup
+	$(BIN)/python -m benchmarks.solver.streaming
 endif
 
 # DATA names a folder that holds minerals/ and regression/, for the rows on real data.
 bench-recovery: $(VENV)/.installed-bench
-	$(BIN)/python benchmarks/recovery.py $(if $(BIRD),--bird "$(BIRD)") \
+	$(BIN)/python -m benchmarks.recover.recovery $(if $(BIRD),--bird "$(BIRD)") \
 		$(if $(DATA),--data "$(DATA)") $(ARGS)
-	$(BIN)/python benchmarks/regression.py $(if $(DATA),"$(DATA)/regression")
+	$(BIN)/python -m benchmarks.recover.regression $(if $(DATA),"$(DATA)/regression")
 
 # Without a GPU it runs in a reduced form.
 gpu-check: $(VENV)/.installed-bench

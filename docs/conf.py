@@ -59,9 +59,9 @@ def add_site_parts(app, page, source):
     if page == "index":
         for section in source[0].split("\n## ")[1:]:
             source[0] += toctree(section, f":caption: {section.splitlines()[0]}")
-    elif page == "reference":
+    elif page == "reference/api":
         source[0] += toctree(source[0])
-    elif page == "gallery":
+    elif page == "guides/gallery":
         source[0] = re.sub(
             r"^Code: \[.+\]\((.+)\)$",
             r"\g<0>\n\n```{literalinclude} \1\n:language: python\n```",
@@ -77,10 +77,10 @@ def check_nothing_is_left_out(app, env):
         for name in sys.modules[module].__all__:
             if f"{module}.{name}" not in python.objects and not name.startswith("_"):
                 warn(f"{module}.{name} is exported, but is not in docs/reference/")
-    gallery = (DOCS / "gallery.md").read_text(encoding="utf-8")
+    gallery = (DOCS / "guides/gallery.md").read_text(encoding="utf-8")
     for script in (DOCS.parent / "examples").glob("*.py"):
-        if f"(../examples/{script.name})" not in gallery:
-            warn(f"examples/{script.name} is not in docs/gallery.md")
+        if f"(../../examples/{script.name})" not in gallery:
+            warn(f"examples/{script.name} is not in docs/guides/gallery.md")
 
 
 def setup(app):

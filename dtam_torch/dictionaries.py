@@ -24,8 +24,8 @@ from .engine.plan import parts_for
 from .numerics.least_squares import GRAM_ROUND_OFF, cholesky, cholesky_solve
 from .operators import Dense
 from .operators.arrays import as_array, squared_magnitude, working_dtype
-from .search.exchanges import LocalOptimum, local_search
-from .search.working_sets import is_wide, search_working_sets
+from .search.local_search.exchanges import LocalOptimum, local_search
+from .search.local_search.working_sets import is_wide, search_working_sets
 
 STEPS = 120
 _LEAST_BATCH, _BATCH_PER_ATOM = 1024, 4

@@ -52,7 +52,7 @@ def kernels_compiled_once(tmp_path_factory):
     """The workers share out the kernels, or each would compile them all."""
     if worker := os.environ.get("PYTEST_XDIST_WORKER"):
         from dtam_torch.kernel import dispatch
-        from dtam_torch.search import exchanges
+        from dtam_torch.search.local_search import exchanges
 
         kernels = [dispatch._kernels, dispatch._steps, exchanges._kernels]
         precisions = ["float32", "complex64", "complex128", "float64"]

@@ -18,7 +18,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from dtam_torch import DTAMNet
-from dtam_torch.search import exchanges
+from dtam_torch.search.local_search import exchanges
 from tests.fuzz_mix import FAMILIES
 from tests.network.random_problems import PRECISIONS
 

@@ -3,12 +3,12 @@
 from functools import partial
 from unittest.mock import patch
 
-from benchmarks.recovery_cells import CELLS
+from benchmarks.recover.cells import CELLS
 from tests.imaging.generated import check_denoise, check_reconstruct
 from tests.interop.random_regressions import check_cross_validation, check_regressor
 from tests.network.definitions import check_against_the_definition
 from tests.network.invariants import check_random_problem
-from tests.search.local_optima import check_local_search
+from tests.search.local_search.local_optima import check_local_search
 from tests.search.random_calls import check_against_the_truth, check_random_call
 from tests.search.test_quality import check_cell
 
@@ -31,7 +31,7 @@ _SOLVERS = {
 def check_on_threads(seed):
     """The kernel shares even a tiny problem among its threads."""
     with (
-        patch("dtam_torch.kernel.threads._LEAST_THREAD_WORK", 1),
+        patch("dtam_torch.kernel.cpu.runtime.threads._LEAST_THREAD_WORK", 1),
         patch("torch.get_num_threads", lambda: 3),
     ):
         return check_random_problem("compiled", 70_000 + seed)

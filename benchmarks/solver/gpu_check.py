@@ -19,9 +19,9 @@ import torch
 from orthogonal_matching_pursuit_gpu import run_omp
 from torch import Tensor, nn
 
-from benchmarks import workloads
+from benchmarks.common import workloads
 from benchmarks.common.counting import launches_and_waits
-from benchmarks.measuring import measure
+from benchmarks.common.measuring import measure
 from benchmarks.solver import gpu_paths
 from dtam_torch import DTAMNet, denoise, recover
 from dtam_torch.operators import Convolution

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from benchmarks import workloads
+from benchmarks.common import workloads
 from dtam_torch import (
     DTAMNet,
     baselines,

@@ -13,7 +13,7 @@ from functools import partial
 import torch
 from orthogonal_matching_pursuit_gpu import run_omp
 
-from benchmarks import workloads
+from benchmarks.common import workloads
 from benchmarks.common.counting import launches_and_waits
 from dtam_torch import DTAMNet
 

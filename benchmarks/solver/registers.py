@@ -19,7 +19,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from benchmarks import workloads
+from benchmarks.common import workloads
 from dtam_torch import DTAMNet
 from dtam_torch.kernel.gpu import driver, route
 from dtam_torch.kernel.gpu.variants import Variant

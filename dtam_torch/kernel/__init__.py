@@ -1,5 +1,4 @@
-"""Three Numba kernels for the CPU, and the routines that they share. Nothing here is public.
+"""Compiled forms of the solver: `cpu` in Numba, and `gpu` in Triton. Nothing here is public.
 
-`network` fuses the layers, `steps` serves layers that PyTorch runs, and `exchange_search` is the
-local search. Each has a driver, which turns tensors into its arguments.
+`dispatch` chooses between them and the layers. `custom_operator` puts that choice into a graph.
 """

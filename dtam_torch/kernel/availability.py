@@ -6,10 +6,10 @@ from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .threads import BUILDING
+from .cpu.runtime.threads import BUILDING
 
 if TYPE_CHECKING:
-    from .loader import Entry
+    from .cpu.runtime.loader import Entry
 
 # In seconds that PyTorch is expected to take, added up over a process's calls.
 WORTH_LOADING = 0.1
@@ -19,7 +19,7 @@ WORTH_COMPILING = 2.0
 class Availability:
     """The kernels of a process, by precision. Numba is imported only once one is wanted.
 
-    `entry` is `"driver.function"` in this folder. The driver is imported under the same lock as
+    `entry` is a function's dotted name in `cpu`. The driver is imported under the same lock as
     Numba, as importing it later could meet a fork.
     """
 
@@ -59,10 +59,10 @@ class Availability:
 
     def _load(self, precision: str, may_compile: bool) -> None:
         with BUILDING:
-            from . import loader
+            from .cpu.runtime import loader
 
-            driver, function = self._entry.split(".")
-            entry = getattr(import_module(f".{driver}", __package__), function)
+            driver, function = self._entry.rsplit(".", 1)
+            entry = getattr(import_module(f".cpu.{driver}", __package__), function)
             kernel = loader.load(entry, precision, may_compile)
         if kernel:
             self._loaded[precision] = kernel

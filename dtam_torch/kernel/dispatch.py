@@ -23,12 +23,12 @@ from .gpu.variants import Variant, most_candidates
 from .schedule import Constants, Schedule, constants_of, knows
 
 if TYPE_CHECKING:
-    from .loader import Entry
+    from .cpu.runtime.loader import Entry
 
 LARGEST_STORED_ENTRIES = 2**29
 
-_kernels = Availability("network_driver.run_network")
-_steps = Availability("step_driver.run_step")
+_kernels = Availability("dtam.network_driver.run_network")
+_steps = Availability("dtam.step_driver.run_step")
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Fused:
         return n * (m - 2 * k)
 
     def solve(self, plan: Plan, batch: Batch, rule: StoppingRule, history: bool) -> Outcome:
-        from . import network_driver  # It imports Numba.
+        from .cpu.dtam import network_driver  # It imports Numba.
 
         return network_driver.solve(self.kernel, plan, batch, self.schedule, rule, history)
 
@@ -112,7 +112,7 @@ def with_compiled_steps(plan: Plan, batch: Batch, depth: int) -> Plan:
     seconds = _expected_seconds(plan.operator, batch, plan.k, depth)
     if (run := _steps.offer(_precision(batch.y.dtype), seconds)) is None:
         return plan
-    from .step_driver import CompiledSteps  # It imports Numba.
+    from .cpu.dtam.step_driver import CompiledSteps  # It imports Numba.
 
     parts = CompiledSteps(run, batch.y.dtype, plan.operator.shape[1], plan.k)
     return replace(plan, projection=parts, relaxation=parts.relaxed_weights, largest=parts.largest)

@@ -10,7 +10,7 @@ import torch
 from ..layer import DTAMLayer, are_closed, inside_unit_interval
 from ..means import Delta11, Delta12, GeneralizedMean, LogSumExp, Norm, ShiftedPower
 from ..steps.top_q import least_share
-from . import records
+from .cpu import records
 
 _POWER_KINDS = {
     ShiftedPower: records.SHIFTED_POWER,

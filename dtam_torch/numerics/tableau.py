@@ -3,7 +3,7 @@
 Each row of a tableau stands for a vector `v`: it holds `Aᴴv`, and then the coefficients of the held
 columns in `v`. The rows are the residuals, whose coefficients are `−x`, and the dual basis of the
 held columns, whose coefficients are the inverse `H` of their Gram matrix. A move is an update of
-rank one, and the gain of every move can be read off. `kernel/tableau.py` is the compiled form.
+rank one, and the gain of every move can be read off. `kernel.cpu` has a compiled form.
 """
 
 from dataclasses import dataclass, replace

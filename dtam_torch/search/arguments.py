@@ -14,8 +14,8 @@ from ..core.precision import full_precision
 from ..engine.plan import operator_for, worth_storing
 from ..operators import Dense, Operator, as_operator
 from ..operators.arrays import as_tensor
+from .deconvolution.tiling import Tiling
 from .structure import Structure
-from .tiling import Tiling
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..core import supports
 from ..core.scaling import divide, round_off, solve_round_off
 from ..operators import Dense
-from .alternatives import dense_tail, other_sizes, other_starts
+from .local_search.alternatives import dense_tail, other_sizes, other_starts
 from .problem import Fit, Gains, Posterior, Task
 from .sparsity import Description
 from .statistics import Statistics, row_sums

@@ -12,7 +12,7 @@ from ..core.batch import Record
 from ..core.internals import held
 from ..operators import Dense, Operator
 from .arguments import Request
-from .tiling import Tiling
+from .deconvolution.tiling import Tiling
 
 # Up to so many entries in the batch's `x`, a product takes less time than a few launches.
 _SMALL_BATCH = 2**16

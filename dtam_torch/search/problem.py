@@ -22,7 +22,7 @@ from ..operators import Dense, Operator
 from ..operators.arrays import squared_magnitude
 from ..steps.matrix_free import MatrixFree
 from .arguments import Request
-from .spectrum import Spectra, Spectrum
+from .message_passing.spectrum import Spectra, Spectrum
 from .structure import Structure, packed
 
 # Norms whose squares, and those of their round-off, float32 can hold.

@@ -12,7 +12,7 @@ from ..core.scaling import divide
 from ..engine.plan import chunk_size
 from ..operators import Dense, Diagonal
 from .arguments import Request
-from .spectrum import on_host
+from .message_passing.spectrum import on_host
 
 # Where a group's copies of its matrix have fewer entries, they cost less than a search of its own.
 _FEWEST_ENTRIES = 2**17

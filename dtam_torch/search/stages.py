@@ -14,12 +14,14 @@ from torch import Tensor
 from ..core.scaling import round_off
 from ..engine.plan import is_matrix_free
 from ..operators import Dense
-from . import posterior, sparsity, starts, windows
+from . import sparsity, starts
 from .assessment import Assessment, assess, cost, is_easy, seems_right
 from .coherence import is_coherent
+from .deconvolution import windows
+from .message_passing import posterior
+from .message_passing.spectrum import has_spectrum
 from .problem import Fit, Task
 from .progress import report
-from .spectrum import has_spectrum
 from .starts import finished
 
 

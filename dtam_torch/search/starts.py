@@ -10,18 +10,18 @@ from ..core.batch import Batch
 from ..core.scaling import divide
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
-from . import priors
 from .arguments import Request
 from .assessment import seems_right
 from .coherence import is_coherent
 from .descent import descend
 from .devices import median
-from .priors import SpikeAndSlab
+from .local_search.working_sets import is_wide, search_working_sets
+from .message_passing import priors
+from .message_passing.priors import SpikeAndSlab
+from .message_passing.vamp import vamp
 from .problem import Fit, Task
 from .sparsity import ceiling, doubling, exchanges_serve, resized, rung
 from .statistics import Statistics, as_fit, exchanged
-from .vamp import vamp
-from .working_sets import is_wide, search_working_sets
 
 # A sparse x interferes less with itself than a dense one, so whiten less than Wiener would.
 _CAUTION = 20.0

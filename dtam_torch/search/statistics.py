@@ -17,7 +17,7 @@ from ..core.scaling import round_off, solve_round_off, squared_round_off
 from ..numerics.least_squares import cholesky, cholesky_solve, solve_triangular
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
-from .exchanges import LocalOptimum, local_search
+from .local_search.exchanges import LocalOptimum, local_search
 from .problem import Fit, Gains, Task
 
 _ROUNDS = 8

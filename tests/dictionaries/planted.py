@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.search.local_optima import normal
+from tests.search.local_search.local_optima import normal
 
 
 def planted(m, n, k, count, dtype="float32", seed=0, nonneg=False):

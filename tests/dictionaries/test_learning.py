@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from dtam_torch import dictionaries, learn_dictionary
-from dtam_torch.search import exchanges, working_sets
+from dtam_torch.search.local_search import exchanges, working_sets
 from tests.devices import LikeMPS
 from tests.dictionaries.planted import planted, share_found
 

@@ -22,7 +22,7 @@ PHOTOGRAPHS = ("astronaut", "camera", "chelsea", "coffee", "coins", "rocket")
 SMOOTH = ("cell", "clock", "moon", "retina")
 TEXTURES = ("brick", "grass", "gravel", "immunohistochemistry")
 
-# The cases that miss the 1 dB, and by how much they may. docs/picture-results.md counts them.
+# The cases that miss the 1 dB, and by how much they may. docs/results/images.md counts them.
 BEHIND_LINEAR = {3: 1.5, 73: 2.3}
 
 

@@ -9,9 +9,10 @@ import torch
 from torch.testing import assert_close
 
 from dtam_torch import DTAMNet, learn_dictionary, recover
-from dtam_torch.kernel import availability, dispatch, loader
-from dtam_torch.kernel.network import run_network
-from dtam_torch.search import exchanges
+from dtam_torch.kernel import availability, dispatch
+from dtam_torch.kernel.cpu.dtam.network import run_network
+from dtam_torch.kernel.cpu.runtime import loader
+from dtam_torch.search.local_search import exchanges
 from tests.kernel.processes import run
 from tests.problems import gaussian
 

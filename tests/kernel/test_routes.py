@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from dtam_torch import DTAMNet, means
 from dtam_torch.engine import repeats
-from dtam_torch.kernel import network_driver
+from dtam_torch.kernel.cpu.dtam import network_driver
 from tests.problems import gaussian
 
 SCALARS = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from benchmarks import recovery_problems as families
+from benchmarks.recover import problems as families
 from dtam_torch import DTAMNet, recover
 from tests.network.invariants import check_fit, in_form
 from tests.network.random_problems import PRECISIONS, drawer

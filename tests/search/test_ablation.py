@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.recovery_ablation import PARTS, WITNESSES, without
+from benchmarks.recover.ablation import PARTS, WITNESSES, without
 
 
 def test_every_part_has_a_witness():

@@ -9,11 +9,12 @@ import torch
 from scipy.integrate import solve_ivp
 from torch.testing import assert_close
 
-from benchmarks import recovery_problems as families
+from benchmarks.recover import problems as families
 from dtam_torch import Status, recover
 from dtam_torch.operators import DCT, Subsample
-from dtam_torch.search import spectrum, stages, vamp
+from dtam_torch.search import stages
 from dtam_torch.search.arguments import make_request
+from dtam_torch.search.message_passing import spectrum, vamp
 from dtam_torch.search.problem import Task
 from tests.problems import gaussian, relative_error
 

@@ -104,7 +104,7 @@ def test_an_operator_of_the_users_own_is_called_on_its_device(accelerator, monke
 @pytest.mark.parametrize("options", [{"robust": True, "k": 2}, {"compressible": True}], ids=str)
 def test_large_products_stay_on_the_device(accelerator, options, monkeypatch):
     monkeypatch.setattr("dtam_torch.engine.plan.SMALL_MATRIX_ENTRIES", 0)
-    monkeypatch.setattr("dtam_torch.search.vamp._MOST_ROUNDS", 3)
+    monkeypatch.setattr("dtam_torch.search.message_passing.vamp._MOST_ROUNDS", 3)
     A = Subsample(32, torch.randperm(32, generator=torch.Generator().manual_seed(0))[:24]) @ DCT(32)
     y = A(gaussian(2, 32, 2)[1])
     A = A.to_dense(y.dtype) if "compressible" in options else A

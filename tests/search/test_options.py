@@ -105,9 +105,9 @@ def test_torch_func_forward_mode_and_torch_compile(mode):
 @pytest.mark.parametrize("mode", MODES)
 def test_under_tf32_and_without_float64(mode, monkeypatch):
     # On a real device without float64, the decomposition alone moves to the CPU.
-    monkeypatch.setattr("dtam_torch.search.spectrum.LONGEST_SIDE", 0)
+    monkeypatch.setattr("dtam_torch.search.message_passing.spectrum.LONGEST_SIDE", 0)
     monkeypatch.setattr("dtam_torch.kernel.dispatch.choose", lambda *_: None)
-    monkeypatch.setattr("dtam_torch.search.vamp._MOST_ROUNDS", 1)
+    monkeypatch.setattr("dtam_torch.search.message_passing.vamp._MOST_ROUNDS", 1)
     A, _, y = gaussian(12, 24, 2, batch=2, noise=0.01, dtype=torch.float32)
     expected = recover(A, y, **MODES[mode]).x
     torch.set_float32_matmul_precision("high")

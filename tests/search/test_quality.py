@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.recovery_cells import CELLS, Cell, draw, flaws
+from benchmarks.recover.cells import CELLS, Cell, draw, flaws
 
 # The step shares no factor with the numbers of kinds, so every kind and option comes up.
 SLICE = CELLS[::133]

@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 from torch.testing import assert_close
 
-from benchmarks import recovery_problems as families
+from benchmarks.recover import problems as families
 from dtam_torch import DTAMNet, Status
 from dtam_torch.engine import plan
 from dtam_torch.operators import DCT, FFT, Convolution, Subsample, Wavelet
@@ -164,7 +164,7 @@ def test_every_form_of_a_gets_the_better_starts(form, monkeypatch):
 @pytest.mark.parametrize("stored", [True, False])
 def test_a_compressible_signal_gains_by_shrinking_and_by_bands(stored, monkeypatch):
     if not stored:
-        monkeypatch.setattr("dtam_torch.search.spectrum.LONGEST_SIDE", 0)
+        monkeypatch.setattr("dtam_torch.search.message_passing.spectrum.LONGEST_SIDE", 0)
     wavelet, generator = Wavelet(512, "db4", 5), torch.manual_seed(0)
     size = 0.45 ** wavelet._bands() * torch.rand(24, 512, generator=generator) ** 2
     x = size * torch.randn(24, 512, generator=generator)

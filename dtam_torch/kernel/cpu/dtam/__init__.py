@@ -1,0 +1,1 @@
+"""DTAM's iteration, fused or one step at a time."""

@@ -1,0 +1,234 @@
+"""The compression QP for one sample, by the method of `numerics.qp`.
+
+The unknown is `s = 1 − w`, and the Hessian `Re(diag(u)ᴴ G diag(u))` is never formed. A gradient
+step costs far less than a factorisation, so the larger the problem, the more of them come before a
+Newton step; a well-conditioned problem needs no Newton step at all.
+"""
+
+import math
+
+from ..linalg.cholesky import extend_cholesky, solve_lower, solve_upper
+from ..linalg.linear import clear, copy, dot, subtract_rows
+from ..llvm.pointers import offset
+from ..llvm.routines import inlined, routine
+from ..llvm.simd import absolute, conj, fma, if_above, lane_max, lane_sum, maximum, real
+from ..llvm.vectors import lanes, load, splat, store
+from ..records import QP, Pointer, Record, Scratch
+from .ranking import drop_smallest
+from .simplex import project_to_simplex
+
+_LONGEST_STEP = 1e3
+
+
+@routine
+def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
+    """Leave the solution in `qp.s`, and say whether it passed the optimality test."""
+    size, s, tolerance = qp.size, qp.s, setup.qp_tolerance
+    scale = scale_and_start(qp, total, setup)[1]
+    multiplier = 0.0
+    at_face_minimum = True
+    for attempt in range(100 + 10 * size):
+        if attempt == 20 + size:
+            tolerance = math.sqrt(setup.eps)
+        apply_hessian(qp, s, qp.gradient)
+        for i in range(0, size, lanes(s)):
+            store(
+                qp.gradient,
+                i,
+                real(fma(conj(load(qp.u, i)), load(qp.misfit, i), load(qp.gradient, i))),
+            )
+        step, fall = 1.0, 0.0
+        for _ in range(3 + size // 4 if at_face_minimum else 0):
+            multiplier = _descend(qp, qp.gradient, step, qp.upper, s, multiplier, setup.eps)
+            farthest = extent = travelled = splat(s, 0.0)
+            for i in range(0, size, lanes(s)):
+                move = load(qp.point, i) - load(s, i)
+                store(qp.move, i, move)
+                length = move * load(qp.unit, i)
+                farthest, travelled = (
+                    maximum(absolute(length), farthest),
+                    fma(length, length, travelled),
+                )
+                extent = maximum(load(s, i) * load(qp.unit, i), extent)
+            if lane_max(farthest) <= tolerance * min(step, 1.0) * max(scale, lane_max(extent)):
+                return True
+            slope, curvature = _slope_and_curvature(qp, multiplier)
+            # A Barzilai–Borwein step may rise, but stays below the objective of the last face.
+            share = 1.0
+            if slope + curvature / 2 > fall / 2 + 1e-4 * slope:
+                share = min(-slope / curvature, 1.0) if slope < 0 < curvature else 0.0
+            fall -= share * (slope + share * curvature / 2)
+            for i in range(0, size, lanes(s)):
+                store(
+                    s,
+                    i,
+                    load(qp.point, i) if share == 1 else fma(load(qp.move, i), share, load(s, i)),
+                )
+                store(qp.gradient, i, fma(load(qp.image, i), share, load(qp.gradient, i)))
+            step = lane_sum(travelled) / curvature if curvature > 0 else 1.0
+            step = min(max(step, 1 / size), _LONGEST_STEP)
+        at_face_minimum = _newton_step(qp, multiplier, setup, scratch)
+    return False
+
+
+@routine
+def scale_and_start(qp: QP, total: int, setup: Record) -> tuple[float, float]:
+    """Scale `u` and drop its `total` smallest entries.
+
+    Returns the factor, and the size of the solution.
+    """
+    size, u = qp.size, qp.u
+    largest = 0.0
+    for i in range(size):
+        largest = max(largest, absolute(u[i]))
+    inverse = 1 / largest if largest > 1e-30 else 1.0
+    scale = setup.eps
+    for i in range(size):
+        u[i] *= inverse
+        qp.misfit[i] *= inverse
+        qp.upper[i], qp.unit[i] = 1.0, absolute(u[i])
+        scale = max(scale, absolute(qp.misfit[i]))
+    # The padding is fixed at zero by its bounds.
+    for values, reals in ((u, qp.upper), (qp.misfit, qp.unit)):
+        store(values, size, 0.0)
+        store(reals, size, 0.0)
+    drop_smallest(qp.unit, size, total, qp.ranks, qp.s)
+    for i in range(size):
+        scale = max(scale, qp.s[i] * qp.unit[i])
+    for i in range(0, size, lanes(u)):
+        store(qp.unit, i, maximum(load(qp.unit, i), setup.qp_tolerance * scale))
+    return inverse, scale
+
+
+@routine
+def _newton_step(qp: QP, multiplier: float, setup: Record, scratch: Scratch) -> bool:
+    """Go towards the minimum of the current face, and say whether it was reached."""
+    size, s, move = qp.size, qp.s, qp.move
+    newton_move(qp, setup, scratch)
+    length, blocker = 1.0, -1
+    for i in range(size):
+        room = 1 - s[i] if move[i] > 0 else s[i]
+        if length * abs(move[i]) > room:
+            length, blocker = room / abs(move[i]), i
+    blocked = scratch.newton.blocked
+    for i in range(size):
+        blocked[i] = min(max(s[i] + length * move[i], 0.0), 1.0)
+    store(blocked, size, 0.0)
+    if blocker < 0:
+        copy(blocked, s, size)
+        return True
+    blocked[blocker] = move[blocker] > 0
+    slope, curvature = _slope_and_curvature(qp, multiplier)
+    blocked_change = length * (slope + length * curvature / 2)
+
+    # Bending the whole step back onto the face often adds many bounds at once.
+    free, anchor = scratch.newton.inside, scratch.newton.anchor
+    for i in range(0, size, lanes(s)):
+        inside = if_above(load(s, i), 0.0, if_above(1.0, load(s, i), 1.0, 0.0), 0.0)
+        store(free, i, inside)
+        store(anchor, i, inside * load(s, i))
+        store(scratch.newton.bend, i, load(move, i) * load(qp.unit, i) * load(qp.unit, i) * -1.0)
+    _descend(qp, scratch.newton.bend, 1.0, free, anchor, 0.0, setup.eps)
+    for i in range(0, size, lanes(s)):
+        store(move, i, load(qp.point, i) - load(anchor, i))
+        store(qp.point, i, if_above(load(free, i), 0.0, load(qp.point, i), load(s, i)))
+    slope, curvature = _slope_and_curvature(qp, multiplier)
+    copy(qp.point if slope + curvature / 2 < blocked_change else blocked, s, size)
+    return False
+
+
+@routine
+def newton_move(qp: QP, setup: Record, scratch: Scratch) -> None:
+    """Put in `qp.move` the step to the minimum over the free variables that keeps their sum."""
+    stride, newton, free = qp.stride, scratch.newton, scratch.newton.free
+    count = 0
+    for i in range(qp.size):
+        free[count] = i
+        count += (qp.s[i] > 0) & (qp.s[i] < 1)
+    clear(qp.move, qp.size)
+    if count < 2:
+        return
+    softest = free[0]
+    for a in range(count):
+        if qp.unit[free[a]] < qp.unit[softest]:
+            softest = free[a]
+    multiplier = -qp.gradient[softest]
+    sign, uphill, across = newton.sign, newton.uphill, newton.across
+    for a in range(count):
+        inverse_unit = 1 / qp.unit[free[a]]
+        sign[a] = qp.u[free[a]] * inverse_unit
+        uphill[a] = (qp.gradient[free[a]] + multiplier) * inverse_unit
+        across[a] = qp.unit[softest] * inverse_unit
+    store(uphill, count, 0.0)
+    store(across, count, 0.0)
+    scaled, factor, inverse_pivots = newton.scaled, newton.factor, newton.inverse_pivots
+    for a in range(count):
+        source, target = offset(qp.gram, stride * free[a]), offset(scaled, stride * a)
+        for b in range(a):
+            target[b] = real(source[free[b]] * sign[a] * conj(sign[b]))
+    damping = setup.qp_tolerance
+    while True:
+        for a in range(count):
+            scaled[(stride + 1) * a] = 1 + damping
+        if extend_cholesky(
+            scaled, factor, stride, inverse_pivots, 0, count, damping / 4, newton.tile
+        ):
+            break
+        if damping > 1:
+            return
+        damping *= 10
+    solve_lower(factor, stride, inverse_pivots, uphill, 0, count)
+    solve_lower(factor, stride, inverse_pivots, across, 0, count)
+    ratio = dot(across, uphill, count) / dot(across, across, count)
+    for a in range(0, count, lanes(across)):
+        store(across, a, load(across, a) * ratio - load(uphill, a))
+    solve_upper(factor, stride, inverse_pivots, across, count)
+    # Round-off gathers in the variable with the shortest unit, so the sum decides that one.
+    total = 0.0
+    for a in range(count):
+        if free[a] != softest:
+            qp.move[free[a]] = across[a] / qp.unit[free[a]]
+            total += qp.move[free[a]]
+    qp.move[softest] = -total
+
+
+@routine
+def apply_hessian(qp: QP, vector: Pointer, out: Pointer) -> None:
+    """`out = Q vector`, skipping the rows of zero entries."""
+    count = 0
+    for i in range(qp.size):
+        qp.rows[count], qp.weights[count] = i, -qp.u[i] * vector[i]
+        count += vector[i] != 0
+    subtract_rows(qp.zeros, qp.gram, qp.stride, qp.rows, qp.weights, count, qp.product, qp.size)
+    for i in range(0, qp.size, lanes(out)):
+        store(out, i, real(load(qp.product, i) * conj(load(qp.u, i))))
+
+
+@inlined
+def _descend(
+    qp: QP,
+    gradient: Pointer,
+    step: float,
+    upper: Pointer,
+    anchor: Pointer,
+    multiplier: float,
+    eps: float,
+) -> float:
+    """Put the projected gradient step from `qp.s` in `qp.point`, and return its multiplier."""
+    for i in range(0, qp.size, lanes(anchor)):
+        ramp = load(qp.unit, i) * load(qp.unit, i) * (1 / step)
+        store(qp.ramp, i, ramp)
+        store(qp.pull, i, ramp * load(qp.s, i) - load(gradient, i))
+    return project_to_simplex(
+        qp.pull, qp.ramp, upper, anchor, qp.size, multiplier, eps, qp.rate, qp.point
+    )
+
+
+@inlined
+def _slope_and_curvature(qp: QP, multiplier: float) -> tuple[float, float]:
+    """The objective along `qp.move`, whose product with `Q` is left in `qp.image`."""
+    apply_hessian(qp, qp.move, qp.image)
+    slope = splat(qp.s, 0.0)
+    for i in range(0, qp.size, lanes(qp.s)):
+        slope = fma(load(qp.gradient, i) + multiplier, load(qp.move, i), slope)
+    return float(lane_sum(slope)), float(dot(qp.move, qp.image, qp.size))

@@ -1,0 +1,1 @@
+"""The local search of `recover`, on a stored matrix."""

@@ -1,0 +1,1 @@
+"""Compiling, caching and running a kernel on threads."""

@@ -1,0 +1,119 @@
+"""The memory that one thread needs, allocated beforehand so that the kernel never allocates."""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .dtam.ranking import BLOCK
+from .llvm.tile import TILE
+from .records import QP, Newton, Ranking, Scratch, Slot, field_dtype
+
+ALIGNMENT = 64
+_MOST_SLOTS = 16
+_SLOT_BUDGET_BYTES = 2**27
+
+
+def round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any, allocate: Any = np.empty) -> np.ndarray:
+    """An array that starts on a cache line, since a vector load across two lines costs double."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = allocate(size + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """As `aligned_empty`. Large zeros cost no memory until they are touched."""
+    return aligned_empty(shape, dtype, np.zeros)
+
+
+class Workspace(NamedTuple):
+    """The buffers of one thread, and the padded `lengths` that `records.SETUP` names."""
+
+    lengths: dict[str, int]
+    slots: Slot
+    scratch: Scratch
+    atoms: np.ndarray
+    norms: np.ndarray
+    arange: np.ndarray
+
+
+def make_workspace(
+    m: int, n: int, k: int, dtype: np.dtype, samples: int, has_gram: bool
+) -> Workspace:
+    """Room for up to `samples` at a time."""
+    line = ALIGNMENT // np.finfo(dtype).dtype.itemsize
+    column, row = round_up(m, line), round_up(n, BLOCK)
+    # Routines clear one whole vector past the last candidate. An odd count of cache lines keeps
+    # the rows of a matrix from evicting each other.
+    stride = (round_up(min(2 * k, n) + line, line) // line | 1) * line
+    slot_bytes = (2 * stride * stride + 3 * column + 5 * row) * dtype.itemsize
+    count = max(min(_MOST_SLOTS, samples, _SLOT_BUDGET_BYTES // slot_bytes), 1)
+    lengths = {
+        "one": 1,
+        "slots": count,
+        "tile": TILE * TILE,
+        "measurements": column,
+        "columns": row,
+        "columns_and_a_vector": row + line,
+        "candidates": stride,
+        "square": stride * stride,
+        "basis": k * (column + stride),
+    }
+    by_slot = {name: (count, size) for name, size in lengths.items()}
+    if has_gram:  # A sample runs to its end before the next starts, so all share these.
+        by_slot["square"] = (1, stride * stride)
+    slots = _allocate(Slot, dtype, tuple(by_slot.items()))
+    slots.place.fill(-1)
+    shapes = tuple((name, (size,)) for name, size in lengths.items())
+    scratch = _allocate(
+        Scratch,
+        dtype,
+        shapes,
+        ranking=_allocate(Ranking, dtype, shapes),
+        qp=_allocate(QP, dtype, shapes, stride=stride, size=0),
+        newton=_allocate(Newton, dtype, shapes),
+    )
+    # Where threads share a matrix only the first one's atoms are touched, and so take memory.
+    atoms, arange = aligned_empty((row * column,), dtype), np.arange(row, dtype=np.int32)
+    padded = {
+        "column_length": column,
+        "row_length": row,
+        "stride": stride,
+        "gram_stride": row + line,
+    }
+    return Workspace(padded, slots, scratch, atoms, np.empty(n), arange)
+
+
+def _allocate(kind: Any, dtype: np.dtype, shapes: tuple, **others: Any) -> Any:
+    """A `kind` whose buffers are zeros, cut from one block as that is quicker than one each."""
+    size, buffers = _layout(kind, dtype, shapes)
+    block = aligned_zeros((size,), np.uint8)
+    fields: dict[str, np.ndarray] = {
+        name: np.ndarray(shape, own, block, start) for name, shape, own, start in buffers
+    }
+    return kind(**fields, **others)
+
+
+@lru_cache(maxsize=64)
+def _layout(kind: Any, dtype: np.dtype, shapes: tuple) -> tuple[int, list[tuple]]:
+    """The bytes that the buffers of `kind` take, and the name, shape, dtype and start of each."""
+    size, buffers = 0, []
+    for name, field in kind.__annotations__.items():
+        if not isinstance(field, type):
+            shape, own = dict(shapes)[field.__metadata__[1]], field_dtype(field, dtype)
+            buffers.append((name, shape, own, size))
+            size += round_up(math.prod(shape) * own.itemsize, ALIGNMENT)
+    return size, buffers
+
+
+def as_array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
+    """The tensor's own memory, if it holds plain values of that dtype."""
+    return (tensor if tensor.dtype == dtype else tensor.to(dtype)).numpy(force=True)

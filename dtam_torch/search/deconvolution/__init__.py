@@ -1,0 +1,1 @@
+"""Sparse deconvolution of long signals, in overlapping windows."""

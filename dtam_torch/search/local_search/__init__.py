@@ -1,0 +1,1 @@
+"""Searching the supports that are one exchange away."""

@@ -1,0 +1,1 @@
+"""Approximate message passing, and the priors that it learns."""

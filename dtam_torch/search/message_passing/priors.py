@@ -1,0 +1,140 @@
+"""Gaussian mixtures as priors on the entries of `x`, learned by expectation maximisation."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ...operators.arrays import squared_magnitude
+from ..problem import Task
+
+# Each part's share of the nonzeros, mean and variance, for nonzeros of mean square 1.
+Slab = tuple[tuple[float, float, float], ...]
+GAUSSIAN: Slab = ((1.0, 0.0, 1.0),)
+POSITIVE: Slab = ((0.55, 0.42, 0.07), (0.45, 1.3, 0.36))
+SIGNS: Slab = ((0.5, 1.0, 0.01), (0.5, -1.0, 0.01))
+ONES: Slab = ((1.0, 1.0, 0.01),)
+
+# Sharper decisions than the noise warrants recover a little more near the limit.
+_CONFIDENCE = 1.1
+_SCALES, _FITS_A_ROUND = 12, 3
+
+
+class Glimpse(NamedTuple):
+    """A first, unbiased estimate of `x (B, n)`, and the mean square `(B, 1)` of its entries."""
+
+    x: Tensor
+    energy: Tensor
+
+
+class Denoised(NamedTuple):
+    """The posterior `mean` and `variance` of each entry, `(B, n)`, and the `prior` refitted."""
+
+    mean: Tensor
+    variance: Tensor
+    prior: "Prior"
+
+
+class Prior(Protocol):
+    """A dataclass whose tensors have a row for each row of the task."""
+
+    def denoise(self, task: Task, seen: Tensor, noise: Tensor) -> Denoised:
+        """Given `seen (B, n)`, which is `x` plus Gaussian noise of variance `noise (B, 1 or n)`."""
+
+
+@dataclass(frozen=True)
+class SpikeAndSlab:
+    """Zeros, and nonzeros of the shape `slab`, for an `x` of the mean square `energy (B, 1)`.
+
+    `weights (B, C)` are the chances of the slab's parts. Their sum is learned unless `k` is known.
+    """
+
+    slab: Slab
+    weights: Tensor
+    energy: Tensor
+
+    @classmethod
+    def of(cls, slab: Slab, density: Tensor, first: Glimpse) -> "SpikeAndSlab":
+        weights = density * density.new_tensor(slab)[:, 0]
+        if slab is SIGNS:
+            # An unbiased estimate adds up to about k magnitudes if the nonzeros have one sign.
+            bias = first.x.mean(-1, keepdim=True) / (density * first.energy).sqrt()
+            bias = 0.999 * bias.sign() * (bias.abs() > 0.5)
+            weights = weights * (1 + torch.cat([bias, -bias], -1))
+        return cls(slab, weights, first.energy)
+
+    def denoise(self, task: Task, seen: Tensor, noise: Tensor) -> Denoised:
+        density = self.weights.sum(-1, keepdim=True)
+        _, mean, variance = noise.new_tensor([(0, 0, 0), *self.slab]).T[..., None, None]
+        square, weights = self.energy / density, torch.cat([1 - density, self.weights], -1)
+        parts = _Parts.of(task, seen, noise / _CONFIDENCE, mean * square.sqrt(), variance * square)
+        chance = parts.chance(weights.T[..., None].log())
+        weights = self.weights
+        if task.k is None:
+            found = 1 - chance[0].mean(-1, keepdim=True)
+            weights = weights * (found.clamp(0.5 / seen.shape[-1], 0.9) / density)
+        estimate, spread = parts.moments(chance)
+        return Denoised(estimate, spread * _CONFIDENCE, replace(self, weights=weights))
+
+
+@dataclass(frozen=True)
+class ScaleMixture:
+    """Gaussians from as wide as all of `x` to narrower than the noise, with weights for each band.
+
+    `weights (B, C, bands)` count entries. `pseudocount` keeps a band from ruling a part out.
+    """
+
+    weights: Tensor
+    energy: Tensor
+    pseudocount: float
+
+    @classmethod
+    def of(cls, task: Task, energy: Tensor, pseudocount: float) -> "ScaleMixture":
+        assert task.bands is not None
+        weights = energy.new_ones(len(energy), _SCALES, int(task.bands.max()) + 1)
+        return cls(weights, energy, pseudocount)
+
+    def denoise(self, task: Task, seen: Tensor, noise: Tensor) -> Denoised:
+        assert task.bands is not None
+        widest = self.energy * seen.shape[-1]
+        # The range follows the noise down, so that no large entry can hide the others.
+        narrowest = (2e-5 * self.energy).minimum(noise.amin(-1, keepdim=True) / 100)
+        steps = torch.linspace(0, 1, _SCALES, dtype=noise.dtype, device=noise.device)
+        variance = narrowest.log().lerp(widest.log(), steps[:, None, None]).exp()
+        parts, weights = _Parts.of(task, seen, noise, None, variance), self.weights.transpose(0, 1)
+        for _ in range(_FITS_A_ROUND):
+            chance = parts.chance(weights.log()[..., task.bands])
+            weights = torch.full_like(weights, self.pseudocount).index_add_(-1, task.bands, chance)
+        return Denoised(*parts.moments(chance), replace(self, weights=weights.transpose(0, 1)))
+
+
+class _Parts(NamedTuple):
+    """For each of `C` Gaussians, `(C, B, n)`: how likely `seen` is, and the posterior under it."""
+
+    log_likelihood: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    @classmethod
+    def of(
+        cls, task: Task, seen: Tensor, noise: Tensor, mean: Tensor | None, variance: Tensor
+    ) -> "_Parts":
+        total, offset = variance + noise, seen if mean is None else seen - mean
+        half, trust = 1.0 if seen.is_complex() else 0.5, variance / total
+        fit = torch.addcmul(-half * total.log(), squared_magnitude(offset), -half / total)
+        if task.structure.grouped:
+            fit = task.structure.spread(task.structure.pool(fit))
+        return cls(
+            fit, offset * trust if mean is None else offset.mul_(trust).add_(mean), trust * noise
+        )
+
+    def chance(self, log_weight: Tensor) -> Tensor:
+        fit = self.log_likelihood + log_weight
+        # The floor keeps the exponential clear of slow subnormal numbers.
+        chance = fit.sub_(fit.amax(0)).clamp_(min=-40).exp_()
+        return chance.div_(chance.sum(0))
+
+    def moments(self, chance: Tensor) -> tuple[Tensor, Tensor]:
+        mean = (chance * self.mean).sum(0)
+        return mean, squared_magnitude(self.mean - mean).add_(self.variance).mul_(chance).sum(0)

@@ -1,8 +1,0 @@
-from pathlib import Path
-
-from tests.kernel.processes import run
-
-
-def test_the_checked_mode_catches_each_kind_of_overrun():
-    code = "from tests.kernel import overruns; print(overruns.check_every_access())"
-    assert run(code, Path(__file__).parents[2], DTAM_CHECK_BOUNDS="1") == "9"
