@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..core import supports
 from ..core.batch import Batch, select_rows
 from ..core.checks import check_finite
 from ..core.dictionary import Dictionary
+from ..core.forking import cached_property
 from ..core.internals import in_transform
 from ..core.problem import Problem
 from ..core.scaling import divide, normalise, solve_round_off

@@ -6,13 +6,13 @@ too. What tells it apart is that its units do not stand out from the noise that 
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core import supports
+from ..core.forking import cached_property
 from ..core.scaling import round_off, solve_round_off, squared_round_off
 from ..numerics.least_squares import cholesky, cholesky_solve, solve_triangular
 from ..operators import Dense

@@ -1,13 +1,14 @@
 """The problem for layers that a user has changed, or has put code around."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..core import supports
 from ..core.dictionary import Dictionary
+from ..core.forking import cached_property
 from ..core.internals import held
 from ..core.problem import Problem
 from ..core.state import State
