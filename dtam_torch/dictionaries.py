@@ -236,7 +236,9 @@ class Learner:
         else:
             self.atoms = normalise(self._descend(y, found, weights, kept))[0]
         # An atom is worth what its best rival could not make up for.
-        losses = divide(squared_magnitude(found.values), found.inflation).minimum(-found.rival_gain)
+        losses = divide(squared_magnitude(found.values), found.inflation).minimum(
+            -found.exchange_gain
+        )
         held = found.support.clamp(min=0).flatten()
         self.worth = self.worth.index_add(0, held, (losses * weights).flatten())
         if self.seen // _RENEWAL > before // _RENEWAL:

@@ -178,7 +178,7 @@ def duplicates(rng: Generator) -> float:
 
 def as_many_as_rows(rng: Generator) -> float:
     A = problems.gaussian(rng, 12, 40)
-    with without("rivals"):
+    with without("competing columns"):
         return np.mean(recover(A, rng.standard_normal((10, 12)), 12).error.numpy() > 0.5)
 
 
@@ -236,7 +236,7 @@ WITNESSES = {
     "faint columns": Witness(
         "Column norms from 10⁻⁴ to 10⁴: failures owned up to", faint_columns, 0.75
     ),
-    "rivals": Witness("Duplicate columns: `error` over 0.5", duplicates, 0.99),
+    "competing columns": Witness("Duplicate columns: `error` over 0.5", duplicates, 0.99),
     "undetermined": Witness("`k = m`: `error` over 0.5", as_many_as_rows, 0.99),
     "dense tail": Witness(
         "Ill-conditioned, decaying entries: failures owned up to",

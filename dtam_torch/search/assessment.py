@@ -15,7 +15,7 @@ from ..core import supports
 from ..core.scaling import divide, round_off, solve_round_off
 from ..operators import Dense
 from .local_search.alternatives import dense_tail, other_sizes, other_starts
-from .problem import Fit, Gains, Posterior, Task
+from .problem import Gains, Posterior, SearchTask, SparseFit
 from .sparsity import Description
 from .statistics import Statistics, row_sums
 
@@ -47,7 +47,7 @@ class Assessment(NamedTuple):
     explained: Tensor
 
 
-def cost(task: Task, fit: Fit) -> tuple[Tensor, float]:
+def cost(task: SearchTask, fit: SparseFit) -> tuple[Tensor, float]:
     """What fits are compared by, `(B,)`, and by how much one must be lower to be better."""
     if isinstance(fit.statistics, Posterior):
         return fit.statistics.prediction, 0.0
@@ -56,7 +56,7 @@ def cost(task: Task, fit: Fit) -> tuple[Tensor, float]:
     return fit.residual_norm, round_off(task.dtype) / 2
 
 
-def assess(task: Task, fit: Fit) -> Assessment:
+def assess(task: SearchTask, fit: SparseFit) -> Assessment:
     """Estimate the noise and the error of a fit."""
     if isinstance(fit.statistics, Posterior):
         never = torch.zeros_like(task.places, dtype=torch.bool)
@@ -91,13 +91,13 @@ def assess(task: Task, fit: Fit) -> Assessment:
     return Assessment(found.variance, _relative(task, error), converged, plausible, explained)
 
 
-def seems_right(task: Task, fit: Fit) -> Tensor:
+def seems_right(task: SearchTask, fit: SparseFit) -> Tensor:
     """Whether the error is small, before any alternative fit is weighed."""
     found = Statistics.of(task, fit)
     return torch.maximum(*_errors(found, fit, _noisiness(found))) < GOOD_ENOUGH**2
 
 
-def _errors(found: Statistics, fit: Fit, noisiness: Tensor) -> tuple[Tensor, Tensor]:
+def _errors(found: Statistics, fit: SparseFit, noisiness: Tensor) -> tuple[Tensor, Tensor]:
     """The squared error if the support is wrong, and if it is right."""
     none = torch.zeros_like(noisiness)
     return (
@@ -116,11 +116,11 @@ def _with_alternatives(fit: Statistics, error: Tensor) -> Tensor:
     return error
 
 
-def _relative(task: Task, squared_error: Tensor) -> Tensor:
+def _relative(task: SearchTask, squared_error: Tensor) -> Tensor:
     return squared_error.sqrt().nan_to_num(1).clamp(round_off(task.dtype), 1)
 
 
-def is_easy(task: Task) -> Tensor:
+def is_easy(task: SearchTask) -> Tensor:
     """Whether `k` is known, and so small for the measurements that a greedy choice finds it."""
     structure, k = task.structure, task.k
     if k is None or structure.labels is not None:
@@ -183,7 +183,7 @@ def _faint_columns(fit: Statistics, _: Tensor) -> Tensor:
     return share
 
 
-def _rivals(fit: Statistics, _: Fit) -> Tensor:
+def _competing_columns(fit: Statistics, _: SparseFit) -> Tensor:
     """Columns that another would replace about as well, each weighed by the chance of that."""
     gains, energy = fit.fit.statistics, fit.fit.energy
     if not isinstance(gains, Gains):
@@ -194,7 +194,7 @@ def _rivals(fit: Statistics, _: Fit) -> Tensor:
     return divide(2 * row_sums(chance * energy), fit.energy)
 
 
-def _undetermined(fit: Statistics, original: Fit) -> Tensor:
+def _undetermined(fit: Statistics, original: SparseFit) -> Tensor:
     """1 where `y` says nothing of the fit: any columns would do, or its own are dependent."""
     task = fit.task
     blind = (task.rows <= fit.columns) & (task.rows < task.problem.n)
@@ -211,4 +211,7 @@ RIGHT_SUPPORT: tuple[Callable[[Statistics, Tensor], Tensor], ...] = (
     _faint_columns,
 )
 ALTERNATIVES: tuple[Callable[[Statistics], Tensor], ...] = (dense_tail, other_sizes, other_starts)
-WRONG_SUPPORT: tuple[Callable[[Statistics, Fit], Tensor], ...] = (_rivals, _undetermined)
+WRONG_SUPPORT: tuple[Callable[[Statistics, SparseFit], Tensor], ...] = (
+    _competing_columns,
+    _undetermined,
+)

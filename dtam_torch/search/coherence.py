@@ -14,7 +14,7 @@ from ..core.scaling import divide
 from ..numerics.least_squares import cholesky, cholesky_solve
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
-from .problem import Fit, Task, column_lengths
+from .problem import SearchTask, SparseFit, column_lengths
 
 # Columns are coherent if two correlate by this much, or if on average they are this many times as
 # alike as random ones.
@@ -31,7 +31,7 @@ _PROBES, _LEAST_PIVOT, _LEAST_DISTANCE = 8, 0.04, 0.002
 _FEWEST_PAIRS = 2**17
 
 
-def is_coherent(task: Task, fit: Fit | None = None) -> Tensor:
+def is_coherent(task: SearchTask, fit: SparseFit | None = None) -> Tensor:
     """For each sample `(B,)`, by the columns of its `fit`, or by a few from all over `A`."""
     n = task.problem.n
     if fit is None:
@@ -54,7 +54,7 @@ def is_coherent(task: Task, fit: Fit | None = None) -> Tensor:
     return _by_columns(task, support, alike) | wide
 
 
-def _probes_pay(task: Task, fit: Fit) -> bool:
+def _probes_pay(task: SearchTask, fit: SparseFit) -> bool:
     """Whether these are a few exact fits, whose columns would take long to compare with all."""
     (m, n), k = task.operator.shape, fit.support.shape[-1]
     suits = task.shared and not (task.chooses_size or task.structure.grouped) and 2 * k <= m
@@ -62,7 +62,7 @@ def _probes_pay(task: Task, fit: Fit) -> bool:
     return suits and pays and bool((fit.misfit <= task.exact).all())
 
 
-def _are_unique(task: Task, fit: Fit) -> bool:
+def _are_unique(task: SearchTask, fit: SparseFit) -> bool:
     """Whether no column lies near the span of a support, so that coherence would change nothing.
 
     Distances are taken on some of the rows, which can only shorten them. A column's distance from
@@ -84,7 +84,7 @@ def _are_unique(task: Task, fit: Fit) -> bool:
     )
 
 
-def _by_columns(task: Task, support: Tensor, alike: float) -> Tensor:
+def _by_columns(task: SearchTask, support: Tensor, alike: float) -> Tensor:
     if task.shared:
         nearest, crowding = _of_shared_matrix(task, support, alike)
         if not ((nearest > alike) | (crowding > _CROWDED)).any():
@@ -100,14 +100,14 @@ def _by_columns(task: Task, support: Tensor, alike: float) -> Tensor:
     return crowded | ((nearest > alike) & used).any(-1)
 
 
-def _of_each_sample(task: Task, samples: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
+def _of_each_sample(task: SearchTask, samples: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
     problem = task.problem.select(samples * task.structure.snapshots)
     return _likeness(
         problem.overlaps(support), support.clamp(min=0), task.rows[samples, None, None]
     )
 
 
-def _of_shared_matrix(task: Task, support: Tensor, alike: float) -> tuple[Tensor, Tensor]:
+def _of_shared_matrix(task: SearchTask, support: Tensor, alike: float) -> tuple[Tensor, Tensor]:
     """`_likeness` of each column `(n,)`, or 0 for some that are not in `support`."""
     matrix, (m, n) = task.operator.to_dense(), task.operator.shape
     columns = torch.arange(n, device=support.device)

@@ -22,14 +22,14 @@ from ..operators import Identity, Operator
 from ..steps.compression import keep_largest
 from ..steps.memory import followed_gradient, remember
 from ..steps.top_q import top_q
-from .problem import Fit, Task
+from .problem import SearchTask, SparseFit
 
 DEPTH = 50
 _RULE = StoppingRule(early_stop=True, min_change=None, patience=4)
 _PAPER = DTAMLayer()
 
 
-def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH) -> Fit:
+def descend(task: SearchTask, k: int, start: Tensor | None = None, depth: int = DEPTH) -> SparseFit:
     """At most `k` units by DTAM, from the strongest of `start (B·L, n)` or from zero."""
     if task.structure.grouped:
         return descend_constrained(task, k, start, depth)
@@ -56,7 +56,7 @@ def descend(task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH)
         assert out.entries is not None
         support, norm = out.entries.indices, out.residual_norm
         values = out.x if scale is None else divide(out.x, scale.gather(-1, support))
-    return Fit(
+    return SparseFit(
         support.masked_fill(values == 0, supports.EMPTY), values[:, None], norm, out.iterations
     )
 
@@ -76,8 +76,12 @@ def _template(depth: int) -> DTAMNet:
 
 
 def descend_constrained(
-    task: Task, k: int, start: Tensor | None = None, depth: int = DEPTH, like: DTAMLayer = _PAPER
-) -> Fit:
+    task: SearchTask,
+    k: int,
+    start: Tensor | None = None,
+    depth: int = DEPTH,
+    like: DTAMLayer = _PAPER,
+) -> SparseFit:
     """`descend` by steps that rank whole units, and keep to the allowed signs throughout.
 
     They have the γ, β and mean of the layer `like`.
@@ -98,7 +102,9 @@ def _unscaled(problem: Problem) -> Problem:
     return replace(problem, y_norm=ones, column_norms=ones[:1].expand(len(ones), problem.n))
 
 
-def _state(task: Task, fit: Fit, memory: Tensor, searched: Tensor | None = None) -> State:
+def _state(
+    task: SearchTask, fit: SparseFit, memory: Tensor, searched: Tensor | None = None
+) -> State:
     """Each row holds its whole sample's units and residual norm, so that they stop together."""
     repeated, x = task.structure.repeat, task.x(fit)
     return State(
@@ -111,10 +117,10 @@ def _state(task: Task, fit: Fit, memory: Tensor, searched: Tensor | None = None)
     )
 
 
-def _iteration(like: DTAMLayer, whole: Task, k: int, problem: Problem, state: State) -> State:
+def _iteration(like: DTAMLayer, whole: SearchTask, k: int, problem: Problem, state: State) -> State:
     structure, m, gradient = whole.structure, problem.y.shape[-1], problem.gradient(state)
     places = whole.places[: len(problem.y) // structure.snapshots]
-    task = Task(problem, structure, k, None, None, places, whole.coherent)
+    task = SearchTask(problem, structure, k, None, None, places, whole.coherent)
     memory = remember(cast(Tensor, state.memory), gradient, like.beta)
     proposed = top_q(structure.merit(memory, m), k, float(like.gamma), like.mean)
     units = supports.union(state.support[:: structure.snapshots], proposed, structure.count)
@@ -130,7 +136,9 @@ def _iteration(like: DTAMLayer, whole: Task, k: int, problem: Problem, state: St
     return _state(task, task.fit_on(units, state.x), memory, searched)
 
 
-def _relaxed_weights(task: Task, units: Tensor, u: Tensor, strength: Tensor, k: int) -> Tensor:
+def _relaxed_weights(
+    task: SearchTask, units: Tensor, u: Tensor, strength: Tensor, k: int
+) -> Tensor:
     """The compression QP with one weight for each of the `units (B, p)`, in `s = 1 − w`."""
     structure, width = task.structure, units.shape[-1]
     support = structure.repeat(structure.columns(units))

@@ -53,7 +53,7 @@ class Posterior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fit:
+class SparseFit:
     """An estimate of each sample's `x`.
 
     Attributes:
@@ -80,14 +80,14 @@ class Fit:
         squares = squared_magnitude(self.values)
         return squares[:, 0] if squares.shape[1] == 1 else squares.sum(1)
 
-    def select(self, samples: Tensor) -> "Fit":
+    def select(self, samples: Tensor) -> "SparseFit":
         """The fits of these `samples`, which are in ascending order."""
         if len(samples) == len(self.support):
             return self
         known = self.statistics and type(self.statistics)(*(t[samples] for t in self.statistics))
         return replace(select_rows(self, samples), statistics=known)
 
-    def updated(self, samples: Tensor, other: "Fit") -> "Fit":
+    def updated(self, samples: Tensor, other: "SparseFit") -> "SparseFit":
         """This fit with `other` in the places of the `samples`, which are in ascending order."""
         if len(samples) in (0, len(self.support)):
             return other if len(samples) else self
@@ -98,16 +98,16 @@ class Fit:
         same = self.support.shape[-1] == other.support.shape[-1]
         if same and isinstance(mine, Gains) and isinstance(theirs, Gains):
             gains = Gains(*(a.index_copy(0, samples, b) for a, b in zip(mine, theirs, strict=True)))
-        return Fit(support, values, norm, spent, gains)
+        return SparseFit(support, values, norm, spent, gains)
 
-    def trimmed(self) -> "Fit":
+    def trimmed(self) -> "SparseFit":
         """The fit without the trailing slots that no sample uses."""
         used = (self.support != supports.EMPTY).any(0).nonzero()
         width = int(used[-1]) + 1 if len(used) else 1
         if width == self.support.shape[-1]:
             return self
         support, values = self.support[:, :width], self.values[..., :width]
-        return Fit(support, values, self.residual_norm, self.iterations)
+        return SparseFit(support, values, self.residual_norm, self.iterations)
 
     def _widened(self, width: int) -> Sequence[Tensor]:
         values = pad(self.values, (0, width - self.support.shape[-1]))
@@ -115,7 +115,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class Task:
+class SearchTask:
     """`B` samples, each of unit norm over all its snapshots.
 
     Attributes:
@@ -139,7 +139,7 @@ class Task:
     spectra: Spectra = field(default_factory=Spectra)
 
     @classmethod
-    def of(cls, request: Request) -> "Task":
+    def of(cls, request: Request) -> "SearchTask":
         """Scale the samples. Invalid ones become zero."""
         structure, problem = request.structure, _scaled(request.operator, request.batch)
         norm = problem.y_norm
@@ -217,7 +217,7 @@ class Task:
         """The indices of all the samples."""
         return torch.arange(len(self), device=self.places.device)
 
-    def select(self, samples: Tensor) -> "Task":
+    def select(self, samples: Tensor) -> "SearchTask":
         """The task of these `samples`, which are in ascending order."""
         if len(samples) == len(self):
             return self
@@ -229,7 +229,7 @@ class Task:
             request=None,
         )
 
-    def by_value(self, values: Tensor, solve: Callable[[Tensor, int], Fit]) -> Fit:
+    def by_value(self, values: Tensor, solve: Callable[[Tensor, int], SparseFit]) -> SparseFit:
         """`solve(samples, value)` for each of the distinct `values (B,)`, put together."""
         distinct = [int(value) for value in values.unique()]  # `tolist` fails under torch.func.
         if len(distinct) == 1:
@@ -250,33 +250,33 @@ class Task:
         norms = self.problem.column_norms.gather(-1, self.structure.repeat(support).clamp(min=0))
         return norms.view(len(self), -1, support.shape[-1])
 
-    def x(self, fit: Fit) -> Tensor:
+    def x(self, fit: SparseFit) -> Tensor:
         """The fit's `x`, `(B·L, n)`."""
         support = self.structure.repeat(fit.support)
         return supports.scatter(fit.values.flatten(0, 1), support, self.problem.n)
 
-    def residual(self, fit: Fit) -> Tensor:
+    def residual(self, fit: SparseFit) -> Tensor:
         """`y − Ax`, `(B·L, m)`."""
         support = self.structure.repeat(fit.support)
         return self.problem.y - self.problem.measure_on(support, fit.values.flatten(0, 1))
 
-    def empty_fit(self) -> Fit:
+    def empty_fit(self) -> SparseFit:
         """`x = 0`."""
         y, zeros = self.problem.y, torch.zeros_like(self.places)
         norm = (self.problem.y_norm[:: self.structure.snapshots] > 0).to(y.real.dtype)
         values = y.new_zeros(len(self), self.structure.snapshots, 1)
-        return Fit(zeros[:, None] + supports.EMPTY, values, norm, zeros)
+        return SparseFit(zeros[:, None] + supports.EMPTY, values, norm, zeros)
 
-    def fit_of(self, x: Tensor, residual: Tensor | None = None) -> Fit:
+    def fit_of(self, x: Tensor, residual: Tensor | None = None) -> SparseFit:
         """The fit whose rows are `x (B·L, n)`."""
         support = packed(x != 0 if self.structure.snapshots == 1 else self._used(x))
         values = supports.gather(x, self.structure.repeat(support))
         residual = self.problem.y - self.problem.measure(x) if residual is None else residual
         norm = torch.linalg.vector_norm(residual.reshape(len(self), -1), dim=-1)
         shape = (len(self), self.structure.snapshots, -1)
-        return Fit(support, values.view(shape), norm, torch.zeros_like(self.places))
+        return SparseFit(support, values.view(shape), norm, torch.zeros_like(self.places))
 
-    def fit_on(self, units: Tensor, near: Tensor | None = None) -> Fit:
+    def fit_on(self, units: Tensor, near: Tensor | None = None) -> SparseFit:
         """Least squares on the `units (B, u)`, less any columns that it would make negative."""
         support = self.structure.repeat(self.structure.columns(supports.compact(units)))
         problem = self.sized(support.shape[-1])

@@ -14,10 +14,10 @@ from ..recovery import Recovery
 from .arguments import Request, make_request
 from .devices import belongs_on_cpu, on_cpu, starts_on_device
 from .outliers import trimmed, whole_residual_norm
-from .problem import Task
+from .problem import SearchTask
 from .reductions import by_matrix, condensed, unweighted_parts
 from .result import Result, joined
-from .stages import Search
+from .stages import StagedSearch
 
 
 def recover(
@@ -80,7 +80,7 @@ def recover(
 
 
 def _solve(request: Request, robust: bool, quick: bool) -> Result:
-    """Search, and give the fit its gradients."""
+    """StagedSearch, and give the fit its gradients."""
     # A start's QP may be singular, which its result does not suffer from.
     with torch.no_grad(), quietly():
         out, mask = _solve_constant(request.constant(), robust, quick)
@@ -111,12 +111,12 @@ def _search(request: Request, quick: bool) -> Result:
     if not len(request):
         return Result.empty(request)
     few_snapshots, expand = condensed(request)
-    return Result.of(request, Search(Task.of(few_snapshots), quick).run(), expand)
+    return Result.of(request, StagedSearch(SearchTask.of(few_snapshots), quick).run(), expand)
 
 
 def _search_from_device(request: Request, quick: bool) -> Result:
     """DTAM on the accelerator, and the whole search on the CPU for the samples that need more."""
-    search = Search(Task.of(request), quick)
+    search = StagedSearch(SearchTask.of(request), quick)
     rest = search.run_dtam()
     out = Result.of(request, search, lambda values: values)
     if not len(rest):

@@ -11,14 +11,14 @@ from ..core.checks import check_integer
 from ..layer import DTAMLayer
 from .arguments import make_request
 from .descent import descend_constrained
-from .problem import Task
+from .problem import SearchTask
 
 
 def non_negative_dtam(
     X: np.ndarray, targets: np.ndarray, k: int, depth: int, gamma: float, beta: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients `(n_targets, n_features)` of at least 0, and iterations `(n_targets,)`."""
-    task = Task.of(make_request(X, targets, k, nonneg=True).constant())
+    task = SearchTask.of(make_request(X, targets, k, nonneg=True).constant())
     with torch.no_grad():
         layer = DTAMLayer(gamma, beta)
         fit = descend_constrained(task, k, depth=check_integer("depth", depth, 1), like=layer)

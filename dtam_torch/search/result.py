@@ -15,7 +15,7 @@ from ..core.scaling import divide
 from ..engine.outcome import Outcome
 from ..recovery import Recovery, Status
 from .arguments import Request
-from .stages import Search
+from .stages import StagedSearch
 
 
 class Result(NamedTuple):
@@ -40,7 +40,9 @@ class Result(NamedTuple):
         return cls(x[:, :1], x, x != 0, none, none.long(), none.long(), none, none)
 
     @classmethod
-    def of(cls, request: Request, search: Search, expand: Callable[[Tensor], Tensor]) -> "Result":
+    def of(
+        cls, request: Request, search: StagedSearch, expand: Callable[[Tensor], Tensor]
+    ) -> "Result":
         """`expand` turns the values `(B, L, w)` of the search's snapshots into the request's."""
         task, fit, found = search.task, search.best.trimmed(), search.assessment
         structure, y, n = request.structure, request.batch.y, task.problem.n

@@ -9,14 +9,14 @@ from ..core import supports
 from ..core.scaling import round_off
 from ..operators.arrays import squared_magnitude
 from .descent import DEPTH, descend
-from .problem import Fit, Task
+from .problem import SearchTask, SparseFit
 from .progress import report
 from .statistics import Statistics, affordable, exchanged
 
 # The share of the units that each round of pruning may drop.
 _DROPPED = (0.25, 0.25, 0.25, 0.35, *[0.5] * 14)
 _ADDED, _MOST_ADDITIONS, _MOST_SPURTS = 0.05, 12, 3
-_LOWEST_RUNG = 24
+_SMALLEST_K = 24
 # Enough iterations to fill a support. A sample that needs more gets them at the top of the ladder.
 _SHORT_DEPTH = 22
 # A fit whose numbers each explain this many variances needs no larger k.
@@ -30,7 +30,7 @@ class Description:
     the members of a correlated cluster, which the fit needs together but not one by one.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: SearchTask) -> None:
         structure, problem = task.structure, task.problem
         ones = torch.ones_like(problem.column_norms[: structure.snapshots])
         self.size = size = structure.pool(ones) * task.numbers / structure.snapshots
@@ -51,7 +51,7 @@ class Description:
         excess = (fit.fit.misfit - fit.allowance - fit.task.exact).clamp(min=0)
         return model + (fit.fit.misfit / variance).maximum(least) + 100 * excess / variance
 
-    def hurdle(self, samples: Tensor, fit: Statistics) -> Tensor:
+    def entry_threshold(self, samples: Tensor, fit: Statistics) -> Tensor:
         """What each unit `(B, G)` must explain, in variances, to shorten the description."""
         gain = _levels(fit)[1][:, None]
         held, choices = self._tiers(samples, fit)
@@ -79,13 +79,13 @@ def _levels(fit: Statistics) -> tuple[Tensor, Tensor]:
     return variance, ((1 - misfit) / (fit.fitted.clamp(min=1) * variance)).clamp(min=2)
 
 
-def exchanges_serve(task: Task, width: int) -> bool:
+def exchanges_serve(task: SearchTask, width: int) -> bool:
     """Whether a local search by exchanges both helps and fits, on supports of `width`."""
     helps = task.coherent or task.structure.nonneg
     return helps and task.structure.labels is None and affordable(task, width)
 
 
-def resized(task: Task, fit: Fit, room: Tensor | None = None) -> Fit:
+def resized(task: SearchTask, fit: SparseFit, room: Tensor | None = None) -> SparseFit:
     """The shortest description that dropping weak units, and then adding strong ones, passes by.
 
     It holds at most `room (B,)` units, by default `k` or the `ceiling`.
@@ -115,10 +115,10 @@ def resized(task: Task, fit: Fit, room: Tensor | None = None) -> Fit:
 
 def _smaller(
     description: Description, samples: Tensor, now: Statistics, share: float, better: Tensor
-) -> tuple[Tensor, Fit | None]:
+) -> tuple[Tensor, SparseFit | None]:
     """Which samples have units that seem weak, and their fits without a `share` of all units."""
     task, units, used = now.task, now.units, now.units != supports.EMPTY
-    hurdle = supports.gather(description.hurdle(samples, now), units)
+    hurdle = supports.gather(description.entry_threshold(samples, now), units)
     margin = (now.loss / (hurdle * now.variance[:, None])).masked_fill(~used, torch.inf)
     weak = (margin < 1) & (margin.argsort(-1).argsort(-1) < share * now.size[:, None])
     if not task.coherent:  # Among look-alikes, two units may each seem needless beside the other.
@@ -134,7 +134,7 @@ def _smaller(
 
 def _larger(
     description: Description, samples: Tensor, now: Statistics, room: Tensor
-) -> tuple[Tensor, Fit | None]:
+) -> tuple[Tensor, SparseFit | None]:
     """Which samples have units left out that seem strong, and their fits with those."""
     task, size, misfit = now.task, now.size.long(), now.fit.misfit
     count = (_ADDED * size * (not task.coherent)).long().clamp(min=1)
@@ -143,7 +143,7 @@ def _larger(
     count = count * (misfit > now.round_off)
     if (most := int(count.max())) <= 0:
         return samples[:0], None
-    hurdle = description.hurdle(samples, now) * _levels(now)[0][:, None]
+    hurdle = description.entry_threshold(samples, now) * _levels(now)[0][:, None]
     margin, new = (now.gains() / hurdle).topk(most)
     # The hurdle is only approximate, so the length itself decides on a near miss.
     strong = (margin > 0.8 * ~unmet[:, None]) & (
@@ -155,7 +155,7 @@ def _larger(
 
 def _moved(
     now: Statistics, units: Tensor, changed: Tensor, hopeful: Tensor, step: int
-) -> tuple[Tensor, Fit | None]:
+) -> tuple[Tensor, SparseFit | None]:
     """Which samples move, and their fits on the `units` where those have `changed`.
 
     Among look-alikes a unit may prove its worth only once the others have moved. So the rest of the
@@ -165,7 +165,7 @@ def _moved(
     if not len(moved := (changed | (hopeful & exchanging)).nonzero()[:, 0]):
         return moved, None
 
-    def refit(some: Tensor, plainly: int) -> Fit:
+    def refit(some: Tensor, plainly: int) -> SparseFit:
         samples = moved[some]
         task, kept = now.task.select(samples), units[samples]
         if not plainly:
@@ -177,7 +177,7 @@ def _moved(
     return moved, now.task.select(moved).by_value(changed[moved], refit)
 
 
-def down_to_the_noise(task: Task, fit: Fit) -> Fit:
+def down_to_the_noise(task: SearchTask, fit: SparseFit) -> SparseFit:
     """`fit` grown past the `ceiling`, if that is what it takes to come within the given noise."""
     room = task.rows.long().clamp(max=task.structure.count)
     fit = replace(fit, iterations=torch.zeros_like(fit.iterations))
@@ -190,31 +190,31 @@ def down_to_the_noise(task: Task, fit: Fit) -> Fit:
     return fit.updated(samples, grown)
 
 
-def ceiling(task: Task) -> Tensor:
+def ceiling(task: SearchTask) -> Tensor:
     """About the most units that each sample's measurements could ever identify, `(B,)`."""
     (m, n), structure = task.operator.shape, task.structure
-    rows = m * rung(task.rows / m, up=False)
+    rows = m * round_size(task.rows / m, up=False)
     share = 0.9 if structure.grouped else (0.45 * (1 + rows / n)).clamp(max=0.9)
     most = (share * rows * structure.count / n).long().clamp(1, structure.count)
     return most.masked_fill(rows > n, structure.count)
 
 
-def rung(sizes: Tensor, up: bool) -> Tensor:
+def round_size(sizes: Tensor, up: bool) -> Tensor:
     """`sizes` rounded to a power of 2^¼. Samples of about one size can then share a call to DTAM,
     though none depends on which others there are."""
     steps = 4 * sizes.log2()
     return (0.25 * (steps.ceil() if up else steps.floor())).exp2()
 
 
-def doubling(task: Task) -> Fit:
+def doubling(task: SearchTask) -> SparseFit:
     """DTAM and pruning at a doubling `k`, until a sample's fit is good and has units to spare."""
     return task.by_value(ceiling(task), lambda samples, top: _doubling(task.select(samples), top))
 
 
-def _doubling(task: Task, top: int) -> Fit:
+def _doubling(task: SearchTask, top: int) -> SparseFit:
     description, samples, best = Description(task), task.everyone(), task.empty_fit()
     least, spent = description.length(samples, Statistics(task, best)), best.iterations
-    for k in [*(top // part for part in (8, 4, 2) if top // part >= _LOWEST_RUNG), top]:
+    for k in [*(top // part for part in (8, 4, 2) if top // part >= _SMALLEST_K), top]:
         report("DTAM", k / top / 2)
         part = replace(task.select(samples), k=k)
         fit = resized(part, descend(part, k, depth=DEPTH if k == top else _SHORT_DEPTH))

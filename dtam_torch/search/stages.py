@@ -20,12 +20,12 @@ from .coherence import is_coherent
 from .deconvolution import windows
 from .message_passing import posterior
 from .message_passing.spectrum import has_spectrum
-from .problem import Fit, Task
+from .problem import SearchTask, SparseFit
 from .progress import report
 from .starts import finished
 
 
-class Stage(NamedTuple):
+class SearchStage(NamedTuple):
     """`propose` takes the samples that the stage `suits`, and their best fits so far.
 
     A `lean` stage holds little but its result if `k` is known, and takes a whole batch at once.
@@ -33,31 +33,31 @@ class Stage(NamedTuple):
     """
 
     name: str
-    suits: Callable[[Task], Tensor | bool]
-    propose: Callable[[Task, Fit], Fit]
+    suits: Callable[[SearchTask], Tensor | bool]
+    propose: Callable[[SearchTask, SparseFit], SparseFit]
     lean: bool = False
     always: bool = False
 
 
-def _is_transform(task: Task) -> bool:
+def _is_transform(task: SearchTask) -> bool:
     """Whether a round of message passing costs just two products, and cannot be led astray."""
     return not (isinstance(task.operator, Dense) or task.coherent or task.spectrum is None)
 
 
-def _can_whiten(task: Task) -> bool:
+def _can_whiten(task: SearchTask) -> bool:
     return isinstance(task.operator, Dense) and has_spectrum(task.operator)
 
 
-def _can_exchange(task: Task) -> bool:
+def _can_exchange(task: SearchTask) -> bool:
     return sparsity.exchanges_serve(task, task.k or 1)
 
 
-def _suits_forward_selection(task: Task) -> bool:
+def _suits_forward_selection(task: SearchTask) -> bool:
     """Among coherent columns it does better than DTAM, and sooner."""
     return task.coherent and task.k is not None and _can_exchange(task)
 
 
-def _needs_messages(task: Task) -> Tensor | bool:
+def _needs_messages(task: SearchTask) -> Tensor | bool:
     """Not where least squares sees every column, nor where exchanges have had few to place."""
     m, n = task.operator.shape
     if m > n and _can_whiten(task):
@@ -65,49 +65,49 @@ def _needs_messages(task: Task) -> Tensor | bool:
     return ~is_easy(task) if task.coherent and _can_exchange(task) and _can_whiten(task) else True
 
 
-def _may_grow_to_the_noise(task: Task) -> bool:
+def _may_grow_to_the_noise(task: SearchTask) -> bool:
     stored = not is_matrix_free(task.operator, min(task.operator.shape))
     return stored and task.noise is not None and task.k is None
 
 
-_TRANSFORM = Stage("message passing on a transform", _is_transform, starts.by_products_alone)
-_DTAM = Stage("DTAM", lambda _: True, lambda task, _: starts.from_zero(task), lean=True)
+_TRANSFORM = SearchStage("message passing on a transform", _is_transform, starts.by_products_alone)
+_DTAM = SearchStage("DTAM", lambda _: True, lambda task, _: starts.from_zero(task), lean=True)
 
 SPARSE = (
     _TRANSFORM,
     _DTAM,
     # A wrong support of look-alike columns can pass every test, so this runs in any case.
-    Stage("exchanges", _can_exchange, starts.polished, lean=True, always=True),
-    Stage(
+    SearchStage("exchanges", _can_exchange, starts.polished, lean=True, always=True),
+    SearchStage(
         "forward selection",
         _can_exchange,
         lambda task, _: starts.forward_selection(task, restarts=7),
         lean=True,
     ),
-    Stage(
+    SearchStage(
         "whitening",
         # On incoherent columns it gains a little, which is not worth finding k a second time.
         lambda task: (task.coherent or task.k is not None) and _can_whiten(task),
         lambda task, _: starts.whitening(task),
     ),
-    Stage(
+    SearchStage(
         "message passing",
         lambda task: not _is_transform(task) and _needs_messages(task),
         lambda task, _: finished(task, starts.message_passing(task)),
     ),
-    Stage(
+    SearchStage(
         "binary message passing",
         lambda task: task.numbers == 1 and not task.structure.grouped and _needs_messages(task),
         lambda task, _: finished(task, starts.message_passing(task, binary=True)),
     ),
-    Stage("down to the noise", _may_grow_to_the_noise, sparsity.down_to_the_noise),
+    SearchStage("down to the noise", _may_grow_to_the_noise, sparsity.down_to_the_noise),
 )
 
 QUICK = (
     _TRANSFORM,
     _DTAM._replace(suits=lambda task: not _suits_forward_selection(task)),
     # Under `nonneg` it also fills the places that DTAM has left free.
-    Stage(
+    SearchStage(
         "quick forward selection",
         lambda task: task.k is not None and _can_exchange(task),
         starts.quick_selection,
@@ -117,23 +117,23 @@ QUICK = (
 )
 
 COMPRESSIBLE = (
-    Stage(
+    SearchStage(
         "expectation propagation",
         lambda task: task.coherent and posterior.propagation_is_affordable(task),
         posterior.by_expectation_propagation,
     ),
-    Stage("posterior mean by message passing", lambda _: True, posterior.by_vamp),
+    SearchStage("posterior mean by message passing", lambda _: True, posterior.by_vamp),
 )
 
 # Every other stage would take longer than in proportion to the length.
-WINDOWS = Stage("deconvolution", windows.suits, lambda task, _: windows.deconvolved(task))
+WINDOWS = SearchStage("deconvolution", windows.suits, lambda task, _: windows.deconvolved(task))
 QUICK_WINDOWS = WINDOWS._replace(propose=lambda task, _: windows.deconvolved(task, detours=2))
 
 
-class Search:
+class StagedSearch:
     """The `best` fit so far of each sample, its `assessment`, and its stage, the `winner`."""
 
-    def __init__(self, task: Task, quick: bool = False) -> None:
+    def __init__(self, task: SearchTask, quick: bool = False) -> None:
         self.task, self.quick, self.best = task, quick, task.empty_fit()
         self.plain = task.request is not None and task.request.is_plain
         self.cost = torch.full_like(task.rows, torch.inf)
@@ -142,7 +142,7 @@ class Search:
         no = torch.zeros_like(task.places, dtype=torch.bool)
         self.assessment = Assessment(*(t.clone() for t in (self.cost, self.cost, no, no, no)))
         self.unassessed, self.confirmed = no.clone(), no.clone()
-        self.stages: Sequence[Stage]
+        self.stages: Sequence[SearchStage]
         if WINDOWS.suits(task):
             self.stages, self.coherent = (QUICK_WINDOWS if quick else WINDOWS,), ~no
             return
@@ -150,7 +150,7 @@ class Search:
         # Where plain DTAM comes first in any case, the columns that it chooses will tell.
         self.coherent = no if self.plain and not quick else is_coherent(task).clone()
 
-    def run(self) -> "Search":
+    def run(self) -> "StagedSearch":
         """Search until every sample is explained, or no stage is left."""
         for number, stage in enumerate(self.stages):
             marked = self._open(stage)
@@ -174,14 +174,14 @@ class Search:
         self._assess_the_rest()
         return (self.coherent | ~(self.assessment.explained | self.quick)).nonzero()[:, 0]
 
-    def _open(self, stage: Stage) -> Tensor:
+    def _open(self, stage: SearchStage) -> Tensor:
         """Whether `stage` might still better each sample."""
         if stage.always:
             return (self.best.misfit > self.task.exact) | (self.winner < 0) | self.task.chooses_size
         self._assess_the_rest()
         return ~self.assessment.explained & ~(self.confirmed & self.assessment.plausible)
 
-    def _parts(self, marked: Tensor, lean: bool) -> Iterator[tuple[Tensor, Task]]:
+    def _parts(self, marked: Tensor, lean: bool) -> Iterator[tuple[Tensor, SearchTask]]:
         """The `marked` samples, in runs that fit in memory and are all coherent or all not."""
         if not marked.any():
             return
@@ -190,7 +190,7 @@ class Search:
             for samples in some.nonzero()[:, 0].split(size) if some.any() else ():
                 yield samples, replace(self.task.select(samples), coherent=bool(coherent))
 
-    def _offer(self, number: int, samples: Tensor, task: Task, fit: Fit) -> None:
+    def _offer(self, number: int, samples: Tensor, task: SearchTask, fit: SparseFit) -> None:
         """Keep those of the fits that are better than the best so far."""
         self.iterations[samples] += fit.iterations
         found, margin = cost(task, fit)
@@ -213,7 +213,7 @@ class Search:
         else:  # At once, while the statistics that its stage found are at hand.
             self._assess(samples, task, fit)
 
-    def _screen(self, task: Task, fit: Fit) -> Tensor:
+    def _screen(self, task: SearchTask, fit: SparseFit) -> Tensor:
         """Which fits count as coherent. Poor ones do, where working sets are the cheaper test."""
         if not (self.quick and starts.uses_working_sets(task)):
             return is_coherent(task, fit)
@@ -226,13 +226,13 @@ class Search:
         for samples, task in self._parts(self.unassessed, lean=True):
             self._assess(samples, task, self.best.select(samples).trimmed())
 
-    def _assess(self, samples: Tensor, task: Task, fit: Fit) -> None:
+    def _assess(self, samples: Tensor, task: SearchTask, fit: SparseFit) -> None:
         for kept, new in zip(self.assessment, assess(task, fit), strict=True):
             kept[samples] = new
         self.unassessed[samples] = False
 
 
-def _checked(task: Task, fit: Fit) -> Fit:
+def _checked(task: SearchTask, fit: SparseFit) -> SparseFit:
     """`fit`, with zero for any sample that it explains worse than zero does."""
     worse = ~(fit.residual_norm <= 1 + round_off(task.dtype))
     if not worse.any():

@@ -19,8 +19,8 @@ from .local_search.working_sets import is_wide, search_working_sets
 from .message_passing import priors
 from .message_passing.priors import SpikeAndSlab
 from .message_passing.vamp import vamp
-from .problem import Fit, Task
-from .sparsity import ceiling, doubling, exchanges_serve, resized, rung
+from .problem import SearchTask, SparseFit
+from .sparsity import ceiling, doubling, exchanges_serve, resized, round_size
 from .statistics import Statistics, as_fit, exchanged
 
 # A sparse x interferes less with itself than a dense one, so whiten less than Wiener would.
@@ -29,7 +29,7 @@ _LONG_DETOUR = 16
 SETTLED = 3e-4
 
 
-def from_zero(task: Task) -> Fit:
+def from_zero(task: SearchTask) -> SparseFit:
     """DTAM's own answer."""
     if task.k is None:
         return doubling(task)
@@ -37,20 +37,20 @@ def from_zero(task: Task) -> Fit:
     return resized(task, fit) if task.chooses_size else fit
 
 
-def finished(task: Task, start: Tensor) -> Fit:
+def finished(task: SearchTask, start: Tensor) -> SparseFit:
     """DTAM from a `start (B·L, n)`, and then whatever else improves its result."""
     if task.k is not None:
         return polished(task, descend(task, task.k, start))
     size = (task.structure.strength(start) > 0).sum(-1)
-    room = rung(1.1 * size + 1, up=True).ceil().long().minimum(ceiling(task))
+    room = round_size(1.1 * size + 1, up=True).ceil().long().minimum(ceiling(task))
 
-    def finish(samples: Tensor, k: int) -> Fit:
+    def finish(samples: Tensor, k: int) -> SparseFit:
         return descend(task.select(samples), k, start[task.structure.rows(samples)])
 
     return polished(task, task.by_value(room, finish))
 
 
-def polished(task: Task, fit: Fit) -> Fit:
+def polished(task: SearchTask, fit: SparseFit) -> SparseFit:
     """`fit` after exchanges where they serve, and at the best size where that is open."""
     spent = fit.iterations
     if exchanges_serve(task, task.k or fit.support.shape[-1]):
@@ -66,7 +66,7 @@ def polished(task: Task, fit: Fit) -> Fit:
     return replace(resized(task, fit) if task.chooses_size else fit, iterations=spent)
 
 
-def forward_selection(task: Task, restarts: int) -> Fit:
+def forward_selection(task: SearchTask, restarts: int) -> SparseFit:
     """One column at a time from none, with exchanges; and again from so many other first ones."""
     if task.k is None:
         return resized(task, task.empty_fit())
@@ -74,7 +74,7 @@ def forward_selection(task: Task, restarts: int) -> Fit:
     return resized(task, fit) if task.chooses_size else fit
 
 
-def quick_selection(task: Task, fit: Fit) -> Fit:
+def quick_selection(task: SearchTask, fit: SparseFit) -> SparseFit:
     """One local search. It goes on from any `fit`, except among few and coherent columns."""
     assert task.k is not None
     if uses_working_sets(task):
@@ -86,11 +86,11 @@ def quick_selection(task: Task, fit: Fit) -> Fit:
     return resized(task, fit) if task.chooses_size else fit
 
 
-def uses_working_sets(task: Task) -> bool:
+def uses_working_sets(task: SearchTask) -> bool:
     return task.k is not None and not task.structure.grouped and is_wide(task.problem, task.k)
 
 
-def _on_working_sets(task: Task, k: int, fit: Fit) -> Fit:
+def _on_working_sets(task: SearchTask, k: int, fit: SparseFit) -> SparseFit:
     start = supports.widen(fit.support, k)
     fit = as_fit(task, search_working_sets(task.problem, k, start, nonneg=task.structure.nonneg))
     # A fit is trusted only once every column has been weighed against it.
@@ -99,7 +99,7 @@ def _on_working_sets(task: Task, k: int, fit: Fit) -> Fit:
     return fit
 
 
-def whitening(task: Task) -> Fit:
+def whitening(task: SearchTask) -> SparseFit:
     """DTAM's solution once the rows of `A` are made orthonormal.
 
     Rows that hold only noise are left small. Samples with about one noise level share one matrix.
@@ -120,22 +120,24 @@ def whitening(task: Task) -> Fit:
         batch = Batch(
             part.y * weights, torch.zeros_like(peak[:, 0]), None, None, None, (len(rows),)
         )
-        white = replace(Task.of(Request(Dense(matrix), batch, structure, task.k)), request=None)
+        white = replace(
+            SearchTask.of(Request(Dense(matrix), batch, structure, task.k)), request=None
+        )
         start[rows] = white.problem.to_user_scale(white.x(_solved(white))) * part.scale
     return finished(task, start)
 
 
-def _solved(task: Task) -> Fit:
+def _solved(task: SearchTask) -> SparseFit:
     fit = from_zero(task)
 
-    def polish(samples: Tensor, coherent: int) -> Fit:
+    def polish(samples: Tensor, coherent: int) -> SparseFit:
         part = replace(task.select(samples), coherent=True)
         return polished(part, fit.select(samples)) if coherent else fit.select(samples)
 
     return task.by_value(is_coherent(task, fit), polish)
 
 
-def message_passing(task: Task, binary: bool = False, enough: float = 1e-4) -> Tensor:
+def message_passing(task: SearchTask, binary: bool = False, enough: float = 1e-4) -> Tensor:
     """VAMP's estimate, for nonzeros that are Gaussian or, if `binary`, all of one magnitude."""
     structure = task.structure
     positive = structure.nonneg and not structure.grouped
@@ -154,7 +156,7 @@ def message_passing(task: Task, binary: bool = False, enough: float = 1e-4) -> T
     return (start * scale).nan_to_num(0, 0, 0)
 
 
-def by_products_alone(task: Task, _: Fit) -> Fit:
+def by_products_alone(task: SearchTask, _: SparseFit) -> SparseFit:
     """Least squares on the units that message passing finds, once it has all but converged."""
     start = message_passing(task, enough=1e-9)
     strength = task.structure.strength(start)

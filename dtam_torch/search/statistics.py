@@ -18,19 +18,19 @@ from ..numerics.least_squares import cholesky, cholesky_solve, solve_triangular
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
 from .local_search.exchanges import LocalOptimum, local_search
-from .problem import Fit, Gains, Task
+from .problem import Gains, SearchTask, SparseFit
 
 _ROUNDS = 8
 _MOST_PAIRS = 2**22
 _RUN_ENTRIES = 2**20
 
 
-def affordable(task: Task, width: int) -> bool:
+def affordable(task: SearchTask, width: int) -> bool:
     """Whether every exchange from a support of `width` columns can be weighed."""
     return width * task.problem.n <= _MOST_PAIRS
 
 
-def exchanged(task: Task, k: int | Tensor, start: Tensor | None, **options: Any) -> Fit:
+def exchanged(task: SearchTask, k: int | Tensor, start: Tensor | None, **options: Any) -> SparseFit:
     """The fit at which `local_search` ends, with its exact gains."""
     structure = task.structure
     found = local_search(
@@ -44,21 +44,23 @@ def exchanged(task: Task, k: int | Tensor, start: Tensor | None, **options: Any)
     return as_fit(task, found)
 
 
-def as_fit(task: Task, found: LocalOptimum) -> Fit:
+def as_fit(task: SearchTask, found: LocalOptimum) -> SparseFit:
     values = found.values.view(len(task), task.structure.snapshots, -1)
-    gains = Gains(found.inflation, found.rival_gain, found.best_gain)
-    return Fit(found.support, values, found.misfit.sqrt(), torch.zeros_like(task.places), gains)
+    gains = Gains(found.inflation, found.exchange_gain, found.best_gain)
+    return SparseFit(
+        found.support, values, found.misfit.sqrt(), torch.zeros_like(task.places), gains
+    )
 
 
 @dataclass(frozen=True)
 class Statistics:
     """Of `B` fits. Each is computed when it is first needed, and is `(B,)` unless it says so."""
 
-    task: Task
-    fit: Fit
+    task: SearchTask
+    fit: SparseFit
 
     @classmethod
-    def of(cls, task: Task, fit: Fit) -> "Statistics":
+    def of(cls, task: SearchTask, fit: SparseFit) -> "Statistics":
         """With exact gains where the columns are coherent, and elsewhere those of random columns.
 
         The exact ones are of the fit on the columns that are independent, in an order of its own.
@@ -194,7 +196,7 @@ class Statistics:
         return (self.fitted / self.size.clamp(min=1)).clamp(min=self.task.numbers)
 
     @cached_property
-    def luck(self) -> Tensor:
+    def expected_max_chi2(self) -> Tensor:
         """What the best of the other units takes out of pure noise of variance 1.
 
         That is the largest of so many χ² variables, by Wilson and Hilferty's cube-root rule.
@@ -213,7 +215,7 @@ class Statistics:
         """
         floor = self.round_off / self.measured.clamp(min=1)
         floor = floor if self.task.noise is None else floor.maximum(self.task.noise)
-        luck, size, strong = self.luck, self.unit_size, torch.zeros_like(floor)
+        luck, size, strong = self.expected_max_chi2, self.unit_size, torch.zeros_like(floor)
         # No choice of columns absorbs more of the noise than all of them would.
         misfit, beyond = self.fit.misfit, self.measured - self.task.numbers * self.task.problem.n
         if self.task.noise is not None:  # Nor can a choice mislead, where all could be fitted.
@@ -232,7 +234,7 @@ class Statistics:
     @cached_property
     def threshold(self) -> Tensor:
         """What a unit must explain to stand out from the noise."""
-        return self.luck * self.variance
+        return self.expected_max_chi2 * self.variance
 
     @cached_property
     def strong(self) -> Tensor:
@@ -280,7 +282,7 @@ def row_sums(values: Tensor) -> Tensor:
     return values @ values.new_ones(values.shape[-1])
 
 
-def _group_loss(task: Task, fit: Fit, labels: Tensor) -> Tensor:
+def _group_loss(task: SearchTask, fit: SparseFit, labels: Tensor) -> Tensor:
     """Each column's share `(B, w)` of the rise from dropping all those of its label."""
     support, labels = task.structure.repeat(fit.support), task.structure.repeat(labels)
     gram, values = task.problem.gram(support), fit.values.flatten(0, 1)

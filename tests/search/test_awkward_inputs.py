@@ -15,7 +15,7 @@ from dtam_torch.operators import DCT, Subsample
 from dtam_torch.search import stages
 from dtam_torch.search.arguments import make_request
 from dtam_torch.search.message_passing import spectrum, vamp
-from dtam_torch.search.problem import Task
+from dtam_torch.search.problem import SearchTask
 from tests.problems import gaussian, relative_error
 
 
@@ -39,11 +39,11 @@ def test_a_wide_group_does_not_win_by_its_width(k, width):
 @pytest.mark.parametrize("options", [{}, {"k": 3}, {"noise": 0.05, "mask": np.arange(16) > 0}])
 def test_many_snapshots_are_searched_as_few(options, dtype, monkeypatch):
     A, x, _ = gaussian(16, 40, 3, dtype=dtype)
-    generator, rows, run = torch.manual_seed(0), [], stages.Search.run
+    generator, rows, run = torch.manual_seed(0), [], stages.StagedSearch.run
     X = (x != 0) * torch.randn(2, 3000, 40, dtype=dtype, generator=generator)
     Y = X @ A.T + 0.05 * torch.randn(2, 3000, 16, dtype=dtype, generator=generator)
     monkeypatch.setattr(
-        stages.Search, "run", lambda s: rows.append(len(s.task.problem.y)) or run(s)
+        stages.StagedSearch, "run", lambda s: rows.append(len(s.task.problem.y)) or run(s)
     )
     out, kept = recover(A, Y, joint=True, **options), slice("mask" in options, None)
     assert rows == [2 * 16]
@@ -108,7 +108,7 @@ def test_no_fit_leaves_that_is_worse_than_none(options, monkeypatch):
         return task.fit_of(-task.problem.correlate(task.problem.y))
 
     for name in ("SPARSE", "COMPRESSIBLE"):
-        monkeypatch.setattr(stages, name, [stages.Stage("astray", lambda _: True, astray)])
+        monkeypatch.setattr(stages, name, [stages.SearchStage("astray", lambda _: True, astray)])
     A, _, y = gaussian(20, 24, 2, batch=2)
     out = recover(A, y, **options)
     assert not out.x.any() and (out.error == 1).all()
@@ -118,7 +118,7 @@ def test_no_fit_leaves_that_is_worse_than_none(options, monkeypatch):
 def test_the_stage_that_won_is_on_record():
     A, x, _ = gaussian(100, 300, 42)
     y = torch.stack([A[:, 0], A @ (x[0] != 0).double()])
-    search = stages.Search(Task.of(make_request(A, y, 42))).run()
+    search = stages.StagedSearch(SearchTask.of(make_request(A, y, 42))).run()
     assert search.stages[search.winner[0]].name == "DTAM" != search.stages[search.winner[1]].name
 
 

@@ -19,7 +19,7 @@ from ...operators import Dense
 from ...operators.arrays import squared_magnitude
 from ..devices import median
 from ..local_search.exchanges import local_search
-from ..problem import Fit, Gains, Task
+from ..problem import Gains, SearchTask, SparseFit
 from ..progress import report
 from ..statistics import Statistics
 from ..structure import packed
@@ -43,11 +43,11 @@ _TWINS = 0.99999
 _CHUNK = 2**22
 
 
-def suits(task: Task) -> bool:
+def suits(task: SearchTask) -> bool:
     return task.bands is None and Tiling.of(task.operator, task.structure) is not None
 
 
-def deconvolved(task: Task, detours: int = _DETOURS) -> Fit:
+def deconvolved(task: SearchTask, detours: int = _DETOURS) -> SparseFit:
     """The least-squares fit on the support that the windows settle on, with their gains."""
     descent, k = _Descent(task, detours), task.k or task.problem.n
     penalty = _lower_penalty(descent, k)
@@ -85,10 +85,10 @@ def _settle_penalty(descent: "_Descent", k: int, least: Tensor) -> Tensor:
     """Sweep until nothing moves, at the hurdle, or as far under it as `k` or the noise demands."""
     penalty, most, going = least, torch.full_like(least, torch.inf), descent.task.rows > 0
     for _ in range(_MOST_SWEEPS):
-        penalty = descent.hurdle.clamp(least, most).where(going, penalty)
+        penalty = descent.entry_threshold.clamp(least, most).where(going, penalty)
         going = descent.sweep(going, penalty)
         lower = 0.7 * descent.addition.minimum(penalty)
-        short = (lower > descent.owed) & (descent.size < k)
+        short = (lower > descent.min_penalty) & (descent.size < k)
         most = lower.where(short, most)
         if not (going := going | short).any():
             break
@@ -101,7 +101,7 @@ def _split_neighbours(descent: "_Descent", penalty: Tensor) -> None:
     Such an entry explains little that its neighbour would not. Noise makes small ones, unless
     entries of both signs may cancel.
     """
-    fit, going = descent.found.fit, penalty > 0.9 * descent.hurdle
+    fit, going = descent.found.fit, penalty > 0.9 * descent.entry_threshold
     usual = median(fit.energy.masked_fill(fit.energy == 0, torch.nan))
     descent.sweep(going, _LOWEST * descent.variance)
     energy, hurdle = descent.x.square(), (penalty * going)[:, None]
@@ -132,7 +132,7 @@ class _Windows:
 class _Descent:
     """`x` and its residual, in the task's scale, and each entry's gains as its window saw them."""
 
-    def __init__(self, task: Task, detours: int) -> None:
+    def __init__(self, task: SearchTask, detours: int) -> None:
         tiling, problem = Tiling.of(task.operator, task.structure), task.problem
         assert tiling is not None
         operator = Blockwise(tiling, problem.y)
@@ -181,7 +181,7 @@ class _Descent:
         return (task.numbers * each).maximum(floor)
 
     @property
-    def hurdle(self) -> Tensor:
+    def entry_threshold(self) -> Tensor:
         """What a column must explain to pay for its name and its value."""
         size, variance = self.size.clamp(min=1), self.variance
         odds = ((self.task.problem.n - size) / size).clamp(min=2)
@@ -189,7 +189,7 @@ class _Descent:
         return variance * (2 * odds.log() / self.task.numbers + gain.log())
 
     @property
-    def owed(self) -> Tensor:
+    def min_penalty(self) -> Tensor:
         """The least penalty worth trying for the given noise or `k`; infinite if none is."""
         task, found = self.task, self.found
         least = 30 * found.round_off / task.rows.clamp(min=1)
@@ -335,9 +335,9 @@ class _Descent:
         window, slot = fresh.nonzero().unbind(-1)
         entries = (place[0][window], columns[window, support[window, slot]])
         self.inflation[entries] = inflation[window, slot]
-        self.exchange[entries] = found.rival_gain[window, slot]
+        self.exchange[entries] = found.exchange_gain[window, slot]
 
-    def fit(self, k: int) -> Fit:
+    def fit(self, k: int) -> SparseFit:
         """Least squares on the support, cut to `k` if the sweeps ran out before that."""
         report("deconvolution, last fit")
         fit = self.found.fit

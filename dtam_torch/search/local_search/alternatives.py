@@ -12,7 +12,7 @@ from ...core.scaling import divide, dot, squared_round_off
 from ...numerics.least_squares import cholesky
 from ...operators.arrays import squared_magnitude
 from ..message_passing.spectrum import Spectrum
-from ..problem import Fit
+from ..problem import SparseFit
 from ..sparsity import exchanges_serve
 from ..statistics import Statistics, exchanged
 
@@ -39,7 +39,9 @@ def other_sizes(fit: Statistics) -> Tensor:
             continue
         part = fit.select(samples)
         other = exchanged(part.task, part.size.long() + step, part.fit.support, detours=1)
-        error[samples] = error[samples].maximum(_weighed(part, other, step * _CHANCE * part.luck))
+        error[samples] = error[samples].maximum(
+            _weighed(part, other, step * _CHANCE * part.expected_max_chi2)
+        )
     return error
 
 
@@ -54,7 +56,7 @@ def other_starts(fit: Statistics) -> Tensor:
     return error
 
 
-def _weighed(fit: Statistics, other: Fit, hurdle: Tensor) -> Tensor:
+def _weighed(fit: Statistics, other: SparseFit, hurdle: Tensor) -> Tensor:
     """The distance to an `other` fit times its chance. `hurdle` is what its size costs."""
     task, gain = fit.task, (fit.fit.misfit - other.misfit) / fit.variance
     distance = task.structure.total(squared_magnitude(task.x(other) - task.x(fit.fit)).sum(-1))

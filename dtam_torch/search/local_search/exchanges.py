@@ -38,7 +38,7 @@ class LocalOptimum:
         values: `(B·L, k)`, for `L` snapshots.
         misfit: `(B,)`, the residual's squared norm.
         inflation: `(B, k)`, each value's variance under noise of variance 1.
-        rival_gain, rival: `(B, k)`, the gain of each column's best exchange, and for which column.
+        exchange_gain, competitor: `(B, k)`, the gain of each best exchange, and its new column.
             They are minus infinity and `EMPTY` where there is none.
         best_gain: `(B,)`, the largest gain from adding a column.
         moves: `(B,)`, how many additions, drops and exchanges it took.
@@ -48,8 +48,8 @@ class LocalOptimum:
     values: Tensor
     misfit: Tensor
     inflation: Tensor
-    rival_gain: Tensor
-    rival: Tensor
+    exchange_gain: Tensor
+    competitor: Tensor
     best_gain: Tensor
     moves: Tensor
 
@@ -62,7 +62,11 @@ class LocalOptimum:
         """With unused slots added, up to `k`."""
         if not (more := k - self.support.shape[-1]):
             return self
-        unused = {"support": supports.EMPTY, "rival": supports.EMPTY, "rival_gain": -math.inf}
+        unused = {
+            "support": supports.EMPTY,
+            "competitor": supports.EMPTY,
+            "exchange_gain": -math.inf,
+        }
         unused |= {"values": 0, "inflation": 0}
         slots = {name: pad(vars(self)[name], (0, more), value=by) for name, by in unused.items()}
         return replace(self, **slots)
@@ -163,7 +167,7 @@ def _by_kernel(
 
     bounds = (rules.limit, rules.penalty, rules.floor)
     options = (snapshots, rules.nonneg, rules.moves, rules.detours, rules.restarts)
-    return LocalOptimum(**search(kernel, problem, k, start, working_sets, bounds, *options))
+    return LocalOptimum(*search(kernel, problem, k, start, working_sets, bounds, *options).values())
 
 
 def _restricted(problem: Problem, working_sets: Tensor | None) -> Problem:
@@ -372,14 +376,14 @@ def _report(tableau: Tableau, nonneg: bool, moves: Tensor) -> LocalOptimum:
     order = (tableau.support == supports.EMPTY).argsort(dim=-1, stable=True)
     values = tableau.values.flatten(1, 2)
     values = values.gather(-1, order[:, None].expand_as(values))
-    gain, rival = tableau.best_exchanges(nonneg)
+    gain, competitor = tableau.best_exchanges(nonneg)
     return LocalOptimum(
         tableau.support.gather(-1, order),
         values.clamp(min=0) if nonneg else values,
         tableau.misfit,
         tableau.inflation.amax(1).gather(-1, order),
         gain.gather(-1, order),
-        rival.gather(-1, order),
+        competitor.gather(-1, order),
         tableau.additions(nonneg).amax(-1),
         moves,
     )

@@ -118,5 +118,7 @@ def _among(
     start = torch.arange(width, device=held.device).where(held != supports.EMPTY, supports.EMPTY)
     found = local_search(problem, limit, start, working_sets=columns, **options)
     found = found.widened(width)
-    support, rival = (supports.gather(columns + 1, at) - 1 for at in (found.support, found.rival))
-    return replace(found, support=support, rival=rival)
+    support, other = (
+        supports.gather(columns + 1, i) - 1 for i in (found.support, found.competitor)
+    )
+    return replace(found, support=support, competitor=other)

@@ -10,7 +10,7 @@ from ...numerics.least_squares import cholesky, solve_triangular
 from ...operators import Dense
 from ...operators.arrays import squared_magnitude
 from ...operators.blocks import multiply
-from ..problem import Fit, Posterior, Task
+from ..problem import Posterior, SearchTask, SparseFit
 from ..progress import report
 from .priors import Prior, ScaleMixture
 from .spectrum import has_spectrum, on_host
@@ -24,7 +24,7 @@ _MOST_WORK = 2**31
 _RUN_ENTRIES = 2**21
 
 
-def by_vamp(task: Task, _: Fit) -> Fit:
+def by_vamp(task: SearchTask, _: SparseFit) -> SparseFit:
     """The posterior mean by message passing."""
     found = vamp(
         task, lambda first: ScaleMixture.of(task, first.energy, pseudocount=0.01), 0.0, _SETTLED
@@ -38,13 +38,13 @@ def by_vamp(task: Task, _: Fit) -> Fit:
     )
 
 
-def propagation_is_affordable(task: Task) -> bool:
+def propagation_is_affordable(task: SearchTask) -> bool:
     m, n = task.operator.shape
     stored = isinstance(task.operator, Dense) and has_spectrum(task.operator)
     return stored and min(m, n) ** 2 * n <= _MOST_WORK
 
 
-def by_expectation_propagation(task: Task, _: Fit) -> Fit:
+def by_expectation_propagation(task: SearchTask, _: SparseFit) -> SparseFit:
     """The posterior mean by VAMP's rounds, with a variance for each entry in place of one for all.
 
     That costs a factorisation a round, and holds on coherent columns too.
@@ -55,7 +55,7 @@ def by_expectation_propagation(task: Task, _: Fit) -> Fit:
     return _fit(task, x, variance, prediction, torch.full_like(task.places, _ROUNDS))
 
 
-def _propagate(task: Task) -> tuple[Tensor, Tensor, Tensor]:
+def _propagate(task: SearchTask) -> tuple[Tensor, Tensor, Tensor]:
     """The mean, variance and prediction error, averaged over the later half of the rounds."""
     spectrum, like = task.spectrum, task.problem.y
     assert spectrum is not None
@@ -108,7 +108,9 @@ def _propagate(task: Task) -> tuple[Tensor, Tensor, Tensor]:
     return x, variance.real, prediction.real
 
 
-def _fit(task: Task, x: Tensor, variance: Tensor, prediction: Tensor, rounds: Tensor) -> Fit:
+def _fit(
+    task: SearchTask, x: Tensor, variance: Tensor, prediction: Tensor, rounds: Tensor
+) -> SparseFit:
     """`x (B, n)` and its `variance (B, 1 or n)` are in the scale of the spectrum."""
     scale = 1 if (spectrum := task.spectrum) is None else spectrum.scale
     norms = task.problem.column_norms

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...operators.arrays import squared_magnitude
-from ..problem import Task
+from ..problem import SearchTask
 
 # Each part's share of the nonzeros, mean and variance, for nonzeros of mean square 1.
 Slab = tuple[tuple[float, float, float], ...]
@@ -39,7 +39,7 @@ class Denoised(NamedTuple):
 class Prior(Protocol):
     """A dataclass whose tensors have a row for each row of the task."""
 
-    def denoise(self, task: Task, seen: Tensor, noise: Tensor) -> Denoised:
+    def denoise(self, task: SearchTask, seen: Tensor, noise: Tensor) -> Denoised:
         """Given `seen (B, n)`, which is `x` plus Gaussian noise of variance `noise (B, 1 or n)`."""
 
 
@@ -64,7 +64,7 @@ class SpikeAndSlab:
             weights = weights * (1 + torch.cat([bias, -bias], -1))
         return cls(slab, weights, first.energy)
 
-    def denoise(self, task: Task, seen: Tensor, noise: Tensor) -> Denoised:
+    def denoise(self, task: SearchTask, seen: Tensor, noise: Tensor) -> Denoised:
         density = self.weights.sum(-1, keepdim=True)
         _, mean, variance = noise.new_tensor([(0, 0, 0), *self.slab]).T[..., None, None]
         square, weights = self.energy / density, torch.cat([1 - density, self.weights], -1)
@@ -90,12 +90,12 @@ class ScaleMixture:
     pseudocount: float
 
     @classmethod
-    def of(cls, task: Task, energy: Tensor, pseudocount: float) -> "ScaleMixture":
+    def of(cls, task: SearchTask, energy: Tensor, pseudocount: float) -> "ScaleMixture":
         assert task.bands is not None
         weights = energy.new_ones(len(energy), _SCALES, int(task.bands.max()) + 1)
         return cls(weights, energy, pseudocount)
 
-    def denoise(self, task: Task, seen: Tensor, noise: Tensor) -> Denoised:
+    def denoise(self, task: SearchTask, seen: Tensor, noise: Tensor) -> Denoised:
         assert task.bands is not None
         widest = self.energy * seen.shape[-1]
         # The range follows the noise down, so that no large entry can hide the others.
@@ -118,7 +118,7 @@ class _Parts(NamedTuple):
 
     @classmethod
     def of(
-        cls, task: Task, seen: Tensor, noise: Tensor, mean: Tensor | None, variance: Tensor
+        cls, task: SearchTask, seen: Tensor, noise: Tensor, mean: Tensor | None, variance: Tensor
     ) -> "_Parts":
         total, offset = variance + noise, seen if mean is None else seen - mean
         half, trust = 1.0 if seen.is_complex() else 0.5, variance / total

@@ -16,7 +16,7 @@ from torch import Tensor
 from ...core.batch import select_rows
 from ...core.scaling import divide, dot
 from ...numerics.conjugate_gradients import conjugate_gradients
-from ..problem import Task
+from ..problem import SearchTask
 from ..progress import report
 from .priors import Glimpse, Prior
 from .spectrum import Spectrum
@@ -78,7 +78,7 @@ class _State:
 
 
 def vamp(
-    task: Task, prior_for: Callable[[Glimpse], Prior], enough: float, settled: float
+    task: SearchTask, prior_for: Callable[[Glimpse], Prior], enough: float, settled: float
 ) -> Estimate:
     """Each sample's round that explains `y` best.
 
@@ -153,7 +153,7 @@ def _advanced(state: _State, change: Tensor, left: Tensor, count: int, coherent:
     )
 
 
-def linear_step(task: Task, spectrum: Spectrum | None, guess: Tensor) -> LinearStep:
+def linear_step(task: SearchTask, spectrum: Spectrum | None, guess: Tensor) -> LinearStep:
     """The step is `AᴴWr`, for the residual `r` and the Wiener weights `W = (AAᴴ + ratio)⁻¹`."""
     if spectrum is None:
         return _by_solving(task, guess)
@@ -172,7 +172,7 @@ def linear_step(task: Task, spectrum: Spectrum | None, guess: Tensor) -> LinearS
     return LinearStep(step, variance, reach, variance * typical.exp(), dot(left_out, left_out))
 
 
-def _by_solving(task: Task, guess: Tensor) -> LinearStep:
+def _by_solving(task: SearchTask, guess: Tensor) -> LinearStep:
     """`linear_step` by conjugate gradients, with the traces from one vector of fixed signs."""
     problem = task.problem
     residual = problem.y - problem.measure(guess)
@@ -201,13 +201,13 @@ def _by_solving(task: Task, guess: Tensor) -> LinearStep:
     )
 
 
-def given_noise(task: Task) -> Tensor:
+def given_noise(task: SearchTask) -> Tensor:
     """The variance `(B·L, 1)` of an entry of the noise, which the user gave."""
     assert task.noise is not None
     return task.structure.repeat(task.noise)[:, None] * task.numbers / task.structure.snapshots
 
 
-def known_ratio(task: Task, residual: Tensor, count: Tensor, trace: Tensor) -> Tensor:
+def known_ratio(task: SearchTask, residual: Tensor, count: Tensor, trace: Tensor) -> Tensor:
     """The ratio of the given noise to the variance of the error in `x`."""
     noise = given_noise(task)
     signal = dot(residual, residual) - count * noise

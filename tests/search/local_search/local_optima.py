@@ -95,12 +95,14 @@ def check(problem, found, k, snapshots=1, nonneg=False, penalty=None, floor=None
             assert not moves or loss >= 0.99 * bar - drift * loss
             for column, gain, outside, feasible in gains(kept):
                 doubt = (exact + drift * (misfit + loss)) / outside
-                if column == found.rival[sample, slot]:
+                if column == found.competitor[sample, slot]:
                     # One that the Gram matrix cannot tell from the span counts as a tie.
-                    gain = 0 if column in spanned and found.rival_gain[sample, slot] == 0 else gain
-                    assert abs(found.rival_gain[sample, slot] - gain) <= doubt
+                    gain = (
+                        0 if column in spanned and found.exchange_gain[sample, slot] == 0 else gain
+                    )
+                    assert abs(found.exchange_gain[sample, slot] - gain) <= doubt
                 if feasible and outside > drift:
-                    assert found.rival_gain[sample, slot] >= gain - doubt
+                    assert found.exchange_gain[sample, slot] >= gain - doubt
                     assert not moves or gain <= 2e-4 * misfit + doubt
 
 

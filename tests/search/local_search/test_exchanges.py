@@ -56,7 +56,7 @@ def test_both_forms_make_the_same_moves(dtype, options):
     assert_close(dense(kernel, 50), dense(pytorch, 50))
     assert_close(kernel.moves, pytorch.moves)
     assert_close(kernel.best_gain, pytorch.best_gain)
-    for name in ("inflation", "rival", "rival_gain"):
+    for name in ("inflation", "competitor", "exchange_gain"):
         assert_close(
             *(supports.scatter(getattr(f, name), f.support, 50) for f in (kernel, pytorch))
         )
@@ -70,8 +70,8 @@ def test_an_exact_fit_keeps_only_its_columns_and_names_a_duplicate(compiled):
     found = local_search(problem, 8, torch.tensor([[5, 45, 1, 5, 9]]), compiled=compiled)
     assert sorted(found.support[0].tolist()) == [-1] * 5 + [5, 20, 33] and found.misfit < 1e-13
     twin = found.support == 5
-    assert found.rival[twin] == 45 and found.rival_gain[twin] == 0
-    assert (found.rival_gain[~twin] < -1e-9).all()
+    assert found.competitor[twin] == 45 and found.exchange_gain[twin] == 0
+    assert (found.exchange_gain[~twin] < -1e-9).all()
 
 
 @both_forms

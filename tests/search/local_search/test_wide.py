@@ -10,7 +10,7 @@ from dtam_torch.baselines import OMP
 from dtam_torch.search import coherence, reductions, starts
 from dtam_torch.search.local_search import working_sets
 from dtam_torch.search.local_search.exchanges import local_search
-from dtam_torch.search.problem import Task
+from dtam_torch.search.problem import SearchTask
 from tests.problems import gaussian
 from tests.search.local_search.local_optima import normal, problem_of
 
@@ -128,8 +128,10 @@ def test_samples_that_share_a_matrix_are_searched_on_that_one(joint, monkeypatch
         out = recover(A, y, 2, **options)
         return out.x, out.support, out.residual_norm, out.noise, torch.autograd.grad(out.x.sum(), A)
 
-    expected, stacks, scale = solve(), [], Task.of
+    expected, stacks, scale = solve(), [], SearchTask.of
     monkeypatch.setattr(reductions, "_FEWEST_ENTRIES", 0)
-    monkeypatch.setattr(Task, "of", lambda r: stacks.append(r.operator.batch_shape) or scale(r))
+    monkeypatch.setattr(
+        SearchTask, "of", lambda r: stacks.append(r.operator.batch_shape) or scale(r)
+    )
     assert_close(solve(), expected)
     assert stacks == [()] * 3
