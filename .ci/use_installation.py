@@ -72,7 +72,7 @@ def write_problem() -> tuple[np.ndarray, np.ndarray]:
     return A, x
 
 
-def write_pictures() -> np.ndarray:
+def write_images() -> np.ndarray:
     """Save the pictures that the README's commands name, and return the clean one."""
     random = np.random.default_rng(0)
     clean = 128 + 60 * np.sin(np.add.outer(np.arange(64), np.arange(80)) / 9)
@@ -81,8 +81,8 @@ def write_pictures() -> np.ndarray:
     mask = np.outer(rows, columns) | (random.random(clean.shape) < 0.2)
     np.save("samples.npy", mask * np.fft.fft2(clean, norm="ortho"))
     noisy = clean + 20 * random.standard_normal(clean.shape)
-    pictures = {"noisy": noisy, "photo": clean * ~holes, "holes": 255 * holes, "mask": 255 * mask}
-    for name, values in pictures.items():
+    images = {"noisy": noisy, "photo": clean * ~holes, "holes": 255 * holes, "mask": 255 * mask}
+    for name, values in images.items():
         Image.fromarray(values.clip(0, 255).round().astype("uint8")).save(f"{name}.png")
     return clean
 
@@ -125,7 +125,7 @@ def check_recover(x: np.ndarray) -> None:
 
 
 def commands() -> None:
-    (A, x), clean = write_problem(), write_pictures()
+    (A, x), clean = write_problem(), write_images()
     check_installation(A, x)
     check_recover(x)
     shell("dtam demo")

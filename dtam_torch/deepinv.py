@@ -94,10 +94,10 @@ class PictureReconstructor(Reconstructor):
     def _reconstruct(self, sensing: Physics, y: Tensor) -> Tensor:
         shape = sensing.signal_shape
         is_complex = sensing.dtype.is_complex
-        pictures = reconstruct(
+        images = reconstruct(
             sensing, y, shape, noise=self.noise, complex=is_complex, model=self.model
         )
-        return pictures.flatten(-len(shape))
+        return images.flatten(-len(shape))
 
 
 def _solve_each(solve: Callable[[Physics, Tensor], Tensor], y: Any, physics: Any) -> Tensor:

@@ -21,11 +21,11 @@ blurred += 0.005 * np.random.default_rng(0).standard_normal(blurred.shape, np.fl
 found = reconstruct(Convolution(blurred.shape, psf), blurred.ravel(), blurred.shape)
 
 panels = {"Original": sharp}
-for name, picture in (("Blurred", blurred), ("reconstruct", found)):
-    panels[f"{name}: {-10 * np.log10(np.mean((picture - sharp) ** 2)):.1f} dB"] = picture
+for name, image in (("Blurred", blurred), ("reconstruct", found)):
+    panels[f"{name}: {-10 * np.log10(np.mean((image - sharp) ** 2)):.1f} dB"] = image
 figure, axes = plt.subplots(1, 3, figsize=(7, 2.6), layout="constrained")
-for axis, (title, picture) in zip(axes, panels.items(), strict=True):
-    axis.imshow(picture, "gray", vmin=0, vmax=1)
+for axis, (title, image) in zip(axes, panels.items(), strict=True):
+    axis.imshow(image, "gray", vmin=0, vmax=1)
     axis.set_title(title, fontsize=10)
     axis.set_axis_off()
 figure.savefig("deblurring.png")

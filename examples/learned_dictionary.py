@@ -8,15 +8,15 @@ from dtam_torch import learn_dictionary, recover
 from dtam_torch.operators import DCT
 
 with get_sample_data("grace_hopper.jpg") as file:
-    picture = torch.tensor(plt.imread(file)).float().mean(-1) / 255
+    image = torch.tensor(plt.imread(file)).float().mean(-1) / 255
 
 
-def patches(picture: torch.Tensor, step: int) -> torch.Tensor:
-    cut = picture.unfold(0, 8, step).unfold(1, 8, step).reshape(-1, 64)
+def patches(image: torch.Tensor, step: int) -> torch.Tensor:
+    cut = image.unfold(0, 8, step).unfold(1, 8, step).reshape(-1, 64)
     return cut - cut.mean(-1, keepdim=True)
 
 
-left, right = picture.chunk(2, dim=1)
+left, right = image.chunk(2, dim=1)
 A = learn_dictionary(patches(left, 2), n=128, k=4)
 
 held_out = patches(right, 16)

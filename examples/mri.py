@@ -21,13 +21,13 @@ found = reconstruct(A, y, scan.shape)
 
 zero_filled = A.adjoint(y).real.numpy().reshape(scan.shape)
 panels = {"Original": scan, f"{mask.mean():.0%} measured": np.fft.fftshift(mask) * scan.max()}
-for name, picture in (("Zero filling", zero_filled), ("reconstruct", found)):
-    panels[
-        f"{name}: {20 * np.log10(scan.max() / np.mean((picture - scan) ** 2) ** 0.5):.1f} dB"
-    ] = picture
+for name, image in (("Zero filling", zero_filled), ("reconstruct", found)):
+    panels[f"{name}: {20 * np.log10(scan.max() / np.mean((image - scan) ** 2) ** 0.5):.1f} dB"] = (
+        image
+    )
 figure, axes = plt.subplots(1, 4, figsize=(8, 2.3), layout="constrained")
-for axis, (title, picture) in zip(axes, panels.items(), strict=True):
-    axis.imshow(picture, "gray", vmin=0, vmax=scan.max())
+for axis, (title, image) in zip(axes, panels.items(), strict=True):
+    axis.imshow(image, "gray", vmin=0, vmax=scan.max())
     axis.set_title(title, fontsize=10)
     axis.set_axis_off()
 figure.savefig("mri.png")

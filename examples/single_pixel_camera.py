@@ -19,11 +19,11 @@ found = reconstruct(patterns, readings.astype(np.float32), scene.shape)
 
 least_norm = (np.linalg.solve(patterns @ patterns.T, readings) @ patterns).reshape(scene.shape)
 panels = {"Scene": scene, "One pattern": patterns[0].reshape(scene.shape)}
-for name, picture in (("Least squares", least_norm), ("reconstruct", found)):
-    panels[f"{name}: {-10 * np.log10(np.mean((picture - scene) ** 2)):.1f} dB"] = picture
+for name, image in (("Least squares", least_norm), ("reconstruct", found)):
+    panels[f"{name}: {-10 * np.log10(np.mean((image - scene) ** 2)):.1f} dB"] = image
 figure, axes = plt.subplots(1, 4, figsize=(8, 2.3), layout="constrained")
-for axis, (title, picture) in zip(axes, panels.items(), strict=True):
-    axis.imshow(picture, "gray", vmin=0, vmax=1)
+for axis, (title, image) in zip(axes, panels.items(), strict=True):
+    axis.imshow(image, "gray", vmin=0, vmax=1)
     axis.set_title(title, fontsize=10)
     axis.set_axis_off()
 figure.savefig("single_pixel_camera.png")

@@ -12,7 +12,7 @@ _SHAPES = 260
 _SMALLEST, _LARGEST = 3.0, 130.0
 
 
-def draw_picture(random: np.random.Generator, photographs: list[Tensor], side: int) -> Tensor:
+def draw_image(random: np.random.Generator, photographs: list[Tensor], side: int) -> Tensor:
     """`(C, side, side)` in [0, 1], with colours and textures from `photographs (C, H, W)`."""
     sources = [photograph.numpy() for photograph in photographs]
     canvas = _texture(random, sources, side, side).copy()

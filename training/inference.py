@@ -10,9 +10,9 @@ from torch.utils.data import DataLoader
 from typer import BadParameter
 
 from dtam_torch.cli.console import report
-from dtam_torch.cli.pictures import parse_sigma
-from dtam_torch.cli.pictures_job import Job, denoising, run_one
-from dtam_torch.formats import FileError, list_pictures
+from dtam_torch.cli.images import parse_sigma
+from dtam_torch.cli.images_job import Job, denoising, run_one
+from dtam_torch.formats import FileError, list_images
 from dtam_torch.imaging import Denoiser
 from dtam_torch.imaging.noise.estimation import NOISES
 
@@ -58,7 +58,7 @@ class FolderDenoising(LightningModule):
     ) -> None:
         super().__init__()
         self.network, self.output, self.noise, self.sigma = network, output, noise, sigma
-        self.pictures = list_pictures(folder)
+        self.images = list_images(folder)
         self.failures = 0
         self.allow_zero_length_dataloader_with_multiple_devices = True
         if output.exists() and output.samefile(folder):
@@ -68,7 +68,7 @@ class FolderDenoising(LightningModule):
         output.mkdir(parents=True, exist_ok=True)
 
     def predict_dataloader(self) -> DataLoader:
-        share = self.pictures[self.global_rank :: self.trainer.world_size]
+        share = self.images[self.global_rank :: self.trainer.world_size]
         return DataLoader([str(path) for path in share], batch_size=None)  # type: ignore[arg-type]
 
     def predict_step(self, source: str, index: int) -> None:
@@ -89,6 +89,4 @@ class FolderDenoising(LightningModule):
         own = torch.tensor(self.failures, device=self.trainer.strategy.root_device)
         failures = int(self.trainer.strategy.reduce(own, reduce_op="sum"))
         if failures and self.trainer.is_global_zero:
-            raise FileError(
-                f"{failures} of {len(self.pictures)} pictures failed; the rest are done"
-            )
+            raise FileError(f"{failures} of {len(self.images)} pictures failed; the rest are done")

@@ -11,9 +11,9 @@ from torchvision.transforms.v2 import InterpolationMode
 from torchvision.transforms.v2 import functional as transforms
 
 from dtam_torch.core.checks import check_integer, check_real
-from dtam_torch.formats import list_pictures, read_picture
+from dtam_torch.formats import list_images, read_image
 
-from .drawings import draw_picture
+from .drawings import draw_image
 from .samples import SampleStream, held_out_indices
 
 # Those that are installed with scikit-image and that it documents as CC0, public domain or free
@@ -76,23 +76,23 @@ class PictureData(SampleStream):
             paths = [root / name for name in FREE_PHOTOGRAPHS]
         else:
             root = Path(folder).expanduser()
-            paths = list_pictures(root, recursive=True)
-        self.validation_pictures = _held_out(root, paths, validation, self.seed)
-        self.training_pictures = sorted(set(paths) - set(self.validation_pictures))
+            paths = list_images(root, recursive=True)
+        self.validation_images = _held_out(root, paths, validation, self.seed)
+        self.training_images = sorted(set(paths) - set(self.validation_images))
         self._cache: dict[Path, Tensor] = {}
         self._cached_bytes = 0
         self._drawn: dict[int, Tensor] = {}
 
     def setup(self, stage: str) -> None:
         # Reading now finds a damaged file before training starts, and workers inherit the cache.
-        for path in self.validation_pictures + self.training_pictures * (stage == "fit"):
+        for path in self.validation_images + self.training_images * (stage == "fit"):
             if self._cached_bytes < _CACHE_BYTES:
                 self._pixels(path)
 
     def draw(self, random: np.random.Generator, number: int, held_out: bool) -> Tensor:
         if held_out:
-            pictures = self.validation_pictures
-            return _random_crop(self._pixels(pictures[number % len(pictures)]), self.crop, random)
+            images = self.validation_images
+            return _random_crop(self._pixels(images[number % len(images)]), self.crop, random)
         if self.drawings and random.random() < self.drawings:
             pixels = self._drawing(int(random.integers(_DRAWINGS)))
         else:
@@ -105,20 +105,20 @@ class PictureData(SampleStream):
         return crop.rot90(int(random.integers(4)), (1, 2))
 
     def _any_photograph(self, random: np.random.Generator) -> Tensor:
-        return self._pixels(self.training_pictures[random.integers(len(self.training_pictures))])
+        return self._pixels(self.training_images[random.integers(len(self.training_images))])
 
     def _drawing(self, number: int) -> Tensor:
         if number not in self._drawn:
             random = np.random.default_rng([self.seed, 2, number])
             photographs = [self._any_photograph(random) for _ in range(_PHOTOGRAPHS_A_DRAWING)]
-            self._drawn[number] = draw_picture(random, photographs, max(self.crop, _DRAWING_SIDE))
+            self._drawn[number] = draw_image(random, photographs, max(self.crop, _DRAWING_SIDE))
         return self._drawn[number]
 
     def _pixels(self, path: Path) -> Tensor:
         """The picture `(C, H, W)`, mirrored up to the size of a crop if it is smaller."""
         if path in self._cache:
             return self._cache[path]
-        array = read_picture(path).pixels
+        array = read_image(path).pixels
         missing = [(0, max(self.crop - size, 0)) for size in array.shape[1:]]
         pixels = torch.from_numpy(np.pad(array, [(0, 0), *missing], mode="symmetric"))
         pixels = pixels.expand(3, -1, -1) if self.colour else transforms.rgb_to_grayscale(pixels)

@@ -21,7 +21,7 @@ from .samples import Samples
 
 # Added to the squared error, so that a flat crop cannot score an unbounded PSNR: 60 dB at most.
 _ERROR_FLOOR = 1e-6
-_PICTURES_SHOWN = 4
+_IMAGES_SHOWN = 4
 
 
 class Restored(NamedTuple):
@@ -87,7 +87,7 @@ class Task(LightningModule):
         loss = self.loss(restored.estimate, samples) + restored.penalty
         self._log_scores("val", loss, restored.estimate, samples)
         if index == 0 and samples.clean.ndim == 4 and not self.trainer.sanity_checking:
-            self._log_pictures(samples.clean, restored)
+            self._log_images(samples.clean, restored)
 
     def on_validation_epoch_end(self) -> None:
         layers = [m for m in self.network.modules() if isinstance(m, DTAMLayer) and m.learnable]
@@ -143,10 +143,10 @@ class Task(LightningModule):
         self.log(f"{stage}/loss", loss.detach(), **options)
         self.log(f"{stage}/{self.metric}", quality, prog_bar=True, **options)
 
-    def _log_pictures(self, clean: Tensor, restored: Restored) -> None:
+    def _log_images(self, clean: Tensor, restored: Restored) -> None:
         """One row each of clean, corrupted and restored crops."""
         stages = (clean, restored.corrupted, restored.estimate)
-        rows = [row[:_PICTURES_SHOWN].float() for row in stages if row is not None]
+        rows = [row[:_IMAGES_SHOWN].float() for row in stages if row is not None]
         grid = make_grid(torch.cat(rows).clamp(0, 1), nrow=len(rows[0]))
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):

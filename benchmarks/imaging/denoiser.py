@@ -20,17 +20,17 @@ import torch
 from torch import Tensor
 
 from dtam_torch import Denoiser, DTAMNet
-from dtam_torch.formats import list_pictures, read_picture
+from dtam_torch.formats import list_images, read_image
 
 SIGMAS = (15, 25, 50)
 GAMMAS, BETAS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.8), (0.0, 0.4, 0.8)
 Method = Callable[[Tensor, float], Tensor]
 
 
-def score(method: Method, pictures: list[Tensor], level: int) -> tuple[float, float]:
+def score(method: Method, images: list[Tensor], level: int) -> tuple[float, float]:
     """The mean PSNR under noise that is neither clipped nor rounded, and the CPU's seconds."""
     sigma, psnr, seconds = level / 255, [], 0.0
-    for seed, clean in enumerate(pictures):
+    for seed, clean in enumerate(images):
         noise = np.random.default_rng(seed).standard_normal(clean.shape, np.float32)
         start = time.process_time()
         estimate = method(clean + sigma * torch.from_numpy(noise), sigma).clamp(0, 1)
@@ -39,10 +39,10 @@ def score(method: Method, pictures: list[Tensor], level: int) -> tuple[float, fl
     return float(np.mean(psnr)), seconds
 
 
-def report(methods: dict[str, Method], pictures: list[Tensor]) -> None:
+def report(methods: dict[str, Method], images: list[Tensor]) -> None:
     print("".join(f"{f'σ = {level}':>8}" for level in SIGMAS), " CPU seconds")
     for name, method in methods.items():
-        psnr, seconds = zip(*(score(method, pictures, level) for level in SIGMAS), strict=True)
+        psnr, seconds = zip(*(score(method, images, level) for level in SIGMAS), strict=True)
         print(
             "".join(f"{value:8.2f}" for value in psnr), f"{sum(seconds):12.1f}  {name}", flush=True
         )
@@ -60,7 +60,7 @@ def with_constants(model: Denoiser, depth: int, gamma: float, beta: float) -> De
     return model
 
 
-def parts(model: Denoiser, pictures: list[Tensor]) -> None:
+def parts(model: Denoiser, images: list[Tensor]) -> None:
     uncoded, untrained = copy.deepcopy(model), Denoiser()
     uncoded.sparse.coder.register_forward_hook(lambda _, __, code: torch.zeros_like(code))
     methods = {
@@ -71,15 +71,15 @@ def parts(model: Denoiser, pictures: list[Tensor]) -> None:
         "the DTAM pass alone, with every code set to zero": dtam_pass(uncoded),
         "the DTAM pass alone, untrained": dtam_pass(untrained),
     }
-    report(methods, pictures)
+    report(methods, images)
 
 
-def schedule(model: Denoiser, pictures: list[Tensor]) -> None:
+def schedule(model: Denoiser, images: list[Tensor]) -> None:
     coder = model.sparse.coder
     print(coder.layers)
     constant = partial(with_constants, model, len(coder.layers))
     best = max(
-        product(GAMMAS, BETAS), key=lambda pair: score(dtam_pass(constant(*pair)), pictures, 25)[0]
+        product(GAMMAS, BETAS), key=lambda pair: score(dtam_pass(constant(*pair)), images, 25)[0]
     )
     methods = {
         "learned": model,
@@ -87,7 +87,7 @@ def schedule(model: Denoiser, pictures: list[Tensor]) -> None:
         "the paper's": constant(0.1, 0.4),
         f"the paper's, in {coder.k} layers": with_constants(model, coder.k, 0.1, 0.4),
     }
-    report({name: dtam_pass(each) for name, each in methods.items()}, pictures)
+    report({name: dtam_pass(each) for name, each in methods.items()}, images)
 
 
 def main() -> None:
@@ -98,13 +98,13 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--checkpoint", type=Path, help="by default, the shipped weights")
     options = parser.parse_args()
-    paths = list_pictures(options.folder)
-    pictures = [torch.from_numpy(read_picture(path).pixels).mean(0)[None, None] for path in paths]
+    paths = list_images(options.folder)
+    images = [torch.from_numpy(read_image(path).pixels).mean(0)[None, None] for path in paths]
     model = Denoiser.load(options.checkpoint)
     model.sparse.coder.backend = "compiled"
     with torch.no_grad():
-        model(pictures[0], 0.1)  # Loads the kernel.
-        (parts if options.part == "parts" else schedule)(model, pictures)
+        model(images[0], 0.1)  # Loads the kernel.
+        (parts if options.part == "parts" else schedule)(model, images)
 
 
 if __name__ == "__main__":

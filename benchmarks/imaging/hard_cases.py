@@ -23,7 +23,7 @@ from skimage import data, restoration, transform
 
 from benchmarks.imaging.peers import photograph
 from dtam_torch import denoise, reconstruct
-from dtam_torch.formats import read_picture
+from dtam_torch.formats import read_image
 from dtam_torch.operators import FFT, Convolution, Subsample
 
 SIDE = 128
@@ -110,14 +110,14 @@ def low_dose_ct(_: str, random: np.random.Generator, weighted: bool) -> Case:
 
 
 def negative_spot(name: str, random: np.random.Generator) -> Case:
-    picture, frequencies = scene(name)[::2, ::2].copy(), np.fft.fftfreq(64)
-    picture[30:33, 40:43] = -0.5
+    image, frequencies = scene(name)[::2, ::2].copy(), np.fft.fftfreq(64)
+    image[30:33, 40:43] = -0.5
     mask = (np.hypot(frequencies[:, None], frequencies) < 0.15) | (random.random((64, 64)) < 0.5)
-    spectrum = np.fft.fft2(picture, norm="ortho")
+    spectrum = np.fft.fft2(image, norm="ortho")
     filled = np.fft.ifft2(spectrum * mask, norm="ortho").real
     A = Subsample(mask.size, mask) @ FFT(mask.shape)
     ours = partial(reconstruct, A, np.complex64(spectrum[mask]), mask.shape)
-    return Case(picture, filled, ours, "Zero filling", [filled])
+    return Case(image, filled, ours, "Zero filling", [filled])
 
 
 def denoising(truth: np.ndarray, noisy: np.ndarray, peak: float = 1.0) -> Case:
@@ -184,7 +184,7 @@ CASES: dict[str, Callable[[str, np.random.Generator], Case]] = {
 def real_pairs(folder: Path) -> Iterator[tuple[str, Case]]:
     for path in sorted(folder.glob("*_real.*")):
         noisy, truth = (
-            read_picture(str(path).replace("_real.", end)).pixels for end in ("_real.", "_mean.")
+            read_image(str(path).replace("_real.", end)).pixels for end in ("_real.", "_mean.")
         )
         case = denoising(truth, noisy)
         if len(noisy) == 3:
@@ -204,7 +204,7 @@ def run(name: str, case: Case, figures: Path | None) -> list[float]:
         ours = case.ours()
     seconds = time.process_time() - start
     panels = {"Given": case.given, case.peer: max(case.peers, key=psnr), "Ours": ours}
-    scores = [psnr(picture) for picture in (case.given, panels[case.peer], ours)]
+    scores = [psnr(image) for image in (case.given, panels[case.peer], ours)]
     said = "".join(f"; {warning.message}" for warning in caught)
     print(f"{name:34}", *(f"{x:6.2f}" for x in scores), f"{seconds:5.1f} s  {case.peer}{said}")
     if figures:
@@ -229,12 +229,12 @@ def main() -> None:
     )
     parser.add_argument("--only", default="", help="a regular expression")
     parser.add_argument("--pairs", type=Path)
-    parser.add_argument("--picture", default="camera", help="one of scikit-image's")
+    parser.add_argument("--image", default="camera", help="one of scikit-image's")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--figures", type=Path)
     options = parser.parse_args()
     cases: Iterable[tuple[str, Case]] = (
-        (name, make(options.picture, np.random.default_rng(options.seed)))
+        (name, make(options.image, np.random.default_rng(options.seed)))
         for name, make in CASES.items()
         if re.search(options.only, name)
     )

@@ -34,7 +34,7 @@ from benchmarks.imaging.peers import (
     tune,
 )
 from dtam_torch import Denoiser, DTAMNet, denoise
-from dtam_torch.formats import list_pictures, read_picture
+from dtam_torch.formats import list_images, read_image
 
 SIGMAS = (15, 25, 50)
 DENSITY = 0.08
@@ -53,7 +53,7 @@ def add_impulses(clean: np.ndarray, seed: int) -> np.ndarray:
 
 
 def read_set(folder: Path) -> list[np.ndarray]:
-    return [read_picture(path).pixels.mean(0) for path in list_pictures(folder)]
+    return [read_image(path).pixels.mean(0) for path in list_images(folder)]
 
 
 def compare(methods: dict[str, Method], clean: list[np.ndarray], noisy: list[np.ndarray]) -> None:

@@ -33,7 +33,7 @@ from benchmarks.imaging.images import read_set, warm_up
 from benchmarks.imaging.noise_kinds import KINDS, brightness
 from benchmarks.imaging.peers import median, non_local_means, photograph, psnr, total_variation
 from dtam_torch import Denoiser, denoise, estimate_noise
-from dtam_torch.formats import read_picture
+from dtam_torch.formats import read_image
 
 Peer = Callable[[np.ndarray, float], Iterable[np.ndarray]]
 
@@ -81,7 +81,7 @@ def best(peer: Peer, pairs: list[tuple[np.ndarray, np.ndarray]]) -> list[float]:
 
 def camera(folder: Path) -> None:
     pairs = [
-        tuple(read_picture(str(path).replace("_real.", end)).pixels for end in ("_real.", "_mean."))
+        tuple(read_image(str(path).replace("_real.", end)).pixels for end in ("_real.", "_mean."))
         for path in sorted(folder.glob("*_real.png"))
     ]
     report("noisy", [psnr(y, x) for y, x in pairs])
@@ -131,14 +131,14 @@ def speed() -> None:
 
     warm_up()
     print("512 x 512: the time over that for white noise of a known level, in grey and in colour")
-    pictures = [photograph("astronaut", colour) for colour in (False, True)]
+    images = [photograph("astronaut", colour) for colour in (False, True)]
     random = np.random.default_rng(0)
     known = [
-        min(seconds(kinds.white(x, random), "gaussian", 0.1) for _ in range(3)) for x in pictures
+        min(seconds(kinds.white(x, random), "gaussian", 0.1) for _ in range(3)) for x in images
     ]
     print(f"{known[0]:5.2f} {known[1]:5.2f}  seconds for that")
     for name, spoil in KINDS.items():
-        grey, colour = (min(seconds(y), seconds(y)) for y in (spoil(x, random) for x in pictures))
+        grey, colour = (min(seconds(y), seconds(y)) for y in (spoil(x, random) for x in images))
         print(f"{grey / known[0]:5.2f} {colour / known[1]:5.2f}  {name}", flush=True)
 
 

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from benchmarks.imaging.peers import psnr
 from dtam_torch import Denoiser, reconstruct
-from dtam_torch.formats import Picture, list_pictures, read_array, read_picture, write_picture
+from dtam_torch.formats import ImageData, list_images, read_array, read_image, write_image
 from dtam_torch.operators import FFT, Dense, Operator, Subsample, Wavelet2D
 from dtam_torch.operators.algebra import BlockDiagonal
 
@@ -73,7 +73,7 @@ def fista(
     return x
 
 
-def tuned_fista(A: Operator, y: Tensor, picture: Tensor, shifts: bool) -> tuple[str, Method]:
+def tuned_fista(A: Operator, y: Tensor, image: Tensor, shifts: bool) -> tuple[str, Method]:
     """The best of the grid on a picture that is then scored, which favours FISTA."""
     methods = {
         f"FISTA{', random shifts' * shifts} ({wavelet}, {weight:g})": partial(
@@ -81,17 +81,17 @@ def tuned_fista(A: Operator, y: Tensor, picture: Tensor, shifts: bool) -> tuple[
         )
         for wavelet, weight in itertools.product(_WAVELETS, _WEIGHTS)
     }
-    return min(methods.items(), key=lambda item: (item[1](A, y, picture.shape) - picture).norm())
+    return min(methods.items(), key=lambda item: (item[1](A, y, image.shape) - image).norm())
 
 
 def compare(
     title: str,
-    pictures: dict[str, Tensor],
+    images: dict[str, Tensor],
     operator_for: Callable[[tuple[int, ...]], Operator],
     options: argparse.Namespace,
 ) -> None:
     generator, problems = torch.Generator().manual_seed(0), []
-    for x in pictures.values():
+    for x in images.values():
         A = operator_for(x.shape)
         y = A(x.flatten())
         noise = options.noise / 255 * torch.randn(y.shape, dtype=y.dtype, generator=generator)
@@ -108,13 +108,13 @@ def compare(
         start = time.process_time()
         found = [method(A, y, x.shape).numpy() for A, y, x in problems]
         seconds = (time.process_time() - start) / len(found)
-        scores = [psnr(f, x.numpy()) for f, x in zip(found, pictures.values(), strict=True)]
+        scores = [psnr(f, x.numpy()) for f, x in zip(found, images.values(), strict=True)]
         each = " ".join(f"{score:.1f}" for score in scores)
         print(f"{name:38} {np.mean(scores):6.2f} {seconds:6.2f} s   each: {each}", flush=True)
     print(f"{len(calls) / len(problems):g} calls of the denoiser a picture")
     if options.output:
-        for name, picture in zip(pictures, found, strict=True):
-            write_picture(options.output / f"{name}, {title}.png", Picture(picture[None]))
+        for name, image in zip(images, found, strict=True):
+            write_image(options.output / f"{name}, {title}.png", ImageData(image[None]))
 
 
 def main() -> None:
@@ -126,19 +126,19 @@ def main() -> None:
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--output", type=Path, help="a folder for the reconstructions")
     options = parser.parse_args()
-    pictures = {
-        path.stem: torch.from_numpy(read_picture(path).pixels.mean(0))
-        for path in list_pictures(options.folder)
+    images = {
+        path.stem: torch.from_numpy(read_image(path).pixels.mean(0))
+        for path in list_images(options.folder)
     }
     if options.problem == "set11":
         phi = read_array(options.folder / "phi_25.mat", "phi")
-        compare("Set11 at 25%", pictures, partial(by_blocks, phi), options)
+        compare("Set11 at 25%", images, partial(by_blocks, phi), options)
         return
     given = read_array(options.folder / "mask_20.mat", "mask_matrix") != 0
     for percent in options.percent:
         mask = given if percent == 20 else spokes(len(given), percent / 100)
         A = Subsample(mask.size, mask) @ FFT(mask.shape)
-        compare(f"MRI at {mask.mean():.1%}", pictures, lambda _, A=A: A, options)
+        compare(f"MRI at {mask.mean():.1%}", images, lambda _, A=A: A, options)
 
 
 if __name__ == "__main__":

@@ -27,8 +27,8 @@ PATCH_PENALTIES, PLANTED_PENALTIES = (0.1, 0.07, 0.2), (0.8,)
 
 def patches(rng: np.random.Generator, count: int) -> np.ndarray:
     """`(count, 64)`, each from another place."""
-    pictures = [np.atleast_3d(getattr(data, name)()).mean(-1, np.float32) for name in PHOTOGRAPHS]
-    windows = [np.lib.stride_tricks.sliding_window_view(one / 255, (8, 8)) for one in pictures]
+    images = [np.atleast_3d(getattr(data, name)()).mean(-1, np.float32) for name in PHOTOGRAPHS]
+    windows = [np.lib.stride_tricks.sliding_window_view(one / 255, (8, 8)) for one in images]
     pool = np.concatenate([one[::2, ::2].reshape(-1, 64) for one in windows])
     chosen = pool[rng.choice(len(pool), count, replace=False)]
     return chosen - chosen.mean(1, keepdims=True)

@@ -204,12 +204,12 @@ def products(side: int, dtype: str, seed: int) -> tuple[Callable[[], np.ndarray]
     _, places = pywt.coeffs_to_array(pywt.wavedec2(np.zeros(shape), level=basis.levels, **bank))
 
     def peer() -> np.ndarray:
-        picture = pywt.waverec2(pywt.array_to_coeffs(x.reshape(shape), places, "wavedec2"), **bank)
-        y = scipy.fft.fft2(picture, norm="ortho").ravel()[rows]
+        image = pywt.waverec2(pywt.array_to_coeffs(x.reshape(shape), places, "wavedec2"), **bank)
+        y = scipy.fft.fft2(image, norm="ortho").ravel()[rows]
         spectrum = np.zeros_like(x)
         spectrum[rows] = y
-        picture = scipy.fft.ifft2(spectrum.reshape(shape), norm="ortho")
-        return pywt.coeffs_to_array(pywt.wavedec2(picture, level=basis.levels, **bank))[0].ravel()
+        image = scipy.fft.ifft2(spectrum.reshape(shape), norm="ortho")
+        return pywt.coeffs_to_array(pywt.wavedec2(image, level=basis.levels, **bank))[0].ravel()
 
     def ours() -> np.ndarray:
         return A.adjoint(A(tensor)).numpy()

@@ -20,7 +20,7 @@ from dtam_torch import DTAMNet
 from dtam_torch.baselines import OMP
 from dtam_torch.experiments.image import add_salt_and_pepper, luma_psnr
 from dtam_torch.experiments.synthetic import SUCCESS_ERROR, Setup
-from dtam_torch.formats import read_picture
+from dtam_torch.formats import read_image
 from dtam_torch.operators import Wavelet2D
 
 Solve = Callable[[Tensor, Tensor, int], Tensor]
@@ -55,7 +55,7 @@ def compare(variants: dict[str, Solve], k: int, trials: int) -> None:
 
 
 def image(path: Path) -> None:
-    clean = read_picture(path).pixels
+    clean = read_image(path).pixels
     synthesis = Wavelet2D(clean.shape[1:], "sym16", 5)
     noisy = torch.from_numpy(add_salt_and_pepper(clean, seed=0))
     planes = synthesis.analyze(noisy.flatten(1)).unflatten(1, synthesis.coefficient_shape)
@@ -72,10 +72,10 @@ def main() -> None:
     )
     parts = parser.add_subparsers(required=True, dest="part")
     parts.add_parser("synthetic")
-    parts.add_parser("image").add_argument("picture", type=Path)
+    parts.add_parser("image").add_argument("image", type=Path)
     options = parser.parse_args()
     if options.part == "image":
-        image(options.picture)
+        image(options.image)
     else:
         compare(DTAM_VARIANTS, k=280, trials=50)
         compare(OMP_VARIANTS, k=240, trials=100)

@@ -3,7 +3,7 @@
     python -m benchmarks.training.schedule --config beta_gamma --checkpoint LAST.ckpt
         --plot schedule.png
 
-All three run on the recipe's held-out data, or on the pictures of `--pictures`. The grid is
+All three run on the recipe's held-out data, or on the pictures of `--images`. The grid is
 favoured: its best pair is picked on the very samples that it is scored on. The constants
 have the first checkpoint's matrix, and no score, ridge or nonneg. Give the recipe's keys again if
 training changed the data: --model.noise gaussian.
@@ -20,7 +20,7 @@ from torch.utils.data import default_collate
 
 from dtam_torch import DTAMNet
 from dtam_torch.checkpoints import load_network
-from dtam_torch.formats import list_pictures
+from dtam_torch.formats import list_images
 from dtam_torch.training.pictures import PictureData
 from dtam_torch.training.recipes import find_recipe
 from dtam_torch.training.recovery import RecoveryTask
@@ -79,16 +79,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--config", default="beta_gamma", help="the recipe that was trained")
     parser.add_argument("--checkpoint", type=Path, nargs="+", required=True)
-    parser.add_argument("--pictures", type=Path, help="a folder of other unseen pictures")
+    parser.add_argument("--images", type=Path, help="a folder of other unseen pictures")
     parser.add_argument("--samples", type=int, default=36, help="how many crops or vectors")
     parser.add_argument("--plot", type=Path, help="where to save the figure")
     options, keys = parser.parse_known_args()
 
     task, data = read_recipe(options.config, keys)
-    if options.pictures:
+    if options.images:
         if not isinstance(data, PictureData):
-            parser.error("--pictures needs a recipe that trains on pictures")
-        data.validation_pictures = list_pictures(options.pictures)
+            parser.error("--images needs a recipe that trains on pictures")
+        data.validation_images = list_images(options.images)
     samples = default_collate([data.sample(i, held_out=True) for i in range(options.samples)])
     learned = load_network(options.checkpoint[0])
 

@@ -12,7 +12,7 @@ import typer
 from . import experiment
 from .console import INTERRUPTED, report, unwinding
 from .demo import demo
-from .pictures import denoise, inpaint
+from .images import denoise, inpaint
 from .reconstruct import reconstruct
 from .recover import recover
 

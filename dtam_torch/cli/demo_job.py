@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..formats import Picture, read_picture, write_picture
+from ..formats import ImageData, read_image, write_image
 from ..formats.figures import save_comparison, saved_figure
 from ..imaging.api import denoise_adapted
 from ..imaging.inputs import ImageAdapter
@@ -66,7 +66,7 @@ def _plot_heartbeat(path: Path, ecg: Tensor, recovered: Tensor, title: str) -> N
 
 def _denoise_photograph(folder: Path, device: torch.device) -> None:
     # A United States Navy portrait of Grace Hopper, in the public domain.
-    original = read_picture(_sample("grace_hopper.jpg")).pixels[:, :480]
+    original = read_image(_sample("grace_hopper.jpg")).pixels[:, :480]
     grain = np.random.default_rng(0).standard_normal(original.shape, dtype=np.float32)
     noisy = np.rint(255 * (original + _SIGMA * grain).clip(0, 1)) / 255
 
@@ -77,8 +77,8 @@ def _denoise_photograph(folder: Path, device: torch.device) -> None:
     seconds, clean = time.perf_counter() - start, pixels.numpy(force=True)
 
     before, after = _psnr(noisy, original), _psnr(clean, original)
-    write_picture(folder / "noisy.png", Picture(noisy))
-    write_picture(folder / "denoised.png", Picture(clean))
+    write_image(folder / "noisy.png", ImageData(noisy))
+    write_image(folder / "denoised.png", ImageData(clean))
     panels = {f"Noisy: {before:.1f} dB": noisy, f"Denoised: {after:.1f} dB": clean}
     save_comparison(folder / "denoise.png", panels)
     print(

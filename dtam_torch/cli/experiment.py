@@ -139,15 +139,15 @@ def image(
     """Recover a picture with salt and pepper from measurements."""
     with importing():
         from ..experiments import image as image_experiment
-        from ..formats import read_picture
+        from ..formats import read_image
         from .checks import check_device
 
     names, folder = _method_names(methods), _folder(output, "image", quick)
-    picture = read_picture(file)
+    image = read_image(file)
     if quick:
-        picture = image_experiment.central_crop(picture, _QUICK_SIDE)
+        image = image_experiment.central_crop(image, _QUICK_SIDE)
     with progress_bar("Recovering") as update:
-        rows = image_experiment.run(picture, seed, names, folder, check_device(device), update)
+        rows = image_experiment.run(image, seed, names, folder, check_device(device), update)
     _print_results("PSNR of the luma", rows, folder)
 
 

@@ -10,20 +10,20 @@ import torch
 
 from ..formats import (
     ARRAY_SUFFIXES,
-    PICTURE_SUFFIXES,
+    IMAGE_SUFFIXES,
     FileError,
-    Picture,
+    ImageData,
     check_holds,
     format_suffix,
     read_array,
+    read_image,
     read_matrix,
-    read_picture,
     split_name,
     write_array,
     write_frames,
 )
 from ..formats.figures import save_comparison
-from ..imaging.reconstruction.api import find_picture_and_noise
+from ..imaging.reconstruction.api import find_image_and_noise
 from ..imaging.reconstruction.data_term import DataTerm
 from ..imaging.reconstruction.inputs import as_measurements
 from ..operators import FFT, Operator, Subsample, as_operator
@@ -65,7 +65,7 @@ def run(
     device: str,
 ) -> None:
     inputs = [samples, *filter(None, (fourier_mask, matrix))]
-    check_outputs(output, (*PICTURE_SUFFIXES, *ARRAY_SUFFIXES), figure, inputs)
+    check_outputs(output, (*IMAGE_SUFFIXES, *ARRAY_SUFFIXES), figure, inputs)
     target = check_device(device)
     if fourier_mask:
         problem = _fourier_problem(samples, fourier_mask, layout)
@@ -83,17 +83,17 @@ def run(
     if y.is_complex() and not (is_complex or A.dtype.is_complex) and y.imag.any():
         raise FileError(f"{samples}: complex samples from a real matrix need --complex")
     with progress_bar("Reconstructing", 1) as progress:
-        picture, levels = find_picture_and_noise(A, y, size, noise, is_complex, None, progress)
+        image, levels = find_image_and_noise(A, y, size, noise, is_complex, None, progress)
 
-    shown, level = _visible(picture).reshape(slices, *size), np.median(levels)
+    shown, level = _visible(image).reshape(slices, *size), np.median(levels)
     black, white = _black_and_white(
         shown, math.sqrt(math.prod(problem.sides)) if fourier_mask else 1
     )
     if is_array:
-        write_array(output, picture.squeeze(-3).numpy(force=True))
+        write_array(output, image.squeeze(-3).numpy(force=True))
         scale = ""
     else:
-        write_frames(output, [Picture((each - black) / (white - black)) for each in shown])
+        write_frames(output, [ImageData((each - black) / (white - black)) for each in shown])
         scale = f", with {black:.4g} as black and {white:.4g} as white"
     print(f"{samples}: {problem.description}; noise {level:.3g}. Wrote {output}{scale}")
     if figure:
@@ -134,8 +134,8 @@ def _matrix_problem(samples: Path, matrix: Path, sides: tuple[int, ...] | None) 
     return _Problem(A, y, sides, f"{m:,} measurements of {n:,} pixels")
 
 
-def _visible(picture: torch.Tensor) -> np.ndarray:
-    return (picture.abs() if picture.is_complex() else picture).numpy(force=True)
+def _visible(image: torch.Tensor) -> np.ndarray:
+    return (image.abs() if image.is_complex() else image).numpy(force=True)
 
 
 def _black_and_white(pixels: np.ndarray, fft_gain: float) -> tuple[float, float]:
@@ -209,17 +209,15 @@ def _padding(sizes: np.ndarray, is_shifted: bool) -> np.ndarray:
 
 def _has_swapped_quadrants(grid: np.ndarray) -> bool:
     """Whether the zero-filled picture has its edges in the middle: as a seam, or as background."""
-    picture = np.abs(np.fft.ifft2(grid)).mean(0)
+    image = np.abs(np.fft.ifft2(grid)).mean(0)
 
-    def along_edges(picture: np.ndarray) -> tuple[float, float]:
-        sides = np.concatenate([picture[[1, -2]], picture.T[[1, -2]]], axis=1)
+    def along_edges(image: np.ndarray) -> tuple[float, float]:
+        sides = np.concatenate([image[[1, -2]], image.T[[1, -2]]], axis=1)
         return float(np.abs(sides[0] - sides[1]).mean()), float(sides.mean())
 
-    if min(picture.shape) < 8:
+    if min(image.shape) < 8:
         return False
-    (jump, level), (middle_jump, middle_level) = map(
-        along_edges, (picture, np.fft.fftshift(picture))
-    )
+    (jump, level), (middle_jump, middle_level) = map(along_edges, (image, np.fft.fftshift(image)))
     return level > _CLEARLY * middle_level or (
         middle_jump > _CLEARLY * jump and middle_level < _CLEARLY * level
     )
@@ -240,7 +238,7 @@ def _read_mask(path: Path) -> np.ndarray:
         levels = np.abs(read_array(path, prefer="mask").astype(complex))
         mask = levels > 0
     else:
-        levels = read_picture(path).pixels.max(0)
+        levels = read_image(path).pixels.max(0)
         mask = levels > levels.max() / 2
     if not mask.any() or not np.isfinite(levels).all():
         raise FileError(f"{path}: a mask is white or 1 where a frequency was measured, else 0")

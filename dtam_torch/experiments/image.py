@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..formats import Picture, write_picture
+from ..formats import ImageData, write_image
 from ..formats.limits import check_array_size
 from ..operators import Gaussian, Wavelet2D
 from .journal import Arrays, Journal, Piece, fingerprint
 from .methods import MIN_CHANGE, decibels, generator_at, seed_of, solve
-from .results import Row, plot_pictures, preview, write_table
+from .results import Row, plot_images, preview, write_table
 
 _WAVELET, _LEVELS = "sym16", 5
 _NOISE_DENSITY = 0.08
@@ -25,7 +25,7 @@ _BT601 = np.array([0.299, 0.587, 0.114])
 
 
 def run(
-    picture: Picture,
+    image: ImageData,
     seed: int,
     methods: Sequence[str],
     folder: Path,
@@ -33,7 +33,7 @@ def run(
     report: Callable[[int, int], None],
 ) -> list[Row]:
     """Run the experiment, write its results into `folder`, and return the table."""
-    clean = picture.pixels
+    clean = image.pixels
     levels = min(max((min(clean.shape[1:]) - 1).bit_length(), 1), _LEVELS)
     synthesis = Wavelet2D(clean.shape[1:], _WAVELET, levels)
     n = synthesis.coefficient_shape[0]
@@ -69,8 +69,8 @@ def run(
     previews = {"original": preview(clean)}
 
     def record(name: str, pixels: np.ndarray, **costs: float | None) -> None:
-        suffix = ".png" if picture.dtype in ("uint8", "uint16") else ".tif"
-        write_picture(folder / f"{name}{suffix}", picture.with_pixels(pixels))
+        suffix = ".png" if image.dtype in ("uint8", "uint16") else ".tif"
+        write_image(folder / f"{name}{suffix}", image.with_pixels(pixels))
         rows.append({"method": name, "psnr_db": luma_psnr(pixels, clean), **costs})
         previews[f"{name}, {rows[-1]['psnr_db']:.2f} dB"] = preview(pixels)
 
@@ -85,16 +85,16 @@ def run(
             seconds=float(saved["seconds"].sum()),
         )
     write_table(folder / "results.csv", rows)
-    plot_pictures(folder / "comparison.png", previews)
+    plot_images(folder / "comparison.png", previews)
     return rows
 
 
-def central_crop(picture: Picture, side: int) -> Picture:
+def central_crop(image: ImageData, side: int) -> ImageData:
     """At most `side` × `side` pixels from the middle."""
-    starts = [max(length - side, 0) // 2 for length in picture.pixels.shape[1:]]
+    starts = [max(length - side, 0) // 2 for length in image.pixels.shape[1:]]
     rows, columns = (slice(start, start + side) for start in starts)
-    alpha = None if picture.alpha is None else picture.alpha[rows, columns]
-    return replace(picture, pixels=picture.pixels[:, rows, columns], alpha=alpha)
+    alpha = None if image.alpha is None else image.alpha[rows, columns]
+    return replace(image, pixels=image.pixels[:, rows, columns], alpha=alpha)
 
 
 def add_salt_and_pepper(pixels: np.ndarray, seed: int) -> np.ndarray:

@@ -77,7 +77,7 @@ def preview(pixels: np.ndarray) -> np.ndarray:
     return small.expand(3, -1, -1).movedim(0, -1).clamp(0, 1).numpy()
 
 
-def plot_pictures(path: Path, previews: Mapping[str, np.ndarray]) -> None:
+def plot_images(path: Path, previews: Mapping[str, np.ndarray]) -> None:
     """A grid of pictures, each under its title."""
     across = min(len(previews), 4)
     down = math.ceil(len(previews) / across)

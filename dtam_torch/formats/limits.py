@@ -22,7 +22,7 @@ def check_text_size(path: Path, size: int) -> None:
     _check(path, size, MAX_TEXT_BYTES, "a text table", "GiB", _GIB)
 
 
-def check_picture_size(path: Path, width: int, height: int) -> None:
+def check_image_size(path: Path, width: int, height: int) -> None:
     _check(path, width * height, MAX_PIXELS, "a picture", "megapixels", 10**6)
 
 

@@ -82,7 +82,7 @@ def denoise_adapted(
     with torch.set_grad_enabled(wants_gradient), without_autocast(adapter.samples.device):
         for done, item in enumerate(normalised_images(adapter, missing)):
             item = item.by_planes()
-            finding = identify(item.picture, noise, _level(sigma, item))
+            finding = identify(item.image, noise, _level(sigma, item))
             found.append(finding.described(item.scale))
             _log.info("Removing %s", found[-1])
             if strength and finding.sigma and finding.is_doubtful:
@@ -93,7 +93,7 @@ def denoise_adapted(
                 )
             stage = part_of(progress, done / count, (done + 1) / count)
             results.append(remove_noise(item, finding, strength, model, stage))
-        return adapter.like_given(adapter.with_pictures(results)), found
+        return adapter.like_given(adapter.with_images(results)), found
 
 
 def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto") -> Any:
@@ -106,7 +106,7 @@ def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto") -> An
     check_finite("image", adapter.as_given(adapter.samples))
     with torch.no_grad():
         found = [
-            identify(item.by_planes().picture, "auto", None).described(item.scale)
+            identify(item.by_planes().image, "auto", None).described(item.scale)
             for item in normalised_images(adapter)
         ]
     return found if adapter.is_batch or len(found) > 1 else found[0]
@@ -142,11 +142,11 @@ def inpaint(
     results = []
     count = len(adapter.samples) * len(adapter.groups)
     for done, (item, gaps) in enumerate(
-        zip(normalised_images(adapter, holes), adapter.pictures(holes), strict=True)
+        zip(normalised_images(adapter, holes), adapter.images(holes), strict=True)
     ):
         stage = part_of(progress, done / count, (done + 1) / count)
         results.append(_filled(item, gaps, stage))
-    samples = adapter.with_pictures(results)
+    samples = adapter.with_images(results)
     if adapter.has_alpha:
         alpha = samples[:, -1:]
         opaque = adapter.full_scale or full_scale_of(alpha.nan_to_num())
@@ -161,7 +161,7 @@ def _filled(item: NormalisedImage, holes: Tensor, progress: Progress | None) -> 
     if item.missing.all((2, 3)).any():
         raise ValueError("outside the holes, every pixel of a channel is marked as having no data")
     used = item.range
-    filled = fill_holes(item.picture.expand_as(holes), item.missing, progress)
+    filled = fill_holes(item.image.expand_as(holes), item.missing, progress)
     filled = (filled * used.span + used.black).clamp(
         min(used.low, used.black), max(used.high, used.white)
     )

@@ -28,12 +28,12 @@ def _axes(like: Tensor) -> Tensor:
     return axes / axes.norm(dim=1, keepdim=True)
 
 
-def is_mosaic(picture: Tensor) -> bool:
-    """Whether `picture (1, C, H, W)` is grey, and mostly alternates from one pixel to the next."""
-    if picture.shape[1] > 1 or min(picture.shape[2:]) < 2 * _BLOCK:
+def is_mosaic(image: Tensor) -> bool:
+    """Whether `image (1, C, H, W)` is grey, and mostly alternates from one pixel to the next."""
+    if image.shape[1] > 1 or min(image.shape[2:]) < 2 * _BLOCK:
         return False
-    blocks = picture[0, 0].detach()
-    for axis, side in enumerate(picture.shape[2:]):
+    blocks = image[0, 0].detach()
+    for axis, side in enumerate(image.shape[2:]):
         blocks = blocks.unfold(axis, _BLOCK, max(_BLOCK, side // _MOST_BLOCKS))
     power = np.abs(np.fft.fft2(blocks.float().numpy(force=True))) ** 2
     half = _BLOCK // 2

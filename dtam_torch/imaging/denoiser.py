@@ -18,7 +18,7 @@ from ..engine.static import refuse_jit_trace
 from ..operators.arrays import working_dtype
 from .colour import from_opponent, to_opponent
 from .inpainting import fill_holes
-from .inputs import as_holes, as_pictures, as_sigma
+from .inputs import as_holes, as_images, as_sigma
 from .sparse_pass import SparsePass
 from .wiener_pass import WienerPass
 
@@ -76,20 +76,20 @@ class Denoiser(nn.Module):
         true are filled in first, as `inpaint` fills them. The result is not clipped.
         """
         weights = self.sparse.log_window
-        pictures = as_pictures(noisy, batched=True)
-        if pictures.device != weights.device:
+        images = as_images(noisy, batched=True)
+        if images.device != weights.device:
             raise ValueError(
-                f"the denoiser is on {weights.device} but the image is on {pictures.device}; "
+                f"the denoiser is on {weights.device} but the image is on {images.device}; "
                 "move one of them with .to()"
             )
-        if not len(pictures):
-            return pictures.reshape(noisy.shape)
-        dtype = noisy.dtype if isinstance(noisy, Tensor) else pictures.dtype
+        if not len(images):
+            return images.reshape(noisy.shape)
+        dtype = noisy.dtype if isinstance(noisy, Tensor) else images.dtype
         if holes is not None:
-            pairs = zip(pictures.split(1), as_holes(holes, pictures).split(1), strict=True)
-            pictures = torch.cat([fill_holes(*pair) for pair in pairs])
-        pictures = pictures.to(working_dtype(weights.dtype))
-        clean = _run_passes(self.sparse, self.filters, pictures, as_sigma(sigma, pictures))
+            pairs = zip(images.split(1), as_holes(holes, images).split(1), strict=True)
+            images = torch.cat([fill_holes(*pair) for pair in pairs])
+        images = images.to(working_dtype(weights.dtype))
+        clean = _run_passes(self.sparse, self.filters, images, as_sigma(sigma, images))
         return clean.to(dtype).reshape(noisy.shape)
 
     def static(self) -> "StaticDenoiser":
@@ -116,35 +116,35 @@ class StaticDenoiser(nn.Module):
             raise TypeError(f"the static form needs a tensor, not a {type(noisy).__name__}")
         refuse_jit_trace()
         weights = self.sparse.log_window
-        pictures = as_pictures(noisy, batched=True).to(working_dtype(weights.dtype))
+        images = as_images(noisy, batched=True).to(working_dtype(weights.dtype))
         if not isinstance(sigma, Tensor):
-            sigma = pictures.new_full((), check_real("sigma", sigma, 0))
-        if sigma.numel() != 1 and sigma.numel() != pictures.shape[0]:
+            sigma = images.new_full((), check_real("sigma", sigma, 0))
+        if sigma.numel() != 1 and sigma.numel() != images.shape[0]:
             raise ValueError(
-                f"sigma must be a number, or one for each of the {pictures.shape[0]} pictures, "
+                f"sigma must be a number, or one for each of the {images.shape[0]} pictures, "
                 f"but has shape {tuple(sigma.shape)}"
             )
         # A graph cannot raise an error for a value.
-        sigma = sigma.to(pictures).reshape(-1).expand(pictures.shape[0])
+        sigma = sigma.to(images).reshape(-1).expand(images.shape[0])
         sigma = sigma.masked_fill(sigma < 0, torch.nan)[:, None, None, None]
-        clean = _run_passes(self.sparse, self.filters, pictures, sigma)
+        clean = _run_passes(self.sparse, self.filters, images, sigma)
         return clean.to(noisy.dtype).reshape(noisy.shape)
 
 
 def _run_passes(
-    sparse: SparsePass, filters: Iterable[nn.Module], pictures: Tensor, sigma: Tensor
+    sparse: SparsePass, filters: Iterable[nn.Module], images: Tensor, sigma: Tensor
 ) -> Tensor:
-    """Denoise `pictures (B, C, H, W)` of float32 or better, given `sigma (B, 1, 1, 1)`."""
-    if sparse.log_window.dtype != pictures.dtype:
+    """Denoise `images (B, C, H, W)` of float32 or better, given `sigma (B, 1, 1, 1)`."""
+    if sparse.log_window.dtype != images.dtype:
         # Pixels in units of faint noise have neither the range nor the digits of half precision.
         sparse, filters = held(sparse, Tensor.float), [held(one, Tensor.float) for one in filters]
     # Nor can autocast's float16 hold their squares, and bfloat16 would add noise of its own.
-    with without_autocast(pictures.device):
-        scaled = to_opponent(pictures) / sigma.clamp(min=_FAINTEST)
+    with without_autocast(images.device):
+        scaled = to_opponent(images) / sigma.clamp(min=_FAINTEST)
         estimate = sparse(scaled)
         for wiener in filters:
             estimate = wiener(scaled, estimate)
-        return pictures - sigma * from_opponent(scaled - estimate)
+        return images - sigma * from_opponent(scaled - estimate)
 
 
 def as_denoiser(model: Any, device: torch.device) -> Denoiser:

@@ -49,9 +49,9 @@ _NEIGHBOURS, _OTHER_COLOURS = (1.0, 1.0, 0.15), 0.2
 _CONTRAST = 1.1
 
 
-def fill_holes(picture: Tensor, holes: Tensor, progress: Progress | None = None) -> Tensor:
-    """Fill the `holes` of `picture`, both `(1, C, H, W)`. Each channel needs a known pixel."""
-    start = picture.masked_fill(holes, 0)
+def fill_holes(image: Tensor, holes: Tensor, progress: Progress | None = None) -> Tensor:
+    """Fill the `holes` of `image`, both `(1, C, H, W)`. Each channel needs a known pixel."""
+    start = image.masked_fill(holes, 0)
     deep = by_tiles(lambda tile: box_sum(~tile, _NEAR, _NEAR) == 0, holes, reach=_NEAR)
     if deep.any():
         start = torch.where(
@@ -64,7 +64,7 @@ def fill_holes(picture: Tensor, holes: Tensor, progress: Progress | None = None)
     fill = functools.partial(_fill_tile, white=white)
     period = math.lcm(_CODE_STRIDE, _STRIDE)
     # Conjugate gradients need more digits than autocast leaves.
-    with torch.autocast(picture.device.type, enabled=False):
+    with torch.autocast(image.device.type, enabled=False):
         return by_tiles(
             fill,
             start,
@@ -77,7 +77,7 @@ def fill_holes(picture: Tensor, holes: Tensor, progress: Progress | None = None)
         )
 
 
-def fill_specks(picture: Tensor, holes: Tensor, progress: Progress | None, rough: bool) -> Tensor:
+def fill_specks(image: Tensor, holes: Tensor, progress: Progress | None, rough: bool) -> Tensor:
     """`fill_holes` in a fraction of the time, for scattered holes in a picture whose white is 1.
 
     A `rough` fill is quicker still, and does for a picture that has other noise too.
@@ -89,8 +89,8 @@ def fill_specks(picture: Tensor, holes: Tensor, progress: Progress | None, rough
             return tile
         return _likeliest_fill(mend_roughly(tile, holes), holes, stride, floors, _SPECK_STEPS)
 
-    with torch.autocast(picture.device.type, enabled=False):
-        return by_tiles(in_tile, picture, holes, reach=_SIZE, period=stride, progress=progress)
+    with torch.autocast(image.device.type, enabled=False):
+        return by_tiles(in_tile, image, holes, reach=_SIZE, period=stride, progress=progress)
 
 
 def mend_roughly(tile: Tensor, holes: Tensor) -> Tensor:
@@ -104,11 +104,11 @@ def mend_roughly(tile: Tensor, holes: Tensor) -> Tensor:
     return torch.where(holes & (weight > 0), total / weight.clamp(min=1e-6), tile)
 
 
-def _fill_at_half_size(picture: Tensor, holes: Tensor, progress: Progress | None) -> Tensor:
-    known = avg_pool2d((~holes).to(picture.dtype), 2, ceil_mode=True)
-    small = avg_pool2d(picture, 2, ceil_mode=True) / known.clamp(min=0.25)
+def _fill_at_half_size(image: Tensor, holes: Tensor, progress: Progress | None) -> Tensor:
+    known = avg_pool2d((~holes).to(image.dtype), 2, ceil_mode=True)
+    small = avg_pool2d(image, 2, ceil_mode=True) / known.clamp(min=0.25)
     filled = fill_holes(small, known == 0, progress)
-    height, width = picture.shape[2:]
+    height, width = image.shape[2:]
     return interpolate(filled, scale_factor=2, mode="bilinear")[..., :height, :width]
 
 
@@ -155,9 +155,9 @@ def _likeliest_fill(
     marked = holes.any(1).flatten()
     pixels = marked.nonzero()[:, 0]
     numbers = (marked.cumsum(0) * marked).int()
-    picture, waves = to_opponent(estimate)[0].flatten(1), _waves(estimate)
+    image, waves = to_opponent(estimate)[0].flatten(1), _waves(estimate)
     grid = PatchGrid(estimate, _SIZE, stride).touching(holes)
-    runs = [_HoleSpectra(picture, sources, numbers, waves) for sources in grid.runs(len(picture))]
+    runs = [_HoleSpectra(image, sources, numbers, waves) for sources in grid.runs(len(image))]
     # From here on, a picture is a column of the pixels that have a hole in any channel.
     values, free = (whole.flatten(2)[..., pixels, None] for whole in (estimate, holes))
     for floor in floors:
@@ -168,15 +168,15 @@ def _likeliest_fill(
 class _HoleSpectra:
     """A run of patches, whose spectra are `(C, size, size, patches)`, as a map of the holes."""
 
-    def __init__(self, picture: Tensor, sources: Tensor, numbers: Tensor, waves: Tensor) -> None:
-        """`numbers` counts the holes of the flat `picture` from 1, and is 0 elsewhere."""
+    def __init__(self, image: Tensor, sources: Tensor, numbers: Tensor, waves: Tensor) -> None:
+        """`numbers` counts the holes of the flat `image` from 1, and is 0 elsewhere."""
         sources = sources.flatten()
         numbers = numbers.index_select(0, sources)
         places = numbers.nonzero()[:, 0]
         # Each place in a patch where a hole lies, and which hole that is.
-        self._places = places.expand(len(picture), -1)
+        self._places = places.expand(len(image), -1)
         self._holes = (numbers.index_select(0, places) - 1).long().expand_as(self._places)
-        self._patches = picture.gather(1, sources.expand(len(picture), -1))
+        self._patches = image.gather(1, sources.expand(len(image), -1))
         self._waves = waves
 
     def spectra(self, values: Tensor, alone: bool) -> Tensor:

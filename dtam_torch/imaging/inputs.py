@@ -73,16 +73,16 @@ class ImageAdapter:
         is_last = self._axis == len(self.shape) - 1 and marks.shape[:-1] == (height, width)
         return marks.movedim(-1, 0) if is_last else marks
 
-    def pictures(self, samples: Tensor) -> list[Tensor]:
+    def images(self, samples: Tensor) -> list[Tensor]:
         """Each group of each item of `samples`, as `(1, C, H, W)`."""
         return [item[None, group] for item in samples for group in self.groups]
 
-    def with_pictures(self, pictures: list[Tensor]) -> Tensor:
-        """A copy of `samples`, with these in place of its `pictures`."""
+    def with_images(self, images: list[Tensor]) -> Tensor:
+        """A copy of `samples`, with these in place of its `images`."""
         samples = self.samples.clone()
         places = itertools.product(range(len(samples)), self.groups)
-        for (item, group), picture in zip(places, pictures, strict=True):
-            samples[item, group] = picture[0]
+        for (item, group), image in zip(places, images, strict=True):
+            samples[item, group] = image[0]
         return samples
 
     def as_given(self, samples: Tensor) -> Tensor:
@@ -140,7 +140,7 @@ class ImageAdapter:
         raise ValueError(f"an image of shape {self.shape} is ambiguous; {advice}")
 
 
-def as_pictures(image: Any, batched: bool = False) -> Tensor:
+def as_images(image: Any, batched: bool = False) -> Tensor:
     """`(H, W)` or `(C, H, W)`, or if `batched` also `(B, C, H, W)`, as `(B, C, H, W)`.
 
     Half precision becomes float32.
@@ -165,18 +165,18 @@ def as_pictures(image: Any, batched: bool = False) -> Tensor:
     return pixels[(None,) * (4 - len(shape))].to(working_dtype(pixels.dtype))
 
 
-def distinct_channels(picture: Tensor) -> Tensor:
+def distinct_channels(image: Tensor) -> Tensor:
     """A grey picture stored as RGB becomes one channel: its noise is not three separate draws."""
-    is_grey = all(torch.equal(picture[:, 0], channel) for channel in picture.unbind(1)[1:])
-    return picture[:, :1] if is_grey and not picture.requires_grad else picture
+    is_grey = all(torch.equal(image[:, 0], channel) for channel in image.unbind(1)[1:])
+    return image[:, :1] if is_grey and not image.requires_grad else image
 
 
-def as_sigma(sigma: Any, pictures: Tensor) -> Tensor:
+def as_sigma(sigma: Any, images: Tensor) -> Tensor:
     """A number or `(B,)`, as `(B, 1, 1, 1)`."""
-    levels = as_tensor(sigma, "sigma").to(pictures.dtype).to(pictures.device)
-    if levels.numel() not in (1, len(pictures)):
+    levels = as_tensor(sigma, "sigma").to(images.dtype).to(images.device)
+    if levels.numel() not in (1, len(images)):
         raise ValueError(
-            f"sigma must be a number, or one for each of the {len(pictures)} pictures, "
+            f"sigma must be a number, or one for each of the {len(images)} pictures, "
             f"but has shape {tuple(levels.shape)}"
         )
     if not (levels.isfinite() & (levels >= 0)).all():
@@ -184,24 +184,24 @@ def as_sigma(sigma: Any, pictures: Tensor) -> Tensor:
     return levels.reshape(-1, 1, 1, 1)
 
 
-def as_holes(holes: Any, pictures: Tensor) -> Tensor:
-    """`(H, W)`, `(C, H, W)` or `(B, C, H, W)`, as booleans shaped like `pictures`."""
+def as_holes(holes: Any, images: Tensor) -> Tensor:
+    """`(H, W)`, `(C, H, W)` or `(B, C, H, W)`, as booleans shaped like `images`."""
     if not (isinstance(holes, Tensor) and holes.dtype == torch.bool):
         values = as_tensor(holes, "holes")
         holes = values != 0
         if (holes & (values != 1) & (values != 255)).any():
             raise ValueError("holes must be true (or 1, or 255) at a hole and false (0) elsewhere")
-    fits = zip(holes.shape[::-1], pictures.shape[::-1], strict=False)
+    fits = zip(holes.shape[::-1], images.shape[::-1], strict=False)
     if (
         holes.ndim > 4
-        or holes.shape[-2:] != pictures.shape[-2:]
+        or holes.shape[-2:] != images.shape[-2:]
         or any(size not in (1, wanted) for size, wanted in fits)
     ):
         raise ValueError(
-            f"holes must have the image's shape, {tuple(pictures.shape[2:])} or "
-            f"{tuple(pictures.shape[1:])}, but has shape {tuple(holes.shape)}"
+            f"holes must have the image's shape, {tuple(images.shape[2:])} or "
+            f"{tuple(images.shape[1:])}, but has shape {tuple(holes.shape)}"
         )
-    holes = holes.to(pictures.device).expand_as(pictures)
+    holes = holes.to(images.device).expand_as(images)
     if holes.all((2, 3)).any():
         raise ValueError("every pixel of a channel is a hole, so there is nothing to fill it from")
     return holes

@@ -40,18 +40,18 @@ class Range:
     high: float
 
     @classmethod
-    def of(cls, picture: Tensor, full_scale: float) -> "Range":
-        """The range that `picture (1, C, H, W)` uses: from 0 to `full_scale`, or else its own."""
-        picture = picture.detach()
-        low, high = (float(end) for end in picture.aminmax())
+    def of(cls, image: Tensor, full_scale: float) -> "Range":
+        """The range that `image (1, C, H, W)` uses: from 0 to `full_scale`, or else its own."""
+        image = image.detach()
+        low, high = (float(end) for end in image.aminmax())
 
         def is_cut_at(value: float) -> bool:
-            count = int((picture == value).count_nonzero())
-            return count >= max(_FEWEST, _LEAST_SHARE * picture.numel())
+            count = int((image == value).count_nonzero())
+            return count >= max(_FEWEST, _LEAST_SHARE * image.numel())
 
         black, white = 0.0, full_scale
         if low < 0 or high > full_scale:
-            means = avg_pool2d(picture, [min(_BLOCK, side) for side in picture.shape[2:]])
+            means = avg_pool2d(image, [min(_BLOCK, side) for side in image.shape[2:]])
             stray = _STRAY * (high - low)
             is_signed = low < 0 and (float(means.amin()) < -stray or is_cut_at(low))
             if is_signed or low > 8 * (high - low):
@@ -74,11 +74,11 @@ class Range:
         """Whether no value lies beyond black or white, so that noise may have been clipped."""
         return self.black <= self.low and self.high <= self.white
 
-    def to_unit(self, picture: Tensor) -> Tensor:
+    def to_unit(self, image: Tensor) -> Tensor:
         """With black at 0 and white at 1."""
         if (self.black, self.white) == (0, 1):
-            return picture
-        return (picture - self.black).div_(self.span)
+            return image
+        return (image - self.black).div_(self.span)
 
     def from_unit(self, clean: Tensor, sigma: float) -> Tensor:
         """Back on the picture's scale, and cut at black and white if only noise lay beyond them."""
@@ -97,14 +97,14 @@ def _is_left_by_noise(clean: Tensor, sigma: float) -> bool:
 
 @dataclass(frozen=True)
 class NormalisedImage:
-    """`(1, C, H, W)`, as it was `given`, and as a `picture` with black at 0 and white at 1.
+    """`(1, C, H, W)`, as it was `given`, and as a `image` with black at 0 and white at 1.
 
     Samples that are `missing` hold a rough guess in the latter. `full_scale` is the given value of
     which a noise level is a share.
     """
 
     given: Tensor
-    picture: Tensor
+    image: Tensor
     missing: Tensor | None
     range: Range
     full_scale: float
@@ -112,9 +112,9 @@ class NormalisedImage:
 
     def by_planes(self) -> "NormalisedImage":
         """With the colours of a raw picture side by side, which `replaced` undoes."""
-        if not is_mosaic(self.picture):
+        if not is_mosaic(self.image):
             return self
-        return replace(self, picture=as_planes(self.picture), is_mosaic=True)
+        return replace(self, image=as_planes(self.image), is_mosaic=True)
 
     @property
     def scale(self) -> float:
@@ -144,19 +144,17 @@ def normalised_images(
     full_scale = adapter.full_scale
     if full_scale is None and len(adapter.samples):
         full_scale = full_scale_of(adapter.samples.masked_fill(absent, 0))
-    for given, marked in zip(
-        adapter.pictures(adapter.samples), adapter.pictures(absent), strict=True
-    ):
-        picture = distinct_channels(_guessed(given, marked) if marked.any() else given)
-        used = Range.of(picture, full_scale or 1.0)
-        picture = used.to_unit(picture)
+    for given, marked in zip(adapter.images(adapter.samples), adapter.images(absent), strict=True):
+        image = distinct_channels(_guessed(given, marked) if marked.any() else given)
+        used = Range.of(image, full_scale or 1.0)
+        image = used.to_unit(image)
         yield NormalisedImage(
-            given, picture, marked if marked.any() else None, used, full_scale or 1.0
+            given, image, marked if marked.any() else None, used, full_scale or 1.0
         )
 
 
-def _guessed(picture: Tensor, missing: Tensor) -> Tensor:
+def _guessed(image: Tensor, missing: Tensor) -> Tensor:
     """Wide gaps become flat, and so say nothing of the noise."""
-    known = picture.detach()[~missing]
+    known = image.detach()[~missing]
     flat = float(known[:: 1 + len(known) // 10_000].median()) if len(known) else 0.0
-    return by_tiles(mend_roughly, picture.masked_fill(missing, flat), missing, reach=2)
+    return by_tiles(mend_roughly, image.masked_fill(missing, flat), missing, reach=2)

@@ -124,9 +124,9 @@ def cosine_atoms(size: int, frequencies: int, device: torch.device | None = None
     return torch.kron(waves, waves)
 
 
-def cosine_frequencies(picture: Tensor) -> Tensor:
-    """In cycles a pixel, those of the DCT of a whole `picture (..., H, W)`, as `(H W,)`."""
-    down, across = (torch.arange(n, device=picture.device) / (2 * n) for n in picture.shape[-2:])
+def cosine_frequencies(image: Tensor) -> Tensor:
+    """In cycles a pixel, those of the DCT of a whole `image (..., H, W)`, as `(H W,)`."""
+    down, across = (torch.arange(n, device=image.device) / (2 * n) for n in image.shape[-2:])
     return torch.hypot(down[:, None], across).flatten()
 
 

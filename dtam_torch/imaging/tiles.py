@@ -26,7 +26,7 @@ class _Span(NamedTuple):
 
 def by_tiles(
     function: Callable[..., Tensor],
-    *pictures: Tensor,
+    *images: Tensor,
     reach: int,
     period: int = 1,
     larger: int = 1,
@@ -39,7 +39,7 @@ def by_tiles(
     `function` is unchanged by a shift of `period` pixels. One that needs little memory may ask
     for tiles some times `larger`.
     """
-    first = pictures[0]
+    first = images[0]
     samples = CPU_TILE_SAMPLES if first.device.type == "cpu" else ACCELERATOR_TILE_SAMPLES
     height, width = first.shape[2:]
     pixels = larger * samples // first.shape[1]
@@ -51,7 +51,7 @@ def by_tiles(
     )
     result = first.new_empty(first.shape, dtype=dtype)
     for done, (rows, columns) in enumerate(tiles, start=1):
-        tile = function(*(picture[..., rows.read, columns.read] for picture in pictures))
+        tile = function(*(image[..., rows.read, columns.read] for image in images))
         result[..., rows.written, columns.written] = tile[..., rows.kept, columns.kept]
         if progress:
             progress(done / len(tiles))

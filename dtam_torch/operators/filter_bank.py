@@ -177,8 +177,8 @@ def _suits_host(stages: list[Stage], x: Tensor) -> bool:
     if torch.compiler.is_compiling() or torch.jit.is_tracing():  # A graph cannot hold SciPy.
         return False
     shape, taps = stages[-1].samples, len(stages[-1].banks[0].filters[0])
-    one_picture = len(shape) == 2 and x.numel() == x.shape[-1]
-    return x.is_cpu and one_picture and max(shape) <= _HOST_SIDE and taps <= _HOST_TAPS
+    one_image = len(shape) == 2 and x.numel() == x.shape[-1]
+    return x.is_cpu and one_image and max(shape) <= _HOST_SIDE and taps <= _HOST_TAPS
 
 
 def _host_maps(stages: list[Stage]) -> list[Callable[[np.ndarray], np.ndarray]]:

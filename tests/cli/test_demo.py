@@ -16,11 +16,11 @@ def test_the_demo_restores_the_ecg_the_photograph_and_the_slice(tmp_path, monkey
     out = capsys.readouterr().out
     assert float(re.search(r"SNR (\S+) dB, in \S+ s", out)[1]) > 22
 
-    pictures = {path.stem: np.asarray(Image.open(path)) for path in Path("demo-output").iterdir()}
-    assert pictures.keys() == {"ecg", "noisy", "denoised", "denoise", "mri"}
+    images = {path.stem: np.asarray(Image.open(path)) for path in Path("demo-output").iterdir()}
+    assert images.keys() == {"ecg", "noisy", "denoised", "denoise", "mri"}
     with get_sample_data("grace_hopper.jpg") as file:
         original = np.asarray(Image.open(file))[:480] / 255
-    measured = [psnr(pictures[name] / 255, original) for name in ("noisy", "denoised")]
+    measured = [psnr(images[name] / 255, original) for name in ("noisy", "denoised")]
     printed = map(float, re.search(r"PSNR from (\S+) to (\S+) dB", out).groups())
     assert list(printed) == pytest.approx(measured, abs=0.1)
     assert measured[1] > measured[0] + 9

@@ -10,10 +10,10 @@ from dtam_torch.cli.reconstruct_job import Layout, read_spectrum
 from dtam_torch.formats import read_frames
 from tests.imaging.photographs import colour, grey, psnr
 
-PICTURE = grey()[20:45, 10:42].astype(float)
-RANDOM = np.random.default_rng(0).random(PICTURE.shape)
+IMAGE = grey()[20:45, 10:42].astype(float)
+RANDOM = np.random.default_rng(0).random(IMAGE.shape)
 MASK = (np.hypot(fftfreq(25)[:, None], fftfreq(32)) < 0.2) | (RANDOM < 0.3)
-SPECTRUM = fft2(PICTURE)
+SPECTRUM = fft2(IMAGE)
 
 
 @pytest.fixture(autouse=True)
@@ -32,17 +32,17 @@ def test_fourier_samples_become_a_picture_and_a_figure(capsys):
     out, err = capsys.readouterr()
     assert "corner layout" in out and err == ""
     found = np.asarray(Image.open("x.png")) / 255
-    assert psnr(found, PICTURE) > psnr(ifft2(SPECTRUM * MASK).real, PICTURE) + 3
+    assert psnr(found, IMAGE) > psnr(ifft2(SPECTRUM * MASK).real, IMAGE) + 3
     assert Image.open("figure.png").width > 500
 
 
 def test_a_matrix_measures_each_colour_and_an_array_keeps_the_values():
-    picture = 1000 * colour()[:, 20:32, 10:26]
+    image = 1000 * colour()[:, 20:32, 10:26]
     A = np.random.default_rng(0).integers(2, size=(120, 12 * 16))
     np.savetxt("A.csv", A, "%d", ",")
-    np.savetxt("y.csv", A @ picture.reshape(3, -1).T, delimiter=",")
+    np.savetxt("y.csv", A @ image.reshape(3, -1).T, delimiter=",")
     assert run("y.csv --matrix A.csv --shape 12x16 --noise 0 -o x.npy") == 0
-    assert psnr(np.load("x.npy") / 1000, picture / 1000) > 28
+    assert psnr(np.load("x.npy") / 1000, image / 1000) > 28
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_a_matrix_measures_each_colour_and_an_array_keeps_the_values():
         (fftshift(SPECTRUM)[fftshift(MASK)], fftshift(MASK), None),
         (SPECTRUM[MASK], fftshift(MASK), None),
         (np.stack([SPECTRUM.real, SPECTRUM.imag], -1)[MASK], MASK, None),
-        (fftshift(fft2(ifftshift(PICTURE))), fftshift(MASK), Layout.CENTRED),
+        (fftshift(fft2(ifftshift(IMAGE))), fftshift(MASK), Layout.CENTRED),
     ],
 )
 def test_every_layout_gives_the_same_samples(samples, mask, layout):
@@ -94,13 +94,13 @@ def spectrum_of(samples, mask):
     return read_spectrum(Path("scan.npz"), Path("scan.npz"), None)
 
 
-@pytest.mark.parametrize("picture", [np.pad(PICTURE, 6), PICTURE + np.arange(32) / 16])
-def test_the_two_shifted_layouts_are_told_apart(picture):
-    everything = np.ones(picture.shape, bool)
-    for layout, turned in ((Layout.CENTRED, ifftshift(picture)), (Layout.SHIFTED, picture)):
+@pytest.mark.parametrize("image", [np.pad(IMAGE, 6), IMAGE + np.arange(32) / 16])
+def test_the_two_shifted_layouts_are_told_apart(image):
+    everything = np.ones(image.shape, bool)
+    for layout, turned in ((Layout.CENTRED, ifftshift(image)), (Layout.SHIFTED, image)):
         y, _, found = spectrum_of(fftshift(fft2(turned)), everything)
         assert found is layout
-        np.testing.assert_allclose(y[0], fft2(picture).ravel(), atol=1e-8)
+        np.testing.assert_allclose(y[0], fft2(image).ravel(), atol=1e-8)
 
 
 @pytest.mark.parametrize("shift", [fftshift, np.asarray])

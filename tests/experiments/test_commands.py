@@ -185,7 +185,7 @@ def test_image_reports_the_psnr_of_the_pictures_that_it_writes():
     for row in table():
         written = np.asarray(Image.open(f"out/{row['method']}.png"))
         np.testing.assert_array_equal(written[..., 3], pixels[..., 3])
-        lumas = [rgb2ycbcr(picture[..., :3])[..., 0] for picture in (pixels, written)]
+        lumas = [rgb2ycbcr(image[..., :3])[..., 0] for image in (pixels, written)]
         expected = peak_signal_noise_ratio(*lumas, data_range=255)
         assert float(row["psnr_db"]) == pytest.approx(expected, abs=0.02)
     assert [row["method"] for row in table()] == ["noisy", "DTAM", "OMP"]

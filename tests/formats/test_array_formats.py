@@ -19,10 +19,10 @@ from dtam_torch.formats import (
     limits,
     read_array,
     read_audio,
+    read_image,
     read_matrix,
-    read_picture,
     write_array,
-    write_picture,
+    write_image,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -224,9 +224,9 @@ def test_a_sampling_rate_in_a_struct_that_is_not_whole(tmp_path):
 def test_what_a_picture_loses_is_named(tmp_path):
     (tmp_path / "a.pgm").write_bytes(b"P5 2 1 100 \x00\x64")
     with pytest.warns(UserWarning, match="0 to 100, are stretched to 0 to 255"):
-        assert_array_equal(read_picture(tmp_path / "a.pgm").pixels, [[[0, 1]]])
+        assert_array_equal(read_image(tmp_path / "a.pgm").pixels, [[[0, 1]]])
     with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
         writer.write(np.zeros((8, 8), "u1"))
         writer.write(np.zeros((4, 4), "u1"), subfiletype=1)
     with pytest.warns(UserWarning, match="smaller copies"):
-        write_picture(tmp_path / "b.tif", read_picture(tmp_path / "a.tif"))
+        write_image(tmp_path / "b.tif", read_image(tmp_path / "a.tif"))

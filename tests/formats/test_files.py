@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dtam_torch import formats
-from dtam_torch.formats import Audio, FileError, Picture, atomic_write
+from dtam_torch.formats import Audio, FileError, ImageData, atomic_write
 
 NOISE = np.random.default_rng(0).random((1, 200, 200))
 
@@ -34,7 +34,7 @@ def test_a_link_and_a_mode_survive(existing):
 @pytest.mark.parametrize(
     ("write", "content", "suffix"),
     [(formats.write_array, NOISE[0], suffix) for suffix in (".npy", ".npz", ".pt", ".mat", ".csv")]
-    + [(formats.write_picture, Picture(NOISE), suffix) for suffix in (".png", ".tif", ".jpg")]
+    + [(formats.write_image, ImageData(NOISE), suffix) for suffix in (".png", ".tif", ".jpg")]
     + [(formats.write_audio, Audio(NOISE.reshape(1, -1), 8000), ".flac")],
 )
 def test_a_full_disk_leaves_the_old_file(existing, write, content, suffix):

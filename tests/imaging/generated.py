@@ -49,15 +49,15 @@ def _beads(side, random):
 
 
 def _dark(side, random):
-    name, picture = _crop((*PHOTOGRAPHS, "hubble_deep_field"), side, random)
-    return f"dark {name}", picture if "hubble" in name else picture**3
+    name, image = _crop((*PHOTOGRAPHS, "hubble_deep_field"), side, random)
+    return f"dark {name}", image if "hubble" in name else image**3
 
 
 def _phantom(side, random):
     return "phantom", 0.1 + 0.8 * resize(data.shepp_logan_phantom(), (side, side))
 
 
-PICTURES = {
+IMAGES = {
     "photograph": lambda side, random: _crop(PHOTOGRAPHS, side, random),
     "smooth": lambda side, random: _crop(SMOOTH, side, random),
     "texture": lambda side, random: _crop(TEXTURES, side, random),
@@ -122,11 +122,11 @@ NOISES = (_white, _smoothed, _photons, _speckle, _impulses, _sharpened, _heavy_t
 _NOISE_SHARES = (0.2, 0.22, 0.24, 0.12, 0.1, 0.07, 0.05)
 
 
-def noisy_picture(seed):
+def noisy_image(seed):
     """What it is, the clean picture and the noisy one."""
     random = np.random.default_rng([24, seed])
-    family, side = list(PICTURES)[seed % len(PICTURES)], random.choice([96, 128])
-    name, clean = PICTURES[family](side, random)
+    family, side = list(IMAGES)[seed % len(IMAGES)], random.choice([96, 128])
+    name, clean = IMAGES[family](side, random)
     noise, noisy = NOISES[random.choice(len(NOISES), p=_NOISE_SHARES)](clean, random)
     if family == "masked":
         inside, blank = _mask(side, random), random.choice([0, 0, 0.5, 1])
@@ -221,20 +221,20 @@ OPERATORS = (
 _MARGIN = 8
 
 
-def measured_picture(seed):
+def measured_image(seed):
     """What it is, the picture, the operator that its owner would give, and the measurements."""
     random = np.random.default_rng([25, seed])
-    family, side = list(PICTURES)[seed % len(PICTURES)], random.choice([40, 48])
-    name, scene = PICTURES[family](side + 2 * _MARGIN, random)
+    family, side = list(IMAGES)[seed % len(IMAGES)], random.choice([40, 48])
+    name, scene = IMAGES[family](side + 2 * _MARGIN, random)
     scene = np.float32(scene if scene.ndim == 2 else scene.mean(0))
     if family == "masked":
         scene *= _mask(len(scene), random)
     if random.random() < 0.2:
         row, column = random.integers(_MARGIN + 2, side, size=2)
         name, scene[row : row + 3, column : column + 3] = f"{name} with a negative spot", -0.5
-    picture = scene[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
+    image = scene[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
     how, A, y = OPERATORS[seed % len(OPERATORS)](scene, side, random)
-    y = A(picture.ravel()).numpy() if y is None else y
+    y = A(image.ravel()).numpy() if y is None else y
 
     level, kind = (
         random.choice([0, 0.003, 0.01, 0.05]),
@@ -248,12 +248,12 @@ def measured_picture(seed):
         draws *= np.sqrt(abs(y) / abs(y).mean() + 0.1)
     y = y + level * (draws[0] + 1j * draws[1] if np.iscomplexobj(y) else draws[0])
     title = f"{family}: {name}, {how}, {kind} noise of {level}"
-    return title, picture, A, y.astype(np.complex64 if np.iscomplexobj(y) else np.float32)
+    return title, image, A, y.astype(np.complex64 if np.iscomplexobj(y) else np.float32)
 
 
-def best_linear_estimate(A, y, picture):
+def best_linear_estimate(A, y, image):
     """Least squares with a penalty on the gradient, at the weight that does best."""
-    side = len(picture)
+    side = len(image)
     matrix = A(np.eye(side**2, dtype=np.float32)).numpy().T
     steps = np.diff(np.eye(side), axis=0)
     penalty = np.kron(np.eye(side), steps.T @ steps) + np.kron(steps.T @ steps, np.eye(side))
@@ -262,10 +262,10 @@ def best_linear_estimate(A, y, picture):
     matrix = matrix.astype(float)
     gram, back = matrix.T @ matrix, matrix.T @ y
     estimates = (
-        cho_solve(cho_factor(gram + weight * penalty), back).reshape(picture.shape)
+        cho_solve(cho_factor(gram + weight * penalty), back).reshape(image.shape)
         for weight in np.geomspace(1e-5, 10, 7)
     )
-    return min(estimates, key=lambda estimate: np.square(estimate - picture).sum())
+    return min(estimates, key=lambda estimate: np.square(estimate - image).sum())
 
 
 def _with_warnings(function, *arguments):
@@ -276,7 +276,7 @@ def _with_warnings(function, *arguments):
 
 def check_denoise(seed):
     """Never 1 dB worse than the input in silence, nor than a blur that gains 3 dB."""
-    title, clean, noisy = noisy_picture(seed)
+    title, clean, noisy = noisy_image(seed)
     result, said = _with_warnings(denoise, noisy)
     given, blurred, ours = (psnr(x, clean) for x in (noisy, best_blur(noisy, clean), result))
     report = f"{title}: given {given:.1f} dB, blurred {blurred:.1f}, ours {ours:.1f}"
@@ -287,9 +287,9 @@ def check_denoise(seed):
 
 def check_reconstruct(seed):
     """Never 1 dB worse than the tuned linear estimate in silence."""
-    title, picture, A, y = measured_picture(seed)
-    result, said = _with_warnings(reconstruct, A, y, picture.shape)
-    linear, ours = psnr(best_linear_estimate(A, y, picture), picture), psnr(result, picture)
+    title, image, A, y = measured_image(seed)
+    result, said = _with_warnings(reconstruct, A, y, image.shape)
+    linear, ours = psnr(best_linear_estimate(A, y, image), image), psnr(result, image)
     report = f"{title}: linear {linear:.1f} dB, ours {ours:.1f}"
     assert np.isfinite(ours) and (said or ours > linear - BEHIND_LINEAR.get(seed, 1)), report
     return said

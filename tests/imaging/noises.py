@@ -75,10 +75,10 @@ def page(size=12, smooth=False, ink=0, paper=255):
     return np.float32(image) / 255
 
 
-def with_black_and_white(picture):
+def with_black_and_white(image):
     """Areas, a frame and lines one pixel wide."""
-    picture = picture.copy()
-    picture[10:30, 10:40], picture[40:60, 20:45] = 0, 1
-    picture[0], picture[:, -1], picture[70, 5:60] = 0, 1, 0
-    picture[np.arange(20, 60), np.arange(50, 90)] = 1
-    return picture
+    image = image.copy()
+    image[10:30, 10:40], image[40:60, 20:45] = 0, 1
+    image[0], image[:, -1], image[70, 5:60] = 0, 1, 0
+    image[np.arange(20, 60), np.arange(50, 90)] = 1
+    return image

@@ -30,9 +30,9 @@ def test_the_complete_cosines_are_scipys_dct():
 
 
 def test_patches_are_windows_on_the_mirrored_picture():
-    picture = np.arange(35.0).reshape(5, 7)
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(picture, (2, 3), "symmetric"), (4, 4))
-    image = torch.from_numpy(picture)
+    pixels = np.arange(35.0).reshape(5, 7)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(pixels, (2, 3), "symmetric"), (4, 4))
+    image = torch.from_numpy(pixels)
     grid = PatchGrid(image, 4, 2)
     patches = grid.cut(image)
     np.testing.assert_array_equal(patches, windows[::2, ::2].reshape(-1, 16))
@@ -137,9 +137,9 @@ def test_each_picture_of_a_batch_has_its_own_sigma(trained):
 
 
 def test_holes_are_filled_as_inpaint_fills_them(trained):
-    picture, holes = torch.from_numpy(colour(18)), torch.eye(18, dtype=torch.bool)
-    filled = trained(picture.masked_fill(holes, torch.nan), 0, holes)
-    torch.testing.assert_close(filled.clamp(0, 1), inpaint(picture, holes))
+    image, holes = torch.from_numpy(colour(18)), torch.eye(18, dtype=torch.bool)
+    filled = trained(image.masked_fill(holes, torch.nan), 0, holes)
+    torch.testing.assert_close(filled.clamp(0, 1), inpaint(image, holes))
 
 
 def test_autocast_costs_little(trained):

@@ -68,11 +68,11 @@ def test_tiles_leave_no_seams(monkeypatch):
 
 def test_the_gradient_matches_finite_differences():
     holes = torch.from_numpy(scattered((12, 12), 0.1))
-    picture = torch.from_numpy(grey(12)).double().requires_grad_()
+    image = torch.from_numpy(grey(12)).double().requires_grad_()
     with torch.random.fork_rng():
         torch.manual_seed(0)
         assert torch.autograd.gradcheck(
-            lambda x: inpaint(x, holes), picture, eps=1e-8, atol=1e-6, fast_mode=True
+            lambda x: inpaint(x, holes), image, eps=1e-8, atol=1e-6, fast_mode=True
         )
 
 

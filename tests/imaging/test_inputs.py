@@ -13,27 +13,27 @@ RGBA = np.dstack([STEPS, np.full((32, 32), 200, np.uint8)])
 HOLES = np.eye(32, dtype=bool)
 
 
-def last(picture):
-    return np.asarray(picture, float)[..., :3].transpose(2, 0, 1) / 255
+def last(image):
+    return np.asarray(image, float)[..., :3].transpose(2, 0, 1) / 255
 
 
 FORMS = {
     "uint8": (STEPS, last),
-    "uint16": (257 * STEPS.astype(">u2"), lambda picture: last(picture) / 257),
+    "uint16": (257 * STEPS.astype(">u2"), lambda image: last(image) / 257),
     "int64": (STEPS.astype(np.int64), last),
     "floats to 255": (np.float32(STEPS), last),
     "RGBA": (RGBA, last),
     "PIL": (Image.fromarray(RGBA), last),
-    "tensor": (torch.from_numpy(STEPS.transpose(2, 0, 1)), lambda picture: picture.numpy() / 255),
-    "batch": (torch.from_numpy(NOISY)[None], lambda picture: picture[0].numpy()),
-    "batch, channels last": (STEPS[None], lambda picture: last(picture[0])),
+    "tensor": (torch.from_numpy(STEPS.transpose(2, 0, 1)), lambda image: image.numpy() / 255),
+    "batch": (torch.from_numpy(NOISY)[None], lambda image: image[0].numpy()),
+    "batch, channels last": (STEPS[None], lambda image: last(image[0])),
 }
 
 
 @pytest.mark.parametrize("name", FORMS)
 def test_each_form_comes_back_as_it_was_given(name):
     given, as_planes = FORMS[name]
-    for work in (denoise, lambda picture: inpaint(picture, HOLES)):
+    for work in (denoise, lambda image: inpaint(image, HOLES)):
         result = work(given)
         assert type(result) is type(given)
         assert (np.shape(result), np.asarray(result).dtype) == (
@@ -115,8 +115,8 @@ def test_pixels_with_no_data_are_left_out_and_kept(marker):
 @pytest.mark.parametrize("dtype", ["int8", "int16", "int32", "int64"])
 def test_filled_integers_stay_within_their_type(dtype):
     top = np.iinfo(dtype).max
-    picture = np.where(np.arange(32) < 16, top, top // 4).astype(dtype) * np.ones((32, 1), dtype)
-    assert inpaint(picture, HOLES).min() >= 0
+    image = np.where(np.arange(32) < 16, top, top // 4).astype(dtype) * np.ones((32, 1), dtype)
+    assert inpaint(image, HOLES).min() >= 0
 
 
 def test_masked_pixels_are_no_data():

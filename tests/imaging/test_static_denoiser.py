@@ -9,7 +9,7 @@ from tests.devices import LikeMPS
 from tests.runtimes import onnx_runtime
 
 
-def pictures(channels):
+def images(channels):
     ramp = torch.linspace(-1, 1, 18)
     clean = (0.5 + 0.4 * torch.cos(9 * torch.hypot(ramp[:, None], ramp))).expand(
         2, channels, -1, -1
@@ -27,7 +27,7 @@ def assert_alike(found, expected, sigma):
 @pytest.mark.filterwarnings("error:with depth=")
 @pytest.mark.parametrize("channels", [1, 3])
 def test_the_static_form_gives_the_denoisers_picture(channels):
-    model, (noisy, sigma) = Denoiser.load(), pictures(channels)
+    model, (noisy, sigma) = Denoiser.load(), images(channels)
     fixed = model.static()
     found = fixed(noisy, sigma)
     assert_alike(found, model(noisy, sigma), sigma)
@@ -36,7 +36,7 @@ def test_the_static_form_gives_the_denoisers_picture(channels):
 
 
 def test_the_static_form_reads_no_value_and_needs_no_float64():
-    fixed, (noisy, sigma) = Denoiser().static(), pictures(3)
+    fixed, (noisy, sigma) = Denoiser().static(), images(3)
     del fixed.sparse.coder.layers[2:]  # The meta device is slow.
     with LikeMPS():
         assert fixed(noisy, sigma).isfinite().all()
@@ -45,7 +45,7 @@ def test_the_static_form_reads_no_value_and_needs_no_float64():
 
 @pytest.mark.bulk
 def test_the_static_form_exports_with_any_batch():
-    model, (noisy, sigma) = Denoiser.load(), pictures(1)
+    model, (noisy, sigma) = Denoiser.load(), images(1)
     del model.sparse.coder.layers[1:], model.filters[1:]  # Tracing is slow.
     fixed, batch = model.static(), {0: torch.export.Dim("batch")}
     program = torch.export.export(fixed, (noisy, sigma), dynamic_shapes=[batch, batch])
@@ -56,7 +56,7 @@ def test_the_static_form_exports_with_any_batch():
 @pytest.mark.parametrize("channels", [1, 3])
 def test_the_static_form_in_onnx_runtime(channels, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    fixed, (noisy, sigma) = Denoiser.load().static(), pictures(channels)
+    fixed, (noisy, sigma) = Denoiser.load().static(), images(channels)
     run = onnx_runtime(fixed, noisy, sigma)
     for rows in ([1], [0, 1, 1]):
         assert_alike(
@@ -65,13 +65,13 @@ def test_the_static_form_in_onnx_runtime(channels, tmp_path, monkeypatch):
 
 
 def test_the_static_forms_state_dict_holds_its_layers():
-    (noisy, sigma), fixed, blank = pictures(1), Denoiser.load().static(), Denoiser().static()
+    (noisy, sigma), fixed, blank = images(1), Denoiser.load().static(), Denoiser().static()
     blank.load_state_dict(fixed.state_dict())
     assert torch.equal(blank(noisy, sigma), fixed(noisy, sigma))
 
 
 def test_the_static_form_and_a_bad_sigma():
-    fixed, (noisy, _) = Denoiser().static(), pictures(1)
+    fixed, (noisy, _) = Denoiser().static(), images(1)
     with pytest.raises(ValueError, match="sigma must be a number"):
         fixed(noisy, -0.1)
     with pytest.raises(ValueError, match="one for each of the 2 pictures"):
@@ -82,7 +82,7 @@ def test_the_static_form_and_a_bad_sigma():
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_weights_in_half_precision(dtype):
-    noisy, sigma = pictures(3)
+    noisy, sigma = images(3)
     noisy = noisy.to(dtype)
     model = Denoiser.load().to(dtype).requires_grad_()
     expected = Denoiser.load().to(dtype).float()(noisy, sigma)

@@ -31,7 +31,7 @@ def sparse(batch, channels, k=6):
     return torch.from_numpy(values).float().view(batch, channels, -1)
 
 
-def pictures(flat):
+def images(flat):
     return flat.unflatten(-1, (SIDE, SIDE))
 
 
@@ -48,14 +48,14 @@ PHYSICS = {
 @pytest.mark.parametrize("name", PHYSICS)
 def test_a_physics_serves_as_the_matrix(name, backend):
     channels, make = PHYSICS[name]
-    physics, x = make(), pictures(sparse(2, channels))
+    physics, x = make(), images(sparse(2, channels))
     x = x * (1 + 1j) if name == "complex sensing" else x
     found = DTAMNet(physics, 6, backend=backend)(physics(x).flatten(1))
     assert_close(found.view_as(x), x, atol=1e-4, rtol=0)
 
 
 def test_a_physics_that_does_not_record_its_shape():
-    physics, x = dp.Blur(KERNEL, padding="circular"), pictures(sparse(1, 1))
+    physics, x = dp.Blur(KERNEL, padding="circular"), images(sparse(1, 1))
     with pytest.raises(ValueError, match="signal_shape"):
         DTAMNet(physics, 6)
     A = copy.deepcopy(as_operator(physics, signal_shape=(1, SIDE, SIDE))).double()
@@ -86,13 +86,13 @@ def test_a_nonlinear_physics_or_a_false_adjoint_is_refused():
 )
 def test_the_reconstructor(channels, basis, make):
     synthesis = Wavelet2D((SIDE, SIDE), basis) if isinstance(basis, str) else basis
-    x = pictures((synthesis or torch.clone)(sparse(2, channels)))
+    x = images((synthesis or torch.clone)(sparse(2, channels)))
     physics, model = make(), DTAMReconstructor(6, basis)
     assert_close(model(physics(x), physics), x, atol=1e-4, rtol=0)
 
 
 def test_gradients_pass_through_the_reconstructor():
-    physics, x = sensing(), pictures(sparse(2, 1)).requires_grad_()
+    physics, x = sensing(), images(sparse(2, 1)).requires_grad_()
     DTAMReconstructor(6, backend="torch")(physics(x), physics).sum().backward()
     assert_close(x.grad[x != 0], torch.ones(12), atol=1e-4, rtol=0)
 
@@ -100,7 +100,7 @@ def test_gradients_pass_through_the_reconstructor():
 @pytest.mark.parametrize("backend", ["torch", "auto"])
 def test_gradients_reach_the_parameters_of_a_physics(backend):
     physics = dp.Blur(KERNEL.clone(), padding="circular")
-    y = physics(pictures(sparse(2, 1)))
+    y = physics(images(sparse(2, 1)))
     physics.filter = torch.nn.Parameter(physics.filter)
     found = DTAMReconstructor(6, backend=backend)(y, physics)
     (gradient,) = torch.autograd.grad(found.sum(), physics.filter)
@@ -115,7 +115,7 @@ def test_a_basis_of_the_wrong_size():
 
 
 def test_deepinv_evaluates_it():
-    x = pictures(sparse(2, 1))
+    x = images(sparse(2, 1))
     loader = torch.utils.data.DataLoader(deepinv.datasets.TensorDataset(x=x), batch_size=2)
     scores = deepinv.test(
         DTAMReconstructor(6), loader, sensing(), online_measurements=True, verbose=False
@@ -124,7 +124,7 @@ def test_deepinv_evaluates_it():
 
 
 def test_deepinvs_keyword_arguments_are_accepted():
-    physics, x = sensing(), pictures(sparse(1, 1))
+    physics, x = sensing(), images(sparse(1, 1))
     assert_close(DTAMReconstructor(6)(physics(x), physics, x_gt=x), x, atol=1e-3, rtol=0)
 
 

@@ -74,8 +74,8 @@ def test_a_dct_column_that_meets_no_weight_is_zero_in_single_precision(n):
 
 
 def test_subsample_takes_a_mask_of_any_shape():
-    picture = normal(4, 5)
-    assert_allclose(Subsample(20, picture > 0) @ picture.ravel(), picture[picture > 0])
+    image = normal(4, 5)
+    assert_allclose(Subsample(20, image > 0) @ image.ravel(), image[image > 0])
 
 
 def test_sparse_sums_repeated_entries_and_leaves_its_input_alone():

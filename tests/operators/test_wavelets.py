@@ -31,9 +31,9 @@ def test_agrees_with_pywavelets_and_inverts(shape, levels, wavelet):
 @pytest.mark.parametrize("shape", [(131, 150), (70, 261)])
 def test_large_pictures_alone_and_in_a_batch(shape):
     """One picture and several take different routes, as do long and short axes."""
-    basis, pictures = Wavelet2D(shape, "db3", 3), normal(3, *shape, complex=True)
-    coefficients = np.stack([pywt_analysis(picture, "db3", 3)[0].ravel() for picture in pictures])
-    flat = torch.from_numpy(pictures).flatten(1)
+    basis, images = Wavelet2D(shape, "db3", 3), normal(3, *shape, complex=True)
+    coefficients = np.stack([pywt_analysis(image, "db3", 3)[0].ravel() for image in images])
+    flat = torch.from_numpy(images).flatten(1)
     assert_allclose(basis.analyze(flat), coefficients, atol=1e-12)
     assert_allclose(basis(coefficients), flat, atol=1e-12)
     assert_allclose(basis(coefficients[0]), flat[0], atol=1e-12)

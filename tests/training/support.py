@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 QUIET = ["--trainer.enable_progress_bar=false", "--trainer.accelerator=cpu"]
 
 
-def write_pictures(folder, count, size=(40, 48), noise=0.0):
+def write_images(folder, count, size=(40, 48), noise=0.0):
     """Smooth random grey pictures, as `0.png` and so on. Returns them without the noise."""
     folder.mkdir(parents=True, exist_ok=True)
     random = np.random.default_rng(0)

@@ -13,22 +13,22 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import dtam_torch.cli
 from dtam_torch import Denoiser
 from dtam_torch.checkpoints import load_network
-from dtam_torch.formats import read_picture
+from dtam_torch.formats import read_image
 from dtam_torch.numerics.reference import require_qpth
 from dtam_torch.operators import Gaussian
 from dtam_torch.training import cli
 from dtam_torch.training.cli import main
 from dtam_torch.training.inference import FolderDenoising
 from dtam_torch.training.recipes import find_recipe, shipped_recipes
-from tests.training.support import QUIET, checkpoint_in, weights_in, write_pictures
+from tests.training.support import QUIET, checkpoint_in, weights_in, write_images
 
 FIXTURES = Path(__file__).parent / "format_1"
 SMOKE = ["--config", "smoke", "--data.folder=pictures", *QUIET]
 
 
 @pytest.fixture
-def pictures(tmp_path):
-    return write_pictures(tmp_path / "pictures", 4, noise=0.1)
+def images(tmp_path):
+    return write_images(tmp_path / "pictures", 4, noise=0.1)
 
 
 def test_smoke_recipe_learns_logs_and_exports(tmp_path, capsys):
@@ -46,7 +46,7 @@ def test_smoke_recipe_learns_logs_and_exports(tmp_path, capsys):
             assert log.Scalars(f"beta/layer_{number}")[-1].value == layer.beta
 
 
-@pytest.mark.usefixtures("pictures")
+@pytest.mark.usefixtures("images")
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, capsys):
     fit = ["fit", *SMOKE, "--model.matrix_learning_rate=0.01", "--data.steps_per_epoch=3"]
     root = tmp_path / "runs" / "smoke"
@@ -68,7 +68,7 @@ BRIEF = [
 ]
 
 
-@pytest.mark.usefixtures("pictures")
+@pytest.mark.usefixtures("images")
 def test_a_checkpoint_is_exported_as_it_was_trained(tmp_path, capsys):
     own = ["--model.k=10", "--model.depth=2", "--model.score=shared", "--model.matrix_seed=1"]
     own += ["--model.ridge=0.5", "--model.temperature=0.05", "--model.matrix_learning_rate=0.01"]
@@ -88,7 +88,7 @@ def test_a_checkpoint_is_exported_as_it_was_trained(tmp_path, capsys):
     assert "trained with ridge = 0.5" in warned and "state dict" not in warned
 
 
-@pytest.mark.usefixtures("pictures")
+@pytest.mark.usefixtures("images")
 def test_a_resumed_run_takes_a_new_learning_rate(tmp_path, capsys):
     root = tmp_path / "runs" / "smoke"
     fit = ["fit", *BRIEF, "--trainer.max_epochs=3"]
@@ -100,7 +100,7 @@ def test_a_resumed_run_takes_a_new_learning_rate(tmp_path, capsys):
     assert "model.gamma only starts a run" in capsys.readouterr().err
 
 
-@pytest.mark.usefixtures("pictures")
+@pytest.mark.usefixtures("images")
 def test_runs_without_a_logger_keep_apart_and_take_half_precision(tmp_path):
     fit = ["fit", *BRIEF, "--trainer.logger=false", "--model.noise=gaussian"]
     for precision in ("32", "bf16-true", "bf16-mixed"):
@@ -129,7 +129,7 @@ def test_a_score_is_trained_saved_and_resumed(tmp_path):
     assert len(torch.stack(scores).unique(dim=0)) == 4
 
 
-def test_a_trained_denoiser_works_in_both_commands(tmp_path, pictures):
+def test_a_trained_denoiser_works_in_both_commands(tmp_path, images):
     tiny = ["--data.crop=16", "--data.steps_per_epoch=2", "--data.validation_samples=1"]
     tiny += ["--data.drawings=0", "--model.start=shipped", "--model.dictionary_every=1"]
     tiny += ["--model.temperature=0.05"]
@@ -142,15 +142,15 @@ def test_a_trained_denoiser_works_in_both_commands(tmp_path, pictures):
     options = ["pictures", f"--checkpoint={checkpoint}", "--noise=gaussian", "--sigma=25"]
     assert main(["predict", *options, "-o", "predicted", *QUIET]) == 0
     assert dtam_torch.cli.main(["denoise", *options, "-o", "denoised"]) == 0
-    for number, clean in enumerate(pictures):
-        predicted = read_picture(f"predicted/{number}.png").pixels
+    for number, clean in enumerate(images):
+        predicted = read_image(f"predicted/{number}.png").pixels
         np.testing.assert_allclose(
-            predicted, read_picture(f"denoised/{number}.png").pixels, atol=1.01 / 255
+            predicted, read_image(f"denoised/{number}.png").pixels, atol=1.01 / 255
         )
         assert (predicted - clean).std() < 0.05
 
 
-@pytest.mark.usefixtures("pictures")
+@pytest.mark.usefixtures("images")
 def test_predict_keeps_its_inputs_and_outlives_a_damaged_picture(tmp_path, capsys):
     assert main(["predict", "pictures", "-o", "pictures/."]) == 1
     assert "would overwrite the input" in capsys.readouterr().err
@@ -172,7 +172,7 @@ def test_predict_takes_what_dtam_denoise_takes(tmp_path):
     assert predicted[1].std() < stack[1].std() / 2
 
 
-@pytest.mark.usefixtures("pictures")
+@pytest.mark.usefixtures("images")
 def test_predict_counts_its_failures_on_the_strategys_device():
     task = FolderDenoising(Denoiser(), Path("pictures"), Path("clean"), "auto", None)
     task.trainer = trainer = mock.MagicMock()
@@ -195,7 +195,7 @@ def test_full_recipes_take_a_step(tmp_path, name):
     assert moved == pytest.approx(0.03 if "matrix" in name else 0, abs=1e-4)  # Adam's first step.
 
 
-@pytest.mark.usefixtures("pictures")
+@pytest.mark.usefixtures("images")
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -250,7 +250,7 @@ def test_a_recipe_without_a_known_class_is_told_the_choices(tmp_path, capsys, li
     assert "model.class_path must be PictureRecovery, Synthetic" in capsys.readouterr().err
 
 
-@pytest.mark.usefixtures("pictures")
+@pytest.mark.usefixtures("images")
 @pytest.mark.parametrize(
     "command", [["fit", "--config=smoke"], ["predict", "pictures", "-o", "out"]]
 )

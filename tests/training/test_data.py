@@ -8,7 +8,7 @@ from dtam_torch.formats import FileError
 from dtam_torch.training.pictures import FREE_PHOTOGRAPHS, PictureData
 from dtam_torch.training.recipes import find_recipe
 from dtam_torch.training.recovery import SyntheticData
-from tests.training.support import write_pictures
+from tests.training.support import write_images
 
 
 def test_no_picture_is_in_both_training_and_validation(tmp_path):
@@ -25,7 +25,7 @@ def test_no_picture_is_in_both_training_and_validation(tmp_path):
 
 
 def test_validation_and_its_noise_never_change(tmp_path):
-    write_pictures(tmp_path, 4)
+    write_images(tmp_path, 4)
 
     def validation_set(global_seed, **options):
         torch.manual_seed(global_seed)
@@ -63,9 +63,9 @@ def test_any_kind_and_size_of_picture_gives_crops_of_one_shape(tmp_path, colour)
 
 def test_default_photographs_are_installed_and_exclude_the_cameraman():
     data = PictureData()
-    pictures = data.training_pictures + data.validation_pictures
-    assert len(pictures) == len(FREE_PHOTOGRAPHS)
-    assert all(path.is_file() and "camera" not in path.name for path in pictures)
+    images = data.training_images + data.validation_images
+    assert len(images) == len(FREE_PHOTOGRAPHS)
+    assert all(path.is_file() and "camera" not in path.name for path in images)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_default_photographs_are_installed_and_exclude_the_cameraman():
     ],
 )
 def test_bad_settings_are_named(tmp_path, count, options, message):
-    write_pictures(tmp_path, count)
+    write_images(tmp_path, count)
     with pytest.raises(ValueError, match=message):
         PictureData(str(tmp_path), **options)
 
@@ -88,17 +88,17 @@ def test_bad_settings_are_named(tmp_path, count, options, message):
 @pytest.mark.parametrize("recipe", ["beta_gamma", "noisy", "denoise"])
 def test_a_recipes_held_out_names_give_way_to_a_folder_without_them(tmp_path, recipe):
     names = yaml.safe_load(find_recipe(recipe).read_text())["data"]["init_args"]["validation"]
-    write_pictures(tmp_path, 10)
-    assert len(PictureData(str(tmp_path), names).validation_pictures) == 2
+    write_images(tmp_path, 10)
+    assert len(PictureData(str(tmp_path), names).validation_images) == 2
     with pytest.raises(ValueError, match="not among the pictures"):
         PictureData(str(tmp_path), names[:1])
     for name in names:
         (tmp_path / name).touch()
-    assert [path.name for path in PictureData(str(tmp_path), names).validation_pictures] == names
+    assert [path.name for path in PictureData(str(tmp_path), names).validation_images] == names
 
 
 def test_a_damaged_picture_is_named_before_training_starts(tmp_path):
-    write_pictures(tmp_path, 3)
+    write_images(tmp_path, 3)
     (tmp_path / "1.png").write_bytes((tmp_path / "1.png").read_bytes()[:100])
     with pytest.raises(FileError, match=r"1\.png"):
         PictureData(str(tmp_path)).setup("fit")

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import torch
 
-from dtam_torch.formats import read_picture
+from dtam_torch.formats import read_image
 from dtam_torch.training.cli import main
 from tests.training import two_processes
-from tests.training.support import QUIET, weights_in, write_pictures, write_problem
+from tests.training.support import QUIET, weights_in, write_images, write_problem
 
 
 def test_two_processes_train_as_one_predict_each_picture_once_and_survive_a_kill(tmp_path):
-    pictures = write_pictures(tmp_path / "pictures", 5, noise=0.1)
-    write_pictures(tmp_path / "alone", 1, noise=0.1)
+    images = write_images(tmp_path / "pictures", 5, noise=0.1)
+    write_images(tmp_path / "alone", 1, noise=0.1)
     write_problem(tmp_path / "own.npz")
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     environment = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": loopback}
@@ -49,5 +49,5 @@ def test_two_processes_train_as_one_predict_each_picture_once_and_survive_a_kill
     written = [line.split("Wrote ")[1] for line in result.stdout.splitlines() if "Wrote " in line]
     expected = [*(Path("clean", f"{number}.png") for number in range(5)), Path("clean_alone/0.png")]
     assert sorted(map(Path, written)) == expected
-    for path, clean in zip(expected[:5], pictures, strict=True):
-        assert (read_picture(path).pixels - clean).std() < 0.05
+    for path, clean in zip(expected[:5], images, strict=True):
+        assert (read_image(path).pixels - clean).std() < 0.05

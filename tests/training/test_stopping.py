@@ -14,7 +14,7 @@ from torch.testing import assert_close
 from dtam_torch.checkpoints import load_network
 from dtam_torch.training.cli import main
 from dtam_torch.training.task import Task
-from tests.training.support import QUIET, weights_in, write_pictures
+from tests.training.support import QUIET, weights_in, write_images
 
 FIT = ["fit", "--config=synthetic", "--model.m=8", "--model.n=12", "--model.k=2", "--model.depth=2"]
 FIT += ["--data.n=12", "--data.k=2", "--data.batch_size=4", "--data.validation_samples=4"]
@@ -110,7 +110,7 @@ class Terminate(Callback):
 
 @pytest.mark.parametrize("command", [FIT, ["validate", *FIT[1:]], ["predict", "in", "-o", "out"]])
 def test_sigterm_is_an_interruption(capsys, command):
-    write_pictures(Path("in"), 1)
+    write_images(Path("in"), 1)
     assert main([*command, *QUIET, f"--trainer.callbacks+={__name__}.Terminate"]) == 130
     assert "error: interrupted" in capsys.readouterr().err and not Path("net.pt").exists()
 

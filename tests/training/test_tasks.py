@@ -51,10 +51,8 @@ def test_pictures_are_coded_by_columns_of_their_wavelet_coefficients():
         pywt.wavedec2(np.zeros((32, 32)), "db2", "periodization", 2)
     )
     layout[[3, 20]] = random.uniform(1, 2, (2, 32))
-    picture = pywt.waverec2(
-        pywt.array_to_coeffs(layout, slices, "wavedec2"), "db2", "periodization"
-    )
-    clean = torch.tensor(picture, dtype=torch.float32)[None, None]
+    image = pywt.waverec2(pywt.array_to_coeffs(layout, slices, "wavedec2"), "db2", "periodization")
+    clean = torch.tensor(image, dtype=torch.float32)[None, None]
     task = PictureRecovery("db2", 2, m=24, n=32, k=4, depth=6, gamma=0.9)
     torch.testing.assert_close(task.restore(Samples(clean, None, None)).estimate, clean)
 

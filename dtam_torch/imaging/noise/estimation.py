@@ -44,30 +44,30 @@ _STRONG = 0.3
 
 @torch.no_grad()
 @torch.autocast("cpu", enabled=False)
-def identify(picture: Tensor, kind: str, sigma: float | None) -> NoiseModel:
-    """The noise in `picture (1, C, H, W)`, taking as given whatever `kind` and `sigma` state.
+def identify(image: Tensor, kind: str, sigma: float | None) -> NoiseModel:
+    """The noise in `image (1, C, H, W)`, taking as given whatever `kind` and `sigma` state.
 
     Black is 0 and white is 1.
     """
     if kind == "gaussian" and sigma is not None:
         return NoiseModel.white(sigma)
-    patches = Patches.of(picture) if min(picture.shape[2:]) >= SIZE else None
-    blank = find_blank(picture, patches.are_counts) if patches and patches.has_blanks else None
+    patches = Patches.of(image) if min(image.shape[2:]) >= SIZE else None
+    blank = find_blank(image, patches.are_counts) if patches and patches.has_blanks else None
     impulses, density, any_value = None, 0.0, False
     # Single photons stand out too.
     if kind == "impulse" or (kind == "auto" and not (patches and patches.are_counts)):
         impulses, density, any_value = find_impulses(
-            picture, patches, blank, only_if_evident=kind == "auto"
+            image, patches, blank, only_if_evident=kind == "auto"
         )
 
     if kind == "impulse" or (kind == "auto" and sigma is not None):
         found = NoiseModel.white(sigma or 0)
     elif patches is None:
-        found = NoiseModel.white(_sigma_of_sliver(picture) if sigma is None else sigma)
+        found = NoiseModel.white(_sigma_of_sliver(image) if sigma is None else sigma)
     else:
         own_grain = _OWN_GRAIN * ramp(patches.drawn, DRAWN / 2, DRAWN)
         if impulses is not None:
-            patches = Patches.of(by_tiles(mend_roughly, picture, impulses, reach=2))
+            patches = Patches.of(by_tiles(mend_roughly, image, impulses, reach=2))
             own_grain = max(own_grain, _RINGING if any_value else _OWN_GRAIN)
         # A mended pixel has lost its noise.
         found = _in_every_pixel(patches, kind, density).times(max(1 - density, 0.25) ** -0.5)
@@ -77,7 +77,7 @@ def identify(picture: Tensor, kind: str, sigma: float | None) -> NoiseModel:
             found = replace(found, confidence=1.0, is_doubtful=False, dominates=False)
         elif own_grain and kind in ("auto", "gaussian"):
             # A few bright targets may have set the range, and left the rest dark.
-            own_grain *= max(ramp(float(picture.mean()), 0, 0.2), 1e-3)
+            own_grain *= max(ramp(float(image.mean()), 0, 0.2), 1e-3)
             found = found.times(ramp(found.sigma / own_grain, 0.9, 1.3))
     return replace(found, impulses=impulses, density=density, any_value=any_value)
 
@@ -184,10 +184,10 @@ def _level_and_spectrum(patches: Patches, kind: str) -> tuple[NoiseModel, NoiseS
     return NoiseModel(curve, together=together, brightnesses=means.ravel()), spectrum, white
 
 
-def _sigma_of_sliver(picture: Tensor) -> float:
+def _sigma_of_sliver(image: Tensor) -> float:
     """With no room for a patch: the median second difference along the longer side."""
-    axis = 2 if picture.shape[2] > picture.shape[3] else 3
-    if picture.shape[axis] < 3:
+    axis = 2 if image.shape[2] > image.shape[3] else 3
+    if image.shape[axis] < 3:
         return 0.0
-    bends = picture.detach().cpu().float().diff(n=2, dim=axis).abs()
+    bends = image.detach().cpu().float().diff(n=2, dim=axis).abs()
     return float(bends.median()) / (0.6745 * math.sqrt(6))

@@ -50,11 +50,11 @@ def ramp(value: float, zero: float, one: float) -> float:
     return float(np.clip((value - zero) / (one - zero), 0, 1))
 
 
-def sample_patches(picture: Tensor, size: int, most: int) -> Tensor:
-    """`(C, patches, size, size)` on the CPU, spread evenly over `picture (1, C, H, W)`."""
+def sample_patches(image: Tensor, size: int, most: int) -> Tensor:
+    """`(C, patches, size, size)` on the CPU, spread evenly over `image (1, C, H, W)`."""
     # An odd stride keeps them off JPEG's blocks.
-    stride = math.ceil(math.sqrt(math.prod(picture.shape[2:]) / most)) | 1
-    patches = picture[0].detach().unfold(1, size, stride).unfold(2, size, stride)
+    stride = math.ceil(math.sqrt(math.prod(image.shape[2:]) / most)) | 1
+    patches = image[0].detach().unfold(1, size, stride).unfold(2, size, stride)
     return patches.flatten(1, 2).cpu().float()
 
 
@@ -85,9 +85,9 @@ class Patches:
     between_lines: float | None
 
     @classmethod
-    def of(cls, picture: Tensor) -> "Patches":
-        """From `picture (1, C, H, W)`, which is at least `SIZE` a side."""
-        patches = sample_patches(picture, SIZE, _MOST_PATCHES)
+    def of(cls, image: Tensor) -> "Patches":
+        """From `image (1, C, H, W)`, which is at least `SIZE` a side."""
+        patches = sample_patches(image, SIZE, _MOST_PATCHES)
         cosines = (patches.flatten(2) @ cosine_atoms(SIZE, SIZE, patches.device).float()).numpy()
         pixels = patches.numpy()
         grey = pixels.mean(0).reshape(-1, SIZE**2)
@@ -109,7 +109,7 @@ class Patches:
             means=cosines[:, usable, 0] / SIZE,
             variances=np.square(cosines[..., 1:]).mean(2)[:, usable],
             skewness=(squares * grey).mean(1)[usable] / (contrast[usable] ** 3 + 1e-30),
-            pixels=float(usable.mean()) * picture[0, 0].numel(),
+            pixels=float(usable.mean()) * image[0, 0].numel(),
             drawn=float(drawn.mean()),
             usable=float(usable.mean()),
             has_blanks=bool(blank.any()),
@@ -131,9 +131,9 @@ class Patches:
         )
 
 
-def find_blank(picture: Tensor, are_counts: bool) -> Tensor:
-    """Where `picture (1, C, H, W)` is of one colour over a whole box, as `(1, 1, H, W)`."""
-    unlit = float(picture.amin()) if are_counts else -math.inf
+def find_blank(image: Tensor, are_counts: bool) -> Tensor:
+    """Where `image (1, C, H, W)` is of one colour over a whole box, as `(1, 1, H, W)`."""
+    unlit = float(image.amin()) if are_counts else -math.inf
 
     def in_tile(_: Tensor, tile: Tensor) -> Tensor:
         beside = pad(tile, (0, 1, 0, 1), "replicate")
@@ -141,7 +141,7 @@ def find_blank(picture: Tensor, are_counts: bool) -> Tensor:
         varies = differs.any(1, keepdim=True) | (tile <= unlit).all(1, keepdim=True)
         return box_sum(box_sum(varies, _BOX, _BOX) == 0, _BOX, _BOX) > 0
 
-    return by_tiles(in_tile, picture[:, :1], picture, reach=2 * _BOX + 1, dtype=torch.bool)
+    return by_tiles(in_tile, image[:, :1], image, reach=2 * _BOX + 1, dtype=torch.bool)
 
 
 def ring_amplitudes(covariances: np.ndarray) -> np.ndarray:

@@ -67,37 +67,37 @@ class _Lone(NamedTuple):
 
 
 def find_impulses(
-    picture: Tensor, patches: Patches | None, blank: Tensor | None, only_if_evident: bool
+    image: Tensor, patches: Patches | None, blank: Tensor | None, only_if_evident: bool
 ) -> tuple[Tensor | None, float, bool]:
     """Where they are, their density, and whether they take any value. They may spare `blank`."""
     # Between wide blank margins few patches are drawn, but fewer still are anything else.
     drawn = patches is not None and patches.drawn > min(DRAWN, _MOSTLY * patches.usable)
-    density = _random_impulse_density(picture, drawn=False, blank=blank)
+    density = _random_impulse_density(image, drawn=False, blank=blank)
     # Impulses on a smooth photograph make its patches look drawn, but no drawing has so many dots.
     if patches and drawn and (patches.between_lines is not None or density < _OWN_DOTS_IN_PRINT):
-        density = _random_impulse_density(picture, drawn=True)
+        density = _random_impulse_density(image, drawn=True)
     own_dots = _OWN_DOTS * (only_if_evident or drawn)
     if patches and not drawn and patches.between_lines is not None:
         own_dots = _OWN_DOTS_IN_PRINT
     any_value = density > own_dots
-    drawn = drawn and (any_value or not _is_full_of_dots(picture, blank))
+    drawn = drawn and (any_value or not _is_full_of_dots(image, blank))
     # In a drawing, what is blank lies between the impulses by chance.
     blank = None if drawn else blank
     exposed = _exposed(blank)
     if any_value:
-        suspects = _find_random_impulses(picture, density / exposed)
+        suspects = _find_random_impulses(image, density / exposed)
     else:
-        densities = _salt_and_pepper_densities(picture, blank, only_if_evident, drawn)
+        densities = _salt_and_pepper_densities(image, blank, only_if_evident, drawn)
         if only_if_evident and not any(densities):
             return None, 0.0, False
-        suspects, density = _find_salt_and_pepper(picture, densities), sum(densities) * exposed
-    return _without_fine_detail(picture, suspects, density, exposed), density, any_value
+        suspects, density = _find_salt_and_pepper(image, densities), sum(densities) * exposed
+    return _without_fine_detail(image, suspects, density, exposed), density, any_value
 
 
-def _is_full_of_dots(picture: Tensor, blank: Tensor | None) -> bool:
+def _is_full_of_dots(image: Tensor, blank: Tensor | None) -> bool:
     """Whether lone black or white pixels are more than any drawing has, and fall at random."""
     for extreme in (0, 1):
-        ranks = _lone_pixels(picture, None, extreme, reach=1)
+        ranks = _lone_pixels(image, None, extreme, reach=1)
         dots, chances = (int((ranks >= least).count_nonzero()) for least in (3, 1))
         is_dense = dots > max(_FEWEST_CROWDED, _OWN_DOTS_IN_PRINT / 2 * chances)
         if is_dense and _at_random(ranks if blank is None else ranks * ~blank):
@@ -106,9 +106,9 @@ def _is_full_of_dots(picture: Tensor, blank: Tensor | None) -> bool:
 
 
 def _salt_and_pepper_densities(
-    picture: Tensor, blank: Tensor | None, only_if_evident: bool, drawn: bool
+    image: Tensor, blank: Tensor | None, only_if_evident: bool, drawn: bool
 ) -> tuple[float, float]:
-    """The shares of the samples of `picture (1, C, H, W)` that pepper and salt have replaced.
+    """The shares of the samples of `image (1, C, H, W)` that pepper and salt have replaced.
 
     Impulses fall without regard to their neighbours, so their share is the same among pixels whose
     neighbours are all far from black. No truly black line or area has such a pixel.
@@ -116,11 +116,11 @@ def _salt_and_pepper_densities(
     With `only_if_evident`, both are 0 unless such pixels outnumber those that noise would clip.
     A `drawn` picture has dots of its own, so there they must also be many, and fall at random.
     """
-    counts = [_count_lone_pixels(picture, blank, extreme, drawn) for extreme in (0, 1)]
+    counts = [_count_lone_pixels(image, blank, extreme, drawn) for extreme in (0, 1)]
     fewest, least = (_FEWEST_DRAWN, _LEAST_DRAWN) if drawn else (_FEWEST, _LEAST_DENSITY)
-    if drawn and max(lone.total for lone in counts) < _CROWDED * picture.numel():
+    if drawn and max(lone.total for lone in counts) < _CROWDED * image.numel():
         fewest = _FEWEST_CROWDED
-    telling = [lone for lone in counts if lone.total >= _TELLING * drawn * picture.numel()]
+    telling = [lone for lone in counts if lone.total >= _TELLING * drawn * image.numel()]
     if only_if_evident and not any(
         lone.scattered and lone.exact >= max(fewest, least * lone.total, 2 * lone.tail)
         for lone in telling
@@ -134,15 +134,15 @@ def _salt_and_pepper_densities(
     return (pepper, salt) if pepper + salt < _MOST_DENSITY else (0.0, 0.0)
 
 
-def _count_lone_pixels(picture: Tensor, blank: Tensor | None, extreme: int, drawn: bool) -> _Lone:
+def _count_lone_pixels(image: Tensor, blank: Tensor | None, extreme: int, drawn: bool) -> _Lone:
     # The dot of an i is two pixels from its stem.
-    ranks = _lone_pixels(picture, blank, extreme, reach=2 if drawn else 1)
+    ranks = _lone_pixels(image, blank, extreme, reach=2 if drawn else 1)
     total, close, exact = (int((ranks >= least).count_nonzero()) for least in (1, 2, 3))
     scattered = not drawn or (exact > 0 and _at_random(ranks))
     return _Lone(total, close - exact, exact, scattered)
 
 
-def _lone_pixels(picture: Tensor, blank: Tensor | None, extreme: int, reach: int) -> Tensor:
+def _lone_pixels(image: Tensor, blank: Tensor | None, extreme: int, reach: int) -> Tensor:
     """0 if `blank` or beside anything near `extreme`; else 3 at it, 2 in its tail, or 1."""
 
     def in_tile(tile: Tensor) -> Tensor:
@@ -151,7 +151,7 @@ def _lone_pixels(picture: Tensor, blank: Tensor | None, extreme: int, reach: int
         rank = 1 + (distance < _TAIL).byte() + (distance <= _EXACT).byte()
         return rank * (box_sum(near, reach, reach) == near)
 
-    ranks = by_tiles(in_tile, picture, reach=reach, dtype=torch.uint8)
+    ranks = by_tiles(in_tile, image, reach=reach, dtype=torch.uint8)
     return ranks if blank is None else ranks.masked_fill_(blank, 0)
 
 
@@ -166,14 +166,14 @@ def _at_random(ranks: Tensor) -> bool:
     return True
 
 
-def _find_salt_and_pepper(picture: Tensor, densities: tuple[float, float]) -> Tensor:
-    """Where `picture (1, C, H, W)` has an impulse, given the `densities` of pepper and salt."""
+def _find_salt_and_pepper(image: Tensor, densities: tuple[float, float]) -> Tensor:
+    """Where `image (1, C, H, W)` has an impulse, given the `densities` of pepper and salt."""
 
     def in_tile(tile: Tensor) -> Tensor:
         pepper, salt = densities
         return _pepper(tile, pepper) | _pepper(1 - tile, salt)
 
-    return by_tiles(in_tile, picture, reach=max(*_LINE_REACHES, *_BOX_REACHES), dtype=torch.bool)
+    return by_tiles(in_tile, image, reach=max(*_LINE_REACHES, *_BOX_REACHES), dtype=torch.bool)
 
 
 def _pepper(tile: Tensor, density: float) -> Tensor:
@@ -221,17 +221,17 @@ def _votes_needed(chance: float, majority: float) -> list[int]:
     return needed
 
 
-def _random_impulse_density(picture: Tensor, drawn: bool, blank: Tensor | None = None) -> float:
-    """The share of the samples of `picture (1, C, H, W)` that random impulses have replaced.
+def _random_impulse_density(image: Tensor, drawn: bool, blank: Tensor | None = None) -> float:
+    """The share of the samples of `image (1, C, H, W)` that random impulses have replaced.
 
     They are counted where they would be plain. It is 0 if they are no more than salt and pepper,
     or do not fall all over the picture, as the dots and stars of a true one do not. A `drawn`
     picture's dots have soft edges, so there only those on one flat colour count.
     """
-    if min(picture.shape[2:]) < _BLOCK:
+    if min(image.shape[2:]) < _BLOCK:
         return 0.0
-    count = min(_MOST_BLOCKS, picture[0, 0].numel() // (_BLOCK - 3) ** 2)
-    blocks = sample_patches(picture, _BLOCK, count)
+    count = min(_MOST_BLOCKS, image[0, 0].numel() // (_BLOCK - 3) ** 2)
+    blocks = sample_patches(image, _BLOCK, count)
     values = blocks[..., 1:-1, 1:-1].flatten(2).numpy()
     around = np.sort(torch.stack(_neighbours(blocks), -1).flatten(2, 3).numpy())
     middle = (around[..., 3] + around[..., 4]) / 2
@@ -268,20 +268,16 @@ def _exposed(blank: Tensor | None) -> float:
     return 1 if blank is None else max(1 - int(blank.count_nonzero()) / blank.numel(), 0.01)
 
 
-def _find_random_impulses(picture: Tensor, density: float) -> Tensor:
-    """Where `picture (1, C, H, W)` has an impulse of any value, given their `density`."""
+def _find_random_impulses(image: Tensor, density: float) -> Tensor:
+    """Where `image (1, C, H, W)` has an impulse of any value, given their `density`."""
     reach = (_ROUNDS + 1) * (_WINDOW + 1)
-    return by_tiles(
-        lambda tile: _belief(tile, density) > 0.5, picture, reach=reach, dtype=torch.bool
-    )
+    return by_tiles(lambda tile: _belief(tile, density) > 0.5, image, reach=reach, dtype=torch.bool)
 
 
-def _without_fine_detail(
-    picture: Tensor, suspects: Tensor, density: float, exposed: float
-) -> Tensor:
+def _without_fine_detail(image: Tensor, suspects: Tensor, density: float, exposed: float) -> Tensor:
     """Far more `suspects` than `density` explains are small print: there, only lone ones stay."""
     explained = (_TOO_MANY * density + 0.002) * suspects.numel()
-    if int(suspects.count_nonzero()) < explained or min(picture.shape[2:]) < _BLOCK:
+    if int(suspects.count_nonzero()) < explained or min(image.shape[2:]) < _BLOCK:
         return suspects
     expected = density / exposed * (2 * _CROWD + 1) ** 2
 
@@ -290,7 +286,7 @@ def _without_fine_detail(
         nearest = torch.stack([(tile - each).abs() for each in _neighbours(_padded(tile))]).amin(0)
         return suspects & ((box_sum(crowded, _CROWD, _CROWD) == 0) | (nearest > _PLAIN))
 
-    return by_tiles(in_tile, suspects, picture, reach=2 * _CROWD)
+    return by_tiles(in_tile, suspects, image, reach=2 * _CROWD)
 
 
 def _belief(tile: Tensor, density: float) -> Tensor:

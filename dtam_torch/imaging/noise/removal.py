@@ -36,7 +36,7 @@ def remove_noise(
     progress: Progress | None,
 ) -> Tensor:
     """The picture of `image`, on its given scale, without this `noise`."""
-    picture, impulses = image.picture, noise.impulses
+    pixels, impulses = image.image, noise.impulses
     has_grain = noise.sigma * noise.confidence > 0
     if not strength or (impulses is None and not has_grain):
         return image.given
@@ -46,25 +46,25 @@ def remove_noise(
         impulses = impulses & ~impulses.all((2, 3), keepdim=True)
         stage = part_of(progress, 0, halfway)
         if noise.density < _SPECKS:
-            picture = fill_specks(picture, impulses, stage, rough=has_grain)
+            pixels = fill_specks(pixels, impulses, stage, rough=has_grain)
         else:
-            picture = fill_holes(picture, impulses, stage)
+            pixels = fill_holes(pixels, impulses, stage)
     if not has_grain:
-        return image.replaced(picture, only=impulses)
-    high = float(picture.detach().amax())
+        return image.replaced(pixels, only=impulses)
+    high = float(pixels.detach().amax())
     denoise = functools.partial(_denoised, strength * noise.confidence, model, high)
-    clean = denoise(noise, picture, part_of(progress, halfway, 1))
+    clean = denoise(noise, pixels, part_of(progress, halfway, 1))
     if noise.has_blotches:
-        clean = _without_blotches(picture, clean, noise, denoise)
+        clean = _without_blotches(pixels, clean, noise, denoise)
     elif noise.dominates or noise.level.kind != "gaussian":
         clean = correct_by_residual(
-            picture, clean, noise.times(strength), functools.partial(denoise, noise)
+            pixels, clean, noise.times(strength), functools.partial(denoise, noise)
         )
     if image.range.holds_all:
         unclipped = functools.partial(
             undo_clipping, sigmas=noise.level.at_black_and_white(), hedged=noise.dominates
         )
-        clean = by_tiles(unclipped, clean, picture, reach=CLIPPING_REACH, larger=4)
+        clean = by_tiles(unclipped, clean, pixels, reach=CLIPPING_REACH, larger=4)
     only = None if noise.blank is None else ~noise.blank
     if only is not None and impulses is not None:
         only = only | impulses

@@ -72,10 +72,8 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
     answer = denoise(noisy + nudge) - clean
     clean = torch.where(blank, noisy, clean)
 
-    pictures = (noisy - clean, clean, nudge, answer)
-    removed, kept, nudged, answered = (
-        _spectrum(x).numpy(force=True).astype(float) for x in pictures
-    )
+    images = (noisy - clean, clean, nudge, answer)
+    removed, kept, nudged, answered = (_spectrum(x).numpy(force=True).astype(float) for x in images)
     frequencies = cosine_frequencies(noisy).numpy(force=True)
     power, error = np.full_like(kept, float(variances.mean())), _WHITE_ERROR
     if noise.spectrum is not None:
@@ -113,17 +111,15 @@ def _unit_noise(like: Tensor, spectrum: np.ndarray | None) -> Tensor:
     return signs(like) if spectrum is None else noise_through_whitening(signs, like, spectrum)
 
 
-def _some_blocks(picture: Tensor) -> Tensor:
-    """Blocks from all over `picture`, side by side."""
+def _some_blocks(image: Tensor) -> Tensor:
+    """Blocks from all over `image`, side by side."""
     for axis in (2, 3):
-        if (length := picture.shape[axis]) > _BLOCKS * _BLOCK:
+        if (length := image.shape[axis]) > _BLOCKS * _BLOCK:
             starts = (np.arange(_BLOCKS) + 0.5) * length / _BLOCKS - _BLOCK / 2
-            picture = torch.cat(
-                [picture.narrow(axis, int(start), _BLOCK) for start in starts], axis
-            )
-    return picture
+            image = torch.cat([image.narrow(axis, int(start), _BLOCK) for start in starts], axis)
+    return image
 
 
-def _spectrum(picture: Tensor) -> Tensor:
+def _spectrum(image: Tensor) -> Tensor:
     """`(1, C, H, W) -> (C, H W)`, of the opponent colours."""
-    return DCT(picture.shape[2:])(to_opponent(picture)[0].flatten(1))
+    return DCT(image.shape[2:])(to_opponent(image)[0].flatten(1))

@@ -59,15 +59,15 @@ class Stabiliser:
         expected = bent[0] + (bent[1] - bent[0]) * (0.5 - gains / (4 * half))
         self._expected = np.maximum.accumulate(expected - self._bent / 4) + self._bent / 4
 
-    def denoised(self, picture: Tensor, noise_in: Callable[[Tensor], Tensor]) -> Tensor:
-        """`picture` without the noise that `noise_in` finds once that has unit variance."""
-        brightness = picture.mean(1, keepdim=True) if self.together else picture
+    def denoised(self, image: Tensor, noise_in: Callable[[Tensor], Tensor]) -> Tensor:
+        """`image` without the noise that `noise_in` finds once that has unit variance."""
+        brightness = image.mean(1, keepdim=True) if self.together else image
         bent = _interpolate(brightness, self._knots, self._bent)
         if not self.together:
             return _interpolate(bent - noise_in(bent), self._expected, self._knots)
         around = avg_pool2d(brightness, 2 * _REACH + 1, 1, _REACH, count_include_pad=False)
         sigma = self.sigma(around)
-        bent = bent + (picture - brightness) / sigma
+        bent = bent + (image - brightness) / sigma
         clean = bent - noise_in(bent)
         mean = clean.mean(1, keepdim=True)
         return _interpolate(mean, self._expected, self._knots) + (clean - mean) * sigma
@@ -86,18 +86,16 @@ def _interpolate(x: Tensor, knots: np.ndarray, values: np.ndarray) -> Tensor:
 
 
 def noise_through_whitening(
-    white_noise_in: Callable[[Tensor], Tensor], picture: Tensor, covariances: np.ndarray
+    white_noise_in: Callable[[Tensor], Tensor], image: Tensor, covariances: np.ndarray
 ) -> Tensor:
-    """The noise in `picture (1, C, H, W)`, whose opponent colours have these `covariances`.
+    """The noise in `image (1, C, H, W)`, whose opponent colours have these `covariances`.
 
     `white_noise_in` returns the noise in a picture whose noise is white and of unit variance.
     """
-    extended = _mirrored(to_opponent(picture))
+    extended = _mirrored(to_opponent(image))
     shape = extended.shape[2:]
     down, across = torch.fft.fftfreq(shape[0]), torch.fft.rfftfreq(shape[1])
-    steps = (
-        (_FREQUENCY_STEPS * torch.hypot(down[:, None], across)).round().long().to(picture.device)
-    )
+    steps = (_FREQUENCY_STEPS * torch.hypot(down[:, None], across)).round().long().to(image.device)
     colouring = _colouring(covariances)
 
     def filtered(planes: Tensor, matrices: np.ndarray) -> Tensor:
@@ -108,10 +106,10 @@ def noise_through_whitening(
         ]
         return irfft2(torch.stack(rows), shape)[None]  # type: ignore[arg-type]
 
-    channels = picture.shape[1]
+    channels = image.shape[1]
     white = from_opponent(filtered(extended, np.linalg.inv(colouring)))
     noise = filtered(to_opponent(white_noise_in(white)), colouring)
-    height, width = picture.shape[2:]
+    height, width = image.shape[2:]
     return from_opponent(noise[..., WHITENING_REACH:, WHITENING_REACH:][..., :height, :width])
 
 
@@ -127,14 +125,14 @@ def _colouring(covariances: np.ndarray) -> np.ndarray:
     return np.apply_along_axis(at_frequencies, 0, factors, frequencies)
 
 
-def _mirrored(picture: Tensor) -> Tensor:
+def _mirrored(image: Tensor) -> Tensor:
     """With a mirrored margin, and sides whose Fourier transforms are quick."""
     for axis in (2, 3):
-        length = picture.shape[axis]
+        length = image.shape[axis]
         extended = _ROUND * math.ceil((length + 2 * WHITENING_REACH) / _ROUND)
-        places = (torch.arange(extended, device=picture.device) - WHITENING_REACH) % (2 * length)
-        picture = picture.index_select(axis, torch.minimum(places, 2 * length - 1 - places))
-    return picture
+        places = (torch.arange(extended, device=image.device) - WHITENING_REACH) % (2 * length)
+        image = image.index_select(axis, torch.minimum(places, 2 * length - 1 - places))
+    return image
 
 
 def undo_clipping(

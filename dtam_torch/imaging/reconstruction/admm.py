@@ -73,7 +73,7 @@ def plug_and_play(
 
 def likely_error(x: Tensor, rate: float) -> float:
     """The size of the detail in `x` that measurements at `rate` are too few to pin down."""
-    planes = to_opponent(_as_pictures(x))
+    planes = to_opponent(_as_images(x))
     sizes = (PatchGrid(planes, _SIZE, _SIZE).cut(planes) @ _cosines(x)).abs().flatten()
     smallest_known = sizes.kthvalue(math.ceil(len(sizes) * (1 - rate / _MEASUREMENTS_EACH))).values
     return max(float(sizes.minimum(smallest_known).square().mean().sqrt()), _LEAST_ERROR)
@@ -89,7 +89,7 @@ def shrink_cosines(noisy: Tensor, sigma: float) -> Tensor:
         trust = 1 / (_SIZE**2 - removed.sum(-1, keepdim=True))
         return (removed * spectrum) @ cosines.mT, trust.expand_as(patches)
 
-    planes = to_opponent(_as_pictures(noisy))
+    planes = to_opponent(_as_images(noisy))
     noise = PatchGrid(planes, _SIZE, _STRIDE).average(noise_in, planes)
     return noisy - from_opponent(noise).reshape(noisy.shape)
 
@@ -117,17 +117,17 @@ def _denoise(
     """Each call turns and shifts the picture in another way, so that the errors average out."""
     axes = [axis for axis, bit in ((-1, 1), (-2, 2)) if call & bit]
     top, left = call % 3, call // 3 % 3
-    pictures = _as_pictures(noisy).flip(axes)
-    pictures = pad(pictures.mT if call & 4 else pictures, (left, 0, top, 0), "replicate")
+    images = _as_images(noisy).flip(axes)
+    images = pad(images.mT if call & 4 else images, (left, 0, top, 0), "replicate")
     tiled = partial(
         by_tiles, lambda tile: model(tile, sigma), reach=model.reach, period=model.period
     )
-    clean = torch.cat([tiled(picture) for picture in pictures.split(1)])[..., top:, left:]
+    clean = torch.cat([tiled(image) for image in images.split(1)])[..., top:, left:]
     clean = (clean.mT if call & 4 else clean).flip(axes).reshape(noisy.shape)
     return clean if floor is None else clean.maximum(floor)
 
 
-def _as_pictures(x: Tensor) -> Tensor:
+def _as_images(x: Tensor) -> Tensor:
     """`(..., C, H, W)` as `(B, 3, H, W)` if it is in colour, and otherwise as `(B, 1, H, W)`."""
     return x.reshape(-1, 3 if x.shape[-3] == 3 else 1, *x.shape[-2:])
 

@@ -21,7 +21,7 @@ from .inputs import as_measurements, each_sample, has_channels_last, on_channels
 
 _SEARCH_SHARE = 0.1
 # A score of 1 is that of predicting every measurement from a flat picture.
-_NO_PICTURE, _HARDLY_A_PICTURE = 1.0, 0.75
+_NO_IMAGE, _HARDLY_AN_IMAGE = 1.0, 0.75
 # A linear filter whose score is within this factor of the patches' knows the noise better.
 _AS_GOOD = 1.04
 # A result this many standard deviations from the rough picture has diverged.
@@ -45,7 +45,7 @@ _log = logging.getLogger("dtam_torch")
 class Reconstruction(NamedTuple):
     """The pictures, and the standard deviation of the noise in each one's measurements."""
 
-    picture: Any
+    image: Any
     noise: list[float]
 
 
@@ -84,11 +84,11 @@ def reconstruct(
     >>> torch.allclose(found, picture, atol=0.05)
     True
     """
-    return find_picture_and_noise(A, y, shape, noise, complex, model, progress, weights).picture
+    return find_image_and_noise(A, y, shape, noise, complex, model, progress, weights).image
 
 
 @torch.no_grad()
-def find_picture_and_noise(
+def find_image_and_noise(
     A: Any,
     y: Any,
     shape: Sequence[int],
@@ -109,24 +109,24 @@ def find_picture_and_noise(
 
     batch, levels = rows.shape[:-1], []
     dtype = rows.dtype if is_complex else rows.dtype.to_real()
-    pictures = rows.new_empty(math.prod(batch), *first, dtype=dtype)
+    images = rows.new_empty(math.prod(batch), *first, dtype=dtype)
     for i, (name, own, place) in enumerate(each_sample(operator, rows)):
-        share = part_of(progress, i / len(pictures), (i + 1) / len(pictures))
+        share = part_of(progress, i / len(images), (i + 1) / len(images))
         given = rows[place], None if weights is None else weights[place]
         search = part_of(share, 0, _SEARCH_SHARE)
         fit = cross_validate(own, *given, (1 + bool(is_complex), *first), noise == 0, search)
         messages = _input_warnings(fit.data, *given)
-        picture, level = _reconstruct_one(fit, noise, model, share, messages.append)
+        image, level = _reconstruct_one(fit, noise, model, share, messages.append)
         for message in messages:
             warnings.warn(f"{name}: {message}", stacklevel=4)
-        pictures[i] = fit.data.as_given(picture)[fit.frame]
+        images[i] = fit.data.as_given(image)[fit.frame]
         levels.append(level)
         _log.info("Reconstructed %s, allowing for noise of %.3g", name, level)
         if share:
             share(1)
-    pictures = pictures.movedim(1, -1) if has_channels_last(shape) else pictures
-    pictures = pictures.reshape(*batch, *shape)
-    return Reconstruction(pictures if isinstance(y, Tensor) else pictures.numpy(force=True), levels)
+    images = images.movedim(1, -1) if has_channels_last(shape) else images
+    images = images.reshape(*batch, *shape)
+    return Reconstruction(images if isinstance(y, Tensor) else images.numpy(force=True), levels)
 
 
 def _input_warnings(data: DataTerm, y: Tensor, weights: Tensor | None) -> list[str]:
@@ -159,21 +159,21 @@ def _reconstruct_one(
     advice = "Check the shape, and that A and y belong together"
     advice += ", and whether the picture is complex" * data.drops_phase
     # Patches are too small to tell so faint a picture from noise, and they underrate the noise.
-    is_faint = rough.score > _HARDLY_A_PICTURE
+    is_faint = rough.score > _HARDLY_AN_IMAGE
     smooth = search_noise_level(data, shrink_spectrum, None) if is_faint and noise is None else None
     rough = smooth if smooth and smooth.score < _AS_GOOD * rough.score else rough
     # The linear estimate of a blurred picture is no fallback: it is all noise.
-    if rough.score > _NO_PICTURE and not fit.is_blur:
+    if rough.score > _NO_IMAGE and not fit.is_blur:
         warn(f"no picture was found in it, so the result is the plain linear estimate. {advice}")
         return data.linear_estimate(data.y), 0.0
 
     level = rough.noise if noise is None else noise / data.noise_unit
-    x = plug_and_play(data, rough.picture, level, model, part_of(progress, _SEARCH_SHARE, 1))
-    if not (x - rough.picture).std() <= _DIVERGED * max(float(rough.picture.std()), 1):
+    x = plug_and_play(data, rough.image, level, model, part_of(progress, _SEARCH_SHARE, 1))
+    if not (x - rough.image).std() <= _DIVERGED * max(float(rough.image.std()), 1):
         warn("the iteration diverged, so the result is a rough one. Check any noise or model given")
-        return rough.picture, level * data.noise_unit
+        return rough.image, level * data.noise_unit
     if rough is smooth:
-        x = (x + rough.picture) / 2
+        x = (x + rough.image) / 2
     if is_faint or likely_error(x, data.rate) > _TOO_DETAILED * x.std():
         warn(
             "it is very noisy, or too little for so much detail, and the result may be no better "
@@ -227,9 +227,9 @@ def _rings_at_the_frame(x: Tensor) -> bool:
 def _is_grainy(x: Tensor) -> bool:
     """Whether `denoise` would find strong correlated noise in `x (C, H, W)`."""
     low, high = x.aminmax()
-    picture = (x.mean(0) - low) / (high - low).clamp(min=1e-20)
-    found = identify(picture[None, None], "auto", None)
-    return found.spectrum is not None and found.sigma > _GRAINY * float(picture.std())
+    image = (x.mean(0) - low) / (high - low).clamp(min=1e-20)
+    found = identify(image[None, None], "auto", None)
+    return found.spectrum is not None and found.sigma > _GRAINY * float(image.std())
 
 
 def _unless_exact(

@@ -74,8 +74,8 @@ def noise_whitening(blur: Convolution, y: Tensor) -> Operator | None:
         return np.exp(-steepness * squares) + math.exp(floor)
 
     def misfit(p: np.ndarray) -> float:
-        picture = gain * np.exp(p[0] - p[1] * np.log(100 * squares) - p[2] * squares)
-        model = picture + math.exp(p[3]) * bell(squares, *p[4:])
+        image = gain * np.exp(p[0] - p[1] * np.log(100 * squares) - p[2] * squares)
+        model = image + math.exp(p[3]) * bell(squares, *p[4:])
         return float(np.mean(np.log(model) + power / model))
 
     def fitted(steepness: float, most: float) -> tuple[float, np.ndarray]:
@@ -96,14 +96,14 @@ def noise_whitening(blur: Convolution, y: Tensor) -> Operator | None:
     return BlockDiagonal(weights @ DCT(sides), channels)
 
 
-def _periodogram(picture: Tensor, kernel: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _periodogram(image: Tensor, kernel: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each frequency but the lowest: the power, the blur's gain, and the squared frequency."""
     from scipy.ndimage import convolve1d
 
     for axis in (1, 2):
-        length = min(picture.shape[axis], _LARGEST)
-        picture = picture.narrow(axis, (picture.shape[axis] - length) // 2, length)
-    pixels, taps = (each.numpy(force=True).astype(float) for each in (picture, kernel))
+        length = min(image.shape[axis], _LARGEST)
+        image = image.narrow(axis, (image.shape[axis] - length) // 2, length)
+    pixels, taps = (each.numpy(force=True).astype(float) for each in (image, kernel))
     sides = pixels.shape[1:]
     pixels = (pixels - pixels.mean((1, 2), keepdims=True)) / (pixels.std() or 1)
     window = np.outer(*(np.hanning(side + 1)[:-1] for side in sides))

@@ -43,7 +43,7 @@ class RoughSolution(NamedTuple):
     `residual` is what it leaves of the measurements, and `response` what it leaves of unit noise.
     """
 
-    picture: Tensor
+    image: Tensor
     noise: float
     score: float
     residual: Tensor

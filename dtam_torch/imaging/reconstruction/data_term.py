@@ -132,15 +132,15 @@ class DataTerm:
         cosines, frequencies = DCT(sides), cosine_frequencies(self._flat).to(self.y).view(sides)
         amplitude = ((frequencies * max(sides) / 4) ** 2 + 1) ** (-_FALL / 2)
 
-        def picture(weights: Tensor) -> Tensor:
+        def image(weights: Tensor) -> Tensor:
             spectrum = (weights.view(self.shape) * amplitude).flatten(-2)
             return cosines.adjoint(spectrum).view(self.shape)
 
         def back(y: Tensor) -> Tensor:
             return (cosines(self.adjoint(y).flatten(-2)) * amplitude.flatten()).flatten()
 
-        weights = _least_squares(lambda w: self.forward(picture(w)), back, self.y, 0, _LINEAR_STEPS)
-        return picture(weights)
+        weights = _least_squares(lambda w: self.forward(image(w)), back, self.y, 0, _LINEAR_STEPS)
+        return image(weights)
 
     def random(self, *shape: int) -> Tensor:
         """Standard normal numbers, the same on every run and device."""

@@ -35,10 +35,10 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.mark.parametrize("level", [5, 15, 25, 50, 75])
-@pytest.mark.parametrize("picture", [grey, colour])
+@pytest.mark.parametrize("image", [grey, colour])
 @pytest.mark.parametrize("store", [np.asarray, as_saved])
-def test_gaussian_noise_is_measured_even_when_clipped(level, picture, store):
-    found = estimate_noise(store(with_noise(picture(160), level / 255)))
+def test_gaussian_noise_is_measured_even_when_clipped(level, image, store):
+    found = estimate_noise(store(with_noise(image(160), level / 255)))
     assert (found.kind, found.density) == ("gaussian", 0)
     assert 255 * found.sigma == pytest.approx(level, rel=0.15)
 
@@ -101,11 +101,11 @@ def test_texture_all_over_is_spared_with_a_warning():
         assert psnr(denoise(noisy), grass) > psnr(noisy, grass) - 2
 
 
-@pytest.mark.parametrize("picture", [grey(96), colour(), with_black_and_white(grey(96))])
-def test_a_clean_picture_comes_back_all_but_unchanged(picture):
-    assert estimate_noise(picture).kind == "gaussian"
+@pytest.mark.parametrize("image", [grey(96), colour(), with_black_and_white(grey(96))])
+def test_a_clean_picture_comes_back_all_but_unchanged(image):
+    assert estimate_noise(image).kind == "gaussian"
     with warnings.catch_warnings(action="ignore"):
-        assert psnr(denoise(picture), picture) > 45
+        assert psnr(denoise(image), image) > 45
 
 
 def test_a_drawing_comes_back_as_it_was():
@@ -176,8 +176,8 @@ def test_a_cameras_colour_noise_is_not_judged_by_where_it_is_hidden():
     grain = gaussian_filter(draws((4, 160, 160)), (0, 1, 1))
     grain = grain / grain.std() / 255
     grain[1:, :, :40] *= 0.2
-    picture = torch.from_numpy(0.5 + 5 * grain[0] + 3 * grain[1:])[None]
-    found = identify(picture, "auto", None)
+    image = torch.from_numpy(0.5 + 5 * grain[0] + 3 * grain[1:])[None]
+    found = identify(image, "auto", None)
     assert found.sigma * np.sqrt(SHARES @ found.spectrum[:, 1, 1]) > 2.5 / 255
 
 
@@ -194,13 +194,13 @@ def test_correlated_noise_is_found_among_ruled_lines():
 
 
 @pytest.mark.parametrize(
-    "picture",
+    "image",
     [data.chelsea()[100:228, 150:278] / 255, (data.camera()[400:496, 400:496] / 255) ** 3],
     ids=["fur", "dark grass"],
 )
-def test_texture_that_passes_for_noise_is_warned_of(picture):
+def test_texture_that_passes_for_noise_is_warned_of(image):
     with pytest.warns(UserWarning, match="give sigma"):
-        denoise(np.float32(picture) + 0.01 * smoothed(picture.shape, 0.6))
+        denoise(np.float32(image) + 0.01 * smoothed(image.shape, 0.6))
 
 
 @pytest.mark.parametrize("top", range(0, 400, 100))

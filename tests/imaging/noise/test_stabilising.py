@@ -20,10 +20,10 @@ def test_the_mean_of_bent_counts_goes_back_to_their_rate(rate):
 
 
 def test_grey_noise_on_a_colour_is_still_grey_when_bent():
-    picture = torch.from_numpy(np.float32([20, 60, 100])[:, None, None] + 5 * draws((32, 32)))
+    image = torch.from_numpy(np.float32([20, 60, 100])[:, None, None] + 5 * draws((32, 32)))
 
     def only_grey_noise(bent):
         return bent.mean(1, keepdim=True) - bent.mean()
 
-    found = Stabiliser(PHOTON_NOISE, 130, together=True).denoised(picture[None], only_grey_noise)
+    found = Stabiliser(PHOTON_NOISE, 130, together=True).denoised(image[None], only_grey_noise)
     assert found.std((2, 3)).max() < 0.1

@@ -7,7 +7,7 @@ from dtam_torch import Denoiser, reconstruct
 from dtam_torch.imaging.reconstruction.admm import shrink_cosines
 from tests.imaging.photographs import grey, with_noise
 
-PICTURE = grey()[16:48, 10:42]
+IMAGE = grey()[16:48, 10:42]
 
 
 class Quick(Denoiser):
@@ -17,7 +17,7 @@ class Quick(Denoiser):
         return shrink_cosines(noisy, sigma)
 
 
-def solve(A, y, shape=PICTURE.shape, **options):
+def solve(A, y, shape=IMAGE.shape, **options):
     return np.asarray(reconstruct(A, np.ravel(y), shape, model=Quick(), **options))
 
 

@@ -6,13 +6,13 @@ import scipy.sparse
 import torch
 
 from dtam_torch import Denoiser, reconstruct
-from dtam_torch.imaging.reconstruction.api import find_picture_and_noise
+from dtam_torch.imaging.reconstruction.api import find_image_and_noise
 from dtam_torch.operators import FFT, Convolution, Dense, Identity, Subsample
 from tests.imaging.photographs import colour, grey, psnr, with_noise
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SHAPE, N = (24, 32), 24 * 32
-PICTURE = grey()[20:44, 10:42]
+IMAGE = grey()[20:44, 10:42]
 
 
 def gaussian(*shape):
@@ -33,12 +33,10 @@ def test_it_beats_zero_filling_within_forty_calls_and_keeps_the_measurements():
     A, mask = fourier()
     model, calls, shares = Denoiser.load(), [], []
     model.register_forward_hook(lambda *_: calls.append(1))
-    spectrum = np.fft.fft2(PICTURE.astype(float), norm="ortho")
+    spectrum = np.fft.fft2(IMAGE.astype(float), norm="ortho")
     found = reconstruct(A, spectrum[mask], SHAPE, model=model, progress=shares.append)
     assert isinstance(found, np.ndarray) and found.dtype == np.float64
-    assert (
-        psnr(found, PICTURE) > psnr(np.fft.ifft2(spectrum * mask, norm="ortho").real, PICTURE) + 4
-    )
+    assert psnr(found, IMAGE) > psnr(np.fft.ifft2(spectrum * mask, norm="ortho").real, IMAGE) + 4
     np.testing.assert_allclose(np.fft.fft2(found, norm="ortho")[mask], spectrum[mask], atol=1e-3)
     assert 0 < len(calls) <= 40
     assert shares == sorted(shares) and shares[-1] == 1
@@ -46,40 +44,40 @@ def test_it_beats_zero_filling_within_forty_calls_and_keeps_the_measurements():
 
 def test_no_scale_or_level_matters():
     A = (gaussian(N // 2, N) > 0).astype(np.float32)
-    pictures = np.stack([PICTURE, 1e20 * (PICTURE - 0.5)])
-    y = torch.from_numpy(pictures.reshape(2, N) @ (1e-12 * A).T)
+    images = np.stack([IMAGE, 1e20 * (IMAGE - 0.5)])
+    y = torch.from_numpy(images.reshape(2, N) @ (1e-12 * A).T)
     plain, other = reconstruct(1e-12 * A, y, SHAPE).numpy()
-    assert psnr(plain, PICTURE) > psnr(least_norm(A, A @ PICTURE.ravel()), PICTURE) + 8
-    assert psnr(other / 1e20 + 0.5, PICTURE) == pytest.approx(psnr(plain, PICTURE), abs=1)
+    assert psnr(plain, IMAGE) > psnr(least_norm(A, A @ IMAGE.ravel()), IMAGE) + 8
+    assert psnr(other / 1e20 + 0.5, IMAGE) == pytest.approx(psnr(plain, IMAGE), abs=1)
 
 
 def test_noise_is_found_and_not_amplified_by_a_blur():
     A = Convolution(SHAPE, np.full((3, 3), 1 / 9, np.float32), "circular")
-    y = with_noise(A(PICTURE.ravel()).numpy(), 0.01)
-    found, (noise,) = find_picture_and_noise(A, y, SHAPE, None, False, None, None)
+    y = with_noise(A(IMAGE.ravel()).numpy(), 0.01)
+    found, (noise,) = find_image_and_noise(A, y, SHAPE, None, False, None, None)
     assert noise == pytest.approx(0.01, rel=0.3)
-    assert psnr(found, PICTURE) > psnr(y.reshape(SHAPE), PICTURE) + 2
+    assert psnr(found, IMAGE) > psnr(y.reshape(SHAPE), IMAGE) + 2
 
 
 def test_a_complex_picture_is_found_when_asked_for_and_otherwise_suspected():
     A, _ = fourier()
-    picture = PICTURE * np.exp(1j * np.linspace(0, 2, SHAPE[1], dtype=np.float32))
-    y = A(picture.ravel())
-    error = np.linalg.norm(reconstruct(A, y, SHAPE, complex=True).numpy() - picture)
-    assert error < 0.7 * np.linalg.norm(A.adjoint(y).numpy() - picture.ravel())
+    image = IMAGE * np.exp(1j * np.linspace(0, 2, SHAPE[1], dtype=np.float32))
+    y = A(image.ravel())
+    error = np.linalg.norm(reconstruct(A, y, SHAPE, complex=True).numpy() - image)
+    assert error < 0.7 * np.linalg.norm(A.adjoint(y).numpy() - image.ravel())
     with pytest.warns(UserWarning, match="picture is complex"):
         reconstruct(A, y, SHAPE)
 
 
 def test_colour_may_come_first_or_last():
-    picture = colour()[:, 20:36, 10:30]
-    kept = gaussian(*picture.shape) > 0
+    image = colour()[:, 20:36, 10:30]
+    kept = gaussian(*image.shape) > 0
     found = []
     for order in ((0, 1, 2), (1, 2, 0)):
-        x, mask = picture.transpose(order), kept.transpose(order)
+        x, mask = image.transpose(order), kept.transpose(order)
         A = scipy.sparse.eye(x.size, format="csr", dtype=np.float32)[mask.ravel()]
         found.append(reconstruct(A, x[mask], x.shape, noise=0).transpose(np.argsort(order)))
-    assert psnr(found[0], picture) > 28
+    assert psnr(found[0], image) > 28
     assert psnr(found[1], found[0]) > 40
 
 
@@ -96,10 +94,10 @@ def test_an_empty_batch_gives_no_pictures():
 
 def test_a_dark_background_is_used_but_negative_values_survive():
     A, _ = fourier(rarity=1.5)
-    picture = np.pad(PICTURE[6:-6, 8:-8], ((6, 6), (8, 8)))
-    dark, signed = (reconstruct(A, A(x.ravel()), SHAPE).numpy() for x in (picture, picture - 0.05))
-    assert psnr(dark, picture) > psnr(signed, picture - 0.05)
-    assert np.median(signed[picture == 0]) == pytest.approx(-0.05, abs=0.005)
+    image = np.pad(IMAGE[6:-6, 8:-8], ((6, 6), (8, 8)))
+    dark, signed = (reconstruct(A, A(x.ravel()), SHAPE).numpy() for x in (image, image - 0.05))
+    assert psnr(dark, image) > psnr(signed, image - 0.05)
+    assert np.median(signed[image == 0]) == pytest.approx(-0.05, abs=0.005)
 
 
 def test_what_is_no_picture_is_never_silently_made_worse():

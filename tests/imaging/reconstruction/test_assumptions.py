@@ -7,7 +7,7 @@ from scipy import ndimage
 from dtam_torch import Denoiser, reconstruct
 from dtam_torch.operators import FFT, Identity, Subsample
 from tests.imaging.photographs import grey, psnr, with_noise
-from tests.imaging.reconstruction.quick import PICTURE, smoothed_noise, solve
+from tests.imaging.reconstruction.quick import IMAGE, smoothed_noise, solve
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -15,33 +15,33 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 def test_a_negative_spot_costs_little():
     frequencies, rng = np.fft.fftfreq(32), np.random.default_rng(0)
     mask = (np.hypot(frequencies[:, None], frequencies) < 0.15) | (rng.random((32, 32)) < 0.5)
-    A, spotted = Subsample(mask.size, mask) @ FFT(mask.shape), PICTURE.copy()
+    A, spotted = Subsample(mask.size, mask) @ FFT(mask.shape), IMAGE.copy()
     spotted[10:13, 10:13] = -0.5
-    plain, spoiled = (psnr(solve(A, A(x.ravel()), noise=0), x) for x in (PICTURE, spotted))
+    plain, spoiled = (psnr(solve(A, A(x.ravel()), noise=0), x) for x in (IMAGE, spotted))
     assert spoiled > plain - 6
 
 
 @pytest.mark.bulk
 def test_noise_that_grows_with_the_measurements_is_weighted_unasked():
-    A = np.tile(np.eye(PICTURE.size, dtype=np.float32), (2, 1))
-    sigmas = 0.3 * (A @ PICTURE.ravel()) ** 2 + 0.005
-    y = with_noise(A @ PICTURE.ravel(), np.float32(sigmas))
-    even, found, told = (psnr(solve(A, y, weights=w), PICTURE) for w in (1, None, sigmas**-2))
+    A = np.tile(np.eye(IMAGE.size, dtype=np.float32), (2, 1))
+    sigmas = 0.3 * (A @ IMAGE.ravel()) ** 2 + 0.005
+    y = with_noise(A @ IMAGE.ravel(), np.float32(sigmas))
+    even, found, told = (psnr(solve(A, y, weights=w), IMAGE) for w in (1, None, sigmas**-2))
     assert min(found, told) > even + 0.3
 
 
 def test_a_weight_of_0_is_a_measurement_that_was_not_made():
-    kept = np.random.default_rng(0).random(PICTURE.size) < 0.6
-    y = np.where(kept, PICTURE.ravel(), np.float32("nan"))
-    weighted = solve(Identity(PICTURE.size), y, weights=4 * kept, noise=0.02)
-    left_out = solve(Subsample(PICTURE.size, kept), y[kept], noise=0.01)
-    assert psnr(weighted, PICTURE) == pytest.approx(psnr(left_out, PICTURE), abs=0.2)
+    kept = np.random.default_rng(0).random(IMAGE.size) < 0.6
+    y = np.where(kept, IMAGE.ravel(), np.float32("nan"))
+    weighted = solve(Identity(IMAGE.size), y, weights=4 * kept, noise=0.02)
+    left_out = solve(Subsample(IMAGE.size, kept), y[kept], noise=0.01)
+    assert psnr(weighted, IMAGE) == pytest.approx(psnr(left_out, IMAGE), abs=0.2)
 
 
 def test_a_result_that_does_not_explain_the_measurements_is_warned_of():
     A = np.tile(np.eye(256, dtype=np.float32), (2, 1))
     with pytest.warns(UserWarning, match="Give a larger noise"):
-        solve(A, with_noise(A @ PICTURE[:16, :16].ravel(), 0.03), (16, 16), noise=0.001)
+        solve(A, with_noise(A @ IMAGE[:16, :16].ravel(), 0.03), (16, 16), noise=0.001)
 
 
 def test_a_grainy_result_is_warned_of():
@@ -51,10 +51,10 @@ def test_a_grainy_result_is_warned_of():
 
 
 def test_padding_with_zeros_is_warned_of():
-    spectrum = np.fft.fft2(PICTURE, norm="ortho")
+    spectrum = np.fft.fft2(IMAGE, norm="ortho")
     spectrum[:, 12:20] = 0
     with pytest.warns(UserWarning, match=r"weights=\(y != 0\)"):
-        solve(FFT(PICTURE.shape), spectrum, noise=0)
+        solve(FFT(IMAGE.shape), spectrum, noise=0)
 
 
 @pytest.mark.parametrize(
@@ -81,8 +81,8 @@ def test_a_picture_far_fainter_than_its_noise_is_still_found():
 
 
 def test_exact_measurements_of_a_picture_like_static_are_kept():
-    static = np.float32(np.random.default_rng(0).random(PICTURE.shape)) + PICTURE
-    kept = np.random.default_rng(1).random(PICTURE.shape) < 0.7
+    static = np.float32(np.random.default_rng(0).random(IMAGE.shape)) + IMAGE
+    kept = np.random.default_rng(1).random(IMAGE.shape) < 0.7
     with pytest.warns(UserWarning, match="plain linear estimate"):
         found = solve(Subsample(kept.size, kept), static[kept], noise=0)
     np.testing.assert_allclose(found[kept], static[kept], atol=1e-3)
@@ -93,8 +93,8 @@ def test_a_run_that_diverges_gives_the_rough_picture_and_says_so():
         def forward(self, noisy, sigma):
             return 1.5 * noisy
 
-    kept = np.random.default_rng(0).random(PICTURE.shape) < 0.6
-    signed = PICTURE - 0.5
+    kept = np.random.default_rng(0).random(IMAGE.shape) < 0.6
+    signed = IMAGE - 0.5
     with pytest.warns(UserWarning, match="diverged"):
         found = reconstruct(Subsample(kept.size, kept), signed[kept], kept.shape, model=Unstable())
     assert psnr(found, signed) > 20

@@ -8,7 +8,7 @@ from PIL import Image, ImageCms
 from dtam_torch import Denoiser, DTAMNet, denoise
 from dtam_torch.checkpoints import Saved, write_checkpoint
 from dtam_torch.cli import main
-from dtam_torch.formats import Picture, read_picture, write_picture
+from dtam_torch.formats import ImageData, read_image, write_image
 from tests.imaging.photographs import colour, grey, psnr, with_impulses, with_noise
 
 CLEAN = colour(40)
@@ -16,14 +16,14 @@ HOLES = np.eye(40, dtype=bool) | np.eye(40, k=1, dtype=bool)
 
 
 def pixels(path):
-    return read_picture(path).pixels
+    return read_image(path).pixels
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    write_picture("noisy.png", Picture(with_noise(CLEAN, 25 / 255)))
-    write_picture("scratched.png", Picture(np.where(HOLES, 1, CLEAN)))
+    write_image("noisy.png", ImageData(with_noise(CLEAN, 25 / 255)))
+    write_image("scratched.png", ImageData(np.where(HOLES, 1, CLEAN)))
     Image.fromarray(HOLES).save("holes.png")
 
     def run(arguments):
@@ -41,7 +41,7 @@ def test_denoise_reports_the_noise_and_draws_a_figure(run):
 
 
 def test_denoise_finds_impulses(run):
-    write_picture("specks.png", Picture(with_impulses(CLEAN, 0.08)))
+    write_image("specks.png", ImageData(with_impulses(CLEAN, 0.08)))
     assert "salt and pepper" in run("denoise specks.png -o clean.png")[1]
     assert psnr(pixels("clean.png"), CLEAN) > 35
 
@@ -67,11 +67,11 @@ def test_a_checkpoint_replaces_the_shipped_weights(run):
 def test_depth_alpha_and_profile_are_kept(run):
     alpha = np.linspace(0, 1, 1600, dtype=np.float32).reshape(40, 40)
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    write_picture("deep.png", Picture(with_noise(CLEAN, 0.05), alpha, "uint16", None, profile))
+    write_image("deep.png", ImageData(with_noise(CLEAN, 0.05), alpha, "uint16", None, profile))
     assert run("denoise deep.png -o clean.png")[0] == 0
-    result = read_picture("clean.png")
+    result = read_image("clean.png")
     assert (result.dtype, result.icc_profile) == ("uint16", profile)
-    np.testing.assert_array_equal(result.alpha, read_picture("deep.png").alpha)
+    np.testing.assert_array_equal(result.alpha, read_image("deep.png").alpha)
 
 
 def test_a_rotated_photograph_comes_out_upright(run):
@@ -88,7 +88,7 @@ def test_a_folder_goes_on_past_a_damaged_picture(run):
     Path("in/a.png").write_bytes(whole[:200])
     Path("in/b.png").write_bytes(whole)
     Path("in/notes.txt").write_text("not a picture")
-    write_picture("in/c.tif", Picture(grey(3)[None]))
+    write_image("in/c.tif", ImageData(grey(3)[None]))
     code, _, err = run("denoise in -o out/clean")
     assert code == 1 and "a.png" in err and "1 of 3 pictures failed" in err
     assert sorted(path.name for path in Path("out/clean").iterdir()) == ["b.png", "c.tif"]

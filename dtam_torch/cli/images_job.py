@@ -12,11 +12,11 @@ import torch
 
 from .. import imaging
 from ..formats import (
-    PICTURE_SUFFIXES,
+    IMAGE_SUFFIXES,
     FileError,
-    Picture,
+    ImageData,
     check_holds,
-    list_pictures,
+    list_images,
     read_frames,
     write_frames,
 )
@@ -42,7 +42,7 @@ class Job(NamedTuple):
 
 
 # From a file's frames to new ones, and a few words on what was wrong with them.
-Restore = Callable[[Job, list[Picture], Progress], tuple[list[Picture], str]]
+Restore = Callable[[Job, list[ImageData], Progress], tuple[list[ImageData], str]]
 
 
 def plan(source: Path, output: Path, figure: Path | None, mask: Path | None = None) -> list[Job]:
@@ -51,18 +51,18 @@ def plan(source: Path, output: Path, figure: Path | None, mask: Path | None = No
     if source.is_dir():
         if figure and figure.resolve() == output.resolve():
             raise FileError(f"{figure}: --figure and --output must differ")
-        pictures = list_pictures(source)
+        images = list_images(source)
         for folder in filter(None, (output, figure)):
             _make_folder(folder, [source, *masks])
         jobs = [
             Job(path, output / path.name, figure / f"{path.name}.png" if figure else None)
-            for path in pictures
+            for path in images
         ]
     else:
         jobs = [Job(source, output, figure)]
     for job in jobs:
         inputs = [job.source, *masks, *(mask / job.output.name for mask in masks)]
-        check_outputs(job.output, PICTURE_SUFFIXES, job.figure, inputs)
+        check_outputs(job.output, IMAGE_SUFFIXES, job.figure, inputs)
     return jobs
 
 
@@ -70,7 +70,7 @@ def _make_folder(folder: Path, inputs: list[Path]) -> None:
     if folder.is_dir():
         if any(folder.samefile(given) for given in inputs):
             raise FileError(f"{folder}: this folder holds the inputs; write to another one")
-    elif folder.exists() or folder.suffix.lower() in (*PICTURE_SUFFIXES, *FIGURE_SUFFIXES):
+    elif folder.exists() or folder.suffix.lower() in (*IMAGE_SUFFIXES, *FIGURE_SUFFIXES):
         raise FileError(f"{folder}: the input is a folder, so this must be a folder too")
     else:
         folder.mkdir(parents=True)
@@ -133,7 +133,9 @@ def denoising(
     """What `dtam denoise` does to the frames of a file, on the device of `model`."""
     device = model.sparse.log_window.device
 
-    def restore(job: Job, frames: list[Picture], progress: Progress) -> tuple[list[Picture], str]:
+    def restore(
+        job: Job, frames: list[ImageData], progress: Progress
+    ) -> tuple[list[ImageData], str]:
         if sigma:
             _warn_if_too_large(job.source, frames[0], sigma)
         results, found = [], []
@@ -152,7 +154,7 @@ def denoising(
     return restore
 
 
-def _warn_if_too_large(path: Path, frame: Picture, sigma: float) -> None:
+def _warn_if_too_large(path: Path, frame: ImageData, sigma: float) -> None:
     known = frame.pixels if frame.missing is None else frame.pixels[~frame.missing]
     if frame.dtype != "uint8" and known.size and sigma > 2 * known.std() > 0:
         warnings.warn(
@@ -163,7 +165,7 @@ def _warn_if_too_large(path: Path, frame: Picture, sigma: float) -> None:
         )
 
 
-def _summary(frames: list[Picture], found: list[Noise]) -> str:
+def _summary(frames: list[ImageData], found: list[Noise]) -> str:
     """What the typical frame had, with its level in counts where those are not 8-bit steps."""
     noisy = [pair for pair in zip(frames, found, strict=True) if pair[1].sigma or pair[1].density]
     if not noisy:
@@ -184,12 +186,14 @@ def inpaint(
     source: Path, output: Path, *, mask: Path | None, figure: Path | None, device: str
 ) -> None:
     target = check_device(device)
-    masks = list_pictures(mask) if mask and mask.is_dir() else []
+    masks = list_images(mask) if mask and mask.is_dir() else []
     read_once = functools.lru_cache(maxsize=1)(_read_holes)
     if mask and not masks and source.is_dir():
         read_once(mask)  # A bad mask is one error, not one for each picture.
 
-    def restore(job: Job, frames: list[Picture], progress: Progress) -> tuple[list[Picture], str]:
+    def restore(
+        job: Job, frames: list[ImageData], progress: Progress
+    ) -> tuple[list[ImageData], str]:
         path = _mask_for(job.source, masks) if masks else mask
         marks = [_own_holes(frame) for frame in frames]
         is_own = not path or path.resolve() == job.source.resolve()
@@ -216,8 +220,8 @@ def inpaint(
 
 
 def _fill(
-    path: Path, frame: Picture, holes: np.ndarray, device: torch.device, progress: Progress | None
-) -> Picture:
+    path: Path, frame: ImageData, holes: np.ndarray, device: torch.device, progress: Progress | None
+) -> ImageData:
     if holes.shape != frame.pixels.shape[1:]:
         raise FileError(
             f"{path}: it is {_size(frame.pixels)} pixels, but its mask is {_size(holes)}"
@@ -235,13 +239,13 @@ def _size(pixels: np.ndarray) -> str:
     return f"{pixels.shape[-1]} x {pixels.shape[-2]}"
 
 
-def _own_holes(picture: Picture) -> np.ndarray:
+def _own_holes(image: ImageData) -> np.ndarray:
     """`(H, W)`: where a picture has no data, or has been erased."""
-    holes = np.zeros(picture.pixels.shape[1:], bool)
-    if picture.missing is not None:
-        holes |= picture.missing.any(0)
-    if picture.alpha is not None:
-        holes |= (picture.alpha < picture.alpha.max()) | (picture.alpha == 0)
+    holes = np.zeros(image.pixels.shape[1:], bool)
+    if image.missing is not None:
+        holes |= image.missing.any(0)
+    if image.alpha is not None:
+        holes |= (image.alpha < image.alpha.max()) | (image.alpha == 0)
     return holes
 
 
@@ -259,7 +263,7 @@ def _read_holes(path: Path) -> list[np.ndarray]:
     return frames
 
 
-def _marked(path: Path, mask: Picture) -> np.ndarray:
+def _marked(path: Path, mask: ImageData) -> np.ndarray:
     """Every label but 0, or else the brighter half of the mask's range."""
     brightness = mask.pixels.max(0)
     if (erased := _own_holes(mask)).any() and not erased.all():
@@ -279,13 +283,13 @@ def _marked(path: Path, mask: Picture) -> np.ndarray:
     return holes
 
 
-def _mask_for(picture: Path, masks: list[Path]) -> Path:
-    """The one of `masks` that is named like `picture`."""
-    named = [mask for mask in masks if mask.name == picture.name]
-    named = named or [mask for mask in masks if mask.stem == picture.stem]
+def _mask_for(image: Path, masks: list[Path]) -> Path:
+    """The one of `masks` that is named like `image`."""
+    named = [mask for mask in masks if mask.name == image.name]
+    named = named or [mask for mask in masks if mask.stem == image.stem]
     if len(named) != 1:
         raise FileError(
-            f"{picture}: {masks[0].parent} should hold one mask called {picture.stem}, "
+            f"{image}: {masks[0].parent} should hold one mask called {image.stem}, "
             f"but holds {len(named)}"
         )
     return named[0]

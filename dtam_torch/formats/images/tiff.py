@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..files import FileError
-from ..limits import check_array_size, check_picture_size
+from ..limits import check_array_size, check_image_size
 from .decoders import Decoded, decode_with_pillow, plausible_dpi
-from .picture import Picture, TiffPage
+from .image import ImageData, TiffPage
 
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "RGB": 3, "SEPARATED": 4}
 _DESCRIPTION, _GDAL_NO_DATA = 270, 42113
@@ -43,7 +43,7 @@ def decode_tiff(path: Path) -> list[Decoded]:
 
 
 def _check_whole(path: Path, page: Any) -> None:
-    check_picture_size(path, page.imagewidth, page.imagelength)
+    check_image_size(path, page.imagewidth, page.imagelength)
     ends = np.add(page.dataoffsets, page.databytecounts)
     if len(ends) < np.prod(page.chunked) or ends.max() > path.stat().st_size:
         raise FileError(f"{path}: truncated, with part of the picture missing")
@@ -132,7 +132,7 @@ def _as_held(tiff: Any, page: Any, with_tags: bool) -> TiffPage:
     return TiffPage(layout, tags, tiff.byteorder, tiff.is_bigtiff, page.bitspersample)
 
 
-def encode_tiff(frames: Sequence[tuple[np.ndarray, Picture]]) -> bytes:
+def encode_tiff(frames: Sequence[tuple[np.ndarray, ImageData]]) -> bytes:
     """Each picture with its samples `(H, W, channels)`, as a page."""
     import tifffile
 
@@ -140,20 +140,20 @@ def encode_tiff(frames: Sequence[tuple[np.ndarray, Picture]]) -> bytes:
     is_big = sum(samples.nbytes for samples, _ in frames) > 2**31 or bool(first and first.is_big)
     byteorder: Any = first and first.byteorder
     with tifffile.TiffWriter(encoded, bigtiff=is_big, byteorder=byteorder) as writer:
-        for samples, picture in frames:
+        for samples, image in frames:
             channels = samples.shape[2]
             options: dict[str, Any] = {
                 "photometric": "rgb" if channels > 2 else "minisblack",
                 "planarconfig": "contig" if channels > 1 else None,
                 "extrasamples": ["unassalpha"] if channels in (2, 4) else None,
                 "compression": "zlib",
-                "resolution": picture.dpi,
+                "resolution": image.dpi,
             }
-            if picture.tiff:
-                options |= picture.tiff.layout | {"extratags": picture.tiff.tags, "software": False}
-                samples = _laid_out(samples, picture.tiff)
+            if image.tiff:
+                options |= image.tiff.layout | {"extratags": image.tiff.tags, "software": False}
+                samples = _laid_out(samples, image.tiff)
             samples = samples[..., 0] if channels == 1 else samples
-            writer.write(samples, iccprofile=picture.icc_profile, metadata=None, **options)
+            writer.write(samples, iccprofile=image.icc_profile, metadata=None, **options)
     return encoded.getvalue()
 
 

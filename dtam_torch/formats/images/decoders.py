@@ -15,9 +15,9 @@ import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from ..files import FileError
-from ..limits import check_picture_size
+from ..limits import check_image_size
 from . import png_chunks
-from .picture import TiffPage
+from .image import TiffPage
 
 _PILLOW_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
 _PNG_DEPTH_OFFSET = 24
@@ -45,7 +45,7 @@ class Decoded:
 
 @contextmanager
 def _without_pillow_limit() -> Iterator[None]:
-    """Pillow's own limit is below what cameras make; `check_picture_size` stands in for it."""
+    """Pillow's own limit is below what cameras make; `check_image_size` stands in for it."""
     with _pillow_limit_lock:
         limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
         try:
@@ -59,7 +59,7 @@ def decode_with_pillow(path: Path, page: int = 0) -> Decoded:
     # Given a file name, Pillow maps an uncompressed TIFF into memory and garbles a rotated one.
     with path.open("rb") as file, _without_pillow_limit(), _identify(path, file) as image:
         image.seek(page)
-        check_picture_size(path, *image.size)
+        check_image_size(path, *image.size)
         # Phones append previews and gain maps to a JPEG file; the first frame is the photograph.
         if image.format not in ("MPO", "TIFF") and (frames := getattr(image, "n_frames", 1)) > 1:
             raise FileError(f"{path}: it holds {frames} pictures; save them as a TIFF stack")

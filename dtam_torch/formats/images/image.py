@@ -18,7 +18,7 @@ class TiffPage:
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
+class ImageData:
     """`pixels` is float32 in [0, 1], upright, `(1, H, W)` for grey or `(3, H, W)` for RGB.
 
     `alpha` is float32 in [0, 1], `(H, W)`, and the colours are not multiplied by it. `dtype` is
@@ -52,14 +52,14 @@ class Picture:
         low, high = self.value_range or (0, np.iinfo(self.dtype).max)
         return high - low
 
-    def with_pixels(self, pixels: Any) -> "Picture":
+    def with_pixels(self, pixels: Any) -> "ImageData":
         """The same picture with other `pixels`, an array or a CPU tensor of the same shape."""
         pixels = np.asarray(pixels, dtype=np.float32)
         if pixels.shape != self.pixels.shape:
             raise ValueError(f"expected pixels of shape {self.pixels.shape}, not {pixels.shape}")
         return replace(self, pixels=pixels)
 
-    def with_filled(self, pixels: Any, holes: np.ndarray) -> "Picture":
+    def with_filled(self, pixels: Any, holes: np.ndarray) -> "ImageData":
         """`with_pixels`, where the `holes (H, W)` now have data and are opaque."""
         alpha = None if self.alpha is None else np.where(holes, np.float32(1), self.alpha)
         missing = None if self.missing is None else self.missing & ~holes

@@ -10,9 +10,9 @@ import numpy as np
 from ..files import FileError, reading
 from ..no_data import marks_no_data
 from .decoders import Decoded, decode_with_pillow
-from .picture import Picture, to_unit_range
+from .image import ImageData, to_unit_range
 from .tiff import decode_tiff
-from .writing import PICTURE_SUFFIXES
+from .writing import IMAGE_SUFFIXES
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # Each format, what reads it, and where it has which signature.
@@ -35,7 +35,7 @@ _ORIENTATIONS: dict[int, tuple[bool, tuple[int, ...]]] = {
 }
 
 
-def list_pictures(folder: str | Path, recursive: bool = False) -> list[Path]:
+def list_images(folder: str | Path, recursive: bool = False) -> list[Path]:
     """The pictures in `folder`, sorted, without hidden files. It is an error to find none."""
     folder = Path(folder)
     if not folder.is_dir():
@@ -43,16 +43,16 @@ def list_pictures(folder: str | Path, recursive: bool = False) -> list[Path]:
     found = sorted(
         path
         for path in (folder.rglob("*") if recursive else folder.iterdir())
-        if path.suffix.lower() in PICTURE_SUFFIXES
+        if path.suffix.lower() in IMAGE_SUFFIXES
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
         and not path.is_dir()
     )
     if not found:
-        raise FileError(f"{folder}: no pictures in this folder ({' '.join(PICTURE_SUFFIXES)})")
+        raise FileError(f"{folder}: no pictures in this folder ({' '.join(IMAGE_SUFFIXES)})")
     return found
 
 
-def read_picture(path: str | Path) -> Picture:
+def read_image(path: str | Path) -> ImageData:
     """Read a file of one picture. Palette colours become RGB or grey, and CMYK becomes sRGB."""
     first, *rest = read_frames(path)
     if rest:
@@ -62,8 +62,8 @@ def read_picture(path: str | Path) -> Picture:
     return first
 
 
-def read_frames(path: str | Path) -> list[Picture]:
-    """`read_picture` for each picture of a TIFF stack. The frames share one scale."""
+def read_frames(path: str | Path) -> list[ImageData]:
+    """`read_image` for each picture of a TIFF stack. The frames share one scale."""
     path = Path(path)
     with reading(path, "a supported picture"):
         with path.open("rb") as file:  # The content counts, whatever the extension says.
@@ -115,7 +115,9 @@ def _value_range(frames: list[Decoded], gaps: list[np.ndarray | None]) -> tuple[
     return low, high
 
 
-def _upright(frame: Decoded, missing: np.ndarray | None, extremes: tuple[float, float]) -> Picture:
+def _upright(
+    frame: Decoded, missing: np.ndarray | None, extremes: tuple[float, float]
+) -> ImageData:
     swap, flips = _ORIENTATIONS.get(frame.orientation, (False, ()))
 
     def planes(samples: np.ndarray) -> np.ndarray:
@@ -140,7 +142,7 @@ def _upright(frame: Decoded, missing: np.ndarray | None, extremes: tuple[float, 
     is_as_it_was = len(pixels) == frame.colours and not (swap or flips)
     outdated = () if is_as_it_was or not frame.tiff else frame.notes
     is_exact = value_range is None and missing is None
-    return Picture(
+    return ImageData(
         pixels,
         alpha,
         colour.dtype.name,

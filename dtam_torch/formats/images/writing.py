@@ -10,7 +10,7 @@ from PIL import Image
 
 from ..files import FileError, atomic_write, check_suffix
 from . import png_chunks
-from .picture import Picture, to_unit_range
+from .image import ImageData, to_unit_range
 from .tiff import encode_tiff
 
 
@@ -36,7 +36,7 @@ _FORMATS = {
     ".pgm": _Format("PPM"),
     ".ppm": _Format("PPM"),
 }
-PICTURE_SUFFIXES = tuple(_FORMATS)
+IMAGE_SUFFIXES = tuple(_FORMATS)
 _PILLOW_OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
@@ -44,52 +44,52 @@ _PILLOW_OPTIONS: dict[str, dict[str, Any]] = {
 _LARGEST_JPEG_EXIF = 65533
 
 
-def write_picture(path: str | Path, picture: Picture) -> None:
-    """Write `picture` atomically in the format of the extension. Pixels are clipped to [0, 1]."""
-    write_frames(path, [picture])
+def write_image(path: str | Path, image: ImageData) -> None:
+    """Write `image` atomically in the format of the extension. Pixels are clipped to [0, 1]."""
+    write_frames(path, [image])
 
 
 def check_holds(path: Path, frames: int) -> None:
     """Refuse a format that cannot hold so many pictures."""
-    if frames > 1 and _FORMATS[check_suffix(path, PICTURE_SUFFIXES)] is not _TIFF:
+    if frames > 1 and _FORMATS[check_suffix(path, IMAGE_SUFFIXES)] is not _TIFF:
         raise FileError(f"{path}: only a .tif file holds a stack of {frames} pictures")
 
 
-def write_frames(path: str | Path, frames: list[Picture]) -> None:
-    """`write_picture`, for one picture or a TIFF stack."""
+def write_frames(path: str | Path, frames: list[ImageData]) -> None:
+    """`write_image`, for one picture or a TIFF stack."""
     path = Path(path)
-    target = _FORMATS[check_suffix(path, PICTURE_SUFFIXES)]
+    target = _FORMATS[check_suffix(path, IMAGE_SUFFIXES)]
     check_holds(path, len(frames))
-    stored = [(_stored_samples(path, picture, target), picture) for picture in frames]
+    stored = [(_stored_samples(path, image, target), image) for image in frames]
     encoded = encode_tiff(stored) if target is _TIFF else _encode(*stored[0], target.name)
     with atomic_write(path) as draft:
         draft.write_bytes(encoded)
-    samples, picture = stored[0]
-    if lost := _losses(picture, target, samples.dtype.name):
+    samples, image = stored[0]
+    if lost := _losses(image, target, samples.dtype.name):
         warnings.warn(
             f"{path}: {target.name} does not keep {' or '.join(lost)}; write .tif to lose nothing",
             stacklevel=3,
         )
-    if lost := _lost_metadata(picture, target):
+    if lost := _lost_metadata(image, target):
         warnings.warn(f"{path}: written without {' or '.join(lost)}", stacklevel=3)
 
 
-def _stored_samples(path: Path, picture: Picture, target: _Format) -> np.ndarray:
+def _stored_samples(path: Path, image: ImageData, target: _Format) -> np.ndarray:
     """`(H, W, channels)`, built a plane at a time so that a large picture is not copied whole."""
-    shape = picture.pixels.shape
+    shape = image.pixels.shape
     if len(shape) != 3 or shape[0] not in (1, 3):
         raise FileError(f"{path}: pixels must have shape (1, H, W) or (3, H, W), not {shape}")
     if max(shape) > target.longest_side:
         raise FileError(f"{path}: {target.name} holds at most {target.longest_side} pixels a side")
-    is_deep_grey = (target.name, picture.dtype, shape[0]) == ("PPM", "uint16", 1)
-    fits = target.deepest in (None, picture.dtype) or picture.dtype == "uint8" or is_deep_grey
-    dtype = np.dtype(picture.dtype if fits else target.deepest)
+    is_deep_grey = (target.name, image.dtype, shape[0]) == ("PPM", "uint16", 1)
+    fits = target.deepest in (None, image.dtype) or image.dtype == "uint8" or is_deep_grey
+    dtype = np.dtype(image.dtype if fits else target.deepest)
     full_range = (0, 1 if dtype.kind == "f" else np.iinfo(dtype.name).max)
-    colour_range = picture.value_range if fits and picture.value_range else full_range
-    planes = [(plane, colour_range) for plane in np.asarray(picture.pixels)]
-    if picture.alpha is not None and target.has_alpha:
-        planes.append((picture.alpha, full_range))
-    samples = np.empty((*picture.pixels.shape[1:], len(planes)), dtype)
+    colour_range = image.value_range if fits and image.value_range else full_range
+    planes = [(plane, colour_range) for plane in np.asarray(image.pixels)]
+    if image.alpha is not None and target.has_alpha:
+        planes.append((image.alpha, full_range))
+    samples = np.empty((*image.pixels.shape[1:], len(planes)), dtype)
     for channel, (plane, (low, high)) in enumerate(planes):
         if np.isnan(plane).any():
             raise FileError(f"{path}: the picture to write has NaN pixels")
@@ -97,47 +97,47 @@ def _stored_samples(path: Path, picture: Picture, target: _Format) -> np.ndarray
         values *= high - low
         values += low
         samples[..., channel] = values if dtype.kind == "f" else np.rint(values, out=values)
-        if fits and picture.stored is not None and channel < shape[0]:
-            kept = to_unit_range(picture.stored[channel], picture.value_range) == plane
-            kept |= picture.missing is not None and picture.missing[channel]
-            np.copyto(samples[..., channel], picture.stored[channel], where=kept)
+        if fits and image.stored is not None and channel < shape[0]:
+            kept = to_unit_range(image.stored[channel], image.value_range) == plane
+            kept |= image.missing is not None and image.missing[channel]
+            np.copyto(samples[..., channel], image.stored[channel], where=kept)
     return samples
 
 
-def _losses(picture: Picture, target: _Format, dtype: str) -> list[str]:
-    transparent = picture.alpha is not None and bool((picture.alpha < 1).any())
+def _losses(image: ImageData, target: _Format, dtype: str) -> list[str]:
+    transparent = image.alpha is not None and bool((image.alpha < 1).any())
     lost = {
-        f"{picture.dtype} samples": dtype != picture.dtype,
+        f"{image.dtype} samples": dtype != image.dtype,
         "transparency": transparent and not target.has_alpha,
-        "the colour profile": bool(picture.icc_profile) and not target.has_profile,
-        "more than 256 colours": target.name == "GIF" and len(picture.pixels) == 3,
-        "pixels with no data": picture.missing is not None and target is not _TIFF,
+        "the colour profile": bool(image.icc_profile) and not target.has_profile,
+        "more than 256 colours": target.name == "GIF" and len(image.pixels) == 3,
+        "pixels with no data": image.missing is not None and target is not _TIFF,
     }
     return [what for what, is_lost in lost.items() if is_lost]
 
 
-def _lost_metadata(picture: Picture, target: _Format) -> list[str]:
-    keeps_notes = target.name == ("PNG" if picture.png_text else "TIFF")
-    lost = [*picture.unread, *(() if keeps_notes else picture.notes)]
-    if picture.exif and target.name not in ("PNG", "JPEG", "WEBP"):
+def _lost_metadata(image: ImageData, target: _Format) -> list[str]:
+    keeps_notes = target.name == ("PNG" if image.png_text else "TIFF")
+    lost = [*image.unread, *(() if keeps_notes else image.notes)]
+    if image.exif and target.name not in ("PNG", "JPEG", "WEBP"):
         lost.append("EXIF data")
-    if picture.dpi and target.name in ("WEBP", "GIF", "PPM"):
+    if image.dpi and target.name in ("WEBP", "GIF", "PPM"):
         lost.append("the resolution")
     return list(dict.fromkeys(lost))
 
 
-def _encode(samples: np.ndarray, picture: Picture, name: str) -> bytes:
+def _encode(samples: np.ndarray, image: ImageData, name: str) -> bytes:
     channels = samples.shape[2]
     samples = samples[..., 0] if channels == 1 else samples
     if name == "PNG":
         import imagecodecs
 
-        return png_chunks.add_metadata(bytes(imagecodecs.png_encode(samples)), picture)
-    exif = picture.exif if len(picture.exif or b"") <= _LARGEST_JPEG_EXIF else None
-    metadata = {"icc_profile": picture.icc_profile, "exif": exif, "dpi": picture.dpi}
+        return png_chunks.add_metadata(bytes(imagecodecs.png_encode(samples)), image)
+    exif = image.exif if len(image.exif or b"") <= _LARGEST_JPEG_EXIF else None
+    metadata = {"icc_profile": image.icc_profile, "exif": exif, "dpi": image.dpi}
     options = {key: value for key, value in metadata.items() if value}
     # Pillow writes 16-bit grey from 32-bit integers.
-    image = Image.fromarray(samples if samples.dtype == np.uint8 else samples.astype(np.int32))
+    pillow = Image.fromarray(samples if samples.dtype == np.uint8 else samples.astype(np.int32))
     encoded = io.BytesIO()
-    image.save(encoded, name, **options, **_PILLOW_OPTIONS.get(name, {}))
+    pillow.save(encoded, name, **options, **_PILLOW_OPTIONS.get(name, {}))
     return encoded.getvalue()

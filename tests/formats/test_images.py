@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from PIL import ExifTags, Image, ImageCms, ImageOps
 
-from dtam_torch.formats import FileError, Picture, list_pictures, read_picture, write_picture
+from dtam_torch.formats import FileError, ImageData, list_images, read_image, write_image
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -18,14 +18,14 @@ RGB = RGBA[..., :3]
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
 
-def planes(picture):
+def planes(image):
     """`(H, W, channels)`, with alpha last."""
-    alpha = [] if picture.alpha is None else [picture.alpha]
-    return np.stack([*picture.pixels, *alpha], axis=-1)
+    alpha = [] if image.alpha is None else [image.alpha]
+    return np.stack([*image.pixels, *alpha], axis=-1)
 
 
 def copy(source, name):
-    write_picture(source.with_name(name), read_picture(source))
+    write_image(source.with_name(name), read_image(source))
     return source.with_name(name)
 
 
@@ -49,9 +49,9 @@ def save_deep_png(path, samples, size=None):
 def test_eight_bits_come_back_unchanged(tmp_path, mode, suffix, size):
     original = Image.fromarray(RGBA).convert(mode).crop((0, 0, *size))
     original.save(source := tmp_path / f"in{suffix}", dpi=(300, 150))
-    picture = read_picture(source)
-    assert picture.pixels.dtype == np.float32
-    np.testing.assert_allclose(planes(picture), np.atleast_3d(original) / 255, atol=1e-7)
+    image = read_image(source)
+    assert image.pixels.dtype == np.float32
+    np.testing.assert_allclose(planes(image), np.atleast_3d(original) / 255, atol=1e-7)
     with Image.open(copy(source, f"out{suffix}")) as result:
         assert (result.mode, result.size, result.tobytes()) == (mode, size, original.tobytes())
         assert tuple(map(float, result.info["dpi"])) == pytest.approx((300, 150), abs=0.1)
@@ -72,25 +72,25 @@ def test_sixteen_bit_netpbm_is_never_cut_to_eight(tmp_path):
     np.testing.assert_array_equal(tifffile.imread(copy(tmp_path / "a.pgm", "a.tif")), DEEP[..., 0])
     (tmp_path / "a.ppm").write_bytes(b"P6 7 5 65535\n" + DEEP[..., :3].astype(">u2").tobytes())
     with pytest.raises(FileError, match="16-bit colour"):
-        read_picture(tmp_path / "a.ppm")
+        read_image(tmp_path / "a.ppm")
 
 
 def test_tiff_layouts(tmp_path):
     path, colour = tmp_path / "a.tif", DEEP[..., :3]
     options = {"planarconfig": "separate", "compression": "lzw", "byteorder": ">"}
     tifffile.imwrite(path, colour.transpose(2, 0, 1), photometric="rgb", **options)
-    np.testing.assert_allclose(planes(read_picture(path)), colour / 65535, atol=1e-7)
+    np.testing.assert_allclose(planes(read_image(path)), colour / 65535, atol=1e-7)
     tifffile.imwrite(path, DEEP[..., 0], photometric="miniswhite")
-    np.testing.assert_allclose(read_picture(path).pixels[0], 1 - DEEP[..., 0] / 65535, atol=1e-7)
+    np.testing.assert_allclose(read_image(path).pixels[0], 1 - DEEP[..., 0] / 65535, atol=1e-7)
     tifffile.imwrite(path, np.uint8([[[51, 0, 102, 102]]]), extrasamples=["assocalpha"])
-    np.testing.assert_allclose(planes(read_picture(path)), [[[0.5, 0, 1, 0.4]]], atol=1e-7)
+    np.testing.assert_allclose(planes(read_image(path)), [[[0.5, 0, 1, 0.4]]], atol=1e-7)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "int16", "int32"])
 def test_scientific_samples_keep_their_type_and_scale(tmp_path, dtype):
     values = (DEEP[..., 0] / 8 - 1000).astype(dtype)
     tifffile.imwrite(tmp_path / "in.tif", values)
-    assert read_picture(tmp_path / "in.tif").pixels.max() == 1
+    assert read_image(tmp_path / "in.tif").pixels.max() == 1
     result = tifffile.imread(copy(tmp_path / "in.tif", "out.tif"))
     assert result.dtype == dtype
     np.testing.assert_allclose(result, values, atol=1e-3)
@@ -126,9 +126,9 @@ def test_palettes_and_colour_keys(tmp_path):
     for name in ("palette.png", "key.png"):
         with Image.open(tmp_path / name) as image:
             expected = np.asarray(image.convert("RGBA")) / 255
-        np.testing.assert_allclose(planes(read_picture(tmp_path / name)), expected, atol=1e-7)
+        np.testing.assert_allclose(planes(read_image(tmp_path / name)), expected, atol=1e-7)
     Image.fromarray(RGB[..., 0]).save(tmp_path / "grey.gif")
-    np.testing.assert_allclose(planes(read_picture(tmp_path / "grey.gif")), RGB[..., :1] / 255)
+    np.testing.assert_allclose(planes(read_image(tmp_path / "grey.gif")), RGB[..., :1] / 255)
 
 
 def cmyk_profile():
@@ -146,16 +146,16 @@ def cmyk_profile():
 def test_cmyk_keeps_its_colours(tmp_path, suffix, profile):
     path = tmp_path / f"in{suffix}"
     Image.frombytes("CMYK", (7, 5), RGBA.tobytes()).save(path, icc_profile=profile)
-    with Image.open(path) as image:
-        expected = image.convert("RGB")
+    with Image.open(path) as inks:
+        expected = inks.convert("RGB")
         if profile:
             (tmp_path / "printer.icc").write_bytes(profile)
             profiles = str(tmp_path / "printer.icc"), ImageCms.createProfile("sRGB")
-            expected = ImageCms.profileToProfile(image, *profiles, outputMode="RGB")
+            expected = ImageCms.profileToProfile(inks, *profiles, outputMode="RGB")
     with pytest.warns(UserWarning, match="CMYK is converted"):
-        picture = read_picture(path)
-    np.testing.assert_allclose(planes(picture) * 255, expected, atol=2)
-    assert picture.icc_profile is None
+        image = read_image(path)
+    np.testing.assert_allclose(planes(image) * 255, expected, atol=2)
+    assert image.icc_profile is None
 
 
 def test_a_format_says_what_it_loses(tmp_path):
@@ -167,10 +167,10 @@ def test_a_format_says_what_it_loses(tmp_path):
 
 
 def test_pixels_are_clipped_and_nan_is_refused(tmp_path):
-    picture = Picture(np.float32([[[-0.2, 0.5, 1.2]]]))
-    write_picture(tmp_path / "a.png", picture)
+    image = ImageData(np.float32([[[-0.2, 0.5, 1.2]]]))
+    write_image(tmp_path / "a.png", image)
     with pytest.raises(FileError, match="NaN"):
-        write_picture(tmp_path / "a.png", picture.with_pixels([[[0, np.nan, 0]]]))
+        write_image(tmp_path / "a.png", image.with_pixels([[[0, np.nan, 0]]]))
     with Image.open(tmp_path / "a.png") as result:
         assert list(result.tobytes()) == [0, 128, 255]
 
@@ -183,7 +183,7 @@ def test_a_truncated_picture_is_refused(tmp_path, suffix, share):
     Image.fromarray(np.random.default_rng(0).integers(0, 256, (99, 99, 3), np.uint8)).save(path)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(FileError, match="truncated"):
-        read_picture(path)
+        read_image(path)
 
 
 def test_missing_tiff_strips_are_not_filled_with_black(tmp_path):
@@ -191,7 +191,7 @@ def test_missing_tiff_strips_are_not_filled_with_black(tmp_path):
     with tifffile.TiffFile(tmp_path / "a.tif", mode="r+b") as tiff:
         tiff.pages[0].tags["ImageLength"].overwrite(50)
     with pytest.raises(FileError, match="part of the picture missing"):
-        read_picture(tmp_path / "a.tif")
+        read_image(tmp_path / "a.tif")
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".gif"])
@@ -199,27 +199,27 @@ def test_a_stack_is_not_cut_to_its_first_picture(tmp_path, suffix):
     first, second = Image.fromarray(RGB), Image.fromarray(255 - RGB)
     first.save(tmp_path / f"a{suffix}", save_all=True, append_images=[second])
     with pytest.raises(FileError, match="holds 2 pictures"):
-        read_picture(tmp_path / f"a{suffix}")
+        read_image(tmp_path / f"a{suffix}")
 
 
 def test_the_size_limit_is_ours_and_comes_from_the_header(tmp_path, monkeypatch):
     save_deep_png(tmp_path / "huge.png", DEEP, size=(50_000, 50_000))
     with pytest.raises(FileError, match="over the limit of 300 megapixels"):
-        read_picture(tmp_path / "huge.png")
+        read_image(tmp_path / "huge.png")
     save_deep_png(tmp_path / "small.png", DEEP)
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 4)
-    assert read_picture(tmp_path / "small.png").pixels.shape == (3, 5, 7)
+    assert read_image(tmp_path / "small.png").pixels.shape == (3, 5, 7)
     assert Image.MAX_IMAGE_PIXELS == 4
 
 
 def test_listing_a_folder(tmp_path):
     with pytest.raises(FileError, match="no pictures"):
-        list_pictures(tmp_path)
+        list_images(tmp_path)
     for name in ("b.JPG", "a.png", "._a.png", "notes.txt", "c.png/d.tif", ".cache/e.png"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
-    assert [path.name for path in list_pictures(tmp_path)] == ["a.png", "b.JPG"]
-    assert [path.name for path in list_pictures(tmp_path, True)] == ["a.png", "b.JPG", "d.tif"]
+    assert [path.name for path in list_images(tmp_path)] == ["a.png", "b.JPG"]
+    assert [path.name for path in list_images(tmp_path, True)] == ["a.png", "b.JPG", "d.tif"]
 
 
 @pytest.mark.parametrize("depth", [1, 2, 4, 8])
@@ -232,9 +232,9 @@ def test_a_grey_png_of_any_depth_keeps_its_transparent_value(tmp_path, depth):
     chunks = {b"IHDR": header, b"tRNS": b"\0\1", b"IDAT": zlib.compress(b"\0" + row), b"IEND": b""}
     path = tmp_path / "grey.png"
     path.write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, chunks, chunks.values())))
-    picture = read_picture(path)
-    np.testing.assert_allclose(picture.pixels, [[[0, 1 / (2**depth - 1)]]], rtol=1e-6)
-    np.testing.assert_array_equal(picture.alpha, [[1, 0]])
+    image = read_image(path)
+    np.testing.assert_allclose(image.pixels, [[[0, 1 / (2**depth - 1)]]], rtol=1e-6)
+    np.testing.assert_array_equal(image.alpha, [[1, 0]])
 
 
 @pytest.mark.parametrize(
@@ -250,4 +250,4 @@ def test_a_grey_png_of_any_depth_keeps_its_transparent_value(tmp_path, depth):
 def test_scientific_formats_are_named(tmp_path, name, content):
     (tmp_path / "scan").write_bytes(content)
     with pytest.raises(FileError, match=f"{name} file.*in Python"):
-        read_picture(tmp_path / "scan")
+        read_image(tmp_path / "scan")

@@ -4,7 +4,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 
-from .picture import Picture
+from .image import ImageData
 
 _HEADER_END = 33
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
@@ -43,19 +43,19 @@ def _chunks(png: bytes) -> Iterator[tuple[bytes, bytes]]:
         position += length + 12
 
 
-def add_metadata(png: bytes, picture: Picture) -> bytes:
-    """Return `png` with the colour description, EXIF data, resolution and text of `picture`."""
-    chunks = dict(picture.png_colour)
-    if picture.icc_profile:
+def add_metadata(png: bytes, image: ImageData) -> bytes:
+    """Return `png` with the colour description, EXIF data, resolution and text of `image`."""
+    chunks = dict(image.png_colour)
+    if image.icc_profile:
         chunks.pop(b"sRGB", None)  # The format allows only one of the two.
-        chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(picture.icc_profile)
-    if picture.exif:
-        chunks[b"eXIf"] = picture.exif.removeprefix(b"Exif\0\0")
-    if picture.dpi:
-        density = (round(dots * _INCHES_PER_METRE) for dots in picture.dpi)
+        chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(image.icc_profile)
+    if image.exif:
+        chunks[b"eXIf"] = image.exif.removeprefix(b"Exif\0\0")
+    if image.dpi:
+        density = (round(dots * _INCHES_PER_METRE) for dots in image.dpi)
         chunks[b"pHYs"] = struct.pack(">IIB", *density, 1)
     packed = (
         struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
-        for kind, data in (*chunks.items(), *picture.png_text)
+        for kind, data in (*chunks.items(), *image.png_text)
     )
     return b"".join([png[:_HEADER_END], *packed, png[_HEADER_END:]])

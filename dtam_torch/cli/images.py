@@ -72,9 +72,9 @@ def denoise(
     if sigma is not None and sigma_counts is not None:
         raise typer.BadParameter("give --sigma or --sigma-counts, but not both")
     with importing():
-        from . import pictures_job
+        from . import images_job as images_job
 
-    pictures_job.denoise(
+    images_job.denoise(
         source,
         output,
         noise=noise.value,
@@ -102,6 +102,6 @@ def inpaint(
 ) -> None:
     """Fill in the pixels that a mask marks as holes."""
     with importing():
-        from . import pictures_job
+        from . import images_job as images_job
 
-    pictures_job.inpaint(source, output, mask=mask, figure=figure, device=device)
+    images_job.inpaint(source, output, mask=mask, figure=figure, device=device)
