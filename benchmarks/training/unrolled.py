@@ -1,10 +1,11 @@
 """An untrained DTAMNet beside trained LISTA, ALISTA, LAMP and a top-k layer.
 
-    python -m benchmarks.training.unrolled [--device cuda] [--seconds 60] [--batch 128]
+    python -m benchmarks.training.unrolled [--device cuda] [--steps 300 1200] [--batch 64]
 
 A is Gaussian, 250 × 500. Each entry of x is standard normal with probability 0.1, and the noise is
 40 dB below Ax. Every training batch is new. NMSE is Σ‖x̂ − x‖² / Σ‖x‖² over the test signals.
-The times do not depend on the training, so `--seconds 0` gives them alone.
+Each peer is trained from its start for each number of `--steps`, which shows whether it has
+converged. The times do not depend on the training, so `--steps 0` gives them alone.
 """
 
 import argparse
@@ -16,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.training.peers import ALISTA, LAMP, LISTA, TopK, analytic_weights
-from benchmarks.training.timing import clock_for, in_turns
+from benchmarks.training.timing import in_turns
 from dtam_torch import DTAMNet, recover
 
 M, N, DENSITY, DEPTH = 250, 500, 0.1, 16
@@ -32,34 +33,32 @@ def nmse(model: Callable[[Tensor], Tensor], y: Tensor, x: Tensor) -> Tensor:
     return 10 * ((model(y) - x).square().sum() / x.square().sum()).log10()
 
 
-def peers(A: Tensor) -> dict[str, nn.Module]:
-    thresholds = torch.logspace(-0.3, -2, DEPTH, device=A.device)
+def peers(A: Tensor) -> dict[str, Callable[[], nn.Module]]:
+    thresholds, W = torch.logspace(-0.3, -2, DEPTH, device=A.device), analytic_weights(A)
     return {
-        "Top-k layer": TopK(0.6 * analytic_weights(A), round(DENSITY * N)),
-        "LISTA": LISTA(A, analytic_weights(A), thresholds),
-        "LAMP": LAMP(A, DEPTH),
-        "ALISTA": ALISTA(A, thresholds),
-        "LISTA-CPSS": ALISTA(A, thresholds, learned=True),
-        "LAMP, Bernoulli–Gaussian": LAMP(A, DEPTH, bernoulli=True),
+        "Top-k layer": partial(TopK, 0.6 * W, round(DENSITY * N)),
+        "LISTA": partial(LISTA, A, W, thresholds),
+        "LAMP": partial(LAMP, A, DEPTH),
+        "ALISTA": partial(ALISTA, A, thresholds),
+        "LISTA-CPSS": partial(ALISTA, A, thresholds, learned=True),
+        "LAMP, Bernoulli–Gaussian": partial(LAMP, A, DEPTH, bernoulli=True),
     }
 
 
-def train(model: nn.Module, A: Tensor, seconds: float, batch: int) -> int:
-    """Adam with a cosine decay, for that long. Returns the number of steps."""
+def trained(model: nn.Module, A: Tensor, steps: int, batch: int) -> nn.Module:
+    """Adam with a cosine decay."""
     matrices = [p for p in model.parameters() if p.numel() >= M * N]
     others = [p for p in model.parameters() if p.numel() < M * N]
-    optimiser = torch.optim.Adam([{"params": matrices}, {"params": others}], fused=True)
-    clock, steps = clock_for(A.device.type), 0
-    start = clock()
-    while (elapsed := clock() - start) < seconds:
-        for group, rate in zip(optimiser.param_groups, (1e-4, 2e-2), strict=True):
-            group["lr"] = rate * (1 + math.cos(math.pi * elapsed / seconds)) / 2
+    groups = [{"params": matrices, "lr": 1e-4}, {"params": others, "lr": 2e-2}]
+    optimiser = torch.optim.Adam(groups, fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    for _ in range(steps):
         optimiser.zero_grad()
         nmse(model, *draw(A, batch)).backward()
         nn.utils.clip_grad_norm_(others, 1.0)
         optimiser.step()
-        steps += 1
-    return steps
+        schedule.step()
+    return model
 
 
 def least_squares_on_the_true_support(A: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -73,8 +72,8 @@ def least_squares_on_the_true_support(A: Tensor, x: Tensor, y: Tensor) -> Tensor
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--seconds", type=float, default=60, help="how long to train each peer")
-    parser.add_argument("--batch", type=int, default=128)
+    parser.add_argument("--steps", type=int, nargs="+", default=[300, 1200])
+    parser.add_argument("--batch", type=int, default=64)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", help="the rows to run, by name")
     options = parser.parse_args()
@@ -83,24 +82,22 @@ def main() -> None:
     A, y, x = (part.to(options.device) for part in (A, *draw(A, 1000)))
     # The fit absorbs one of the noise's M dimensions for each nonzero.
     tol = SIGMA * math.sqrt(M - DENSITY * N)
-    rows: dict[str, Callable[[Tensor], Tensor]] = {
-        **peers(A),
-        "DTAMNet": DTAMNet(A, 80, tol=tol),
-        "recover": lambda y: recover(A, y).x,
-    }
-    print("| Method | Training steps | NMSE, dB | Time for 1,000 signals, ms |")
-    print("| --- " * 4 + "|")
-    for name, model in rows.items():
-        if options.only and name not in options.only:
-            continue
-        trains = isinstance(model, nn.Module) and any(True for _ in model.parameters())
-        steps = train(model, A, options.seconds, options.batch) if trains else 0
+    solvers = {"DTAMNet": DTAMNet(A, 80, tol=tol), "recover": lambda y: recover(A, y).x}
+    builders = peers(A)
+    print(f"| Method | NMSE after {options.steps} steps, dB | Time for 1,000 signals, ms |")
+    print("| --- " * 3 + "|")
+    for name in options.only or [*builders, *solvers]:
+        torch.manual_seed(options.seed + 1)
+        if name in solvers:
+            models = [solvers[name]]
+        else:
+            models = [trained(builders[name](), A, n, options.batch) for n in options.steps]
         with torch.no_grad():
-            (seconds,) = in_turns([partial(model, y)], 3, options.device)
-            error = nmse(model, y, x)
-        print(f"| {name} | {steps} | {error:.1f} | {1000 * seconds:.1f} |", flush=True)
+            (seconds,) = in_turns([partial(models[-1], y)], 3, options.device)
+            errors = ", ".join(f"{nmse(model, y, x):.1f}" for model in models)
+        print(f"| {name} | {errors} | {1000 * seconds:.1f} |", flush=True)
     oracle = nmse(partial(least_squares_on_the_true_support, A, x), y, x)
-    print(f"| Least squares on the true support | | {oracle:.1f} | |")
+    print(f"| Least squares on the true support | {oracle:.1f} | |")
 
 
 if __name__ == "__main__":
