@@ -6,6 +6,7 @@ diagonal of those sums is kept, and a gradient step replaces the solve.
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -46,6 +47,10 @@ _RENEWAL, _WORTHLESS = 5, 0.15
 # With few strong signals the atoms would copy them, and fit new ones worse. So a signal is drawn by
 # this power of its norm, and its values shrink by up to so many standard errors.
 _POWER, _SHRINKAGE = 1.5, 2
+# One signal may get an atom's share of the draws, 1/n, or this many times the mean if that is more.
+_MOST_OVER_MEAN = 50
+# Outliers: their largest share of the signals, the gap in norm, their least share of the weight.
+_OUTLIER_SHARE, _OUTLIER_GAP, _OUTLIER_WEIGHT = 0.1, 4, 0.05
 _JITTER = 0.1
 _CHUNK_ENTRIES = 2**22
 
@@ -98,7 +103,7 @@ def learn_dictionary(
     if not (progress is None or callable(progress)):
         raise TypeError(f"progress must be a function of one number, but is {progress!r}")
     check_finite("Y", Y)
-    signals = Signals(Y.flatten(0, -2))
+    signals = Signals(Y.flatten(0, -2), n)
     if not signals.weight:
         raise ValueError("Y is all zeros, so there is nothing to learn from it")
     first = None if init is None else _checked_init(init, n, Y).mT
@@ -126,14 +131,16 @@ class Signals:
     sums have a fixed order.
     """
 
-    def __init__(self, Y: Tensor) -> None:
+    def __init__(self, Y: Tensor, n: int) -> None:
         self.Y, self.dtype = Y, working_dtype(Y.dtype)
         chunks = Y.split(max(_CHUNK_ENTRIES // Y.shape[1], 1))
         self.norms = torch.cat([normalise(chunk.to(self.dtype))[1] for chunk in chunks]).cpu()
         if not self.norms.isfinite().all():
             raise ValueError(f"the norm of a signal is beyond the range of {self.dtype}")
-        strengths = divide(self.norms, self.norms.max()) ** _POWER
-        self.cumulative = strengths.numpy(force=True).cumsum(dtype=np.float64)
+        norms = self.norms.numpy().astype(np.float64)
+        peaks = torch.cat([chunk.to(self.dtype).abs().amax(1) for chunk in chunks])
+        _warn_of_outliers(norms, peaks.numpy(force=True))
+        self.cumulative = _draw_weights(norms, n).cumsum()
         self.weight = self.cumulative[-1]
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -152,6 +159,34 @@ class Signals:
     def _unit(self, rows: Tensor) -> Tensor:
         drawn = self.Y.index_select(0, rows.to(self.Y.device)).cpu()
         return divide(drawn.to(self.dtype), self.norms[rows, None])
+
+
+def _draw_weights(norms: np.ndarray, n: int) -> np.ndarray:
+    """The norms to `_POWER`, capped so that no one signal dominates a batch."""
+    if not (count := np.count_nonzero(norms)):
+        return norms
+    median = float(np.median(norms[norms > 0]))
+    weights = (norms.clip(max=1e100 * median) / median) ** _POWER
+    share = min(max(1 / n, _MOST_OVER_MEAN / count), 1)
+    # If j weights are capped at c, then c = share · (j c + the sum of the rest). The least c holds.
+    rest = np.sort(weights).cumsum()[::-1][: math.ceil(1 / share - 1e-6)]
+    return weights.clip(max=(share * rest / (1 - share * np.arange(len(rest)))).min())
+
+
+def _warn_of_outliers(norms: np.ndarray, peaks: np.ndarray) -> None:
+    """Outliers are far stronger than all other signals, and are few or share one extreme entry."""
+    ranked = np.sort(norms[norms > 0])[::-1]
+    most = max(int(_OUTLIER_SHARE * len(ranked)), np.count_nonzero(peaks == peaks.max()))
+    if not len(gaps := np.flatnonzero(ranked[:-1][:most] / _OUTLIER_GAP > ranked[1 : most + 1])):
+        return
+    count, weights = gaps[-1] + 1, (ranked / ranked[0]) ** _POWER
+    if weights[:count].sum() > _OUTLIER_WEIGHT * weights.sum():
+        warnings.warn(
+            f"{count} of the {len(norms)} signals, such as number {norms.argmax()}, have over "
+            f"{_OUTLIER_GAP} times the norm of all others, so atoms will be spent on them. If they "
+            "hold a no-data value such as -9999, remove them; or scale each signal to unit norm",
+            stacklevel=4,
+        )
 
 
 @dataclass

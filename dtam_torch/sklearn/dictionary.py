@@ -90,7 +90,8 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the atoms from `X`, `(n_samples, n_features)`. `y` is ignored."""
-        signals = Signals(as_tensor(validate_data(self, X, dtype=_DTYPES), "X"))
+        X = validate_data(self, X, dtype=_DTYPES)
+        signals = Signals(as_tensor(X, "X"), self._atom_count())
         if not signals.weight:
             raise ValueError("X is all zeros, so there is nothing to learn from it")
         return self._learn(self._start(signals), signals, self.max_iter)
@@ -99,7 +100,7 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         """Learn on from one part of the data. Each part counts by its number of samples."""
         first = not hasattr(self, "components_")
         X = validate_data(self, X, dtype=_DTYPES if first else self.components_.dtype, reset=first)
-        signals = Signals(as_tensor(X, "X"))
+        signals = Signals(as_tensor(X, "X"), self._atom_count())
         learner = self._start(signals) if first else self._resume()
         batches, left = len(X) / learner.batch_size, max(learner.planned - learner.seen, 0)
         return self._learn(learner, signals, max(batches, min(_EARLY_PASSES * batches, left)))
@@ -120,24 +121,25 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             raise ValueError(f"X has {codes.shape[1]} columns, but there are {n} atoms")
         return codes @ self.components_
 
+    def _atom_count(self) -> int:
+        if self.n_components is not None:
+            return int(check_scalar(self.n_components, "n_components", Integral, min_val=1))
+        return self.n_features_in_ if self.dict_init is None else len(self.dict_init)
+
     def _start(self, signals: Signals) -> Learner:
-        m = n = self.n_features_in_
-        if (first := self.dict_init) is not None:
-            first = as_tensor(
-                check_array(first, dtype=_DTYPES, input_name="dict_init"), "dict_init"
-            )
-            n = len(first)
-        n = n if self.n_components is None else self.n_components
-        check_scalar(n, "n_components", Integral, min_val=1)
-        if first is not None and first.shape != (n, m):
-            raise ValueError(
-                f"dict_init must have shape (n_components, n_features) = {(n, m)},"
-                f" not {tuple(first.shape)}"
-            )
+        n, m, first = self._atom_count(), self.n_features_in_, self.dict_init
+        if first is not None:
+            first = check_array(first, dtype=_DTYPES, input_name="dict_init")
+            if first.shape != (n, m):
+                raise ValueError(
+                    f"dict_init must have shape (n_components, n_features) = {(n, m)},"
+                    f" not {first.shape}"
+                )
+            first = as_tensor(first, "dict_init")
         check_scalar(self.max_iter, "max_iter", Integral, min_val=1)
         drawn = check_random_state(self.random_state).randint(2**31 - 1)
         seed = self.random_state if isinstance(self.random_state, Integral) else drawn
-        return Learner.starting(signals, int(n), int(self.max_iter), int(seed), first)
+        return Learner.starting(signals, n, int(self.max_iter), int(seed), first)
 
     def _resume(self) -> Learner:
         if self.n_components not in (None, len(self.components_)):

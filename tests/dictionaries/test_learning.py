@@ -21,7 +21,7 @@ def test_it_finds_planted_atoms(dtype):
 def test_the_update_for_many_atoms_finds_planted_ones_and_keeps_no_square(dtype, monkeypatch):
     monkeypatch.setattr(dictionaries, "_MOST_EXACT", 16)
     A, Y = planted(32, 64, 3, 4000, dtype)
-    signals = dictionaries.Signals(torch.tensor(Y))
+    signals = dictionaries.Signals(torch.tensor(Y), 64)
     learner = dictionaries.Learner.starting(signals, 64, 60, 0)
     learner.learn(signals, 3, 60)
     assert share_found(A, learner.atoms.T) > 0.8
@@ -72,7 +72,7 @@ def test_it_finds_the_atoms_of_dense_codes():
 
 def test_unused_atoms_and_twins_are_replaced():
     A, Y = planted(16, 24, 2, 2000)
-    signals = dictionaries.Signals(torch.tensor(np.pad(Y, ((0, 0), (0, 1)))))
+    signals = dictionaries.Signals(torch.tensor(np.pad(Y, ((0, 0), (0, 1)))), 24)
     learner = dictionaries.Learner.starting(signals, 24, 60, 0)
     learner.atoms = torch.tensor(np.pad(A.T, ((0, 0), (0, 1))))
     learner.atoms[:8], learner.atoms[8] = torch.eye(17)[-1], learner.atoms[9]
@@ -82,7 +82,38 @@ def test_unused_atoms_and_twins_are_replaced():
 
 def test_a_few_strong_signals_outweigh_many_faint_ones():
     Y = torch.cat([torch.tensor([[0.0, 1e4]]), torch.tensor([[1.0, 0.0]]).expand(50_000, -1)])
-    assert learn_dictionary(Y, 1, 1, steps=20)[1, 0].abs() > 0.99
+    with pytest.warns(UserWarning, match="1 of the 50001 signals"):
+        assert learn_dictionary(Y, 1, 1, steps=20)[1, 0].abs() > 0.99
+
+
+@pytest.mark.parametrize("value", [-9999, 9.97e36])
+def test_one_no_data_cell_is_named_and_costs_only_a_few_atoms(value):
+    A, Y = planted(24, 32, 3, 4000)
+    Y[9, 0] = value
+    with pytest.warns(UserWarning, match="1 of the 4000 signals, such as number 9,"):
+        assert share_found(A, learn_dictionary(Y, 32, 3, steps=60)) > 0.75
+
+
+@pytest.mark.parametrize(("count", "value"), [(3, 100), (40, 40), (2500, -9999)])
+def test_many_outliers_warn(count, value):
+    Y = planted(24, 32, 3, 4000)[1]
+    Y[np.arange(count), np.arange(count) % 24] = value
+    with pytest.warns(UserWarning, match=f"{count} of the 4000 signals"):
+        learn_dictionary(Y, 32, 3, steps=1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("faint", [0, 1e-7])
+def test_flat_patches_and_a_wide_range_of_norms_do_not_warn(faint):
+    Y = planted(24, 32, 3, 4000)[1]
+    learn_dictionary(Y * np.geomspace(1e-6, 1, 4000)[:, None], 32, 3, steps=1)
+    learn_dictionary(np.concatenate([Y[:800], faint * Y[800:]]), 32, 3, steps=1)
+
+
+def test_no_signal_gets_more_than_an_atoms_share_of_the_draws():
+    weights = dictionaries._draw_weights(np.r_[1e300, 1e9, 1e4, 4, np.ones(5000), 0], 20)
+    assert_close(weights[:3] / weights.sum(), np.full(3, 1 / 20))
+    assert_close(weights[3:], np.r_[8, np.ones(5000), 0])
 
 
 def test_the_seed_alone_decides_and_no_scale_matters():
