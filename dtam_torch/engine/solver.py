@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Literal, overload
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..core import supports
 from ..core.batch import Batch, make_batch
@@ -16,6 +16,7 @@ from ..core.precision import full_precision
 from ..core.problem import Problem
 from ..core.state import State
 from ..operators import Dense, Operator, as_operator
+from ..operators.borrowing import Borrower
 from ..recovery import Recovery, SparseRecovery
 from . import repeats
 from .gradients import recording, with_gradients
@@ -37,12 +38,13 @@ def outside_the_graph(function: Callable[..., Any], *arguments: Any, why: str) -
     return torch.compiler.disable(function)(*arguments)
 
 
-class Solver(nn.Module):
+class Solver(Borrower):
     """A sparse solver whose output is least squares on a support. A subclass gives `_steps`."""
 
     A: Any
     backend = "auto"
     _patience = 4
+    _borrowed = ("A",)  # For solvers that were pickled without it.
     # The settings that a state dict notes, as they change what its weights mean.
     _noted: tuple[str, ...] = ("k",)
 
@@ -66,10 +68,8 @@ class Solver(nn.Module):
             check_finite("A", operator.matrix)
         if operator is A or not isinstance(operator, Dense):
             self.A = operator
-        elif isinstance(operator.matrix, nn.Parameter):
-            self.A = operator.matrix
         else:
-            self.register_buffer("A", operator.matrix)
+            self._borrow("A", operator.matrix)
 
     def forward(self, y: Any, *, mask: Any = None, x0: Any = None, tol: Any = None) -> Tensor:
         """Recover `x`: `(..., m) -> (..., n)`. The arguments are those of `solve`."""
@@ -169,6 +169,7 @@ class Solver(nn.Module):
 
     def _operator(self) -> Operator:
         """`A` as it is now, checked."""
+        self._refresh_views()
         # The solvers read an operator's tensors, and need not call it.
         for part in self.A.modules() if isinstance(self.A, Operator) else ():
             refresh_weights(part)
@@ -200,6 +201,8 @@ class Solver(nn.Module):
             if compiling:
                 return outside_the_graph(self._run, y, mask, x0, tol, history, sparse, why=why)
             raise RuntimeError(_NO_GRAPH.format(why))
+        if self._views:
+            self._refresh_views()
         plain = mask is None and x0 is None and tol is None and not history
         key = self._signature(y) if plain else None
         if key and (repeated := repeats.repeat((key, sparse), self.A, y)):
@@ -261,9 +264,6 @@ class Solver(nn.Module):
                     f"its {name}={own}; build it with {name}={notes[name]} for the saved results",
                     stacklevel=2,
                 )
-        # The buffer may be the user's own array, which loading must not overwrite.
-        if "A" in self._buffers:
-            self.A = self.A.detach().clone()
         super()._load_from_state_dict(state, prefix, notes, *args)
 
     def extra_repr(self) -> str:

@@ -48,6 +48,11 @@ class Adjoint(Operator):
     def column_energy(self, weights: Tensor) -> Tensor:
         return self.operator._row_energy(weights)
 
+    def to_dense(
+        self, dtype: torch.dtype | None = None, device: torch.device | None = None
+    ) -> Tensor:
+        return self.operator.to_dense(dtype, device).mH.resolve_conj()
+
     @property
     def _keeps_norms(self) -> bool:
         return self.operator._keeps_norms and self.shape[0] == self.shape[1]

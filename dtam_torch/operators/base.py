@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from . import blocks
 from .arrays import as_size, as_tensor, working_dtype
+from .borrowing import Borrower
 
 _WORKING_DTYPES = {torch.float32, torch.float64, torch.complex64, torch.complex128}
 
@@ -23,7 +24,7 @@ class Expressions(Protocol):
     def scale(self, A: "Operator", factor: Any, divide: bool = False) -> "Operator": ...
 
 
-class Operator(nn.Module):
+class Operator(Borrower):
     """A linear map from length `n` to length `m`, acting on the last axis.
 
     A subclass gives `forward` and `adjoint`. Both compute in the precision and on the device of
@@ -41,7 +42,6 @@ class Operator(nn.Module):
     # Makes NumPy hand `array @ operator` over to `__rmatmul__`.
     __array_ufunc__ = None
     _expressions: ClassVar[Expressions]  # The package sets it on import.
-    _borrowed: tuple[str, ...] = ()
     # Set once `as_operator` has tested the adjoint, which it then does not do again.
     _verified = False
     # Whether no row, or no column, holds more than one nonzero.
@@ -171,27 +171,14 @@ class Operator(nn.Module):
             return index
         return index.expand(*torch.broadcast_shapes(index.shape[:-1], self.batch_shape), -1)
 
-    def _borrow(self, name: str, tensor: Tensor) -> None:
-        """Hold the user's own `tensor`, without a copy, as a parameter or else as a buffer."""
-        if isinstance(tensor, nn.Parameter):
-            self.register_parameter(name, tensor)
-        else:
-            self.register_buffer(name, tensor)
-            self._borrowed += (name,)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        # Loading writes in place, which must not reach the user's array.
-        for name in self._borrowed:
-            if prefix + name in state and name in self._buffers:
-                setattr(self, name, getattr(self, name).detach().clone())
-        super()._load_from_state_dict(state, prefix, *args)
-
     def _home_device(self) -> torch.device:
         held = chain(self.parameters(), self.buffers())
         return next((tensor.device for tensor in held), torch.device("cpu"))
 
     def _checked(self, vectors: Any, length: int) -> Tensor:
         """`vectors` as a tensor in float32 or better, once its last axis is seen to fit."""
+        if self._views:
+            self._refresh_views()
         tensor = as_tensor(vectors, "The operator's input")
         if tensor.shape[-1:] != (length,):
             raise ValueError(

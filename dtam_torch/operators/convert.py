@@ -34,6 +34,8 @@ def as_operator(A: Any, *, signal_shape: Sequence[int] | None = None) -> Operato
     """
     operator = _wrap(A, signal_shape)
     for part in operator.modules():
+        if isinstance(part, Operator) and part._views:
+            part._refresh_views()
         if isinstance(part, Operator) and not (part._verified or _is_built_in(part)):
             _verify(part, _ADJOINT_TOLERANCE)
             part._verified = True
