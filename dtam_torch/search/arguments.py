@@ -65,6 +65,10 @@ class Request:
             weights=cast(Tensor, self.weights)[rows] if own else self.weights,
         )
 
+    def masked(self, mask: Tensor | None) -> "Request":
+        """The request with another mask."""
+        return replace(self, batch=replace(self.batch, mask=mask))
+
     def constant(self) -> "Request":
         """The request without derivatives, and with a stored matrix in the working precision."""
         operator, y = self.operator, self.batch.y

@@ -65,7 +65,8 @@ def assess(task: SearchTask, fit: SparseFit) -> Assessment:
         error = torch.where(nothing, missed.to(fit.misfit.dtype), fit.statistics.error)
         variance = fit.misfit / (task.rows * task.numbers).clamp(min=1)
         predicts = (fit.statistics.prediction < 1) & ~nothing
-        return Assessment(variance, _relative(task, error), never, never, predicts)
+        error = _relative(task, error, _unmeasured(Statistics(task, fit)))
+        return Assessment(variance, error, never, never, predicts)
 
     found = Statistics.of(task, fit)
     noisiness = _noisiness(found)
@@ -88,7 +89,8 @@ def assess(task: SearchTask, fit: SparseFit) -> Assessment:
     explained |= exact & (not task.chooses_size)
     converged = fit.misfit <= found.allowance + round_off(error.dtype) ** 2
     error = error * (found.energy / _MOST_ENERGY).clamp(min=1)
-    return Assessment(found.variance, _relative(task, error), converged, plausible, explained)
+    error = _relative(task, error, _unmeasured(found))
+    return Assessment(found.variance, error, converged, plausible, explained)
 
 
 def seems_right(task: SearchTask, fit: SparseFit) -> Tensor:
@@ -116,8 +118,30 @@ def _with_alternatives(fit: Statistics, error: Tensor) -> Tensor:
     return error
 
 
-def _relative(task: SearchTask, squared_error: Tensor) -> Tensor:
-    return squared_error.sqrt().nan_to_num(1).clamp(round_off(task.dtype), 1)
+def _relative(task: SearchTask, squared_error: Tensor, unmeasured: Tensor | float) -> Tensor:
+    """The error of all of `x`, from that of its measured part."""
+    whole = unmeasured + (1 - unmeasured) * squared_error
+    return whole.sqrt().nan_to_num(1).clamp(round_off(task.dtype), 1)
+
+
+def _unmeasured(fit: Statistics) -> Tensor | float:
+    """The expected share of `‖x‖²` on columns that are zero in every measured row.
+
+    No other start can find these entries, so they do not keep the search going.
+    """
+    task, structure, norms = fit.task, fit.task.structure, fit.task.problem.column_norms
+    norms = norms if norms.stride(0) else norms[: structure.snapshots]
+    if norms.all():
+        return 0.0
+    blind = structure.pool((norms == 0).to(norms.dtype)).expand(len(task), -1)
+    if task.bands is not None:
+        return blind.mean(-1)
+    sizes = structure.pool(torch.ones_like(norms)).expand(len(task), -1)
+    # A unit that is wholly unmeasured matters unless `k` others stand out from the noise.
+    missed = (blind * (blind == sizes)).sum(-1) / sizes.sum(-1)
+    missed = missed * (fit.strong < (task.k or structure.count))
+    held = divide(*(supports.gather(part, fit.units).sum(-1) for part in (blind, sizes)))
+    return missed + (1 - missed) * held
 
 
 def is_easy(task: SearchTask) -> Tensor:

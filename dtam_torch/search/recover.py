@@ -13,7 +13,7 @@ from ..engine.gradients import attach_gradients, needs_gradients
 from ..recovery import Recovery
 from .arguments import Request, make_request
 from .devices import belongs_on_cpu, on_cpu, starts_on_device
-from .outliers import trimmed, whole_residual_norm
+from .outliers import ambiguity, inlier_mask, whole_residual_norm
 from .problem import SearchTask
 from .reductions import by_matrix, condensed, unweighted_parts
 from .result import Result, joined
@@ -100,11 +100,12 @@ def _solve_constant(request: Request, robust: bool, quick: bool) -> tuple[Result
         return out.to(device), None if mask is None else mask.to(device)
     check_complex_support(request.batch.y)
     if robust and len(request):
-        mask = trimmed(request, lambda part: _search(part, quick).x)
-    if mask is request.batch.mask:
+        mask = inlier_mask(request, lambda part: _search(part, quick).x)
+    if mask is None or mask is request.batch.mask:
         return _search(request, quick), mask
-    out = _search(replace(request, batch=replace(request.batch, mask=mask)), quick)
-    return out._replace(residual_norm=whole_residual_norm(request, out.x)), mask
+    out = _search(request.masked(mask), quick)
+    error = (out.error.square() + ambiguity(request, out.x, mask)).sqrt().clamp(max=1)
+    return out._replace(residual_norm=whole_residual_norm(request, out.x), error=error), mask
 
 
 def _search(request: Request, quick: bool) -> Result:

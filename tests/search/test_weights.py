@@ -1,4 +1,4 @@
-"""`weights` and `robust`: measurements that deserve less trust than others."""
+"""`weights`: measurements whose noise differs."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from dtam_torch import recover
 from dtam_torch.engine import plan
 from dtam_torch.operators import DCT, Subsample
-from tests.problems import gaussian, relative_error
+from tests.problems import gaussian
 
 
 def normal(*shape, dtype=torch.float64):
@@ -61,37 +61,3 @@ def test_bad_weights_are_named(weights, message):
     A, _, y = gaussian(12, 24, 3, dtype=torch.float32)
     with pytest.raises(ValueError, match=message):
         recover(A, y, weights=weights)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"k": 5}, {"noise": 0.005}, {"nonneg": True}, {"joint": True}, {"compressible": True}],
-    ids=str,
-)
-def test_wild_measurements_are_left_out(options):
-    A, x, _ = gaussian(80, 200, 5)
-    x = (x != 0) * (1 + normal(4, 200).abs())
-    wild = torch.zeros(4, 80, dtype=A.dtype).scatter(1, normal(4, 80).argsort()[:, :4], 5)
-    y = x @ A.T + 0.005 * normal(80, 4).T + wild
-    out = recover(A, y, robust=True, **options)
-    assert relative_error(out.x, x).max() < 0.03
-    left = (y - out.x @ A.T).norm(dim=-1)
-    assert_close(out.residual_norm, left.norm() if "joint" in options else left)
-    assert out.error.max() < 0.1
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64], ids=str)
-@pytest.mark.parametrize("noise", [0, 0.05])
-def test_robust_loses_nothing_on_white_noise(noise, dtype):
-    A, x, y = gaussian(80, 200, 5, batch=20, noise=noise, dtype=dtype)
-    robust, plain = (relative_error(recover(A, y, 5, robust=on).x, x) for on in (True, False))
-    assert robust.mean() < 1.1 * plain.mean() + 1e-6
-
-
-def test_a_wild_measurement_gets_no_gradient():
-    A, _, y = gaussian(40, 60, 2, noise=0.01)
-    y[0, 7] += 10
-    y.requires_grad_()
-    (slope,) = torch.autograd.grad(recover(A, y, 2, robust=True).x.sum(), y)
-    assert slope[0, 7] == 0 and slope.count_nonzero() > 30
-    assert gradcheck(lambda y: recover(A, y, 2, robust=True).x, y, fast_mode=True)

@@ -1,11 +1,12 @@
-"""`error` owns up where other columns would fit just as well."""
+"""`error` is large where other columns would fit as well, or some columns are unmeasured."""
 
 import pytest
 import torch
+from torch.testing import assert_close
 
 from dtam_torch import recover
-from dtam_torch.operators import DCT, HStack, Subsample
-from tests.problems import gaussian
+from dtam_torch.operators import DCT, Convolution, HStack, Subsample
+from tests.problems import gaussian, relative_error
 
 DTYPES = [torch.float32, torch.complex128]
 
@@ -34,7 +35,7 @@ def test_an_exact_fit_that_is_not_the_only_one(flaw, k, dtype):
 
 def test_only_the_replaceable_entries_count_and_only_where_they_are_used():
     A = gaussian(64, 256, 3)[0]
-    A[:, 255], A[:, 254] = A[:, 10], 0
+    A[:, 255] = A[:, 10]
     x = three_nonzeros(A).repeat(41, 1)
     x[1::2, 10] = 0
     error = recover(A, x @ A.T, 3).error
@@ -80,3 +81,40 @@ def test_columns_of_any_size_that_vanish_on_most_rows_are_no_alarm(dtype):
     A = torch.cat([torch.eye(128), DCT(128).to_dense()], 1).to(dtype)
     x, scale = three_nonzeros(A), torch.logspace(-6, 6, 256)
     assert recover(A * scale, A @ x, 3).error < 1e-5
+
+
+@pytest.mark.parametrize("options", [{}, {"k": 40}, {"noise": 0.02, "quick": True}], ids=str)
+@pytest.mark.parametrize("given", ["mask", "weights"])
+def test_a_gap_in_a_trace_counts(given, options):
+    torch.manual_seed(0)
+    A = Convolution(3000, torch.tensor([0.3, 1, -0.6, 0.2]))
+    x = torch.randn(4, 3000) * (torch.rand(4, 3000).argsort() < 40)
+    measured = torch.arange(3000) < torch.tensor([[1900], [1900], [1900], [3000]])
+    out = recover(A, A(x) + 0.02 * torch.randn(4, 3000), **{given: measured}, **options)
+    assert (out.error[:3] - (1100 / 3000) ** 0.5).abs().max() < 0.03 and out.error[3] < 0.1
+    assert 0.3 < relative_error(out.x, x)[:3].mean() < 0.85
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({}, {"k": 6}, {"k": 6, "quick": True}, {"nonneg": True}, {"joint": True}),
+        *({"groups": torch.arange(256) // 2}, {"compressible": True}, {"robust": True}),
+    ],
+    ids=lambda options: " ".join(options),
+)
+def test_zero_columns_count_by_their_share(options):
+    A = gaussian(64, 256, 3)[0].repeat(2, 1, 1, 1)
+    A[0, ..., 64:128] = 0
+    y = (A @ three_nonzeros(A)).expand(-1, 2, -1)
+    error = recover(A[:, 0] if "joint" in options else A, y, **options).error
+    assert (error[0] - 0.5).abs().max() < 0.01 and error[1].max() < 0.05
+
+
+def test_unmeasured_columns_do_not_count_once_k_others_are_found():
+    A = gaussian(64, 256, 3)[0]
+    A[:, 64:128] = 0
+    y = A @ three_nonzeros(A)
+    assert_close(recover(A, torch.stack([y, 0 * y]), 3).error, A.new_tensor([0, 0.5]))
+    # An entry of a group that was found is still missing.
+    assert recover(A, y, 3, groups=torch.arange(256) % 128 // 2 % 32).error > 0.45
