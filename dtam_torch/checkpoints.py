@@ -2,19 +2,21 @@
 
 A checkpoint is a `torch.save` dictionary with the entry
 
-    "dtam": {"format": 3, "kind": "DTAMNet" or "Denoiser", "settings": {...}, "weights": {...}}
+    "dtam": {"format": 2 or 3, "kind": "DTAMNet" or "Denoiser", "settings": {...},
+             "weights": {...}, "trains_matrix": bool}
 
 Those that `dtam-train` resumes from hold Lightning's own entries beside it. Format 2 adds a
-network's score, and the β and γ of a denoiser's layers. Format 3 adds `_OPTIONS`, the mean, layers
-that differ from each other, and whether the matrix is trained.
+network's score, and the β and γ of a denoiser's layers. Format 3 adds `OPTIONS`, the mean, layers
+that differ from each other, and layers that are not float32. A network with none of these is
+written as format 2, which release 0.2 reads.
 """
 
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -33,6 +35,8 @@ from .scores import ConvScore
 
 __all__ = ["load_network", "save_network"]
 
+Module = TypeVar("Module", bound=nn.Module)
+
 FORMAT = 3
 KEY = "dtam"
 _LOADERS = {
@@ -40,7 +44,9 @@ _LOADERS = {
     "Denoiser": "dtam_torch.Denoiser.load",
 }
 _NETWORK_SETTINGS = {"k", "depth", "gamma", "beta", "early_stop", "learnable"}
-_OPTIONS = ("tol", "min_change", "nonneg", "ridge", "temperature")
+# The settings of format 3, with the values that earlier formats imply.
+OPTIONS = {"tol": None, "min_change": None, "nonneg": False, "ridge": 0.0, "temperature": None}
+_DEFAULT_MEAN = {"name": "LogSumExp", **asdict(means.LogSumExp())}
 _MEANS = {name: getattr(means, name) for name in means.__all__ if name != "GeneralizedMean"}
 
 
@@ -51,6 +57,7 @@ class Saved:
     kind: str
     settings: Mapping[str, Any]
     weights: Mapping[str, Tensor]
+    trains_matrix: bool = False
     format: int = FORMAT
 
     def entry(self) -> dict[str, Any]:
@@ -58,10 +65,15 @@ class Saved:
         for name, value in self.weights.items():
             if not value.isfinite().all():  # It could not be loaded, and might replace a good one.
                 raise ValueError(f"cannot save the network: its {name} holds NaN or infinity")
+        defaults = [*OPTIONS.items(), ("mean", _DEFAULT_MEAN)]
+        settings = dict(item for item in self.settings.items() if item not in defaults)
+        dtypes = {value.dtype for name, value in self.weights.items() if name.startswith("layers.")}
+        old = settings.keys() <= {*_NETWORK_SETTINGS, "score"} and dtypes <= {torch.float32}
         return {
-            "format": FORMAT,
+            "format": 2 if old else FORMAT,
             "kind": self.kind,
-            "settings": dict(self.settings),
+            "settings": settings,
+            "trains_matrix": self.trains_matrix,
             "weights": {name: value.detach().cpu() for name, value in self.weights.items()},
         }
 
@@ -97,7 +109,8 @@ class Saved:
         if not (isinstance(settings, dict) and isinstance(weights, dict)):
             raise FileError(f"{path}: the checkpoint is damaged; its settings or weights are gone")
         # Release 0.2 put the weights before averaging in the entry.
-        saved = cls(kind, settings, weights, entry["format"]).with_weights_of(content)
+        saved = cls(kind, settings, weights, bool(entry.get("trains_matrix")), entry["format"])
+        saved = saved.with_weights_of(content)
         for name, value in saved.weights.items():
             if not (isinstance(value, Tensor) and value.isfinite().all()):
                 raise FileError(f"{path}: the weight {name} is not a tensor of finite numbers")
@@ -137,8 +150,6 @@ def restore_weights(
 def build_network(A: Tensor, settings: Mapping[str, Any], backend: str) -> DTAMNet:
     """The untrained network that a checkpoint's `settings` describe."""
     options = dict(settings)
-    if options.pop("trains_matrix", False):
-        A = nn.Parameter(A)
     if "score" in options:
         score = dict(options["score"])
         if score.pop("shared", False):
@@ -156,7 +167,7 @@ def build_network(A: Tensor, settings: Mapping[str, Any], backend: str) -> DTAMN
 
 def _with_mean(options: Mapping[str, Any]) -> dict[str, Any]:
     """The `options`, with the mean that they describe."""
-    mean = dict(options.get("mean") or {"name": "LogSumExp"})
+    mean = dict(options.get("mean") or _DEFAULT_MEAN)
     return {**options, "mean": _MEANS[mean.pop("name")](**mean)}
 
 
@@ -175,20 +186,21 @@ def load_network(path: str | Path, *, backend: str = "auto") -> DTAMNet:
     if not saved.settings.keys() >= _NETWORK_SETTINGS or "A" not in saved.weights:
         raise FileError(f"{path}: the checkpoint is damaged; it does not describe a DTAMNet")
     try:
-        network = _rebuilt(saved.weights["A"], saved.settings, backend)
-    except (KeyError, TypeError, ValueError) as error:
+        A = nn.Parameter(saved.weights["A"]) if saved.trains_matrix else saved.weights["A"]
+        network = _built(build_network, A, saved.settings, backend)
+    except (KeyError, RuntimeError, TypeError, ValueError) as error:
         raise FileError(f"{path}: cannot build its network: {error}") from error
     # Assigning keeps each weight's dtype. The layers of earlier formats load in float32.
     restore_weights(network, saved, path, assign=saved.format >= 3)
     return network.requires_grad_(False).eval()
 
 
-def save_network(network: DTAMNet, path: str | Path) -> None:
+def save_network(network: nn.Module, path: str | Path) -> None:
     """Write a `DTAMNet`, with its matrix, weights and settings, for `load_network` to read.
 
     A parametrized or computed `A` is saved as its current value, and a small operator as its
     matrix. The backend, the device and hooks on the network itself are not saved. An existing file
-    is replaced atomically.
+    is replaced atomically. `network` may also be a `Denoiser`, for `Denoiser.load` to read.
 
     >>> net = DTAMNet(torch.nn.Parameter(torch.randn(8, 20)), k=2, depth=4, ridge=0.5)
     >>> save_network(net, "mine.pt")
@@ -196,30 +208,54 @@ def save_network(network: DTAMNet, path: str | Path) -> None:
     0.5
 
     Raises:
-        TypeError: if `network` is not a `DTAMNet`.
+        TypeError: if `network` is not a `DTAMNet` or a `Denoiser`.
         ValueError: if it holds code of your own (a subclass, a hook on a layer, a mean, or a
             score other than `ConvScore`), a large operator, or NaN. Nothing is written then.
     """
-    if not isinstance(network, DTAMNet):
-        parts = network.named_modules() if isinstance(network, nn.Module) else ()
-        inside = [name for name, part in parts if isinstance(part, DTAMNet)]
-        hint = f"; pass the one inside it, .{inside[0]}" if inside else ""
-        raise TypeError(f"network must be a DTAMNet, but is a {type(network).__name__}{hint}")
-    for part in network.modules():
+    parts = dict(network.named_modules()) if isinstance(network, nn.Module) else {}
+    savable = [name for name, p in parts.items() if isinstance(p, DTAMNet) or _is_denoiser(p)]
+    if "" not in savable:
+        hint = f"; pass the one inside it, .{savable[0]}" if savable else ""
+        found = type(network).__name__
+        raise TypeError(f"network must be a DTAMNet or a Denoiser, but is a {found}{hint}")
+    for part in parts.values():
         refresh_weights(part)
+    write_checkpoint(
+        path, _network(network) if isinstance(network, DTAMNet) else _denoiser(network)
+    )
+
+
+def _is_denoiser(module: nn.Module) -> bool:
+    # The class cannot be imported here, as it imports this module.
+    return any(
+        base.__name__ == "Denoiser" and base.__module__.startswith("dtam_torch.")
+        for base in type(module).__mro__
+    )
+
+
+def _network(network: DTAMNet) -> Saved:
     matrix = _matrix_of(network)
-    # The twin is what loading builds. It checks the settings, and holds them as plain numbers.
-    twin = _rebuilt(matrix, _settings_of(network), "auto")
-    _check_alike(network.layers, twin.layers)
-    # An attribute gives the value of a parametrized weight, where the state dict would not.
-    weights = {name: attrgetter(name)(network) for name in twin.state_dict() if name != "A"}
-    write_checkpoint(path, Saved("DTAMNet", _settings_of(twin), {"A": matrix, **weights}))
+    # Building the network that will be loaded checks the settings, and makes them plain numbers.
+    loaded = _built(build_network, matrix, _settings_of(network), "auto")
+    weights = {"A": matrix} | _weights_for(loaded.layers, network, "layers.")
+    return Saved("DTAMNet", _settings_of(loaded), weights, isinstance(network.A, nn.Parameter))
 
 
-def _rebuilt(A: Tensor, settings: Mapping[str, Any], backend: str) -> DTAMNet:
-    # A score's random first weights should not move the caller's generator.
+def _denoiser(denoiser: Any) -> Saved:
+    if type(denoiser).__base__ is not nn.Module:
+        raise _cannot_save(f"it is a {type(denoiser).__name__}, a subclass of Denoiser")
+    loaded, coder = _built(type(denoiser)), denoiser.sparse.coder
+    loaded.sparse.use_schedule(learned=coder.layers[0].learnable)
+    ignored = {"temperature": None}  # It changes no result.
+    if _settings_of(coder) | ignored != _settings_of(loaded.sparse.coder) | ignored:
+        raise _cannot_save("the settings of its DTAMNet, .sparse.coder, were changed")
+    return Saved("Denoiser", {}, _weights_for(loaded, denoiser))
+
+
+def _built(build: Callable[..., Module], *arguments: Any) -> Module:
+    # Random initial weights should not advance the caller's generator.
     with torch.device("cpu"), torch.random.fork_rng(devices=[]):
-        return build_network(A, settings, backend)
+        return build(*arguments)
 
 
 def _matrix_of(network: DTAMNet) -> Tensor:
@@ -242,8 +278,7 @@ def _settings_of(network: DTAMNet) -> dict[str, Any]:
     each = [_layer_settings(layer) for layer in layers]
     settings: dict[str, Any] = {"k": network.k, "depth": len(layers)}
     settings["early_stop"] = bool(network.early_stop)
-    settings |= {name: getattr(network, name) for name in _OPTIONS} | each[0]
-    settings["trains_matrix"] = isinstance(network.A, nn.Parameter)
+    settings |= {name: getattr(network, name) for name in OPTIONS} | each[0]
     if any(one != each[0] for one in each):
         settings["layers"] = each
     if scores := [layer.score for layer in layers if layer.score is not None]:
@@ -265,17 +300,20 @@ def _layer_settings(layer: DTAMLayer) -> dict[str, Any]:
     return {"gamma": layer._gamma, "beta": layer._beta, "learnable": learnable, "mean": mean}
 
 
-def _check_alike(layers: nn.Module, twins: nn.Module) -> None:
-    """Refuse a score that a user has changed, or whose shape differs between the layers."""
+def _weights_for(loaded: nn.Module, network: nn.Module, prefix: str = "") -> dict[str, Tensor]:
+    """The weights of `network` under `prefix`, once its modules match those of `loaded`."""
 
     def form(part: nn.Module) -> tuple[Any, ...]:
-        shape = part.extra_repr() if isinstance(part, nn.Conv1d) else getattr(part, "n", None)
-        return type_before_parametrizations(part), has_forward_hooks(part), shape
+        convolution = part.extra_repr() if isinstance(part, nn.Conv1d) else None
+        kind = type_before_parametrizations(part)
+        return kind, has_forward_hooks(part), convolution, getattr(part, "n", None)
 
-    parts = dict(layers.named_modules())
-    for name, twin in twins.named_modules():
-        if form(parts.get(name, nn.Module())) != form(twin):
-            raise _cannot_save(f"its scores are not plain ConvScores of one shape (layers.{name})")
+    parts = dict(network.named_modules())
+    for name, part in loaded.named_modules():
+        if name and form(parts.get(prefix + name, nn.Module())) != form(part):
+            raise _cannot_save(f".{prefix}{name} has a hook, or an unexpected class or shape")
+    # An attribute gives the value of a parametrized weight, where the state dict would not.
+    return {name: attrgetter(name)(network) for name in loaded.state_dict(prefix=prefix)}
 
 
 def _cannot_save(reason: str) -> ValueError:

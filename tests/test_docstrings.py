@@ -10,7 +10,9 @@ import torch
 
 from tests.test_layout import FILES
 
-MODULES = sorted(name for name, path in FILES.items() if ">>>" in path.read_text(encoding="utf-8"))
+TRAINING = Path(__file__).parents[1] / "training"
+SOURCES = FILES | {f"dtam_torch.training.{path.stem}": path for path in TRAINING.glob("*.py")}
+MODULES = sorted(name for name, path in SOURCES.items() if ">>>" in path.read_text("utf-8"))
 EXPORTED = Path(__file__).parent / "training" / "format_1" / "network.pt"
 
 

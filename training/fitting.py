@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.plugins import CheckpointIO
 
-from dtam_torch.checkpoints import KEY, read_checkpoint, write_checkpoint
+from dtam_torch.checkpoints import KEY, OPTIONS, read_checkpoint, write_checkpoint
 from dtam_torch.cli.checks import check_output
 from dtam_torch.formats import FileError
 from dtam_torch.formats.arrays.pytorch import load_weights
@@ -18,7 +18,6 @@ from . import denoising, recovery  # noqa: F401 (A recipe can then give their cl
 from .checkpointing import AtomicCheckpointIO, FirstAndBest
 from .devices import chosen_accelerator
 from .pictures import PictureData
-from .recovery_task import options_in
 from .samples import SampleStream
 from .task import Task
 
@@ -92,8 +91,9 @@ class Fitting(LightningCLI):
         if model is None or "score" not in model:  # A denoiser has one shape.
             return
         saved = read_checkpoint(path, "DTAMNet")
-        found = {name: saved.settings.get(name) for name in ("k", "depth")} | {"score": "none"}
-        found |= options_in(saved.settings)
+        names = ("k", "depth", "ridge", "nonneg", "temperature")
+        found = {name: saved.settings.get(name, OPTIONS.get(name)) for name in names}
+        found["score"] = "none"
         if score := saved.settings.get("score"):
             found["score"] = "shared" if score["shared"] else "per_layer"
             found |= {"score_width": score["width"], "score_by_place": score["n"] is not None}

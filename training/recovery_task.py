@@ -1,14 +1,13 @@
 """What the tasks that train a `DTAMNet` share: its matrix, its layers and its score."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dtam_torch import DTAMNet
-from dtam_torch.checkpoints import KEY, Saved, build_network
+from dtam_torch.checkpoints import KEY, OPTIONS, Saved, build_network
 from dtam_torch.core.checks import check_integer, check_real
 from dtam_torch.core.scaling import norm
 from dtam_torch.formats import FileError
@@ -103,7 +102,7 @@ class RecoveryTask(Task):
         self.settings: dict[str, Any] = {"k": k, "depth": depth, "gamma": gamma, "beta": beta}
         self.settings |= {"early_stop": False, "learnable": True}
         self.settings |= {"ridge": ridge, "nonneg": nonneg, "temperature": temperature}
-        self.settings["trains_matrix"] = bool(matrix_learning_rate)
+        self.trains_matrix = bool(matrix_learning_rate)
         if score != "none":
             places = A.shape[1] if score_by_place else None
             self.settings["score"] = {
@@ -112,10 +111,12 @@ class RecoveryTask(Task):
                 "n": places,
             }
         self._first_matrix = _sketch(A)
-        self.network = build_network(A, self.settings, backend)
+        self.network = build_network(
+            nn.Parameter(A) if self.trains_matrix else A, self.settings, backend
+        )
 
     def saved(self) -> Saved:
-        return Saved("DTAMNet", self.settings, self.network.state_dict())
+        return Saved("DTAMNet", self.settings, self.network.state_dict(), self.trains_matrix)
 
     def loss(self, estimate: Tensor, samples: Samples) -> Tensor:
         if not self.pools_errors:
@@ -128,7 +129,7 @@ class RecoveryTask(Task):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        path, saved = self.trainer.ckpt_path, checkpoint[KEY]["settings"]
+        path, saved = self.trainer.ckpt_path, OPTIONS | checkpoint[KEY]["settings"]
         resumes = self.trainer.state.fn == "fit"
         if self._began_with_another_matrix(checkpoint):
             problem = f"{path}: its run began with another matrix than these settings give"
@@ -140,15 +141,15 @@ class RecoveryTask(Task):
             warnings.warn(f"{problem}; the checkpoint's is used", stacklevel=1)
         # Without its notes, the state dict does not repeat these warnings.
         checkpoint["state_dict"] = dict(checkpoint["state_dict"])
-        for name, trained in ({"k": saved["k"]} | options_in(saved)).items():
-            if name != "temperature" and trained != self.settings[name]:
+        for name in ("k", "ridge", "nonneg"):
+            if saved[name] != self.settings[name]:
                 warnings.warn(
-                    f"{path}: it was trained with {name} = {trained}, and now runs with "
+                    f"{path}: it was trained with {name} = {saved[name]}, and now runs with "
                     f"{name} = {self.settings[name]}",
                     stacklevel=1,
                 )
         if not resumes:
-            self.settings["trains_matrix"] = saved.get("trains_matrix", False)
+            self.trains_matrix = checkpoint[KEY].get("trains_matrix", False)
         for name in ("gamma", "beta"):
             if resumes and saved[name] != self.settings[name]:
                 warnings.warn(
@@ -184,12 +185,6 @@ class RecoveryTask(Task):
         strength = truth.abs() * norm(self.network.A.detach().mT)
         strongest = truth * (strength >= strength.topk(self.network.k).values[..., -1:])
         return states[-1].x, self.support_weight * support_loss(states, strongest)
-
-
-def options_in(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a checkpoint's `settings` that formats 1 and 2 lack."""
-    defaults = {"ridge": 0.0, "nonneg": False, "temperature": None}
-    return {name: settings.get(name, default) for name, default in defaults.items()}
 
 
 def _sketch(A: Tensor) -> Tensor:

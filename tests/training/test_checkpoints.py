@@ -7,10 +7,11 @@ from pathlib import Path
 import pytest
 import torch
 
-from dtam_torch import Denoiser
+from dtam_torch import Denoiser, DTAMNet
 from dtam_torch.checkpoints import load_network, save_network, write_checkpoint
 from dtam_torch.formats import FileError
 from dtam_torch.means import Norm
+from dtam_torch.operators import Gaussian
 from dtam_torch.training.recovery import SyntheticRecovery
 
 FIXTURES = Path(__file__).parent / "format_1"
@@ -63,15 +64,21 @@ def test_a_loaded_network_is_the_saved_one_and_can_train_on(score):
     assert torch.equal(load_network("again.pt", backend="torch")(y), loaded(y))
 
 
-def test_loading_needs_no_lightning():
+def test_saved_networks_run_in_the_inference_example_without_lightning():
+    A = torch.nn.Parameter(Gaussian(8, 16).to_dense())
+    options = {"depth": 2, "learnable": True, "ridge": 0.1, "nonneg": True, "temperature": 0.05}
+    save_network(DTAMNet(A, 2, **options), "net.pt")
+    save_network(Denoiser.load(), "denoiser.pt")
     code = (
-        "import sys, runpy; sys.argv = sys.argv[1:]; runpy.run_path(sys.argv[0]);"
+        "import sys, runpy; _, checkpoint, *sys.argv = sys.argv;"
+        "runpy.run_path(sys.argv[0])['load_network'](checkpoint);"
         "assert not [name for name in sys.modules if 'lightning' in name or 'jsonarg' in name]"
     )
-    command = [sys.executable, "-c", code, EXAMPLE, f"--network={FIXTURES / 'last.ckpt'}"]
+    command = [sys.executable, "-c", code, FIXTURES / "last.ckpt", EXAMPLE]
+    command += ["--network=net.pt", "--denoiser=denoiser.pt"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr
-    assert "patches on" in result.stdout
+    assert "from 8 measurements each" in result.stdout
 
 
 def test_gpu_example_runs_on_any_device(monkeypatch):

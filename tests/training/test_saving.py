@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.utils import parametrizations
 from torch.utils.data import DataLoader
 
-from dtam_torch import DTAMLayer, DTAMNet, means
+from dtam_torch import Denoiser, DTAMLayer, DTAMNet, means
 from dtam_torch.checkpoints import load_network, save_network
 from dtam_torch.formats import FileError
 from dtam_torch.losses import nmse_db
@@ -82,6 +82,44 @@ def test_the_loaded_network_gives_the_same_results(name):
     assert isinstance(loaded.A, nn.Parameter) == isinstance(net.A, nn.Parameter)
 
 
+@pytest.mark.parametrize(
+    ("name", "number"),
+    [
+        *((name, 2) for name in ("defaults", "learnable", "scores", "complex", "orthogonal")),
+        *((name, 3) for name in ("options", "set later", "float64", "mean", "unlike layers")),
+    ],
+)
+def test_a_network_without_new_options_keeps_format_2(name, number):
+    save_network(SAVED[name](), "net.pt")
+    entry = torch.load("net.pt", weights_only=True)["dtam"]
+    assert entry["format"] == number
+    if number == 2:  # Release 0.2 refuses any other setting.
+        released = {"k", "depth", "gamma", "beta", "early_stop", "learnable"}
+        assert entry["settings"].keys() - {"score"} == released
+
+
+def denoiser(change):
+    return changed(Denoiser.load(), lambda model: change(model.sparse))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda sparse: setattr(sparse.coder, "temperature", 0.05),
+        lambda sparse: sparse.use_schedule(learned=False),
+        lambda sparse: parametrizations.weight_norm(sparse.coder, "A", dim=1),
+    ],
+)
+def test_a_denoiser_is_saved_for_its_own_loader(change):
+    model, noisy = denoiser(change), torch.rand(16, 16)
+    for weight in model.parameters():
+        weight.data *= 1.1
+    save_network(model, "net.pt")
+    assert torch.load("net.pt", weights_only=True)["dtam"]["format"] == 2
+    with torch.no_grad():
+        torch.testing.assert_close(Denoiser.load("net.pt")(noisy, 0.1), model(noisy, 0.1))
+
+
 def test_a_view_is_saved_without_the_tensor_behind_it():
     save_network(network(torch.randn(10_000, N)[:M]), "net.pt")
     assert Path("net.pt").stat().st_size < 10_000
@@ -118,6 +156,10 @@ class OwnNet(DTAMNet):
     pass
 
 
+class OwnDenoiser(Denoiser):
+    pass
+
+
 class OwnMean(means.Norm):
     pass
 
@@ -131,15 +173,18 @@ def scored(change):
 
 
 REFUSED = [
+    (OwnDenoiser, "subclass of Denoiser"),
+    (lambda: denoiser(lambda sparse: setattr(sparse.coder, "ridge", 1.0)), "were changed"),
+    (lambda: denoiser(lambda sparse: sparse.register_forward_hook(print)), "sparse has a hook"),
     (lambda: OwnNet(torch.eye(5), K), "subclass of DTAMNet"),
     (lambda: network(mean=OwnMean()), "mean is a OwnMean"),
     (lambda: network(score=nn.Conv1d(5, 1, 1)), "score is a Conv1d"),
-    (lambda: network(score=OwnScore()), "not plain ConvScores"),
+    (lambda: network(score=OwnScore()), "0.score has a hook, or an unexpected class"),
     (lambda: network(score=[ConvScore(), None, None]), "neither share one score"),
-    (lambda: network(score=[ConvScore(w) for w in (4, 4, 8)]), "of one shape"),
-    (lambda: network(score=[ConvScore(4, n) for n in (None, N, N)]), "of one shape"),
+    (lambda: network(score=[ConvScore(w) for w in (4, 4, 8)]), "unexpected class or shape"),
+    (lambda: network(score=[ConvScore(4, n) for n in (None, N, N)]), "unexpected class or shape"),
     (lambda: scored(lambda score: setattr(score.mix, "dilation", (2,))), r"0\.score\.mix"),
-    (lambda: scored(lambda score: score.register_forward_hook(print)), "not plain ConvScores"),
+    (lambda: scored(lambda score: score.register_forward_hook(print)), "score has a hook"),
     (lambda: changed(network(), lambda net: net.layers[1].register_forward_hook(print)), "a hook"),
     (lambda: changed(network(), lambda net: net.layers.append(nn.Identity())), "another module"),
     (lambda: network(DCT(2**16)), "too large to store"),

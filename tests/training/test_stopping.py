@@ -72,6 +72,7 @@ def test_a_write_that_fails_leaves_the_old_file(monkeypatch, capsys, step, stop,
     write = Path.write_bytes
 
     def fail_halfway(path, content):
+        assert path.parent.samefile(LAST.parent)  # A rename from TMPDIR might not be atomic.
         write(path, content)
         if step_of(path) == step:
             write(path, content[: len(content) // 2])
