@@ -63,7 +63,7 @@ fuzz: $(VENV)/.installed-dev
 	DTAM_FUZZ_CASES=10000 $(BIN)/pytest -q -n 2 tests/formats/test_table_fuzz.py
 	$(BIN)/pytest -q --bulk
 
-# The tests are the ways out of a trained network that take minutes to compile.
+# The tests cover the export formats that are slow to compile.
 release-check: $(VENV)/.installed-dev
 	$(BIN)/pytest -q --bulk tests/training/test_ways_out.py tests/engine/test_static.py \
 		tests/imaging/test_static_denoiser.py

@@ -63,7 +63,7 @@ class Saved:
     def entry(self) -> dict[str, Any]:
         """What a checkpoint holds under `KEY`."""
         for name, value in self.weights.items():
-            if not value.isfinite().all():  # It could not be loaded, and might replace a good one.
+            if not value.isfinite().all():  # It would replace a file that can be loaded.
                 raise ValueError(f"cannot save the network: its {name} holds NaN or infinity")
         defaults = [*OPTIONS.items(), ("mean", _DEFAULT_MEAN)]
         settings = dict(item for item in self.settings.items() if item not in defaults)
@@ -90,24 +90,18 @@ class Saved:
         """Check the `content` of the file at `path`, which should hold a network of this `kind`."""
         entry = content.get(KEY) if isinstance(content, dict) else None
         if not isinstance(entry, dict) or not isinstance(entry.get("format"), int):
-            raise FileError(
-                f"{path}: this is not a checkpoint written by dtam-train or save_network"
-            )
+            raise FileError(f"{path}: not a checkpoint written by dtam-train or save_network")
         if not 1 <= entry["format"] <= FORMAT:
             raise FileError(
                 f"{path}: it has checkpoint format {entry['format']}, and this release reads "
                 f"formats up to {FORMAT}; upgrade dtam-torch"
             )
-        found, settings, weights = (
-            str(entry.get("kind")),
-            entry.get("settings"),
-            entry.get("weights"),
-        )
-        if found != kind:
+        if (found := str(entry.get("kind"))) != kind:
             hint = f"; load it with {_LOADERS[found]}" if found in _LOADERS else ""
             raise FileError(f"{path}: it holds a {found}, not a {kind}{hint}")
+        settings, weights = entry.get("settings"), entry.get("weights")
         if not (isinstance(settings, dict) and isinstance(weights, dict)):
-            raise FileError(f"{path}: the checkpoint is damaged; its settings or weights are gone")
+            raise FileError(f"{path}: the checkpoint is damaged; it has no settings or weights")
         # Release 0.2 put the weights before averaging in the entry.
         saved = cls(kind, settings, weights, bool(entry.get("trains_matrix")), entry["format"])
         saved = saved.with_weights_of(content)
@@ -123,12 +117,12 @@ def read_checkpoint(path: str | Path, kind: str) -> Saved:
 
 
 def write_checkpoint(path: str | Path, saved: Saved) -> None:
-    """Write the network alone, without the state of its training."""
+    """Write the network without the optimiser's state."""
     write_atomically(path, {KEY: saved.entry()})
 
 
 def write_atomically(path: str | Path, content: Mapping[str, Any]) -> None:
-    """`torch.save`, after which `path` is the old file or the new one, whatever stops it."""
+    """`torch.save`, but an interruption leaves `path` as the old file or the new one."""
     # Given a file, torch.save would report a full disk, or Ctrl-C, as a RuntimeError.
     archive = io.BytesIO()
     torch.save(content, archive)
@@ -166,7 +160,7 @@ def build_network(A: Tensor, settings: Mapping[str, Any], backend: str) -> DTAMN
 
 
 def _with_mean(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The `options`, with the mean that they describe."""
+    """`options`, with the description of the mean replaced by the object."""
     mean = dict(options.get("mean") or _DEFAULT_MEAN)
     return {**options, "mean": _MEANS[mean.pop("name")](**mean)}
 
@@ -174,7 +168,7 @@ def _with_mean(options: Mapping[str, Any]) -> dict[str, Any]:
 def load_network(path: str | Path, *, backend: str = "auto") -> DTAMNet:
     """The `DTAMNet` that `save_network` or `dtam-train` wrote, with its matrix, on the CPU.
 
-    It is frozen, ready for inference; `requires_grad_()` lets its training go on. After
+    It is frozen, ready for inference; `requires_grad_()` makes it trainable again. After
     `dtam-train fit --config synthetic --export network.pt`:
 
     >>> net = load_network("network.pt")
@@ -227,10 +221,8 @@ def save_network(network: nn.Module, path: str | Path) -> None:
 
 def _is_denoiser(module: nn.Module) -> bool:
     # The class cannot be imported here, as it imports this module.
-    return any(
-        base.__name__ == "Denoiser" and base.__module__.startswith("dtam_torch.")
-        for base in type(module).__mro__
-    )
+    own = (base for base in type(module).__mro__ if base.__module__.startswith("dtam_torch."))
+    return any(base.__name__ == "Denoiser" for base in own)
 
 
 def _network(network: DTAMNet) -> Saved:
@@ -264,7 +256,7 @@ def _matrix_of(network: DTAMNet) -> Tensor:
         raise _cannot_save(f"A is an operator of shape {operator.shape}, too large to store")
     with torch.no_grad(), full_precision(operator._home_device()):
         matrix = operator.matrix if type(operator) is Dense else operator.to_dense()
-    # A view would take the whole of the tensor behind it into the file.
+    # Saving a view would save its whole base tensor.
     return matrix.detach().to("cpu", copy=True)
 
 

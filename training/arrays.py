@@ -12,8 +12,6 @@ from dtam_torch.formats import FileError, read_array
 
 from .samples import Samples, SampleStream, held_out_indices
 
-Layout = Literal["rows", "columns"]
-
 
 class ArrayData(SampleStream):
     """Signals `x`, or pairs `(y, x)`. No signal is in both training and validation."""
@@ -22,7 +20,7 @@ class ArrayData(SampleStream):
         self,
         x: str,
         y: str | None = None,
-        signals: Layout | None = None,
+        signals: Literal["rows", "columns"] | None = None,
         validation: float = 0.2,
         **kwargs: Any,
     ) -> None:
@@ -31,7 +29,7 @@ class ArrayData(SampleStream):
             x: A table of true signals. Name one of several arrays in a file as data.mat:X.
             y: Their measurements, in the same order. By default the task makes them with A.
             signals: Whether each signal is a row or a column. By default a row.
-            validation: The share of the signals to hold out.
+            validation: The fraction of the signals to hold out.
         """
         super().__init__(**kwargs)
         self.x = _read_signals(x, "x", signals)
@@ -39,7 +37,7 @@ class ArrayData(SampleStream):
         if len(self.y) != len(self.x):
             raise FileError(
                 f"{x} has {len(self.x)} signals and {y} has {len(self.y)}, as {signals or 'rows'}; "
-                "they must be as many, and data.signals says whether they are rows or columns"
+                "the counts must be equal, so check --data.signals (rows or columns)"
             )
         if len(self.x) < 2:
             raise FileError(f"{x}: training needs two signals or more, so that one is held out")
@@ -60,9 +58,9 @@ class ArrayData(SampleStream):
         return super().sample(number, held_out)._replace(measured=measured)
 
     def on_before_batch_transfer(self, samples: Samples, _: int) -> Samples:
-        """Scale each signal to a peak near 1. Its relative error stays, and no square overflows."""
+        """Scale each signal to a peak near 1, to avoid overflow. Relative errors do not change."""
         peak = samples.clean.abs().amax(-1, keepdim=True)
-        scale = (peak.frexp().exponent - 1).to(peak.dtype).exp2()  # A power of 2 rounds nothing.
+        scale = (peak.frexp().exponent - 1).to(peak.dtype).exp2()  # Scaling by 2ᵖ is exact.
         clean, measured = divide(samples.clean, scale), divide(samples.measured, scale)
         return samples._replace(clean=clean, measured=measured)
 
@@ -72,22 +70,18 @@ class ArrayData(SampleStream):
         return int(np.random.default_rng([self.seed, 2, number]).choice(self.training_rows))
 
 
-def load_matrix(path: str) -> Tensor:
-    """`A (m, n)`, dense and in single precision."""
-    return _read_table(path, "A")
-
-
-def _read_signals(path: str, name: str, layout: Layout | None) -> Tensor:
-    table = _read_table(path, name)
+def _read_signals(path: str, name: str, layout: str | None) -> Tensor:
+    table = read_table(path, name)
     if layout is None and len(table) == table.shape[1]:
         raise FileError(
             f"{path}: the table is square, so its signals may be rows or columns; "
-            "say which with --data.signals"
+            "pass --data.signals rows or --data.signals columns"
         )
     return table.mT.contiguous() if layout == "columns" else table
 
 
-def _read_table(path: str, name: str) -> Tensor:
+def read_table(path: str, name: str) -> Tensor:
+    """A dense table in single precision. From a file of several arrays, the one called `name`."""
     array = read_array(Path(path).expanduser(), prefer=name)
     if array.ndim != 2:
         raise FileError(f"{path}: expected a table, but found shape {array.shape}")

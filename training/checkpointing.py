@@ -1,4 +1,4 @@
-"""A run's `last.ckpt` and `best.ckpt`, each of which is whole whenever the run is stopped."""
+"""A run's `last.ckpt` and `best.ckpt`, written atomically."""
 
 import math
 from pathlib import Path
@@ -14,7 +14,7 @@ from dtam_torch.formats.arrays.pytorch import load_weights
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Lightning drafts a file in TMPDIR, and from another file system copies it over the old."""
+    """Lightning's own writer moves the file from TMPDIR: not atomic across file systems."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
@@ -26,11 +26,11 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             write_atomically(path, checkpoint)
 
 
-class FirstAndBest(Checkpoint):
-    """Adds to `last` a checkpoint before the first step, and `best.ckpt`.
+class InitialAndBest(Checkpoint):
+    """Writes `last.ckpt` before the first step, and `best.ckpt` when `metric` improves.
 
-    A resumed run has a new folder, into which it copies both files. It drops the best so far if
-    that was scored under other `settings`.
+    A resumed run copies both files into its new folder. It does not copy a `best.ckpt` that was
+    scored with different `settings`.
     """
 
     def __init__(self, last: ModelCheckpoint, metric: str, settings: str) -> None:

@@ -12,7 +12,7 @@ from dtam_torch.cli.console import INTERRUPTED, report, unwinding
 
 from .recipes import config_argument, shipped_recipes
 
-_NEEDED = ("lightning", "jsonargparse", "tensorboard", "torchvision", "skimage")
+_DEPENDENCIES = ("lightning", "jsonargparse", "tensorboard", "torchvision", "skimage")
 _USAGE = """\
 usage: dtam-train fit --config RECIPE [--ckpt_path LAST.ckpt] [--export FILE] [--KEY VALUE ...]
        dtam-train validate --config RECIPE [--ckpt_path LAST.ckpt] [--KEY VALUE ...]
@@ -20,19 +20,19 @@ usage: dtam-train fit --config RECIPE [--ckpt_path LAST.ckpt] [--export FILE] [-
 
   fit       Train a network, or resume its training.
   validate  Score a network on the held-out data.
-  predict   Denoise a folder of pictures, on one device or several.
+  predict   Denoise a folder of images, on one device or several.
 
 RECIPE is a YAML file, or one of: {recipes}.
 Each subcommand lists its keys with --help."""
-# Lightning's warnings about what is meant to be so, or about its own code.
-_NEEDLESS_ADVICE = (
+# Lightning's warnings about intended settings, or about its own code.
+_IGNORED_WARNINGS = (
     ".*does not have many workers",
     "The dirpath has changed",
     "predict returned None",
     "Total length of .* but local rank has zero length",
     r".*isinstance\(treespec, LeafSpec\)",
 )
-# What the parser says of a class_path that is misspelt, blank or missing.
+# The parser's errors for a class_path that is misspelt, blank or missing.
 _NO_CLASS = re.compile(
     r'Parser key "(model|data)":\s+(Expected a dot import path|Unexpected import path'
     r"|argument of type 'NoneType'|Problem with given class_path '[\w.]+\.Task')"
@@ -58,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command not in ("fit", "validate", "predict"):
         report("error", f"the first argument must be fit, validate or predict, not {command}")
         return 2
-    if missing := [name for name in _NEEDED if find_spec(name) is None]:
+    if missing := [name for name in _DEPENDENCIES if find_spec(name) is None]:
         report(
             "error",
             f"dtam-train needs {', '.join(missing)}: install this package with its [train] extra, "
@@ -68,17 +68,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with unwinding(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: report("warning", str(message))
-            for advice in _NEEDLESS_ADVICE:
-                warnings.filterwarnings("ignore", advice)
-            _run(_with_recipes_found(arguments))
+            for pattern in _IGNORED_WARNINGS:
+                warnings.filterwarnings("ignore", pattern)
+            _run(_resolve_recipes(arguments))
     except KeyboardInterrupt:
         report("error", "interrupted")
         return INTERRUPTED
     except ArgumentError as error:
-        report("error", f"{_cause(error)} (see 'dtam-train {command} --help')")
+        report("error", f"{_message(error)} (see 'dtam-train {command} --help')")
         return 2
     except (ValueError, OSError, ImportError, FloatingPointError) as error:
-        report("error", _cause(error))
+        report("error", _message(error))
         return 1
     return 0
 
@@ -87,15 +87,16 @@ def _run(arguments: list[str]) -> None:
     from lightning.fabric.utilities.exceptions import MisconfigurationException
     from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-    from .fitting import Fitting
+    from .fitting import FitCLI
     from .inference import predict
 
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_no_advertisement)
+    logger = logging.getLogger("lightning.pytorch.utilities.rank_zero")
+    logger.addFilter(lambda record: "Tip: For seamless cloud" not in record.getMessage())
     try:
         if arguments[0] == "predict":
             predict(arguments[1:])
         else:
-            Fitting(arguments)
+            FitCLI(arguments)
     except MisconfigurationException as error:
         raise ValueError(error) from error
     except SystemExit as stop:  # Lightning exits with 1 on Ctrl-C, and with 0 on SIGTERM.
@@ -104,9 +105,9 @@ def _run(arguments: list[str]) -> None:
         raise
 
 
-def _cause(error: Exception) -> str:
-    """The message in plain words, less the parser's account of a value not being None either."""
-    # That account comes first or last, by the version of jsonargparse.
+def _message(error: Exception) -> str:
+    """The error's message, without the parser's remark that an optional value is not None."""
+    # That remark comes first or last, depending on the version of jsonargparse.
     message, found = re.subn(r"- Expected a <class 'NoneType'>.*", "", str(error))
     wrapper = r"Does not validate against any.*?Errors:\s*- (.*)Given value type:.*"
     message = re.sub(wrapper, r"\1", message, flags=re.DOTALL) if found else message
@@ -116,15 +117,11 @@ def _cause(error: Exception) -> str:
     return message
 
 
-def _is_no_advertisement(record: logging.LogRecord) -> bool:
-    return "Tip: For seamless cloud" not in record.getMessage()
-
-
-def _with_recipes_found(arguments: list[str]) -> list[str]:
+def _resolve_recipes(arguments: list[str]) -> list[str]:
     found = list(arguments)
-    for place, argument in enumerate(arguments):
+    for index, argument in enumerate(arguments):
         if argument.startswith("--config="):
-            found[place] = f"--config={config_argument(argument.removeprefix('--config='))}"
-        elif place and arguments[place - 1] in ("-c", "--config"):
-            found[place] = config_argument(argument)
+            found[index] = f"--config={config_argument(argument.removeprefix('--config='))}"
+        elif index and arguments[index - 1] in ("-c", "--config"):
+            found[index] = config_argument(argument)
     return found

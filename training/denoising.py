@@ -1,4 +1,4 @@
-"""Training the patch denoiser on pictures with white Gaussian noise."""
+"""Training the patch denoiser on images with white Gaussian noise."""
 
 from typing import Any
 
@@ -13,12 +13,12 @@ from dtam_torch.imaging.colour import from_opponent
 from .samples import Samples
 from .task import Restored, Task
 
-# The loss is in dB, but levels off at this share of the noise's variance. Otherwise flat crops,
-# whose error can fall without end, would outweigh the detail where a picture's error lies.
-_FLAT_ERROR = 0.15
-# The dictionary and transforms have small entries, which a full step would scramble.
+# The loss is 10 log₁₀(MSE / σ² + floor). Without the floor, flat crops, whose error can approach
+# zero, would outweigh the detailed ones.
+_ERROR_FLOOR = 0.15
+# The dictionary and transforms have small entries, so they need a lower learning rate.
 _TRANSFORMS = ("A", "analysis", "synthesis")
-_TRANSFORM_SLOWDOWN = 6
+_TRANSFORM_RATE_DIVISOR = 6
 
 
 class Denoising(Task):
@@ -38,13 +38,13 @@ class Denoising(Task):
     ) -> None:
         """
         Args:
-            lowest_sigma: The faintest noise, on the pixels' scale of 0 to 1.
-            highest_sigma: The strongest. Levels in between are drawn evenly in their logarithm.
+            lowest_sigma: The lowest noise level, for pixels from 0 to 1.
+            highest_sigma: The highest. Levels are drawn log-uniformly between the two.
             colour_every: One step in this many is in colour. The others are grey, and cheaper.
             dictionary_every: One step in this many also trains the DTAM pass, at a higher cost.
-            learning_rate: Adam's first step size.
-            start: The first weights: "shipped", or a checkpoint. By default, cosines.
-            temperature: If given, the dictionary's gradient allows for the support changing.
+            learning_rate: Adam's initial learning rate.
+            start: The initial weights: "shipped", or a checkpoint. By default, DCT bases.
+            temperature: If given, the dictionary's gradient includes changes of the support.
         """
         super().__init__(learning_rate)
         self.lowest_sigma = check_real("lowest_sigma", lowest_sigma, 0, 1, "(]")
@@ -80,21 +80,19 @@ class Denoising(Task):
                 estimate = self.network(noisy, sigma)
         finally:
             sparse.requires_grad_(True)
-        # The filters hide most of the DTAM pass's faults, so it has a loss of its own too.
+        # The filters hide most errors of the DTAM pass, so that pass has its own loss too.
         return Restored(estimate, noisy, self.loss(sigma * from_opponent(first[0]), samples))
 
     def loss(self, estimate: Tensor, samples: Samples) -> Tensor:
         error = (estimate - samples.clean).square().mean((1, 2, 3)) / self._sigma(samples) ** 2
-        return 10 * (error + _FLAT_ERROR).log10().mean()
+        return 10 * (error + _ERROR_FLOOR).log10().mean()
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         named = [(name.rpartition(".")[2], value) for name, value in self.named_parameters()]
+        transforms = [value for name, value in named if name in _TRANSFORMS]
         return [
             {"params": [value for name, value in named if name not in _TRANSFORMS]},
-            {
-                "params": [value for name, value in named if name in _TRANSFORMS],
-                "lr": self.learning_rate / _TRANSFORM_SLOWDOWN,
-            },
+            {"params": transforms, "lr": self.learning_rate / _TRANSFORM_RATE_DIVISOR},
         ]
 
     def _sigma(self, samples: Samples) -> Tensor:

@@ -1,4 +1,4 @@
-"""Made-up pictures of overlapping shapes, after the dead leaves model.
+"""Synthetic images of overlapping shapes (the dead leaves model).
 
 They hold far more edges, corners, lines and stripes than a few photographs do.
 """
@@ -16,7 +16,7 @@ def draw_image(random: np.random.Generator, photographs: list[Tensor], side: int
     """`(C, side, side)` in [0, 1], with colours and textures from `photographs (C, H, W)`."""
     sources = [photograph.numpy() for photograph in photographs]
     canvas = _texture(random, sources, side, side).copy()
-    # Many small shapes and a few large ones, as in a scene that looks alike at every scale.
+    # Many small shapes and a few large ones, as in a scale-invariant scene.
     radii = _SMALLEST * (_LARGEST / _SMALLEST) ** (random.random(_SHAPES) ** 1.5)
     for radius in radii[np.argsort(-radii * random.uniform(0.1, 1, _SHAPES))]:
         centre = random.uniform(0, side, 2)
@@ -24,7 +24,7 @@ def draw_image(random: np.random.Generator, photographs: list[Tensor], side: int
         region = canvas[:, rows, columns]
         down = np.arange(region.shape[1], dtype=np.float32)[:, None] + rows.start - centre[0]
         across = np.arange(region.shape[2], dtype=np.float32) + columns.start - centre[1]
-        # Things that people build are often upright.
+        # Man-made objects are often horizontal or vertical.
         angle = random.normal(0, 0.05) if random.random() < 0.3 else random.uniform(0, np.pi)
         angle += np.pi / 2 * random.integers(2)
         u = down * np.cos(angle) + across * np.sin(angle)

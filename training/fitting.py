@@ -15,28 +15,23 @@ from dtam_torch.formats import FileError
 from dtam_torch.formats.arrays.pytorch import load_weights
 
 from . import denoising, recovery  # noqa: F401 (A recipe can then give their classes by name.)
-from .checkpointing import AtomicCheckpointIO, FirstAndBest
-from .devices import chosen_accelerator
+from .checkpointing import AtomicCheckpointIO, InitialAndBest
+from .devices import resolve_accelerator
 from .pictures import PictureData
 from .samples import SampleStream
 from .task import Task
 
 # The keys that name a file which a run reads.
-_FILE_KEYS = (
-    "model.init_args.matrix",
-    "model.init_args.start",
-    "data.init_args.x",
-    "data.init_args.y",
-)
-# The endings of the keys that leave a network's validation score as it is.
+_FILE_KEYS = ("model.matrix", "model.start", "data.x", "data.y")
+# The suffixes of the keys that do not affect a network's validation score.
 _UNSCORED_KEYS = ("learning_rate", "workers", "batch_size", "steps_per_epoch")
 
 
-class Fitting(LightningCLI):
+class FitCLI(LightningCLI):
     """Parses `arguments`, and runs the subcommand that they name."""
 
     model: Task
-    _kept: FirstAndBest | None = None
+    _checkpoints: InitialAndBest | None = None
 
     def __init__(self, arguments: list[str]) -> None:
         self._arguments = arguments
@@ -67,28 +62,28 @@ class Fitting(LightningCLI):
         parser.add_argument(
             "--export",
             type=str | None,
-            help="At the end, write the network alone, without the optimiser, to this file.",
+            help="At the end, write the network, without the optimiser's state, to this file.",
         )
         parser.set_defaults({"data": {"class_path": f"{PictureData.__module__}.PictureData"}})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.config = parser.parse_args(self._arguments)
         if self._option("ckpt_path"):
-            # LightningCLI opens the file next, and would answer a bad one with a traceback.
+            # LightningCLI opens the file next, and would print a traceback for a bad one.
             _check_resumable(self._option("ckpt_path"))
             if self.config.subcommand == "validate":
-                self._take_the_checkpoints_network(self._option("ckpt_path"))
+                self._use_saved_settings(self._option("ckpt_path"))
         if self._option("trainer.logger") in (False, []):
-            self._take_a_folder_of_its_own()
+            self._use_new_folder()
         if self._option("export"):
             inputs = [self._option("ckpt_path"), *(self._option("config") or ())]
-            inputs += [self._option(key) for key in _FILE_KEYS]
+            inputs += [self._option(key.replace(".", ".init_args.")) for key in _FILE_KEYS]
             check_output(Path(self._option("export")), inputs=[str(i) for i in inputs if i])
 
-    def _take_the_checkpoints_network(self, path: str) -> None:
-        """Put its shape in place of the recipe's, but for the keys on the command line."""
+    def _use_saved_settings(self, path: str) -> None:
+        """Replace the recipe's network settings, except those on the command line."""
         model = self._option("model.init_args")
-        if model is None or "score" not in model:  # A denoiser has one shape.
+        if model is None or "score" not in model:  # A denoiser has no such settings.
             return
         saved = read_checkpoint(path, "DTAMNet")
         names = ("k", "depth", "ridge", "nonneg", "temperature")
@@ -99,14 +94,12 @@ class Fitting(LightningCLI):
             found |= {"score_width": score["width"], "score_by_place": score["n"] is not None}
         if "m" in model and "A" in saved.weights:
             found["m"] = len(saved.weights["A"])
-        flags = {
-            argument.partition("=")[0].replace(".init_args", "") for argument in self._arguments
-        }
+        flags = {word.partition("=")[0].replace(".init_args", "") for word in self._arguments}
         for name, value in found.items():
             if f"--model.{name}" not in flags:
                 model[name] = value
 
-    def _take_a_folder_of_its_own(self) -> None:
+    def _use_new_folder(self) -> None:
         """Without a logger to number the runs, a later one would overwrite the first."""
         root = Path(self._option("trainer.default_root_dir") or ".")
         folders = (root / f"version_{number}" if number else root for number in count())
@@ -122,11 +115,13 @@ class Fitting(LightningCLI):
             last = ModelCheckpoint(
                 filename="last", save_on_train_epoch_end=True, enable_version_counter=False
             )
-            self._kept = FirstAndBest(last, f"val/{self.model.metric}", self._scored_settings())
-            callbacks = [last, self._kept, *callbacks]
+            self._checkpoints = InitialAndBest(
+                last, f"val/{self.model.metric}", self._scored_settings()
+            )
+            callbacks = [last, self._checkpoints, *callbacks]
         if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
             plugins.append(AtomicCheckpointIO())
-        accelerator = chosen_accelerator(options.accelerator)
+        accelerator = resolve_accelerator(options.accelerator)
         return super().instantiate_trainer(
             callbacks=callbacks, plugins=plugins, accelerator=accelerator, **kwargs
         )
@@ -140,14 +135,17 @@ class Fitting(LightningCLI):
         try:
             self.trainer.fit(**kwargs, weights_only=True)
         finally:
-            self._print_checkpoints()
+            self._print_paths()
         self._export()
 
-    def _print_checkpoints(self) -> None:
+    def _print_paths(self) -> None:
         # Lightning names a file before it writes it, and for a resumed run names the earlier one.
         paths = {"Checkpoint": getattr(self.trainer.checkpoint_callback, "best_model_path", "")}
-        if self._kept and self._kept.last.dirpath:
-            paths = {"Checkpoint": self._kept.path("last"), "Best": self._kept.path("best")}
+        if self._checkpoints and self._checkpoints.last.dirpath:
+            paths = {
+                "Checkpoint": self._checkpoints.path("last"),
+                "Best": self._checkpoints.path("best"),
+            }
         for name, path in paths.items():
             if self.trainer.is_global_zero and path and get_filesystem(path).exists(path):
                 print(f"{name}: {path}")
@@ -173,6 +171,6 @@ def _check_resumable(path: str) -> None:
     content = load_weights(path)
     if isinstance(content, dict) and KEY in content and "state_dict" not in content:
         raise FileError(
-            f"{path}: it holds a network alone, as --export writes it; "
+            f"{path}: it holds only a network, as --export writes it; "
             "--ckpt_path needs the last.ckpt of a run"
         )

@@ -1,4 +1,4 @@
-"""`dtam-train predict`: denoise a folder, with its pictures shared out among the devices."""
+"""`dtam-train predict`: denoise a folder, with its images divided among the devices."""
 
 from pathlib import Path
 from typing import Literal
@@ -16,7 +16,7 @@ from dtam_torch.formats import FileError, list_images
 from dtam_torch.imaging import Denoiser
 from dtam_torch.imaging.noise.estimation import NOISES
 
-from .devices import chosen_accelerator
+from .devices import resolve_accelerator
 
 
 def predict(arguments: list[str]) -> None:
@@ -24,7 +24,7 @@ def predict(arguments: list[str]) -> None:
     parser = LightningArgumentParser(
         prog="dtam-train predict", description=__doc__, exit_on_error=False
     )
-    parser.add_argument("folder", type=str, help="The noisy pictures.")
+    parser.add_argument("folder", type=str, help="The noisy images.")
     parser.add_argument("-o", "--output", type=str, required=True, help="The results' folder.")
     parser.add_argument("--checkpoint", type=str | None, help="By default, the shipped weights.")
     parser.add_argument("--noise", type=Literal[tuple(NOISES)], default="auto")
@@ -44,14 +44,14 @@ def predict(arguments: list[str]) -> None:
         options.noise,
         sigma,
     )
-    # The task shares out the pictures, as Lightning's sampler fails on fewer than one a process.
+    # The task divides the images, as Lightning's sampler fails if a process gets none.
     settings = {**parser.instantiate(options).trainer, "use_distributed_sampler": False}
-    settings["accelerator"] = chosen_accelerator(settings["accelerator"])
+    settings["accelerator"] = resolve_accelerator(settings["accelerator"])
     Trainer(**settings).predict(task, return_predictions=False)
 
 
 class FolderDenoising(LightningModule):
-    """Writes each picture of `folder` to `output` under its own name, from exactly one process."""
+    """Writes each image of `folder` to `output` under its own name, from exactly one process."""
 
     def __init__(
         self, network: Denoiser, folder: Path, output: Path, noise: str, sigma: float | None
@@ -84,9 +84,9 @@ class FolderDenoising(LightningModule):
             print(f"{source}: {found}. Wrote {target}\n", end="", flush=True)
 
     def teardown(self, stage: str) -> None:
-        # Unlike the hooks of the loop, this one also runs in a process that had no picture.
+        # Unlike the hooks of the loop, this one also runs in a process that had no image.
         # The module is back on the CPU by now, where NCCL cannot reduce.
         own = torch.tensor(self.failures, device=self.trainer.strategy.root_device)
         failures = int(self.trainer.strategy.reduce(own, reduce_op="sum"))
         if failures and self.trainer.is_global_zero:
-            raise FileError(f"{failures} of {len(self.images)} pictures failed; the rest are done")
+            raise FileError(f"{failures} of {len(self.images)} images failed; the rest are done")

@@ -1,4 +1,4 @@
-"""Crops of any folder of pictures, or of the free photographs inside scikit-image."""
+"""Crops of any folder of images, or of the free photographs inside scikit-image."""
 
 from importlib.resources import files
 from pathlib import Path
@@ -17,7 +17,7 @@ from .drawings import draw_image
 from .samples import SampleStream, held_out_indices
 
 # Those that are installed with scikit-image and that it documents as CC0, public domain or free
-# of known restrictions. Its `camera` is left out: the Set12 test set has a picture just like it.
+# of known restrictions. Its `camera` is left out: the Set12 test set has a very similar image.
 FREE_PHOTOGRAPHS = (
     "astronaut.png",
     "brick.png",
@@ -34,23 +34,23 @@ FREE_PHOTOGRAPHS = (
     "rocket.jpg",
     "text.png",
 )
-# Those that the shipped recipes hold out. In a folder without them, the usual share is held out.
-_RECIPES_HOLD_OUT = (
+# Those that the shipped recipes hold out. In a folder without them, a random fraction is held out.
+_RECIPE_VALIDATION = (
     ["chelsea.png", "coins.png", "rocket.jpg"],
     ["chelsea.png", "clock_motion.png"],
 )
-_HELD_OUT_SHARE = 0.2
+_VALIDATION_FRACTION = 0.2
 _CACHE_BYTES = 2**30
-_DRAWINGS, _DRAWING_SIDE, _PHOTOGRAPHS_A_DRAWING = 64, 384, 8
+_DRAWINGS, _DRAWING_SIDE, _PHOTOGRAPHS_PER_DRAWING = 64, 384, 8
 
 
 class PictureData(SampleStream):
-    """Square crops `(C, crop, crop)` in [0, 1]. No picture is in both training and validation."""
+    """Square crops `(C, crop, crop)` in [0, 1]. No image is in both training and validation."""
 
     def __init__(
         self,
         folder: str | None = None,
-        validation: float | list[str] = _HELD_OUT_SHARE,
+        validation: float | list[str] = _VALIDATION_FRACTION,
         crop: int = 128,
         colour: bool = False,
         smallest_scale: float = 1.0,
@@ -59,12 +59,12 @@ class PictureData(SampleStream):
     ) -> None:
         """
         Args:
-            folder: Pictures, with those in subfolders. By default, scikit-image's photographs.
-            validation: The share of the pictures to hold out, or their names within the folder.
+            folder: Images, including those in subfolders. By default, scikit-image's photographs.
+            validation: The fraction of the images to hold out, or their names within the folder.
             crop: The side of a crop, in pixels.
-            colour: Three channels, with grey pictures repeated; otherwise one.
+            colour: Three channels, with grey images repeated; otherwise one.
             smallest_scale: Training crops are shrunk by a random factor from this up to 1.
-            drawings: The share of training crops that come from made-up pictures of shapes.
+            drawings: The fraction of training crops that come from synthetic images of shapes.
         """
         super().__init__(**kwargs)
         self.crop = check_integer("crop", crop, 1)
@@ -91,12 +91,12 @@ class PictureData(SampleStream):
 
     def draw(self, random: np.random.Generator, number: int, held_out: bool) -> Tensor:
         if held_out:
-            images = self.validation_images
-            return _random_crop(self._pixels(images[number % len(images)]), self.crop, random)
+            path = self.validation_images[number % len(self.validation_images)]
+            return _random_crop(self._pixels(path), self.crop, random)
         if self.drawings and random.random() < self.drawings:
             pixels = self._drawing(int(random.integers(_DRAWINGS)))
         else:
-            pixels = self._any_photograph(random)
+            pixels = self._random_photograph(random)
         side = round(self.crop / self.smallest_scale ** random.random())
         crop = _random_crop(pixels, min(side, *pixels.shape[1:]), random)
         crop = transforms.resize(crop, [self.crop] * 2, InterpolationMode.BICUBIC).clamp(0, 1)
@@ -104,18 +104,18 @@ class PictureData(SampleStream):
             crop = transforms.horizontal_flip(crop)
         return crop.rot90(int(random.integers(4)), (1, 2))
 
-    def _any_photograph(self, random: np.random.Generator) -> Tensor:
+    def _random_photograph(self, random: np.random.Generator) -> Tensor:
         return self._pixels(self.training_images[random.integers(len(self.training_images))])
 
     def _drawing(self, number: int) -> Tensor:
         if number not in self._drawn:
             random = np.random.default_rng([self.seed, 2, number])
-            photographs = [self._any_photograph(random) for _ in range(_PHOTOGRAPHS_A_DRAWING)]
+            photographs = [self._random_photograph(random) for _ in range(_PHOTOGRAPHS_PER_DRAWING)]
             self._drawn[number] = draw_image(random, photographs, max(self.crop, _DRAWING_SIDE))
         return self._drawn[number]
 
     def _pixels(self, path: Path) -> Tensor:
-        """The picture `(C, H, W)`, mirrored up to the size of a crop if it is smaller."""
+        """The image `(C, H, W)`, mirrored up to the size of a crop if it is smaller."""
         if path in self._cache:
             return self._cache[path]
         array = read_image(path).pixels
@@ -137,14 +137,14 @@ def _held_out(
     root: Path, paths: list[Path], validation: float | list[str], seed: int
 ) -> list[Path]:
     if len(paths) < 2:
-        raise ValueError(f"{root}: training needs two pictures or more, so that one is held out")
-    if isinstance(validation, list) and validation in _RECIPES_HOLD_OUT:
-        validation = validation if {root / n for n in validation} < set(paths) else _HELD_OUT_SHARE
+        raise ValueError(f"{root}: training needs two images or more, so that one is held out")
+    named = {root / name for name in validation} if isinstance(validation, list) else set()
+    if validation in _RECIPE_VALIDATION and not named < set(paths):
+        validation = _VALIDATION_FRACTION
     if not isinstance(validation, list):
         return sorted(paths[i] for i in held_out_indices(len(paths), validation, seed))
-    named = {root / name for name in validation}
     if unknown := named - set(paths):
-        raise ValueError(f"validation names {min(unknown)}, which is not among the pictures")
+        raise ValueError(f"validation names {min(unknown)}, which is not among the images")
     if not 0 < len(named) < len(paths):
-        raise ValueError("validation must name some of the pictures, and leave some to train on")
+        raise ValueError("validation must name some of the images, and leave some to train on")
     return sorted(named)

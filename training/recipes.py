@@ -13,7 +13,7 @@ def shipped_recipes() -> dict[str, Path]:
 
 
 def find_recipe(name: str) -> Path:
-    """The file `name`; failing that, the shipped recipe called `smoke` or `configs/smoke.yaml`."""
+    """The file `name`, or else a shipped recipe, named as `smoke` or `configs/smoke.yaml`."""
     given = Path(name).expanduser()
     if given.is_file():
         return given
@@ -25,7 +25,7 @@ def find_recipe(name: str) -> Path:
 
 
 def config_argument(name: str) -> str:
-    """What to hand the parser for `--config name`, once the file is seen to be a YAML mapping."""
+    """Check that the recipe `name` is a YAML mapping, and return the value for `--config`."""
     import yaml
 
     path = find_recipe(name)

@@ -12,15 +12,15 @@ from dtam_torch.core.scaling import normalise
 from dtam_torch.operators import Wavelet2D
 
 from .arrays import ArrayData
-from .noise_cost import cost_of_noise
+from .noise_correction import noise_correction
 from .recovery_task import RecoveryTask
 from .samples import Samples, SampleStream
 from .task import Restored
 
-# As in the paper, the impulses are white in this share of the rows, and black below.
+# As in the paper, the impulses are white in this fraction of the rows, and black below.
 _SALTED_ROWS = 0.8
-# Heavy noise puts some measurements far from their signal. More than this share is a mistake.
-_MOST_STRAYS = 0.1
+# Heavy noise puts some measurements far from their signal. A larger fraction suggests a mistake.
+_MAX_MISMATCHED = 0.1
 
 
 class PictureRecovery(RecoveryTask):
@@ -38,19 +38,19 @@ class PictureRecovery(RecoveryTask):
         """
         Args:
             wavelet: A PyWavelets name.
-            levels: The levels of the transform; 2 to this power must divide n.
-            noise: What spoils a crop before it is measured. The loss is against the clean crop.
-            density: The share of the pixels that salt and pepper replaces.
-            sigma: The Gaussian noise's standard deviation, on the pixels' scale of 0 to 1.
+            levels: The levels of the transform; n must be a multiple of 2 ** levels.
+            noise: Added to a crop before it is measured. The loss is against the clean crop.
+            density: The fraction of the pixels that salt and pepper replaces.
+            sigma: The Gaussian noise's standard deviation, for pixels from 0 to 1.
         """
         super().__init__(**kwargs)
         self.noise = noise
         self.density = check_real("density", density, 0, 1, "[]")
         self.sigma = check_real("sigma", sigma, 0, 1, "[]")
         if self.network.A.is_complex():
-            raise ValueError("pictures need a real matrix, but this one is complex")
+            raise ValueError("images need a real matrix, but this one is complex")
         if self.network.nonneg:
-            raise ValueError("wavelet coefficients have both signs, so images need nonneg false")
+            raise ValueError("wavelet coefficients have both signs, so pass --model.nonneg false")
         n = self.network.A.shape[1]
         self.wavelet = Wavelet2D((n, n), wavelet, levels)
         if n % 2**levels:
@@ -63,19 +63,17 @@ class PictureRecovery(RecoveryTask):
                 f"this model needs PictureData with data.crop = model.n = {shape[0]}, "
                 f"but a sample has shape {tuple(samples.clean.shape[1:])}"
             )
-        noisy = self._spoilt(samples)
+        noisy = self._add_noise(samples)
         coefficients = self.wavelet.analyze(torch.stack([noisy, samples.clean]).flatten(-2))
         columns, truth = coefficients.unflatten(-1, shape).mT
         y = columns @ self.network.A.mT.to(columns.dtype)
         recovered, penalty = self.recover(y, truth)
         if self.noise != "none":
-            penalty = penalty + cost_of_noise(
-                self.network.A, y, recovered, truth, self.pools_errors
-            )
+            penalty = penalty + noise_correction(self.network.A, y, recovered, truth, self.uses_mse)
         estimate = self.wavelet(recovered.mT.flatten(-2)).unflatten(-1, shape)
         return Restored(estimate, None if self.noise == "none" else noisy, penalty)
 
-    def _spoilt(self, samples: Samples) -> Tensor:
+    def _add_noise(self, samples: Samples) -> Tensor:
         clean = samples.clean
         if self.noise == "none":
             return clean
@@ -103,7 +101,7 @@ class SyntheticRecovery(RecoveryTask):
             snr: The signal-to-noise ratio of the measurements that the task makes, in dB.
         """
         super().__init__(**kwargs)
-        self.noise_share = 10 ** (-check_real("snr", snr, -100, 300, "[]") / 20)
+        self.relative_noise = 10 ** (-check_real("snr", snr, -100, 300, "[]") / 20)
 
     def on_train_start(self) -> None:
         self._check_pairs()
@@ -113,7 +111,7 @@ class SyntheticRecovery(RecoveryTask):
             self._check_pairs()
 
     def _check_pairs(self) -> None:
-        """Warn if the data's own `y` are hardly nearer to their `Ax` than to any other's."""
+        """Warn if many `yᵢ` have `‖yᵢ − Axᵢ‖² > ½ meanⱼ ‖yᵢ − Axⱼ‖²`, as shuffled pairs do."""
         data, A = getattr(self.trainer, "datamodule", None), self.network.A.detach().cpu()
         if not isinstance(data, ArrayData) or (data.y.shape[1], data.x.shape[1]) != A.shape:
             return
@@ -121,12 +119,12 @@ class SyntheticRecovery(RecoveryTask):
         made = data.x.to(dtype) @ A.mT.to(dtype)
         own = (data.y - made).norm(dim=-1).square()
         others = (data.y - made.mean(0)).norm(dim=-1).square() + made.var(0, correction=0).sum()
-        strays = (own > others / 2).nonzero()[:, 0]
-        if len(strays) > _MOST_STRAYS * len(own) and self.trainer.is_global_zero:
+        mismatched = (own > others / 2).nonzero()[:, 0]
+        if len(mismatched) > _MAX_MISMATCHED * len(own) and self.trainer.is_global_zero:
             warnings.warn(
-                f"y is far from Ax for {len(strays)} of {len(own)} signals (the first is signal "
-                f"{int(strays[0]) + 1}); check that data.y is in the order of data.x, and was "
-                "measured by model.matrix",
+                f"y is far from Ax for {len(mismatched)} of {len(own)} signals (the first is "
+                f"signal {int(mismatched[0]) + 1}); check that data.y is in the order of data.x, "
+                "and was measured by model.matrix",
                 stacklevel=1,
             )
 
@@ -141,7 +139,7 @@ class SyntheticRecovery(RecoveryTask):
         if self.network.nonneg and (x.real < 0).any():
             warnings.warn(
                 "model.nonneg is true, but the signals have negative entries, which cannot be "
-                "recovered; for SyntheticData, add data.nonneg true",
+                "recovered; for SyntheticData, pass --data.nonneg true",
                 stacklevel=1,
             )
         if y.numel() and y.shape[1] != m:
@@ -158,28 +156,28 @@ class SyntheticRecovery(RecoveryTask):
         dtype = torch.promote_types(A.dtype, samples.clean.dtype)
         y, noise = samples.clean.to(dtype) @ A.mT.to(dtype), samples.noise[:, : len(A)]
         if y.is_complex() or noise.shape != y.shape:
-            # The batch has too few random numbers, so each sample's own seeds some more.
+            # The batch has too few random numbers, so each sample's `level` seeds more.
             seeds = (samples.level.cpu().double() * 2**24).long().tolist()
             generators = (torch.Generator().manual_seed(seed) for seed in seeds)
             noise = torch.stack([torch.randn(len(A), dtype=dtype, generator=g) for g in generators])
-        deviation = self.noise_share * normalise(y)[1][:, None] / len(A) ** 0.5
+        deviation = self.relative_noise * normalise(y)[1][:, None] / len(A) ** 0.5
         return y + deviation * noise.to(y.device)
 
 
 class ArrayRecovery(SyntheticRecovery):
-    """The same for a matrix of your own."""
+    """`SyntheticRecovery` with a matrix from a file."""
 
     def __init__(self, matrix: str, k: int, **kwargs: Any) -> None:
         """
         Args:
             matrix: An array file with A. Name one of several arrays in a file as data.mat:Phi.
-            k: The most nonzeros of a recovered vector.
+            k: The maximum number of nonzeros in a recovered vector.
         """
         super().__init__(m=0, n=0, matrix_seed=0, matrix=matrix, k=k, **kwargs)
 
 
 class SyntheticData(SampleStream):
-    """Vectors of length `n` with `k` standard normal entries in random places.
+    """Vectors of length `n` with `k` standard normal entries at random positions.
 
     >>> x = SyntheticData(n=16, k=4, run=2).sample(0, held_out=False).clean
     >>> len(x), int(x.count_nonzero())
@@ -192,9 +190,9 @@ class SyntheticData(SampleStream):
         """
         Args:
             n: The length of a vector.
-            k: Its nonzeros.
-            run: They come in runs of this many neighbours, which never overlap.
-            nonneg: Whether they are positive.
+            k: The number of nonzeros.
+            run: The nonzeros form runs of this many adjacent entries. Runs never overlap.
+            nonneg: Whether the nonzeros are positive.
         """
         super().__init__(**kwargs)
         self.n = check_integer("n", n, 1)
@@ -206,7 +204,7 @@ class SyntheticData(SampleStream):
 
     def draw(self, random: np.random.Generator, number: int, held_out: bool) -> Tensor:
         values, runs = random.standard_normal(self.k), self.k // self.run
-        # Each run is placed as one entry, and then pushes the later ones along.
+        # Each run is placed as one entry, and then shifts the later runs.
         starts = random.choice(self.n - self.k + runs, runs, replace=False)
         starts += (self.run - 1) * starts.argsort().argsort()
         x = np.zeros(self.n, dtype=np.float32)

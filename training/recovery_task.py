@@ -14,18 +14,18 @@ from dtam_torch.formats import FileError
 from dtam_torch.operators import Gaussian
 from dtam_torch.scores import support_loss
 
-from .arrays import load_matrix
+from .arrays import read_table
 from .samples import Samples
 from .task import Task
 
-# The entry of a checkpoint that tells which matrix its run began with.
-_FIRST_MATRIX = "dtam_first_matrix"
-# The gradient goes as 1 / A. Far from 1 it is lost in Adam's epsilon, or its square overflows.
+# The entry of a checkpoint that identifies the initial matrix of its run.
+_INITIAL_MATRIX = "dtam_first_matrix"
+# The gradient scales as 1 / ‖A‖. Far from 1, it is below Adam's epsilon or its square overflows.
 _TRAINABLE_SCALE = 1e8
 
 
 class RecoveryTask(Task):
-    """A `DTAMNet` of fixed depth, with a β and a γ per layer, and a score if asked."""
+    """A `DTAMNet` of fixed depth, with a β and a γ per layer, and an optional score."""
 
     network: DTAMNet
 
@@ -56,24 +56,24 @@ class RecoveryTask(Task):
         Args:
             m: The rows of A.
             n: The columns of A.
-            k: The most nonzeros of a recovered vector.
+            k: The maximum number of nonzeros in a recovered vector.
             depth: The number of layers.
-            gamma: Every layer's γ at the start.
-            beta: Every layer's β at the start.
+            gamma: Every layer's initial γ.
+            beta: Every layer's initial β.
             backend: "auto" calls compiled code on a CPU, "torch" never does, and "reference"
                 trains through qpth.
-            matrix_seed: Fixes A, which is Gaussian.
-            learning_rate: Adam's first step size for the logits of β and γ.
+            matrix_seed: The seed of the Gaussian matrix A.
+            learning_rate: Adam's initial learning rate for the logits of β and γ.
             matrix_learning_rate: The same for A, which stays fixed if this is 0.
             matrix: An array file with your own A, which replaces m, n and matrix_seed.
             score: A ConvScore that ranks the columns: one for all layers, or one for each.
             score_width: Its channels.
             score_by_place: Whether it also learns which columns are likely.
-            score_learning_rate: Adam's first step size for it.
-            support_weight: The weight of its cross-entropy, beside the result's error in dB.
+            score_learning_rate: Adam's initial learning rate for the score.
+            support_weight: The weight of its cross-entropy, which is added to the loss.
             ridge: The network's ridge penalty.
-            nonneg: Whether x may have no negative entry.
-            temperature: If given, the gradient in A allows for the support changing.
+            nonneg: Whether x is constrained to be non-negative.
+            temperature: If given, the gradient in A includes changes of the support.
             loss: "nmse_db" is the mean of each sample's error in dB, and "mse" their mean squared
                 error, in dB. To train A on "mse", give a temperature.
         """
@@ -81,36 +81,30 @@ class RecoveryTask(Task):
         self.matrix_learning_rate = check_real("matrix_learning_rate", matrix_learning_rate, 0)
         self.score_learning_rate = check_real("score_learning_rate", score_learning_rate, 0)
         self.support_weight = check_real("support_weight", support_weight, 0)
-        if loss not in ("nmse_db", "mse"):
-            raise ValueError(f'loss must be "nmse_db" or "mse", but is {loss!r}')
-        self.pools_errors = loss == "mse"
-        if self.pools_errors and matrix_learning_rate and temperature is None:
+        self.uses_mse = loss == "mse"
+        if self.uses_mse and matrix_learning_rate and temperature is None:
             warnings.warn(
-                "training A on the mean squared error can make recovery worse; use "
-                "model.loss nmse_db, or give model.temperature a value such as 0.05",
+                "training A on the mean squared error can make recovery worse; pass "
+                "--model.loss nmse_db, or --model.temperature 0.05",
                 stacklevel=1,
             )
         if matrix is None:
             A = Gaussian(m, n, seed=check_integer("matrix_seed", matrix_seed, 0)).to_dense()
         else:
-            A = load_matrix(matrix)
+            A = read_table(matrix, "A")
         if matrix_learning_rate and not 1 / _TRAINABLE_SCALE < A.abs().max() < _TRAINABLE_SCALE:
             raise ValueError(
                 f"{matrix}: its largest entry is {A.abs().max():.0e}, and Adam cannot train a "
-                "matrix of that scale; scale it to about 1, or set model.matrix_learning_rate 0"
+                "matrix of that scale; scale it to about 1, or pass --model.matrix_learning_rate 0"
             )
         self.settings: dict[str, Any] = {"k": k, "depth": depth, "gamma": gamma, "beta": beta}
         self.settings |= {"early_stop": False, "learnable": True}
         self.settings |= {"ridge": ridge, "nonneg": nonneg, "temperature": temperature}
         self.trains_matrix = bool(matrix_learning_rate)
         if score != "none":
-            places = A.shape[1] if score_by_place else None
-            self.settings["score"] = {
-                "shared": score == "shared",
-                "width": score_width,
-                "n": places,
-            }
-        self._first_matrix = _sketch(A)
+            size = {"width": score_width, "n": A.shape[1] if score_by_place else None}
+            self.settings["score"] = {"shared": score == "shared", **size}
+        self._initial_matrix = _sketch(A)
         self.network = build_network(
             nn.Parameter(A) if self.trains_matrix else A, self.settings, backend
         )
@@ -119,13 +113,13 @@ class RecoveryTask(Task):
         return Saved("DTAMNet", self.settings, self.network.state_dict(), self.trains_matrix)
 
     def loss(self, estimate: Tensor, samples: Samples) -> Tensor:
-        if not self.pools_errors:
+        if not self.uses_mse:
             return super().loss(estimate, samples)
         return 10 * (10 ** (-self.quality(estimate, samples.clean) / 10)).mean().log10()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint[_FIRST_MATRIX] = self._first_matrix
+        checkpoint[_INITIAL_MATRIX] = self._initial_matrix
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
@@ -139,7 +133,7 @@ class RecoveryTask(Task):
                     "or start a new run"
                 )
             warnings.warn(f"{problem}; the checkpoint's is used", stacklevel=1)
-        # Without its notes, the state dict does not repeat these warnings.
+        # Without its metadata, the state dict does not repeat these warnings.
         checkpoint["state_dict"] = dict(checkpoint["state_dict"])
         for name in ("k", "ridge", "nonneg"):
             if saved[name] != self.settings[name]:
@@ -153,20 +147,20 @@ class RecoveryTask(Task):
         for name in ("gamma", "beta"):
             if resumes and saved[name] != self.settings[name]:
                 warnings.warn(
-                    f"model.{name} only starts a run; this one goes on from the values in {path}",
+                    f"model.{name} is only an initial value; this run continues from {path}",
                     stacklevel=1,
                 )
             self.settings[name] = saved[name]
 
     def _began_with_another_matrix(self, checkpoint: dict[str, Any]) -> bool:
-        first = checkpoint.get(_FIRST_MATRIX)
-        if first is None:  # An earlier release kept only the matrix that its run had reached.
+        first = checkpoint.get(_INITIAL_MATRIX)
+        if first is None:  # Older checkpoints hold only the current matrix.
             if self.matrix_learning_rate:
                 return False
             first = _sketch(self.network.A)
-        # Half precision has rounded the matrix of such a run, but not the sketch of a later one.
-        rounding = 1e-5 if _FIRST_MATRIX in checkpoint else 1e-2
-        return bool((first.cpu() - self._first_matrix).norm() > rounding * first.norm().cpu())
+        # That matrix may have been rounded to half precision. A saved sketch never is.
+        rounding = 1e-5 if _INITIAL_MATRIX in checkpoint else 1e-2
+        return bool((first.cpu() - self._initial_matrix).norm() > rounding * first.norm().cpu())
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         named = dict(self.network.layers.named_parameters())
@@ -188,6 +182,6 @@ class RecoveryTask(Task):
 
 
 def _sketch(A: Tensor) -> Tensor:
-    """`(m,)`: a product that tells matrices apart, but for their round-off."""
+    """`(m,)`: `A` times a fixed vector, which identifies `A` up to round-off."""
     irregular = torch.arange(1, A.shape[1] + 1, dtype=torch.float64).square().sin()
     return A.detach().cpu().to(torch.complex128) @ irregular.to(torch.complex128)

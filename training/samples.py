@@ -1,7 +1,7 @@
 """Training data as an endless stream in which each sample depends on its number alone.
 
-Only the count of steps then needs saving: a resumed run, and a run on more processes or workers,
-sees the samples that an unbroken one sees.
+A checkpoint then needs only the step count. Resuming, or adding processes or workers, does not
+change the sequence of samples.
 """
 
 from collections.abc import Callable, Iterator
@@ -33,7 +33,7 @@ class Samples(NamedTuple):
 
 
 class SampleStream(LightningDataModule):
-    """The loaders of a data module. A subclass gives `draw`."""
+    """The loaders of a data module. A subclass implements `draw`."""
 
     def __init__(
         self,
@@ -94,9 +94,9 @@ class SampleStream(LightningDataModule):
         return {**vars(self), "trainer": None}
 
 
-def held_out_indices(count: int, share: float, seed: int) -> np.ndarray:
-    """That `share` of `count` things, at random; at least one is taken, and one left."""
-    taken = min(max(round(check_real("validation", share, 0, 1, "()") * count), 1), count - 1)
+def held_out_indices(count: int, part: float, seed: int) -> np.ndarray:
+    """A random `part` of `range(count)`; at least one index is taken, and one left."""
+    taken = min(max(round(check_real("validation", part, 0, 1, "()") * count), 1), count - 1)
     return np.random.default_rng(seed).permutation(count)[:taken]
 
 
@@ -112,7 +112,7 @@ class _Numbered(Dataset):
 
 
 class _FromCurrentStep(DistributedSampler):
-    """This process's share of the numbers that follow those already trained on."""
+    """This process's part of the sample numbers, starting at the current step."""
 
     def __init__(self, dataset: Dataset, trainer: Trainer, batch_size: int, first: int) -> None:
         super().__init__(dataset, trainer.world_size, trainer.global_rank, shuffle=False)

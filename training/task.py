@@ -19,15 +19,15 @@ from dtam_torch.operators.arrays import working_dtype
 
 from .samples import Samples
 
-# Added to the squared error, so that a flat crop cannot score an unbounded PSNR: 60 dB at most.
+# Added to the squared error, which limits the PSNR of a flat crop to 60 dB.
 _ERROR_FLOOR = 1e-6
 _IMAGES_SHOWN = 4
 
 
 class Restored(NamedTuple):
     """The network's `estimate` of the clean samples, and the `corrupted` ones if they can be
-    shown. Both have the shape of `Samples.clean`. `penalty` is a loss on what came before the
-    estimate, and is added to that on the estimate."""
+    shown. Both have the shape of `Samples.clean`. `penalty` is a loss on intermediate
+    results, which is added to the loss on the estimate."""
 
     estimate: Tensor
     corrupted: Tensor | None = None
@@ -35,7 +35,7 @@ class Restored(NamedTuple):
 
 
 class Task(LightningModule):
-    """Trains `self.network` to restore samples. A subclass gives `restore` and `saved`."""
+    """Trains `self.network` to restore samples. A subclass implements `restore` and `saved`."""
 
     network: nn.Module
     metric = "psnr"
@@ -62,11 +62,11 @@ class Task(LightningModule):
         return -self.quality(estimate, samples.clean).mean()
 
     def parameter_groups(self) -> list[dict[str, Any]]:
-        """Adam's groups. One without an "lr" of its own has `learning_rate`."""
+        """Adam's groups. Those without an "lr" use `learning_rate`."""
         return [{"params": list(self.parameters())}]
 
     def on_fit_start(self) -> None:
-        # A resumed run equals an unbroken one only if both take the same code from the start.
+        # Resuming is reproducible only if every step uses the kernel, so load it now.
         nets = [one for one in self.network.modules() if isinstance(one, DTAMNet)]
         for net in nets if self.device.type == "cpu" else ():
             if net.backend == "auto":
@@ -78,8 +78,8 @@ class Task(LightningModule):
         if not loss.isfinite():
             raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
         self._log_scores("train", loss, estimate, samples)
-        # DDP waits for every parameter's gradient, and some take no part: the first layer's β,
-        # and those of layers that every sample stops short of.
+        # DDP waits for every parameter's gradient, and some are unused: the first layer's β, and
+        # those of layers that no sample reaches.
         return loss + 0 * sum(parameter.real.sum() for parameter in self.parameters())
 
     def validation_step(self, samples: Samples, index: int) -> None:
@@ -99,7 +99,7 @@ class Task(LightningModule):
         optimizer = torch.optim.Adam(self.parameter_groups(), self.learning_rate)
         steps = self.trainer.estimated_stepping_batches
         steps = steps if steps > 0 else math.inf
-        # A closed form keeps nothing of the run's length, so a resumed run may be made longer.
+        # LambdaLR does not save the run's length, so a resumed run may be made longer.
         cosine = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2
         )
@@ -115,12 +115,12 @@ class Task(LightningModule):
         self._loaded = checkpoint["global_step"], checkpoint["state_dict"]
 
     def on_fit_end(self) -> None:
-        # A resumed run may have no step left. A callback then never hands over averaged weights.
+        # If a resumed run has no step left, Lightning's callback does not load averaged weights.
         if self._loaded and self._loaded[0] == self.global_step:
             self.load_state_dict(self._loaded[1])
 
     def _apply_learning_rates(self, checkpoint: dict[str, Any]) -> None:
-        """Put this run's rates in the optimiser's saved state, which would bring back the old."""
+        """Put this run's rates in the optimiser's saved state, or it would restore the old ones."""
         rates = [group.get("lr", self.learning_rate) for group in self.parameter_groups()]
         states = (checkpoint.get(key, ()) for key in ("optimizer_states", "lr_schedulers"))
         for optimizer, schedule in zip(*states, strict=False):

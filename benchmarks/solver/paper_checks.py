@@ -1,8 +1,9 @@
 """Checks on the places where `dtam experiment` disagrees with the paper.
 
     python -m benchmarks.solver.paper_checks synthetic
-        other ways to run the same trials
-    python -m benchmarks.solver.paper_checks image ShiGanLi.png     what perfect recovery would give
+        Runs the same trials with other solvers.
+    python -m benchmarks.solver.paper_checks image ShiGanLi.png
+        Prints the PSNR of perfect recovery.
 
 The trials and the noise are those of the experiments at seed 0.
 """

@@ -14,15 +14,15 @@ from torch import Tensor
 from ..core.checks import check_real
 from ..formats import Audio, write_audio
 from ..operators import Gaussian, Wavelet
-from .journal import Arrays, Journal, Piece, fingerprint
+from .journal import Arrays, Jobs, Journal, fingerprint
 from .methods import MIN_CHANGE, decibels, seed_of, solve
 from .results import Row, plot_curves, plot_waveforms, write_table
 
 PAPER_FRAME = 16384
 _WAVELET, _LEVELS = "sym16", 9
 _SPARSITY = Fraction(3, 10)
-_SAMPLES_A_PIECE = 2**17
-_ROWS_A_BLOCK = 64
+_SAMPLES_PER_JOB = 2**17
+_ROWS_PER_BLOCK = 64
 
 
 def run(
@@ -43,16 +43,16 @@ def run(
     if peak == 0:
         raise ValueError("the recording is silent, so it has no signal-to-noise ratio")
     signal = audio.samples / peak  # Any scale then fits float32.
-    frames, synthesis = _cut(signal, longest_frame)
+    frames, synthesis = _split_into_frames(signal, longest_frame)
     n = frames.shape[-1]
     settings = {"experiment": "audio", "input": fingerprint(signal), "frame": n, "seed": seed}
     journal = Journal(folder, settings, report)
 
     @lru_cache(maxsize=1)
     def matrix(m: int) -> Tensor:
-        """`A = BΦᵀ`, made in the memory of `B`."""
+        """`A = BΦᵀ`, computed in place of `B`."""
         A = Gaussian(m, n, seed=seed_of(seed, m)).matrix
-        for block in A.split(_ROWS_A_BLOCK):
+        for block in A.split(_ROWS_PER_BLOCK):
             block.copy_(synthesis.adjoint(block))
         return A
 
@@ -62,18 +62,18 @@ def run(
         y = synthesis.adjoint(batch) @ A.T
         return solve(method, A, y, math.ceil(_SPARSITY * m), device, MIN_CHANGE)
 
-    def pieces(m: int, method: str) -> list[Piece]:
-        batches = enumerate(frames.split(max(_SAMPLES_A_PIECE // n, 1)))
-        return [Piece(f"m{m}-{method}-{i}", partial(compute, m, b, method)) for i, b in batches]
+    def jobs(m: int, method: str) -> Jobs:
+        batches = enumerate(frames.split(max(_SAMPLES_PER_JOB // n, 1)))
+        return {f"m{m}-{method}-{i}": partial(compute, m, batch, method) for i, batch in batches}
 
     # In binary, 0.55 × 100 is a little over 55.
     counts = {rate: math.ceil(Fraction(str(rate)) * n) for rate in rates}
-    journal.complete([p for m in counts.values() for method in methods for p in pieces(m, method)])
+    journal.complete(*(jobs(m, method) for m in counts.values() for method in methods))
 
     rows = []
     for method in methods:
         for rate, m in counts.items():
-            saved = journal.joined(pieces(m, method))
+            saved = journal.joined(jobs(m, method))
             rebuilt = synthesis(torch.from_numpy(saved["x"])).double().numpy()
             rebuilt = rebuilt.reshape(len(signal), -1)[:, : signal.shape[-1]]
             write_audio(folder / f"{method}-{rate}{suffix}", replace(audio, samples=rebuilt * peak))
@@ -96,11 +96,11 @@ def run(
     return rows
 
 
-def _cut(signal: np.ndarray, longest: int) -> tuple[Tensor, Wavelet]:
+def _split_into_frames(signal: np.ndarray, longest: int) -> tuple[Tensor, Wavelet]:
     """Equal frames `(channels × count, n)`, padded with zeros, and an orthogonal basis for them."""
     count = math.ceil(signal.shape[-1] / longest)
     needed = math.ceil(signal.shape[-1] / count)
-    # Keeping 32 coarse coefficients, as the paper does, holds the padding to a few percent.
+    # Keeping 32 coarse coefficients, as the paper does, limits the padding to a few percent.
     levels = min(max((needed - 1).bit_length() - 5, 1), _LEVELS)
     n = math.ceil(needed / 2**levels) * 2**levels
     padded = np.pad(signal.astype(np.float32), [(0, 0), (0, -signal.shape[-1] % n)])

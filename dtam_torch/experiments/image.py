@@ -1,4 +1,4 @@
-"""Add salt and pepper to a picture, measure its wavelet coefficients, and recover them."""
+"""Add salt and pepper to an image, measure its wavelet coefficients, and recover them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,14 +13,14 @@ from torch import Tensor
 from ..formats import ImageData, write_image
 from ..formats.limits import check_array_size
 from ..operators import Gaussian, Wavelet2D
-from .journal import Arrays, Journal, Piece, fingerprint
+from .journal import Arrays, Jobs, Journal, fingerprint
 from .methods import MIN_CHANGE, decibels, generator_at, seed_of, solve
 from .results import Row, plot_images, preview, write_table
 
 _WAVELET, _LEVELS = "sym16", 5
 _NOISE_DENSITY = 0.08
 _GAMMA = 0.4
-_COLUMNS_A_PIECE = 256
+_COLUMNS_PER_JOB = 256
 _BT601 = np.array([0.299, 0.587, 0.114])
 
 
@@ -39,7 +39,7 @@ def run(
     n = synthesis.coefficient_shape[0]
     m = math.ceil(3 * n / 5)
     k = math.ceil(m / 4)
-    check_array_size(Path("the matrix for a picture this tall"), (m, n), 4)
+    check_array_size(Path("the matrix for an image this tall"), (m, n), 4)
     settings = {"experiment": "image", "input": fingerprint(clean), "seed": seed}
     journal = Journal(folder, settings, report)
 
@@ -55,15 +55,14 @@ def run(
         A = matrix(channel)
         return solve(method, A, batch @ A.T, k, device, MIN_CHANGE, gamma=_GAMMA)
 
-    pieces = {
-        method: [
-            Piece(f"{method}-channel{channel}-{i}", partial(compute, channel, batch, method))
+    def jobs(method: str) -> Jobs:
+        return {
+            f"{method}-channel{channel}-{i}": partial(compute, channel, batch, method)
             for channel, plane in enumerate(columns)
-            for i, batch in enumerate(plane.split(_COLUMNS_A_PIECE))
-        ]
-        for method in methods
-    }
-    journal.complete([piece for method in methods for piece in pieces[method]])
+            for i, batch in enumerate(plane.split(_COLUMNS_PER_JOB))
+        }
+
+    journal.complete(*map(jobs, methods))
 
     rows: list[Row] = []
     previews = {"original": preview(clean)}
@@ -76,7 +75,7 @@ def run(
 
     record("noisy", noisy, mean_iterations=None, seconds=None)
     for method in methods:
-        saved = journal.joined(pieces[method])
+        saved = journal.joined(jobs(method))
         x = torch.from_numpy(saved["x"]).view(columns.shape).mT.flatten(1)
         record(
             method,
@@ -100,11 +99,13 @@ def central_crop(image: ImageData, side: int) -> ImageData:
 def add_salt_and_pepper(pixels: np.ndarray, seed: int) -> np.ndarray:
     """White pixels in the top four fifths of `(C, H, W)`, and black ones below.
 
-    The places are drawn with replacement, which gives the PSNR of the paper's noisy picture.
+    The positions are drawn with replacement, which gives the PSNR of the paper's noisy image.
     """
     height, width = pixels.shape[1:]
-    places = generator_at(seed).randint(height * width, size=round(_NOISE_DENSITY * height * width))
-    rows, columns = np.divmod(places, width)
+    positions = generator_at(seed).randint(
+        height * width, size=round(_NOISE_DENSITY * height * width)
+    )
+    rows, columns = np.divmod(positions, width)
     noisy = pixels.copy()
     noisy[:, rows, columns] = rows < 4 * height // 5
     return noisy

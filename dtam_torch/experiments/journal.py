@@ -1,10 +1,10 @@
-"""Finished pieces of an experiment, kept on disk so that an interrupted run resumes."""
+"""Finished parts of an experiment, kept on disk so that an interrupted run resumes."""
 
 import hashlib
 import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,19 +14,14 @@ from ..formats.files import reading
 FORMAT_VERSION = 1
 
 Arrays = dict[str, np.ndarray]
-
-
-class Piece(NamedTuple):
-    """The unit of work that is saved. With the settings, `name` determines its result."""
-
-    name: str
-    compute: Callable[[], Arrays]
+# The units of work that are saved, by name. The name and the settings determine a result.
+Jobs = dict[str, Callable[[], Arrays]]
 
 
 class Journal:
-    """The folder `progress` inside `folder`: `settings.json`, and a `.npz` file for each piece.
+    """The folder `progress` inside `folder`: `settings.json`, and a `.npz` file for each job.
 
-    `report(done, total)` is told of progress.
+    `report(done, total)` is called as jobs finish.
     """
 
     def __init__(
@@ -48,27 +43,25 @@ class Journal:
             text = json.dumps({"format_version": FORMAT_VERSION, "settings": settings}, indent=2)
             draft.write_text(text + "\n")
 
-    def complete(self, pieces: Sequence[Piece]) -> None:
-        """Compute and save, in order, the pieces that are not saved yet."""
-        missing = [piece for piece in pieces if not self._path(piece).exists()]
-        for done, piece in enumerate(missing, start=len(pieces) - len(missing)):
-            self._report(done, len(pieces))
-            arrays: dict[str, Any] = piece.compute()
-            with atomic_write(self._path(piece)) as draft:
+    def complete(self, *groups: Jobs) -> None:
+        """Run and save, in order, the jobs that are not saved yet."""
+        jobs = {name: job for group in groups for name, job in group.items()}
+        missing = [name for name in jobs if not (self._store / f"{name}.npz").exists()]
+        for done, name in enumerate(missing, start=len(jobs) - len(missing)):
+            self._report(done, len(jobs))
+            arrays: dict[str, Any] = jobs[name]()
+            with atomic_write(self._store / f"{name}.npz") as draft:
                 np.savez_compressed(draft, **arrays)
-        self._report(len(pieces), len(pieces))
+        self._report(len(jobs), len(jobs))
 
-    def joined(self, pieces: Sequence[Piece]) -> Arrays:
-        """The saved arrays of `pieces`, each joined along its first axis."""
-        return join([self._load(piece) for piece in pieces])
+    def joined(self, jobs: Jobs) -> Arrays:
+        """The saved arrays of `jobs`, each joined along its first axis."""
+        return join([_load(self._store / f"{name}.npz") for name in jobs])
 
-    def _load(self, piece: Piece) -> Arrays:
-        path = self._path(piece)
-        with reading(path, "a saved result; delete it to compute it again"), np.load(path) as saved:
-            return dict(saved)
 
-    def _path(self, piece: Piece) -> Path:
-        return self._store / f"{piece.name}.npz"
+def _load(path: Path) -> Arrays:
+    with reading(path, "a saved result; delete it to compute it again"), np.load(path) as saved:
+        return dict(saved)
 
 
 def join(parts: Sequence[Arrays]) -> Arrays:

@@ -19,7 +19,7 @@ SOLVERS: dict[str, Any] = {
     "OMP": OMP,
     "ROTP": ROTP,
 }
-# On compressible signals the paper stops once an iteration moves x by no more than this share.
+# On compressible signals the paper stops once an iteration changes x by at most this times ‖x‖.
 MIN_CHANGE = 1e-3
 
 
@@ -43,14 +43,14 @@ def solve(
     return {"x": x, "iterations": iterations, "seconds": np.array(time.perf_counter() - start)}
 
 
-def seed_of(*place: int) -> int:
+def seed_of(*key: int) -> int:
     """A seed for one draw, so that no draw depends on which others are made."""
-    return int(np.random.SeedSequence([len(place), *place]).generate_state(1, np.uint64)[0])
+    return int(np.random.SeedSequence([len(key), *key]).generate_state(1, np.uint64)[0])
 
 
-def generator_at(*place: int) -> np.random.RandomState:
-    """The generator of `seed_of(*place)`, of a kind whose stream NumPy never changes."""
-    return np.random.RandomState(np.random.PCG64(seed_of(*place)))
+def generator_at(*key: int) -> np.random.RandomState:
+    """The generator of `seed_of(*key)`, of a kind whose stream NumPy never changes."""
+    return np.random.RandomState(np.random.PCG64(seed_of(*key)))
 
 
 def decibels(signal_power: float, error_power: float) -> float:

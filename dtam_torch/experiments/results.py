@@ -19,7 +19,7 @@ _LABELS = {
     "k": "Nonzeros, k",
     "rate": "Sampling rate, m / n",
     "success_percent": "Recovered (%)",
-    "seconds_per_trial": "Seconds a trial",
+    "seconds_per_trial": "Seconds per trial",
     "snr_db": "SNR (dB)",
 }
 _MARKERS = "os^vDxP"
@@ -61,7 +61,7 @@ def plot_waveforms(path: Path, original: np.ndarray, rebuilt: np.ndarray, title:
     with saved_figure(path, 9, 5.5, _DOTS_PER_INCH) as figure:
         panels = figure.subplots(3, sharex=True, sharey=True)
         for axes, (name, signal) in zip(panels, signals.items(), strict=True):
-            # The extremes of each run draw the same picture as millions of samples.
+            # Each block's minimum and maximum give the same plot as millions of samples.
             extremes = [np.minimum.reduceat(signal, starts), np.maximum.reduceat(signal, starts)]
             axes.plot(starts.repeat(2), np.stack(extremes, -1).ravel(), linewidth=0.5)
             axes.set_ylabel(name)
@@ -78,7 +78,7 @@ def preview(pixels: np.ndarray) -> np.ndarray:
 
 
 def plot_images(path: Path, previews: Mapping[str, np.ndarray]) -> None:
-    """A grid of pictures, each under its title."""
+    """A grid of images, each under its title."""
     across = min(len(previews), 4)
     down = math.ceil(len(previews) / across)
     with saved_figure(path, 3.2 * across, 3.4 * down, _DOTS_PER_INCH) as figure:

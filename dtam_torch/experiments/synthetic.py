@@ -14,17 +14,17 @@ from torch import Tensor
 from ..core.checks import check_integer
 from ..formats.limits import check_array_size
 from ..operators import Gaussian
-from .journal import Arrays, Journal, Piece, join
+from .journal import Arrays, Jobs, Journal, join
 from .methods import generator_at, seed_of, solve
 from .results import Row, plot_curves, write_table
 
 SUCCESS_ERROR = 1e-3
-_FEWEST_TRIALS_A_PIECE = 10
+_MIN_TRIALS_PER_JOB = 10
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What determines trial number `t` at each `k`."""
+    """The settings that determine each trial's problem."""
 
     m: int
     n: int
@@ -68,22 +68,21 @@ def run(
             parts.append({**part, "error": error / np.linalg.norm(x.numpy(), axis=-1)})
         return join(parts)
 
-    def piece(k: int, span: range, method: str) -> Piece:
-        return Piece(
-            f"k{k}-trials{span.start}-{span.stop}-{method}", partial(compute, k, span, method)
-        )
+    def jobs(k: int, method: str, *spans: range) -> Jobs:
+        name = "k{0}-trials{1.start}-{1.stop}-{2}".format
+        return {name(k, span, method): partial(compute, k, span, method) for span in spans}
 
-    size = setup.trials_per_matrix * math.ceil(_FEWEST_TRIALS_A_PIECE / setup.trials_per_matrix)
+    size = setup.trials_per_matrix * math.ceil(_MIN_TRIALS_PER_JOB / setup.trials_per_matrix)
     spans = [range(start, min(start + size, trials)) for start in range(0, trials, size)]
-    journal.complete([piece(k, s, method) for k in sparsities for s in spans for method in methods])
+    journal.complete(*(jobs(k, name, s) for k in sparsities for s in spans for name in methods))
 
     rows = [
-        _summary(method, k, journal.joined([piece(k, span, method) for span in spans]))
+        _summary(method, k, journal.joined(jobs(k, method, *spans)))
         for method in methods
         for k in sparsities
     ]
     write_table(folder / "results.csv", rows)
-    title = f"{setup.m} × {setup.n}, {trials} trials a point"
+    title = f"{setup.m} × {setup.n}, {trials} trials per point"
     plot_curves(folder / "success.png", rows, "k", "success_percent", title)
     plot_curves(folder / "time.png", rows, "k", "seconds_per_trial", title)
     return rows

@@ -35,7 +35,7 @@ def run(command, folder="out"):
 
 
 def table(folder="out"):
-    """The results, less the times."""
+    """The results, without the times."""
     with Path(folder, "results.csv").open() as file:
         rows = list(csv.DictReader(file))
     return [{key: v for key, v in row.items() if "seconds" not in key} for row in rows]
@@ -55,7 +55,7 @@ def test_synthetic_runs_every_method_through_its_transition(capsys):
     assert min(Image.open("out/success.png").size) > 400
 
 
-def test_trials_are_the_papers_and_do_not_depend_on_their_company():
+def test_trials_are_the_papers_and_do_not_depend_on_the_other_trials():
     setup = synthetic.Setup(m=20, n=50, trials_per_matrix=2, seed=0)
     (A, x), (B, z), (_, last) = setup.draw(7, range(5))
     np.testing.assert_allclose(A.norm(dim=0), 1, rtol=1e-6)
@@ -68,7 +68,7 @@ def test_trials_are_the_papers_and_do_not_depend_on_their_company():
     assert same.equal(z)
 
 
-def test_an_interrupted_run_resumes_and_equals_an_unbroken_one(monkeypatch, no_figures):
+def test_an_interrupted_run_resumes_and_equals_an_uninterrupted_one(monkeypatch, no_figures):
     calls = []
 
     def counted(*arguments):
@@ -77,12 +77,12 @@ def test_an_interrupted_run_resumes_and_equals_an_unbroken_one(monkeypatch, no_f
             raise KeyboardInterrupt
         return methods.solve(*arguments)
 
-    assert run(SMALL, "unbroken") == 0
+    assert run(SMALL, "uninterrupted") == 0
     monkeypatch.setattr(synthetic, "solve", counted)
     assert run(SMALL) == 130
     assert run(SMALL) == 0
     assert len(calls) == 2 * 2 * 3 + 1  # Each k, method and matrix, and the one interrupted.
-    assert table() == table("unbroken")
+    assert table() == table("uninterrupted")
     assert run(f"{SMALL} --seed 1", "reseeded") == 0
     assert table() != table("reseeded")
 
@@ -173,11 +173,11 @@ def test_audio_of_any_length(length, no_figures):
 
 
 def test_the_papers_recording_is_one_frame_of_nine_levels():
-    frames, basis = audio._cut(np.ones((1, 16384)), audio.PAPER_FRAME)
+    frames, basis = audio._split_into_frames(np.ones((1, 16384)), audio.PAPER_FRAME)
     assert (frames.shape, basis.wavelet, basis.levels) == ((1, 16384), "sym16", 9)
 
 
-def test_image_reports_the_psnr_of_the_pictures_that_it_writes():
+def test_image_reports_the_psnr_of_the_images_that_it_writes():
     rows, columns = np.mgrid[:67, :45]
     pixels = np.stack([60 + rows, 50 + 2 * columns, 90 + 0 * rows, 255 - rows], -1).astype("uint8")
     Image.fromarray(pixels).save("photo.png")
@@ -192,9 +192,9 @@ def test_image_reports_the_psnr_of_the_pictures_that_it_writes():
     assert min(Image.open("out/comparison.png").size) > 300
 
 
-def test_a_smooth_picture_without_noise_comes_back(monkeypatch, no_figures):
+def test_a_smooth_image_without_noise_is_recovered(monkeypatch, no_figures):
     monkeypatch.setattr(image, "_NOISE_DENSITY", 0)
-    monkeypatch.setattr(image, "_COLUMNS_A_PIECE", 50)
+    monkeypatch.setattr(image, "_COLUMNS_PER_JOB", 50)
     rows, columns = np.indices((128, 300)) * np.pi / 32
     pixels = (128 + 60 * np.sin(rows) + 40 * np.cos(columns)).astype("uint8")
     Image.fromarray(pixels).save("grey.png")
@@ -204,7 +204,7 @@ def test_a_smooth_picture_without_noise_comes_back(monkeypatch, no_figures):
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 150), (150, 2)])
-def test_a_picture_of_any_size(size, no_figures):
+def test_an_image_of_any_size(size, no_figures):
     Image.new("L", size, 100).save("thin.png")
     assert run("image thin.png --methods omp") == 0
     assert Image.open("out/OMP.png").size == size

@@ -9,7 +9,7 @@ import torch
 
 
 @pytest.fixture(autouse=True)
-def contained(tmp_path, monkeypatch):
+def isolated(tmp_path, monkeypatch):
     """Lightning seeds the generators, sets variables and takes over Ctrl-C, all process-wide."""
     monkeypatch.chdir(tmp_path)
     handler, python, numpy = (

@@ -10,7 +10,7 @@ QUIET = ["--trainer.enable_progress_bar=false", "--trainer.accelerator=cpu"]
 
 
 def write_images(folder, count, size=(40, 48), noise=0.0):
-    """Smooth random grey pictures, as `0.png` and so on. Returns them without the noise."""
+    """Smooth random grey images, as `0.png` and so on. Returns them without the noise."""
     folder.mkdir(parents=True, exist_ok=True)
     random = np.random.default_rng(0)
     clean = 0.5 + gaussian_filter(random.standard_normal((count, *size)), (0, 3, 3))

@@ -21,7 +21,7 @@ FIT += ["--data.steps_per_epoch=2", "--trainer.log_every_n_steps=1", "--export=n
 OWN = ["--model.matrix=own.npz", "--data.x=own.npz"]
 
 
-def test_a_score_learns_where_these_signals_lie():
+def test_a_score_learns_where_the_nonzeros_are():
     A, x, y = write_problem("all.npz", count=300)
     np.savetxt("A.csv", A, delimiter=",")
     np.save("x.npy", x[:200])
@@ -35,7 +35,7 @@ def test_a_score_learns_where_these_signals_lie():
     assert errors[0].mean() < errors[1].mean() / 2
 
 
-def test_measurements_in_another_order_are_pointed_out(capsys):
+def test_measurements_in_another_order_draw_a_warning(capsys):
     _, _, y = write_problem("own.npz")
     noise = np.random.default_rng(0).standard_normal(y.shape)
     for given, warns in [(y + 0.3 * y.std() * noise, False), (y[::-1], True)]:
@@ -84,7 +84,7 @@ def test_given_measurements_are_used_as_they_are():
     ("array", "key", "message"),
     [
         (np.ones((40, 23)), "data.x", "a signal needs 24 entries"),
-        (np.ones((24, 24)), "data.x", "say which with --data.signals"),
+        (np.ones((24, 24)), "data.x", "pass --data.signals rows"),
         (np.ones((1, 24)), "data.x", "two signals or more"),
         (np.ones(24), "data.x", "expected a table"),
         (np.eye(40, 24), "data.x", "signal 25 is all zeros"),

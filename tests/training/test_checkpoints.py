@@ -48,7 +48,7 @@ def test_format_3_still_loads():
 
 
 @pytest.mark.parametrize("score", ["none", "shared", "per_layer"])
-def test_a_loaded_network_is_the_saved_one_and_can_train_on(score):
+def test_a_loaded_network_is_the_saved_one_and_is_trainable(score):
     options = {"matrix_learning_rate": 0.1, "score": score, "backend": "torch"}
     task = SyntheticRecovery(m=12, n=20, k=4, depth=3, **options)
     for parameter in task.parameters():

@@ -23,12 +23,12 @@ from dtam_torch.training.recipes import find_recipe, shipped_recipes
 from tests.training.support import QUIET, checkpoint_in, weights_in, write_images
 
 FIXTURES = Path(__file__).parent / "format_1"
-SMOKE = ["--config", "smoke", "--data.folder=pictures", *QUIET]
+SMOKE = ["--config", "smoke", "--data.folder=images", *QUIET]
 
 
 @pytest.fixture
 def images(tmp_path):
-    return write_images(tmp_path / "pictures", 4, noise=0.1)
+    return write_images(tmp_path / "images", 4, noise=0.1)
 
 
 def test_smoke_recipe_learns_logs_and_exports(tmp_path, capsys):
@@ -47,7 +47,7 @@ def test_smoke_recipe_learns_logs_and_exports(tmp_path, capsys):
 
 
 @pytest.mark.usefixtures("images")
-def test_a_resumed_run_equals_an_unbroken_one(tmp_path, capsys):
+def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, capsys):
     fit = ["fit", *SMOKE, "--model.matrix_learning_rate=0.01", "--data.steps_per_epoch=3"]
     root = tmp_path / "runs" / "smoke"
     assert main(fit) == 0
@@ -55,9 +55,9 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, capsys):
     assert main([*fit, *ctrl_c]) == 130
     assert "version_1" in capsys.readouterr().out
     assert main([*fit, f"--ckpt_path={checkpoint_in(root, 1)}", "--data.workers=1"]) == 0
-    unbroken, broken, resumed = (weights_in(checkpoint_in(root, version)) for version in range(3))
-    torch.testing.assert_close(resumed, unbroken, rtol=0, atol=0)
-    assert not torch.equal(broken["A"], unbroken["A"])
+    uninterrupted, broken, resumed = (weights_in(checkpoint_in(root, version)) for version in range(3))
+    torch.testing.assert_close(resumed, uninterrupted, rtol=0, atol=0)
+    assert not torch.equal(broken["A"], uninterrupted["A"])
 
 
 BRIEF = [
@@ -97,11 +97,11 @@ def test_a_resumed_run_takes_a_new_learning_rate(tmp_path, capsys):
     new = ["--model.learning_rate=1e-9", "--model.gamma=0.5"]
     assert main([*fit, f"--ckpt_path={checkpoint_in(root)}", *new]) == 0
     torch.testing.assert_close(*(weights_in(checkpoint_in(root, run)) for run in range(2)))
-    assert "model.gamma only starts a run" in capsys.readouterr().err
+    assert "model.gamma is only an initial value" in capsys.readouterr().err
 
 
 @pytest.mark.usefixtures("images")
-def test_runs_without_a_logger_keep_apart_and_take_half_precision(tmp_path):
+def test_runs_without_a_logger_use_separate_folders_and_accept_half_precision(tmp_path):
     fit = ["fit", *BRIEF, "--trainer.logger=false", "--model.noise=gaussian"]
     for precision in ("32", "bf16-true", "bf16-mixed"):
         assert main([*fit, f"--trainer.precision={precision}"]) == 0
@@ -123,9 +123,9 @@ def test_a_score_is_trained_saved_and_resumed(tmp_path):
     ctrl_c = ["--trainer.callbacks+=tests.training.support.CtrlC", "--trainer.callbacks.step=3"]
     assert main([*fit, *ctrl_c]) == 130
     assert main([*fit, f"--ckpt_path={checkpoint_in(root, 1)}"]) == 0
-    unbroken, broken, resumed = (load_network(checkpoint_in(root, run)) for run in range(3))
-    torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
-    scores = [layer.score.mix.weight for net in (unbroken, broken) for layer in net.layers]
+    uninterrupted, broken, resumed = (load_network(checkpoint_in(root, run)) for run in range(3))
+    torch.testing.assert_close(resumed.state_dict(), uninterrupted.state_dict(), rtol=0, atol=0)
+    scores = [layer.score.mix.weight for net in (uninterrupted, broken) for layer in net.layers]
     assert len(torch.stack(scores).unique(dim=0)) == 4
 
 
@@ -133,13 +133,13 @@ def test_a_trained_denoiser_works_in_both_commands(tmp_path, images):
     tiny = ["--data.crop=16", "--data.steps_per_epoch=2", "--data.validation_samples=1"]
     tiny += ["--data.drawings=0", "--model.start=shipped", "--model.dictionary_every=1"]
     tiny += ["--model.temperature=0.05"]
-    tiny += ["--data.folder=pictures", "--data.validation=0.25", "--trainer.max_epochs=1"]
+    tiny += ["--data.folder=images", "--data.validation=0.25", "--trainer.max_epochs=1"]
     assert main(["fit", "--config=denoise", "--trainer.log_every_n_steps=1", *tiny, *QUIET]) == 0
     checkpoint = checkpoint_in(tmp_path / "runs" / "denoise")
     torch.testing.assert_close(Denoiser.load(checkpoint).state_dict(), weights_in(checkpoint))
     before, after = (Denoiser.load(path).sparse.coder.layers[0] for path in (None, checkpoint))
     assert 0 < abs(after.gamma - before.gamma) < 0.01
-    options = ["pictures", f"--checkpoint={checkpoint}", "--noise=gaussian", "--sigma=25"]
+    options = ["images", f"--checkpoint={checkpoint}", "--noise=gaussian", "--sigma=25"]
     assert main(["predict", *options, "-o", "predicted", *QUIET]) == 0
     assert dtam_torch.cli.main(["denoise", *options, "-o", "denoised"]) == 0
     for number, clean in enumerate(images):
@@ -151,12 +151,12 @@ def test_a_trained_denoiser_works_in_both_commands(tmp_path, images):
 
 
 @pytest.mark.usefixtures("images")
-def test_predict_keeps_its_inputs_and_outlives_a_damaged_picture(tmp_path, capsys):
-    assert main(["predict", "pictures", "-o", "pictures/."]) == 1
+def test_predict_keeps_its_inputs_and_continues_after_a_damaged_image(tmp_path, capsys):
+    assert main(["predict", "images", "-o", "images/."]) == 1
     assert "would overwrite the input" in capsys.readouterr().err
-    (tmp_path / "pictures" / "1.png").write_text("damaged")
-    assert main(["predict", "pictures", "-o", "clean", *QUIET]) == 1
-    assert "1 of 4 pictures failed" in capsys.readouterr().err
+    (tmp_path / "images" / "1.png").write_text("damaged")
+    assert main(["predict", "images", "-o", "clean", *QUIET]) == 1
+    assert "1 of 4 images failed" in capsys.readouterr().err
     assert sorted(path.stem for path in (tmp_path / "clean").iterdir()) == ["0", "2", "3"]
 
 
@@ -174,7 +174,7 @@ def test_predict_takes_what_dtam_denoise_takes(tmp_path):
 
 @pytest.mark.usefixtures("images")
 def test_predict_counts_its_failures_on_the_strategys_device():
-    task = FolderDenoising(Denoiser(), Path("pictures"), Path("clean"), "auto", None)
+    task = FolderDenoising(Denoiser(), Path("images"), Path("clean"), "auto", None)
     task.trainer = trainer = mock.MagicMock()
     trainer.strategy.root_device, trainer.strategy.reduce.return_value = torch.device("meta"), 0
     task.teardown("predict")
@@ -202,10 +202,10 @@ def test_full_recipes_take_a_step(tmp_path, name):
         (["--config=smok"], "smok: no such file, and not a shipped recipe (arrays, beta_gamma, "),
         (["--data.folder=absent"], "error: absent: no such folder"),
         (["--model.k=21"], "k must be an integer from 1 to 20"),
-        (["--ckpt_path=network.pt"], "it holds a network alone"),
+        (["--ckpt_path=network.pt"], "it holds only a network"),
         (["--ckpt_path=last.ckpt"], "last.ckpt: its weights do not fit this DTAMNet"),
         (["--ckpt_path=last.ckpt", "--export=last.ckpt"], "would overwrite an input"),
-        (["--model.nonneg=true"], "images need nonneg false"),
+        (["--model.nonneg=true"], "pass --model.nonneg false"),
         (["--model.ridge=-1"], "ridge must be a number"),
         (["--trainer.devices=0"], "not a valid input"),
     ],
@@ -244,7 +244,7 @@ def test_an_unreadable_recipe_is_named(tmp_path, capsys, content, message):
 
 
 @pytest.mark.parametrize("line", ["class_path: syntheticrecovery", "class_path:", ""])
-def test_a_recipe_without_a_known_class_is_told_the_choices(tmp_path, capsys, line):
+def test_a_recipe_without_a_known_class_lists_the_choices(tmp_path, capsys, line):
     (tmp_path / "mine.yaml").write_text(f"model:\n  {line}\n  init_args:\n    k: 3\n")
     assert main(["fit", "--config", "mine.yaml"]) == 2
     assert "model.class_path must be PictureRecovery, Synthetic" in capsys.readouterr().err
@@ -252,7 +252,7 @@ def test_a_recipe_without_a_known_class_is_told_the_choices(tmp_path, capsys, li
 
 @pytest.mark.usefixtures("images")
 @pytest.mark.parametrize(
-    "command", [["fit", "--config=smoke"], ["predict", "pictures", "-o", "out"]]
+    "command", [["fit", "--config=smoke"], ["predict", "images", "-o", "out"]]
 )
 @pytest.mark.parametrize(("flags", "chosen"), [([], "cpu"), (["--trainer.accelerator=mps"], "mps")])
 def test_a_mac_uses_its_cpu_unless_asked(monkeypatch, capsys, command, flags, chosen):

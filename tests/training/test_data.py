@@ -11,7 +11,7 @@ from dtam_torch.training.recovery import SyntheticData
 from tests.training.support import write_images
 
 
-def test_no_picture_is_in_both_training_and_validation(tmp_path):
+def test_no_image_is_in_both_training_and_validation(tmp_path):
     for shade in range(10):
         (tmp_path / str(shade % 2)).mkdir(exist_ok=True)
         Image.new("L", (20, 30), 20 * shade).save(tmp_path / str(shade % 2) / f"{shade}.PNG")
@@ -50,11 +50,11 @@ def test_training_crops_come_in_all_eight_orientations(tmp_path):
 
 
 @pytest.mark.parametrize("colour", [False, True])
-def test_any_kind_and_size_of_picture_gives_crops_of_one_shape(tmp_path, colour):
+def test_any_kind_and_size_of_image_gives_crops_of_one_shape(tmp_path, colour):
     Image.new("RGBA", (3, 50), (51, 51, 51, 9)).save(tmp_path / "thin.png")
     Image.new("I;16", (40, 40), 13107).save(tmp_path / "deep.tif")
     Image.new("L", (1, 1), 51).save(tmp_path / "dot.bmp")
-    (tmp_path / "notes.txt").write_text("not a picture")
+    (tmp_path / "notes.txt").write_text("not an image")
     data = PictureData(str(tmp_path), ["dot.bmp"], crop=16, colour=colour, smallest_scale=0.3)
     crops = torch.stack([data.sample(i, held_out=i < 2).clean for i in range(12)])
     expected = torch.full((12, 3 if colour else 1, 16, 16), 0.2)
@@ -71,10 +71,10 @@ def test_default_photographs_are_installed_and_exclude_the_cameraman():
 @pytest.mark.parametrize(
     ("count", "options", "message"),
     [
-        (0, {}, "no pictures in this folder"),
-        (1, {}, "two pictures or more"),
+        (0, {}, "no images in this folder"),
+        (1, {}, "two images or more"),
         (2, {"validation": 1.0}, r"validation must be a number in \(0, 1\)"),
-        (2, {"validation": ["7.png"]}, "7.png, which is not among the pictures"),
+        (2, {"validation": ["7.png"]}, "7.png, which is not among the images"),
         (2, {"validation": ["0.png", "1.png"]}, "leave some to train on"),
         (2, {"batch_size": 0}, "batch_size must be an integer of at least 1"),
     ],
@@ -86,18 +86,18 @@ def test_bad_settings_are_named(tmp_path, count, options, message):
 
 
 @pytest.mark.parametrize("recipe", ["beta_gamma", "noisy", "denoise"])
-def test_a_recipes_held_out_names_give_way_to_a_folder_without_them(tmp_path, recipe):
+def test_a_recipes_held_out_names_are_ignored_in_a_folder_without_them(tmp_path, recipe):
     names = yaml.safe_load(find_recipe(recipe).read_text())["data"]["init_args"]["validation"]
     write_images(tmp_path, 10)
     assert len(PictureData(str(tmp_path), names).validation_images) == 2
-    with pytest.raises(ValueError, match="not among the pictures"):
+    with pytest.raises(ValueError, match="not among the images"):
         PictureData(str(tmp_path), names[:1])
     for name in names:
         (tmp_path / name).touch()
     assert [path.name for path in PictureData(str(tmp_path), names).validation_images] == names
 
 
-def test_a_damaged_picture_is_named_before_training_starts(tmp_path):
+def test_a_damaged_image_is_named_before_training_starts(tmp_path):
     write_images(tmp_path, 3)
     (tmp_path / "1.png").write_bytes((tmp_path / "1.png").read_bytes()[:100])
     with pytest.raises(FileError, match=r"1\.png"):
@@ -120,7 +120,7 @@ def test_runs_keep_every_nonzero_and_reach_both_ends():
         SyntheticData(n=14, k=9, run=2)
 
 
-def test_drawings_are_repeatable_and_hold_nothing_of_a_held_out_picture(tmp_path, monkeypatch):
+def test_drawings_are_repeatable_and_hold_nothing_of_a_held_out_image(tmp_path, monkeypatch):
     monkeypatch.setattr("dtam_torch.training.pictures._DRAWINGS", 1)
     Image.new("RGB", (20, 20), "red").save(tmp_path / "held.png")
     Image.new("RGB", (20, 20), "grey").save(tmp_path / "grey.png")

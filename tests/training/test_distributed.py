@@ -13,8 +13,8 @@ from tests.training import two_processes
 from tests.training.support import QUIET, weights_in, write_images, write_problem
 
 
-def test_two_processes_train_as_one_predict_each_picture_once_and_survive_a_kill(tmp_path):
-    images = write_images(tmp_path / "pictures", 5, noise=0.1)
+def test_two_processes_train_as_one_predict_each_image_once_and_survive_a_kill(tmp_path):
+    images = write_images(tmp_path / "images", 5, noise=0.1)
     write_images(tmp_path / "alone", 1, noise=0.1)
     write_problem(tmp_path / "own.npz")
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))

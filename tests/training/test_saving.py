@@ -51,7 +51,7 @@ SAVED = {
     "complex": lambda: network(torch.randn(N, M, dtype=torch.complex64).mH),
     "stack": lambda: network(torch.randn(6, M, N)),
     "mean": lambda: network(mean=means.Delta12(1.5, 2.0, theta=[4, 3, 2, 1])),
-    "unlike layers": lambda: changed(
+    "different layers": lambda: changed(
         network(), lambda net: net.layers.append(DTAMLayer(1.0, 0.0, means.Norm(3), True))
     ),
     "operator": lambda: changed(network(Dense(nn.Parameter(torch.randn(N, M))).H), step),
@@ -86,7 +86,7 @@ def test_the_loaded_network_gives_the_same_results(name):
     ("name", "number"),
     [
         *((name, 2) for name in ("defaults", "learnable", "scores", "complex", "orthogonal")),
-        *((name, 3) for name in ("options", "set later", "float64", "mean", "unlike layers")),
+        *((name, 3) for name in ("options", "set later", "float64", "mean", "different layers")),
     ],
 )
 def test_a_network_without_new_options_keeps_format_2(name, number):
@@ -120,7 +120,7 @@ def test_a_denoiser_is_saved_for_its_own_loader(change):
         torch.testing.assert_close(Denoiser.load("net.pt")(noisy, 0.1), model(noisy, 0.1))
 
 
-def test_a_view_is_saved_without_the_tensor_behind_it():
+def test_a_view_is_saved_without_its_base_tensor():
     save_network(network(torch.randn(10_000, N)[:M]), "net.pt")
     assert Path("net.pt").stat().st_size < 10_000
 

@@ -40,12 +40,12 @@ def test_every_checkpoint_that_is_ever_on_disk_resumes_to_the_same_end(monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", keep)
         assert main([*FIT, *more]) == 0
-    unbroken = weights_in("net.pt")
-    assert_close(load_network(LAST).state_dict(), unbroken, rtol=0, atol=0)
+    uninterrupted = weights_in("net.pt")
+    assert_close(load_network(LAST).state_dict(), uninterrupted, rtol=0, atol=0)
     assert [step_of(path) for path in seen if "last" in path] == [0, 2, 4]
     for path in seen:
         assert main([*FIT, *more, f"--ckpt_path={path}"]) == 0
-        assert_close(weights_in("net.pt"), unbroken, rtol=0, atol=0, msg=path)
+        assert_close(weights_in("net.pt"), uninterrupted, rtol=0, atol=0, msg=path)
 
 
 def test_a_checkpoint_of_format_2_gives_its_averaged_weights():
@@ -86,14 +86,14 @@ def test_a_write_that_fails_leaves_the_old_file(monkeypatch, capsys, step, stop,
     assert ("last.ckpt" in printed.out) == bool(step)
 
 
-class Spoil(Callback):
+class WriteNaN(Callback):
     def on_train_epoch_end(self, trainer, task):
         if trainer.current_epoch == 1:
             task.network.A.data[0, 0] = torch.nan
 
 
 def test_weights_that_are_not_finite_never_replace_a_checkpoint(capsys):
-    assert main([*FIT, f"--trainer.callbacks+={__name__}.Spoil"]) == 1
+    assert main([*FIT, f"--trainer.callbacks+={__name__}.WriteNaN"]) == 1
     assert "its A holds NaN" in capsys.readouterr().err and step_of(LAST) == 2
 
 

@@ -44,8 +44,8 @@ def test_a_short_run_of_the_matrix_alone_lowers_the_held_out_loss():
     assert after < before - 0.5
 
 
-def test_pictures_are_coded_by_columns_of_their_wavelet_coefficients():
-    """A picture with two coefficients in each column, but a full row, comes back exactly."""
+def test_images_are_coded_by_columns_of_their_wavelet_coefficients():
+    """An image with two coefficients in each column, but a full row, comes back exactly."""
     random = np.random.default_rng(0)
     layout, slices = pywt.coeffs_to_array(
         pywt.wavedec2(np.zeros((32, 32)), "db2", "periodization", 2)
@@ -57,20 +57,20 @@ def test_pictures_are_coded_by_columns_of_their_wavelet_coefficients():
     torch.testing.assert_close(task.restore(Samples(clean, None, None)).estimate, clean)
 
 
-def test_a_short_run_of_a_score_finds_runs_better_than_the_papers_ranking():
+def test_a_short_run_of_a_score_finds_runs_better_than_the_default_ranking():
     data = SyntheticData(64, 12, run=6, batch_size=32, steps_per_epoch=40, validation_samples=256)
     options = {"m": 28, "n": 64, "k": 12, "depth": 2, "gamma": 0.9, "learning_rate": 1e-9}
     plain, scored = (
         held_out_losses(SyntheticRecovery(**options, score=score), data)[1]
         for score in ("none", "shared")
     )
-    # By its first weights, a score gains from 3 to 5 dB here, and 0.6 untrained.
+    # Depending on its initial weights, a score gains from 3 to 5 dB here, and 0.6 untrained.
     assert scored < plain - 1.5
 
 
 @pytest.mark.parametrize("name", ["nmse_db", "mse"])
 def test_under_strong_noise_gamma_learns_to_take_fewer_columns(name):
-    """A dark picture is all noise, so every column that is taken adds to the error."""
+    """A dark image is all noise, so every column that is taken adds to the error."""
     options = {"wavelet": "db2", "levels": 2, "m": 40, "n": 64, "k": 20, "depth": 3, "gamma": 0.15}
     task = PictureRecovery(noise="gaussian", loss=name, **options)
     noise = torch.randn(4, 1, 64, 64, generator=torch.Generator().manual_seed(0))
@@ -92,7 +92,7 @@ def test_under_strong_noise_gamma_learns_to_take_fewer_columns(name):
     assert sum(float(logit.grad) for logit in logits) == pytest.approx(slope, rel=0.4)
 
 
-def test_noise_spoils_what_is_measured():
+def test_noise_is_added_before_measuring():
     clean = torch.full((1, 3, 32, 32), 0.5)
     noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     options = {"wavelet": "db2", "levels": 2, "m": 20, "n": 32, "k": 4, "depth": 1}

@@ -1,4 +1,4 @@
-"""One trained network, followed through every way out. `make release-check` runs the slow ones."""
+"""One trained network in every export format. `make release-check` runs the slow ones."""
 
 import pickle
 
@@ -55,13 +55,13 @@ SLOW = {
 
 
 @pytest.mark.parametrize(
-    "ways",
+    "formats",
     [
         pytest.param(QUICK, id="quick"),
         *(pytest.param({name: SLOW[name]}, id=name, marks=pytest.mark.bulk) for name in SLOW),
     ],
 )
-def test_the_recovery_rate_is_the_layers(ways, tmp_path):
+def test_the_recovery_rate_is_the_layers(formats, tmp_path):
     net, data = train(tmp_path), SyntheticData(N, K, run=2, seed=1)
     assert all(abs(layer.gamma - 0.8) > 1e-3 for layer in net.layers)
     x = torch.stack([data.sample(number, held_out=True).clean for number in range(1000)])
@@ -69,8 +69,8 @@ def test_the_recovery_rate_is_the_layers(ways, tmp_path):
     y = (x @ net.A.T).masked_fill(~mask, torch.nan)
     expected = relative_error(net(y, mask=mask), x) < 1e-3
     assert 0.2 < expected.float().mean() < 0.98
-    for name, way in ways.items():
-        run = way(net, y[:7].clone(), mask[:7].clone())
+    for name, convert in formats.items():
+        run = convert(net, y[:7].clone(), mask[:7].clone())
         found = run(y, mask=mask) if isinstance(run, DTAMNet) else run(y, mask)
         recovered = relative_error(found, x) < 1e-3
         assert abs(recovered.float().mean() - expected.float().mean()) <= 0.02, name
