@@ -65,7 +65,7 @@ fuzz: $(VENV)/.installed-dev
 
 # The tests cover the export formats that are slow to compile.
 release-check: $(VENV)/.installed-dev
-	$(BIN)/pytest -q --bulk tests/training/test_ways_out.py tests/engine/test_static.py \
+	$(BIN)/pytest -q --bulk tests/training/test_export_formats.py tests/engine/test_static.py \
 		tests/imaging/test_static_denoiser.py
 	$(PYTHON) .ci/check_release.py
 

@@ -55,7 +55,9 @@ def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, capsys):
     assert main([*fit, *ctrl_c]) == 130
     assert "version_1" in capsys.readouterr().out
     assert main([*fit, f"--ckpt_path={checkpoint_in(root, 1)}", "--data.workers=1"]) == 0
-    uninterrupted, broken, resumed = (weights_in(checkpoint_in(root, version)) for version in range(3))
+    uninterrupted, broken, resumed = (
+        weights_in(checkpoint_in(root, version)) for version in range(3)
+    )
     torch.testing.assert_close(resumed, uninterrupted, rtol=0, atol=0)
     assert not torch.equal(broken["A"], uninterrupted["A"])
 
@@ -251,9 +253,7 @@ def test_a_recipe_without_a_known_class_lists_the_choices(tmp_path, capsys, line
 
 
 @pytest.mark.usefixtures("images")
-@pytest.mark.parametrize(
-    "command", [["fit", "--config=smoke"], ["predict", "images", "-o", "out"]]
-)
+@pytest.mark.parametrize("command", [["fit", "--config=smoke"], ["predict", "images", "-o", "out"]])
 @pytest.mark.parametrize(("flags", "chosen"), [([], "cpu"), (["--trainer.accelerator=mps"], "mps")])
 def test_a_mac_uses_its_cpu_unless_asked(monkeypatch, capsys, command, flags, chosen):
     def refuse(_, accelerator, **__):
