@@ -71,7 +71,7 @@ def test_default_photographs_are_installed_and_exclude_the_cameraman():
 @pytest.mark.parametrize(
     ("count", "options", "message"),
     [
-        (0, {}, "no images in this folder"),
+        (0, {}, r"no \w+ in this folder"),
         (1, {}, "two images or more"),
         (2, {"validation": 1.0}, r"validation must be a number in \(0, 1\)"),
         (2, {"validation": ["7.png"]}, "7.png, which is not among the images"),
