@@ -46,8 +46,8 @@ app.add_typer(experiment.app, name="experiment")
 
 def run(arguments: Sequence[str] | None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    # Whatever tifffile logs about a damaged file, our own error says once.
-    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+    for library in ("tifffile", "bs4"):  # What they log about a damaged file, our error says once.
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     with unwinding(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

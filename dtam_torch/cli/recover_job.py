@@ -16,8 +16,8 @@ from scipy import sparse
 
 from .. import baselines, search
 from ..core.scaling import normalise
-from ..formats import ARRAY_SUFFIXES
-from ..formats.arrays.blocks import check_fits, write_blocks
+from ..formats import ARRAY_SUFFIXES, check_array_fits
+from ..formats.arrays.blocks import write_blocks
 from ..formats.limits import check_array_size
 from ..network import DTAMNet
 from ..operators import as_operator
@@ -234,7 +234,7 @@ def _write(
     shape: tuple[int, ...] = (n, y.count) if as_columns else (y.count, n)
     if y.count == 1 and settings.signals is None and not outputs.sparse:
         shape = (n,)
-    check_fits(outputs.x, shape, y.rows(range(1)).itemsize)
+    check_array_fits(outputs.x, shape, np.result_type(inputs.A.dtype, y.rows(range(1))).itemsize)
     report = Report(settings.tol)
     drawing = Drawing(y.count, "joint" in settings.switches)
 

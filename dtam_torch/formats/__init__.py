@@ -1,6 +1,13 @@
 """Private: reads and writes the files that the commands take. Every failure is a `FileError`."""
 
-from .arrays import ARRAY_SUFFIXES, read_array, read_matrix, split_name, write_array
+from .arrays import (
+    ARRAY_SUFFIXES,
+    check_array_fits,
+    read_array,
+    read_matrix,
+    split_name,
+    write_array,
+)
 from .audio import AUDIO_SUFFIXES, Audio, read_audio, write_audio
 from .files import FileError, atomic_write, check_suffix, check_writable, format_suffix
 from .images.image import ImageData
@@ -15,6 +22,7 @@ __all__ = [
     "FileError",
     "ImageData",
     "atomic_write",
+    "check_array_fits",
     "check_holds",
     "check_suffix",
     "check_writable",

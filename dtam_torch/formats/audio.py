@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .arrays import ARRAY_SUFFIXES, read_array, read_scalar, split_name, write_array
-from .files import FileError, atomic_write, check_suffix, reading
+from .files import FileError, check_suffix, reading, write_bytes
 from .limits import check_audio_size
 
 AUDIO_SUFFIXES = (".wav", ".flac")
@@ -61,15 +61,14 @@ def write_audio(path: str | Path, audio: Audio) -> None:
     encoding = _nearest_encoding(path, audio.encoding)
     if encoding in _PCM_BITS:
         frames = _quantise(path, frames, _PCM_BITS[encoding])
-    encoded = io.BytesIO()  # libsndfile does not pass on a full disk; Python's own writing does.
+    encoded = io.BytesIO()
     try:
         soundfile.write(encoded, frames, audio.rate, encoding, format=suffix[1:])
     except soundfile.LibsndfileError as error:
         raise FileError(
             f"{path}: {suffix} cannot hold {frames.shape[1]} channels at {audio.rate} Hz"
         ) from error
-    with atomic_write(path) as draft:
-        draft.write_bytes(encoded.getbuffer())
+    write_bytes(path, encoded.getbuffer())
 
 
 def _read_sound(path: Path) -> Audio:

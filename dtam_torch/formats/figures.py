@@ -1,5 +1,6 @@
 """Matplotlib figures as files."""
 
+import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .files import atomic_write
+from .files import write_bytes
 
 FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _LONGEST_SIDE = 600
@@ -23,8 +24,9 @@ def saved_figure(path: Path, width: float, height: float, dpi: int | None = None
 
     figure = Figure(figsize=(width, height), layout="constrained")
     yield figure
-    with atomic_write(path) as draft:
-        figure.savefig(draft, dpi=dpi)
+    encoded = io.BytesIO()
+    figure.savefig(encoded, format=path.suffix[1:].lower(), dpi=dpi)
+    write_bytes(path, encoded.getbuffer())
 
 
 def save_comparison(path: Path, panels: dict[str, np.ndarray]) -> None:

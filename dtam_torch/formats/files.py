@@ -1,13 +1,15 @@
-"""What every reader and writer shares: one kind of error, extensions, and atomic writing."""
+"""Shared by all readers and writers: the error type, extensions, compression and atomic writes."""
 
 import os
 import secrets
 import shutil
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO, Literal
 
-_COMPRESSIONS = (".gz", ".bz2", ".xz", ".zip")
+_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".mtx")
 
 
@@ -56,6 +58,27 @@ def check_suffix(path: Path, suffixes: tuple[str, ...]) -> str:
     return suffix
 
 
+@contextmanager
+def open_compressed(path: Path, file: IO[bytes], mode: Literal["r", "w"]) -> Iterator[IO[bytes]]:
+    """Read or write `file` through the compression that the extension of `path` names, if any."""
+    compression = _COMPRESSIONS.get(path.suffix.lower())
+    if compression is None:
+        yield file
+    elif compression == "zip":  # fsspec would silently read the first of several files.
+        with zipfile.ZipFile(file, mode, zipfile.ZIP_DEFLATED) as archive:
+            # Folders and hidden files, which macOS adds, do not count.
+            names = [name for name in archive.namelist() if name.split("/")[-1][:1] not in "."]
+            if mode == "r" and len(names) != 1:
+                raise FileError(f"{path}: it holds {len(names)} files; unpack it and name one")
+            with archive.open(names[0] if names else path.stem, mode, force_zip64=True) as member:
+                yield member
+    else:
+        from fsspec.compression import compr
+
+        with compr[compression](file, mode=f"{mode}b") as stream:
+            yield stream
+
+
 def check_writable(path: Path) -> None:
     """Raise `FileError` unless a file can be made, or replaced, at `path`."""
     if not path.parent.is_dir():
@@ -92,3 +115,9 @@ def atomic_write(path: str | Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def write_bytes(path: Path, data: bytes | memoryview) -> None:
+    """Write atomically. Encode in memory first, as many libraries mishandle a full disk."""
+    with atomic_write(path) as draft:
+        draft.write_bytes(data)

@@ -156,7 +156,7 @@ def test_faults_leave_no_file(run, monkeypatch):
     np.save("y.npy", y * np.nan)
     assert "the number in row 1, column 1 is NaN or infinite" in run()[2]
     monkeypatch.setattr(limits, "MAX_ARRAY_BYTES", A.nbytes)
-    assert ".hdf5 have no limit" in run("-o x.mat")[2]
+    assert ".h5, which have no limit" in run("-o x.mat")[2]
     os.truncate("y.npy", 1000)
     assert "y.npy: truncated" in run()[2]
     assert sorted(os.listdir()) == ["A.npy", "y.npy"]

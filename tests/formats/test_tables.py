@@ -27,6 +27,8 @@ SPELLINGS = {
     "plain": CSV,
     **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "code page": ("Größe,µ,é\n" + CSV).encode("cp1252"),
+    "UTF-16 without a mark": ("Größe,µ,é\n" + CSV).encode("utf-16-le"),
+    "Japanese code page": ("時間、秒,電圧,電流\n" + CSV).encode("cp932"),
     "CR": CSV.replace("\n", "\r"),
     "CRLF": CSV.replace("\n", "\r\n"),
     "trailing tabs": CSV.replace(",", "\t").replace("\n", "\t\r"),
@@ -148,7 +150,7 @@ def test_a_guess_comes_with_a_warning(file, text, message, expected):
         ("a,b\n", "no rows of numbers"),
         ("\n\n", "no rows of numbers"),
         (b"PK\x03\x04\x14\x00\x06\x00\x08\x01\x01\x01\x21\x00", "binary data"),
-        (CSV.encode("utf-16")[:-1], "truncated or damaged UTF-16"),
+        (CSV.encode("utf-16")[:-1], "damaged text"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.* is skipped")

@@ -1,27 +1,49 @@
 """Read and write an array in the format that its file's extension names.
 
-A format is a module that lists a file's arrays as `Stored`, and writes one. It is imported on first
-use, as its library is slow to load.
+A format is a module with `open_file`, which lists a file's arrays as `Stored`, and `write`. It is
+imported on first use, as its library is slow to load.
 """
 
 import io
-from contextlib import AbstractContextManager, nullcontext
+import math
+from contextlib import AbstractContextManager
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files import FileError, atomic_write, check_suffix, format_suffix, reading
+from .. import limits
+from ..files import FileError, check_suffix, format_suffix, open_compressed, reading, write_bytes
 from ..limits import check_array_size
-from ..tables import as_table, read_table, write_table
-from ..tables.compression import packing
-from .npy import open_numpy
+from .delimited import DELIMITERS
 from .stored import Stored, choose
 
-DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-HDF5_SUFFIXES = (".h5", ".hdf5")
-_TABLE_SUFFIXES = (*DELIMITERS, ".mtx", ".xlsx")
-ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", *HDF5_SUFFIXES, *_TABLE_SUFFIXES)
+
+class ArrayFormat(NamedTuple):
+    """A table has at most two axes, in double precision. Streamed output has no size limit."""
+
+    module: str
+    is_table: bool = False
+    is_streamed: bool = False
+    max_shape: tuple[float, float] = (math.inf, math.inf)
+    max_bytes: float = math.inf
+
+
+FORMATS = {
+    **dict.fromkeys((".npy", ".npz"), ArrayFormat("npy", is_streamed=True)),
+    **dict.fromkeys((".pt", ".pth"), ArrayFormat("pytorch")),
+    ".mat": ArrayFormat("matlab", max_bytes=2**31),
+    **dict.fromkeys((".h5", ".hdf5"), ArrayFormat("hdf5", is_streamed=True)),
+    **dict.fromkeys(DELIMITERS, ArrayFormat("delimited", is_table=True)),
+    ".mtx": ArrayFormat("matrix_market", is_table=True),
+    ".xlsx": ArrayFormat("excel", is_table=True, max_shape=(1_048_576, 16_384)),
+}
+ARRAY_SUFFIXES = tuple(FORMATS)
+
+
+def format_of(path: Path) -> ArrayFormat:
+    return FORMATS[check_suffix(path, ARRAY_SUFFIXES)]
 
 
 def split_name(path: str | Path) -> tuple[Path, str | None]:
@@ -57,7 +79,7 @@ def read_matrix(path: str | Path, *, prefer: str | None = None) -> Any:
 
 def read_scalar(path: Path, names: tuple[str, ...]) -> float | None:
     """The scalar in a binary file whose name, in lower case, is one of `names`, if there is one."""
-    if format_suffix(path) in _TABLE_SUFFIXES:
+    if format_of(path).is_table:
         return None
     with reading(path, f"a {path.suffix} file"), open_arrays(path, is_matrix=False) as contents:
         for name, item in contents.items():
@@ -66,42 +88,31 @@ def read_scalar(path: Path, names: tuple[str, ...]) -> float | None:
     return None
 
 
+def check_array_fits(path: Path, shape: tuple[int, ...], itemsize: int) -> None:
+    """Raise `FileError` if the format of `path` cannot hold such an array."""
+    target, remedy = format_of(path), "use .npy, .npz or .h5, which have no limit"
+    if target.is_table and len(shape) > 2:
+        raise FileError(f"{path}: a table cannot hold shape {shape}; {remedy}")
+    if any(length > most for length, most in zip(shape, target.max_shape, strict=False)):
+        limit = "{:,} rows and {:,} columns".format(*target.max_shape)
+        raise FileError(f"{path}: a sheet holds {limit}, not shape {shape}; {remedy}")
+    limit_bytes = min(target.max_bytes, limits.MAX_ARRAY_BYTES)
+    if not target.is_streamed and math.prod(shape) * itemsize >= limit_bytes:
+        limit = f"the limit of {limit_bytes / 2**30:g} GiB"
+        raise FileError(f"{path}: an array of shape {shape} is over {limit}; {remedy}")
+
+
 def write_array(path: str | Path, array: Any, name: str = "x") -> None:
     """Write `array` atomically. It is called `name` where the format has names."""
-    path = Path(path)
-    suffix = check_suffix(path, ARRAY_SUFFIXES)
-    array = np.asarray(array)
-    if suffix in _TABLE_SUFFIXES and array.ndim > 2:
-        raise FileError(f"{path}: a table cannot hold shape {array.shape}; use .npy or .mat")
-    with atomic_write(path) as draft, draft.open("wb") as plain, packing(path, plain) as file:
-        if suffix in DELIMITERS:
-            write_table(file, array, DELIMITERS[suffix])
-        elif suffix == ".npy":
-            np.save(file, array, allow_pickle=False)
-        elif suffix == ".npz":
-            archive = io.BytesIO()  # On a full disk, NumPy 1 leaves its zip file half closed.
-            np.savez(archive, **{name: array})
-            file.write(archive.getbuffer())
-        elif suffix == ".mat":
-            from .matlab import write_matlab
-
-            write_matlab(path, file, array, name)
-        elif suffix in HDF5_SUFFIXES:
-            from .hdf5 import write_hdf5
-
-            write_hdf5(file, array, name)
-        elif suffix == ".mtx":
-            from .matrix_market import write_matrix_market
-
-            write_matrix_market(file, as_table(array))
-        elif suffix == ".xlsx":
-            from .excel import write_workbook
-
-            write_workbook(path, file, as_table(array), name)
-        else:
-            from .pytorch import write_torch
-
-            write_torch(file, array)
+    path, array = Path(path), np.asarray(array)
+    check_array_fits(path, array.shape, array.itemsize)
+    if format_of(path).is_table:
+        array = array.reshape(-1, 1) if array.ndim < 2 else array
+        array = array.astype(np.complex128 if np.iscomplexobj(array) else np.float64)
+    encoded = io.BytesIO()
+    with open_compressed(path, encoded, "w") as file:
+        import_module(f".{format_of(path).module}", __name__).write(path, file, array, name)
+    write_bytes(path, encoded.getbuffer())
 
 
 def _read(path: str | Path, name: str | None, prefer: str | None, is_matrix: bool) -> Any:
@@ -125,29 +136,5 @@ def _read(path: str | Path, name: str | None, prefer: str | None, is_matrix: boo
 def open_arrays(
     path: Path, is_matrix: bool, wanted: str | None = None
 ) -> AbstractContextManager[dict[str, Stored]]:
-    suffix = check_suffix(path, ARRAY_SUFFIXES)
-    if suffix in DELIMITERS:
-        table = read_table(path, is_matrix)
-        return nullcontext({"": Stored(table.shape, lambda: table)})
-    if suffix == ".mat":
-        from .matlab import open_matlab
-
-        return open_matlab(path, wanted)
-    if suffix in HDF5_SUFFIXES:
-        from .hdf5 import open_hdf5
-
-        return open_hdf5(path)
-    if suffix == ".mtx":
-        from .matrix_market import read_matrix_market
-
-        matrix = read_matrix_market(path)
-        return nullcontext({"": Stored(matrix.shape, lambda: matrix)})
-    if suffix == ".xlsx":
-        from .excel import open_workbook
-
-        return open_workbook(path)
-    if suffix in (".pt", ".pth"):
-        from .pytorch import open_torch
-
-        return open_torch(path)
-    return open_numpy(path)
+    module = import_module(f".{format_of(path).module}", __name__)
+    return module.open_file(path, is_matrix=is_matrix, wanted=wanted)

@@ -14,13 +14,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..files import FileError, atomic_write, reading
-from ..limits import check_array_size
-from . import HDF5_SUFFIXES, read_array, split_name, write_array
+from . import format_of, read_array, split_name, write_array
 from .npy import check_length, read_header
 from .stored import choose
 
 LARGEST_READ_WHOLE = 2**26
-_STREAMED_SUFFIXES = (".npy", ".npz", *HDF5_SUFFIXES)
 
 
 class Table(NamedTuple):
@@ -41,7 +39,7 @@ def open_table(path: Path, prefer: str) -> Iterator[Table]:
             if file.stat().st_size > LARGEST_READ_WHOLE:
                 if suffix == ".npy" and name is None:
                     table = _npy_table(file, stack.enter_context(file.open("rb")))
-                elif suffix in HDF5_SUFFIXES:
+                elif format_of(file).module == "hdf5":
                     table = _hdf5_table(file, name, prefer, stack)
         if table is None:
             array = read_array(path, prefer=prefer)
@@ -97,9 +95,9 @@ def _npy_table(path: Path, file: IO[bytes]) -> Table | None:
 def _hdf5_table(path: Path, name: str | None, prefer: str, stack: ExitStack) -> Table | None:
     import h5py
 
-    from .hdf5 import ENCODINGS, open_hdf5
+    from .hdf5 import ENCODINGS, open_file
 
-    with open_hdf5(path) as contents:
+    with open_file(path) as contents:
         load = choose(path, contents, name, prefer)
         name = next(key for key, item in contents.items() if item.load is load)
     dataset = stack.enter_context(h5py.File(path, "r")).get(name)
@@ -109,15 +107,6 @@ def _hdf5_table(path: Path, name: str | None, prefer: str, stack: ExitStack) -> 
     if dataset.external or dataset.is_virtual or {"MATLAB_class", *ENCODINGS} & {*dataset.attrs}:
         return None
     return Table(dataset.shape, dataset.dtype.newbyteorder("="), partial(_slice, dataset))
-
-
-def check_fits(path: Path, shape: tuple[int, ...], itemsize: int) -> None:
-    """Refuse a result that is too large for a format that is written in one piece."""
-    if path.suffix.lower() not in _STREAMED_SUFFIXES:
-        try:
-            check_array_size(path, shape, itemsize)
-        except FileError as error:
-            raise FileError(f"{error}; {' '.join(_STREAMED_SUFFIXES)} have no limit") from None
 
 
 def write_blocks(
@@ -130,7 +119,7 @@ def write_blocks(
     first = next(blocks)
     dtype, blocks = first.dtype, itertools.chain([first], blocks)
     dense, suffix = (block.toarray() for block in blocks), path.suffix.lower()
-    if suffix not in _STREAMED_SUFFIXES or (len(shape) == 1 and not sparse):
+    if not format_of(path).is_streamed or (len(shape) == 1 and not sparse):
         x = np.empty(shape, dtype, order="F" if as_columns else "C")
         _fill(x if len(shape) == 2 else x[None], dense, as_columns and len(shape) == 2)
         write_array(path, x)
@@ -138,7 +127,7 @@ def write_blocks(
     with atomic_write(path) as draft:
         if sparse:
             _write_sparse(draft, blocks, shape, dtype, as_columns)
-        elif suffix in HDF5_SUFFIXES:
+        elif format_of(path).module == "hdf5":
             import h5py
 
             # Through a Python file, a full disk is an OSError like any other.

@@ -1,6 +1,5 @@
 """Excel's .xlsx files. A sheet goes through the same rules as a text table."""
 
-import io
 import math
 import warnings
 import zipfile
@@ -17,17 +16,16 @@ from openpyxl.cell import WriteOnlyCell
 from ..files import FileError
 from ..limits import check_text_size
 from ..tables import parse_table
-from ..tables.text import content_lines, is_number, spell_number
+from ..tables.text import content_lines, format_number, is_number
 from .stored import Stored
 
-_LARGEST_SHEET = (1_048_576, 16_384)
 _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 Rows = list[tuple[Any, ...]]
 
 
 @contextmanager
-def open_workbook(path: Path) -> Iterator[dict[str, Stored]]:
+def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
     """List the sheets by their names."""
     with path.open("rb") as file:
         if file.read(4) == _OLE_SIGNATURE:
@@ -40,25 +38,20 @@ def open_workbook(path: Path) -> Iterator[dict[str, Stored]]:
     yield {name: _describe(Path(f"{path}:{name}"), shown[name], typed[name]) for name in shown}
 
 
-def write_workbook(path: Path, file: IO[bytes], table: np.ndarray, name: str) -> None:
+def write(path: Path, file: IO[bytes], table: np.ndarray, name: str) -> None:
     """Excel has no complex numbers, NaN or infinity, so those are written as text."""
-    if any(np.greater(table.shape, _LARGEST_SHEET)):
-        most = "{:,} rows and {:,} columns".format(*_LARGEST_SHEET)
-        raise FileError(f"{path}: a sheet holds {most}, not shape {table.shape}; use .csv or .npy")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet(name)
 
     def cell_of(value: float | complex) -> Any:
-        cell = WriteOnlyCell(sheet, spell_number(value))  # openpyxl would keep only 16 digits.
+        cell = WriteOnlyCell(sheet, format_number(value))  # openpyxl would keep only 16 digits.
         if isinstance(value, float) and math.isfinite(value):
             cell.data_type = "n"
         return cell
 
     for row in table.tolist():
         sheet.append(list(map(cell_of, row)))
-    archive = io.BytesIO()  # On a full disk, the zip file would be left half closed.
-    book.save(archive)
-    file.write(archive.getbuffer())
+    book.save(file)
 
 
 def _sheets(path: Path, results: bool) -> dict[str, Rows]:

@@ -27,18 +27,15 @@ ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 
 
 @contextmanager
-def open_hdf5(path: Path) -> Iterator[dict[str, Stored]]:
+def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
     """List the datasets in a file, as `group/A`, and the fields of a struct, as `Problem.A`."""
     with h5py.File(path, "r") as root:
         yield dict(_walk(path, root, "", {root}))
 
 
-def write_hdf5(file: IO[bytes], array: np.ndarray, name: str) -> None:
-    # Built in memory, as HDF5 cannot close a file cleanly on a full disk.
-    with h5py.File(file.name, "w", driver="core", backing_store=False) as root:
+def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:
+    with h5py.File(file, "w") as root:
         root[name] = array
-        root.flush()
-        file.write(root.id.get_file_image())
 
 
 def _walk(path: Path, group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Stored]]:

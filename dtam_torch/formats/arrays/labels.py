@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..files import FileError, format_suffix, reading
-from ..tables import delimited_lines
+from ..tables import read_table_lines
 from ..tables.layout import INDEX_HEADINGS, find_layout, report_gaps, report_headings
 from ..tables.text import (
     WHITESPACE,
@@ -23,7 +23,8 @@ from ..tables.text import (
     read_lines,
     split_cells,
 )
-from . import DELIMITERS, open_arrays, read_array, split_name
+from . import open_arrays, read_array, split_name
+from .delimited import DELIMITERS
 from .stored import choose
 
 # As pandas, R, SQL and spreadsheets write a gap. "None" and "Na" are as likely to be names.
@@ -50,7 +51,7 @@ def read_axes(path: Path, prefer: str, is_matrix: bool = False) -> Axes:
         if suffix == ".xlsx":
             lines, delimiter = _sheet_lines(_stored_text(file, name, prefer)), "\t"
         else:
-            lines, delimiter = delimited_lines(file, is_matrix)
+            lines, delimiter = read_table_lines(file, is_matrix)
         rows, first, has_notes = find_layout(file, lines, delimiter)
     index = [(split_cells(row.text, delimiter) or [""] * first)[first - 1] for row in rows if first]
     width = len(split_cells(rows[0].text, delimiter)) - first

@@ -15,7 +15,8 @@ from scipy import io, sparse
 
 from ..files import FileError
 from ..limits import check_array_size
-from .hdf5 import MATLAB_NUMBERS, open_hdf5
+from . import hdf5
+from .hdf5 import MATLAB_NUMBERS
 from .stored import Stored
 
 # From the specification of MAT-file version 5.
@@ -31,7 +32,7 @@ _COMPLEX_FLAG = 0x800
 
 
 @contextmanager
-def open_matlab(path: Path, wanted: str | None = None) -> Iterator[dict[str, Stored]]:
+def open_file(path: Path, wanted: str | None, **_: Any) -> Iterator[dict[str, Stored]]:
     """List the variables in a .mat file and their fields, with the shapes that MATLAB shows.
 
     Before version 7.3 a struct must be loaded to be listed, which is spared if a numeric variable
@@ -42,7 +43,7 @@ def open_matlab(path: Path, wanted: str | None = None) -> Iterator[dict[str, Sto
     if start.startswith((b"# Created by Octave", b"# name:")):
         raise FileError(f"{path}: this is Octave's text format; write it with save -v7")
     if h5py.is_hdf5(path):
-        with open_hdf5(path) as contents:
+        with hdf5.open_file(path) as contents:
             yield contents
         return
     if start[126:] in _BYTE_ORDERS:
@@ -65,9 +66,7 @@ def open_matlab(path: Path, wanted: str | None = None) -> Iterator[dict[str, Sto
     yield contents
 
 
-def write_matlab(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:
-    if array.nbytes >= 2**31:
-        raise FileError(f"{path}: MATLAB's version 5 format holds under 2 GiB an array; use .npy")
+def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:
     io.savemat(file, {name: array}, oned_as="column")
 
 

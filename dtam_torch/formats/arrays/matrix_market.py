@@ -3,6 +3,8 @@
 import io
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,6 +14,7 @@ import scipy.io
 from ..files import FileError
 from ..limits import check_array_size
 from ..tables.text import read_text
+from .stored import Stored
 
 _HEADER = re.compile(r"(?:[ \t]*(?:%.*)?\n)*.*\n")
 _INTEGER = r"-?[0-9]++"
@@ -19,7 +22,8 @@ _REAL = r"-?(?:(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:e-?[0-9]++)?|nan|inf(?:inity)?)
 _VALUES = {"pattern": [], "real": [_REAL], "double": [_REAL], "complex": [_REAL, _REAL]}
 
 
-def read_matrix_market(path: Path) -> Any:
+@contextmanager
+def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
     """An array, or a sparse matrix with the half that a symmetric file leaves out filled in."""
     text = read_text(path) + "\n"
     found = _HEADER.match(text)
@@ -48,10 +52,8 @@ def read_matrix_market(path: Path) -> Any:
         if matrix.nnz < listed:
             message = "some positions are listed more than once, and their values are added"
             warnings.warn(f"{path}: {message}", stacklevel=2)
-    return matrix
+    yield {"": Stored(matrix.shape, lambda: matrix)}
 
 
-def write_matrix_market(file: IO[bytes], table: np.ndarray) -> None:
-    text = io.BytesIO()  # SciPy's own writing does not pass on a full disk.
-    scipy.io.mmwrite(text, table, precision=17, symmetry="general")
-    file.write(text.getbuffer())
+def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:
+    scipy.io.mmwrite(file, array, precision=17, symmetry="general")

@@ -20,7 +20,7 @@ _PICKLED = "pickled Python objects, which are never loaded"
 
 
 @contextmanager
-def open_numpy(path: Path) -> Iterator[dict[str, Stored]]:
+def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
     """List the arrays in a .npy or .npz file, which is told by its content."""
     with path.open("rb") as file:
         magic = file.read(2)
@@ -46,6 +46,13 @@ def open_numpy(path: Path) -> Iterator[dict[str, Stored]]:
                 matrix = _load_sparse(path)
                 contents = {"": Stored(matrix.shape, lambda: matrix)}
             yield contents
+
+
+def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:
+    if path.suffix.lower() == ".npz":
+        np.savez(file, **{name: array})  # type: ignore[arg-type, unused-ignore]
+    else:
+        np.save(file, array, allow_pickle=False)
 
 
 def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

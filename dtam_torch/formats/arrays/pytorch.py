@@ -37,16 +37,13 @@ def load_weights(path: str | Path) -> Any:
 
 
 @contextmanager
-def open_torch(path: Path) -> Iterator[dict[str, Stored]]:
+def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
     """List the tensors in a file. Nested ones have dotted names, such as `problem.A`."""
     yield dict(_walk(path, load_weights(path), ""))
 
 
-def write_torch(file: IO[bytes], array: np.ndarray) -> None:
-    try:
-        torch.save(torch.from_numpy(np.array(array, order="C")), file)
-    except RuntimeError as error:  # This is how torch reports a full disk.
-        raise OSError(str(error.__context__ or error)) from error
+def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:
+    torch.save(torch.from_numpy(np.require(array, requirements="CW")), file)
 
 
 def _walk(path: Path, value: Any, name: str) -> Iterator[tuple[str, Stored]]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from ..files import FileError, atomic_write, check_suffix
+from ..files import FileError, check_suffix, write_bytes
 from . import png_chunks
 from .image import ImageData, to_unit_range
 from .tiff import encode_tiff
@@ -62,8 +62,7 @@ def write_frames(path: str | Path, frames: list[ImageData]) -> None:
     check_holds(path, len(frames))
     stored = [(_stored_samples(path, image, target), image) for image in frames]
     encoded = encode_tiff(stored) if target is _TIFF else _encode(*stored[0], target.name)
-    with atomic_write(path) as draft:
-        draft.write_bytes(encoded)
+    write_bytes(path, encoded)
     samples, image = stored[0]
     if lost := _losses(image, target, samples.dtype.name):
         warnings.warn(

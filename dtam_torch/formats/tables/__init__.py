@@ -4,7 +4,6 @@ import re
 import warnings
 from array import array
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from .text import (
     is_label,
     parse_number,
     read_lines,
-    spell_number,
     split_cells,
 )
 
@@ -28,16 +26,8 @@ _SURELY_DECIMAL = re.compile(r"^\s*-0,[0-9]{3}|,0[0-9]")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+")
 
 
-def read_table(path: Path, is_matrix: bool = False) -> np.ndarray:
-    """Read `(rows, columns)` of float64 or complex128.
-
-    With `is_matrix` the caller expects several columns, which settles what `1,5` means.
-    """
-    return parse_table(path, *delimited_lines(path, is_matrix))
-
-
-def delimited_lines(path: Path, is_matrix: bool) -> tuple[list[Line], str]:
-    """The lines of a table of numbers, and its delimiter."""
+def read_table_lines(path: Path, is_matrix: bool) -> tuple[list[Line], str]:
+    """The lines of a table, and its delimiter. With `is_matrix`, `1,5` is two numbers."""
     lines, declared = read_lines(path)
     return lines, declared or _settle_lone_commas(path, lines, is_matrix) or find_delimiter(lines)
 
@@ -48,18 +38,6 @@ def parse_table(path: Path, lines: list[Line], delimiter: str) -> np.ndarray:
     table = _parse(path, layout, delimiter, _has_decimal_commas(path, layout, delimiter))
     report_gaps(path, layout.rows)
     return table
-
-
-def write_table(file: IO[bytes], table: np.ndarray, delimiter: str) -> None:
-    """Write with every digit, in a form that NumPy and MATLAB both read."""
-    for row in as_table(table).tolist():
-        file.write(f"{delimiter.join(map(spell_number, row))}\n".encode())
-
-
-def as_table(values: np.ndarray) -> np.ndarray:
-    """`values` in double precision, with a vector as a column."""
-    table = values.reshape(-1, 1) if values.ndim < 2 else values
-    return table.astype(np.complex128 if np.iscomplexobj(table) else np.float64)
 
 
 def _settle_lone_commas(path: Path, lines: list[Line], is_matrix: bool) -> str | None:

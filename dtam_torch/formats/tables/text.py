@@ -1,23 +1,18 @@
 """From the bytes of a text table to its lines and cells, and what a cell holds."""
 
-import codecs
 import csv
+import io
+import json
 import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from ..files import FileError
-from .compression import read_unpacked
+from ..files import FileError, open_compressed
+from ..limits import check_text_size
 
 WHITESPACE = " "
 _DELIMITERS = (";", "|", ",", "\t", WHITESPACE)  # In order of preference.
-_BYTE_ORDER_MARKS = (  # UTF-32 comes first, because its mark starts with that of UTF-16.
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # A lone "" is not blank: it is how pandas writes a missing number in a single column.
 _BLANK = re.compile(r'[\s,;|]*(?:""(?:[\s,;|]+"")+[\s,;|]*)?')
 # A spreadsheet's #N/A and #DIV/0! are cells, not comments.
@@ -45,7 +40,18 @@ class Line(NamedTuple):
 
 def read_text(path: Path) -> str:
     """The text of a file in any encoding or compression, with plain line ends and minus signs."""
-    text = _decode(path, read_unpacked(path)).rstrip("\x1a")
+    from bs4 import UnicodeDammit  # Slow to load, and most commands read no text.
+
+    check_text_size(path, path.stat().st_size)
+    buffer = io.BytesIO()
+    with path.open("rb") as stored, open_compressed(path, stored, "r") as file:
+        while buffer.write(file.read(2**24)):
+            check_text_size(path, buffer.tell())
+    data = buffer.getvalue()
+    encodings = [json.detect_encoding(data), "cp1252", "latin-1"]  # The first is UTF-8, 16 or 32.
+    text = (UnicodeDammit(data, user_encodings=encodings).unicode_markup or "").rstrip("\x1a")
+    if "\0" in text:
+        raise FileError(f"{path}: this is binary data or damaged text; export it as CSV")
     for old, new in (("\r\n", "\n"), ("\r", "\n"), ("\ufeff", ""), ("\u2212", "-")):
         text = text.replace(old, new)
     return text
@@ -102,23 +108,6 @@ def _split_quoted(text: str, delimiter: str) -> list[str]:
         return [cell[1:-1] if _QUOTED.fullmatch(cell) else cell for cell in cells]
 
 
-def _decode(path: Path, data: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
-    start = data[:4096]
-    if encoding == "utf-8" and 0.3 < start.count(0) / max(len(start), 1) <= 0.5:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise FileError(f"{path}: truncated or damaged {encoding.upper()} text") from error
-        # Digits are the same in every code page, and the labels are not used.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise FileError(f"{path}: this is binary data, not a text table; export it as CSV")
-    return text
-
-
 def _is_mostly_digits(text: str) -> bool:
     return sum(map(str.isdigit, text)) > sum(map(str.isalpha, text))
 
@@ -138,7 +127,7 @@ def parse_number(cell: str) -> float | complex | None:
     return complex(_to_float(match["real"]), imaginary if match["sign"] == "+" else -imaginary)
 
 
-def spell_number(value: float | complex) -> str:
+def format_number(value: float | complex) -> str:
     """With every digit. A whole number keeps its ".0", so that it never reads as a label."""
     return f"{value.real!r}{value.imag:+}j" if isinstance(value, complex) else repr(value)
 

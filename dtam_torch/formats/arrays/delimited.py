@@ -1,0 +1,28 @@
+"""Text tables: .csv, .tsv, .txt and .dat."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..files import format_suffix
+from ..tables import parse_table, read_table_lines
+from ..tables.text import format_number
+from .stored import Stored
+
+DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
+
+
+@contextmanager
+def open_file(path: Path, is_matrix: bool, **_: Any) -> Iterator[dict[str, Stored]]:
+    table = parse_table(path, *read_table_lines(path, is_matrix))
+    yield {"": Stored(table.shape, lambda: table)}
+
+
+def write(path: Path, file: IO[bytes], table: np.ndarray, name: str) -> None:
+    """Write every digit, in a form that NumPy and MATLAB both read."""
+    delimiter = DELIMITERS[format_suffix(path)]
+    for row in table.tolist():
+        file.write(f"{delimiter.join(map(format_number, row))}\n".encode())
