@@ -1,7 +1,6 @@
 """The `dtam` command: its subcommands, and how their errors and warnings reach the user."""
 
 import logging
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from . import experiment
-from .console import INTERRUPTED, report, unwinding
+from .console import INTERRUPTED, explain, report, unwinding
 from .demo import demo
 from .images import denoise, inpaint
 from .reconstruct import reconstruct
@@ -55,7 +54,7 @@ def run(arguments: Sequence[str] | None) -> int:
         except (KeyboardInterrupt, typer.Abort):
             code = INTERRUPTED
         except Exception as error:
-            message = _explain(error)
+            message = explain(error)
             if message is None:
                 raise
             report("error", message)
@@ -63,27 +62,6 @@ def run(arguments: Sequence[str] | None) -> int:
     if code == INTERRUPTED:
         report("error", "interrupted")
     return code if isinstance(code, int) else 0
-
-
-def _explain(error: Exception) -> str | None:
-    """The line for an error that the user can put right. A bug gets None, and its traceback."""
-    if hasattr(error, "format_message"):  # A usage error, whose class Typer does not export.
-        context = getattr(error, "ctx", None)
-        command = context.command_path if context else "dtam"
-        return f"{error.format_message()} (see '{command} --help')"
-    on_device = getattr(sys.modules.get("torch"), "OutOfMemoryError", MemoryError)
-    if isinstance(error, (MemoryError, on_device)) or "can't allocate" in str(error):
-        return "not enough memory for this input"
-    if isinstance(error, TypeError) and re.search(r"MPS.*(float64|complex128)", str(error)):
-        return (
-            "this --device has no float64, in which text files are read; use --device cpu, or "
-            "binary files of float32"
-        )
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    if isinstance(error, ValueError | OSError | ImportError):
-        return str(error)
-    return None
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -2,6 +2,7 @@
 ends a command, as does the request that `kill`, `torchrun` and job schedulers send."""
 
 import os
+import re
 import signal
 import sys
 import threading
@@ -11,40 +12,47 @@ from contextlib import AbstractContextManager, contextmanager
 
 INTERRUPTED = 130
 _SECONDS_TO_TIDY = 2
+# Control codes, marks that reverse the text, and bytes of a file name that are not Unicode.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
 ]
 
 
+def printable(text: str) -> str:
+    """`text` with its control characters as escapes, so that no file name can steer a terminal."""
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def say(line: str) -> None:
+    """Print a result on one line of standard output."""
+    print(printable(line))
+
+
 def report(kind: str, message: object) -> None:
     """Print `kind: message` on one line of standard error."""
-    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"{kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
 
 
-@contextmanager
-def progress_bar(description: str, total: float | None = None) -> Iterator[Callable[..., None]]:
-    """Show a bar, on a terminal only, and yield `update(done, total=None)`."""
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress, TimeElapsedColumn
-
-    console = Console(stderr=True, soft_wrap=True)
-    if not console.is_terminal:  # Older versions of rich end even a disabled bar with a blank line.
-        yield lambda done, total=None: None
-        return
-    with Progress(
-        *Progress.get_default_columns(),
-        TimeElapsedColumn(),
-        console=console,
-        transient=True,
-        redirect_stdout=sys.stdout.isatty(),
-    ) as progress:
-        task = progress.add_task(escape(description), total=total)
-
-        def update(done: float, total: float | None = None) -> None:
-            progress.update(task, completed=done, total=total)
-
-        yield update
+def explain(error: Exception) -> str | None:
+    """The line for an error that the user can put right. A bug gets None, and its traceback."""
+    if hasattr(error, "format_message"):  # A usage error, whose class Typer does not export.
+        context = getattr(error, "ctx", None)
+        command = context.command_path if context else "dtam"
+        return f"{error.format_message()} (see '{command} --help')"
+    on_device = getattr(sys.modules.get("torch"), "OutOfMemoryError", MemoryError)
+    if isinstance(error, (MemoryError, on_device)) or "can't allocate" in str(error):
+        return "not enough memory for this input"
+    if isinstance(error, TypeError) and re.search(r"MPS.*(float64|complex128)", str(error)):
+        return (
+            "this --device has no float64, in which text files are read; use --device cpu, or "
+            "binary files of float32"
+        )
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, ValueError | OSError | ImportError):
+        return str(error)
+    return None
 
 
 def importing() -> AbstractContextManager[None]:

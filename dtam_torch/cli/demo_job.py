@@ -10,14 +10,16 @@ import torch
 from torch import Tensor
 
 from ..formats import ImageData, read_image, write_image
-from ..formats.figures import save_comparison, saved_figure
+from ..formats.figures import saved_figure
 from ..imaging.api import denoise_adapted
 from ..imaging.inputs import ImageAdapter
 from ..imaging.reconstruction import reconstruct
 from ..network import DTAMNet
 from ..operators import FFT, Gaussian, Subsample, Wavelet
 from .checks import check_device
-from .console import progress_bar
+from .console import say
+from .figures import save_comparison
+from .progress import ProgressBar
 
 _MEASUREMENTS, _NONZEROS = 384, 90
 _SIGMA = 25 / 255
@@ -50,7 +52,7 @@ def _recover_heartbeat(path: Path, device: torch.device) -> None:
     snr = 20 * math.log10(ecg.norm() / (ecg - recovered).norm())
     summary = f"{len(ecg)} samples recovered from {len(y)} random measurements, SNR {snr:.1f} dB"
     _plot_heartbeat(path, ecg, recovered, f"ECG: {summary}")
-    print(f"ECG: {summary}, in {seconds:.2f} s. Wrote {path}")
+    say(f"ECG: {summary}, in {seconds:.2f} s. Wrote {path}")
 
 
 def _plot_heartbeat(path: Path, ecg: Tensor, recovered: Tensor, title: str) -> None:
@@ -71,7 +73,7 @@ def _denoise_photograph(folder: Path, device: torch.device) -> None:
     noisy = np.rint(255 * (original + _SIGMA * grain).clip(0, 1)) / 255
 
     start = time.perf_counter()
-    with progress_bar("Denoising (the first run also compiles the solver)", 1) as progress:
+    with ProgressBar("Denoising (the first run also compiles the solver)") as progress:
         adapter = ImageAdapter(torch.from_numpy(noisy).to(device), "auto")
         pixels, (found,) = denoise_adapted(adapter, "auto", None, 1, None, progress)
     seconds, clean = time.perf_counter() - start, pixels.numpy(force=True)
@@ -81,7 +83,7 @@ def _denoise_photograph(folder: Path, device: torch.device) -> None:
     write_image(folder / "denoised.png", ImageData(clean))
     panels = {f"Noisy: {before:.1f} dB": noisy, f"Denoised: {after:.1f} dB": clean}
     save_comparison(folder / "denoise.png", panels)
-    print(
+    say(
         f"Photograph: found {found}; PSNR from {before:.1f} to {after:.1f} dB, "
         f"in {seconds:.2f} s. Wrote {folder / 'denoise.png'}"
     )
@@ -100,7 +102,7 @@ def _reconstruct_slice(path: Path, device: torch.device) -> None:
     y = A(torch.from_numpy(original).to(device).flatten())
 
     start = time.perf_counter()
-    with progress_bar("Reconstructing", 1) as progress:
+    with ProgressBar("Reconstructing") as progress:
         found = reconstruct(A, y, original.shape, progress=progress).numpy(force=True)
     seconds = time.perf_counter() - start
 
@@ -108,7 +110,7 @@ def _reconstruct_slice(path: Path, device: torch.device) -> None:
     before, after = _psnr(filled, original), _psnr(found, original)
     panels = {f"Zero filling: {before:.1f} dB": filled, f"Reconstructed: {after:.1f} dB": found}
     save_comparison(path, {"Original": original, **panels})
-    print(
+    say(
         f"MRI: {_SAMPLING_RATE:.0%} of the frequencies; PSNR {after:.1f} dB, where zero filling "
         f"gives {before:.1f}, in {seconds:.2f} s. Wrote {path}"
     )

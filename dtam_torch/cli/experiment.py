@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .console import importing, progress_bar
+from .console import importing, say
 from .options import DeviceOption, Method
+from .progress import ProgressBar
 
 if TYPE_CHECKING:
     from ..experiments.results import Row
@@ -78,7 +79,7 @@ def synthetic(
     setup = synthetic_experiment.Setup(m, n, trials_per_matrix or (20 if quick else 1), seed)
     names, folder = _method_names(methods), _folder(output, "synthetic", quick)
     trials = trials or (20 if quick else 100)
-    with progress_bar("Recovering") as update:
+    with ProgressBar("Recovering") as update:
         rows = synthetic_experiment.run(
             setup, sparsities, trials, names, folder, check_device(device), update
         )
@@ -117,7 +118,7 @@ def audio(
     names, folder = _method_names(methods), _folder(output, "audio", quick)
     frame = _QUICK_FRAME if quick else audio_experiment.PAPER_FRAME
     recording, suffix = read_audio(file), split_name(file)[0].suffix.lower()
-    with progress_bar("Recovering") as update:
+    with ProgressBar("Recovering") as update:
         rows = audio_experiment.run(
             recording, values, frame, seed, names, folder, suffix, check_device(device), update
         )
@@ -146,7 +147,7 @@ def image(
     image = read_image(file)
     if quick:
         image = image_experiment.central_crop(image, _QUICK_SIDE)
-    with progress_bar("Recovering") as update:
+    with ProgressBar("Recovering") as update:
         rows = image_experiment.run(image, seed, names, folder, check_device(device), update)
     _print_results("PSNR of the luma", rows, folder)
 
@@ -184,7 +185,7 @@ def _print_results(title: str, rows: Sequence["Row"], folder: Path) -> None:
 
     lines = [list(rows[0]), *([as_text(value, 4) for value in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    print(title)
+    say(title)
     for line in lines:
-        print("  ".join(map(str.rjust, line, widths)).rstrip())
-    print(f"Wrote {folder / 'results.csv'}, with the figures beside it")
+        say("  ".join(map(str.rjust, line, widths)).rstrip())
+    say(f"Wrote {folder / 'results.csv'}, with the figures beside it")

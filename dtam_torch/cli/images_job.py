@@ -15,18 +15,20 @@ from ..formats import (
     IMAGE_SUFFIXES,
     FileError,
     ImageData,
-    check_holds,
+    check_image_fits,
     list_images,
     read_frames,
     write_frames,
 )
-from ..formats.figures import FIGURE_SUFFIXES, save_comparison
+from ..formats.figures import FIGURE_SUFFIXES
 from ..imaging import Noise
 from ..imaging.api import denoise_adapted
 from ..imaging.inputs import ImageAdapter
 from ..imaging.tiles import Progress, part_of
 from .checks import check_device, check_outputs
-from .console import progress_bar, report
+from .console import explain, report, say
+from .figures import save_comparison
+from .progress import ProgressBar
 
 _BARELY_VISIBLE = 1 / 255
 _SUSPICIOUSLY_MANY_HOLES = 0.6
@@ -82,9 +84,9 @@ def run(jobs: list[Job], restore: Restore) -> None:
     for number, job in enumerate(jobs, start=1):
         count = f" ({number} of {len(jobs)})" if len(jobs) > 1 else ""
         try:
-            with progress_bar(job.source.name + count, 1) as progress:
+            with ProgressBar(job.source.name + count) as progress:
                 finding = run_one(job, restore, progress)
-            print(f"{job.source}: {finding}. Wrote {job.output}")
+            say(f"{job.source}: {finding}. Wrote {job.output}")
         except ValueError as error:
             if len(jobs) == 1:
                 raise
@@ -95,9 +97,31 @@ def run(jobs: list[Job], restore: Restore) -> None:
 
 
 def run_one(job: Job, restore: Restore, progress: Progress = lambda share: None) -> str:
-    """Read, restore and write one file, and say what was wrong with it."""
+    """Read, restore and write one file, and describe its defects.
+
+    Every warning names the file, and so does the `FileError` of a failure that is not a bug.
+    """
+
+    def named(message: object) -> str:
+        is_named = str(message).startswith(tuple(f"{path}:" for path in job))
+        return str(message) if is_named else f"{job.source}: {message}"
+
+    try:
+        # This also resets Python's record of warnings, which would show a repeated one only once.
+        with warnings.catch_warnings(record=True) as caught:
+            return _restore_file(job, restore, progress)
+    except Exception as error:
+        if (message := explain(error)) is None:
+            raise
+        raise FileError(named(message)) from error
+    finally:
+        for warning in caught:
+            warnings.warn(named(warning.message), warning.category, stacklevel=1)
+
+
+def _restore_file(job: Job, restore: Restore, progress: Progress) -> str:
     before = read_frames(job.source)
-    check_holds(job.output, len(before))
+    check_image_fits(job.output, len(before), before[0].pixels.shape)
     after, finding = restore(job, before, progress)
     write_frames(job.output, after)
     if job.figure:

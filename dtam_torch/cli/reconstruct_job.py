@@ -13,7 +13,8 @@ from ..formats import (
     IMAGE_SUFFIXES,
     FileError,
     ImageData,
-    check_holds,
+    check_array_fits,
+    check_image_fits,
     format_suffix,
     read_array,
     read_image,
@@ -22,7 +23,6 @@ from ..formats import (
     write_array,
     write_frames,
 )
-from ..formats.figures import save_comparison
 from ..imaging.reconstruction.api import find_image_and_noise
 from ..imaging.reconstruction.data_term import DataTerm
 from ..imaging.reconstruction.inputs import as_measurements
@@ -30,8 +30,10 @@ from ..operators import FFT, Operator, Subsample, as_operator
 from ..operators.algebra import BlockDiagonal
 from ..operators.arrays import as_tensor
 from .checks import check_device, check_outputs
-from .console import progress_bar
+from .console import say
+from .figures import save_comparison
 from .options import Layout
+from .progress import ProgressBar
 
 # The brightest value of a picture lies between these shares of white.
 _DIMMEST, _BRIGHTEST = 0.25, 1.25
@@ -76,13 +78,16 @@ def run(
     channels = 3 if len(problem.y) == 3 else 1
     size, slices = (channels, *problem.sides), len(problem.y) // channels
     is_array = format_suffix(output) in ARRAY_SUFFIXES
-    if not is_array:
-        check_holds(output, slices)
+    if is_array:
+        shape = (slices,) * (slices > 1) + size[channels == 1 :]
+        check_array_fits(output, shape, problem.y.real.itemsize * (1 + is_complex))
+    else:
+        check_image_fits(output, slices, size)
     A = BlockDiagonal(problem.A, channels).to(target)
     y = as_tensor(problem.y.reshape(slices, -1), "y", target).squeeze(0)
     if y.is_complex() and not (is_complex or A.dtype.is_complex) and y.imag.any():
         raise FileError(f"{samples}: complex samples from a real matrix need --complex")
-    with progress_bar("Reconstructing", 1) as progress:
+    with ProgressBar("Reconstructing") as progress:
         image, levels = find_image_and_noise(A, y, size, noise, is_complex, None, progress)
 
     shown, level = _visible(image).reshape(slices, *size), np.median(levels)
@@ -95,7 +100,7 @@ def run(
     else:
         write_frames(output, [ImageData((each - black) / (white - black)) for each in shown])
         scale = f", with {black:.4g} as black and {white:.4g} as white"
-    print(f"{samples}: {problem.description}; noise {level:.3g}. Wrote {output}{scale}")
+    say(f"{samples}: {problem.description}; noise {level:.3g}. Wrote {output}{scale}")
     if figure:
         middle = as_measurements(y.view(slices, -1)[slices // 2], A, is_complex)[0]
         measured = DataTerm(A, middle, (1 + is_complex, *size))

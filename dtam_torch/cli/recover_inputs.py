@@ -14,7 +14,7 @@ import numpy as np
 from ..formats import FileError, read_matrix, split_name
 from ..formats.arrays.blocks import Table, open_table
 from ..formats.arrays.labels import Index, read_axes, read_labels
-from ..formats.tables.text import is_integer
+from ..formats.tables.cells import is_integer
 from .options import Signals
 
 _NOT_FINITE = "NaN or infinite"

@@ -23,10 +23,14 @@ from ..network import DTAMNet
 from ..operators import as_operator
 from ..recovery import Recovery, SparseRecovery, Status
 from .checks import check_device, check_outputs
+from .console import say
+from .figures import Drawing
 from .options import Method, Signals
 from .process_group import ProcessGroup, join_group
+from .progress import ProgressBar
 from .recover_inputs import Inputs, open_inputs
-from .recover_report import Drawing, Progress, Report
+from .recover_report import Report
+from .worker import run_in_thread
 
 # A block's signals and their dense x take at most about this much.
 BLOCK_BYTES = 2**26
@@ -79,14 +83,13 @@ Solve = Callable[[np.ndarray, np.ndarray | None], Solved]
 def run(
     matrix: Path, measurements: Path, settings: Settings, outputs: Outputs, device: str
 ) -> None:
-    with join_group() as group, closing(Progress(shown=group.leads)) as progress:
+    with join_group() as group, ProgressBar("Reading", group.leads) as progress:
         if group.leads:
             paths = [matrix, measurements, *settings.files.values()]
             check_outputs(outputs.x, ARRAY_SUFFIXES, outputs.figure, paths)
         target = check_device(group.own_device(device))
-        progress.show("Reading")
         with open_inputs(matrix, measurements, settings.signals, settings.files) as inputs:
-            progress.show("Recovering")
+            progress(None, title="Recovering")
             solve = partial(solve_block, _solver(inputs, settings, target), target, progress)
             results = _results(inputs, solve, settings, group, progress)
             if group.leads:
@@ -107,7 +110,7 @@ def _solver(inputs: Inputs, settings: Settings, device: torch.device) -> Callabl
 
 
 def _results(
-    inputs: Inputs, solve: Solve, settings: Settings, group: ProcessGroup, progress: Progress
+    inputs: Inputs, solve: Solve, settings: Settings, group: ProcessGroup, progress: ProgressBar
 ) -> Iterator[Solved]:
     """For the group's leader, the result of each block in order."""
     A, y, (first, weights) = inputs.A, inputs.y, inputs.block(range(1))
@@ -142,7 +145,7 @@ def _may_combine(inputs: Inputs, settings: Settings) -> bool:
 
 
 def _solve_jointly(
-    inputs: Inputs, solve: Solve, blocks: list[range], progress: Progress
+    inputs: Inputs, solve: Solve, blocks: list[range], progress: ProgressBar
 ) -> Iterator[Solved]:
     """Find the support in one pass over `y`, and fit each block on it in a second.
 
@@ -153,12 +156,12 @@ def _solve_jointly(
     wide = np.promote_types(dtype, np.float64)
     R: Any = np.empty((0, m), wide)
     for block in blocks:
-        progress.show("Combining the signals", block.start / count)
+        progress(block.start, count, "Combining the signals")
         rows = inputs.block(block)[0]
         if not np.isfinite(rows).all():
             inputs.check_finite(block)
-        R = progress.wait_for(partial(np.linalg.qr, np.concatenate([R, rows]), mode="r"))
-    progress.show("Recovering")
+        R = run_in_thread(progress, partial(np.linalg.qr, np.concatenate([R, rows]), mode="r"))
+    progress(None, title="Recovering")
     # At this scale an entry of R is as noisy as a measurement.
     scale = math.sqrt(len(R) / count)
     found = solve((R * scale).astype(dtype)[None], weights)
@@ -179,7 +182,7 @@ def _solve_jointly(
 def solve_block(
     solver: Callable[..., Recovery | SparseRecovery],
     device: torch.device,
-    progress: Progress,
+    progress: ProgressBar,
     y: np.ndarray,
     weights: np.ndarray | None,
 ) -> Solved:
@@ -188,7 +191,7 @@ def solve_block(
     given = {} if weights is None else {"weights": torch.from_numpy(weights).to(device)}
     with warnings.catch_warnings():  # Reported once at the end, not once a block.
         warnings.filterwarnings("ignore", ".*INVALID_INPUT")
-        out = progress.wait_for(partial(solver, rows.to(device), **given))
+        out = run_in_thread(progress, partial(solver, rows.to(device), **given))
     rows = rows if weights is None else rows * torch.from_numpy(weights).sqrt()
     status, residual = out.status.numpy(force=True), out.residual_norm.numpy(force=True)
     invalid = status == Status.INVALID_INPUT
@@ -227,7 +230,7 @@ def _write(
     inputs: Inputs,
     settings: Settings,
     outputs: Outputs,
-    progress: Progress,
+    progress: ProgressBar,
 ) -> None:
     y, n = inputs.y, inputs.A.shape[1]
     as_columns = y.layout is Signals.COLUMNS
@@ -246,18 +249,18 @@ def _write(
                 drawing.add(*solved, done)
             yield solved.x
             done += solved.x.shape[0]
-            progress.show("Recovering", done / y.count)
+            progress(done, y.count, "Recovering")
         if report.all_invalid:
             inputs.check_finite(range(1))
-        progress.show("Writing")
+        progress(None, title="Writing")
 
     with closing(watched()) as blocks:
         write_blocks(outputs.x, blocks, shape, as_columns, outputs.sparse)
     progress.close()
     report.print()
     each = "" if len(shape) == 1 else f", with signals as {y.layout}"
-    print(f"Wrote {outputs.x}: {'sparse, ' * outputs.sparse}shape {shape}{each}")
+    say(f"Wrote {outputs.x}: {'sparse, ' * outputs.sparse}shape {shape}{each}")
+    report.warn()
     if outputs.figure is not None:
         drawing.save(outputs.figure)
-        print(f"Wrote {outputs.figure}")
-    report.warn()
+        say(f"Wrote {outputs.figure}")

@@ -1,31 +1,17 @@
 """What `dtam recover` shows: its progress, and its result in memory that does not grow with `y`."""
 
-import atexit
-import os
-import sys
-import threading
-import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
-from concurrent.futures import Future, wait
-from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, TypeVar
 
 import numpy as np
 
-from ..formats.figures import saved_figure
 from ..recovery import Status
-from ..search.progress import watched
-from .console import INTERRUPTED, progress_bar, report
 
 # Above these a result gets a warning: the estimated error, or else the residual's share of ‖y‖.
 LARGE_ERROR = 0.1
 POOR_FIT = 0.05
 _MOST_SIGNALS_LISTED = 10
-_MOST_SIGNALS_DRAWN, _MOST_STEMS = 4, 500
 _FORMATS = {
     "residual": "9.3g",
     "relative": "9.3g",
@@ -36,10 +22,6 @@ _FORMATS = {
 }
 # Beyond so many different values, a median is taken of values rounded to so many bits.
 _MOST_EXACT, _BITS = 50_000, 13
-# In seconds: between two looks at a solve, before its stages are shown, and between lines of a log.
-_POLL, _LONG_SOLVE, _LOG_EVERY = 0.1, 2.0, 120.0
-
-Result = TypeVar("Result")
 
 
 class _Histogram:
@@ -165,111 +147,3 @@ class Report:
 
 def _status_name(status: int) -> str:
     return Status(status).name.lower().replace("_", " ")
-
-
-class Drawing:
-    """The first few valid signals: real values, or magnitudes over all that share a support."""
-
-    def __init__(self, count: int, joint: bool) -> None:
-        self._count, self._pooled = count, joint and count > 1
-        self._signals: dict[int, np.ndarray] = {}
-        self._errors: dict[int, float] = {}
-
-    def add(self, x: Any, figures: dict[str, np.ndarray], start: int) -> None:
-        """Keep what is needed of a block whose first signal is number `start`."""
-        valid = np.flatnonzero(figures.get("status", np.empty(0)) != Status.INVALID_INPUT)
-        for row in valid[: _MOST_SIGNALS_DRAWN - len(self._signals)]:
-            if "error" in figures:
-                self._errors[start + row] = figures["error"][row]
-            if not self._pooled:
-                self._signals[start + row] = x[[row]].toarray()[0]
-        if self._pooled:
-            power = abs(x.astype(complex)).power(2).sum(0) / self._count
-            self._signals[0] = np.hypot(self._signals.get(0, 0), np.sqrt(power))
-
-    def save(self, path: Path) -> None:
-        with saved_figure(path, 9, 0.6 + 2 * len(self._signals), 100) as figure:
-            axes = figure.subplots(len(self._signals), sharex=True, squeeze=False)[:, 0]
-            for axis, (number, x) in zip(axes, self._signals.items(), strict=True):
-                signed = not (self._pooled or np.iscomplexobj(x))
-                heights = x if signed else abs(x)
-                places = np.flatnonzero(heights)
-                axis.axhline(0, color="0.7", linewidth=0.8)
-                if 0 < len(places) <= _MOST_STEMS:
-                    axis.stem(places, heights[places], markerfmt=".", basefmt=" ")
-                else:
-                    axis.plot(heights, linewidth=0.6)
-                count = 1 if self._pooled else self._count
-                title = f"Signal {number + 1} of {count}: {len(places):,} nonzeros"
-                if number in self._errors:
-                    title += f", estimated error {self._errors[number]:.2g}"
-                axis.set(title=title, ylabel="x" if signed else "|x|", xlim=(-1, len(heights)))
-            axes[-1].set_xlabel("Column of A, from 0")
-
-
-class Progress:
-    """A bar on a terminal, and elsewhere a line now and then. It writes nothing unless `shown`."""
-
-    def __init__(self, shown: bool) -> None:
-        self._shown, self._logged = shown, time.monotonic()
-        self._step: tuple[str, float | None] = ("", None)
-        self._bar, self._title = ExitStack(), ""
-        self._update: Callable[..., None] = lambda *_: None
-
-    def show(self, step: str, share: float | None = None) -> None:
-        """`share` is how much of the `step` is done, if that is known."""
-        self._step = step, share
-        self._draw(step, share)
-
-    def wait_for(self, compute: Callable[[], Result]) -> Result:
-        """Compute in another thread: Python hears no signal while its own is in compiled code."""
-        result: Future[Result] = Future()
-        abandoned, started, (step, done) = threading.Event(), time.monotonic(), self._step
-        latest = step, done
-
-        def note(stage: str, share: float) -> None:
-            nonlocal latest
-            if abandoned.is_set():
-                raise KeyboardInterrupt
-            latest = f"{step}{f' ({done:.0%} done)' if done else ''}: {stage}", share
-
-        def work() -> None:
-            try:
-                with watched(note):
-                    result.set_result(compute())
-            except BaseException as error:
-                result.set_exception(error)
-
-        try:
-            threading.Thread(target=work, daemon=True).start()
-            while not wait([result], _POLL).done:
-                if time.monotonic() - started > _LONG_SOLVE:
-                    self._draw(*latest)
-        except BaseException:
-            abandoned.set()
-            atexit.register(_leave_behind, result)
-            raise
-        return result.result()
-
-    def close(self) -> None:
-        self._bar.close()
-
-    def _draw(self, title: str, share: float | None) -> None:
-        if not self._shown:
-            return
-        if title != self._title:
-            self.close()
-            self._title, self._update = title, self._bar.enter_context(progress_bar(title))
-        if share is not None:
-            self._update(share, 1)
-        if time.monotonic() - self._logged > _LOG_EVERY and not sys.stderr.isatty():
-            self._logged = time.monotonic()
-            report("progress", title if share is None else f"{title}, {share:.0%}")
-
-
-def _leave_behind(result: Future) -> None:
-    """Shutting Python down under a thread that is still in compiled code would abort it."""
-    if not result.done():
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(INTERRUPTED)

@@ -12,30 +12,4 @@ from .audio import AUDIO_SUFFIXES, Audio, read_audio, write_audio
 from .files import FileError, atomic_write, check_suffix, check_writable, format_suffix
 from .images.image import ImageData
 from .images.reading import list_images, read_frames, read_image
-from .images.writing import IMAGE_SUFFIXES, check_holds, write_frames, write_image
-
-__all__ = [
-    "ARRAY_SUFFIXES",
-    "AUDIO_SUFFIXES",
-    "IMAGE_SUFFIXES",
-    "Audio",
-    "FileError",
-    "ImageData",
-    "atomic_write",
-    "check_array_fits",
-    "check_holds",
-    "check_suffix",
-    "check_writable",
-    "format_suffix",
-    "list_images",
-    "read_array",
-    "read_audio",
-    "read_frames",
-    "read_image",
-    "read_matrix",
-    "split_name",
-    "write_array",
-    "write_audio",
-    "write_frames",
-    "write_image",
-]
+from .images.writing import IMAGE_SUFFIXES, check_image_fits, write_frames, write_image

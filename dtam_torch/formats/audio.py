@@ -2,14 +2,13 @@
 
 import io
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from .arrays import ARRAY_SUFFIXES, read_array, read_scalar, split_name, write_array
-from .files import FileError, check_suffix, reading, write_bytes
+from .files import FileError, check_suffix, reading, warn, write_bytes
 from .limits import check_audio_size
 
 AUDIO_SUFFIXES = (".wav", ".flac")
@@ -95,7 +94,7 @@ def _read_signal(path: Path, name: str | None) -> Audio:
     samples = array.T if array.shape[0] >= array.shape[1] else array
     if len(samples) > 1 and samples.shape[1] > 8 and (samples[0, 1:] > samples[0, :-1]).all():
         message = "the first channel only rises; if it is a column of times, delete it"
-        warnings.warn(f"{path}: {message}", stacklevel=3)
+        warn(f"{path}: {message}")
     return Audio(np.ascontiguousarray(samples, np.float64), _read_rate(path, name))
 
 
@@ -109,7 +108,7 @@ def _read_rate(path: Path, name: str | None) -> int | None:
     whole = round(rate) if 1 <= rate < 2**31 else None
     if whole != rate:
         fate = "is out of range, and is not used" if whole is None else f"is rounded to {whole}"
-        warnings.warn(f"{path}: the sampling rate of {rate:.10g} Hz {fate}", stacklevel=4)
+        warn(f"{path}: the sampling rate of {rate:.10g} Hz {fate}")
     return whole
 
 
@@ -120,13 +119,13 @@ def _nearest_encoding(path: Path, encoding: str | None) -> str:
             return "DOUBLE" if encoding == "DOUBLE" else "FLOAT"
         return "PCM_U8" if bits == 8 else f"PCM_{bits}"
     if encoding in ("PCM_32", "FLOAT", "DOUBLE"):
-        warnings.warn(f"{path}: FLAC is written with 24 bits; .wav keeps them all", stacklevel=3)
+        warn(f"{path}: FLAC is written with 24 bits; .wav keeps them all")
     return {8: "PCM_S8", 16: "PCM_16"}.get(bits or 24, "PCM_24")
 
 
 def _quantise(path: Path, frames: np.ndarray, bits: int) -> np.ndarray:
     """Round to `bits`, placed at the top of an int32, which libsndfile then stores exactly."""
     if clipped := np.count_nonzero(np.abs(frames) > 1):
-        warnings.warn(f"{path}: {clipped:,} samples beyond full scale were clipped", stacklevel=3)
+        warn(f"{path}: {clipped:,} samples beyond full scale were clipped")
     scale = 2.0 ** (bits - 1)
     return np.rint(frames * scale).clip(-scale, scale - 1).astype(np.int32) << (32 - bits)

@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +16,11 @@ _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".mtx")
 
 class FileError(ValueError):
     """A file cannot be read or written. The message is one line: the file, then the cause."""
+
+
+def warn(message: str) -> None:
+    """Warn about a file. As for `FileError`, the message is the file, then the cause."""
+    warnings.warn(message, stacklevel=2)
 
 
 @contextmanager

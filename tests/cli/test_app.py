@@ -7,7 +7,7 @@ import pytest
 
 from dtam_torch.cli import main
 from dtam_torch.cli.app import app
-from dtam_torch.cli.console import progress_bar
+from dtam_torch.cli.progress import ProgressBar
 
 
 @pytest.fixture
@@ -27,6 +27,11 @@ def run_command(monkeypatch, capsys):
     [
         (ValueError("k is\n  [too] large"), 1, "k is [too] large"),
         (OSError(errno.ENOSPC, "No space left", "x.npy"), 1, "x.npy: No space left"),
+        (
+            ValueError("\x1b]0;süd\x07:smile:\u202e\udcff"),
+            1,
+            "\\x1b]0;süd\\x07:smile:\\u202e\\udcff",
+        ),
         (MemoryError(), 1, "not enough memory for this input"),
         (ImportError("install qpth"), 1, "install qpth"),
         (KeyboardInterrupt(), 130, "interrupted"),
@@ -69,12 +74,12 @@ def test_help_and_version(capsys, monkeypatch, arguments, text):
 def test_the_bar_shows_on_a_terminal_only(capsys, monkeypatch, terminal):
     monkeypatch.setattr("rich.console.Console.is_terminal", terminal)
     monkeypatch.setenv("TERM", "xterm")
-    with progress_bar("Reading [/a].png") as update:
+    with ProgressBar("Reading [/a]:smile:\x1b[5m.png") as update:
         update(1, 4)
         print("result")
     out, err = capsys.readouterr()
     assert out == "result\n"
-    assert ("[/a].png" in err and "25%" in err) if terminal else err == ""
+    assert ("[/a]:smile:\\x1b[5m.png" in err and "25%" in err) if terminal else err == ""
 
 
 def test_the_module_runs_and_passes_on_the_exit_code(tmp_path):

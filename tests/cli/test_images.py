@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from dtam_torch import Denoiser, DTAMNet, denoise
 from dtam_torch.checkpoints import Saved, write_checkpoint
 from dtam_torch.cli import main
 from dtam_torch.formats import ImageData, read_image, write_image
+from dtam_torch.imaging import Noise
 from tests.imaging.photographs import colour, grey, psnr, with_impulses, with_noise
 
 CLEAN = colour(40)
@@ -67,7 +69,9 @@ def test_a_checkpoint_replaces_the_shipped_weights(run):
 def test_depth_alpha_and_profile_are_kept(run):
     alpha = np.linspace(0, 1, 1600, dtype=np.float32).reshape(40, 40)
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    write_image("deep.png", ImageData(with_noise(CLEAN, 0.05), alpha, "uint16", None, profile))
+    write_image(
+        "deep.png", ImageData(with_noise(CLEAN, 0.05), alpha, "uint16", icc_profile=profile)
+    )
     assert run("denoise deep.png -o clean.png")[0] == 0
     result = read_image("clean.png")
     assert (result.dtype, result.icc_profile) == ("uint16", profile)
@@ -172,3 +176,30 @@ def test_every_label_of_a_mask_is_filled_or_warned_of(run, labels, filled, warns
     Image.fromarray(mask).save("labels.png")
     code, out, err = run("inpaint noisy.png --mask labels.png -o filled.png")
     assert code == 0 and f"{filled} pixels in holes" in out and ("not filled" in err) == warns
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.parametrize(
+    "error",
+    [MemoryError(), torch.OutOfMemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate")],
+)
+def test_each_warning_and_failure_in_a_folder_names_its_file(run, monkeypatch, error):
+    def denoise_adapted(adapter, *_):
+        warnings.warn("a doubt", stacklevel=1)
+        if adapter.shape[1] == 2:
+            raise error
+        return adapter.samples[0], [Noise("gaussian", 0.1)]
+
+    monkeypatch.setattr("dtam_torch.cli.images_job.denoise_adapted", denoise_adapted)
+    Path("in").mkdir()
+    for side in (1, 2, 3):
+        write_image(f"in/{side}.png", ImageData(CLEAN[:, :side]))
+    code, _, err = run("denoise in -o out")
+    first, second, third = (Path(f"in/{side}.png") for side in (1, 2, 3))
+    assert code == 1 and err.splitlines()[:4] == [
+        f"warning: {first}: a doubt",
+        f"warning: {second}: a doubt",
+        f"error: {second}: not enough memory for this input",
+        f"warning: {third}: a doubt",
+    ]
+    assert sorted(path.name for path in Path("out").iterdir()) == ["1.png", "3.png"]

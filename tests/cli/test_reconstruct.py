@@ -127,3 +127,20 @@ def test_slices_are_worked_in_turn_and_coils_are_sent_to_deepinv(capsys):
     np.save("k.npy", np.stack([fft2(slices)] * 4))
     assert run("k.npy --fourier-mask mask.png -o x.npy") != 0
     assert "deepinv" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("shape", "output", "message"),
+    [
+        ((2, 4, 4), "x.csv", "a table cannot hold"),
+        ((2, 16_400), "x.xlsx", "a sheet holds"),
+        ((2, 16_400), "x.webp", "16383 pixels"),
+    ],
+)
+def test_an_output_that_cannot_hold_the_result_is_refused_first(
+    shape, output, message, monkeypatch, capsys
+):
+    monkeypatch.setattr("dtam_torch.cli.reconstruct_job.find_image_and_noise", None)
+    np.savez("k.npz", y=np.ones(shape, complex), mask=np.ones(shape[-2:]))
+    assert run(f"k.npz --fourier-mask k.npz -o {output}") == 1
+    assert message in capsys.readouterr().err

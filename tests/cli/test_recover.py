@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -224,3 +225,23 @@ def test_a_fault_is_one_line_and_changes_no_file(run, arguments, message):
     code, out, err = run(arguments)
     assert (code, out, err.count("\n")) == (1, "", 1) and message in err
     assert before == {path: path.read_bytes() for path in Path().iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("output", "signals", "message"), [("x.xlsx", 1, "16,384 columns"), ("x.mat", 14_000, "2 GiB")]
+)
+def test_an_output_that_cannot_hold_x_is_refused_before_the_solve(
+    run, monkeypatch, output, signals, message
+):
+    monkeypatch.setattr("dtam_torch.cli.recover_job.solve_block", lambda *_: pytest.fail("solved"))
+    np.save("A.npy", np.ones((4, 20_000)))
+    np.save("y.npy", np.ones((signals, 4), np.float32))
+    code, _, err = run(f"A.npy y.npy --signals rows -o {output}")
+    assert code == 1 and message in err and not Path(output).exists()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows has no such file names")
+def test_control_codes_in_names_are_shown_as_text(run):
+    np.savez("y.npz", **{"\x1b[31m:smile:": A @ X, "b": A @ X})
+    assert r"\x1b[31m:smile: (64)" in run("A.csv y.npz")[2]
+    assert r"Wrote \x1b[2J:smile:.npy" in run("A.csv y.csv -o \x1b[2J:smile:.npy")[1]

@@ -15,6 +15,7 @@ M, N = 6, 8
 RANDOM = np.random.default_rng(0)
 A, Y = RANDOM.normal(size=(M, N)), RANDOM.normal(size=M)
 NAMES = ["north east", "süd", "b, c", "Na", "süd", "north east", "2", "b, c"]
+MARKED = ["#1", "#1", "b", "b", "// c", "b", "% fat", "% fat"]
 NUMBERS = [3, 1, 2, 0, 1, 3, 0, 2]
 WEIGHTS = pd.Series([3.0, 1.5, 0, 2, 7, 0.5])
 
@@ -57,11 +58,43 @@ SAVERS = {
 }
 
 
-@pytest.mark.parametrize("labels", [NAMES, NUMBERS], ids=["names", "numbers"])
+@pytest.mark.parametrize(
+    "labels",
+    [NAMES, NUMBERS, MARKED, ["#1", "#2"] * 4],
+    ids=["names", "numbers", "marked", "all marked"],
+)
 @pytest.mark.parametrize("path", SAVERS)
 def test_labels_as_programs_save_them(path, labels):
     SAVERS[path](path, labels)
     assert read("groups", path) in (labels, list(map(str, labels)))
+
+
+@pytest.mark.parametrize("labels", [list("aaaabbbb"), MARKED], ids=["plain", "marked"])
+@pytest.mark.parametrize("between", ["\n", ","])
+def test_comments_above_the_labels(labels, between):
+    Path("groups.csv").write_text("# Groups\n% of A\n" + between.join(labels))
+    assert read("groups", "groups.csv") == labels
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "labels"),
+    [
+        ("group,a,a,b,b,c,d,d,% fat", "'% fat' is read as a label", [*"aabbcdd", "% fat"]),
+        ("e,a,a,b,b,c,d,d,# end", "'# end' is skipped as a comment", [*"eaabbcdd"]),
+    ],
+)
+def test_a_last_line_that_may_be_a_label_or_a_comment(text, message, labels):
+    Path("groups.csv").write_text(text.replace(",", "\n"))
+    with pytest.warns(UserWarning) as caught:
+        assert read("groups", "groups.csv") == labels
+    assert message in str(caught[0].message)
+
+
+def test_names_that_start_like_comments_are_matched_to_the_header_of_a():
+    table = pd.DataFrame(A, columns=["% fat", *"gfedcb", "#1"])
+    table.to_csv("A.csv", index=False)
+    pd.Series(NUMBERS, table.columns, name="group").sort_index().to_csv("groups.csv")
+    assert read("groups", "groups.csv", "A.csv") == NUMBERS
 
 
 @pytest.mark.parametrize("path", ["sorted.csv", "sorted.xlsx"])
@@ -164,7 +197,7 @@ def test_bad_weights(weights, message):
 
 def test_an_index_without_values_is_not_taken_for_the_weights():
     (WEIGHTS * np.nan).rename("weight").to_csv("w.csv")
-    with pytest.raises(FileError, match="line 2: the row has an index, but no value"):
+    with pytest.raises(FileError, match="line 2, column 2: the column 'weight' has a name but no"):
         read("weights", "w.csv")
 
 

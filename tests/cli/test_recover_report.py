@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from dtam_torch import search
-from dtam_torch.cli import main, recover_report
+from dtam_torch.cli import main, worker
 from dtam_torch.search import progress
 from tests.cli.test_recover import A, X
 
@@ -19,12 +19,13 @@ ARGUMENTS = ["recover", "A.npy", "y.npy", "-o", "x.npy"]
 # Hashing releases the interpreter's lock and hears no signal, like one large factorisation.
 STUCK = """
 import hashlib, sys
+from concurrent.futures import ThreadPoolExecutor
 from dtam_torch import search
 from dtam_torch.cli import main
 
 def stuck(*_, **__):
     print(flush=True)
-    hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)
+    ThreadPoolExecutor().submit(hashlib.pbkdf2_hmac, "sha256", b"", b"", 2**31 - 1).result()
 
 search.recover = stuck
 sys.exit(main())
@@ -52,12 +53,12 @@ def test_the_stage_of_a_single_signal_is_shown(monkeypatch, capsys, terminal):
 
     log = sys.stderr
     monkeypatch.setattr(search, "recover", slow)
-    monkeypatch.setattr(recover_report, "_LONG_SOLVE", 0)
+    monkeypatch.setattr(worker, "_LONG_SOLVE", 0)
     if terminal:
         monkeypatch.setenv("FORCE_COLOR", "1")
         monkeypatch.setenv("TERM", "xterm")
     else:
-        monkeypatch.setattr(recover_report, "_LOG_EVERY", 0)
+        monkeypatch.setattr("dtam_torch.cli.progress._LOG_SECONDS", 0)
     assert main(ARGUMENTS) == 0
     assert "Recovering: message passing" in said[-1] and "37%" in said[-1]
     assert "converged" in capsys.readouterr().out

@@ -158,3 +158,46 @@ def test_a_kind_by_name_and_strength(run):
     tifffile.imwrite("in.tif", COUNTS)
     assert "photon noise" in run("denoise in.tif -o out.tif --noise poisson --strength 0").out
     np.testing.assert_array_equal(tifffile.imread("out.tif"), COUNTS)
+
+
+@pytest.mark.parametrize(
+    ("photometric", "extras", "planes"),
+    [
+        ("minisblack", [0, 0, 0], "contig"),
+        ("minisblack", [0], "separate"),
+        ("minisblack", [0, 2], "contig"),
+        ("rgb", [0], "contig"),
+        ("rgb", [2, 0], "separate"),
+    ],
+)
+def test_every_sample_that_is_not_tagged_as_alpha_is_denoised(run, photometric, extras, planes):
+    kinds = [0] * (3 if photometric == "rgb" else 1) + extras
+    clean = np.stack([np.rot90(CLEAN, turns) for turns in range(len(kinds))])
+    if photometric == "rgb":
+        clean[:3] = colour(40)
+    given = np.uint16(9000 + 40_000 * with_noise(clean, 0.06))
+    given[np.nonzero(kinds)] = 60_000 + np.arange(40)
+    axis = -1 if planes == "contig" else 0
+    options = {"photometric": photometric, "extrasamples": extras, "planarconfig": planes}
+    tifffile.imwrite("in.tif", np.moveaxis(given, 0, axis), **options)
+    assert not run("denoise in.tif -o out.tif").err
+    with tifffile.TiffFile("out.tif") as tiff:
+        (page,) = tiff.pages
+        found = np.moveaxis(page.asarray(), axis, 0)
+        assert list(page.extrasamples) == extras
+    for kind, before, after, truth in zip(kinds, given, found, clean, strict=True):
+        if kind:
+            np.testing.assert_array_equal(after, before)
+        else:
+            assert psnr((after - 9e3) / 4e4, truth) > psnr((before - 9e3) / 4e4, truth) + 2.5
+    assert "only a .tif file" in run("denoise in.tif -o out.png", code=1).err
+
+
+@pytest.mark.parametrize("command", ["denoise", "inpaint --mask holes.png"])
+def test_an_offset_costs_nothing(run, command):
+    offsets = np.array([0, 1e4, 1e9, -1e7])[:, None, None]
+    given = NOISY if command == "denoise" else CLEAN
+    tifffile.imwrite("in.tif", 255.0 * given.astype(float) + offsets, photometric="minisblack")
+    assert not run(f"{command} in.tif -o out.tif").err
+    plain, *shifted = (psnr(frame / 255, CLEAN) for frame in tifffile.imread("out.tif") - offsets)
+    assert min(shifted) > plain - 0.5 > psnr(NOISY, CLEAN) + 3

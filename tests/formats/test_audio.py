@@ -80,9 +80,9 @@ def test_a_truncated_recording_is_refused(tmp_path, name, size):
 
 
 def test_a_column_of_times_is_pointed_out(tmp_path):
-    np.savetxt(tmp_path / "a.txt", np.c_[np.arange(99) / 8000, STEREO[0, :99]])
+    np.save(tmp_path / "a.npy", np.c_[np.arange(99) / 8000, STEREO[0, :99]])
     with pytest.warns(UserWarning, match="column of times"):
-        read_audio(tmp_path / "a.txt")
+        read_audio(tmp_path / "a.npy")
 
 
 def test_a_streamed_file_is_not_truncated(tmp_path):

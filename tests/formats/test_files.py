@@ -3,8 +3,14 @@ import pytest
 
 from dtam_torch import formats
 from dtam_torch.formats import Audio, FileError, ImageData, atomic_write
+from dtam_torch.formats.figures import FIGURE_SUFFIXES, saved_figure
 
 NOISE = np.random.default_rng(0).random((1, 200, 200))
+
+
+def write_figure(path, values):
+    with saved_figure(path, 2, 2) as figure:
+        figure.figimage(values)
 
 
 @pytest.fixture
@@ -33,8 +39,12 @@ def test_a_link_and_a_mode_survive(existing):
 
 @pytest.mark.parametrize(
     ("write", "content", "suffix"),
-    [(formats.write_array, NOISE[0], suffix) for suffix in (".npy", ".npz", ".pt", ".mat", ".csv")]
+    [
+        (formats.write_array, NOISE[0], suffix)
+        for suffix in (".npy", ".npz", ".pt", ".mat", ".csv", ".csv.gz", ".h5", ".mtx")
+    ]
     + [(formats.write_image, ImageData(NOISE), suffix) for suffix in (".png", ".tif", ".jpg")]
+    + [(write_figure, NOISE[0], suffix) for suffix in FIGURE_SUFFIXES]
     + [(formats.write_audio, Audio(NOISE.reshape(1, -1), 8000), ".flac")],
 )
 def test_a_full_disk_leaves_the_old_file(existing, write, content, suffix):

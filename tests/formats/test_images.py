@@ -198,7 +198,7 @@ def test_missing_tiff_strips_are_not_filled_with_black(tmp_path):
 def test_a_stack_is_not_cut_to_its_first_picture(tmp_path, suffix):
     first, second = Image.fromarray(RGB), Image.fromarray(255 - RGB)
     first.save(tmp_path / f"a{suffix}", save_all=True, append_images=[second])
-    with pytest.raises(FileError, match="holds 2 pictures"):
+    with pytest.raises(FileError, match="holds 2 images"):
         read_image(tmp_path / f"a{suffix}")
 
 

@@ -1,10 +1,12 @@
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from dtam_torch.formats import FileError, read_array, read_matrix
+from dtam_torch.formats.arrays.labels import read_axes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -45,6 +47,12 @@ SPELLINGS = {
     "empty quotes under a title": 'Results\n"","",""\n""\n' + CSV,
     "numbered names": "run 1,run 2,run 3\n" + CSV,
     "comments": "# made by savetxt\n% 1,2,3\n" + CSV,
+    "comments around a labelled table": "# run 7, 2, 3, 4\n"
+    + FRAME.set_axis(list("xyz")).to_csv()
+    + "% the end\n# rows, 3\n",
+    "rows that are commented out": "#1,2,3\n" + CSV + "# 4,5,6\n// mean,5,6\n",
+    "a title with a comma": "Run A, final\n" + CSV.replace("\n", ",\n"),
+    "a title beside the corner": "Results\n" + "".join(f",{row}\n" for row in CSV.split()),
     "table away from the corner": ",,,\n,a,b,c\n" + "".join(f",{row}\n" for row in CSV.split()),
     "typographic minus": CSV.replace("-", "\u2212"),
     "Fortran": CSV.replace("0.004", "4.0D-03"),
@@ -115,7 +123,12 @@ def test_complex_numbers_from_numpy(file):
         (CSV.replace("\n", "\n,,\n\n"), "line 2: an empty row .* as are 3 more", TABLE),
         ("1.5\n\n2\n3\n", "line 2: an empty row", [[1.5], [2], [3]]),
         ('y\n""\n1.5\n', 'line 2: "" is skipped', [[1.5]]),
-        ("a,b,c\n1.5,2,\n3,4,\n", "header has 3 cells", [[1.5, 2], [3, 4]]),
+        ("a,b,c\n1.5,2\n3,4\n", "header has 3 cells", [[1.5, 2], [3, 4]]),
+        ("a b c\n 1.5 2\n 3 4\n", "header has 3 cells", [[1.5, 2], [3, 4]]),
+        (",a\nx,1.5\n# y,2\n", "line 3: '# y' is read as a row label", [[1.5], [2]]),
+        (",a\n0,1.5\n1,2\n#2,3\n", "line 4: '#2' is skipped as a comment", [[1.5], [2]]),
+        (",a\nx,1.5\ny,2\n#3,\n", "line 4: '#3' is skipped as a comment", [[1.5], [2]]),
+        ("id,a\n#1,1.5\n#2,2\n", "the column 'id' is skipped as row labels", [[1.5], [2]]),
     ],
 )
 def test_a_guess_comes_with_a_warning(file, text, message, expected):
@@ -135,6 +148,15 @@ def test_a_guess_comes_with_a_warning(file, text, message, expected):
         ("#####\n1.5,2\n#####,2\n", "line 3, column 1"),
         ('y\n1.5\n""\n', "line 3, column 1: the cell is blank"),
         ("0\n0,05\n1,2x3\n", "line 3, column 1: '1,2x3' is not a number"),
+        ("a,b,c\n1.5,2,\n3,4,\n", "line 2, column 3: the column 'c' has a name but no values"),
+        ("a,b\n1.5,\n3.5,\n", "line 2, column 2: the column 'b' has a name"),
+        ("a;b;c\n;1,5;2\n;3;4\n", "line 2, column 1: the column 'a' has a name"),
+        ("% fat,b,c\n,1.5,2\n,3,4\n", "the column '% fat' has a name"),
+        ("# a,b,c\n1.5,2,\n3,4,\n", "the column 'c' has a name"),
+        (",0,1,2\n0,1.5,2.5,\n1,3.5,4.5,\n", "the column '2' has a name"),
+        (",a,b\nx,,\ny,1.5,2\nz,3,4\n", "line 2, column 2: the cell is blank"),
+        (",a,b\nx,1.5,2\ny,3,4\nz,,\n", "line 4, column 2: the cell is blank"),
+        (",a,b\n#1,1.5,\ny,3,4\nz,5,6\n", "line 2, column 3"),
         ("NA\n1.5\n", "line 1, column 1"),
         (pd.Series([1.5, None, 2]).to_csv(index=False), "line 3, column 1: the cell is blank"),
         (CSV.replace(",-60.5", ""), "line 2, column 3: the row has 2 cells, but line 1 has 3"),
@@ -157,3 +179,74 @@ def test_a_guess_comes_with_a_warning(file, text, message, expected):
 def test_a_fault_is_named(file, text, message):
     with pytest.raises(FileError, match=message):
         read_array(file(text))
+
+
+def save(frame, path, **options):
+    (frame.to_excel if path.suffix == ".xlsx" else frame.to_csv)(path, **options)
+    return path
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+@pytest.mark.parametrize("columns", [["a", "b", "c"], ["#1", "#2", "% c"], [0, 1, 2]])
+@pytest.mark.parametrize(
+    "index",
+    [
+        ["#1", "b", "% fat"],
+        ["a", "//b", "c"],
+        ["#1", "#2", "#3"],
+        ["%a", "%b", "c"],
+        [1, 2, "% fat"],
+    ],
+)
+def test_a_row_label_may_start_like_a_comment(tmp_path, name, columns, index):
+    path = save(pd.DataFrame(TABLE, index, columns), tmp_path / name)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*skipped as row labels, like '1'")
+        np.testing.assert_array_equal(read_array(path), TABLE)
+    assert read_axes(path, "y") == (list(map(str, index)), list(map(str, columns)))
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("column", range(3))
+def test_a_named_column_without_values_is_refused_anywhere(tmp_path, name, index, column):
+    frame = FRAME.assign(**{FRAME.columns[column]: np.nan})
+    with pytest.raises(FileError, match=f"line 2, column {column + index + 1}: "):
+        read_array(save(frame, tmp_path / name, index=index))
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+@pytest.mark.parametrize(
+    "axis",
+    [
+        np.arange(400, 520, 10),
+        np.linspace(4000, 400, 12),
+        np.round(np.arange(12) / 3, 1),
+        400 + 2.1 * np.arange(12) - 0.02 * np.arange(12) ** 2,
+    ],
+    ids=["rising", "falling", "rounded", "calibrated"],
+)
+def test_an_axis_among_the_data_gets_a_warning(tmp_path, name, axis):
+    table = np.c_[axis, np.random.default_rng(0).random((12, 3))]
+    named = pd.DataFrame(table, columns=["nm", "a", "b", "c"])
+    for frame, index, side in [
+        (named, False, "column"),
+        (named, True, "column"),
+        (named.T, False, "row"),
+    ]:
+        path = save(frame, tmp_path / name, index=index, header=side == "column")
+        with pytest.warns(UserWarning, match=f"first {side} runs evenly from {axis[0]:g} to"):
+            np.testing.assert_allclose(read_array(path), frame)
+
+
+def test_smooth_matrices_have_no_axis(tmp_path):
+    t = np.linspace(0, 1, 12)
+    for A in (
+        np.exp(-np.outer(t + 0.1, t)),
+        np.cos(np.pi * np.outer(t, range(1, 7))),
+        np.vander(t, 6, True),
+        np.tri(12),
+        np.eye(12),
+    ):
+        np.savetxt(tmp_path / "A.txt", A)
+        np.testing.assert_array_equal(read_array(tmp_path / "A.txt"), A)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..files import format_suffix
 from ..tables import parse_table, read_table_lines
-from ..tables.text import format_number
+from ..tables.cells import format_number
 from .stored import Stored
 
 DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}

@@ -13,10 +13,11 @@ import numpy as np
 import openpyxl
 from openpyxl.cell import WriteOnlyCell
 
-from ..files import FileError
+from ..files import FileError, warn
 from ..limits import check_text_size
 from ..tables import parse_table
-from ..tables.text import content_lines, format_number, is_number
+from ..tables.cells import format_number, is_number
+from ..tables.text import content_lines
 from .stored import Stored
 
 _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
@@ -76,13 +77,14 @@ def _formulas(rows: Rows) -> Iterator[tuple[int, int]]:
 
 def _describe(where: Path, rows: Rows, typed: Rows) -> Stored:
     shape = len(rows), max(map(len, rows), default=0)
-    text = partial(_cells, rows, shape[1])
+    text = partial(_cells, rows)
     if any(is_number(_text(cell)) for row in rows for cell in row) or any(_formulas(typed)):
         return Stored(shape, partial(_load, where, rows, typed), text=text)
     return Stored(shape, kind="no numbers", text=text if any(map(any, rows)) else None)
 
 
-def _cells(rows: Rows, width: int) -> np.ndarray:
+def _cells(rows: Rows) -> np.ndarray:
+    width = max(map(len, rows))
     return np.array([[*map(_text, row), *[""] * (width - len(row))] for row in rows], object)
 
 
@@ -96,8 +98,8 @@ def _load(where: Path, rows: Rows, typed: Rows) -> np.ndarray:
         if None in results.values():
             raise FileError(f"{place}: the formula has no saved result; {remedy}")
         message = f"this and every other formula is saved as 0; if that is wrong, {remedy}"
-        warnings.warn(f"{place}: {message}", stacklevel=2)
-    return parse_table(where, content_lines("\t".join(map(_text, row)) for row in rows), "\t")
+        warn(f"{place}: {message}")
+    return parse_table(where, content_lines(map("\t".join, _cells(rows))), "\t")
 
 
 def _text(cell: Any) -> str:

@@ -1,6 +1,5 @@
 """HDF5 files, and MATLAB's version 7.3, which is HDF5 with conventions of its own."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +11,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from ..files import FileError
+from ..files import FileError, warn
 from ..limits import check_array_size
 from .stored import Stored
 
@@ -87,7 +86,7 @@ def _load(path: Path, dataset: Any) -> np.ndarray:
         raise FileError(f"{path}: {dataset.name} points to data in other files, which is not read")
     if ignored := [name for name in ENCODINGS if name in dataset.attrs]:
         message = f"{dataset.name} is read as stored, without applying its {' or '.join(ignored)}"
-        warnings.warn(f"{path}: {message}", stacklevel=2)
+        warn(f"{path}: {message}")
     values = np.asarray(dataset[()])
     if not values.dtype.names:
         return values

@@ -10,19 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..files import FileError, format_suffix, reading
-from ..tables import read_table_lines
-from ..tables.layout import INDEX_HEADINGS, find_layout, report_gaps, report_headings
-from ..tables.text import (
-    WHITESPACE,
-    Line,
-    content_lines,
-    is_integer,
-    is_number,
-    parse_number,
-    read_lines,
-    split_cells,
-)
+from ..files import FileError, format_suffix, reading, warn
+from ..tables import read_lines, read_table_lines
+from ..tables.cells import INDEX_HEADINGS, is_integer, is_number, parse_number
+from ..tables.comments import drop_label_comments
+from ..tables.layout import find_layout, report_gaps, report_headings
+from ..tables.text import WHITESPACE, Line, content_lines, split_cells
 from . import open_arrays, read_array, split_name
 from .delimited import DELIMITERS
 from .stored import choose
@@ -52,13 +45,9 @@ def read_axes(path: Path, prefer: str, is_matrix: bool = False) -> Axes:
             lines, delimiter = _sheet_lines(_stored_text(file, name, prefer)), "\t"
         else:
             lines, delimiter = read_table_lines(file, is_matrix)
-        rows, first, has_notes = find_layout(file, lines, delimiter)
+        rows, first, header, has_notes = find_layout(file, lines, delimiter)
     index = [(split_cells(row.text, delimiter) or [""] * first)[first - 1] for row in rows if first]
     width = len(split_cells(rows[0].text, delimiter)) - first
-    above = [line for line in lines if line.number < rows[0].number]
-    header = split_cells(above[-1].text, delimiter) if above else []
-    if len(header) > width + first == 1 and header[0].lower() in INDEX_HEADINGS:
-        raise FileError(f"{path}, line {rows[0].number}: the row has an index, but no value")
     columns = header[-width:][: width - has_notes] if len(header) >= width else []
     return Axes(_as_index(index), _as_index(columns))
 
@@ -70,11 +59,14 @@ def read_labels(path: Path, prefer: str, count: int) -> tuple[np.ndarray, Index 
     with reading(file, f"a {suffix} file"):
         if suffix in DELIMITERS:
             lines, declared = read_lines(file)
+            lines = drop_label_comments(path, lines, count)
             found = _from_table(path, lines, declared or _delimiter(lines, suffix), count)
         elif (text := _stored_text(file, name, prefer)) is None:
             pass
         elif suffix == ".xlsx":
-            found = _from_table(path, _sheet_lines(text), "\t", count)
+            found = _from_table(
+                path, drop_label_comments(path, _sheet_lines(text), count), "\t", count
+            )
         else:
             names = [each.decode() if isinstance(each, bytes) else each for each in text.flat]
             found = np.char.strip(np.reshape(names, text.shape)), None
@@ -196,7 +188,7 @@ def _check_extent(
         _check_label(f"{path}, line {own[np.argmax(steps > 1)].number + 1}", "")
     if [label for label, times in Counter(labels).items() if times == 1] == labels[:1]:
         message = f"{labels[0]!r} is read as a label; if it is a header, one label is missing"
-        warnings.warn(f"{path}, line {own[0].number}: {message}", stacklevel=2)
+        warn(f"{path}, line {own[0].number}: {message}")
 
 
 def _as_index(cells: list[str]) -> Index | None:

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from ..files import FileError
+from ..files import FileError, warn
 from ..limits import check_array_size
 from ..tables.text import read_text
 from .stored import Stored
@@ -51,7 +51,7 @@ def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
         matrix.sum_duplicates()
         if matrix.nnz < listed:
             message = "some positions are listed more than once, and their values are added"
-            warnings.warn(f"{path}: {message}", stacklevel=2)
+            warn(f"{path}: {message}")
     yield {"": Stored(matrix.shape, lambda: matrix)}
 
 

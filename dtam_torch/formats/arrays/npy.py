@@ -1,7 +1,6 @@
 """NumPy's .npy and .npz files, and the .npz files of `scipy.sparse.save_npz`."""
 
 import math
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from ..files import FileError
+from ..files import FileError, warn
 from ..limits import check_array_size
 from .stored import Stored
 
@@ -68,7 +67,7 @@ def check_length(path: Path, shape: tuple[int, ...], dtype: np.dtype, available:
         raise FileError(f"{path}: truncated, with {available:,} of {needed:,} bytes of data")
     if available > needed:  # Calling `np.save` again on an open file appends another array.
         message = f"only the first array is read, and {available - needed:,} bytes follow it"
-        warnings.warn(f"{path}: {message}", stacklevel=2)
+        warn(f"{path}: {message}")
 
 
 def _describe(path: Path, file: IO[bytes], file_size: int) -> Stored:

@@ -1,13 +1,12 @@
 """An array inside a file, known by its header and not yet loaded."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..files import FileError
+from ..files import FileError, warn
 
 _MOST_NAMES_LISTED = 20
 _ROLES = ("A", "x", "y", "mask", "groups", "bands", "weights")
@@ -77,7 +76,7 @@ def choose(
         is_guess = len(arrays) > 1 or is_hidden or is_misnamed
     if is_guess:
         message = f"{chosen} is read as {prefer or 'the data'}; it holds {listing}"
-        warnings.warn(f"{path}: {message}; to be sure, {remedy}", stacklevel=2)
+        warn(f"{path}: {message}; to be sure, {remedy}")
     return loaders[chosen]
 
 

@@ -4,43 +4,34 @@ Pillow cuts 16-bit colour to 8 bits, so libpng decodes such PNG files and tifffi
 """
 
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
-from ..files import FileError
+from ..files import FileError, warn
 from ..limits import check_image_size
 from . import png_chunks
-from .image import TiffPage
+from .image import Metadata
 
 _PILLOW_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
 _PNG_DEPTH_OFFSET = 24
 _pillow_limit_lock = threading.Lock()
 
 
-@dataclass
-class Decoded:
+@dataclass(frozen=True, eq=False)
+class Decoded(Metadata):
     """`samples` is `(H, W, channels)` as stored: 1, 3 or 4 (CMYK) `colours`, then any alpha."""
 
     samples: np.ndarray
     colours: int
     orientation: int = 1
     premultiplied: bool = False
-    icc_profile: bytes | None = None
-    png_colour: dict[bytes, bytes] = field(default_factory=dict)
-    exif: bytes | None = None
-    dpi: tuple[float, float] | None = None
     no_data: float | None = None
-    png_text: tuple[tuple[bytes, bytes], ...] = ()
-    tiff: TiffPage | None = None
-    notes: tuple[str, ...] = ()
-    unread: tuple[str, ...] = ()
 
 
 @contextmanager
@@ -62,7 +53,7 @@ def decode_with_pillow(path: Path, page: int = 0) -> Decoded:
         check_image_size(path, *image.size)
         # Phones append previews and gain maps to a JPEG file; the first frame is the photograph.
         if image.format not in ("MPO", "TIFF") and (frames := getattr(image, "n_frames", 1)) > 1:
-            raise FileError(f"{path}: it holds {frames} pictures; save them as a TIFF stack")
+            raise FileError(f"{path}: it holds {frames} images; save them as a TIFF stack")
         if image.format == "PPM":
             _check_ppm_white(path, image)
         image.load()
@@ -120,7 +111,7 @@ def _check_ppm_white(path: Path, image: Any) -> None:
         raise FileError(f"{path}: 16-bit colour is read from PNG and TIFF only; convert it")
     if white not in (255, 65535):
         message = f"its values, 0 to {white}, are stretched to 0 to {255 if white < 255 else 65535}"
-        warnings.warn(f"{path}: {message}", stacklevel=2)
+        warn(f"{path}: {message}")
 
 
 def _pillow_samples(image: Image.Image) -> np.ndarray:

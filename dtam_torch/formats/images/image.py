@@ -8,43 +8,55 @@ import numpy as np
 
 @dataclass(frozen=True)
 class TiffPage:
-    """How a TIFF file held a picture: its `layout`, as tifffile's options, and its other `tags`."""
+    """How a TIFF file stored an image: its `layout`, as tifffile's options, and its other `tags`.
+
+    `order` gives the samples' places in the file: the colours, any alpha, then other channels.
+    """
 
     layout: dict[str, Any]
     tags: list[tuple[Any, ...]]
     byteorder: str
     is_big: bool
     bits: int
+    order: list[int]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Metadata:
+    """What a file says about an image, besides its samples.
+
+    `notes` names the metadata that only the file's own format can keep, in `png_text` or `tiff`,
+    and `unread` that which no format keeps. `is_channel` marks a further channel of the frame
+    before it in a TIFF file.
+    """
+
+    icc_profile: bytes | None = None
+    png_colour: dict[bytes, bytes] = field(default_factory=dict)
+    exif: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    png_text: tuple[tuple[bytes, bytes], ...] = ()
+    tiff: TiffPage | None = None
+    notes: tuple[str, ...] = ()
+    unread: tuple[str, ...] = ()
+    is_channel: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class ImageData:
+class ImageData(Metadata):
     """`pixels` is float32 in [0, 1], upright, `(1, H, W)` for grey or `(3, H, W)` for RGB.
 
     `alpha` is float32 in [0, 1], `(H, W)`, and the colours are not multiplied by it. `dtype` is
-    the file's sample type. `value_range` holds the stored values that 0 and 1 stand for, where
-    that type is neither uint8 nor uint16. `png_colour` holds PNG's own colour chunks.
-
-    Such other types do not survive float32, so `stored` has them as the file did, laid out like
-    `pixels`. They are written again where a pixel has not changed, or is `missing`: marked in the
-    file as having no data. `notes` names any metadata that only the file's own format can keep,
-    in `png_text` or `tiff`, and `unread` that which none will.
+    the file's sample type. Unless that is uint8 or uint16, `value_range` holds the stored values
+    that 0 and 1 stand for, and `stored` the exact samples, which float32 may not hold. These are
+    written back where a pixel is unchanged or `missing` (marked in the file as having no data).
     """
 
     pixels: np.ndarray
     alpha: np.ndarray | None = None
     dtype: str = "uint8"
     value_range: tuple[float, float] | None = None
-    icc_profile: bytes | None = None
-    png_colour: dict[bytes, bytes] = field(default_factory=dict)
-    exif: bytes | None = None
-    dpi: tuple[float, float] | None = None
     stored: np.ndarray | None = None
     missing: np.ndarray | None = None
-    png_text: tuple[tuple[bytes, bytes], ...] = ()
-    tiff: TiffPage | None = None
-    notes: tuple[str, ...] = ()
-    unread: tuple[str, ...] = ()
 
     @property
     def span(self) -> float:

@@ -2,15 +2,15 @@
 
 import gzip
 import io
-import warnings
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 
-from ..files import FileError, reading
+from ..files import FileError, reading, warn
 from ..no_data import marks_no_data
 from .decoders import Decoded, decode_with_pillow
-from .image import ImageData, to_unit_range
+from .image import ImageData, Metadata, to_unit_range
 from .tiff import decode_tiff
 from .writing import IMAGE_SUFFIXES
 
@@ -23,6 +23,7 @@ _OTHER_FORMATS = (
     ("FITS", "astropy", 0, b"SIMPLE  ="),
 )
 _HAVE_WHITE = ("uint8", "uint16")
+_LARGE_OFFSET = 8  # Times the range of the values.
 # EXIF orientation: whether to swap rows with columns, then the axes to reverse.
 _ORIENTATIONS: dict[int, tuple[bool, tuple[int, ...]]] = {
     2: (False, (1,)),
@@ -55,10 +56,10 @@ def list_images(folder: str | Path, recursive: bool = False) -> list[Path]:
 def read_image(path: str | Path) -> ImageData:
     """Read a file of one picture. Palette colours become RGB or grey, and CMYK becomes sRGB."""
     first, *rest = read_frames(path)
+    if not all(frame.is_channel for frame in rest):
+        raise FileError(f"{path}: it holds {len(rest) + 1} images; save each in its own file")
     if rest:
-        raise FileError(
-            f"{path}: it holds {len(rest) + 1} pictures; save each in a file of its own"
-        )
+        warn(f"{path}: only its first channel, or its RGB channels, are read")
     return first
 
 
@@ -72,10 +73,9 @@ def read_frames(path: str | Path) -> list[ImageData]:
         is_tiff = start[:4] in _TIFF_SIGNATURES
         frames = decode_tiff(path) if is_tiff else [decode_with_pillow(path)]
         if any(frame.colours == 4 for frame in frames):
-            warnings.warn(f"{path}: CMYK is converted to RGB", stacklevel=2)
+            warn(f"{path}: CMYK is converted to RGB")
         gaps = [_missing(frame) for frame in frames]
-        value_range = _value_range(frames, gaps)
-        return [_upright(*pair, value_range) for pair in zip(frames, gaps, strict=True)]
+        return list(map(_upright, frames, gaps, _value_ranges(frames, gaps)))
 
 
 def _refuse_other_formats(path: Path, start: bytes) -> None:
@@ -101,18 +101,23 @@ def _missing(frame: Decoded) -> np.ndarray | None:
     return np.broadcast_to(marked, colour.shape) if np.any(marked) else None
 
 
-def _value_range(frames: list[Decoded], gaps: list[np.ndarray | None]) -> tuple[float, float]:
-    """Floats and wide or signed integers have no agreed white, so the data's extremes serve."""
-    low, high = 0.0, 1.0
-    for frame, missing in zip(frames, gaps, strict=True):
-        if frame.samples.dtype.name not in _HAVE_WHITE:
-            colour = frame.samples[..., : frame.colours]
-            known = colour if missing is None else colour[~missing]
-            low, high = (
-                min(low, float(known.min(initial=0))),
-                max(high, float(known.max(initial=1))),
-            )
-    return low, high
+def _value_ranges(
+    frames: list[Decoded], gaps: list[np.ndarray | None]
+) -> list[tuple[float, float]]:
+    """Floats and wide or signed integers have no agreed white, so the data's extremes serve.
+
+    A frame's large offset is subtracted first, as it would use up the digits of float32.
+    """
+    low, high, offsets = 0.0, 1.0, [0.0] * len(frames)
+    for number, (frame, missing) in enumerate(zip(frames, gaps, strict=True)):
+        colour = frame.samples[..., : frame.colours]
+        known = colour if missing is None else colour[~missing]
+        if colour.dtype.name not in _HAVE_WHITE and known.size:
+            least, most = float(known.min()), float(known.max())
+            if abs(least) > max(_LARGE_OFFSET * (most - least), 1) and most > least:
+                offsets[number] = least
+            low, high = min(low, least - offsets[number]), max(high, most - offsets[number])
+    return [(low + offset, high + offset) for offset in offsets]
 
 
 def _upright(
@@ -138,26 +143,16 @@ def _upright(
     if profile and profile[16:20] == b"RGB " and len(pixels) == 1:
         pixels = pixels.repeat(3, axis=0)  # Such a profile is not valid for a grey file.
         missing = None if missing is None else missing.repeat(3, axis=0)
-    # The tags describe the samples as they lay.
-    is_as_it_was = len(pixels) == frame.colours and not (swap or flips)
-    outdated = () if is_as_it_was or not frame.tiff else frame.notes
     is_exact = value_range is None and missing is None
-    return ImageData(
-        pixels,
-        alpha,
-        colour.dtype.name,
-        value_range,
-        profile or None,
-        frame.png_colour,
-        frame.exif,
-        frame.dpi[::-1] if swap and frame.dpi else frame.dpi,
-        None if is_exact or frame.colours == 4 else np.broadcast_to(colour, pixels.shape),
-        missing,
-        frame.png_text,
-        frame.tiff if is_as_it_was else None,
-        () if outdated else frame.notes,
-        frame.unread + outdated,
-    )
+    stored = None if is_exact or frame.colours == 4 else np.broadcast_to(colour, pixels.shape)
+    metadata = {field.name: getattr(frame, field.name) for field in fields(Metadata)}
+    metadata |= {
+        "icc_profile": profile or None,
+        "dpi": frame.dpi and frame.dpi[:: -1 if swap else 1],
+    }
+    if frame.tiff and (len(pixels) != frame.colours or swap or flips):  # The tags no longer hold.
+        metadata |= {"tiff": None, "notes": (), "unread": frame.unread + frame.notes}
+    return ImageData(pixels, alpha, colour.dtype.name, value_range, stored, missing, **metadata)
 
 
 def _cmyk_to_rgb(inks: np.ndarray, profile: bytes | None) -> np.ndarray:

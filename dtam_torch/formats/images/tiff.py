@@ -4,6 +4,8 @@ import io
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from .decoders import Decoded, decode_with_pillow, plausible_dpi
 from .image import ImageData, TiffPage
 
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "RGB": 3, "SEPARATED": 4}
+_PREMULTIPLIED, _ALPHA = 1, 2  # Values of ExtraSamples; 0 is any other channel.
 _DESCRIPTION, _GDAL_NO_DATA = 270, 42113
 # These describe how the samples were stored, or are written from the picture.
 _REWRITTEN = {254, 255, 274, 282, 283, 288, 289, 296, 320, 347, *range(512, 533), 34675}
@@ -38,7 +41,9 @@ def decode_tiff(path: Path) -> list[Decoded]:
         check_array_size(path, [sum(page.nbytes for page in pages)], 1)
         frames = [frame for page in pages for frame in _decode_page(path, tiff, page, len(pages))]
     if has_previews:
-        frames[0].unread += ("the smaller copies of the picture",)
+        frames[0] = replace(
+            frames[0], unread=(*frames[0].unread, "the smaller copies of the image")
+        )
     return frames
 
 
@@ -58,14 +63,10 @@ def _decode_page(path: Path, tiff: Any, page: Any, pages: int) -> Iterator[Decod
     if colours is None or page.bitspersample < 8:  # Palette, bilevel and Lab.
         if stack is not None:
             raise FileError(f"{path}: a stack with a palette needs a directory for each picture")
-        converted = decode_with_pillow(path, page.index)
-        converted.unread = notes
-        yield converted
+        yield replace(decode_with_pillow(path, page.index), unread=notes)
         return
-    if page.samplesperpixel - colours not in (0, 1) or page.dtype.kind == "c":
-        raise FileError(
-            f"{path}: {page.samplesperpixel} channels of {page.dtype} are not grey, RGB or CMYK"
-        )
+    if page.samplesperpixel < colours or page.dtype.kind == "c":
+        raise FileError(f"{path}: {page.samplesperpixel} channels of {page.dtype} are not an image")
     planes, _, height, width, interleaved = page.shaped
     stack = (page.asarray() if stack is None else stack).reshape(-1, *page.shaped)
     frames = np.moveaxis(stack, 1, -1).reshape(-1, height, width, planes * interleaved)
@@ -74,19 +75,28 @@ def _decode_page(path: Path, tiff: Any, page: Any, pages: int) -> Iterator[Decod
     if page.photometric.name == "MINISWHITE":
         frames[..., 0] = _negative(frames[..., 0])
     has_unit = page.resolutionunit != tifffile.RESUNIT.NONE and "XResolution" in page.tags
-    for number, samples in enumerate(frames):
-        yield Decoded(
-            samples,
+    # ExtraSamples tells alpha from other channels. Without it, a lone extra sample is alpha.
+    extras = range(colours, page.samplesperpixel)
+    kinds = page.extrasamples or (_ALPHA,) * (len(extras) == 1)
+    alpha = [place for place, kind in zip(extras, kinds, strict=False) if kind][:1]
+    channels = [place for place in extras if place not in alpha]
+    order, shown = [*range(colours), *alpha, *channels], colours + len(alpha)
+    for number, samples in enumerate(frames[..., order] if channels else frames):
+        frame = Decoded(
+            samples[..., :shown],
             colours,
             orientation=int(page.tags.valueof("Orientation", 1)),
-            premultiplied=list(page.extrasamples) == [tifffile.EXTRASAMPLE.ASSOCALPHA],
+            premultiplied=_PREMULTIPLIED in page.extrasamples,
             icc_profile=page.tags.valueof("InterColorProfile"),
             dpi=plausible_dpi(page.get_resolution(tifffile.RESUNIT.INCH)) if has_unit else None,
             no_data=_no_data(page),
-            tiff=_as_held(tiff, page, with_tags=not number),
+            tiff=_tiff_page(tiff, page, order, with_tags=not number),
             notes=notes,
             unread=tuple(name for code, name in _POINTERS.items() if code in page.tags),
         )
+        yield frame
+        for channel in np.moveaxis(samples[..., shown:, None], 2, 0):
+            yield Decoded(channel, 1, frame.orientation, no_data=frame.no_data, is_channel=True)
 
 
 def _stack_behind(path: Path, tiff: Any, page: Any) -> np.ndarray | None:
@@ -115,7 +125,7 @@ def _notes(page: Any) -> tuple[str, ...]:
     return tuple(name for name, is_found in found.items() if is_found)
 
 
-def _as_held(tiff: Any, page: Any, with_tags: bool) -> TiffPage:
+def _tiff_page(tiff: Any, page: Any, order: list[int], with_tags: bool) -> TiffPage:
     import tifffile
 
     layout = {"photometric": page.photometric, "extrasamples": page.extrasamples or None}
@@ -129,7 +139,7 @@ def _as_held(tiff: Any, page: Any, with_tags: bool) -> TiffPage:
     for number, (code, kind, _, value, once) in enumerate(tags):
         if code == _DESCRIPTION:  # Every picture is about to get a directory.
             tags[number] = (code, kind, 0, value.replace(b', "truncated": true', b""), once)
-    return TiffPage(layout, tags, tiff.byteorder, tiff.is_bigtiff, page.bitspersample)
+    return TiffPage(layout, tags, tiff.byteorder, tiff.is_bigtiff, page.bitspersample, order)
 
 
 def encode_tiff(frames: Sequence[tuple[np.ndarray, ImageData]]) -> bytes:
@@ -140,32 +150,36 @@ def encode_tiff(frames: Sequence[tuple[np.ndarray, ImageData]]) -> bytes:
     is_big = sum(samples.nbytes for samples, _ in frames) > 2**31 or bool(first and first.is_big)
     byteorder: Any = first and first.byteorder
     with tifffile.TiffWriter(encoded, bigtiff=is_big, byteorder=byteorder) as writer:
-        for samples, image in frames:
-            channels = samples.shape[2]
+        starts = [number for number, (_, image) in enumerate(frames) if not image.is_channel]
+        for start, stop in pairwise([*starts, len(frames)]):
+            samples, image = np.dstack([part for part, _ in frames[start:stop]]), frames[start][1]
+            channels, colours = samples.shape[2], len(image.pixels)
+            extras = [_ALPHA] * (image.alpha is not None) + [0] * (stop - start - 1)
             options: dict[str, Any] = {
-                "photometric": "rgb" if channels > 2 else "minisblack",
+                "photometric": "rgb" if colours > 1 else "minisblack",
                 "planarconfig": "contig" if channels > 1 else None,
-                "extrasamples": ["unassalpha"] if channels in (2, 4) else None,
+                "extrasamples": extras or None,
                 "compression": "zlib",
                 "resolution": image.dpi,
             }
             if image.tiff:
                 options |= image.tiff.layout | {"extratags": image.tiff.tags, "software": False}
-                samples = _laid_out(samples, image.tiff)
+                samples = _as_stored(samples, colours, image.tiff)
             samples = samples[..., 0] if channels == 1 else samples
             writer.write(samples, iccprofile=image.icc_profile, metadata=None, **options)
     return encoded.getvalue()
 
 
-def _laid_out(samples: np.ndarray, page: TiffPage) -> np.ndarray:
+def _as_stored(samples: np.ndarray, colours: int, page: TiffPage) -> np.ndarray:
     """Undo what reading did."""
     layout, is_float = page.layout, samples.dtype.kind == "f"
     if layout["photometric"].name == "MINISWHITE":
         samples[..., 0] = _negative(samples[..., 0])
-    if layout["extrasamples"] and layout["extrasamples"][0] == 1:  # Colours times alpha.
-        opacity = samples[..., -1:] / (1 if is_float else np.iinfo(samples.dtype).max)
-        colours = samples[..., :-1] * opacity
-        samples[..., :-1] = colours if is_float else np.rint(colours)
+    if _PREMULTIPLIED in (layout["extrasamples"] or ()):
+        opacity = samples[..., [colours]] / (1 if is_float else np.iinfo(samples.dtype).max)
+        multiplied = samples[..., :colours] * opacity
+        samples[..., :colours] = multiplied if is_float else np.rint(multiplied)
+    samples = samples[..., np.argsort(page.order)]
     if samples.dtype == np.uint16 and page.bits < 16:  # The same counts, but not packed.
         samples = np.rint(samples * ((2**page.bits - 1) / 65535)).astype(np.uint16)
     return np.moveaxis(samples, -1, 0) if layout.get("planarconfig") == 2 else samples

@@ -1,14 +1,13 @@
 """Write a picture with its depth, alpha and colours, and warn of what a format cannot hold."""
 
 import io
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from ..files import FileError, check_suffix, write_bytes
+from ..files import FileError, check_suffix, warn, write_bytes
 from . import png_chunks
 from .image import ImageData, to_unit_range
 from .tiff import encode_tiff
@@ -49,28 +48,28 @@ def write_image(path: str | Path, image: ImageData) -> None:
     write_frames(path, [image])
 
 
-def check_holds(path: Path, frames: int) -> None:
-    """Refuse a format that cannot hold so many pictures."""
-    if frames > 1 and _FORMATS[check_suffix(path, IMAGE_SUFFIXES)] is not _TIFF:
-        raise FileError(f"{path}: only a .tif file holds a stack of {frames} pictures")
+def check_image_fits(path: Path, frames: int, shape: tuple[int, ...]) -> None:
+    """Raise `FileError` if the format of `path` cannot hold `frames` images of this `shape`."""
+    target = _FORMATS[check_suffix(path, IMAGE_SUFFIXES)]
+    if frames > 1 and target is not _TIFF:
+        raise FileError(f"{path}: only a .tif file holds {frames} images or channels")
+    if max(shape) > target.longest_side:
+        raise FileError(f"{path}: {target.name} holds at most {target.longest_side} pixels a side")
 
 
 def write_frames(path: str | Path, frames: list[ImageData]) -> None:
     """`write_image`, for one picture or a TIFF stack."""
     path = Path(path)
     target = _FORMATS[check_suffix(path, IMAGE_SUFFIXES)]
-    check_holds(path, len(frames))
+    check_image_fits(path, len(frames), frames[0].pixels.shape)
     stored = [(_stored_samples(path, image, target), image) for image in frames]
     encoded = encode_tiff(stored) if target is _TIFF else _encode(*stored[0], target.name)
     write_bytes(path, encoded)
     samples, image = stored[0]
     if lost := _losses(image, target, samples.dtype.name):
-        warnings.warn(
-            f"{path}: {target.name} does not keep {' or '.join(lost)}; write .tif to lose nothing",
-            stacklevel=3,
-        )
+        warn(f"{path}: {target.name} does not keep {' or '.join(lost)}; write .tif to lose nothing")
     if lost := _lost_metadata(image, target):
-        warnings.warn(f"{path}: written without {' or '.join(lost)}", stacklevel=3)
+        warn(f"{path}: written without {' or '.join(lost)}")
 
 
 def _stored_samples(path: Path, image: ImageData, target: _Format) -> np.ndarray:
@@ -78,8 +77,6 @@ def _stored_samples(path: Path, image: ImageData, target: _Format) -> np.ndarray
     shape = image.pixels.shape
     if len(shape) != 3 or shape[0] not in (1, 3):
         raise FileError(f"{path}: pixels must have shape (1, H, W) or (3, H, W), not {shape}")
-    if max(shape) > target.longest_side:
-        raise FileError(f"{path}: {target.name} holds at most {target.longest_side} pixels a side")
     is_deep_grey = (target.name, image.dtype, shape[0]) == ("PPM", "uint16", 1)
     fits = target.deepest in (None, image.dtype) or image.dtype == "uint8" or is_deep_grey
     dtype = np.dtype(image.dtype if fits else target.deepest)

@@ -1,24 +1,17 @@
 """Text tables of numbers, as programs and spreadsheets write them."""
 
 import re
-import warnings
-from array import array
 from pathlib import Path
 
 import numpy as np
 
-from ..files import FileError
-from .layout import Layout, find_layout, report_gaps
-from .text import (
-    Line,
-    find_delimiter,
-    is_integer,
-    is_label,
-    parse_number,
-    read_lines,
-    split_cells,
-)
+from ..files import FileError, warn
+from .cells import is_integer, is_label, parse_number
+from .comments import unmarked
+from .layout import TableLayout, find_layout, report_axes, report_gaps
+from .text import Line, content_lines, find_delimiter, read_text, split_cells
 
+_DECLARATION = re.compile(r'"?sep=([,;|\t ])"?[\s,;]*', re.IGNORECASE)
 _NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
 _COMMA_DECIMAL = re.compile(r"\s*[+-]?[0-9]+,[0-9]+(?:[eE][+-]?[0-9]+)?\s*")
 # Tables of whole numbers have no 05, and no -0 beside hundreds, so these commas mark decimals.
@@ -26,17 +19,35 @@ _SURELY_DECIMAL = re.compile(r"^\s*-0,[0-9]{3}|,0[0-9]")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+")
 
 
+def read_lines(path: Path) -> tuple[list[Line], str | None]:
+    """The `content_lines` of a file, and the delimiter of Excel's `sep=` line."""
+    lines = content_lines(read_text(path).split("\n"))
+    if (plain := unmarked(lines)) and (declared := _DECLARATION.fullmatch(plain[0].text)):
+        return [line for line in lines if line != plain[0]], declared[1]
+    return lines, None
+
+
 def read_table_lines(path: Path, is_matrix: bool) -> tuple[list[Line], str]:
     """The lines of a table, and its delimiter. With `is_matrix`, `1,5` is two numbers."""
     lines, declared = read_lines(path)
-    return lines, declared or _settle_lone_commas(path, lines, is_matrix) or find_delimiter(lines)
+    plain = unmarked(lines)
+    # Marked lines at the end may be the only rows.
+    last = [
+        line
+        for line in lines[lines.index(plain[-1]) + 1 if plain else 0 :]
+        if line.text[-1].isdigit()
+    ]
+    return lines, declared or _settle_lone_commas(path, plain, is_matrix) or find_delimiter(
+        plain + last
+    )
 
 
 def parse_table(path: Path, lines: list[Line], delimiter: str) -> np.ndarray:
-    """The numbers in `lines`, with a warning for whatever else among them may have been data."""
+    """The numbers in `lines`, with a warning for skipped text that may have been data."""
     layout = find_layout(path, lines, delimiter)
     table = _parse(path, layout, delimiter, _has_decimal_commas(path, layout, delimiter))
     report_gaps(path, layout.rows)
+    report_axes(path, layout, delimiter, table)
     return table
 
 
@@ -62,7 +73,7 @@ def _settle_lone_commas(path: Path, lines: list[Line], is_matrix: bool) -> str |
     doubt = f"{path}, line {number}: {text.strip()[:40]!r} may be two numbers or one with a decimal"
     if len(lines) > 1:
         raise FileError(f"{doubt} comma; add the first line 'sep=,' for two, or 'sep=;' for one")
-    warnings.warn(f"{doubt} comma, and is read as two", stacklevel=2)
+    warn(f"{doubt} comma, and is read as two")
     return ","
 
 
@@ -73,7 +84,7 @@ def _is_mistyped_decimal(text: str) -> bool:
     return is_integer(whole) and is_one_cell and parse_number(rest) is None
 
 
-def _has_decimal_commas(path: Path, layout: Layout, delimiter: str) -> bool:
+def _has_decimal_commas(path: Path, layout: TableLayout, delimiter: str) -> bool:
     doubtful = None
     for number, text in layout.rows:
         if "," not in text or (delimiter == "," and '"' not in text):
@@ -93,30 +104,19 @@ def _has_decimal_commas(path: Path, layout: Layout, delimiter: str) -> bool:
     return False
 
 
-def _parse(path: Path, layout: Layout, delimiter: str, decimal_commas: bool) -> np.ndarray:
-    real, imaginary = array("d"), array("d")
-    first, width = layout.first_column, 0
+def _parse(path: Path, layout: TableLayout, delimiter: str, decimal_commas: bool) -> np.ndarray:
+    rows: list[np.ndarray] = []
+    first = layout.first_column
     for number, text in layout.rows:
         cells = split_cells(text, delimiter)[first : -1 if layout.has_notes else None] or [""]
-        values = _parse_plain(cells, decimal_commas)
-        if values is None:
-            numbers = [
-                _parse_cell(cell, decimal_commas, path, number, column)
-                for column, cell in enumerate(cells, first + 1)
-            ]
-            values = [value.real for value in numbers]
-            if any(isinstance(value, complex) for value in numbers):
-                imaginary.frombytes(bytes(real.itemsize * (len(real) - len(imaginary))))
-                imaginary.extend(value.imag for value in numbers)
-        width = width or len(cells)
-        if len(cells) != width:
+        values = _parse_plain(cells, decimal_commas) or [
+            _parse_cell(cell, decimal_commas, path, number, column)
+            for column, cell in enumerate(cells, first + 1)
+        ]
+        if rows and len(values) != len(rows[0]):
             raise _ragged(path, layout, delimiter, Line(number, text))
-        real.extend(values)
-    table = np.frombuffer(real)
-    if imaginary:
-        table = table.astype(np.complex128)
-        table.imag[: len(imaginary)] = imaginary
-    return table.reshape(-1, width)
+        rows.append(np.array(values))
+    return np.array(rows)
 
 
 def _parse_plain(cells: list[str], decimal_commas: bool) -> list[float] | None:
@@ -149,7 +149,7 @@ def _parse_cell(cell: str, decimal_commas: bool, path: Path, line: int, column: 
     raise FileError(f"{path}, line {line}, column {column}: {cause}")
 
 
-def _ragged(path: Path, layout: Layout, delimiter: str, row: Line) -> FileError:
+def _ragged(path: Path, layout: TableLayout, delimiter: str, row: Line) -> FileError:
     """Blame `row`, or the first row if that is the one that differs from the last."""
     other = layout.rows[0]
     found, expected, last = (

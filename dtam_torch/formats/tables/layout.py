@@ -4,54 +4,68 @@ Whatever is left out gets a warning, unless it plainly was no data.
 """
 
 import re
-import warnings
 from itertools import pairwise, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from ..files import FileError
-from .text import WHITESPACE, Line, counts_from, is_integer, is_label, is_number, split_cells
+import numpy as np
 
-INDEX_HEADINGS = ("", "index", "unnamed: 0")
+from ..files import FileError, warn
+from .cells import INDEX_HEADINGS, counts_from, is_integer, is_label, is_number
+from .comments import drop_comments
+from .text import WHITESPACE, Line, quote, split_cells
+
 _SHORTEST_COUNTER = 3
+# An axis has at least this many values, which stay within this share of its range from a line.
+_SHORTEST_AXIS, _AXIS_TOLERANCE = 5, 0.05
 # A number that is not the end of a name, as it is in "x1".
 _NUMBER_WITHIN = re.compile(r"(?<!\w)[0-9]")
 _DECIMAL_WITHIN = re.compile(r"[0-9][.,][0-9]")
 
 
-class Layout(NamedTuple):
-    """The numbers are in `rows`, from `first_column` (counted from 0) up to any column of notes."""
+class TableLayout(NamedTuple):
+    """The numbers are in `rows`, from `first_column` (counted from 0) up to any column of notes.
+
+    `header` holds all the cells of the header, which may be a comment as in `numpy.savetxt`.
+    """
 
     rows: list[Line]
     first_column: int
+    header: list[str]
     has_notes: bool = False
 
 
-def find_layout(path: Path, lines: list[Line], delimiter: str) -> Layout:
-    last = next(filter(None, (split_cells(line.text, delimiter) for line in reversed(lines))), [])
+def find_layout(path: Path, all_lines: list[Line], delimiter: str) -> TableLayout:
+    lines = drop_comments(path, all_lines, delimiter)
+    upwards = (split_cells(line.text, delimiter) for line in reversed(lines))
+    last = next((cells for cells in upwards if cells[1:] or not all(map(is_label, cells))), [])
     if len(last) > 1:  # Only in a single column can a row of "" be one missing number.
         lines = [line for line in lines if line.text.strip(' \t,;|"')]
     header, rows = _split_off_headings(path, lines, delimiter, last)
     margin = _blank_margin(rows, delimiter)
     header, last = header[margin:], last[margin:]
-    if len(last) < 2:
-        return Layout(rows, margin)
-
-    first_cells, has_notes = [], len(header) == len(last) and delimiter != WHITESPACE
-    for row in rows:
+    first_cells, has_notes = [], 1 < len(header) == len(last) and delimiter != WHITESPACE
+    for row in rows if len(last) > 1 else []:
         cells = split_cells(row.text, delimiter)[margin:] or [""]
         first_cells.append(cells[0])
         has_notes = has_notes and is_label(cells[-1])
     # pandas writes every float with a decimal mark, and its row and column numbers without one.
     has_floats = any(is_number(cell) and not is_integer(cell) for cell in last[1:])
-    if not header and len(rows) > 1:
+    if not header and len(first_cells) > 1:
         top = split_cells(rows[0].text, delimiter)[margin:]
-        where = f"{path}, line {rows[0].number}"
-        if _is_numbered_header(where, top, first_cells[1:], has_floats):
+        if _is_numbered_header(f"{path}, line {rows[0].number}", top, first_cells[1:], has_floats):
             header, rows, first_cells = top, rows[1:], first_cells[1:]
-    if len(header) > len(last) and delimiter != WHITESPACE:
-        message = f"{path}: the header has {len(header)} cells, but the rows have {len(last)}"
-        warnings.warn(message, stacklevel=2)
+    earlier = takewhile(
+        lambda line: line < rows[0], all_lines if len(header) < len(last) else lines
+    )
+    above = max(earlier, default=Line(0, "")).text.removeprefix("# ")
+    layout = TableLayout(rows, margin, split_cells(above, delimiter), has_notes)
+    _check_edges(path, layout, delimiter, margin + len(last), above)
+    if len(last) < 2:
+        return layout
+    is_aligned = delimiter == WHITESPACE and above.count(" ") != rows[0].text.count(" ")
+    if len(header) > len(last) and not is_aligned:
+        warn(f"{path}: the header has {len(header)} cells, but the rows have {len(last)}")
     has_index = _is_index(path, first_cells, header, len(last), has_floats)
     names = header if len(header) == len(last) else [""] * len(last)
     if has_index and _may_be_data(first_cells, header, len(last)):
@@ -59,7 +73,23 @@ def find_layout(path: Path, lines: list[Line], delimiter: str) -> Layout:
     if has_notes:
         note = split_cells(rows[0].text, delimiter)[-1]
         _report_column(path, margin + len(last), names[-1], note, "notes")
-    return Layout(rows, margin + has_index, has_notes)
+    return layout._replace(first_column=margin + has_index)
+
+
+def _check_edges(path: Path, layout: TableLayout, delimiter: str, end: int, above: str) -> None:
+    """Refuse a column with a name but no values, to the left of the table or at its `end`."""
+    rows, margin, header, _ = layout
+    # A title, unlike a header, has a space after its comma where the rows have none.
+    is_title = f"{delimiter} " in above and f"{delimiter} " not in rows[0].text
+    if is_title or len(header) <= margin or delimiter == WHITESPACE:
+        return
+    empty = [column for column in range(margin) if header[column].lower() not in INDEX_HEADINGS]
+    if any(header[end : end + 1]) and rows[0].text.count(delimiter) >= end:
+        empty += [end] * all(len(split_cells(row.text, delimiter)) <= end for row in rows)
+    if empty:
+        where = f"{path}, line {rows[0].number}, column {empty[0] + 1}"
+        cause = "has a name but no values, so the others may be misplaced; fill it in or delete it"
+        raise FileError(f"{where}: the column {quote(header[empty[0]])} {cause}")
 
 
 def _may_be_data(labels: list[str], header: list[str], width: int) -> bool:
@@ -80,7 +110,9 @@ def _split_off_headings(
     headings: list[Line] = []
     for start, line in enumerate(lines):
         cells = split_cells(line.text, delimiter)
-        if _is_heading(cells, last):
+        # Under a header, a row label with too few values is a faulty row, not a second title.
+        is_labelled = len(headings) == 1 < len(header) == len(last) and is_label(last[0])
+        if _is_heading(cells, last) and (not is_labelled or any(map(is_label, cells[1:]))):
             header = cells
             headings.append(line)
         elif cells:
@@ -88,7 +120,8 @@ def _split_off_headings(
             if not headings:
                 return header, lines
             if lines[start - 1] != headings[-1]:
-                _report_empty_start(path, lines[start - 1])
+                cause = '"" is skipped as a gap, though it may be a missing number'
+                warn(f"{path}, line {lines[start - 1].number}: {cause}")
             return header, lines[start:]
     example = f"; line {lines[-1].number} is {lines[-1].text[:40]!r}" if lines else ""
     raise FileError(f"{path}: no rows of numbers{example}")
@@ -126,7 +159,7 @@ def _is_numbered_header(where: str, top: list[str], below: list[str], has_floats
         return counts_from(0, below) or (has_floats and is_index)
     if top and top[0].lower() in INDEX_HEADINGS:
         return counts_from(0, top[1:])
-    return len(top) > 1 and _is_counter(f"{where}: the first row", top, has_floats)
+    return len(top) > 1 and has_floats and _is_counter(f"{where}: the first row", top)
 
 
 def _is_index(
@@ -139,41 +172,60 @@ def _is_index(
         return True
     if len(header) == width - 1 > 1 and counts_from(1, cells):  # R gives row names no heading.
         return True
-    if len(cells) < _SHORTEST_COUNTER:
-        return False
-    return _is_counter(f"{path}: the first column", cells, has_floats and len(header) != width)
+    is_likely = has_floats and len(header) != width and len(cells) >= _SHORTEST_COUNTER
+    return is_likely and _is_counter(f"{path}: the first column", cells)
 
 
-def _is_counter(where: str, cells: list[str], likely_labels: bool) -> bool:
-    """Cells that count up may be labels or data, so either reading comes with a warning."""
-    if likely_labels and counts_from(0, cells):
-        message = "counts up from 0, as pandas labels do, and is left out; if it is data, write 0.0"
-        warnings.warn(f"{where} {message}", stacklevel=2)
-        return True
-    if len(cells) >= _SHORTEST_COUNTER and (counts_from(0, cells) or counts_from(1, cells)):
-        message = f"counts up from {cells[0]} and is read as data; if it holds labels, delete it"
-        warnings.warn(f"{where} {message}", stacklevel=2)
-    return False
+def _is_counter(where: str, cells: list[str]) -> bool:
+    """Whether `cells` count up from 0. They may still be data, so a warning says so."""
+    if is_counter := counts_from(0, cells):
+        remedy = "if it is data, write 0.0"
+        warn(f"{where} counts up from 0, as pandas labels do, and is left out; {remedy}")
+    return is_counter
+
+
+def report_axes(path: Path, layout: TableLayout, delimiter: str, table: np.ndarray) -> None:
+    """Warn if the first column or row of `table` looks like row numbers, times or wavelengths."""
+    if min(table.shape) < 2:
+        return
+    corner = split_cells(layout.rows[0].text, delimiter)[layout.first_column]
+    sides = {f"{path}: the first column": table.T}
+    if len(layout.header) < table.shape[1]:
+        sides[f"{path}, line {layout.rows[0].number}: the first row"] = table
+    for where, vectors in sides.items():
+        first, second = vectors[:2]
+        remedy = "and is read as data; if it holds labels, delete it"
+        if corner in ("0", "1") and len(first) >= _SHORTEST_COUNTER and (np.diff(first) == 1).all():
+            warn(f"{where} counts up from {corner} {remedy}")
+        elif _is_evenly_spaced(first) and not _is_evenly_spaced(second):
+            warn(f"{where} runs evenly from {first[0].real:g} to {first[-1].real:g} {remedy}")
+
+
+def _is_evenly_spaced(values: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):  # NaN and infinity fail the comparison.
+        deviation = np.abs(values - np.linspace(values[0], values[-1], len(values))).max()
+        is_even = deviation < _AXIS_TOLERANCE * abs(values[-1] - values[0])
+    return len(values) >= _SHORTEST_AXIS and bool(is_even)
 
 
 def report_headings(path: Path, headings: list[Line], header: list[str], width: int) -> None:
     """One line of names needs no word. More lines, or a number among the names, may be data."""
     if len(headings) > 1:
         first, last = headings[0], headings[-1]
-        quoted = f"{_quote(first.text)} to {_quote(last.text)}"
-        _say(f"{path}, lines {first.number} to {last.number}: {quoted} are skipped as titles")
+        quoted = f"{quote(first.text)} to {quote(last.text)}"
+        warn(f"{path}, lines {first.number} to {last.number}: {quoted} are skipped as titles")
     elif headings:
         # Columns are often called "run 1", "run 2", and so on.
         number = _DECIMAL_WITHIN if len(header) == width > 1 else _NUMBER_WITHIN
         if any(map(number.search, header)):
             line = headings[0]
-            _say(f"{path}, line {line.number}: {_quote(line.text)} is skipped as a title")
+            warn(f"{path}, line {line.number}: {quote(line.text)} is skipped as a title")
 
 
 def _report_column(path: Path, column: int, heading: str, cell: str, kind: str) -> None:
     """`column` counts from 1, and `cell` is its first below the `heading`."""
-    called = f" {_quote(heading)}" if heading else ""
-    _say(f"{path}, column {column}: the column{called} is skipped as {kind}, like {_quote(cell)}")
+    called = f" {quote(heading)}" if heading else ""
+    warn(f"{path}, column {column}: the column{called} is skipped as {kind}, like {quote(cell)}")
 
 
 def report_gaps(path: Path, rows: list[Line]) -> None:
@@ -184,16 +236,4 @@ def report_gaps(path: Path, rows: list[Line]) -> None:
         more = sum(map(len, gaps)) - 1
         others = f", as {'is' if more == 1 else 'are'} {more:,} more" if more else ""
         first = next(filter(None, gaps))[0]
-        _say(f"{path}, line {first}: an empty row or comment among the numbers is skipped{others}")
-
-
-def _report_empty_start(path: Path, line: Line) -> None:
-    _say(f'{path}, line {line.number}: "" is skipped as a gap, though it may be a missing number')
-
-
-def _quote(text: str) -> str:
-    return repr(text.strip(" \t,;|")[:40])
-
-
-def _say(message: str) -> None:
-    warnings.warn(message, stacklevel=3)
+        warn(f"{path}, line {first}: an empty row or comment among the numbers is skipped{others}")

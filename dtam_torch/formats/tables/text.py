@@ -1,4 +1,4 @@
-"""From the bytes of a text table to its lines and cells, and what a cell holds."""
+"""From the bytes of a text table to its lines and cells."""
 
 import csv
 import io
@@ -10,27 +10,15 @@ from typing import NamedTuple
 
 from ..files import FileError, open_compressed
 from ..limits import check_text_size
+from .cells import is_number
 
 WHITESPACE = " "
 _DELIMITERS = (";", "|", ",", "\t", WHITESPACE)  # In order of preference.
 # A lone "" is not blank: it is how pandas writes a missing number in a single column.
 _BLANK = re.compile(r'[\s,;|]*(?:""(?:[\s,;|]+"")+[\s,;|]*)?')
-# A spreadsheet's #N/A and #DIV/0! are cells, not comments.
-_COMMENT = re.compile(r"\s*(?:%|//|#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*[,;\t]\s*[-+#.0-9]))")
-_DECLARATION = re.compile(r'"?sep=([,;|\t ])"?[\s,;]*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 _SAMPLED_LINES = 50
 _SAMPLED_CHARACTERS = 400
-_REAL = r"(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf(?:inity)?)"
-_NUMBER = re.compile(
-    rf"(?P<only>[+-]?{_REAL})(?P<unit>[ij])?"
-    rf"|(?P<real>[+-]?{_REAL}) *(?P<sign>\+-|[+-]) *(?P<imag>{_REAL})[ij]"
-)
-_INTEGER = re.compile(r"[0-9]{1,18}")
-_STARTS_AS_NUMBER = re.compile(r"[(\[\"'=$€£ +-]*[.,]?\d")
-_MISSING = re.compile(r"n/?a|<na>|null|none|missing|true|false|err:\d+|#[a-z/0]+[!?]|#n/a|\W*")
-_LETTER = re.compile(r"[^\W\d_]")
-_WORDS = re.compile(r"[^\W\d_]{3}")
 
 
 class Line(NamedTuple):
@@ -58,20 +46,10 @@ def read_text(path: Path) -> str:
 
 
 def content_lines(texts: Iterable[str]) -> list[Line]:
-    """The lines that are neither blank nor comments, with their numbers."""
+    """The lines that are not blank, with their numbers. Comments are still among them."""
     return [
-        Line(number, text)
-        for number, text in enumerate(texts, 1)
-        if not _BLANK.fullmatch(text) and not _COMMENT.match(text)
+        Line(number, text) for number, text in enumerate(texts, 1) if not _BLANK.fullmatch(text)
     ]
-
-
-def read_lines(path: Path) -> tuple[list[Line], str | None]:
-    """The `content_lines` of a file, and the delimiter of Excel's `sep=` line."""
-    lines = content_lines(read_text(path).split("\n"))
-    if lines and (declared := _DECLARATION.fullmatch(lines[0].text)):
-        return lines[1:], declared[1]
-    return lines, None
 
 
 def find_delimiter(lines: list[Line]) -> str:
@@ -112,47 +90,6 @@ def _is_mostly_digits(text: str) -> bool:
     return sum(map(str.isdigit, text)) > sum(map(str.isalpha, text))
 
 
-def parse_number(cell: str) -> float | complex | None:
-    """A real or complex number as Python, MATLAB or Fortran writes it; None for anything else."""
-    cell = cell.lower()
-    if cell.startswith("(") and cell.endswith(("j)", "i)")):
-        cell = cell[1:-1]
-    match = _NUMBER.fullmatch(cell)
-    if match is None:
-        return None
-    if match["only"]:
-        value = _to_float(match["only"])
-        return complex(0, value) if match["unit"] else value
-    imaginary = _to_float(match["imag"])
-    return complex(_to_float(match["real"]), imaginary if match["sign"] == "+" else -imaginary)
-
-
-def format_number(value: float | complex) -> str:
-    """With every digit. A whole number keeps its ".0", so that it never reads as a label."""
-    return f"{value.real!r}{value.imag:+}j" if isinstance(value, complex) else repr(value)
-
-
-def is_number(cell: str) -> bool:
-    """With either decimal mark."""
-    return parse_number(cell.replace(",", ".")) is not None
-
-
-def is_label(cell: str) -> bool:
-    """Whether this is a name, as opposed to a number, a mistyped one or the mark of a gap."""
-    if is_number(cell) or _MISSING.fullmatch(cell.lower()):
-        return False
-    if _STARTS_AS_NUMBER.match(cell):
-        return " " in cell and _WORDS.search(cell) is not None  # "2024 measurements"
-    return _LETTER.search(cell) is not None
-
-
-def is_integer(cell: str) -> bool:
-    return _INTEGER.fullmatch(cell.lstrip("+-")) is not None
-
-
-def counts_from(start: int, cells: list[str]) -> bool:
-    return bool(cells) and all(cell == str(number) for number, cell in enumerate(cells, start))
-
-
-def _to_float(text: str) -> float:
-    return float(text.replace("d", "e"))
+def quote(text: str) -> str:
+    """The start of a line or cell, for a message."""
+    return repr(text.strip(" \t,;|")[:40])
