@@ -180,7 +180,7 @@ def test_every_sample_that_is_not_tagged_as_alpha_is_denoised(run, photometric, 
     axis = -1 if planes == "contig" else 0
     options = {"photometric": photometric, "extrasamples": extras, "planarconfig": planes}
     tifffile.imwrite("in.tif", np.moveaxis(given, 0, axis), **options)
-    assert not run("denoise in.tif -o out.tif").err
+    assert not run("denoise in.tif -o out.tif --sigma-counts 2400").err
     with tifffile.TiffFile("out.tif") as tiff:
         (page,) = tiff.pages
         found = np.moveaxis(page.asarray(), axis, 0)
