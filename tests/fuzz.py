@@ -8,6 +8,7 @@ python -m tests.fuzz recover --seed 7   # One problem.
 import argparse
 import faulthandler
 import multiprocessing
+import os
 import sys
 import time
 import traceback
@@ -92,6 +93,7 @@ def main():
         for family in arguments.families or FAMILIES
         for seed in arguments.seed or range(first, FAMILIES[family][1], step)
     ]
+    os.environ["TRITON_INTERPRET"] = "1"
     load_kernels()  # Once, for all the workers.
     jobs = [
         (problems[job :: arguments.jobs], defaultdict(Counter)) for job in range(arguments.jobs)

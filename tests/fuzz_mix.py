@@ -1,4 +1,4 @@
-"""The families of random problems, and how many of each `make fuzz` runs: fewer of the dear."""
+"""The families of random problems, and how many of each `make fuzz` runs."""
 
 from functools import partial
 from unittest.mock import patch
@@ -6,6 +6,7 @@ from unittest.mock import patch
 from benchmarks.recover.cells import CELLS
 from tests.imaging.generated import check_denoise, check_reconstruct
 from tests.interop.random_regressions import check_cross_validation, check_regressor
+from tests.kernel.gpu import interpreter
 from tests.network.definitions import check_against_the_definition
 from tests.network.invariants import check_random_problem
 from tests.search.local_search.local_optima import check_local_search
@@ -50,6 +51,7 @@ FAMILIES = {
         )
         if count
     },
+    "triton": (interpreter.check_random_problem, 200),
     "threads": (check_on_threads, 2000),
     "exchanges": (partial(check_local_search, True), 6000),
     "exchanges-torch": (partial(check_local_search, False), 1000),

@@ -16,6 +16,7 @@ from orthogonal_matching_pursuit_gpu import run_omp
 from benchmarks.common import workloads
 from benchmarks.common.counting import launches_and_waits
 from dtam_torch import DTAMNet
+from dtam_torch.engine import plan
 
 _INTERPRETED_SAMPLES = 2
 
@@ -43,6 +44,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.device == "cpu":
         os.environ["TRITON_INTERPRET"] = "1"
+        plan.CPU_CHUNK_BYTES = plan.ACCELERATOR_CHUNK_BYTES  # Each chunk has launches of its own.
     print(f"Launches and waits on {options.device}\n")
     print("| | Kernel | Layers | OMP-GPU `v0` |\n" + "| --- " * 4 + "|")
     for name in options.workloads:

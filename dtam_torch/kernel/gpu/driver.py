@@ -143,7 +143,8 @@ def _start(
 
     def empty(fields: int, *shape: int, dtype: torch.dtype = y.dtype) -> tuple[Tensor, ...]:
         """So many aligned tensors with a row for each sample, from one allocation."""
-        return y.new_empty(fields, _round_up(count, _ALIGNMENT), *shape, dtype=dtype).unbind()
+        room = y.new_empty(fields, _round_up(count, _ALIGNMENT), *shape, dtype=dtype)
+        return room[:, :count].unbind()
 
     state = State._make(
         [

@@ -1,11 +1,10 @@
 """These tests run on CUDA if there is a device, and otherwise in Triton's interpreter."""
 
-from functools import cache
-
 import pytest
 import torch
 
 from dtam_torch.kernel import dispatch
+from tests.kernel.gpu.interpreter import quick_interpreter
 
 
 @pytest.fixture
@@ -15,24 +14,9 @@ def device():
 
 
 @pytest.fixture(autouse=True)
-def quicker_interpreter(device, monkeypatch):
-    """It patches Triton's language at each nested call, though once a launch is enough."""
-    from triton.runtime import interpreter
-
-    launch, patch = interpreter.GridExecutor.__call__, interpreter._patch_lang
-
-    def launch_and_patch_once(*args, **kwargs):
-        once = cache(lambda module: patch(functions[module]))
-        functions = {}
-
-        def patch_once(function):
-            functions.setdefault(function.__module__, function)
-            return once(function.__module__)
-
-        monkeypatch.setattr(interpreter, "_patch_lang", patch_once)
-        return launch(*args, **kwargs)
-
-    monkeypatch.setattr(interpreter.GridExecutor, "__call__", launch_and_patch_once)
+def quicker_interpreter():
+    with quick_interpreter():
+        yield
 
 
 @pytest.fixture
