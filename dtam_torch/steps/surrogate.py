@@ -114,9 +114,7 @@ class Surrogate:
         counted, weighted = self._counted(ranking, ranked), self.cut and self.cut.weighted
         if not (before.iteration or self.edited or logits is not None):
             ranking = ranking.detach()  # There is no memory yet for β to act on.
-        membership = _Membership.apply(
-            after.support, before.membership, ranking, counted, weighted, choices
-        )
+        membership = _Membership.apply(before.membership, ranking, counted, weighted, choices)
         self.limit.leaving(membership)
         guarded = membership if self.steering is None else self.steering.guard(membership)
         x = after.x.clone() if self.edited else after.x  # A user's code may write to it.
@@ -210,10 +208,11 @@ class _Choices:
         gates = _Gates(_magnitude(self.ranking), level)
         slope = gates.slope()
         shift = _mean(d_proposed, slope)
+        slope = gates.derivative(slope, self.ranking)
         d_held = self._to_held(d_proposed, d_on_held, shift, gates) if to_held else None
         d_gates = d_proposed.sub_(shift)
         d_counted = supports.gather(d_gates, self.ranked[:, 1 : self.k]) + shift
-        return d_held, d_gates * gates.derivative(slope, self.ranking), d_counted
+        return d_held, d_gates * slope, d_counted
 
     def _to_held(
         self, d_others: Tensor, d_on_held: Tensor, shift: Tensor, gates: "_Gates"
@@ -267,20 +266,22 @@ def _sigmoid_(log_ratio: Tensor) -> Tensor:
 
 
 class _Membership(torch.autograd.Function):
-    """One on the support and zero elsewhere, as a function of all that led to that choice."""
+    """Each column's membership of the support, as a function of all that led to that choice.
+
+    Only its gradient is ever used, so its value is a placeholder that takes no memory.
+    """
 
     generate_vmap_rule = True
 
     @staticmethod
     def forward(
-        support: Tensor,
         held: Tensor | None,
         ranking: Tensor,
         counted: Tensor,
         weighted: Tensor | None,
         choices: _Choices,
     ) -> Tensor:
-        return supports.scatter(counted.new_ones(support.shape), support, ranking.shape[-1])
+        return counted.new_zeros(()).expand(ranking.shape)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -288,13 +289,13 @@ class _Membership(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return torch.zeros_like(tangents[2].real)  # Forward mode gives true derivatives only.
+        return tangents[2].new_zeros(()).expand(tangents[1].shape)  # The true derivative.
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         d_candidates, d_weighted = ctx.choices.through_compression(upstream)
-        earlier = ctx.choices.through_top_q(d_candidates, *ctx.needs_input_grad[1:3])
-        return None, *earlier, d_weighted, None
+        earlier = ctx.choices.through_top_q(d_candidates, *ctx.needs_input_grad[:2])
+        return *earlier, d_weighted, None
 
 
 class _GrowthLimit:
