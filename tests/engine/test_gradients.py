@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -36,6 +38,24 @@ def check_gradients(backend, inputs, fast_mode=True, **call):
 
 def test_gradcheck_in_y_and_a(backend):
     check_gradients(backend, problem(), fast_mode=False)
+
+
+@pytest.mark.parametrize("dtype", ["torch.float64", "torch.complex128"])
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_the_default_gradients_are_those_of_version_0_2(backend, dtype):
+    saved = torch.load(Path(__file__).parent / "saved" / "gradients_v1.pt")[dtype]
+    A, y = torch.nn.Parameter(saved["A"]), saved["y"].requires_grad_()
+    net = DTAMNet(A, 4, depth=4, gamma=0.6, learnable=True, backend=backend)
+    loss = (net(y) - saved["x"]).abs().square().sum()
+    in_y, in_A, *rest = torch.autograd.grad(loss, [y, *net.parameters()], materialize_grads=True)
+    assert_close(
+        (in_y, in_A, torch.stack(rest)), (saved["in_y"], saved["in_A"], saved["in_layers"])
+    )
+
+
+def test_gradcheck_under_nonneg(backend):
+    assert (solver(backend)(*problem()) < 0).any()
+    check_gradients(backend, problem(), nonneg=True)
 
 
 def test_complex_gradcheck(backend):
