@@ -1,9 +1,10 @@
-"""Time `net.static()`, eager and compiled, beside the layers, and check it against the CPU.
+"""Time `net.static()`, eager and compiled, beside the kernel and the layers.
 
 Every form has the same depth. The check fails, and so does this command, if a form's recovery rate
 is more than two points from that of the layers on the CPU, or if it misreports a residual.
 
-`--export` times exporting and compiling instead, and `--groups` a matrix for each of several heads.
+`--export` times exporting and compiling instead, and then runs each result. `--groups` times one
+matrix for each of several heads, beside a loop over the heads. Both report CPU time.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -27,18 +29,22 @@ CASES = {
     "S5": (workloads.GAUSSIAN["S5"], 0.1, 12),
     "transition": ((64, 256, 20, 2000), 0.4, 16),
 }
-FORMS = ("layers", "eager", "compiled")
+FORMS = ("kernel", "layers", "eager", "compiled")
 # The most time that each may take, in units of the peer's: 16 linear layers exported to ONNX.
 EXPORTS = {"torch.export": 5, "ONNX": 10, "Inductor": 15}
+_BASELINES = ("peer", "kernel")
+_EXPORT_BATCH = 1000
 _SAME = 1e-3
 _MOST_POINTS = 2
 
 Solve = Callable[[Tensor], tuple[Tensor, Tensor]]
+Clock = Callable[[], float]
 
 
 def solver(form: str, net: DTAMNet) -> Solve:
     """`y -> (x, residual_norm)` by one of the `FORMS`."""
-    module = net if form == "layers" else net.static()
+    net.backend = "torch" if form != "kernel" else "compiled" if net.A.is_cpu else "auto"
+    module = net if form in ("kernel", "layers") else net.static()
 
     def solve(y: Tensor) -> tuple[Tensor, Tensor]:
         out = module.solve(y)
@@ -52,7 +58,7 @@ def solver(form: str, net: DTAMNet) -> Solve:
 
 @torch.no_grad()
 def compare(
-    name: str, device: str, seconds: float, forms: Sequence[str], depth: int | None
+    name: str, device: str, seconds: float, forms: Sequence[str], depth: int | None, clock: Clock
 ) -> bool:
     """Print one table row for each form, and return whether all passed the check."""
     sizes, gamma, usual_depth = CASES[name]
@@ -63,10 +69,10 @@ def compare(
     net, on_device = net.to(device), y.to(device)
     passed, baseline = True, None
     for form in forms:
-        solve, start = solver(form, net), time.perf_counter()
+        solve, start = solver(form, net), clock()
         solve(on_device)
-        first = time.perf_counter() - start
-        run = measure(lambda solve=solve: solve(on_device), seconds, device)
+        first = clock() - start
+        run = measure(lambda solve=solve: solve(on_device), seconds, device, clock)
         x, reported = (tensor.cpu() for tensor in run.result)
         misreport = ((y - x @ A.T).norm(dim=-1) - reported).abs() / y.norm(dim=-1)
         gap = abs(_percent_near(x, truth) - _percent_near(on_cpu, truth))
@@ -89,70 +95,105 @@ def report(
     seconds: float,
     forms: Sequence[str] = FORMS,
     depth: int | None = None,
+    clock: Clock = time.perf_counter,
 ) -> None:
     """Print the table, and exit with an error if a check failed."""
     print(f"\nThe static form: float32, {device}, {torch.get_num_threads()} threads\n")
     print(f"| | Depth | Form | First call | Median time | Speed over {forms[0]}", end=" ")
     print("| Recovered | Same x as the CPU's layers | Check |\n" + "| --- " * 9 + "|")
-    passed = [compare(name, device, seconds, forms, depth) for name in names]
+    passed = [compare(name, device, seconds, forms, depth, clock) for name in names]
     if not all(passed):
         sys.exit(f"The answers on {device} are not those of the layers on the CPU.")
 
 
-def _cpu_seconds(call: Callable[[], object]) -> float:
-    """The CPU time of a call, with that of the compilers which it starts."""
-    start = sum(os.times()[:4])
-    call()
-    return sum(os.times()[:4]) - start
+def _cpu_time() -> float:
+    """The CPU time of this process, and of the compilers that it has started."""
+    return sum(os.times()[:4])
 
 
-def export_seconds(way: str, k: int, depth: int) -> tuple[float, float]:
-    """The CPU time of one of the `EXPORTS` or of the "peer", and that of Inductor's own set-up."""
+def _build(way: str, module: nn.Module, y: Tensor) -> Callable[[], Callable[[Tensor], Tensor]]:
+    """Export or compile `module`, and return a function that loads the result."""
+    shapes = [{0: torch.export.Dim("batch")}]
+    if way == "torch.export":
+        return torch.export.export(module, (y,), dynamic_shapes=shapes).module
+    if way in ("peer", "ONNX"):
+        program = torch.onnx.export(module, (y,), dynamic_shapes=shapes, verbose=False)
+        return lambda: _in_onnx_runtime(program.model_proto.SerializeToString())
+    run = torch.compile(module, fullgraph=True) if way == "Inductor" else module
+    run(y)
+    return lambda: run
+
+
+def _in_onnx_runtime(model: bytes) -> Callable[[Tensor], Tensor]:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(model, options)
+    name = session.get_inputs()[0].name
+    return lambda y: torch.from_numpy(session.run(None, {name: y.numpy()})[0])
+
+
+def time_export(way: str, k: int, depth: int) -> tuple[float, float, float, str]:
+    """CPU seconds of Inductor's own set-up, of the export and of one call; the share recovered."""
     torch.set_num_threads(1)
-    y, shapes = torch.randn(100, 256), [{0: torch.export.Dim("batch")}]
+    work = workloads.gaussian(256, 1024, k, _EXPORT_BATCH, "float32")
+    y = torch.from_numpy(work.y)
+    module = DTAMNet(work.A, k, depth=depth, gamma=0.3, backend="compiled")
     if way == "peer":
         module = nn.Sequential(*(nn.Linear(256, 256) for _ in range(16))).eval()
-    else:
-        module = DTAMNet(torch.randn(256, 1024), k, depth=depth, gamma=0.3).static()
-    if way == "torch.export":
-        return _cpu_seconds(lambda: torch.export.export(module, (y,), dynamic_shapes=shapes)), 0
-    if way != "Inductor":
-        options = {"dynamic_shapes": shapes, "verbose": False}
-        return _cpu_seconds(lambda: torch.onnx.export(module, (y,), **options)), 0
+    elif way != "kernel":
+        module = module.static()
     with tempfile.TemporaryDirectory() as cache:
         os.environ.update(TORCHINDUCTOR_CACHE_DIR=cache, TORCHINDUCTOR_COMPILE_THREADS="1")
-        set_up = _cpu_seconds(lambda: torch.compile(torch.sin)(y))
-        return _cpu_seconds(lambda: torch.compile(module, fullgraph=True)(y)), set_up
+        start = _cpu_time()
+        if way == "Inductor":
+            torch.compile(torch.sin)(y)
+        ready = _cpu_time()
+        load = _build(way, module, y)
+        built, run = _cpu_time(), load()
+        call = measure(lambda: run(y), 1, clock=time.process_time)
+    quality = "" if way == "peer" else work.quality(call.result.numpy())
+    return ready - start, built - ready, call.seconds, quality
 
 
-def report_exports(k: int, depth: int) -> None:
-    """Print the time of each export, each in a new process."""
-    print(f"\nExporting the static form: 256 × 1024, k = {k}, depth {depth}, CPU time\n")
-    print("| | Time | Over the peer | Limit |\n" + "| --- " * 4 + "|")
+def report_exports(ways: Sequence[str], k: int, depth: int) -> None:
+    """Print the time of each export and of a call to its result. Each runs in a new process."""
+    print(f"\nThe static form: 256 × 1024, k = {k}, depth {depth}, CPU time on one thread\n")
+    print(f"| | Export | Over the peer | Limit | {_EXPORT_BATCH:,} samples", end=" ")
+    print("| Over the kernel | Recovered |\n" + "| --- " * 7 + "|")
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-        peer, _ = pool.submit(export_seconds, "peer", k, depth).result()
-        print(f"| 16 linear layers to ONNX | {peer:.1f} s | | |", flush=True)
-        for way, limit in EXPORTS.items():
-            seconds, set_up = pool.submit(export_seconds, way, k, depth).result()
-            print(f"| {way} | {seconds:.1f} s | {seconds / peer:.1f}× | {limit}× |", flush=True)
-    print(f"| Inductor's set-up, once for a machine | {set_up:.1f} s | {set_up / peer:.1f}× | |")
+        peer, kernel = (pool.submit(time_export, way, k, depth).result() for way in _BASELINES)
+        print(f"| 16 linear layers to ONNX | {peer[1]:.1f} s | | | | | |")
+        print(f"| The kernel | | | | {1000 * kernel[2]:,.0f} ms | | {kernel[3]} |", flush=True)
+        for way in ways:
+            set_up, export, call, quality = pool.submit(time_export, way, k, depth).result()
+            cells = [""] * 3
+            if way in EXPORTS:
+                cells = [f"{export:.1f} s", f"{export / peer[1]:.1f}×", f"{EXPORTS[way]}×"]
+            cells += [f"{1000 * call:,.0f} ms", f"{call / kernel[2]:.1f}×", quality]
+            print(f"| {way} |", " | ".join(cells), "|", flush=True)
+            if way == "Inductor":
+                print(f"| Inductor's set-up, once for a machine | {set_up:.1f} s | | | | | |")
 
 
 def report_groups(seconds: float, heads: int = 4, tokens: int = 256) -> None:
-    """Print the time and memory of a stack of matrices, over those of a loop over it."""
+    """Print the time and memory of a stack of matrices, and those of a loop over it."""
     A, y = torch.randn(heads, 1, 64, 4096), torch.randn(heads, tokens, 64)
-    stack, *each = (DTAMNet(one, 8, depth=6, gamma=0.5).static() for one in (A, *A[:, 0]))
+    print(f"\nA of shape {tuple(A.shape)}, k = 8, {tokens} samples a head, CPU time\n")
+    print("| | Loop over the heads | Stack | Time over the loop |\n" + "| --- " * 4 + "|")
+    for form in FORMS[:3]:
+        nets = (DTAMNet(one, 8, depth=6, gamma=0.5) for one in (A, *A[:, 0]))
+        stack, *each = (solver(form, net) for net in nets)
 
-    def loop() -> Tensor:
-        return torch.stack([fixed(own) for fixed, own in zip(each, y, strict=True)])
+        def loop(each: list[Solve] = each) -> Tensor:
+            return torch.stack([solve(own)[0] for solve, own in zip(each, y, strict=True)])
 
-    torch.testing.assert_close(stack(y), loop())
-    peer, ours = (
-        measure(run, seconds, clock=time.process_time) for run in (loop, lambda: stack(y))
-    )
-    print(f"\nA {tuple(A.shape)} with {tokens} samples a head, over a loop over the heads:")
-    print(f"{ours.seconds / peer.seconds:.2f}× its {peer.seconds:.2f} s of CPU time, and", end=" ")
-    print(f"{ours.megabytes / peer.megabytes:.2f}× its {peer.megabytes:.0f} MB")
+        torch.testing.assert_close(stack(y)[0], loop())
+        calls = loop, partial(stack, y)
+        peer, ours = (measure(call, seconds, clock=time.process_time) for call in calls)
+        cells = (f"{1000 * run.seconds:.0f} ms, {run.megabytes:.0f} MB" for run in (peer, ours))
+        print(f"| {form} |", " | ".join(cells), f"| {ours.seconds / peer.seconds:.2f}× |")
 
 
 def main() -> None:
@@ -163,17 +204,21 @@ def main() -> None:
     parser.add_argument("--depth", type=int, help="in place of each workload's own")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--seconds", type=float, default=3, help="how long to repeat each form")
-    parser.add_argument("--export", action="store_true", help="time exporting and compiling")
+    parser.add_argument("--cpu-time", action="store_true", help="in place of wall time")
+    ways = ["eager", *EXPORTS]
+    parser.add_argument("--export", nargs="*", choices=ways, help="time exports; all by default")
     parser.add_argument("--k", type=int, default=32, help="for --export")
     parser.add_argument("--groups", action="store_true", help="time a matrix for each head")
     options = parser.parse_args()
     torch.set_num_threads(options.threads)
-    if options.export:
-        report_exports(options.k, options.depth or 12)
+    if options.export is not None:
+        report_exports(options.export or ways, options.k, options.depth or 12)
     elif options.groups:
         report_groups(options.seconds)
     else:
-        report(options.workloads, options.device, options.seconds, options.forms, options.depth)
+        clock = time.process_time if options.cpu_time else time.perf_counter
+        arguments = options.device, options.seconds, options.forms, options.depth, clock
+        report(options.workloads, *arguments)
 
 
 if __name__ == "__main__":
