@@ -15,8 +15,10 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dtam_torch import Denoiser, DTAMLayer, DTAMNet, Status, means
+from dtam_torch.core import loops
 from dtam_torch.operators import DCT, Subsample
 from dtam_torch.scores import ConvScore
+from tests import paper
 from tests.devices import TF32, LikeMPS
 from tests.problems import gaussian, relative_error
 from tests.runtimes import exported, onnx_runtime
@@ -67,6 +69,22 @@ def test_it_gives_the_layers_result_and_runs_on_the_meta_device(name):
     if name in ("score", "complex", "matrices"):
         blind = fixed.to("meta").solve(y.to("meta"), None if mask is None else mask.to("meta"))
         assert blind.x.is_meta and blind.x.shape == (*y.shape[:-1], 40)
+
+
+@pytest.mark.parametrize(
+    ("ridge", "nonneg", "gamma"), [(0, False, 0.2), (0.3, False, 0.2), (0.05, True, 0.008)]
+)
+def test_its_iterates_are_the_transcriptions_until_a_qp_is_solved(ridge, nonneg, gamma):
+    A, _, y = gaussian(20, 40, 6, batch=8, noise=0.3)
+    A = (A + 0.3 * A[:, :1]) * torch.logspace(-2, 2, 40, dtype=A.dtype)
+    options = {"gamma": gamma, "ridge": ridge, "nonneg": nonneg, "early_stop": False}
+    iterates = [DTAMNet(A, 12, depth=depth, **options).static()(y) for depth in range(1, 5)]
+    for sample, found in zip(y, torch.stack(iterates, 1), strict=True):
+        matrix, target = paper.augmented(A.numpy(), sample.numpy(), ridge)
+        norms = (matrix**2).sum(0) ** 0.5
+        expected, qps = paper.dtam(matrix / norms, target, 12, 4, gamma, nonneg=nonneg)
+        assert qps == 0
+        assert_close(found, torch.from_numpy(expected / norms))
 
 
 @pytest.mark.parametrize(
@@ -391,7 +409,9 @@ def test_the_qp_runs_on_the_meta_device():
     assert fixed.to("meta")(y.to("meta")).shape == (4, 10)
 
 
-def test_it_compiles_to_one_graph():
+@pytest.mark.parametrize("looped", [False, True] if loops._EXPORTS_LOOPS else [False])
+def test_it_compiles_to_one_graph(looped, monkeypatch):
+    monkeypatch.setattr("dtam_torch.core.loops._EXPORTS_LOOPS", looped)
     fixed, y = smallest()
     assert_close(torch.compile(fixed, fullgraph=True, backend="eager")(y), fixed(y))
 
