@@ -3,7 +3,7 @@
 Only a module that reads its own `_parameters`, `_buffers` or `_modules` does so elsewhere.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
@@ -98,9 +98,3 @@ def eager_dispatch() -> AbstractContextManager[object]:
 def break_graph(reason: str) -> None:
     """End the graph that `torch.compile` is tracing; `fullgraph=True` reports the `reason`."""
     torch._dynamo.graph_break(msg=reason)
-
-
-def are_constants(values: Iterable[object]) -> bool:
-    """Whether `torch.compile` has made no symbol of any float, as it does with one that changes."""
-    has_static_value = torch.fx.experimental.symbolic_shapes.has_static_value
-    return all(has_static_value(value) for value in values if isinstance(value, float))

@@ -3,7 +3,7 @@
 import operator
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -24,22 +24,13 @@ def full_precision(device: torch.device | None = None) -> Iterator[None]:
     torch has one TF32 setting for the whole process, so other threads compute in full precision
     too until the last of them has left.
     """
-    _products.hold()
-    try:
-        with without_autocast(device):
-            yield
-    finally:
-        _products.release()
-
-
-@contextmanager
-def exact_convolutions() -> Iterator[None]:
-    """Switch off cuDNN's TF32, which is on by default, as `full_precision` does for products."""
-    _convolutions.hold()
-    try:
+    with _products, without_autocast(device):
         yield
-    finally:
-        _convolutions.release()
+
+
+def exact_convolutions() -> AbstractContextManager[None]:
+    """Switch off cuDNN's TF32, which is on by default, as `full_precision` does for products."""
+    return _convolutions
 
 
 def widest(values: Tensor) -> Tensor:
@@ -50,36 +41,49 @@ def widest(values: Tensor) -> Tensor:
     return values
 
 
-class _ExactProducts:
-    """Counts the solves under way, and keeps the user's setting until the last one ends."""
+class _Override:
+    """Changes a process-wide setting while any thread is inside. The last to leave restores it."""
+
+    _apply: Callable[[], None]
+    _restore: Callable[[], None]
 
     def __init__(self) -> None:
         self.lock, self.holders = threading.Lock(), 0
-        self.saved: _Setting | None = None
-        self.imposed: _Setting | None = None
-        self.backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+        wait_before_forking(self.lock)
 
-    def hold(self) -> None:
+    def __enter__(self) -> None:
         with self.lock:
-            if any(backend.fp32_precision not in _EXACT for backend in self.backends):
-                self.saved = self._read()
-                torch.set_float32_matmul_precision("highest")
-                # "none" is as exact as "ieee", and shows if the user asks for that meanwhile.
-                self._follow_the_global_switch(lambda found, _: found in _EXACT, ["ieee"] * 2)
-                self.imposed = self._read()
+            self._apply()
             self.holders += 1
 
-    def release(self) -> None:
+    def __exit__(self, *error: object) -> None:
         with self.lock:
             self.holders -= 1
-            if self.holders or self.saved is None:
-                return
-            (overall, own), self.saved = self.saved, None
-            if self._read() != self.imposed:  # The user has set another since.
-                return
-            if overall is not None:
-                torch.set_float32_matmul_precision(overall)
-            self._follow_the_global_switch(operator.eq, own)
+            if not self.holders:
+                self._restore()
+
+
+class _ExactProducts(_Override):
+    saved: _Setting | None = None
+    imposed: _Setting | None = None
+    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+
+    def _apply(self) -> None:
+        if any(backend.fp32_precision not in _EXACT for backend in self.backends):
+            self.saved = self._read()
+            torch.set_float32_matmul_precision("highest")
+            # "none" is as exact as "ieee", and shows if the user asks for that meanwhile.
+            self._follow_the_global_switch(lambda found, _: found in _EXACT, ["ieee"] * 2)
+            self.imposed = self._read()
+
+    def _restore(self) -> None:
+        saved, self.saved = self.saved, None
+        if saved is None or self._read() != self.imposed:  # The user may have set another since.
+            return
+        overall, own = saved
+        if overall is not None:
+            torch.set_float32_matmul_precision(overall)
+        self._follow_the_global_switch(operator.eq, own)
 
     def _read(self) -> _Setting:
         overall = None
@@ -97,31 +101,23 @@ class _ExactProducts:
                 backend.fp32_precision = value
 
 
-class _ExactConvolutions:
-    def __init__(self) -> None:
-        self.lock, self.holders = threading.Lock(), 0
-        self.saved: list[tuple[Any, str]] = []
+class _ExactConvolutions(_Override):
+    saved: tuple[tuple[Any, str], ...] = ()
 
-    def hold(self) -> None:
+    def _apply(self) -> None:
         cudnn: Any = torch.backends.cudnn
-        with self.lock:
-            # Convolutions follow cuDNN's switch unless they have been given their own.
-            for scope in (cudnn, cudnn.conv):
-                if cudnn.conv.fp32_precision not in _EXACT:
-                    self.saved.append((scope, scope.fp32_precision))
-                    scope.fp32_precision = "ieee"
-            self.holders += 1
+        # Convolutions follow cuDNN's switch unless they have been given their own.
+        for scope in (cudnn, cudnn.conv):
+            if cudnn.conv.fp32_precision not in _EXACT:
+                self.saved += ((scope, scope.fp32_precision),)
+                scope.fp32_precision = "ieee"
 
-    def release(self) -> None:
-        with self.lock:
-            self.holders -= 1
-            while self.saved and not self.holders:
-                scope, value = self.saved.pop()
-                scope.fp32_precision = "none"
-                if scope.fp32_precision != value:
-                    scope.fp32_precision = value
+    def _restore(self) -> None:
+        saved, self.saved = self.saved, ()
+        for scope, value in reversed(saved):
+            scope.fp32_precision = "none"
+            if scope.fp32_precision != value:
+                scope.fp32_precision = value
 
 
 _products, _convolutions = _ExactProducts(), _ExactConvolutions()
-wait_before_forking(_products.lock)
-wait_before_forking(_convolutions.lock)

@@ -41,23 +41,27 @@ class Factor(Protocol):
         """The diagonal of `G⁻¹`, `(B, w)`."""
 
 
-class Projection(Protocol):
-    """A way to fit `y` on a support."""
+class Projection:
+    """A way to fit `y` on a support by least squares. A subclass defines `fit`."""
 
-    # Whether supports are small enough for their columns and Gram matrix to be formed.
-    factorises: bool
+    # Whether supports are small enough to form their columns and Gram matrix, and so `factor`.
+    factorises = True
 
     def fit(self, problem: "Problem", support: Tensor, near: Tensor | None = None) -> State:
-        """The fit on `support (B, w)`. `near (B, n)` is a guess."""
+        """The fit on `support (B, w)`. `near (B, n)` is an initial guess."""
+        raise NotImplementedError
 
     def factor(self, problem: "Problem", support: Tensor, ridge: float = 0.0) -> Factor:
         """The factors of the Gram matrices of `support (B, w)`, with `ridge` on the diagonal."""
+        raise NotImplementedError
 
     def refit(self, problem: "Problem", support: Tensor, before: State) -> State:
-        """`fit` as one of a run of iterations, which may build on the work of the last."""
+        """`fit` inside an iteration, where it may reuse the work of the previous one."""
+        return self.fit(problem, support, near=before.x)
 
     def finish(self, problem: "Problem", x: Tensor, residual_norm: Tensor) -> tuple[Tensor, Tensor]:
-        """The result and its residual's norm, from an iterate that `refit` gave."""
+        """The result and its residual norm, from an iterate that `refit` gave."""
+        return x, residual_norm
 
 
 # A way to solve the compression QP: `(problem, candidates, u, spare) -> w`.

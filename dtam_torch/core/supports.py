@@ -49,13 +49,6 @@ def contains(support: Tensor, index: Tensor, n: int) -> Tensor:
     return gather(scatter(support != EMPTY, support, n), index)
 
 
-def stable_order(values: Tensor, descending: bool = False) -> Tensor:
-    """The indices that sort the last axis, with ties in their order."""
-    if torch.onnx.is_in_onnx_export():  # It has no stable sort, but all its sorts are stable.
-        return values.topk(values.shape[-1], largest=descending).indices
-    return values.argsort(dim=-1, descending=descending, stable=True)
-
-
 def compact(support: Tensor) -> Tensor:
     """Move unused slots to the end, keeping the order, and cut those that no sample needs."""
     used = support != EMPTY

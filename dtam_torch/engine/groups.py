@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -30,22 +30,28 @@ class Groups:
 
     @classmethod
     def of(cls, operator: Operator, batch: Batch) -> Self:
-        """One part with one matrix for each large group."""
-        if batch.matrix_index is None or not len(batch):
+        """One part for each matrix, if its group of samples is large enough."""
+        size = len(batch) // max(math.prod(operator.batch_shape), 1)
+        if not operator.batch_shape or size < max(FEWEST_ENTRIES / math.prod(operator.shape), 2):
             return cls([(operator, batch)])
-        count = math.prod(operator.batch_shape)
-        size = len(batch) // count
-        if size == 1 or size * math.prod(operator.shape) < FEWEST_ENTRIES:
-            return cls([(operator, batch)])
-        stack = operator.to_dense()
-        check_finite("A", stack)
-        rows, places = replace(batch, matrix_index=None, shape=(size,)), None
+        check_finite("A", operator.to_dense())
+        return cls.split(operator, batch, 1)
+
+    @classmethod
+    def split(cls, operator: Operator, batch: Batch, count: int) -> Self:
+        """Parts with `count` matrices each, whose samples are sorted by matrix."""
+        stack, places = operator.to_dense().flatten(0, -3), None
         if not _is_in_order(operator.batch_shape, batch.shape):
-            order = batch.matrix_index.argsort(stable=True)
-            rows, places = select_rows(rows, order), order.argsort()
-        samples = (select_rows(rows, slice(i * size, (i + 1) * size)) for i in range(count))
-        matrices = map(Dense, stack.flatten(0, -3).unbind())
-        return cls(list(zip(matrices, samples, strict=True)), places)
+            order = cast(Tensor, batch.matrix_index).argsort()
+            batch, places = select_rows(batch, order), order.argsort()
+        size = count * (batch.y.shape[0] // len(stack))
+        batch = replace(batch, matrix_index=None)
+        parts: list[tuple[Operator, Batch]] = []
+        for index, own in enumerate(stack.split(count)):
+            rows = slice(index * size, (index + 1) * size)
+            samples = batch if count >= len(stack) else select_rows(batch, rows)
+            parts.append((Dense(own.squeeze(0)), samples))
+        return cls(parts, places)
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
         """One tensor with a row for each sample, from those of the parts."""

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..core import supports
-from ..core.batch import Batch, make_batch, select_rows
+from ..core.batch import Batch, make_batch
 from ..core.dictionary import Dictionary
 from ..core.precision import without_autocast
 from ..core.problem import Problem
@@ -188,7 +188,7 @@ class StaticNet(nn.Module):
         scored = any(layer.score is not None for layer in self.layers)
         return replace(
             problem,
-            reads_x=scored or ridge > 0 or self._rule.min_change is not None,
+            reads_x=scored or self._rule.min_change is not None,
             early_stop=self._rule.early_stop,
             nonneg=nonneg,
             onnx=torch.onnx.is_in_onnx_export(),
@@ -273,19 +273,12 @@ def _kind(value: Any) -> str:
 
 def _in_parts(operator: Dense, batch: Batch) -> Groups:
     """Parts with one matrix, or with a stack `(G, m, n)` and the samples of each matrix in turn."""
-    if batch.matrix_index is None:
+    if not operator.batch_shape:
         return Groups([(operator, batch)])
-    stack, order = operator.matrix.flatten(0, -3), batch.matrix_index.argsort()
-    batch, size = select_rows(batch, order), order.shape[0] // max(len(stack), 1)
-    count = len(stack)
+    count = math.prod(operator.batch_shape)
     if not torch.compiler.is_compiling():
-        count = math.ceil(_PART_ENTRIES / max(size * stack.shape[-1], 1))
-    parts: list[tuple[Operator, Batch]] = []
-    for start in range(0, len(stack), count):
-        own = Dense(stack[start : start + count].squeeze(0))
-        rows = slice(start * size, (start + count) * size)
-        parts.append((own, batch if count >= len(stack) else select_rows(batch, rows)))
-    return Groups(parts, order.argsort())
+        count = math.ceil(_PART_ENTRIES / max(len(batch) // count * operator.shape[1], 1))
+    return Groups.split(operator, batch, count)
 
 
 def _in_distinct_columns(support: Tensor, values: Tensor) -> Entries:

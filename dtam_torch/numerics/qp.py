@@ -22,7 +22,6 @@ from ..core.batch import select_rows
 from ..core.precision import full_precision
 from ..core.quiet import is_quiet
 from ..core.scaling import divide, dot, solve_round_off
-from ..core.supports import stable_order
 from .implicit import hermitian_derivative
 from .simplex import project_to_simplex
 
@@ -73,7 +72,7 @@ class Region:
 
     @classmethod
     def of(cls, lengths: Tensor, linear: Tensor, upper: Tensor, total: Tensor) -> "Region":
-        order = stable_order(lengths)
+        order = lengths.argsort(dim=-1, stable=True)
         room = upper.gather(-1, order)
         cheapest_first = (total[:, None] - (room.cumsum(-1) - room)).clamp(min=0).minimum(room)
         start = torch.zeros_like(upper).scatter(-1, order, cheapest_first)

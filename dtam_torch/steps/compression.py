@@ -41,7 +41,7 @@ def compress(
 def keep_largest(candidates: Tensor, score: Tensor, k: int) -> Tensor:
     """The `k` candidates of highest `score (B, p)`, best first. Ties go to the earlier one."""
     score = score.masked_fill(candidates == supports.EMPTY, -torch.inf)
-    return candidates.gather(-1, supports.stable_order(score, descending=True)[:, :k])
+    return candidates.gather(-1, score.argsort(dim=-1, descending=True, stable=True)[:, :k])
 
 
 def relaxed_weights(

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from ..core import supports
-from ..core.problem import Problem
+from ..core.problem import Problem, Projection
 from ..core.scaling import dot
 from ..core.state import State
 from ..numerics.conjugate_gradients import ConjugateDirections, conjugate_gradients
-from .projection import LeastSquares, state_on
+from .projection import state_on
 
 # A rough fit ends once ‖A_Sᴴ r‖ is this share of ‖r‖. Where the support explains all of y that
 # never happens, so the fit then runs on to round-off.
@@ -16,7 +16,7 @@ _ROUGHNESS = 0.15
 _MAX_STEPS = 50
 
 
-class MatrixFree(LeastSquares):
+class MatrixFree(Projection):
     """Every fit runs to round-off."""
 
     factorises = False

@@ -1,6 +1,6 @@
 """The problem for layers that a user has changed, or has put code around."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 
 import torch
@@ -90,20 +90,11 @@ class OpenProblem(Problem):
 
     @cached_property
     def _constant(self) -> Problem:
-        operator = held(self.dictionary.operator, Tensor.detach)
-        return Problem(
-            Dictionary(operator, self.dictionary.norms.detach(), ridge=self.dictionary.ridge),
-            self.k,
-            self.y.detach(),
-            self.mask,
-            None if self.column_scale is None else self.column_scale.detach(),
-            self.y_norm.detach(),
-            self.column_norms.detach(),
-            self.projection,
-            self.relaxation,
-            largest=self.largest,
-            nonneg=self.nonneg,
-        )
+        operator, norms = held(self.dictionary.operator, Tensor.detach), self.dictionary.norms
+        values = {field.name: getattr(self, field.name) for field in fields(Problem)}
+        values = {name: v.detach() if isinstance(v, Tensor) else v for name, v in values.items()}
+        dictionary = Dictionary(operator, norms.detach(), ridge=self.dictionary.ridge)
+        return Problem(**values | {"dictionary": dictionary})
 
     def _check(self, state: State) -> None:
         if not isinstance(state, State):

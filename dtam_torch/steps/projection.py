@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
-from ..core.problem import Factor, Problem
+from ..core.problem import Factor, Problem, Projection
 from ..core.scaling import dot
 from ..core.state import State
 from ..numerics.implicit import with_penalty
@@ -30,33 +30,29 @@ _SPOILT = -2
 _LARGEST_SHARE = 0.25
 
 
-class LeastSquares:
-    """What the projections share. A subclass gives `fit`."""
+def factor_in_torch(problem: Problem, support: Tensor, ridge: float = 0.0) -> Factor:
+    """`Projection.factor`, whose solves can be differentiated and transformed."""
+    gram = problem.gram(support)
+    if ridge:
+        gram.diagonal(dim1=-2, dim2=-1).add_(ridge)
+    return CholeskyFactor.of(gram)
 
-    factorises = True
 
-    def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
-        raise NotImplementedError
+class Orthogonal(Projection):
+    """By `torch.linalg.lstsq`: the reference implementation."""
 
     def factor(self, problem: Problem, support: Tensor, ridge: float = 0.0) -> Factor:
         return factor_in_torch(problem, support, ridge)
-
-    def refit(self, problem: Problem, support: Tensor, before: State) -> State:
-        return self.fit(problem, support, near=before.x)
-
-    def finish(self, problem: Problem, x: Tensor, residual_norm: Tensor) -> tuple[Tensor, Tensor]:
-        return x, residual_norm
-
-
-class Orthogonal(LeastSquares):
-    """By `torch.linalg.lstsq`: the plainest reading of the step."""
 
     def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
         return state_on(problem, *_fit_orthogonally(problem, support))
 
 
-class Cholesky(LeastSquares):
+class Cholesky(Projection):
     """By the Gram matrix, sparing the samples whose support is unchanged or has only grown."""
+
+    def factor(self, problem: Problem, support: Tensor, ridge: float = 0.0) -> Factor:
+        return factor_in_torch(problem, support, ridge)
 
     def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
         return state_on(problem, *_fit_by_cholesky(problem, support))
@@ -79,14 +75,6 @@ class Cholesky(LeastSquares):
         if extension is None:
             return after
         return replace(after, inverse=extension.inverse, inverted=extension.inverted)
-
-
-def factor_in_torch(problem: Problem, support: Tensor, ridge: float = 0.0) -> Factor:
-    """`Projection.factor`, whose solves can be differentiated and transformed."""
-    gram = problem.gram(support)
-    if ridge:
-        gram.diagonal(dim1=-2, dim2=-1).add_(ridge)
-    return CholeskyFactor.of(gram)
 
 
 def state_on(problem: Problem, support: Tensor, values: Tensor) -> State:

@@ -12,11 +12,10 @@ from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.loops import Tensors, as_count, graph_can_loop, repeat
-from ..core.problem import Problem
+from ..core.problem import Problem, Projection
 from ..core.state import State
 from ..numerics.least_squares import cholesky, cholesky_solve
 from ..numerics.qp import Multiply
-from .projection import LeastSquares
 from .static_problem import StaticProblem, times, unpacked
 
 # Each divides the error of the result by about 1000 under TF32, and by far more without.
@@ -27,7 +26,7 @@ _DEPENDENT = 20
 _DROPS, _FINAL_DROPS = 3, 6
 
 
-class Corrected(LeastSquares):
+class Corrected(Projection):
     """Fits on supports that keep their unused slots."""
 
     def refit(self, problem: Problem, support: Tensor, before: State) -> State:

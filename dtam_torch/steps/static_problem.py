@@ -4,7 +4,7 @@ A graph cannot switch TF32 off. So residuals and small products are sums of entr
 which a compiler fuses.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -59,7 +59,7 @@ class StaticProblem(Problem):
     # What is tracing the call. Inside a `while_loop`, torch always answers that Dynamo is.
     onnx: bool = False
     fused: bool = False
-    # Whether a score, `min_change` or a ridge needs each iterate as `(B, n)`.
+    # Whether a score or `min_change` needs each iterate as `(B, n)`.
     reads_x: bool = False
     # The running layer's setting, and the slots for what it proposes.
     setting: Setting = _UNSET
@@ -83,10 +83,10 @@ class StaticProblem(Problem):
     def gradient(self, state: State) -> Tensor:
         if state.gradient is not None:
             return state.gradient
-        return self.penalised(self.correlate(state.residual), state.x)
-
-    def objective(self, state: State) -> Tensor:
-        return super().objective(replace(state, x=cast(Tensor, state.values)))
+        gradient = self.correlate(state.residual)
+        if not self.penalty:
+            return gradient
+        return supports.add_(gradient, state.support, -self.penalty * cast(Tensor, state.values))
 
     def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
         correlation = supports.gather(cast(Tensor, self.correlation), support)
