@@ -15,7 +15,7 @@ Record = TypeVar("Record", bound=Any)
 
 
 def select_rows(record: Record, rows: Tensor | slice) -> Record:
-    """A copy of a dataclass with each of its tensors cut to a slice or to indices."""
+    """A copy of a dataclass with each of its tensors indexed by `rows` along the first axis."""
     values = {field.name: getattr(record, field.name) for field in fields(record)}
     cut = {
         name: value[rows] if isinstance(rows, slice) else value.index_select(0, rows)
@@ -27,7 +27,7 @@ def select_rows(record: Record, rows: Tensor | slice) -> Record:
 
 @dataclass(frozen=True)
 class Batch:
-    """Samples in the user's scale and the working dtype.
+    """Samples in the user's scale, converted to the dtype that the solver computes in.
 
     Attributes:
         y: `(B, m)`.
@@ -35,7 +35,7 @@ class Batch:
         mask: `(B, m)`, true where measured.
         x0: `(B, n)`.
         matrix_index: `(B,)`, each sample's matrix, where `A` holds several.
-        shape: the leading axes that the results get.
+        shape: the leading axes of the results.
     """
 
     y: Tensor
@@ -58,14 +58,14 @@ class Batch:
 def make_batch(operator: Operator, y: Any, mask: Any, x0: Any, tol: Any) -> Batch:
     """Check a call's arguments against the operator, and flatten them."""
     m, n = operator.shape
-    y, pinned = as_tensor(y, "y", operator._home_device()), operator._pinned_device
-    if pinned is not None and pinned != y.device:
-        raise ValueError(f"A is on {pinned} but y is on {y.device}; move one of them with .to()")
+    y, device = as_tensor(y, "y", operator._home_device()), operator._pinned_device
+    if device is not None and device != y.device:
+        raise ValueError(f"A is on {device} but y is on {y.device}; move one of them with .to()")
     shape = _result_shape(operator, y)
     y = y if y.layout == torch.strided else y.to_dense()
     y = y.to(working_dtype(operator.dtype, y.dtype)).resolve_conj().resolve_neg()
 
-    def spread(name: str, value: Tensor, *length: int) -> Tensor:
+    def broadcast(name: str, value: Tensor, *length: int) -> Tensor:
         target = (*shape, *length)
         try:
             value = value.to(y.device).expand(target)
@@ -78,12 +78,12 @@ def make_batch(operator: Operator, y: Any, mask: Any, x0: Any, tol: Any) -> Batc
     matrix_index = None
     if operator.batch_shape:
         matrices = torch.arange(math.prod(operator.batch_shape), device=y.device)
-        matrix_index = spread("A", matrices.view(operator.batch_shape))
+        matrix_index = broadcast("A", matrices.view(operator.batch_shape))
     return Batch(
-        y=spread("y", y, m),
-        tol=spread("tol", _as_tolerance(tol, y)),
-        mask=None if mask is None else spread("mask", _as_mask(mask), m),
-        x0=None if x0 is None else spread("x0", _as_start(x0, n), n),
+        y=broadcast("y", y, m),
+        tol=broadcast("tol", _as_tolerance(tol, y)),
+        mask=None if mask is None else broadcast("mask", _as_mask(mask), m),
+        x0=None if x0 is None else broadcast("x0", _as_warm_start(x0, n), n),
         matrix_index=matrix_index,
         shape=shape,
     )
@@ -131,7 +131,7 @@ def _as_mask(mask: Any) -> Tensor:
     return mask != 0
 
 
-def _as_start(x0: Any, n: int) -> Tensor:
+def _as_warm_start(x0: Any, n: int) -> Tensor:
     x0 = as_tensor(x0, "x0").detach().to_dense()
     if x0.shape[-1:] != (n,):
         raise ValueError(f"x0 has shape {tuple(x0.shape)}, but its last axis must have length {n}")

@@ -13,7 +13,7 @@ _NUMPY_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128
 
 
 def check_integer(name: str, value: Any, low: int, high: int | None = None, why: str = "") -> int:
-    """Return `value` as an int, if it is a whole number from `low` to `high`."""
+    """Return `value` as an int, if it is an integer from `low` to `high`."""
     span = f"of at least {low}" if high is None else f"from {low} to {high}"
     message = f"{name} must be an integer {span}{why}, but is {value!r}"
     try:
@@ -28,7 +28,7 @@ def check_integer(name: str, value: Any, low: int, high: int | None = None, why:
 def check_real(
     name: str, value: Any, low: float, high: float = math.inf, ends: str = "[)"
 ) -> float:
-    """Return `value` as a float, if it is in the interval whose brackets are `ends`."""
+    """Return `value` as a float, if it is in the interval; `ends` is "[)", "(]" and so on."""
     try:
         # A tuple, as torch 2.9 cannot compile a union of types.
         number = math.nan if isinstance(value, (str, bool)) else float(value)
@@ -43,7 +43,7 @@ def check_real(
 
 
 def check_finite(name: str, tensor: Tensor) -> None:
-    """Refuse NaN and infinity, and say where the first one is."""
+    """Raise an error that gives the index of the first NaN or infinity, if there is one."""
     tensor = tensor.detach()
     if tensor.is_meta or has_finite_sum(tensor):
         return
@@ -57,7 +57,7 @@ def check_finite(name: str, tensor: Tensor) -> None:
 
 
 def check_complex_support(y: Tensor) -> None:
-    """Refuse complex data on a device that cannot index it, such as MPS in older releases."""
+    """Raise an error for complex data on a device that cannot index it, such as older MPS."""
     if not y.is_complex():
         return
     try:
@@ -70,9 +70,9 @@ def check_complex_support(y: Tensor) -> None:
 
 
 def has_finite_sum(tensor: Tensor) -> bool:
-    """One pass and no copy. A sum can overflow, so false proves nothing."""
+    """A fast test that all entries are finite. It is also false if only their sum overflows."""
     if tensor.device.type == "cpu" and tensor.dtype in _NUMPY_DTYPES:
-        # After a parallel sum torch's threads would spin beside the compiled kernel's.
-        with np.errstate(all="ignore"), suppress(RuntimeError, TypeError):  # No plain memory.
+        # After a parallel sum, torch's threads would busy-wait and slow the CPU kernel down.
+        with np.errstate(all="ignore"), suppress(RuntimeError, TypeError):  # Not a plain tensor.
             return bool(np.isfinite(np.einsum(tensor.numpy(), range(tensor.ndim), [])))
     return bool(tensor.sum().isfinite())

@@ -1,4 +1,4 @@
-"""`A` as a call uses it: with its column norms and, where that pays, its Gram matrix."""
+"""`A` as a call uses it: with its column norms and, for a large batch, its Gram matrix."""
 
 import math
 from dataclasses import dataclass
@@ -16,13 +16,13 @@ class Dictionary:
     """What every sample of a call shares. It is rebuilt for each call, so it is never stale.
 
     With a `ridge` λ the columns are those of `[A; √λ diag(‖aⱼ‖)]`. The norms and the Gram matrix
-    are of these whole columns, and `operator` is their first `m` rows.
+    are of these augmented columns, and `operator` is their first `m` rows.
 
     Attributes:
         operator: `A`. A stored matrix has had its columns scaled to unit norm.
         norms: `(n,)`, or `(B, n)` with a matrix per sample: the norms of the user's columns.
-        gram: `(n + 1, n + 1)`, where the batch is large enough to pay for it. The last row and
-            column are zeros, which unused slots read.
+        gram: `(n + 1, n + 1)`, if the batch is large enough that it saves time. The last row and
+            column are zeros, for the unused slots of a support.
     """
 
     operator: Operator
@@ -48,7 +48,7 @@ class Dictionary:
             )
             if ridge:
                 atoms, norms = atoms / stretch, norms * stretch
-            gram = _gram_with_a_spare_column(atoms, penalty_of(ridge)) if with_gram else None
+            gram = _padded_gram(atoms, penalty_of(ridge)) if with_gram else None
             return cls(Dense(atoms.mT), norms, gram, ridge)
         norms = column_norms(operator, y.real.new_ones(operator.shape[0]))
         if not norms.isfinite().all():
@@ -56,17 +56,17 @@ class Dictionary:
             raise ValueError(f"A must be finite, but its column {column} has norm {norms[column]}")
         return cls(operator, norms * stretch, ridge=ridge)
 
-    def share_kept(self, mask: Tensor) -> Tensor:
-        """The share of each column's norm that is left by a `mask (B, m)` of ones and zeros."""
-        share = column_norms(self.operator, mask)
-        share = share if isinstance(self.operator, Dense) else divide(share, self.norms)
-        share = share * math.sqrt(1 + self.ridge) if self.ridge else share
-        # Scaling up the round-off that a mask leaves of a column would invent an atom.
-        return share.masked_fill(share.square() <= torch.finfo(mask.dtype).eps, 0)
+    def measured_fraction(self, mask: Tensor) -> Tensor:
+        """`‖mask ∘ aⱼ‖ / ‖aⱼ‖`, `(B, n)`, for a `mask (B, m)` of ones and zeros."""
+        ratio = column_norms(self.operator, mask)
+        ratio = ratio if isinstance(self.operator, Dense) else divide(ratio, self.norms)
+        ratio = ratio * math.sqrt(1 + self.ridge) if self.ridge else ratio
+        # A column of which only round-off is left counts as zero, and is not normalised.
+        return ratio.masked_fill(ratio.square() <= torch.finfo(mask.dtype).eps, 0)
 
 
 def penalty_of(ridge: float) -> float:
-    """The share of a unit column's energy that lies in the row that a `ridge` adds to it."""
+    """`λ / (1 + λ)`: what a `ridge` λ adds to the diagonal of the unit columns' Gram matrix."""
     return ridge / (1 + ridge)
 
 
@@ -75,7 +75,7 @@ def column_norms(operator: Operator, weights: Tensor) -> Tensor:
     energy = operator.column_energy(weights)
     limits = torch.finfo(energy.dtype)
     if not isinstance(operator, Dense) and not limits.tiny / limits.eps < energy.max() < limits.max:
-        # Squares leave the range of float32 long before the entries do.
+        # The squares can overflow or underflow float32 although the entries do not.
         wide = widest(weights)
         if wide.dtype == torch.float64:
             energy = operator.column_energy(wide)
@@ -84,11 +84,11 @@ def column_norms(operator: Operator, weights: Tensor) -> Tensor:
                 f"the squares of the entries of A leave the range of float32, and {weights.device} "
                 "has no float64; scale A so that its columns have norms nearer to 1"
             )
-    # The fill also stops the root's infinite slope at zero.
+    # The fill also masks the infinite derivative of the square root at zero.
     return energy.masked_fill(energy <= 0, 0).sqrt().to(weights.dtype)
 
 
-def _gram_with_a_spare_column(atoms: Tensor, penalty: float) -> Tensor:
+def _padded_gram(atoms: Tensor, penalty: float) -> Tensor:
     padded = torch.nn.functional.pad(atoms, (0, 0, 0, 1))
     gram = padded.conj() @ padded.mT
     if penalty:

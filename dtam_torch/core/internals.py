@@ -1,6 +1,6 @@
-"""The private names of torch that the package reads, in one place for when torch changes them.
+"""Every use of torch's private API, in one place in case torch changes it.
 
-Only a module that reads its own `_parameters`, `_buffers` or `_modules` does so elsewhere.
+The only exception is a module that reads its own `_parameters`, `_buffers` or `_modules`.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,7 +22,7 @@ def in_transform() -> bool:
 
 
 def in_forward_mode() -> bool:
-    """Whether any tensor can have a tangent."""
+    """Whether forward-mode differentiation is active."""
     return forward_ad._current_level >= 0
 
 
@@ -32,7 +32,7 @@ def transform_level(tensor: Tensor) -> int:
 
 
 def is_batched(tensor: Tensor) -> bool:
-    """Whether `tensor` stands for many, as under `vmap` or `is_grads_batched`."""
+    """Whether `tensor` has a hidden batch axis, as under `vmap` or `is_grads_batched`."""
     return _functorch.is_batchedtensor(tensor) or _functorch.is_legacy_batchedtensor(tensor)
 
 
@@ -51,7 +51,7 @@ def has_forward_hooks(module: nn.Module) -> bool:
 
 
 def weights_of(module: nn.Module) -> Iterator[Tensor]:
-    """`module.parameters()`, or what stands for them in a replica that `nn.DataParallel` made."""
+    """`module.parameters()`, or their copies in a replica that `nn.DataParallel` made."""
     if not getattr(module, "_is_replica", False):
         return module.parameters()
     fields = (value for part in module.modules() for value in vars(part).values())
@@ -59,21 +59,21 @@ def weights_of(module: nn.Module) -> Iterator[Tensor]:
 
 
 def refresh_weights(module: nn.Module) -> None:
-    """Compute what the hooks of `weight_norm`, `spectral_norm` and pruning set before a call."""
+    """Run the pre-hooks of `weight_norm`, `spectral_norm` and pruning, which update weights."""
     for hook in module._forward_pre_hooks.values():
         if type(hook).__module__.startswith("torch.nn.utils."):
             hook(module, ())
 
 
 def notes_of(state: dict[str, Any], prefix: str) -> dict[str, Any]:
-    """A module's metadata in a state dict, which is saved with it and is none of its keys."""
+    """A module's metadata in a state dict, which is saved with it but adds no key."""
     return cast(dict[str, Any], getattr(state, "_metadata", {}).get(prefix[:-1], {}))
 
 
 def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> Module:
-    """A light copy with the tensors that `module` has now, each passed through `change`.
+    """A shallow copy with the tensors that `module` has now, each passed through `change`.
 
-    By the time of a backward pass, `torch.func.functional_call` has put other tensors back.
+    A backward pass needs it, as `torch.func.functional_call` has by then restored the old tensors.
     """
     twin = object.__new__(type(module))  # `torch.compile` cannot trace `copy.copy` of a module.
     for name, value in vars(module).items():
@@ -88,7 +88,7 @@ def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: ten
 
 
 def eager_dispatch() -> AbstractContextManager[object]:
-    """Inside a custom operator, switch on again autograd and the lazy `conj` and `neg`."""
+    """Inside a custom operator, re-enable autograd and the lazy `conj` and `neg`."""
     excluded = torch._C._dispatch_tls_local_exclude_set()
     for name in ("AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negative"):
         excluded = excluded.remove(getattr(torch._C.DispatchKey, name))

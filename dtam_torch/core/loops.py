@@ -1,4 +1,4 @@
-"""Loops that a graph holds as one node, and that read no value on the host outside of one."""
+"""Loops that are a `while_loop` in a traced graph, and have a fixed length in eager mode."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,7 @@ def graph_can_loop() -> bool:
 
 
 def as_count(count: int, device: torch.device) -> int | Tensor:
-    """`count`, in the form that makes `repeat` a loop of the graph where there can be one."""
+    """`count` for `repeat`: a tensor if the graph can hold a loop, and otherwise an int."""
     return torch.full((), count, device=device) if graph_can_loop() else count
 
 
@@ -38,15 +38,15 @@ def repeat(
             carry = step(index, *carry)
         return carry
 
-    def goes_on(index: Tensor, *carry: Tensor) -> Tensor:
+    def condition(index: Tensor, *carry: Tensor) -> Tensor:
         return index < count if unfinished is None else (index < count) & unfinished(*carry)
 
     def body(index: Tensor, *carry: Tensor) -> Tensors:
         return index + 1, *_copies(step(index[None], *carry))
 
-    return tuple(torch.while_loop(goes_on, body, (torch.zeros_like(count), *_copies(carry)))[1:])
+    return tuple(torch.while_loop(condition, body, (torch.zeros_like(count), *_copies(carry)))[1:])
 
 
 def _copies(tensors: Tensors) -> Tensors:
-    """What a loop carries must keep its strides, and share no memory."""
+    """The tensors that `while_loop` carries must keep their strides, and must not alias."""
     return tuple(tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors)

@@ -19,7 +19,7 @@ _Setting = tuple[str | None, list[str]]
 
 @contextmanager
 def full_precision(device: torch.device | None = None) -> Iterator[None]:
-    """Switch off TF32 and bfloat16 products, and autocast on `device`. It nests.
+    """Switch off TF32 and bfloat16 products, and autocast on `device`. Calls may be nested.
 
     torch has one TF32 setting for the whole process, so other threads compute in full precision
     too until the last of them has left.
@@ -65,39 +65,37 @@ class _Override:
 
 class _ExactProducts(_Override):
     saved: _Setting | None = None
-    imposed: _Setting | None = None
+    applied: _Setting | None = None
     backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
 
     def _apply(self) -> None:
         if any(backend.fp32_precision not in _EXACT for backend in self.backends):
             self.saved = self._read()
             torch.set_float32_matmul_precision("highest")
-            # "none" is as exact as "ieee", and shows if the user asks for that meanwhile.
-            self._follow_the_global_switch(lambda found, _: found in _EXACT, ["ieee"] * 2)
-            self.imposed = self._read()
+            # "none" is as exact as "ieee", and lets us detect a user who sets "ieee" meanwhile.
+            self._set_backends(lambda found, _: found in _EXACT, ["ieee"] * 2)
+            self.applied = self._read()
 
     def _restore(self) -> None:
         saved, self.saved = self.saved, None
-        if saved is None or self._read() != self.imposed:  # The user may have set another since.
+        if saved is None or self._read() != self.applied:  # The user may have set another since.
             return
         overall, own = saved
         if overall is not None:
             torch.set_float32_matmul_precision(overall)
-        self._follow_the_global_switch(operator.eq, own)
+        self._set_backends(operator.eq, own)
 
     def _read(self) -> _Setting:
         overall = None
-        with suppress(RuntimeError):  # Unreadable once a backend was set by itself.
+        with suppress(RuntimeError):  # It raises once a single backend has been set.
             overall = torch.get_float32_matmul_precision()
         return overall, [backend.fp32_precision for backend in self.backends]
 
-    def _follow_the_global_switch(
-        self, serves: Callable[[str, str], bool], values: list[str]
-    ) -> None:
-        """Give each backend its value, unless what it inherits `serves` in place of that."""
+    def _set_backends(self, equivalent: Callable[[str, str], bool], values: list[str]) -> None:
+        """Set each backend's value, unless the one that it inherits is `equivalent`."""
         for backend, value in zip(self.backends, values, strict=True):
             backend.fp32_precision = "none"
-            if not serves(backend.fp32_precision, value):
+            if not equivalent(backend.fp32_precision, value):
                 backend.fp32_precision = value
 
 

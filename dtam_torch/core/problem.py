@@ -17,7 +17,7 @@ from .state import State
 
 
 def no_grad() -> AbstractContextManager[object]:
-    """`torch.no_grad`, but nothing inside another, where it would split an exported graph."""
+    """`torch.no_grad`, or nothing if gradients are off: nesting it splits an exported graph."""
     return torch.no_grad() if torch.is_grad_enabled() else nullcontext()
 
 
@@ -87,7 +87,7 @@ class Problem:
     k: int
     y: Tensor
     mask: Tensor | None
-    # (B, n), what is left to make the dictionary's columns unit, or None.
+    # (B, n), the factors that give the dictionary's columns unit norm, or None if they have it.
     column_scale: Tensor | None
     # (B,) and (B, n): the norms of the user's y, and of the user's columns over the measured rows.
     y_norm: Tensor
@@ -97,7 +97,7 @@ class Problem:
     # (B, n), Aᴴy, where the dictionary has a Gram matrix.
     correlation: Tensor | None = None
     largest: Largest = supports.largest
-    # Whether a stopping rule reads what each layer notes for it.
+    # Whether the layers must fill in `State.searched` and `State.steepest`.
     early_stop: bool = True
     nonneg: bool = False
 
@@ -117,7 +117,7 @@ class Problem:
         remaining = None if isinstance(dictionary.operator, Dense) else norms
         mask = None if batch.mask is None else batch.mask.to(y.real.dtype)
         if mask is not None:
-            kept = dictionary.share_kept(mask)
+            kept = dictionary.measured_fraction(mask)
             norms, remaining = norms * kept, kept if remaining is None else remaining * kept
         scale = None if remaining is None else divide((remaining > 0).to(norms.dtype), remaining)
         problem = cls(dictionary, k, y, mask, scale, y_norm, norms, projection, relaxation)
@@ -149,11 +149,11 @@ class Problem:
         return replace(problem, dictionary=replace(self.dictionary, operator=own, norms=norms))
 
     def detached(self) -> "Problem":
-        """The problem without the derivatives of `y` and `A`; this one has none."""
+        """The problem without the derivatives of `y` and `A`; this class has none."""
         return self
 
     def resume(self, state: State) -> State:
-        """`state`, fit for the next step; here nothing can have edited it."""
+        """`state`, made consistent for the next step. Only an `OpenProblem` has work to do."""
         return state
 
     def project(self, support: Tensor, before: State | None = None) -> State:
@@ -183,7 +183,7 @@ class Problem:
         return fitted
 
     def feasible(self, direction: Tensor) -> Tensor:
-        """The part of `direction` along which columns may enter: its positive part, or all."""
+        """`max(direction, 0)` under `nonneg`, and otherwise `direction`."""
         return direction.relu() if self.nonneg else direction
 
     def penalised(self, slope: Tensor, x: Tensor, sign: int = -1) -> Tensor:
@@ -191,7 +191,7 @@ class Problem:
         return slope + sign * self.penalty * x if self.penalty else slope
 
     def objective(self, state: State) -> Tensor:
-        """The root of the objective, `(B,)`, which without a ridge is the residual's norm."""
+        """`√(‖y − Ax‖² + penalty · ‖x‖²)`, `(B,)`."""
         norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
         if not self.penalty:
             return norm
@@ -224,7 +224,7 @@ class Problem:
         return y if self.mask is None else y * self.mask
 
     def gradient(self, state: State) -> Tensor:
-        """`Aᴴ(y − Ax)` less a ridge's share of `x`, `(B, n)`, by the cheapest route."""
+        """`Aᴴ(y − Ax) − penalty · x`, `(B, n)`. The penalty is 0 without a ridge."""
         if state.gradient is not None:
             return state.gradient
         if not self._combines_gram_rows(state.support):
@@ -244,7 +244,7 @@ class Problem:
         return gram is not None and supports.worth_combining(gram.dtype, support, self.y.shape[-1])
 
     def misfit(self, support: Tensor, values: Tensor, gram: Tensor | None) -> Tensor:
-        """`A_Sᴴ(y − A_S v)`, `(B, w)`. `gram` is that of the support, if it is at hand."""
+        """`A_Sᴴ(y − A_S v)`, `(B, w)`. `gram` is that of the support, if it is known."""
         if self.correlation is None or gram is None:
             residual = self.y - self.measure_on(support, values)
             return self.penalised(self.correlate_on(support, residual), values)
@@ -282,7 +282,7 @@ class Problem:
                 return gram
             same = (rows[:, :, None] == support[:, None]) & (support != supports.EMPTY)[:, None]
             return self.penalised(gram, same.to(gram.dtype), sign=1)
-        across = (support % (self.n + 1)).int()  # EMPTY reads the spare row and column.
+        across = (support % (self.n + 1)).int()  # EMPTY reads the row and column of zeros.
         down = across if rows is support else (rows % (self.n + 1)).int()
         flat = torch.add(across[:, None, :], down[:, :, None], alpha=len(self.dictionary.gram))
         return self.dictionary.gram.view(-1).index_select(0, flat.view(-1)).view(flat.shape)
@@ -296,7 +296,7 @@ class Problem:
         return (atoms if rows is support else self.atoms(rows)).conj() @ atoms.mT
 
     def overlaps(self, support: Tensor) -> Tensor:
-        """`A_Sᴴ A`, `(B, w, n)`, with zeros in unused slots. It is for problems with no ridge."""
+        """`A_Sᴴ A`, `(B, w, n)`, with zeros in unused slots. It ignores a ridge."""
         if self.dictionary.gram is not None:
             return self.dictionary.gram[:, :-1][support]
         return self.correlate(self.atoms(support).transpose(0, 1)).transpose(0, 1).conj()

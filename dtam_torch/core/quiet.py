@@ -1,4 +1,4 @@
-"""Solves whose warnings are not for the user, as their caller reports on the final result."""
+"""A switch for the warnings of inner solves, whose caller reports on the final result."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Inner products, norms that neither overflow nor underflow, and how large error can be."""
+"""Inner products, norms that neither overflow nor underflow, and round-off thresholds."""
 
 import math
 
@@ -28,7 +28,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def divide(values: Tensor, scale: Tensor) -> Tensor:
-    """`values / scale` for a real `scale`, reading a scale of 0 as 1."""
+    """`values / scale` for a real `scale`, where a scale of 0 counts as 1."""
     scale = scale.masked_fill(scale == 0, 1)
     if values.is_complex():
         # Complex division squares its divisor, which halves the usable range.
@@ -42,15 +42,15 @@ def round_off(dtype: torch.dtype) -> float:
 
 
 def solve_round_off(dtype: torch.dtype) -> float:
-    """The relative error that a well-conditioned solve may gather over all its steps."""
+    """The relative error that a well-conditioned solve may accumulate over all its steps."""
     return 100 * torch.finfo(dtype).eps
 
 
 def squared_round_off(dtype: torch.dtype) -> float:
-    """The least that a difference of squares of unit size, such as a pivot, tells from 0."""
+    """The smallest difference of squares near 1, such as a pivot, that is not round-off."""
     return 30 * torch.finfo(dtype).eps
 
 
 def noise_peak(count: int, is_complex: bool) -> float:
-    """About the largest squared size among so many numbers of unit white noise."""
+    """The approximate expected maximum of `|z|²` over `count` standard normal numbers `z`."""
     return (1 if is_complex else 2) * math.log(count)

@@ -1,4 +1,4 @@
-"""What one iteration hands to the next."""
+"""The state that passes from one iteration to the next."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +11,7 @@ class State:
     """An iterate of each of `B` samples. A layer sees it in the scale of its `Problem`.
 
     Change one with `dataclasses.replace(state, x=..., memory=...)`. The support and the residual
-    follow from `x`, and are worked out again before the next layer reads them.
+    follow from `x`, and are recomputed before the next layer reads them.
 
     Attributes:
         x: `(B, n)`.
@@ -20,7 +20,7 @@ class State:
         memory: `(B, n)`, the search direction `r`, which starts at zero. None where the solver
             keeps none, and in the states that `DTAMNet.unroll` yields.
         iteration: how many iterations led here.
-        logits: `(B, n)`, what the score of the layer that led here gave, if it has one.
+        logits: `(B, n)`, the output of the previous layer's score, if it has one.
     """
 
     x: Tensor
@@ -31,10 +31,10 @@ class State:
     logits: Tensor | None = None
 
     # The other fields are private.
-    # (B,), false where the iteration only followed stale memory, so that its failure to improve
-    # says nothing about convergence. None means true.
+    # (B,), false where the iteration followed only old gradients in the memory, so that no
+    # improvement does not mean convergence. None means true.
     searched: Tensor | None = field(default=None, repr=False)
-    # (B,), the largest magnitude of the gradient that the iteration started from.
+    # (B,), max |Aᴴ(y − Ax)| at the start of the iteration.
     steepest: Tensor | None = field(default=None, repr=False)
     # (B, n), Aᴴ(y − Ax), where it has already been computed.
     gradient: Tensor | None = field(default=None, repr=False)

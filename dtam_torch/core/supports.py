@@ -18,7 +18,7 @@ def scatter(values: Tensor, support: Tensor, n: int) -> Tensor:
 
 
 def add_(dense: Tensor, support: Tensor, values: Tensor) -> Tensor:
-    """`dense (B, n)` plus `values (B, w)` on the support, in place unless autograd has `dense`."""
+    """`dense (B, n)` plus `values (B, w)` on the support, in place unless it needs gradients."""
     scatter_add = dense.scatter_add if dense.requires_grad else dense.scatter_add_
     return scatter_add(-1, support.clamp(min=0), values.masked_fill(support == EMPTY, 0))
 
@@ -33,8 +33,8 @@ def combine_rows(table: Tensor, support: Tensor, values: Tensor) -> Tensor:
 
 
 def worth_combining(dtype: torch.dtype, support: Tensor, length: int) -> bool:
-    """Whether `combine_rows` beats a matrix product that sums `length` terms for each entry."""
-    # Rows come from memory, at a fraction of a product's speed. Only float32 has a tuned routine.
+    """Whether `combine_rows` is faster than a matrix product with inner size `length`."""
+    # Summing rows is limited by memory bandwidth. Only float32 has an optimised routine.
     slowdown = 6 if dtype == torch.float32 else 20
     return not dtype.is_complex and slowdown * support.shape[-1] <= length
 
@@ -71,17 +71,17 @@ def union(support: Tensor, extra: Tensor, n: int) -> Tensor:
 
 
 def largest(dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, Tensor]:
-    """The `k` largest magnitudes in `dense (B, n)`, descending, and their support, less zeros.
+    """The `k` largest magnitudes in `dense (B, n)`, descending, and the support of the nonzeros.
 
     Ties go to the lowest index, so that every backend and device picks the same column.
-    `located` cuts the support to that of the first few.
+    With `located`, the support holds only that many of them.
     """
     located = located or k
     magnitudes, index = _top(dense, min(max(k, located + 1), dense.shape[-1]), located + 1)
     values = magnitudes[:, : located + 1]
     tied = ((values[:, 1:] == values[:, :-1]) & (values[:, 1:] > 0)).any(-1).nonzero()[:, 0]
     if len(tied):
-        # Only entries that reach the cut can be chosen, and sorting all the others is slow.
+        # Only entries that reach the cutoff can be chosen, and sorting all the others is slow.
         magnitude = dense[tied].abs()
         # A complex magnitude can round differently from one call to the next.
         cut = values[tied, -1:] * (1 - 4 * torch.finfo(values.dtype).eps)
@@ -92,7 +92,7 @@ def largest(dense: Tensor, k: int, located: int | None = None) -> tuple[Tensor, 
 
 
 def strongest(x0: Tensor, column_norms: Tensor, k: int) -> Tensor:
-    """Where a warm start begins: the `k` columns that add most to `A x0`, `(B, k)`."""
+    """The support of a warm start: the `k` columns with the largest `|x0ⱼ| ‖aⱼ‖`, `(B, k)`."""
     return largest(x0.abs() * column_norms, k)[1]
 
 
@@ -106,7 +106,7 @@ def peak(dense: Tensor, dim: int) -> Tensor:
 def _top(dense: Tensor, count: int, located: int) -> tuple[Tensor, Tensor]:
     """`topk`, with the first `located` indices.
 
-    On a CPU its time grows with the row, so first keep the groups that can matter.
+    On a CPU its time grows with the row, so it first selects groups by their maxima.
     """
     n = dense.shape[-1]
     members = next((g for g in (8, 5, 4) if n % g == 0 and g * g * count <= n), 0)

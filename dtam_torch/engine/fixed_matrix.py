@@ -21,13 +21,13 @@ from .outcome import Entries
 from .plan import chunk_size, is_matrix_free
 
 # LAPACK takes a batch one matrix at a time, which for small ones is nearly all overhead.
-_WIDEST_ACROSS_BATCH = 32
+_MAX_VECTORISED_WIDTH = 32
 _FEWEST_SAMPLES_PER_SLOT = 32
 _GATHERED_ENTRIES = 2**21
 
 
 def suits(operator: Operator, batch: Batch, x: Tensor, width: int) -> bool:
-    """Whether only `y` needs a gradient, and the supports' factors both pay and fit in memory."""
+    """Whether only `y` needs a gradient, and this method is faster and fits in memory."""
     return (
         isinstance(operator, Dense)
         and not operator.batch_shape
@@ -43,26 +43,26 @@ def suits(operator: Operator, batch: Batch, x: Tensor, width: int) -> bool:
 def attach(
     operator: Operator, y: Tensor, x: Tensor, entries: Entries, sparse: bool, ridge: float
 ) -> tuple[Tensor, Tensor]:
-    """`x` with its gradient, and the samples left without one, as their support is ill-posed."""
+    """`x` with its gradient, and the samples that get none as they are ill-conditioned."""
     support, used = entries.indices, entries.values.detach().nan_to_num(nan=0.0) != 0
     with full_precision(y.device):
         atoms, norms = normalise(operator.to_dense(y.dtype).detach().mT.contiguous())
         factors = _Factors(atoms, support, used, ridge)
-    sound = is_well_conditioned(factors.least_pivot)
-    unused = ~(used & sound[:, None])
+    stable = is_well_conditioned(factors.least_pivot)
+    unused = ~(used & stable[:, None])
 
-    def pull_back(upstream: Tensor) -> Tensor:
-        slopes = upstream if sparse else upstream.gather(-1, support)
+    def adjoint(upstream: Tensor) -> Tensor:
+        gradient = upstream if sparse else upstream.gather(-1, support)
         lengths = norms.index_select(0, support.flatten()).view_as(support)
-        with full_precision(slopes.device):
-            weights = factors.solve(divide(slopes, lengths).masked_fill(unused, 0))
+        with full_precision(gradient.device):
+            weights = factors.solve(divide(gradient, lengths).masked_fill(unused, 0))
             return _combine(atoms, support, weights.masked_fill(unused, 0))
 
-    return _Known.apply(y, lambda: x, pull_back), (~sound).nonzero()[:, 0]
+    return _KnownLinearMap.apply(y, lambda: x, adjoint), (~stable).nonzero()[:, 0]
 
 
-class _Known(torch.autograd.Function):
-    """A linear map of `y` whose value is at hand. As an argument, it would have to be copied."""
+class _KnownLinearMap(torch.autograd.Function):
+    """A linear map of `y` with a known value. A tensor argument would have to be copied."""
 
     @staticmethod
     def forward(ctx: Any, y: Tensor, value: Callable[[], Tensor], adjoint: Any) -> Tensor:
@@ -75,7 +75,7 @@ class _Known(torch.autograd.Function):
 
 
 def _combine(atoms: Tensor, support: Tensor, weights: Tensor) -> Tensor:
-    """Each sample's sum of its `atoms (n, m)` by `weights (B, w)`."""
+    """`Σᵢ weights[:, i] · atoms[support[:, i]]`, `(B, m)`, for `atoms (n, m)`."""
     if is_batched(weights) or is_differentiated(weights) or not weights.is_cpu:
         return weights.new_zeros(len(weights), len(atoms)).scatter_add(-1, support, weights) @ atoms
     if not weights.is_complex():
@@ -87,32 +87,32 @@ def _combine(atoms: Tensor, support: Tensor, weights: Tensor) -> Tensor:
 
 
 class _Factors:
-    """A factor for each `support (B, w)`. A slot that is not `used` stands apart from the rest."""
+    """Cholesky factors for `support (B, w)`, with the identity in slots that are not `used`."""
 
     def __init__(self, atoms: Tensor, support: Tensor, used: Tensor, ridge: float) -> None:
         """`atoms (n, m)` have unit norm."""
         (count, width), n = support.shape, len(atoms)
-        self._whole: CholeskyFactor | None = None
+        self._lapack: CholeskyFactor | None = None
         if count * width**2 < n * n:
-            grams = _from_atoms(atoms, support, used)
+            grams = _grams_of(atoms, support, used)
             grams.diagonal(dim1=-2, dim2=-1).add_(ridge)
         else:
-            spare = torch.eye(width, dtype=atoms.dtype, device=atoms.device)
-            gram = torch.block_diag(atoms.conj() @ atoms.mT, spare)
+            identity = torch.eye(width, dtype=atoms.dtype, device=atoms.device)
+            gram = torch.block_diag(atoms.conj() @ atoms.mT, identity)
             gram.diagonal().add_(ridge)
             support = torch.where(used, support, torch.arange(n, n + width, device=atoms.device))
-            if width <= min(_WIDEST_ACROSS_BATCH, count // _FEWEST_SAMPLES_PER_SLOT):
-                self._columns, self._pivots = _across_batch(gram, support.mT.contiguous())
+            if width <= min(_MAX_VECTORISED_WIDTH, count // _FEWEST_SAMPLES_PER_SLOT):
+                self._columns, self._pivots = _vectorised_cholesky(gram, support.mT.contiguous())
                 self.least_pivot = self._pivots.amin(0)
                 return
             grams = gram[support[..., None], support[:, None]]
-        self._whole = CholeskyFactor.of(grams)
-        self.least_pivot = self._whole.least_pivot
+        self._lapack = CholeskyFactor.of(grams)
+        self.least_pivot = self._lapack.least_pivot
 
     def solve(self, rhs: Tensor) -> Tensor:
         """Solve each system for `rhs (B, w)`. It can be differentiated in `rhs`."""
-        if self._whole is not None:
-            return self._whole.solve(rhs)
+        if self._lapack is not None:
+            return self._lapack.solve(rhs)
         rest, halves = rhs.mT.contiguous(), []
         for column, pivot in zip(self._columns, self._pivots, strict=True):
             halves.append(rest[0] / pivot)
@@ -123,7 +123,7 @@ class _Factors:
         return rest.mT
 
 
-def _from_atoms(atoms: Tensor, support: Tensor, used: Tensor) -> Tensor:
+def _grams_of(atoms: Tensor, support: Tensor, used: Tensor) -> Tensor:
     padded = torch.nn.functional.pad(atoms, (0, 0, 0, 1))
     run = max(_GATHERED_ENTRIES // (support.shape[1] * atoms.shape[1]), 1)
     parts = support.masked_fill(~used, len(atoms)).split(run)
@@ -133,8 +133,8 @@ def _from_atoms(atoms: Tensor, support: Tensor, used: Tensor) -> Tensor:
     return grams
 
 
-def _across_batch(gram: Tensor, support: Tensor) -> tuple[list[Tensor], Tensor]:
-    """For `support (w, B)`: each column of the factors below its diagonal, and the diagonals."""
+def _vectorised_cholesky(gram: Tensor, support: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Cholesky, vectorised over `support (w, B)`: the columns below the diagonal, and pivots."""
     columns: list[Tensor] = []
     pivots = gram.real.new_empty(support.shape)
     starts = support * len(gram)

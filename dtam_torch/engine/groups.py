@@ -12,17 +12,17 @@ from ..core.batch import Batch, select_rows
 from ..core.checks import check_finite
 from ..operators import Dense, Operator
 from ..recovery import History
-from .outcome import Entries, Outcome, side_by_side
+from .outcome import Entries, Outcome, join_histories
 
-# Where a group's copies of its matrix have fewer entries, they cost less than a call of its own.
+# If samples × m × n is below this, copying a matrix for each sample is faster than a separate call.
 FEWEST_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
 class Groups:
-    """A call, as `parts` that each run as a call of their own. Most calls are one part.
+    """A call, split into `parts` that are solved separately. Most calls have one part.
 
-    `places (B,)` says where each sample stands once the parts are joined, if they change the order.
+    `places (B,)` is each sample's row in the concatenated parts, if they change the order.
     """
 
     parts: list[tuple[Operator, Batch]]
@@ -65,7 +65,7 @@ class Groups:
         x, residual_norm, iterations, status = map(self.join, zip(*fields, strict=True))
         history = entries = None
         if traces := [part.history for part in parts if part.history]:
-            trace = side_by_side(traces)
+            trace = join_histories(traces)
             history = History(self._in_order(trace.x, 1), self._in_order(trace.residual_norm, 1))
         if len(known := [part.entries for part in parts if part.entries]) == len(parts):
             entries = Entries(*map(self.join, zip(*known, strict=True)))
@@ -77,7 +77,7 @@ class Groups:
 
 
 def _is_in_order(stack: tuple[int, ...], samples: tuple[int, ...]) -> bool:
-    """Whether a stack of that shape is shared only along the last axes of the samples."""
+    """Whether the samples are sorted by matrix: the stack broadcasts along trailing axes only."""
     stack = (1,) * (len(samples) - len(stack)) + stack
     own = max((axis + 1 for axis, length in enumerate(stack) if length > 1), default=0)
     return stack[:own] == samples[:own]

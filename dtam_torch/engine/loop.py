@@ -1,4 +1,4 @@
-"""The loop that every solver shares. Finished samples leave the batch."""
+"""The loop that every solver shares. Samples that have stopped leave the batch."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -11,7 +11,7 @@ from ..core.problem import Problem
 from ..core.state import State
 from ..recovery import History, Status
 from .outcome import Outcome
-from .stopping import RUNNING, Progress, StoppingRule
+from .stopping import RUNNING, Convergence, StoppingRule
 
 Step = Callable[[Problem, State], State]
 
@@ -25,14 +25,14 @@ def iterate(
     history: bool,
 ) -> Outcome:
     """Run `steps` from `state` until each sample stops; the outcome is in the user's scale."""
-    whole = problem = problem if rule.early_stop else replace(problem, early_stop=False)
-    progress = Progress.start(rule, problem, state, tol)
+    full = problem = problem if rule.early_stop else replace(problem, early_stop=False)
+    progress = Convergence.start(rule, problem, state, tol)
     rows, target = torch.arange(len(tol), device=tol.device), progress.target
     x, residual_norm = torch.empty_like(state.x), torch.zeros_like(tol)
     iterations, status = torch.zeros_like(rows), torch.zeros_like(rows)
     trace = [(state.x.detach(), _norm(state.residual))]
 
-    def retire(places: Tensor, finished: Progress, count: int) -> None:
+    def store(places: Tensor, finished: Convergence, count: int) -> None:
         nonlocal x
         if len(places) == len(x):  # No sample has left before, so they are in order.
             x = finished.result(rule)
@@ -47,9 +47,9 @@ def iterate(
         if not len(running):
             break
         if len(running) < len(rows):
-            # Sorting finds the finished samples without a second wait for the device.
+            # Sorting finds the finished samples without a second synchronisation.
             done = progress.status.argsort()[len(running) :]
-            retire(rows[done], select_rows(progress, done), count)
+            store(rows[done], select_rows(progress, done), count)
             rows, problem = rows[running], problem.select(running)
             state, progress = select_rows(state, running), select_rows(progress, running)
         old, state = state, problem.resume(step(problem, state))
@@ -59,18 +59,18 @@ def iterate(
             xs = trace[-1][0].index_copy(0, rows, state.x.detach())
             trace.append((xs, trace[-1][1].index_copy(0, rows, _norm(state.residual))))
 
-    retire(rows, progress, count)
-    x, residual_norm = whole.projection.finish(whole, x, residual_norm)
-    if whole.penalty:
-        residual_norm = _norm(whole.y - whole.measure(x))
+    store(rows, progress, count)
+    x, residual_norm = full.projection.finish(full, x, residual_norm)
+    if full.penalty:
+        residual_norm = _norm(full.y - full.measure(x))
     status.masked_fill_(status == RUNNING, Status.MAX_DEPTH)
     status.masked_fill_(residual_norm <= target, Status.CONVERGED)
     return Outcome(
-        whole.to_user_scale(x),
-        residual_norm * whole.y_norm.detach(),
+        full.to_user_scale(x),
+        residual_norm * full.y_norm.detach(),
         iterations,
         status,
-        _as_history(whole.detached(), trace) if history else None,
+        _as_history(full.detached(), trace) if history else None,
     )
 
 

@@ -14,7 +14,7 @@ from ..recovery import History, Recovery, SparseRecovery, Status
 
 
 class Entries(NamedTuple):
-    """`k` distinct columns of each sample, among them all its nonzeros, and `x` there; `(B, k)`."""
+    """`k` distinct columns of each sample, which include its nonzeros, and `x` there; `(B, k)`."""
 
     indices: Tensor
     values: Tensor
@@ -57,7 +57,7 @@ class Outcome:
             rows = slice(start, start := start + len(part.x))
             kept = part.x
             if sparse:
-                indices[rows] = chosen = _holding_the_nonzeros(kept.detach(), width)
+                indices[rows] = chosen = _nonzero_columns(kept.detach(), width)
                 kept = kept.gather(-1, chosen)
             if len(kept) == len(y):
                 x = kept
@@ -66,7 +66,8 @@ class Outcome:
             residual_norm[rows] = part.residual_norm
             iterations[rows], status[rows] = part.iterations, part.status
             traces += [part.history] if part.history else []
-        trace = side_by_side(traces or [History(x[None], residual_norm[None])]) if history else None
+        traces = traces or [History(x[None], residual_norm[None])]
+        trace = join_histories(traces) if history else None
         entries = Entries(indices, x) if sparse else None
         return cls(x, residual_norm, iterations, status, trace, entries)
 
@@ -161,22 +162,22 @@ def warn_of_invalid(invalid: Tensor, stacklevel: int) -> int:
     return len(rows)
 
 
-def _holding_the_nonzeros(x: Tensor, width: int) -> Tensor:
-    """`width` distinct columns for each row of `x (B, n)`, among them all its nonzeros."""
+def _nonzero_columns(x: Tensor, width: int) -> Tensor:
+    """`width` distinct columns for each row of `x (B, n)`, which include all its nonzeros."""
     sizes, columns = x.abs().topk(min(width + 1, x.shape[-1]))
     if (sizes[:, width:] > 0).any():
         raise ValueError(
-            f"sparse=True holds {width} entries a sample, but a layer, hook or module of your own "
-            "left more nonzeros than that; use sparse=False"
+            f"sparse=True holds {width} entries a sample, but a custom layer, hook or module "
+            "left more nonzeros than that; pass sparse=False"
         )
     return columns[:, :width]
 
 
-def side_by_side(traces: list[History]) -> History:
-    """One history from those of chunks that may have run for different lengths."""
+def join_histories(traces: list[History]) -> History:
+    """One history from those of chunks. A shorter one repeats its last iterate."""
     steps = torch.arange(max(len(trace.x) for trace in traces), device=traces[0].x.device)
-    held = [(trace, steps.clamp(max=len(trace.x) - 1)) for trace in traces]
+    padded = [(trace, steps.clamp(max=len(trace.x) - 1)) for trace in traces]
     return History(
-        torch.cat([trace.x[index] for trace, index in held], dim=1),
-        torch.cat([trace.residual_norm[index] for trace, index in held], dim=1),
+        torch.cat([trace.x[index] for trace, index in padded], dim=1),
+        torch.cat([trace.residual_norm[index] for trace, index in padded], dim=1),
     )

@@ -1,4 +1,4 @@
-"""How a call runs, decided once: by which route and parts, and in what chunks."""
+"""The plan of a call: its backend, its methods for the steps, and the size of its chunks."""
 
 import math
 from collections.abc import Iterator
@@ -27,13 +27,13 @@ CPU_CHUNK_BYTES = 2**28
 ACCELERATOR_CHUNK_BYTES = 2**30
 # A matrix this small is cheaper to store than to apply through its operator.
 SMALL_MATRIX_ENTRIES = 2**22
-# Past these a support is not factorised: its size, and its size times an operator's length.
+# A support is not factorised above these: for k, and for k · max(m, n) of an operator.
 LARGEST_FACTOR = 4096
 LARGEST_COLUMN_BLOCK = 2**21
 LARGEST_GRAM_BYTES = 2**28
 TYPICAL_ITERATIONS = 22
 _TYPICAL_BATCH = 256
-# As a share of the full product: one triangle, and mirroring it.
+# The cost of a symmetric product over that of a general one.
 _GRAM_COST = 0.6
 
 
@@ -66,11 +66,11 @@ class Kernel(Protocol):
 
 @dataclass(frozen=True)
 class Plan:
-    """One call's route.
+    """How one call runs.
 
     Attributes:
-        kernel: what runs in place of the steps, if anything.
-        open: whether a user's code handles the iterates, so that autograd must follow each.
+        kernel: the fused kernel that replaces the steps, if any.
+        open: whether a user's code handles the iterates, so that autograd must record each.
         steering: for an open call whose steps have parameters to train.
         sparse: whether the result holds `k` entries of each `x`, and not all `n`.
         ridge, nonneg, temperature: as in `DTAMNet`.
@@ -107,7 +107,7 @@ class Plan:
     ) -> "Plan":
         """Plan for steps that handle at most `width` columns at once.
 
-        `gram` allows a shared Gram matrix, and `rough` a rough fit of a very large support while
+        `gram` allows a shared Gram matrix, and `rough` an inexact fit of a very large support while
         it grows. `reference` asks for qpth and `lstsq`.
         """
         m, n = operator.shape
@@ -166,7 +166,7 @@ class Plan:
 
 
 def chunk_size(y: torch.Tensor, entries: int) -> int:
-    """How many samples like those of `y` fit a chunk, if each needs so many `entries`."""
+    """How many samples like those of `y` fit a chunk, if each needs `entries` numbers."""
     budget = CPU_CHUNK_BYTES if y.device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
     return max(budget // (entries * y.element_size()), 1)
 
@@ -176,7 +176,7 @@ def parts_for(
 ) -> tuple[Projection, Relaxation]:
     """The projection and the QP solver that suit supports of `k` columns."""
     if is_matrix_free(operator, k):
-        # Rough only where a stored matrix is not factorised either, so that the two agree.
+        # Inexact only for a k at which a stored matrix is too, so that the two give one result.
         projection = Rough() if rough and k > LARGEST_FACTOR else MatrixFree()
         return projection, relaxed_weights_matrix_free
     if reference:

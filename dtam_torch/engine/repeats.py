@@ -1,7 +1,7 @@
-"""Small calls that have run before. Planning one takes many times as long as solving it.
+"""A cache of prepared small calls. Planning one takes many times as long as solving it.
 
-A call is known by all that its plan depends on. Nothing of `A` or `y` is kept, so either may have
-changed in any way since.
+The key holds everything that the plan depends on. No value of `A` or `y` is cached, so both may
+change between calls.
 """
 
 from collections.abc import Hashable
@@ -21,7 +21,7 @@ _kept: dict[Hashable, Again] = {}
 
 
 def layout(A: Any, y: Any) -> Hashable | None:
-    """What a plan sees of `A` and `y`; None unless both are plain constants of one dtype."""
+    """The part of the key for `A` and `y`; None unless both are plain constants of one dtype."""
     if in_forward_mode() or in_transform():
         return None
     if not _is_plain(A) or A.dtype not in _IN_NUMPY:
@@ -49,7 +49,7 @@ def keep(key: Hashable, again: Again) -> None:
 
 
 def repeat(key: Hashable, A: Tensor, y: Tensor | np.ndarray) -> Outcome | None:
-    """The outcome, unless the call is new or has something to report."""
+    """The outcome, or None if the call is not cached or needs a warning or an error."""
     again = _kept.pop(key, None)  # No other thread may use its buffers meanwhile.
     outcome = again and again(A, y)
     if again and outcome:

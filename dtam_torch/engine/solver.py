@@ -39,13 +39,13 @@ def outside_the_graph(function: Callable[..., Any], *arguments: Any, why: str) -
 
 
 class Solver(Borrower):
-    """A sparse solver whose output is least squares on a support. A subclass gives `_steps`."""
+    """A sparse solver whose output is least squares on a support. Subclasses add `_steps`."""
 
     A: Any
     backend = "auto"
     _patience = 4
     _borrowed = ("A",)  # For solvers that were pickled without it.
-    # The settings that a state dict notes, as they change what its weights mean.
+    # The settings that a state dict records, as they change what its weights mean.
     _noted: tuple[str, ...] = ("k",)
 
     def __init__(
@@ -134,7 +134,7 @@ class Solver(Borrower):
         return State(problem.y.new_zeros(count, problem.n), support, problem.y)
 
     def _width(self, operator: Operator) -> int:
-        """The most columns that a step handles at once, which sizes the chunks."""
+        """The most columns that a step handles at once, which sets the size of the chunks."""
         return min(2 * self.k, operator.shape[1])
 
     def _most_nonzeros(self, operator: Operator) -> int:
@@ -150,7 +150,7 @@ class Solver(Borrower):
         return Plan.of(operator, batch, self.k, self._width(operator))
 
     def _signature(self, y: Any) -> Hashable | None:
-        """All that the plan of a call with only `y` depends on, if such a call can be repeated."""
+        """The key in `repeats` of a call with only `y`, or None if it cannot be cached."""
         return None
 
     def _obstacle_to_graph(self, arguments: tuple[Any, ...], history: bool) -> str | None:
@@ -168,7 +168,7 @@ class Solver(Borrower):
         return []
 
     def _operator(self) -> Operator:
-        """`A` as it is now, checked."""
+        """The current `A`, as an operator."""
         self._refresh_views()
         # The solvers read an operator's tensors, and need not call it.
         for part in self.A.modules() if isinstance(self.A, Operator) else ():

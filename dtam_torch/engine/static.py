@@ -1,6 +1,6 @@
-"""A network as one graph: fixed shapes, no branch on data, and no value read on the host.
+"""The static form: a network as one graph, with fixed shapes and no Python branch on data.
 
-Pickles name this module.
+Pickles refer to this module by name.
 """
 
 import copy
@@ -27,28 +27,28 @@ from ..operators import Dense, Operator
 from ..recovery import Recovery, SparseRecovery, Status
 from ..steps import ranking, static
 from ..steps.memory import followed_gradient, remember
-from ..steps.static_fit import Corrected
+from ..steps.static_fit import IterativeRefinement
 from ..steps.static_problem import Grouped, StaticProblem
 from ..steps.top_q import share_for, top_q
 from .groups import Groups
 from .outcome import Entries, Outcome
 from .plan import gram_pays_for_any_batch
 from .static_loop import run_layers
-from .stopping import RUNNING, Progress, StoppingRule
+from .stopping import RUNNING, Convergence, StoppingRule
 
 # The entries of a state dict that hold γ and β, `(depth, 2)`, and the two options, if one is set.
 _SCHEDULE = "gamma_beta"
 _OPTIONS = "ridge_nonneg"
-# An eager call takes as many matrices of a stack at once as give `x` so many entries.
+# An eager call takes enough matrices of a stack at once that `x` has about this many entries.
 _PART_ENTRIES = 2**20
 
 
 class StaticLayer(DTAMLayer):
-    """A frozen layer that treats every sample alike. It runs with its problem's `setting`."""
+    """A frozen layer that runs the same operations on every sample, with `problem.setting`."""
 
     def __init__(self, gamma: float, beta: float, *args: Any, **kwargs: Any) -> None:
         super().__init__(gamma, beta, *args, **kwargs)
-        # `torch.compile` keeps a tuple constant. A lone float becomes a symbol in the next network.
+        # `torch.compile` treats a tuple as a constant, but makes a float symbolic once it changes.
         self._pair = gamma, beta
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -63,7 +63,7 @@ class StaticLayer(DTAMLayer):
         return self._pair[1]
 
     def forward(self, problem: Problem, state: State) -> State:
-        # The base class's has `no_grad` blocks, which `torch.export` cannot combine with a loop.
+        # `DTAMLayer.forward` has `no_grad` blocks, which `torch.export` cannot put in a loop.
         problem = cast(StaticProblem, problem)
         gradient = problem.gradient(state)
         memory = remember(cast(Tensor, state.memory), gradient, problem.setting.beta)
@@ -88,7 +88,7 @@ class StaticNet(nn.Module):
     """What `DTAMNet.static` returns: a frozen copy of the network, as one graph."""
 
     A: Tensor
-    # `ridge` and `nonneg`. Pickles from before these options read them here.
+    # `ridge` and `nonneg`, with the defaults for pickles that lack them.
     _options = 0.0, False
 
     def __init__(
@@ -106,7 +106,7 @@ class StaticNet(nn.Module):
         self.k, self._rule, self._tol, self._options = k, rule, tol, (ridge, nonneg)
         with torch.no_grad():
             values = [(float(one.gamma), float(one.beta), one.mean, one.score) for one in layers]
-        # One copy of them all, and one of equal means: a loop needs layers that share both.
+        # Layers form a loop only if they share their score and mean, so keep them shared.
         gammas, betas, means, scores = zip(*copy.deepcopy(values), strict=True)
         self.layers = nn.ModuleList(
             StaticLayer(gamma, beta, means[means.index(mean)], score=score)
@@ -157,14 +157,14 @@ class StaticNet(nn.Module):
 
     def _run(self, operator: Operator, batch: Batch) -> tuple[Tensor, ...]:
         """The supports, values, residual norms, iterations and statuses of one part."""
-        fit, rule = Corrected(), self._rule
+        fit, rule = IterativeRefinement(), self._rule
         problem = self._problem(operator, replace(batch, y=batch.y.detach()), fit)
         end, target = run_layers(list(self.layers), problem, batch.tol, rule, self._incoherent)
         # Only this last fit sees the derivatives of y, in which it is linear.
         y, valid = batch.measured()
         y = divide(y, problem.y_norm[:, None])
         state = fit.polish(problem, end.best_support, end.best_values, y)
-        progress = Progress(state.x, problem.objective(state), target, end.failures, end.status)
+        progress = Convergence(state.x, problem.objective(state), target, end.failures, end.status)
         column_norms = supports.gather(problem.column_norms, state.support)
         values = divide(progress.result(rule) * problem.y_norm[:, None], column_norms)
         norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
@@ -173,7 +173,7 @@ class StaticNet(nn.Module):
         status = status.masked_fill(~valid, Status.INVALID_INPUT)
         return state.support, values, norm * problem.y_norm, end.iterations, status
 
-    def _problem(self, operator: Operator, batch: Batch, fit: Corrected) -> StaticProblem:
+    def _problem(self, operator: Operator, batch: Batch, fit: IterativeRefinement) -> StaticProblem:
         ridge, nonneg = self._options
         with_gram = self._with_gram and batch.mask is None and not operator.batch_shape
         dictionary = Dictionary.of(operator, batch.y, with_gram, ridge=ridge)
@@ -196,7 +196,7 @@ class StaticNet(nn.Module):
         )
 
     def _check(self, y: Any, mask: Any) -> None:
-        """Refuse what a graph cannot hold, and what would have to be read or copied on the host."""
+        """Reject inputs that a graph cannot take, or that would need work on the host."""
         refuse_jit_trace()
         if not isinstance(y, Tensor) or not (y.is_floating_point() or y.is_complex()):
             raise TypeError(
@@ -213,7 +213,7 @@ class StaticNet(nn.Module):
                 raise ValueError("nonneg=True needs real data, but A or y is complex")
 
     def _warn_if_too_shallow(self) -> None:
-        # The `k` largest entries of a search direction typically fall off like this.
+        # The `k` largest entries of a search direction typically decay like this.
         direction = torch.arange(1, self.k + 1, device=self.A.device)[None] ** -0.25
         filled = 0
         for layer in cast(Iterable[StaticLayer], self.layers):
@@ -240,8 +240,8 @@ class StaticNet(nn.Module):
         options = state.pop(prefix + _OPTIONS, None)
         if schedule is None and prefix + "A" in state:
             warnings.warn(
-                "this state dict is from a release that saved no β or γ with a static form, so "
-                "the present ones stay; they must be those that it was made with",
+                "this state dict is from a release that saved no β or γ with a static form; "
+                "build the network with the beta= and gamma= that it was made with",
                 stacklevel=2,
             )
         elif schedule is not None and len(schedule) != len(self.layers):
@@ -272,7 +272,7 @@ def _kind(value: Any) -> str:
 
 
 def _in_parts(operator: Dense, batch: Batch) -> Groups:
-    """Parts with one matrix, or with a stack `(G, m, n)` and the samples of each matrix in turn."""
+    """Parts with one matrix, or with a stack `(G, m, n)` and its samples sorted by matrix."""
     if not operator.batch_shape:
         return Groups([(operator, batch)])
     count = math.prod(operator.batch_shape)

@@ -1,4 +1,4 @@
-"""The static form's run through its layers. A sample that has stopped stays, with its result."""
+"""The static form's loop. A sample that has stopped stays in the batch, and keeps its result."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,11 +15,11 @@ from ..steps.static import settings_of
 from ..steps.static_problem import Setting, StaticProblem, unpacked
 from ..steps.top_q import share_for
 from .loop import Step
-from .stopping import RUNNING, Progress, StoppingRule
+from .stopping import RUNNING, Convergence, StoppingRule
 
 
 class Carry(NamedTuple):
-    """What passes between layers: the iterate, the one to return, and each sample's record."""
+    """The loop's variables: the current iterate, the best one, and the stopping state."""
 
     support: Tensor
     values: Tensor
@@ -36,20 +36,20 @@ class Carry(NamedTuple):
 def run_layers(
     layers: Sequence[Any], problem: StaticProblem, tol: Tensor, rule: StoppingRule, incoherent: bool
 ) -> tuple[Carry, Tensor]:
-    """What the last layer leaves, and the residual norm `(B,)` that counts as converged."""
+    """The variables after the last layer, and the residual norm `(B,)` that counts as converged."""
     numbers = [(one.beta, share_for(one.gamma, problem.nonneg), one.mean) for one in layers]
     settings = settings_of(numbers, problem.k, incoherent)
     values = problem.y.new_zeros(problem.y.shape[0], problem.k)
     support = torch.full_like(values, supports.EMPTY, dtype=torch.long)
     state = State(values, support, problem.y, values=values)
-    start = Progress.start(rule, problem, state, tol)
+    start = Convergence.start(rule, problem, state, tol)
     record = (start.residual_norm, start.failures, start.status, torch.zeros_like(start.status))
     memory = values.new_zeros(values.shape[0], problem.n)
     carry = Carry(support, values, problem.y, memory, support, values, *record)
     alike = all(one.score is layers[0].score and one.mean is layers[0].mean for one in layers)
     if graph_can_loop() and alike and len(layers) > 1:
         return _loop(layers[0], settings, problem, rule, start.target, carry), start.target
-    # Here supports can start with no slots, so that the first layers cost less.
+    # Outside a `while_loop` supports can grow from zero slots, so the first layers cost less.
     carry = carry._replace(support=support[:, :0], values=values[:, :0])
     for layer, setting in zip(layers, settings, strict=True):
         own = replace(problem, setting=setting, slots=setting.most)
@@ -92,7 +92,7 @@ def _advance(
     gradient = None if carry.support.shape[-1] else problem.correlation
     old = unpacked(problem, carry.support, carry.values, carry.residual)
     new = layer(problem, replace(old, memory=carry.memory, gradient=gradient))
-    progress = Progress(old.x, carry.best_norm, target, carry.failures, carry.status)
+    progress = Convergence(old.x, carry.best_norm, target, carry.failures, carry.status)
     progress, better = progress.assess(rule, problem, old, new)
 
     running, values = carry.status == RUNNING, cast(Tensor, new.values)

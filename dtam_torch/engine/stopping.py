@@ -13,29 +13,29 @@ from ..core.state import State
 from ..recovery import Status
 
 RUNNING = -1
-# A residual that falls by less than this share is not progress.
+# A relative decrease of the residual below this is not progress.
 LEAST_GAIN = 1e-3
-# Fits that are stuck have more than this as the sum of `needed_rows / m` and the relative residual.
+# In a local minimum, `needed_rows / m + ‖r‖ / ‖y‖` is above this.
 SAFE_LOAD = 0.75
-# Far less than `correlation_peak` comes from columns that look alike, not from white noise.
+# A peak below this fraction of `correlation_peak` indicates correlated columns, not white noise.
 LEAST_NOISE_PEAK = 0.25
-# A larger support holds so many weak entries that attempts after a failed one still find true ones.
+# A larger support has many small entries, so iterations after a failed one still find true ones.
 LARGEST_EASY_SUPPORT = 256
 
 
 def needed_rows(k: int, n: int) -> float:
-    """The order of the measurements that it takes to tell `k` columns out of `n` with ease."""
+    """The order of the number of measurements that easily identifies `k` columns out of `n`."""
     return k * max(math.log(n / k), 2)
 
 
 def correlation_peak(n: int, is_complex: bool) -> float:
-    """What `m |aᴴr|² / ‖r‖²` seldom passes for any of `n` unit columns, if `r` is white noise."""
+    """A likely upper bound on `m |aᴴr|² / ‖r‖²` over `n` unit columns, if `r` is white noise."""
     return noise_peak(n, is_complex) * (1.25 if is_complex else 1)
 
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """`patience` is how many real attempts in a row may fail before a sample has settled."""
+    """`patience` is how many `State.searched` iterations in a row may fail to improve a sample."""
 
     early_stop: bool
     min_change: float | None
@@ -43,8 +43,8 @@ class StoppingRule:
 
 
 @dataclass(frozen=True)
-class Progress:
-    """Each running sample's record; all `(B,)` but `x (B, n)`, the iterate to return.
+class Convergence:
+    """The stopping state of the running samples; all `(B,)` but `x (B, n)`, the iterate to return.
 
     `residual_norm` includes any ridge's penalty, and `target` is for `‖y − Ax‖` alone.
     """
@@ -56,7 +56,9 @@ class Progress:
     status: Tensor
 
     @classmethod
-    def start(cls, rule: StoppingRule, problem: Problem, state: State, tol: Tensor) -> "Progress":
+    def start(
+        cls, rule: StoppingRule, problem: Problem, state: State, tol: Tensor
+    ) -> "Convergence":
         residual_norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
         target = divide(tol, problem.y_norm.detach()).clamp(min=round_off(tol.dtype))
         failures = torch.zeros_like(target, dtype=torch.long)
@@ -64,8 +66,8 @@ class Progress:
         status = torch.where(solved, int(Status.CONVERGED), failures + RUNNING)
         return cls(state.x, problem.objective(state), target, failures, status)
 
-    def update(self, rule: StoppingRule, problem: Problem, old: State, new: State) -> "Progress":
-        """Take in one iteration, from `old` to `new`."""
+    def update(self, rule: StoppingRule, problem: Problem, old: State, new: State) -> "Convergence":
+        """The stopping state after the iteration from `old` to `new`."""
         assessed, better = self.assess(rule, problem, old, new)
         if not rule.early_stop or better.all():
             return replace(assessed, x=new.x)
@@ -73,7 +75,7 @@ class Progress:
 
     def assess(
         self, rule: StoppingRule, problem: Problem, old: State, new: State
-    ) -> tuple["Progress", Tensor]:
+    ) -> tuple["Convergence", Tensor]:
         """`update` of all but `x`, and whether `new` is now the iterate to return, `(B,)`."""
         norm = problem.objective(new)
         if not rule.early_stop:
@@ -87,10 +89,10 @@ class Progress:
         settled = failures >= rule.patience
         if new.steepest is not None and problem.k <= LARGEST_EASY_SUPPORT:
             full = supports.size(new.support) == problem.k
-            futile = _only_noise_is_left(problem, new.steepest, self.residual_norm)
-            settled |= full & ~gained & ~grew & futile
+            only_noise = _only_noise_is_left(problem, new.steepest, self.residual_norm)
+            settled |= full & ~gained & ~grew & only_noise
         if rule.min_change is not None:
-            settled |= searched & _barely_moved(problem, old.x, new.x, rule.min_change)
+            settled |= searched & _change_is_small(problem, old.x, new.x, rule.min_change)
         status = self.status.masked_fill(settled, Status.SETTLED)
         converged = norm <= self.target
         if problem.penalty:
@@ -98,10 +100,10 @@ class Progress:
             better = better | converged
         status = status.masked_fill(converged, Status.CONVERGED)
         best = torch.where(better, norm, self.residual_norm)
-        return Progress(self.x, best, self.target, failures, status), better
+        return Convergence(self.x, best, self.target, failures, status), better
 
     def result(self, rule: StoppingRule) -> Tensor:
-        """`x`, less the coefficients of an exact fit that are only round-off."""
+        """`x`, with zeros for the coefficients of an exact fit that are only round-off."""
         if not rule.early_stop:
             return self.x
         exact = self.residual_norm <= round_off(self.x.dtype)
@@ -110,10 +112,10 @@ class Progress:
 
 
 def _only_noise_is_left(problem: Problem, steepest: Tensor, norm: Tensor) -> Tensor:
-    """Whether further attempts would only fit the noise.
+    """Whether further iterations would only fit the noise.
 
-    The residual of a fit that is stuck looks like noise too, and patience can still rescue that
-    one. So this holds only for problems that are too easy to get stuck on.
+    The residual in a local minimum looks like noise too, and more iterations can still escape it.
+    So this holds only for problems that are easy enough to have no such minimum.
     """
     m = problem.y.shape[-1] if problem.mask is None else problem.mask.sum(-1)
     found, of_noise = (
@@ -124,6 +126,6 @@ def _only_noise_is_left(problem: Problem, steepest: Tensor, norm: Tensor) -> Ten
     return white & (needed_rows(problem.k, problem.n) < m * (SAFE_LOAD - norm))
 
 
-def _barely_moved(problem: Problem, old: Tensor, new: Tensor, min_change: float) -> Tensor:
+def _change_is_small(problem: Problem, old: Tensor, new: Tensor, min_change: float) -> Tensor:
     change = normalise(problem.to_user_scale((new - old).detach()))[1]
     return change <= min_change * normalise(problem.to_user_scale(new.detach()))[1]

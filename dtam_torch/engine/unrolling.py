@@ -1,4 +1,4 @@
-"""Every step's iterate, for a loss to sit on each."""
+"""`DTAMNet.unroll`: the iterate after every step, so that a loss can use each."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -57,7 +57,7 @@ def _states(
     with full_precision(device), recording(plan, trained):
         running = [(problem, start(problem, chunk.x0)) for chunk, problem in plan.problems(batch)]
     for step in steps:
-        # No context is held across the yield, where it would reach into the caller's code.
+        # No context is held across the yield, where it would apply to the caller's code.
         with full_precision(device):
             with recording(plan, trained):
                 running = [(problem, problem.resume(step(problem, s))) for problem, s in running]

@@ -14,7 +14,7 @@ from .top_q import step_along
 
 
 class Cut(NamedTuple):
-    """What the QP did for the `crowded (C,)` samples: `weighted (C, p)` is `u∘w` on `pool`."""
+    """For the `crowded (C,)` samples, with over `k` candidates: `u∘w (C, p)` on their `pool`."""
 
     crowded: Tensor
     pool: Tensor
@@ -24,7 +24,7 @@ class Cut(NamedTuple):
 def compress(
     problem: Problem, candidates: Tensor, x: Tensor, memory: Tensor, proposed: Tensor
 ) -> tuple[Tensor, Cut | None]:
-    """Cut `candidates (B, p)` to a support of at most `k`, by their values in `step_along`."""
+    """Reduce `candidates (B, p)` to a support of at most `k`: those with the largest `|u∘w|`."""
     k = problem.k
     if candidates.shape[-1] <= k:
         return candidates, None
@@ -83,7 +83,7 @@ def _in_slack(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """`u` rescaled, and the linear term, upper bounds and total of the QP in `s = 1 − w`.
 
-    In that unknown the linear term is as small as the residual, not as `y`.
+    In that variable the linear term has the size of the residual, which limits round-off.
     """
     upper = (candidates != supports.EMPTY).to(u.real.dtype)
     misfit = problem.misfit(candidates, u, gram)

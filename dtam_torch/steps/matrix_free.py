@@ -10,9 +10,9 @@ from ..core.state import State
 from ..numerics.conjugate_gradients import ConjugateDirections, conjugate_gradients
 from .projection import state_on
 
-# A rough fit ends once ‖A_Sᴴ r‖ is this share of ‖r‖. Where the support explains all of y that
-# never happens, so the fit then runs on to round-off.
-_ROUGHNESS = 0.15
+# An inexact fit ends once ‖A_Sᴴ r‖ / ‖r‖ is below this. If the support explains all of y, that
+# never happens, and the fit continues to round-off.
+_INEXACT_TOLERANCE = 0.15
 _MAX_STEPS = 50
 
 
@@ -34,10 +34,10 @@ class MatrixFree(Projection):
 
 
 class Rough(MatrixFree):
-    """A support that is still growing gets a fit good enough to choose columns by.
+    """Fits a support inexactly while it is still growing.
 
-    Such a fit is only a stepping stone, and two steps of conjugate gradients serve as well as ten.
-    A full support is fitted exactly, and so is whatever a sample ends on.
+    Such a fit only serves to choose the next columns, for which two conjugate-gradient steps are
+    as good as ten. A full support is fitted exactly, and so is the final result.
     """
 
     def finish(self, problem: Problem, x: Tensor, residual_norm: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,7 +61,9 @@ class Rough(MatrixFree):
             values, residual = values + step * cg.direction, residual - step * image
             gradient = problem.correlate(residual)
             cg.turn(supports.gather(gradient, support))
-            running = running & (cg.energy > floor + _ROUGHNESS**2 * dot(residual, residual))
+            running = running & (
+                cg.energy > floor + _INEXACT_TOLERANCE**2 * dot(residual, residual)
+            )
         x = supports.scatter(values, support, problem.n)
         if not len(full):
             return State(x, support, residual, gradient=gradient)

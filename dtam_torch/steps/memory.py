@@ -20,7 +20,7 @@ def followed_gradient(gradient: Tensor, proposed: Tensor, best: Tensor | None = 
     """Whether the `proposed` columns include one of the best by the newest gradient, `(B,)`.
 
     Until old gradients have decayed, the memory proposes columns that are already fitted. `x`
-    then stands still without having converged. `best` is the gradient's peak, if it is known.
+    then stays the same without having converged. `best` is `max |gradient|`, if it is known.
     """
     best = supports.peak(gradient, -1) if best is None else best
     best_proposed = supports.gather(gradient, proposed).abs().amax(-1)

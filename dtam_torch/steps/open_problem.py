@@ -1,4 +1,4 @@
-"""The problem for layers that a user has changed, or has put code around."""
+"""The problem for an *open* network: one with custom layers, hooks or modules between layers."""
 
 from dataclasses import dataclass, fields
 from functools import partial
@@ -24,10 +24,10 @@ from .steering import Steering
 
 @dataclass(frozen=True)
 class OpenProblem(Problem):
-    """A problem that trusts nothing of a state but `x` and the memory.
+    """A problem that recomputes all of a state from its `x` and its memory.
 
     Its result need not be least squares on a support, so no single solve gives the gradients.
-    The scaling and every projection carry their own, for autograd to chain with the user's code.
+    The scaling and every projection are differentiable, and autograd chains them with user code.
     """
 
     steering: Steering | None = None
@@ -43,11 +43,11 @@ class OpenProblem(Problem):
         self._check(state)
         x = state.x.detach()
         kept = state.support.masked_fill(supports.gather(x, state.support) == 0, supports.EMPTY)
-        spilt = (x != 0).sum(-1) > supports.size(kept)
-        if spilt.any():
+        outside = (x != 0).sum(-1) > supports.size(kept)
+        if outside.any():
             width = max(self.k, kept.shape[-1])
             largest = supports.widen(self.largest(x, self.k)[1], width)
-            kept = torch.where(spilt[:, None], largest, supports.widen(kept, width))
+            kept = torch.where(outside[:, None], largest, supports.widen(kept, width))
         return State(
             state.x,
             supports.compact(kept),

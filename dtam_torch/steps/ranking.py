@@ -1,4 +1,4 @@
-"""A learned ranking for the top-q step: what a score reads, and what is made of its answer.
+"""A learned ranking for the top-q step: the features that a score reads, and its output.
 
 Nothing here branches on data, so it also runs with fixed shapes.
 """
@@ -12,19 +12,19 @@ from torch.nn.functional import softplus
 from ..core.internals import weights_of
 
 FEATURES = 5
-# `y` has norm 1. Below this level a gradient is round-off, which should not be magnified.
-_FAINTEST = 1e-5
-# Further down, softplus would underflow and leave no order among the columns.
+# `y` has norm 1. Below this RMS a gradient is round-off, which should not be magnified.
+_MIN_RMS = 1e-5
+# Below this, softplus would underflow and lose the order of the columns.
 _LOWEST_LOGIT = -60.0
 
 
 def features(memory: Tensor, gradient: Tensor, x: Tensor, residual: Tensor) -> Tensor:
     """`(B, FEATURES, n)`, real and without gradients, from three `(B, n)` and `residual (B, m)`."""
     memory, gradient, x = (values.detach().abs() for values in (memory, gradient, x))
-    level = _level(gradient)
-    left = torch.linalg.vector_norm(residual.detach(), dim=-1, keepdim=True)
-    sizes = (memory / _level(memory), gradient / level, x / level)
-    return torch.stack([*(s.log1p() for s in sizes), (x != 0).to(x.dtype), left.expand_as(x)], 1)
+    rms = _rms(gradient)
+    norm = torch.linalg.vector_norm(residual.detach(), dim=-1, keepdim=True)
+    sizes = (memory / _rms(memory), gradient / rms, x / rms)
+    return torch.stack([*(s.log1p() for s in sizes), (x != 0).to(x.dtype), norm.expand_as(x)], 1)
 
 
 def logits_of(score: nn.Module, features: Tensor) -> Tensor:
@@ -49,5 +49,5 @@ def strength(logits: Tensor, memory: Tensor, x: Tensor) -> Tensor:
     return softplus(logits.clamp(min=_LOWEST_LOGIT)).masked_fill((memory == 0) | (x != 0), 0)
 
 
-def _level(magnitudes: Tensor) -> Tensor:
-    return magnitudes.square().mean(-1, keepdim=True).sqrt().clamp(min=_FAINTEST)
+def _rms(magnitudes: Tensor) -> Tensor:
+    return magnitudes.square().mean(-1, keepdim=True).sqrt().clamp(min=_MIN_RMS)

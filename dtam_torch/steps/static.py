@@ -20,42 +20,42 @@ from .compression import relaxed_weights
 from .static_problem import Setting, StaticProblem, times
 from .top_q import least_share
 
-# Where only one column can go, a gradient step this long finds it about as well as the QP does.
-_LONE_STEP = 0.5
-_MOST_QP_STEPS = 8
+# If only one column must be dropped, one gradient step of this length does as well as the QP.
+_SINGLE_STEP_LENGTH = 0.5
+_MAX_QP_STEPS = 8
 _LONGEST_STEP = 1e3
-_MOST_COHERENCE = 0.65
+_MAX_COHERENCE = 0.65
 _SAMPLED_COLUMNS = 256
 
 
 def settings_of(
     layers: list[tuple[float, float, GeneralizedMean]], k: int, incoherent: bool
 ) -> list[Setting]:
-    """The settings of layers, from the β, the share and the mean of each."""
+    """The settings of layers, from the β, the top-q threshold and the mean of each."""
     settings, width = [], 0
     for beta, share, mean in layers:
         least = least_share(mean, k)
         most = min(math.ceil(share / least), k) if least else k
-        # A layer that cuts nothing needs no steps. It is given those that it would need later.
+        # A layer that drops nothing runs no QP. It gets the later layers' value, to match them.
         excess = width + most - k if width + most > k else most
-        width, steps = min(width + most, k), _MOST_QP_STEPS
+        width, steps = min(width + most, k), _MAX_QP_STEPS
         if incoherent:
-            # Only the order of the weights counts, and the fewer must go, the sooner it is settled.
+            # Only the order of the weights matters, and it converges sooner if few are dropped.
             steps = 0 if excess == 1 else min(excess + 1, steps)
         settings.append(Setting(beta, share, most, steps))
     return settings
 
 
 def is_incoherent(A: Tensor) -> bool:
-    """Whether no two columns of `A (..., m, n)` are much alike, judged by a sample of them."""
+    """Whether the coherence of `A (..., m, n)` is low, estimated from a sample of its columns."""
     atoms = normalise(A.mT)[0]
     sample = atoms[..., :: math.ceil(atoms.shape[-2] / _SAMPLED_COLUMNS), :]
-    alike = (sample.conj() @ atoms.mT).abs() > _MOST_COHERENCE
-    return A.is_meta or bool((alike.sum(-1) <= 1).all())  # Each is like itself.
+    correlated = (sample.conj() @ atoms.mT).abs() > _MAX_COHERENCE
+    return A.is_meta or bool((correlated.sum(-1) <= 1).all())  # Each matches itself.
 
 
 def propose(problem: StaticProblem, strength: Tensor, mean: GeneralizedMean) -> Tensor:
-    """Step 2 on `strength (B, n)`. A tie goes whichever way the device has it."""
+    """Step 2 on `strength (B, n)`. The device decides ties."""
     share, most, slots = problem.setting.share, problem.setting.most, problem.slots
     takes_all = slots == 1 or (isinstance(share, float) and share == 1)
     sizes, ranked = strength.abs().max(-1, True) if slots == 1 else strength.abs().topk(problem.k)
@@ -72,7 +72,7 @@ def propose(problem: StaticProblem, strength: Tensor, mean: GeneralizedMean) -> 
 
 def compress(problem: StaticProblem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
     """Step 3 for every sample, whether or not it has more than `k` candidates."""
-    if not state.support.shape[-1]:  # ONNX has `any` of nothing true.
+    if not state.support.shape[-1]:  # In ONNX, `any` over an empty axis is true.
         return proposed
     repeated = state.support[:, :, None] == proposed[:, None]
     fresh = proposed.masked_fill(repeated.any(1), supports.EMPTY)
@@ -85,7 +85,9 @@ def compress(problem: StaticProblem, state: State, memory: Tensor, proposed: Ten
 
     def by_one_step() -> Tensor:
         slope = supports.gather(problem.gradient(state), candidates)
-        return u + _LONE_STEP * (slope - times(problem.gram_rows(candidates, proposed), step))
+        return u + _SINGLE_STEP_LENGTH * (
+            slope - times(problem.gram_rows(candidates, proposed), step)
+        )
 
     def by_qp() -> Tensor:
         return u * problem.relaxation(problem, candidates, u, 0)
@@ -100,14 +102,14 @@ def compress(problem: StaticProblem, state: State, memory: Tensor, proposed: Ten
 
 def approximate_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int) -> Tensor:
     """`relaxed_weights` by a few gradient steps; all ones where there are at most `k`."""
-    solve = partial(_approach_qp, steps=cast(StaticProblem, problem).setting.qp_steps)
+    solve = partial(_approximate_qp, steps=cast(StaticProblem, problem).setting.qp_steps)
     return relaxed_weights(problem, candidates, u, spare, solve)
 
 
-def _approach_qp(qp: QP, steps: int | Tensor) -> Tensor:
-    """Where so many Barzilai–Borwein steps lead, `(B, p)`; zeros if the total is not positive."""
+def _approximate_qp(qp: QP, steps: int | Tensor) -> Tensor:
+    """The point `(B, p)` after `steps` Barzilai–Borwein steps; zeros if `qp.total ≤ 0`."""
     hessian, upper = qp.hessian, qp.upper
-    # The metric is the diagonal, and the start takes the slack from its smallest entries.
+    # The metric is the diagonal, and the start puts all slack on its smallest entries.
     squares = hessian.diagonal(dim1=-2, dim2=-1).clamp(min=torch.finfo(upper.dtype).eps ** 2)
     places = torch.arange(upper.shape[-1], device=upper.device)
     own, others = squares[:, :, None], squares[:, None]

@@ -1,6 +1,6 @@
-"""Step 4 of the static form: least squares, as a correction to the values before.
+"""Step 4 of the static form: least squares, by iterative refinement of the previous values.
 
-Rounding, as by TF32, is then a share of the residual, and shrinks with it.
+Rounding errors, such as TF32's, are then proportional to the residual, and shrink with it.
 """
 
 from functools import partial
@@ -20,13 +20,13 @@ from .static_problem import StaticProblem, times, unpacked
 
 # Each divides the error of the result by about 1000 under TF32, and by far more without.
 _FINAL_PASSES = 2
-# A squared pivot below this many ridges is that of a dependent column.
+# A column is dependent if its squared pivot is below this multiple of the diagonal shift.
 _DEPENDENT = 20
 # How often a layer, and the final fit, drop the columns with a negative value and fit again.
 _DROPS, _FINAL_DROPS = 3, 6
 
 
-class Corrected(Projection):
+class IterativeRefinement(Projection):
     """Fits on supports that keep their unused slots."""
 
     def refit(self, problem: Problem, support: Tensor, before: State) -> State:
@@ -34,7 +34,7 @@ class Corrected(Projection):
         gram = problem.gram(support)
         solve, support = _factorised(problem, gram, support)
         measure, correlate = problem.quick_products_on(support)
-        # Until something has been cut, the old columns come first.
+        # Until a column has been dropped, the old columns come first.
         if support.shape[-1] < problem.k or not old.shape[-1]:
             values = pad(old, (0, support.shape[-1] - old.shape[-1]))
             slope = supports.gather(problem.gradient(before), support)
@@ -47,20 +47,20 @@ class Corrected(Projection):
         return unpacked(problem, support, values, problem.y - measure(values))
 
     def polish(self, problem: StaticProblem, support: Tensor, values: Tensor, y: Tensor) -> State:
-        """The fit on `support (B, w)` from nearly right `values`, with its derivatives in `y`."""
+        """The fit on `support (B, w)` from approximate `values`, with its derivatives in `y`."""
         gram, (measure, correlate) = problem.gram(support), problem.products_on(support)
 
-        def corrected(support: Tensor, values: Tensor, y: Tensor, passes: int) -> Tensors:
+        def refine(support: Tensor, values: Tensor, y: Tensor, passes: int) -> Tensors:
             solve, support = _factorised(problem, gram, support)
             values = values.masked_fill(support == supports.EMPTY, 0)
             for _ in range(passes):
                 values = values + solve(problem.penalised(correlate(y - measure(values)), values))
             return support, values
 
-        if problem.nonneg:  # The layer may have run out of drops.
-            support, values = corrected(support, values, problem.y, 1)
+        if problem.nonneg:  # The layer may have reached its limit of drops.
+            support, values = refine(support, values, problem.y, 1)
             support, values = _without_negatives(problem, gram, support, values, _FINAL_DROPS)
-        support, values = corrected(support, values, y, _FINAL_PASSES)
+        support, values = refine(support, values, y, _FINAL_PASSES)
         values = problem.feasible(values)
         return State(values, support, y - measure(values), values=values)
 
@@ -68,7 +68,7 @@ class Corrected(Projection):
 def _without_negatives(
     problem: StaticProblem, gram: Tensor, support: Tensor, values: Tensor, rounds: int
 ) -> Tensors:
-    """The support and values after so many drops. What is then still negative leaves unfitted."""
+    """Drop negative values and refit, `rounds` times. Then drop the rest without a refit."""
 
     def drop(_: object, support: Tensor, values: Tensor) -> Tensors:
         solve, support = _factorised(problem, gram, support.masked_fill(values < 0, supports.EMPTY))
@@ -84,7 +84,7 @@ def _without_negatives(
 
 
 def _factorised(problem: StaticProblem, gram: Tensor, support: Tensor) -> tuple[Multiply, Tensor]:
-    """Nearly `rhs ↦ G⁻¹ rhs` on `support (B, w)`, and that support less its dependent columns.
+    """Nearly `rhs ↦ G⁻¹ rhs` on `support (B, w)`, and the support without dependent columns.
 
     `gram` is that of the support, or under `nonneg` of one from which columns have been dropped.
     """
@@ -93,17 +93,17 @@ def _factorised(problem: StaticProblem, gram: Tensor, support: Tensor) -> tuple[
         gram = gram * (kept[:, :, None] & kept[:, None])
     width = gram.shape[-1]
     identity = torch.eye(width, dtype=gram.dtype, device=gram.device)
-    # The ridge outweighs round-off, so that a singular matrix has a factor too.
-    ridge = (4 + width**0.5) * torch.finfo(gram.dtype).eps
+    # The shift is larger than round-off, so that a singular matrix has a factor too.
+    shift = (4 + width**0.5) * torch.finfo(gram.dtype).eps
     method = _by_elimination if problem.onnx else _by_cholesky
-    solve, used = method(gram + ridge * identity, identity, _DEPENDENT * ridge)
+    solve, used = method(gram + shift * identity, identity, _DEPENDENT * shift)
     return lambda rhs: solve(rhs.masked_fill(~used, 0)), support.masked_fill(~used, supports.EMPTY)
 
 
 def _by_cholesky(gram: Tensor, identity: Tensor, least: float) -> tuple[Multiply, Tensor]:
     lower, failed = cholesky(gram)
     pivots = lower.diagonal(dim1=-2, dim2=-1).real
-    # Should it fail all the same, the columns before the failure are still factorised.
+    # If it still fails, the columns before the failure are still factorised.
     places = torch.arange(1, len(identity) + 1, device=gram.device)
     reached = (failed == 0)[:, None] | (places < failed[:, None])
     used = reached & (pivots.square() > least)
@@ -119,7 +119,7 @@ def _by_elimination(gram: Tensor, identity: Tensor, least: float) -> tuple[Multi
         index = slot if isinstance(slot, Tensor) else places[slot : slot + 1]
         row = gram.index_select(1, index)
         pivot = row.index_select(2, index)
-        # Taking 1 from the pivot's own entry makes the whole sweep one outer product.
+        # Subtracting 1 from the pivot's own entry makes the whole sweep one outer product.
         row, usable = row - identity.index_select(0, index), pivot > least
         gram = gram - row.mT * (row / torch.where(usable, pivot, torch.inf))
         return gram, used | (usable[:, 0] & (places == index))

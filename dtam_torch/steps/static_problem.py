@@ -20,13 +20,13 @@ from ..operators import Dense
 
 
 class Setting(NamedTuple):
-    """One layer's numbers. In a loop, one that differs between layers is a scalar tensor."""
+    """One layer's constants. In a loop, one that differs between layers is a scalar tensor."""
 
     beta: Any
-    # The share that top-q must reach, and the most columns that this can take.
+    # The threshold of top-q (see `top_q.share_for`), and the largest q that it can give.
     share: Any
     most: Any
-    # With none, one plain gradient step stands for the QP.
+    # If 0, one plain gradient step replaces the QP.
     qp_steps: Any
 
 
@@ -34,7 +34,7 @@ _UNSET = Setting(0.0, 1.0, 1, 0)
 
 
 class Grouped(Dense):
-    """Matrices `(G, 1, m, n)` for a flat batch that holds the samples of each matrix in turn."""
+    """Matrices `(G, 1, m, n)` for a flat batch whose samples are sorted by matrix."""
 
     def adjoint(self, y: Tensor) -> Tensor:
         return super().adjoint(self._by_matrix(y)).flatten(0, 1)
@@ -54,14 +54,14 @@ class Grouped(Dense):
 
 @dataclass(frozen=True)
 class StaticProblem(Problem):
-    """A problem with a stored `A`, and with `correlation` at hand."""
+    """A problem with a stored `A`, whose `correlation` is always computed."""
 
     # What is tracing the call. Inside a `while_loop`, torch always answers that Dynamo is.
     onnx: bool = False
     fused: bool = False
     # Whether a score or `min_change` needs each iterate as `(B, n)`.
     reads_x: bool = False
-    # The running layer's setting, and the slots for what it proposes.
+    # The current layer's setting, and the width of the support that it proposes.
     setting: Setting = _UNSET
     slots: int = 1
 
@@ -71,7 +71,7 @@ class StaticProblem(Problem):
         return lambda values: (atoms * values[..., None]).sum(1), partial(times, atoms.conj())
 
     def quick_products_on(self, support: Tensor) -> tuple[Multiply, Multiply]:
-        """The same without derivatives. Only a compiler that fuses can copy columns for free."""
+        """The same without derivatives. It copies columns only if a compiler fuses the copy."""
         if self.fused:
             return self.products_on(support)
         plain = not (self.y.is_complex() or self.dictionary.operator.batch_shape)
@@ -98,7 +98,7 @@ class StaticProblem(Problem):
     def gram_rows(self, rows: Tensor, support: Tensor) -> Tensor:
         if self.dictionary.gram is None:
             return super().gram_rows(rows, support)
-        return self.dictionary.gram[rows[:, :, None], support[:, None]]  # EMPTY reads the spare.
+        return self.dictionary.gram[rows[:, :, None], support[:, None]]  # EMPTY reads zeros.
 
 
 def unpacked(problem: StaticProblem, support: Tensor, values: Tensor, residual: Tensor) -> State:

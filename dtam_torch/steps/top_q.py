@@ -25,7 +25,7 @@ def top_q(
 ) -> Tensor:
     """The `q` largest entries of `memory (B, n)`, as a support `(B, w)` with `w ≤ k`.
 
-    `q` is the least count whose mean reaches the share `gamma` of the mean of the `k` largest.
+    `q = min{i : fᵢ ≥ γ fₖ}`, where `fᵢ` is the generalized mean of the `i` largest magnitudes.
     """
     share = least_share(mean, k)
     most = min(math.ceil(gamma / share), k) if share else k
@@ -38,18 +38,18 @@ def top_q(
 
 
 def share_for(gamma: Share, nonneg: bool) -> Share:
-    """The share that top-q must reach: γ, or under `nonneg` its cube root.
+    """The threshold on `fᵢ / fₖ` in top-q: γ, or `γ^(1/3)` under `nonneg`.
 
-    There a wrong column tends to get a negative value and leave, so more can be proposed.
+    There a wrong column tends to get a negative value and be dropped, so more can be proposed.
     """
     return cast(Share, gamma ** (1 / 3)) if nonneg else gamma
 
 
 def least_share(mean: GeneralizedMean, k: int) -> float:
-    """A floor under `fᵢ / (i fₖ)`, or 0 if none is known. Up to this γ, `q` is always 1.
+    """A lower bound on `fᵢ / (i fₖ)`, or 0 if none is known. Up to this γ, `q` is always 1.
 
     With equal weights the `i` largest entries give at least `i/k` of the sum, and a concave `Ψ⁻¹`
-    only raises their share.
+    only raises that ratio.
     """
     return 1 / k if type(mean) in _CONCAVE_MEANS and mean.theta is None else 0
 
