@@ -155,6 +155,7 @@ def test_a_missing_name_is_an_error(path, gap):
         ("".join(f"{i},a\n" for i in [*range(7), "total"]), "'total' in its index is none of"),
         ("1\n1\n1\n1\n2\nnan\n2\n2", "label 6: the label is missing"),
         ("1\n1\n1\n1\n2\n2.5\n2\n2", "label 6: 2.5 is neither"),
+        ('g\n#1\n#1\nb\n"c\nd"\n#2\n#2\nb\nb', "it has 10 labels"),
         ("a,b,c\n" * 8, "one label in a line"),
     ],
 )
@@ -162,6 +163,11 @@ def test_bad_labels(text, message):
     Path("groups.csv").write_text(text)
     with pytest.raises(FileError, match=message):
         read("groups", "groups.csv")
+
+
+def test_names_that_look_the_same_are_one_label():
+    Path("groups.csv").write_text("süd ost\nsu\u0308d ost\nsüd\xa0ost\nb\n" * 2, "utf-8")
+    assert read("groups", "groups.csv") == (["süd ost"] * 3 + ["b"]) * 2
 
 
 def test_a_header_that_makes_up_for_a_missing_name_is_pointed_out():

@@ -51,6 +51,8 @@ SPELLINGS = {
     + FRAME.set_axis(list("xyz")).to_csv()
     + "% the end\n# rows, 3\n",
     "rows that are commented out": "#1,2,3\n" + CSV + "# 4,5,6\n// mean,5,6\n",
+    "a footer with other delimiters": FRAME.to_csv(sep="\t")
+    + "#1.5 2.5 3\n####\n# mean\t1\t2\t3\n",
     "a title with a comma": "Run A, final\n" + CSV.replace("\n", ",\n"),
     "a title beside the corner": "Results\n" + "".join(f",{row}\n" for row in CSV.split()),
     "table away from the corner": ",,,\n,a,b,c\n" + "".join(f",{row}\n" for row in CSV.split()),
@@ -157,6 +159,7 @@ def test_a_guess_comes_with_a_warning(file, text, message, expected):
         (",a,b\nx,,\ny,1.5,2\nz,3,4\n", "line 2, column 2: the cell is blank"),
         (",a,b\nx,1.5,2\ny,3,4\nz,,\n", "line 4, column 2: the cell is blank"),
         (",a,b\n#1,1.5,\ny,3,4\nz,5,6\n", "line 2, column 3"),
+        (",a,b\n#1,ca. 1.5,2\ny,3,4\n", "line 2, column 2: 'ca. 1.5' is not a number"),
         ("NA\n1.5\n", "line 1, column 1"),
         (pd.Series([1.5, None, 2]).to_csv(index=False), "line 3, column 1: the cell is blank"),
         (CSV.replace(",-60.5", ""), "line 2, column 3: the row has 2 cells, but line 1 has 3"),

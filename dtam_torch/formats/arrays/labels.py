@@ -78,6 +78,8 @@ def read_labels(path: Path, prefer: str, count: int) -> tuple[np.ndarray, Index 
         )
     for place, label in enumerate(labels.ravel().tolist(), 1):
         _check_label(f"{path}, label {place}", label)
+    if labels.dtype.kind == "U":
+        labels = np.array(list(map(_normalise, labels.flat)))
     return labels.ravel(), index if index and len(index) == count else None
 
 
@@ -199,5 +201,10 @@ def _plain(cell: str) -> str | complex:
     """A number as its value, so that 3 and 3.0 are one label."""
     value = parse_number(unicodedata.normalize("NFKC", cell).replace(",", "."))
     if value is None:
-        return cell
+        return _normalise(cell)
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _normalise(name: str) -> str:
+    """Names that differ only in their kind of space or the encoding of an accent are equal."""
+    return " ".join(unicodedata.normalize("NFC", name).split())

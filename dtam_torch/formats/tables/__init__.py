@@ -7,7 +7,7 @@ import numpy as np
 
 from ..files import FileError, warn
 from .cells import is_integer, is_label, parse_number
-from .comments import unmarked
+from .comments import split_marked
 from .layout import TableLayout, find_layout, report_axes, report_gaps
 from .text import Line, content_lines, find_delimiter, read_text, split_cells
 
@@ -22,24 +22,19 @@ _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+")
 def read_lines(path: Path) -> tuple[list[Line], str | None]:
     """The `content_lines` of a file, and the delimiter of Excel's `sep=` line."""
     lines = content_lines(read_text(path).split("\n"))
-    if (plain := unmarked(lines)) and (declared := _DECLARATION.fullmatch(plain[0].text)):
-        return [line for line in lines if line != plain[0]], declared[1]
-    return lines, None
+    first = next((line for line in lines if split_marked([line])[0]), Line(0, ""))
+    declared = _DECLARATION.fullmatch(first.text)
+    return ([line for line in lines if line != first], declared[1]) if declared else (lines, None)
 
 
 def read_table_lines(path: Path, is_matrix: bool) -> tuple[list[Line], str]:
     """The lines of a table, and its delimiter. With `is_matrix`, `1,5` is two numbers."""
-    lines, declared = read_lines(path)
-    plain = unmarked(lines)
-    # Marked lines at the end may be the only rows.
-    last = [
-        line
-        for line in lines[lines.index(plain[-1]) + 1 if plain else 0 :]
-        if line.text[-1].isdigit()
-    ]
-    return lines, declared or _settle_lone_commas(path, plain, is_matrix) or find_delimiter(
-        plain + last
-    )
+    lines, delimiter = read_lines(path)
+    plain, marked = split_marked(lines)
+    delimiter = delimiter or _settle_lone_commas(path, plain, is_matrix)
+    if len(plain) < 3:  # These may be a title and a header, above rows such as `#1,2.5`.
+        plain += [line for line in marked if [line] > plain[-1:] and line.text[-1].isdigit()]
+    return lines, delimiter or find_delimiter(plain)
 
 
 def parse_table(path: Path, lines: list[Line], delimiter: str) -> np.ndarray:

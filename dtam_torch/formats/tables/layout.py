@@ -59,7 +59,9 @@ def find_layout(path: Path, all_lines: list[Line], delimiter: str) -> TableLayou
         lambda line: line < rows[0], all_lines if len(header) < len(last) else lines
     )
     above = max(earlier, default=Line(0, "")).text.removeprefix("# ")
-    layout = TableLayout(rows, margin, split_cells(above, delimiter), has_notes)
+    names = split_cells(above, delimiter)
+    is_data = len(header) < len(last) and any(map(is_number, names))  # A row in a comment.
+    layout = TableLayout(rows, margin, [] if is_data else names, has_notes)
     _check_edges(path, layout, delimiter, margin + len(last), above)
     if len(last) < 2:
         return layout
@@ -84,7 +86,7 @@ def _check_edges(path: Path, layout: TableLayout, delimiter: str, end: int, abov
     if is_title or len(header) <= margin or delimiter == WHITESPACE:
         return
     empty = [column for column in range(margin) if header[column].lower() not in INDEX_HEADINGS]
-    if any(header[end : end + 1]) and rows[0].text.count(delimiter) >= end:
+    if any(header[end : end + 1]) and rows[0].text.rstrip(' "').endswith(delimiter):
         empty += [end] * all(len(split_cells(row.text, delimiter)) <= end for row in rows)
     if empty:
         where = f"{path}, line {rows[0].number}, column {empty[0] + 1}"
