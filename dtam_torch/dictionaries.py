@@ -1,15 +1,15 @@
 """Learning a dictionary in which given signals are sparse.
 
 Each step codes a batch by the local search, adds it to running sums that forget early batches, and
-solves for all atoms at once: the method of optimal directions, online. With many atoms, only the
-diagonal of those sums is kept, and a gradient step replaces the solve.
+solves for all atoms at once: the method of optimal directions, online. With many atoms, `DTAMNet`
+codes the batch, only the diagonal of the sums is kept, and a gradient step replaces the solve.
 """
 
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +22,8 @@ from .core.precision import full_precision
 from .core.problem import Problem
 from .core.scaling import divide, normalise
 from .engine.plan import parts_for
+from .kernel import dispatch
+from .network import DTAMNet
 from .numerics.least_squares import GRAM_ROUND_OFF, cholesky, cholesky_solve
 from .operators import Dense
 from .operators.arrays import as_array, squared_magnitude, working_dtype
@@ -189,6 +191,15 @@ def _warn_of_outliers(norms: np.ndarray, peaks: np.ndarray) -> None:
         )
 
 
+class _Codes(NamedTuple):
+    """The codes of a batch. `importance` is how much the misfit would rise without each entry."""
+
+    support: Tensor
+    values: Tensor
+    importance: Tensor
+    misfit: Tensor
+
+
 @dataclass
 class Learner:
     """All that one step hands to the next.
@@ -262,24 +273,21 @@ class Learner:
         done, old = self.seen / self.planned, self.atoms
         size = k if self.warm else k * np.interp(done, (_GROWS, _SETTLES), (_FIRST_SHARE, 1))
         boldness = float(np.interp(done, (_SETTLES, 1), (1, 0)))
-        found = _shrunk(_search(old, y, math.ceil(size), nonneg), y.shape[1])
+        exact = self.code_sums.ndim == 2
+        found = _batch_codes(old, y, math.ceil(size), nonneg, exact)
         weights = (share * times.to(found.misfit.dtype))[:, None]
         kept = max((before / self.seen) ** _FORGETTING, 1 - share)
-        if self.code_sums.ndim == 2:
+        if exact:
             change = self._solve(y, found, weights, kept) - old
             self.atoms = normalise(old + (1 + _OVERSHOOT * boldness * share) * change)[0]
         else:
             self.atoms = normalise(self._descend(y, found, weights, kept))[0]
-        # An atom is worth what its best rival could not make up for.
-        losses = divide(squared_magnitude(found.values), found.inflation).minimum(
-            -found.exchange_gain
-        )
         held = found.support.clamp(min=0).flatten()
-        self.worth = self.worth.index_add(0, held, (losses * weights).flatten())
+        self.worth = self.worth.index_add(0, held, (found.importance * weights).flatten())
         if self.seen // _RENEWAL > before // _RENEWAL:
             self._renew(_candidates(old, y, found), _WORTHLESS * boldness)
 
-    def _solve(self, y: Tensor, found: LocalOptimum, weights: Tensor, kept: float) -> Tensor:
+    def _solve(self, y: Tensor, found: _Codes, weights: Tensor, kept: float) -> Tensor:
         """The atoms that best fit this batch, and a `kept` share of the earlier ones."""
         n, held, weighted = len(self.atoms), found.support.clamp(min=0), found.values * weights
         pairs = (held[:, :, None] * n + held[:, None]).flatten()
@@ -292,7 +300,7 @@ class Learner:
         system.diagonal().add_(ridge)
         return cholesky_solve(cholesky(system)[0], self.signal_sums + ridge * self.atoms)
 
-    def _descend(self, y: Tensor, found: LocalOptimum, weights: Tensor, kept: float) -> Tensor:
+    def _descend(self, y: Tensor, found: _Codes, weights: Tensor, kept: float) -> Tensor:
         """One gradient step towards that, where earlier batches only hold each atom in its place.
 
         An atom's step is divided by its energy in the sums, and their common length is optimal.
@@ -334,14 +342,28 @@ def _sparse(support: Tensor, values: Tensor, n: int) -> Tensor:
     return torch.sparse_coo_tensor(places, values.flatten(), shape, check_invariants=False)
 
 
-def _shrunk(found: LocalOptimum, m: int) -> LocalOptimum:
-    """With soft-thresholded values, of which at least half is left. An exact fit stays as it is."""
-    threshold = _SHRINKAGE * (found.misfit[:, None] / m).sqrt()
-    kept = 1 - divide(threshold, found.values.abs()).clamp(max=0.5)
-    return replace(found, values=found.values * kept)
+def _batch_codes(atoms: Tensor, y: Tensor, k: int, nonneg: bool, search: bool) -> _Codes:
+    """By the local `search`, or else by `DTAMNet`, which is faster on many atoms."""
+    if search:
+        fit = _search(atoms, y, k, nonneg)
+        values = _shrunk(fit.values, fit.misfit / y.shape[1])
+        # Another atom may make up for part of what is lost.
+        importance = divide(squared_magnitude(values), fit.inflation).minimum(-fit.exchange_gain)
+        return _Codes(fit.support, values, importance, fit.misfit)
+    dispatch._kernels.offer(dispatch._precision(y.dtype), math.inf)  # As in `_search`.
+    found = DTAMNet(atoms.mT, k, nonneg=nonneg).solve(y, sparse=True)
+    misfit = found.residual_norm.square()
+    values = _shrunk(found.values, misfit / y.shape[1])
+    return _Codes(found.indices, values, squared_magnitude(values), misfit)
 
 
-def _candidates(atoms: Tensor, y: Tensor, found: LocalOptimum) -> Tensor:
+def _shrunk(values: Tensor, variance: Tensor) -> Tensor:
+    """Soft thresholding that keeps at least half of each value. An exact fit stays as it is."""
+    threshold = _SHRINKAGE * variance[:, None].sqrt()
+    return values * (1 - divide(threshold, values.abs()).clamp(max=0.5))
+
+
+def _candidates(atoms: Tensor, y: Tensor, found: _Codes) -> Tensor:
     """What the worst-fitted signals would like in place of their strongest atom, the worst first.
 
     An atom that stands for two is thus split. A bare residual would only be their difference.

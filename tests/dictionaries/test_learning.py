@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from dtam_torch import dictionaries, learn_dictionary
-from dtam_torch.search.local_search import exchanges, working_sets
+from dtam_torch.search.local_search import exchanges
 from tests.devices import LikeMPS
 from tests.dictionaries.planted import planted, share_found
 
@@ -28,8 +28,7 @@ def test_the_update_for_many_atoms_finds_planted_ones_and_keeps_no_square(dtype,
     assert learner.code_sums.numel() + learner.signal_sums.numel() == 64
 
 
-def test_thousands_of_atoms_fit_new_signals_better_than_sampled_ones(monkeypatch):
-    monkeypatch.setattr(working_sets, "_LARGEST_TABLEAU", 0)
+def test_thousands_of_atoms_fit_new_signals_better_than_sampled_ones():
     Y, held_out = torch.tensor(planted(24, 400, 3, 20_000)[1]).split(19_000)
     misfits = [
         (dictionaries.encode(atoms, held_out, 2) @ atoms - held_out).norm()
