@@ -74,17 +74,9 @@ def denoise(
     with importing():
         from . import images_job as images_job
 
-    images_job.denoise(
-        source,
-        output,
-        noise=noise.value,
-        sigma=sigma,
-        sigma_counts=sigma_counts,
-        strength=strength,
-        checkpoint=checkpoint,
-        figure=figure,
-        device=device,
-    )
+    model = images_job.load_denoiser(checkpoint, device)
+    restore = images_job.denoising(model, noise.value, sigma, sigma_counts, strength)
+    images_job.run(images_job.plan(source, output, figure), restore)
 
 
 def inpaint(
@@ -104,4 +96,4 @@ def inpaint(
     with importing():
         from . import images_job as images_job
 
-    images_job.inpaint(source, output, mask=mask, figure=figure, device=device)
+    images_job.inpaint(source, output, mask, figure, device)

@@ -11,16 +11,10 @@ import numpy as np
 import torch
 
 from .. import imaging
-from ..formats import (
-    IMAGE_SUFFIXES,
-    FileError,
-    ImageData,
-    check_image_fits,
-    list_images,
-    read_frames,
-    write_frames,
-)
+from ..formats import IMAGE_SUFFIXES, FileError, ImageData, list_images, read_frames, write_frames
 from ..formats.figures import FIGURE_SUFFIXES
+from ..formats.files import warn
+from ..formats.images.writing import check_image_fits
 from ..imaging import Noise
 from ..imaging.api import denoise_adapted
 from ..imaging.inputs import ImageAdapter
@@ -28,13 +22,10 @@ from ..imaging.tiles import Progress, part_of
 from .checks import check_device, check_outputs
 from .console import explain, report, say
 from .figures import save_comparison
+from .masks import mask_for, own_holes, read_holes
 from .progress import ProgressBar
 
 _BARELY_VISIBLE = 1 / 255
-_SUSPICIOUSLY_MANY_HOLES = 0.6
-# The visible part of a mask is nearly all of one or two shades, and that of a picture is not.
-_SHADES = 0.9
-_MOST_LABELS = 100
 
 
 class Job(NamedTuple):
@@ -131,20 +122,8 @@ def _restore_file(job: Job, restore: Restore, progress: Progress) -> str:
     return finding if len(before) == 1 else f"{len(before)} frames; {finding}"
 
 
-def denoise(
-    source: Path,
-    output: Path,
-    *,
-    noise: str,
-    sigma: float | None,
-    sigma_counts: float | None,
-    strength: float,
-    checkpoint: Path | None,
-    figure: Path | None,
-    device: str,
-) -> None:
-    model = imaging.Denoiser.load(checkpoint).to(check_device(device))
-    run(plan(source, output, figure), denoising(model, noise, sigma, sigma_counts, strength))
+def load_denoiser(checkpoint: Path | None, device: str) -> imaging.Denoiser:
+    return imaging.Denoiser.load(checkpoint).to(check_device(device))
 
 
 def denoising(
@@ -181,11 +160,10 @@ def denoising(
 def _warn_if_too_large(path: Path, frame: ImageData, sigma: float) -> None:
     known = frame.pixels if frame.missing is None else frame.pixels[~frame.missing]
     if frame.dtype != "uint8" and known.size and sigma > 2 * known.std() > 0:
-        warnings.warn(
+        warn(
             f"{path}: --sigma is a share of full scale and comes to {sigma * frame.span:.4g} "
             f"counts, but the whole picture varies by {known.std() * frame.span:.4g}; "
-            "give counts with --sigma-counts",
-            stacklevel=1,
+            "give counts with --sigma-counts"
         )
 
 
@@ -207,19 +185,19 @@ def _summary(frames: list[ImageData], found: list[Noise]) -> str:
 
 
 def inpaint(
-    source: Path, output: Path, *, mask: Path | None, figure: Path | None, device: str
+    source: Path, output: Path, mask: Path | None, figure: Path | None, device: str
 ) -> None:
     target = check_device(device)
     masks = list_images(mask) if mask and mask.is_dir() else []
-    read_once = functools.lru_cache(maxsize=1)(_read_holes)
+    read_once = functools.lru_cache(maxsize=1)(read_holes)
     if mask and not masks and source.is_dir():
         read_once(mask)  # A bad mask is one error, not one for each picture.
 
     def restore(
         job: Job, frames: list[ImageData], progress: Progress
     ) -> tuple[list[ImageData], str]:
-        path = _mask_for(job.source, masks) if masks else mask
-        marks = [_own_holes(frame) for frame in frames]
+        path = mask_for(job.source, masks) if masks else mask
+        marks = [own_holes(frame) for frame in frames]
         is_own = not path or path.resolve() == job.source.resolve()
         if not (is_own and any(holes.any() for holes in marks)):
             if not path:
@@ -236,7 +214,7 @@ def inpaint(
             filled.append(_fill(job.source, frame, holes, target, stage))
         if job.output.suffix.lower() in (".jpg", ".jpeg"):
             message = "JPEG also changes the pixels outside the holes; write .png to keep them"
-            warnings.warn(f"{job.output}: {message}", stacklevel=1)
+            warn(f"{job.output}: {message}")
         count, size = np.sum([(holes.sum(), holes.size) for _, holes in pairs], axis=0)
         return filled, f"{count:,} pixels in holes ({100 * count / size:.3g}%)"
 
@@ -261,59 +239,3 @@ def _fill(
 
 def _size(pixels: np.ndarray) -> str:
     return f"{pixels.shape[-1]} x {pixels.shape[-2]}"
-
-
-def _own_holes(image: ImageData) -> np.ndarray:
-    """`(H, W)`: where a picture has no data, or has been erased."""
-    holes = np.zeros(image.pixels.shape[1:], bool)
-    if image.missing is not None:
-        holes |= image.missing.any(0)
-    if image.alpha is not None:
-        holes |= (image.alpha < image.alpha.max()) | (image.alpha == 0)
-    return holes
-
-
-def _read_holes(path: Path) -> list[np.ndarray]:
-    """`(H, W)` for each frame of a mask."""
-    frames = [_marked(path, mask) for mask in read_frames(path)]
-    share = np.mean([holes.mean() for holes in frames])
-    advice = "holes must be white, and the rest black or transparent"
-    if any(holes.all() for holes in frames):
-        raise FileError(f"{path}: the mask marks every pixel as a hole; {advice}")
-    if not share:
-        warnings.warn(f"{path}: the mask marks no holes; {advice}", stacklevel=1)
-    elif share > _SUSPICIOUSLY_MANY_HOLES:
-        warnings.warn(f"{path}: {share:.0%} of the mask is holes; {advice}", stacklevel=1)
-    return frames
-
-
-def _marked(path: Path, mask: ImageData) -> np.ndarray:
-    """Every label but 0, or else the brighter half of the mask's range."""
-    brightness = mask.pixels.max(0)
-    if (erased := _own_holes(mask)).any() and not erased.all():
-        shades, counts = np.unique(brightness[~erased], return_counts=True)
-        if not shades[-1] or np.sort(counts)[-2:].sum() < _SHADES * counts.sum():
-            return erased
-    if mask.alpha is not None:
-        brightness = brightness * mask.alpha
-    counts = brightness * mask.span
-    if counts.max() <= _MOST_LABELS and np.allclose(counts, counts.round(), atol=1e-3):
-        return brightness > 0
-    holes = brightness > brightness.max() / 2
-    dim = brightness[~holes & (brightness > brightness.min() + brightness.max() / 10)]
-    if dim.size and np.unique(dim, return_counts=True)[1].max() > holes.sum() / 10:
-        message = "areas that are darker than half of its brightest are not filled; make them white"
-        warnings.warn(f"{path}: {message}", stacklevel=1)
-    return holes
-
-
-def _mask_for(image: Path, masks: list[Path]) -> Path:
-    """The one of `masks` that is named like `image`."""
-    named = [mask for mask in masks if mask.name == image.name]
-    named = named or [mask for mask in masks if mask.stem == image.stem]
-    if len(named) != 1:
-        raise FileError(
-            f"{image}: {masks[0].parent} should hold one mask called {image.stem}, "
-            f"but holds {len(named)}"
-        )
-    return named[0]

@@ -22,12 +22,12 @@ class Method(StrEnum):
     ROTP = "rotp"
 
 
-class Signals(StrEnum):
+class SignalLayout(StrEnum):
     ROWS = "rows"
     COLUMNS = "columns"
 
 
-class Layout(StrEnum):
+class FourierLayout(StrEnum):
     """`fft2(x)`, `fftshift(fft2(x))` or `fftshift(fft2(ifftshift(x)))`."""
 
     CORNER = "corner"

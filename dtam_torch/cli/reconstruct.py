@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from .console import importing
-from .options import ARRAY_FORMATS, DeviceOption, Layout
+from .options import ARRAY_FORMATS, DeviceOption, FourierLayout
 
 
 def reconstruct(
@@ -25,7 +25,7 @@ def reconstruct(
         ),
     ] = None,
     layout: Annotated[
-        Layout | None,
+        FourierLayout | None,
         typer.Option(
             case_sensitive=False,
             help="The samples are fft2(x), fftshift(fft2(x)) or fftshift(fft2(ifftshift(x))). "
@@ -65,16 +65,7 @@ def reconstruct(
         from . import reconstruct_job
 
     reconstruct_job.run(
-        samples,
-        output,
-        fourier_mask=fourier_mask,
-        layout=layout,
-        matrix=matrix,
-        sides=sides,
-        noise=noise,
-        is_complex=is_complex,
-        figure=figure,
-        device=device,
+        samples, output, fourier_mask, layout, matrix, sides, noise, is_complex, figure, device
     )
 
 

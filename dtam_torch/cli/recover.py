@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from .console import importing
-from .options import ARRAY_FORMATS, DeviceOption, Method, Signals
+from .options import ARRAY_FORMATS, DeviceOption, Method, SignalLayout
 
 
 def recover(
@@ -93,7 +93,7 @@ def recover(
         Path | None, typer.Option(help="Also draw the first few signals into this picture.")
     ] = None,
     signals: Annotated[
-        Signals | None,
+        SignalLayout | None,
         typer.Option(help="How Y holds several signals. Needed only when Y is square."),
     ] = None,
     device: DeviceOption = "cpu",

@@ -1,7 +1,6 @@
 """The files that `dtam recover` reads, checked against each other."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -11,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..formats import FileError, read_matrix, split_name
+from ..formats import FileError, read_matrix, split_name, warn
 from ..formats.arrays.blocks import Table, open_table
 from ..formats.arrays.labels import Index, read_axes, read_labels
 from ..formats.tables.cells import is_integer
-from .options import Signals
+from .options import SignalLayout
 
 _NOT_FINITE = "NaN or infinite"
 
@@ -29,14 +28,14 @@ class SignalFile:
 
     path: Path
     table: Table
-    layout: Signals
+    layout: SignalLayout
     count: int
     order: np.ndarray | None = None
 
     def rows(self, block: range) -> np.ndarray:
         """These signals, `(len(block), m)`. A lone signal stands for any block."""
         block = block if self.count > 1 else range(1)
-        rows = self.table.read(self.layout is Signals.COLUMNS, block.start, block.stop)
+        rows = self.table.read(self.layout is SignalLayout.COLUMNS, block.start, block.stop)
         return _as_floats(rows if self.order is None else rows[:, self.order])
 
     def check(self, block: range, valid: np.ndarray, fault: str) -> None:
@@ -45,13 +44,13 @@ class SignalFile:
             row, entry = divmod(int(valid.argmin()), valid.shape[1])
             signal = block[row] if self.count > 1 else 0
             entry = entry if self.order is None else self.order[entry]
-            place = (entry, signal) if self.layout is Signals.COLUMNS else (signal, entry)
+            place = (entry, signal) if self.layout is SignalLayout.COLUMNS else (signal, entry)
             raise _faulty(self.path, place if len(self.table.shape) == 2 else [entry], fault)
 
     def index(self, prefer: str) -> Index | None:
         """The labels that the file gives to a signal's entries."""
         axes = read_axes(self.path, prefer)
-        return axes.rows if self.layout is Signals.COLUMNS else axes.columns
+        return axes.rows if self.layout is SignalLayout.COLUMNS else axes.columns
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ class Inputs:
 
 @contextmanager
 def open_inputs(
-    matrix: Path, measurements: Path, signals: Signals | None, files: dict[str, Path]
+    matrix: Path, measurements: Path, signals: SignalLayout | None, files: dict[str, Path]
 ) -> Iterator[Inputs]:
     """`files` may name those of the weights, groups and bands."""
     A = read_matrix(matrix, prefer="A")
@@ -91,7 +90,9 @@ def open_inputs(
         )
         if alike and not (table.read(0, 0, A.shape[0]) != A).any():
             raise FileError(f"{matrix}: it holds one array, which cannot be both A and y")
-        layout = signals or (Signals.ROWS if table.shape[-1:] == A.shape[:1] else Signals.COLUMNS)
+        layout = signals or (
+            SignalLayout.ROWS if table.shape[-1:] == A.shape[:1] else SignalLayout.COLUMNS
+        )
         count = _count_signals(measurements, table.shape, layout, A.shape, signals is not None)
         _check_matrix(matrix, A)
         y, weights, labels = SignalFile(measurements, table, layout, count), None, {}
@@ -119,14 +120,16 @@ def _weights(path: Path, table: Table, y: SignalFile, m: int) -> SignalFile:
         raise FileError(f"{path}: it holds one array, which cannot be both y and its weights")
     is_vector = len(shape) <= 2 and max(shape, default=1) == size
     if is_vector and size in (m, 1):
-        weights = SignalFile(path, table, Signals.COLUMNS if shape == (m, 1) else Signals.ROWS, 1)
+        weights = SignalFile(
+            path, table, SignalLayout.COLUMNS if shape == (m, 1) else SignalLayout.ROWS, 1
+        )
         if not weights.rows(range(1)).any():
             raise FileError(f"{path}: every weight is 0, so nothing is measured")
         return weights
     if is_vector and size == y.count:
         column = table.read(0, 0, size).reshape(size, 1)
         table = Table(column.shape, table.dtype, lambda _, start, stop: column[start:stop])
-        return SignalFile(path, table, Signals.ROWS, size)
+        return SignalFile(path, table, SignalLayout.ROWS, size)
     if shape != y.table.shape:
         raise FileError(
             f"{path}: the weights have shape {shape}, but need one for each of the {m} "
@@ -148,14 +151,14 @@ def _order(path: Path, index: Index, wanted: Index | None, things: str) -> np.nd
         if (np.diff(numbers) > 0).all():
             return None
         if numbers.min() in (0, 1) and (np.diff(numbers[order]) == 1).all():
-            _warn(path, f"its index is out of order, and is taken to number the {things}")
+            warn(f"{path}: its index is out of order, and is taken to number the {things}")
             return order
     else:
         known = set(wanted or ()) | set(filter(is_integer, index))
         if 0 < len(odd := [label for label in index if label not in known]) < len(index) / 2:
             raise FileError(f"{path}: {odd[0]!r} in its index is none of the {things}")
     why = f"as the {things} have no such labels"
-    _warn(path, f"its index, like {index[0]!r}, is ignored, {why}; the file's own order is used")
+    warn(f"{path}: its index, like {index[0]!r}, is ignored, {why}; the file's own order is used")
     return None
 
 
@@ -167,17 +170,11 @@ def _warn_of_order(path: Path, index: Index, rows: Index | None) -> None:
         differs = all(map(is_integer, index)) and index != sorted(index, key=int)
     if differs:
         why = "is in another order than A's" if rows else "is out of order"
-        _warn(
-            path, f"its index {why}, and is ignored; each value goes with the row of A in its place"
-        )
-
-
-def _warn(path: Path, message: str) -> None:
-    warnings.warn(f"{path}: {message}", stacklevel=2)
+        warn(f"{path}: its index {why}, and is ignored; its values are taken in file order")
 
 
 def _count_signals(
-    path: Path, y: tuple[int, ...], layout: Signals, A: tuple[int, int], is_stated: bool
+    path: Path, y: tuple[int, ...], layout: SignalLayout, A: tuple[int, int], is_stated: bool
 ) -> int:
     """From the shapes of `y` and `A`, or an error that says why they do not go together."""
     m, n = A
@@ -188,7 +185,7 @@ def _count_signals(
             f"{path}: y is {m} x {m}, so its signals may be rows or columns; "
             "say which with --signals rows or --signals columns"
         )
-    count, length = (1, 1, *(y[::-1] if layout is Signals.COLUMNS else y))[-2:]
+    count, length = (1, 1, *(y[::-1] if layout is SignalLayout.COLUMNS else y))[-2:]
     if length == m:
         return count
     hint = ""

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from .. import baselines, search
 from ..core.scaling import normalise
-from ..formats import ARRAY_SUFFIXES, check_array_fits
+from ..formats.arrays import ARRAY_SUFFIXES, check_array_fits
 from ..formats.arrays.blocks import write_blocks
 from ..formats.limits import check_array_size
 from ..network import DTAMNet
@@ -25,7 +25,7 @@ from ..recovery import Recovery, SparseRecovery, Status
 from .checks import check_device, check_outputs
 from .console import say
 from .figures import Drawing
-from .options import Method, Signals
+from .options import Method, SignalLayout
 from .process_group import ProcessGroup, join_group
 from .progress import ProgressBar
 from .recover_inputs import Inputs, open_inputs
@@ -49,7 +49,7 @@ class Settings:
     tol: float | None
     switches: dict[str, bool]
     files: dict[str, Path]
-    signals: Signals | None
+    signals: SignalLayout | None
 
 
 @dataclass(frozen=True)
@@ -233,7 +233,7 @@ def _write(
     progress: ProgressBar,
 ) -> None:
     y, n = inputs.y, inputs.A.shape[1]
-    as_columns = y.layout is Signals.COLUMNS
+    as_columns = y.layout is SignalLayout.COLUMNS
     shape: tuple[int, ...] = (n, y.count) if as_columns else (y.count, n)
     if y.count == 1 and settings.signals is None and not outputs.sparse:
         shape = (n,)

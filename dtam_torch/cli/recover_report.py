@@ -1,11 +1,11 @@
 """What `dtam recover` shows: its progress, and its result in memory that does not grow with `y`."""
 
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..formats import warn
 from ..recovery import Status
 
 # Above these a result gets a warning: the estimated error, or else the residual's share of ‖y‖.
@@ -123,25 +123,23 @@ class Report:
     def warn(self) -> None:
         if self._invalid.count:
             which = self._invalid.among(self._count)
-            warnings.warn(f"NaN or infinity in {which}; their x is NaN", stacklevel=1)
+            warn(f"NaN or infinity in {which}; their x is NaN")
         if not self._doubtful.count:
             return
         which, worst = self._doubtful.among(self._count), self._doubtful.worst
         if "error" in self._histograms:
-            warnings.warn(
+            warn(
                 f"the estimated error of x reaches {worst:.0%} for {which}. Either y is very "
                 "noisy, there are too few measurements, -k is wrong, x is not sparse (try "
-                "--compressible), or A and y do not belong together",
-                stacklevel=1,
+                "--compressible), or A and y do not belong together"
             )
             return
         extent = f"{worst:.0%} of the norm of y"
         if self._tol is not None:
             extent = f"{worst:.3g}, above --tol {self._tol:g}"
-        warnings.warn(
+        warn(
             f"poor fit to {which}: the residual reaches {extent}. Either y is noisy, k is "
-            "too small, there are too few measurements, or A and y do not belong together",
-            stacklevel=1,
+            "too small, there are too few measurements, or A and y do not belong together"
         )
 
 

@@ -19,7 +19,7 @@ class FileError(ValueError):
 
 
 def warn(message: str) -> None:
-    """Warn about a file. As for `FileError`, the message is the file, then the cause."""
+    """Warn a command's user. A message about a file starts with its path."""
     warnings.warn(message, stacklevel=2)
 
 

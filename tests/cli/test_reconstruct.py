@@ -6,7 +6,8 @@ from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
 from PIL import Image
 
 from dtam_torch.cli import main
-from dtam_torch.cli.reconstruct_job import Layout, read_spectrum
+from dtam_torch.cli.options import FourierLayout
+from dtam_torch.cli.spectrum import read_spectrum
 from dtam_torch.formats import read_frames
 from tests.imaging.photographs import colour, grey, psnr
 
@@ -55,7 +56,7 @@ def test_a_matrix_measures_each_colour_and_an_array_keeps_the_values():
         (fftshift(SPECTRUM)[fftshift(MASK)], fftshift(MASK), None),
         (SPECTRUM[MASK], fftshift(MASK), None),
         (np.stack([SPECTRUM.real, SPECTRUM.imag], -1)[MASK], MASK, None),
-        (fftshift(fft2(ifftshift(IMAGE))), fftshift(MASK), Layout.CENTRED),
+        (fftshift(fft2(ifftshift(IMAGE))), fftshift(MASK), FourierLayout.CENTRED),
     ],
 )
 def test_every_layout_gives_the_same_samples(samples, mask, layout):
@@ -97,7 +98,10 @@ def spectrum_of(samples, mask):
 @pytest.mark.parametrize("image", [np.pad(IMAGE, 6), IMAGE + np.arange(32) / 16])
 def test_the_two_shifted_layouts_are_told_apart(image):
     everything = np.ones(image.shape, bool)
-    for layout, turned in ((Layout.CENTRED, ifftshift(image)), (Layout.SHIFTED, image)):
+    for layout, turned in (
+        (FourierLayout.CENTRED, ifftshift(image)),
+        (FourierLayout.SHIFTED, image),
+    ):
         y, _, found = spectrum_of(fftshift(fft2(turned)), everything)
         assert found is layout
         np.testing.assert_allclose(y[0], fft2(image).ravel(), atol=1e-8)

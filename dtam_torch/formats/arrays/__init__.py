@@ -119,7 +119,7 @@ def _read(path: str | Path, name: str | None, prefer: str | None, is_matrix: boo
     path, name = split_name(path) if name is None else (Path(path), name)
     kind = f"a {format_suffix(path)} file"
     with reading(path, kind), open_arrays(path, is_matrix, name or prefer) as contents:
-        value = choose(path, contents, name, prefer)()
+        value = choose(path, contents, name, prefer).load()
         if hasattr(value, "tocsc"):
             if hasattr(value, "check_format"):  # Damaged indices would crash SciPy's routines.
                 value.check_format(full_check=True)

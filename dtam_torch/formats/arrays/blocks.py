@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..files import FileError, atomic_write, reading
-from . import format_of, read_array, split_name, write_array
+from . import format_of, open_arrays, read_array, split_name, write_array
 from .npy import check_length, read_header
 from .stored import choose
 
@@ -40,7 +40,8 @@ def open_table(path: Path, prefer: str) -> Iterator[Table]:
                 if suffix == ".npy" and name is None:
                     table = _npy_table(file, stack.enter_context(file.open("rb")))
                 elif format_of(file).module == "hdf5":
-                    table = _hdf5_table(file, name, prefer, stack)
+                    contents = stack.enter_context(open_arrays(file, False))
+                    table = _hdf5_table(choose(file, contents, name, prefer).dataset)
         if table is None:
             array = read_array(path, prefer=prefer)
             table = Table(array.shape, array.dtype, partial(_slice, array))
@@ -58,8 +59,8 @@ def _slice(array: np.ndarray, axis: int, start: int, stop: int) -> np.ndarray:
     return array[:, start:stop].T if axis else array[start:stop]
 
 
-def _is_table(shape: tuple[int, ...] | None, dtype: np.dtype) -> bool:
-    return shape is not None and len(shape) == 2 and min(shape) > 0 and dtype.kind in "biufc"
+def _is_table(shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    return len(shape) == 2 and min(shape) > 0 and dtype.kind in "biufc"
 
 
 def _npy_table(path: Path, file: IO[bytes]) -> Table | None:
@@ -92,19 +93,8 @@ def _npy_table(path: Path, file: IO[bytes]) -> Table | None:
     return Table(shape, dtype.newbyteorder("="), read)
 
 
-def _hdf5_table(path: Path, name: str | None, prefer: str, stack: ExitStack) -> Table | None:
-    import h5py
-
-    from .hdf5 import ENCODINGS, open_file
-
-    with open_file(path) as contents:
-        load = choose(path, contents, name, prefer)
-        name = next(key for key, item in contents.items() if item.load is load)
-    dataset = stack.enter_context(h5py.File(path, "r")).get(name)
-    if not isinstance(dataset, h5py.Dataset) or not _is_table(dataset.shape, dataset.dtype):
-        return None
-    # What needs more than slicing is left to `read_array`.
-    if dataset.external or dataset.is_virtual or {"MATLAB_class", *ENCODINGS} & {*dataset.attrs}:
+def _hdf5_table(dataset: Any) -> Table | None:
+    if dataset is None or not _is_table(dataset.shape, dataset.dtype):
         return None
     return Table(dataset.shape, dataset.dtype.newbyteorder("="), partial(_slice, dataset))
 

@@ -22,7 +22,7 @@ MATLAB_NUMBERS = {
     **{name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")},
 }
 # With these, netCDF and instruments say that the stored numbers are not the measured ones.
-ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+_ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 
 
 @contextmanager
@@ -65,7 +65,8 @@ def _describe(path: Path, node: Any) -> Stored:
         return Stored(node.shape, text=partial(_load, path, node))
     if node.dtype.kind not in "biufc" and node.dtype.names != ("real", "imag"):
         return Stored()
-    return Stored(node.shape, partial(_load, path, node))
+    is_plain = not (node.external or node.is_virtual or set(_ENCODINGS) & set(node.attrs))
+    return Stored(node.shape, partial(_load, path, node), dataset=node if is_plain else None)
 
 
 def _describe_matlab(path: Path, node: Any, kind: str) -> Stored:
@@ -84,7 +85,7 @@ def _load(path: Path, dataset: Any) -> np.ndarray:
     check_array_size(path, dataset.shape, dataset.dtype.itemsize)
     if dataset.external or dataset.is_virtual:
         raise FileError(f"{path}: {dataset.name} points to data in other files, which is not read")
-    if ignored := [name for name in ENCODINGS if name in dataset.attrs]:
+    if ignored := [name for name in _ENCODINGS if name in dataset.attrs]:
         message = f"{dataset.name} is read as stored, without applying its {' or '.join(ignored)}"
         warn(f"{path}: {message}")
     values = np.asarray(dataset[()])

@@ -100,8 +100,7 @@ def _stored_text(file: Path, name: str | None, prefer: str) -> np.ndarray | None
         is_named = (name or prefer).removeprefix("/") in contents
         if is_named or not any(item.load for item in contents.values()):
             contents = {key: replace(it, load=it.load or it.text) for key, it in contents.items()}
-        load = choose(file, contents, name, prefer)
-        text = next(item.text for item in contents.values() if item.load is load)
+        text = choose(file, contents, name, prefer).text
         return text() if text else None
 
 

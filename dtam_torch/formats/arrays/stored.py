@@ -15,17 +15,18 @@ _HOLDERS = re.compile("cell|struct|table|link|pickled")
 
 @dataclass(frozen=True)
 class Stored:
-    """`load` returns a NumPy array or a SciPy sparse matrix. It is None for what is not numeric.
+    """`load()` returns a NumPy array or a SciPy sparse matrix. It is None for what is not numeric.
 
     `is_field` marks what lies inside a MATLAB struct. `text` returns an array of strings: the
-    names that are stored, or the cells of a sheet.
+    names that are stored, or the cells of a sheet. `dataset` can be sliced without loading.
     """
 
     shape: tuple[int, ...] = ()
-    load: Callable[[], Any] | None = None
+    load: Any = None
     kind: str = "not numeric"
     is_field: bool = False
     text: Callable[[], Any] | None = None
+    dataset: Any = None
 
     @property
     def is_scalar(self) -> bool:
@@ -39,9 +40,9 @@ class Stored:
 
 def choose(
     path: Path, contents: Mapping[str, Stored], name: str | None, prefer: str | None
-) -> Callable[[], Any]:
-    """The loader of the array called `name`; failing a name, of `prefer` or the only array."""
-    loaders = {key: item.load for key, item in contents.items() if item.load is not None}
+) -> Stored:
+    """The numeric array called `name`. Without a name, the one called `prefer`, or the only one."""
+    numeric = {key: item for key, item in contents.items() if item.load is not None}
     listing = ", ".join(
         f"{key} ({item})" if key else f"one unnamed array ({item})"
         for key, item in list(contents.items())[:_MOST_NAMES_LISTED]
@@ -50,22 +51,22 @@ def choose(
         listing += f" and {len(contents) - _MOST_NAMES_LISTED} more"
     if name is not None:
         # HDF5's own tools write /group/A.
-        name = name if name in loaders else name.removeprefix("/")
-        if name in loaders:
-            return loaders[name]
-    if name is not None or not loaders:
+        name = name if name in numeric else name.removeprefix("/")
+        if name in numeric:
+            return numeric[name]
+    if name is not None or not numeric:
         called = "" if name is None else f" called {name!r}"
         raise FileError(f"{path}: no numeric array{called}; it holds {listing or 'nothing'}")
-    if prefer is not None and prefer in loaders:
-        return loaders[prefer]
+    if prefer is not None and prefer in numeric:
+        return numeric[prefer]
     # Settings saved beside the data, such as a sampling rate, do not compete with it.
-    arrays = [key for key in loaders if not contents[key].is_scalar] or list(loaders)
+    arrays = [key for key in numeric if not contents[key].is_scalar] or list(numeric)
     namesakes = [key for key in arrays if _last_part(key) == prefer]
     variables = [key for key in arrays if not contents[key].is_field]
-    chosen, *rivals = namesakes or variables or arrays
+    chosen, *others = namesakes or variables or arrays
     # An example with a real name would be followed, and might be the matrix where y is wanted.
     remedy = f"name one, as in {path}:NAME"
-    if rivals:
+    if others:
         raise FileError(f"{path}: it holds {listing}; {remedy}")
     if namesakes:
         is_guess = any(_last_part(key) == key and key not in _ROLES for key in arrays)
@@ -77,7 +78,7 @@ def choose(
     if is_guess:
         message = f"{chosen} is read as {prefer or 'the data'}; it holds {listing}"
         warn(f"{path}: {message}; to be sure, {remedy}")
-    return loaders[chosen]
+    return numeric[chosen]
 
 
 def _last_part(name: str) -> str:

@@ -1,6 +1,7 @@
 """Text tables of numbers, as programs and spreadsheets write them."""
 
 import re
+from array import array
 from pathlib import Path
 
 import numpy as np
@@ -100,18 +101,28 @@ def _has_decimal_commas(path: Path, layout: TableLayout, delimiter: str) -> bool
 
 
 def _parse(path: Path, layout: TableLayout, delimiter: str, decimal_commas: bool) -> np.ndarray:
-    rows: list[np.ndarray] = []
-    first = layout.first_column
+    real, imaginary = array("d"), array("d")
+    first, width = layout.first_column, 0
     for number, text in layout.rows:
         cells = split_cells(text, delimiter)[first : -1 if layout.has_notes else None] or [""]
-        values = _parse_plain(cells, decimal_commas) or [
-            _parse_cell(cell, decimal_commas, path, number, column)
-            for column, cell in enumerate(cells, first + 1)
-        ]
-        if rows and len(values) != len(rows[0]):
+        values = _parse_plain(cells, decimal_commas)
+        if values is None:
+            numbers = [
+                _parse_cell(cell, decimal_commas, path, number, column)
+                for column, cell in enumerate(cells, first + 1)
+            ]
+            values = [value.real for value in numbers]
+            if any(isinstance(value, complex) for value in numbers):
+                imaginary.frombytes(bytes(real.itemsize * (len(real) - len(imaginary))))
+                imaginary.extend(value.imag for value in numbers)
+        if len(cells) != (width := width or len(cells)):
             raise _ragged(path, layout, delimiter, Line(number, text))
-        rows.append(np.array(values))
-    return np.array(rows)
+        real.extend(values)
+    table = np.frombuffer(real)
+    if imaginary:
+        table = table.astype(np.complex128)
+        table.imag[: len(imaginary)] = imaginary
+    return table.reshape(-1, width)
 
 
 def _parse_plain(cells: list[str], decimal_commas: bool) -> list[float] | None:

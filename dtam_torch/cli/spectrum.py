@@ -1,0 +1,171 @@
+"""Read Fourier samples and their mask, and detect the layout that they were saved in."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..formats import ARRAY_SUFFIXES, FileError, read_array, read_image, split_name
+from ..formats.files import format_suffix, warn
+from .options import FourierLayout
+
+# Masks are densest at the low frequencies: by this factor, one shows where it has them.
+_DENSER = 1.5
+# A picture's true edges differ from a line through it by this factor, at least.
+_CLEARLY = 2.5
+COILS_HINT = "coils need their sensitivities: use deepinv's MultiCoilMRI with dtam_torch.deepinv"
+
+
+def read_spectrum(
+    samples: Path, mask_path: Path, layout: FourierLayout | None
+) -> tuple[np.ndarray, np.ndarray, FourierLayout]:
+    """The samples `(count, m)` and mask `(H, W)` in the order of `fft2`, and the file's layout."""
+    mask = _read_mask(mask_path)
+    values = _as_complex(samples, read_array(samples, prefer="y"))
+    mask = _as_grid(mask_path, mask, values.shape)
+    grid = _on_grid(samples, values, mask)
+    found = FourierLayout.SHIFTED if _centre_share(_sizes(grid)) > 0.5 else FourierLayout.CORNER
+    # A mask is often drawn with its low frequencies in the middle, whatever the samples' layout.
+    share = _centre_share(mask)
+    if max(share, 1 - share) > _DENSER / (1 + _DENSER) and (share > 0.5) == (
+        found is FourierLayout.CORNER
+    ):
+        mask = np.fft.ifftshift(mask) if share > 0.5 else np.fft.fftshift(mask)
+        grid = _on_grid(samples, values, mask)
+    sizes = _sizes(grid)
+    if not np.isfinite(grid[:, mask]).all():
+        raise FileError(f"{samples}: a sample that the mask keeps is NaN or infinite")
+    padding = mask & _padding(sizes * mask, is_shifted=found is FourierLayout.SHIFTED)
+    if padding.any():
+        warn(
+            f"{samples}: {padding.sum():,} samples that the mask keeps lie in lines of zeros "
+            "at the highest frequencies, and are left out as padding"
+        )
+        mask = mask & ~padding
+    if sizes.any() and (sizes[mask] == 0).mean() > 0.25 and (sizes[~mask] != 0).any():
+        raise FileError(
+            f"{samples}: many samples are 0 under the mask and not outside it, so {mask_path} is "
+            "not their mask. A mask is white, or nonzero, where a frequency was measured"
+        )
+
+    if (layout or found) is not FourierLayout.CORNER:
+        grid, mask = np.fft.ifftshift(grid, (1, 2)), np.fft.ifftshift(mask)
+    if (
+        layout is None
+        and found is FourierLayout.SHIFTED
+        and _has_swapped_quadrants(np.where(mask, grid, 0))
+    ):
+        found = FourierLayout.CENTRED
+    if (layout or found) is FourierLayout.CENTRED:
+        rows, columns = (np.fft.fftfreq(side) * (side // 2) for side in mask.shape)
+        grid = grid * np.exp(-2j * np.pi * (rows[:, None] + columns)).astype(grid.dtype)
+    return grid[:, mask], mask, layout or found
+
+
+def _padding(sizes: np.ndarray, is_shifted: bool) -> np.ndarray:
+    """The rows and columns beyond the last that holds a sample."""
+    sizes = sizes if is_shifted else np.fft.fftshift(sizes)
+    rows, columns = (
+        np.maximum.accumulate(used) & np.maximum.accumulate(used[::-1])[::-1]
+        for used in (sizes.any(1), sizes.any(0))
+    )
+    # A picture that is flat along an axis has one true line.
+    rows, columns = (used | (used.sum() < 2) for used in (rows, columns))
+    outside = ~np.outer(rows, columns)
+    return outside if is_shifted else np.fft.ifftshift(outside)
+
+
+def _has_swapped_quadrants(grid: np.ndarray) -> bool:
+    """Whether the zero-filled picture has its edges in the middle: as a seam, or as background."""
+    image = np.abs(np.fft.ifft2(grid)).mean(0)
+
+    def along_edges(image: np.ndarray) -> tuple[float, float]:
+        sides = np.concatenate([image[[1, -2]], image.T[[1, -2]]], axis=1)
+        return float(np.abs(sides[0] - sides[1]).mean()), float(sides.mean())
+
+    if min(image.shape) < 8:
+        return False
+    (jump, level), (middle_jump, middle_level) = map(along_edges, (image, np.fft.fftshift(image)))
+    return level > _CLEARLY * middle_level or (
+        middle_jump > _CLEARLY * jump and middle_level < _CLEARLY * level
+    )
+
+
+def as_channels(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """`values` as `(C, *shape)`, if they are one channel or three, stored first or last."""
+    for channels in (1, 3):
+        if values.shape in (shape, (channels, *shape)):
+            return values.reshape(-1, *shape)
+        if values.shape == (*shape, channels):
+            return np.moveaxis(values, -1, 0)
+    return None
+
+
+def _read_mask(path: Path) -> np.ndarray:
+    if format_suffix(split_name(path)[0]) in ARRAY_SUFFIXES:
+        levels = np.abs(read_array(path, prefer="mask").astype(complex))
+        mask = levels > 0
+    else:
+        levels = read_image(path).pixels.max(0)
+        mask = levels > levels.max() / 2
+    if not mask.any() or not np.isfinite(levels).all():
+        raise FileError(f"{path}: a mask is white or 1 where a frequency was measured, else 0")
+    return mask
+
+
+def _as_grid(path: Path, mask: np.ndarray, samples: tuple[int, ...]) -> np.ndarray:
+    """`(H, W)`, also from one entry for each column or, failing that, for each row."""
+    long = [side for side in mask.shape if side > 1]
+    if len(long) == 2:
+        return mask.reshape(long)
+    if len(long) == 1 and len(samples) > 1 and mask.size in samples[-2:]:
+        is_of_rows = mask.size != samples[-1] or mask.shape == (samples[-2], 1)
+        return np.broadcast_to(mask.reshape((-1, 1) if is_of_rows else -1), samples[-2:])
+    raise FileError(
+        f"{path}: a mask has the picture's shape (H, W), or one entry for each column of a grid "
+        f"of samples, but this has shape {mask.shape} and the samples {samples}"
+    )
+
+
+def _as_complex(path: Path, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "c":
+        return values
+    if values.shape[-1:] == (2,):
+        return values[..., 0] + 1j * values[..., 1]
+    raise FileError(
+        f"{path}: Fourier samples are complex, but these are real, with shape {values.shape}. "
+        "Save complex numbers, or real and imaginary parts as two columns"
+    )
+
+
+def _on_grid(path: Path, values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """`(count, H, W)`, from grids or from a list of the samples."""
+    if values.shape[-2:] == mask.shape:
+        if values.ndim > 3 and values.shape[-3] > 1:
+            raise FileError(
+                f"{path}: shape {values.shape} is of slices and coils, and {COILS_HINT}"
+            )
+        return values.reshape(-1, *mask.shape)
+    if values.ndim == 3 and values.shape[:2] == mask.shape:
+        return np.moveaxis(values, -1, 0)
+    listed = as_channels(values, (int(mask.sum()),))
+    if listed is None:
+        raise FileError(
+            f"{path}: the samples have shape {values.shape}, but must be a grid like the mask, "
+            f"{mask.shape}, or a list of the {mask.sum()} that it keeps"
+        )
+    grid = np.zeros((len(listed), *mask.shape), values.dtype)
+    grid[:, mask] = listed
+    return grid
+
+
+def _sizes(grid: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.abs(grid), posinf=0).sum(0)
+
+
+def _centre_share(weights: np.ndarray) -> float:
+    """The weight around the middle of a grid, as a share of that and the weight at its corners."""
+    middle = tuple(
+        slice(side // 2 - side // 8, side // 2 + side // 8 + 1) for side in weights.shape
+    )
+    centre, corners = (float(grid[middle].sum()) for grid in (weights, np.fft.fftshift(weights)))
+    return centre / (centre + corners) if centre + corners else 0.5
