@@ -12,6 +12,7 @@ from ..operators import Dense
 from . import supports
 from .batch import Batch, select_rows
 from .dictionary import Dictionary, penalty_of
+from .forking import cached_property
 from .scaling import divide, normalise
 from .state import State
 
@@ -134,6 +135,11 @@ class Problem:
     def penalty(self) -> float:
         """The objective is `‖y − Ax‖² + penalty · ‖x‖²`, so it adds this to a Gram diagonal."""
         return penalty_of(self.dictionary.ridge)
+
+    @cached_property
+    def gradient_at_zero(self) -> Tensor:
+        """`Aᴴy`, `(B, n)`."""
+        return self.correlate(self.y) if self.correlation is None else self.correlation
 
     def select(self, rows: Tensor) -> Self:
         """The problems at the indices `rows`."""
@@ -277,7 +283,8 @@ class Problem:
     def gram_rows(self, rows: Tensor, support: Tensor) -> Tensor:
         """`A_Rᴴ A_S` for the columns `rows (B, d)`: `(B, d, w)`, with zeros in unused slots."""
         if self.dictionary.gram is None:
-            gram = self._inner_products(rows, support)
+            atoms = self.atoms(support)
+            gram = (atoms if rows is support else self.atoms(rows)).conj() @ atoms.mT
             if not self.penalty:
                 return gram
             same = (rows[:, :, None] == support[:, None]) & (support != supports.EMPTY)[:, None]
@@ -286,14 +293,6 @@ class Problem:
         down = across if rows is support else (rows % (self.n + 1)).int()
         flat = torch.add(across[:, None, :], down[:, :, None], alpha=len(self.dictionary.gram))
         return self.dictionary.gram.view(-1).index_select(0, flat.view(-1)).view(flat.shape)
-
-    def _inner_products(self, rows: Tensor, support: Tensor) -> Tensor:
-        # Each column of an operator costs a product, so a few rows are cheaper by the adjoint.
-        if not isinstance(self.dictionary.operator, Dense) and rows.shape[1] < support.shape[1]:
-            across = support[:, None].expand(-1, rows.shape[1], -1)
-            return supports.gather(self.overlaps(rows), across)
-        atoms = self.atoms(support)
-        return (atoms if rows is support else self.atoms(rows)).conj() @ atoms.mT
 
     def overlaps(self, support: Tensor) -> Tensor:
         """`A_Sᴴ A`, `(B, w, n)`, with zeros in unused slots. It ignores a ridge."""

@@ -40,9 +40,6 @@ class State:
     gradient: Tensor | None = field(default=None, repr=False)
     # (B, w), the entries of x on the support, in the static form.
     values: Tensor | None = field(default=None, repr=False)
-    # (B, w, w), the inverse Gram matrix of the columns `inverted (B, w)`, while supports only grow.
-    inverse: Tensor | None = field(default=None, repr=False)
-    inverted: Tensor | None = field(default=None, repr=False)
     # While the choice of columns is trained: the support as (B, n) ones and zeros that carry
     # surrogate gradients, and inside a layer the record of its choices.
     membership: Tensor | None = field(default=None, repr=False)

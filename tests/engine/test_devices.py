@@ -55,14 +55,6 @@ def test_no_tensor_is_made_on_the_default_device(monkeypatch, route, full_call):
     assert_close(actual, expected)
 
 
-def test_a_growing_fit_makes_no_tensor_on_the_default_device():
-    A, _, y = gaussian(40, 64, 12, batch=3, noise=0.1)
-    net = DTAMNet(A, 12, depth=6, backend="torch")
-    with torch.device("meta"), NoMetaTensors():
-        actual = net(y)
-    assert_close(actual, net(y))
-
-
 def test_complex_data_where_only_real_matrices_are_factorised():
     A, _, y = gaussian(40, 64, 8, batch=5, noise=0.1, dtype=torch.complex64)
     net = DTAMNet(A, 8, gamma=0.2, depth=8, learnable=True, backend="torch")

@@ -6,7 +6,6 @@ import torch
 from torch.testing import assert_close
 
 from dtam_torch import DTAMNet
-from dtam_torch.steps import projection
 from tests import paper
 from tests.problems import gaussian
 
@@ -50,12 +49,11 @@ def test_the_kernels_gram_matrix_changes_nothing():
 
 @pytest.mark.parametrize("dtype", [*DTYPES, torch.complex128])
 @pytest.mark.parametrize("masked", [False, True])
-def test_a_growing_support_is_fitted_without_a_factorisation(monkeypatch, dtype, masked):
+def test_a_growing_support_has_the_references_values(dtype, masked):
     A, _, y = gaussian(150, 300, 40, batch=5, noise=0.1, dtype=dtype)
     mask = (torch.arange(150) + torch.arange(5)[:, None]) % 7 > 0 if masked else None
     options = {"depth": 9, "early_stop": False}
     expected = DTAMNet(A, 40, backend="reference", **options)(y, mask=mask)
-    monkeypatch.setattr(projection, "_fit_by_cholesky", lambda *_: pytest.fail("it factorised"))
     assert_close(DTAMNet(A, 40, backend="torch", **options)(y, mask=mask), expected)
 
 
