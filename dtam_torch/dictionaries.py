@@ -27,7 +27,8 @@ from .network import DTAMNet
 from .numerics.least_squares import GRAM_ROUND_OFF, cholesky, cholesky_solve
 from .operators import Dense
 from .operators.arrays import as_array, squared_magnitude, working_dtype
-from .search.local_search.exchanges import LocalOptimum, local_search
+from .search.fit import LocalOptimum
+from .search.local_search.exchanges import local_search
 from .search.local_search.working_sets import is_wide, search_working_sets
 
 STEPS = 120

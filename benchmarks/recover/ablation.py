@@ -216,7 +216,7 @@ WITNESSES = {
         recovered(problems.Family(0, values=problems.ones, **_SMALL), 42),
         0.6,
     ),
-    "down to the noise": Witness(
+    "growth to the noise level": Witness(
         "A dense signal: the residual within `noise`", within_the_noise, 0.9
     ),
     "quick forward selection": Witness(

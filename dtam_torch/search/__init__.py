@@ -1,4 +1,4 @@
-"""`recover`: DTAM, with better starts for the samples that it cannot explain.
+"""`recover`: DTAM, with other initialisations for the samples that it cannot explain.
 
 Read `recover.py`, then the list in `stages.py`, then `assessment.py`.
 """

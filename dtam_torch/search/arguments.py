@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +41,7 @@ class Request:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is a problem as `DTAMNet` knows it, on a stored matrix."""
+        """Whether `DTAMNet(A, k)` states the whole problem, on a stored matrix."""
         free = not (self.structure.grouped or self.structure.nonneg)
         sized = self.k is not None and self.sigma is None
         return isinstance(self.operator, Dense) and free and sized
@@ -51,10 +51,7 @@ class Request:
         if len(samples) == len(self) and not self.operator.batch_shape:
             return self
         rows = self.structure.rows(samples)
-        batch, own = (
-            select_rows(self.batch, rows),
-            self.weights is not None and self.weights.ndim > 1,
-        )
+        batch, weights = select_rows(self.batch, rows), self.weights
         operator = operator_for(self.operator, batch)
         index = torch.arange(len(rows), device=rows.device) if operator.batch_shape else None
         return replace(
@@ -62,7 +59,7 @@ class Request:
             operator=operator,
             batch=replace(batch, matrix_index=index, shape=(len(rows),)),
             sigma=None if self.sigma is None else self.sigma[samples],
-            weights=cast(Tensor, self.weights)[rows] if own else self.weights,
+            weights=weights if weights is None or weights.ndim == 1 else weights[rows],
         )
 
     def masked(self, mask: Tensor | None) -> "Request":
@@ -89,13 +86,12 @@ def make_request(
     bands: Any = None,
     **switches: bool,
 ) -> Request:
-    """Check the arguments against each other. `switches` are `recover`'s true-or-false ones."""
+    """Check the arguments against each other. `switches` are `recover`'s boolean ones."""
     for name, value in switches.items():
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, but is {value!r}")
-    nonneg, joint, compressible, quick = (
-        bool(switches.get(name)) for name in ("nonneg", "joint", "compressible", "quick")
-    )
+    names = ("nonneg", "joint", "compressible", "quick")
+    nonneg, joint, compressible, quick = (bool(switches.get(name)) for name in names)
     sparse = {"k": k is not None, "groups": groups is not None, "nonneg": nonneg, "joint": joint}
     _check_compressible(compressible, bands, **sparse, quick=quick)
     operator = as_operator(A)
@@ -124,10 +120,8 @@ def make_request(
     if k is not None:
         most, what = min(m, n), f" (the shorter side of A, which is {m} × {n})"
         if labels is not None:
-            most, what = (
-                min(m, structure.count),
-                f" (there are {structure.count} groups and {m} measurements)",
-            )
+            most = min(m, structure.count)
+            what = f" (there are {structure.count} groups and {m} measurements)"
         k = check_integer("k", k, 1, most, what)
     if compressible:
         given = own_bands if bands is None else bands
@@ -139,14 +133,10 @@ def make_request(
 
 def _check_compressible(compressible: bool, bands: Any, **sparse_options: bool) -> None:
     if bands is not None and not compressible:
-        raise ValueError(
-            "bands needs compressible=True; for columns that vanish together use groups"
-        )
+        raise ValueError("bands needs compressible=True; for group sparsity, pass groups=")
     given = [name for name, is_given in sparse_options.items() if is_given]
     if compressible and given:
-        raise ValueError(
-            f"compressible=True estimates every entry of x freely, so it cannot go with {given[0]}"
-        )
+        raise ValueError(f"compressible=True gives a dense x, and cannot be used with {given[0]}")
 
 
 def _as_labels(name: str, labels: Any, n: int, device: torch.device) -> Tensor:
@@ -163,9 +153,8 @@ def _as_labels(name: str, labels: Any, n: int, device: torch.device) -> Tensor:
             f"{name} must hold whole numbers or names, but that of column {missing[0]} is missing"
         )
     values = np.array(values.tolist())
-    if values.dtype.kind not in "biuUS" and not (
-        values.dtype.kind == "f" and (values % 1 == 0).all()
-    ):
+    whole = values.dtype.kind == "f" and (values % 1 == 0).all()
+    if values.dtype.kind not in "biuUS" and not whole:
         raise ValueError(f"{name} must hold whole numbers or names")
     return torch.from_numpy(np.unique(values, return_inverse=True)[1].astype(np.int64)).to(device)
 

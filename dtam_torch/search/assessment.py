@@ -1,11 +1,10 @@
-"""The one judge of every fit: whether it beats another, its noise, and how far it may be off.
+"""How fits are compared, and the estimates of their noise and error.
 
-Each sample is judged on its own evidence. The error is a sum of terms, one for each way in which a
-fit that explains `y` can still be wrong.
+Each sample is assessed independently. The error is a sum of terms, one for each way in which a fit
+that explains `y` can still be wrong.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,14 +13,15 @@ from torch import Tensor
 from ..core import supports
 from ..core.scaling import divide, round_off, solve_round_off
 from ..operators import Dense
+from .fit import LocalOptimum, PosteriorMean, SparseFit
 from .local_search.alternatives import dense_tail, other_sizes, other_starts
-from .problem import Gains, Posterior, SearchTask, SparseFit
-from .sparsity import Description
+from .sparsity import DescriptionLength
 from .statistics import Statistics, row_sums
+from .task import SearchTask
 
 # A fit whose relative error is estimated below this needs no better start.
 GOOD_ENOUGH = 0.1
-# So few units are easy for DTAM, and a larger error than usual is then put down to noise.
+# Where `k` is so small that DTAM seldom fails, a larger error is attributed to noise.
 _GOOD_ENOUGH_IF_EASY = 0.25
 _LARGEST_MISFIT = 0.25
 # On unit columns `x` is about as large as `y`. A fit that is larger, as its columns cancel, must
@@ -37,7 +37,7 @@ class Assessment(NamedTuple):
         error: the estimate of `‖x − truth‖ / ‖truth‖`.
         converged: whether the residual is at round-off, or within the given noise.
         plausible: whether most of `y` is fitted, and the rest looks like noise.
-        explained: whether, besides, the fit is so surely right that no other start is worth trying.
+        explained: whether the fit is so certain that no other start is worth trying.
     """
 
     variance: Tensor
@@ -49,43 +49,43 @@ class Assessment(NamedTuple):
 
 def cost(task: SearchTask, fit: SparseFit) -> tuple[Tensor, float]:
     """What fits are compared by, `(B,)`, and by how much one must be lower to be better."""
-    if isinstance(fit.statistics, Posterior):
-        return fit.statistics.prediction, 0.0
+    if isinstance(fit, PosteriorMean):
+        return fit.prediction, 0.0
     if task.chooses_size:
-        return Description(task).length(task.everyone(), Statistics(task, fit)), 0.01
-    return fit.residual_norm, round_off(task.dtype) / 2
+        return DescriptionLength(task).length(task.indices(), Statistics(task, fit)), 0.01
+    return fit.misfit.sqrt(), round_off(task.dtype) / 2
 
 
 def assess(task: SearchTask, fit: SparseFit) -> Assessment:
     """Estimate the noise and the error of a fit."""
-    if isinstance(fit.statistics, Posterior):
+    if isinstance(fit, PosteriorMean):
         never = torch.zeros_like(task.places, dtype=torch.bool)
         nothing = fit.energy.sum(-1) == 0
-        missed = (fit.residual_norm > 0) | (task.rows == 0)
-        error = torch.where(nothing, missed.to(fit.misfit.dtype), fit.statistics.error)
+        missed = (fit.misfit > 0) | (task.rows == 0)
+        error = torch.where(nothing, missed.to(fit.misfit.dtype), fit.error)
         variance = fit.misfit / (task.rows * task.numbers).clamp(min=1)
-        predicts = (fit.statistics.prediction < 1) & ~nothing
+        predicts = (fit.prediction < 1) & ~nothing
         error = _relative(task, error, _unmeasured(Statistics(task, fit)))
         return Assessment(variance, error, never, never, predicts)
 
     found = Statistics.of(task, fit)
-    noisiness = _noisiness(found)
-    # Another start can mend a wrong support, but not the noise or a `k` that is too small.
-    (wrong, noisy), exact = _errors(found, fit, noisiness), fit.misfit <= task.exact
+    noise_gain = _noise_gain(found)
+    # Another start can correct a wrong support, but not the noise or a `k` that is too small.
+    (wrong, noisy), exact = _errors(found, fit, noise_gain), fit.misfit <= task.exact
     if task.coherent and isinstance(task.operator, Dense):
-        # These are dear, and only a fit that has passed all the others has anything to lose.
-        hopeful = (wrong.maximum(noisy) < GOOD_ENOUGH**2) & ~exact
-        for samples in hopeful.nonzero()[:, 0].split(task.chunk_size) if hopeful.any() else ():
+        # These terms are expensive, and matter only where the other terms are small.
+        trusted = (wrong.maximum(noisy) < GOOD_ENOUGH**2) & ~exact
+        for samples in trusted.nonzero()[:, 0].split(task.chunk_size) if trusted.any() else ():
             wrong[samples] = _with_alternatives(found.select(samples), wrong[samples])
     error = wrong.maximum(noisy)
 
     within = (fit.misfit <= found.allowance + task.exact) | (task.noise is None)
     plausible = within & (exact | ~found.unfinished) & (fit.misfit < _LARGEST_MISFIT)
-    if task.coherent:  # What is left over may be the mark of look-alikes in the wrong places.
+    if task.coherent:  # The residual may come from correlated columns in the wrong places.
         explained = plausible & (error < GOOD_ENOUGH**2)
     else:
         enough = torch.where(is_easy(task), _GOOD_ENOUGH_IF_EASY, GOOD_ENOUGH)
-        explained = within & (wrong.maximum(noisiness * _least_noise(found)) < enough**2)
+        explained = within & (wrong.maximum(noise_gain * _least_noise(found)) < enough**2)
     explained |= exact & (not task.chooses_size)
     converged = fit.misfit <= found.allowance + round_off(error.dtype) ** 2
     error = error * (found.energy / _MOST_ENERGY).clamp(min=1)
@@ -94,27 +94,27 @@ def assess(task: SearchTask, fit: SparseFit) -> Assessment:
 
 
 def seems_right(task: SearchTask, fit: SparseFit) -> Tensor:
-    """Whether the error is small, before any alternative fit is weighed."""
+    """Whether the error is small, before it is compared with alternative fits."""
     found = Statistics.of(task, fit)
-    return torch.maximum(*_errors(found, fit, _noisiness(found))) < GOOD_ENOUGH**2
+    return torch.maximum(*_errors(found, fit, _noise_gain(found))) < GOOD_ENOUGH**2
 
 
-def _errors(found: Statistics, fit: SparseFit, noisiness: Tensor) -> tuple[Tensor, Tensor]:
+def _errors(found: Statistics, fit: SparseFit, noise_gain: Tensor) -> tuple[Tensor, Tensor]:
     """The squared error if the support is wrong, and if it is right."""
-    none = torch.zeros_like(noisiness)
+    none = torch.zeros_like(noise_gain)
     return (
         sum((term(found, fit) for term in WRONG_SUPPORT), none),
-        sum((term(found, noisiness) for term in RIGHT_SUPPORT), none),
+        sum((term(found, noise_gain) for term in RIGHT_SUPPORT), none),
     )
 
 
 def _with_alternatives(fit: Statistics, error: Tensor) -> Tensor:
-    samples = fit.task.everyone()
+    samples = fit.task.indices()
     for term in ALTERNATIVES:
         error = error.index_add(0, samples, term(fit))
-        if not len(hopeful := (error[samples] < GOOD_ENOUGH**2).nonzero()[:, 0]):
+        if not len(trusted := (error[samples] < GOOD_ENOUGH**2).nonzero()[:, 0]):
             break
-        samples, fit = samples[hopeful], fit.select(hopeful)
+        samples, fit = samples[trusted], fit.select(trusted)
     return error
 
 
@@ -133,14 +133,14 @@ def _unmeasured(fit: Statistics) -> Tensor | float:
     norms = norms if norms.stride(0) else norms[: structure.snapshots]
     if norms.all():
         return 0.0
-    blind = structure.pool((norms == 0).to(norms.dtype)).expand(len(task), -1)
+    zero = structure.pool((norms == 0).to(norms.dtype)).expand(len(task), -1)
     if task.bands is not None:
-        return blind.mean(-1)
+        return zero.mean(-1)
     sizes = structure.pool(torch.ones_like(norms)).expand(len(task), -1)
-    # A unit that is wholly unmeasured matters unless `k` others stand out from the noise.
-    missed = (blind * (blind == sizes)).sum(-1) / sizes.sum(-1)
+    # A unit that is wholly unmeasured matters unless `k` others are significant.
+    missed = (zero * (zero == sizes)).sum(-1) / sizes.sum(-1)
     missed = missed * (fit.strong < (task.k or structure.count))
-    held = divide(*(supports.gather(part, fit.units).sum(-1) for part in (blind, sizes)))
+    held = divide(*(supports.gather(part, fit.units).sum(-1) for part in (zero, sizes)))
     return missed + (1 - missed) * held
 
 
@@ -152,8 +152,8 @@ def is_easy(task: SearchTask) -> Tensor:
     return task.rows > 2 * k * math.log(structure.count / k)
 
 
-def _noisiness(fit: Statistics) -> Tensor:
-    """What turns a noise variance into a squared relative error of `x`, in the user's scale."""
+def _noise_gain(fit: Statistics) -> Tensor:
+    """The squared relative error of `x`, in the user's scale, per unit of noise variance."""
     weights = fit.user_scale[0]
     spread, size = (row_sums(weights * part) for part in (fit.inflation, fit.fit.energy))
     return fit.task.numbers * divide(spread, size)
@@ -162,26 +162,26 @@ def _noisiness(fit: Statistics) -> Tensor:
 def _least_noise(fit: Statistics) -> Tensor:
     """Like `_absorbed_noise`, had only the strong units been fitted, and against the signal.
 
-    It is large where most of `y` has to be put down to noise.
+    It is large where most of `y` has to be attributed to noise.
     """
     signal = (1 - fit.measured * fit.variance).clamp(min=1e-6)
     return fit.variance * fit.strong.clamp(min=1) / (fit.size.clamp(min=1) * signal**2)
 
 
-def _absorbed_noise(fit: Statistics, noisiness: Tensor) -> Tensor:
+def _absorbed_noise(fit: Statistics, noise_gain: Tensor) -> Tensor:
     """The noise that has gone into the fitted numbers."""
     absorbed = (fit.measured * fit.variance - fit.fit.misfit) / fit.fitted.clamp(min=1)
-    return noisiness * absorbed.maximum(fit.variance)
+    return noise_gain * absorbed.maximum(fit.variance)
 
 
-def _weak_entries(fit: Statistics, noisiness: Tensor) -> Tensor:
+def _weak_entries(fit: Statistics, noise_gain: Tensor) -> Tensor:
     """Entries under the threshold of the noise.
 
     About as many lie under it as lie within twice its size, at half its energy each. The more
     of the fit's units are that weak, the more the entries crowd towards zero.
     """
     crowding = 1 + 2 * fit.marginal / fit.size.clamp(min=1)
-    return noisiness * crowding * fit.marginal * fit.threshold / (2 * fit.fitted.clamp(min=1))
+    return noise_gain * crowding * fit.marginal * fit.threshold / (2 * fit.fitted.clamp(min=1))
 
 
 def _left_over(fit: Statistics, _: Tensor) -> Tensor:
@@ -208,12 +208,12 @@ def _faint_columns(fit: Statistics, _: Tensor) -> Tensor:
 
 
 def _competing_columns(fit: Statistics, _: SparseFit) -> Tensor:
-    """Columns that another would replace about as well, each weighed by the chance of that."""
-    gains, energy = fit.fit.statistics, fit.fit.energy
-    if not isinstance(gains, Gains):
+    """Columns that another would replace about as well, weighted by the probability of that."""
+    gains, energy = fit.fit, fit.fit.energy
+    if not isinstance(gains, LocalOptimum):
         return torch.zeros_like(fit.size)
     blur = solve_round_off(fit.task.dtype) * energy / gains.inflation.clamp(min=1)
-    shortfall = (gains.exchange + blur).clamp(max=0)
+    shortfall = (gains.exchange_gain + blur).clamp(max=0)
     chance = shortfall.div_(2 * fit.variance[:, None]).clamp_(min=-60).sigmoid_()
     return divide(2 * row_sums(chance * energy), fit.energy)
 
@@ -221,21 +221,13 @@ def _competing_columns(fit: Statistics, _: SparseFit) -> Tensor:
 def _undetermined(fit: Statistics, original: SparseFit) -> Tensor:
     """1 where `y` says nothing of the fit: any columns would do, or its own are dependent."""
     task = fit.task
-    blind = (task.rows <= fit.columns) & (task.rows < task.problem.n)
+    saturated = (task.rows <= fit.columns) & (task.rows < task.problem.n)
     if original is not fit.fit:
-        blind |= supports.size(original.support) > fit.columns
-    return (blind | ((fit.energy == 0) & (fit.fit.misfit > 0))).to(fit.size.dtype)
+        saturated |= supports.size(original.support) > fit.columns
+    return (saturated | ((fit.energy == 0) & (fit.fit.misfit > 0))).to(fit.size.dtype)
 
 
 # Each gives a squared relative error.
-RIGHT_SUPPORT: tuple[Callable[[Statistics, Tensor], Tensor], ...] = (
-    _absorbed_noise,
-    _weak_entries,
-    _left_over,
-    _faint_columns,
-)
-ALTERNATIVES: tuple[Callable[[Statistics], Tensor], ...] = (dense_tail, other_sizes, other_starts)
-WRONG_SUPPORT: tuple[Callable[[Statistics, SparseFit], Tensor], ...] = (
-    _competing_columns,
-    _undetermined,
-)
+RIGHT_SUPPORT = (_absorbed_noise, _weak_entries, _left_over, _faint_columns)
+WRONG_SUPPORT = (_competing_columns, _undetermined)
+ALTERNATIVES = (dense_tail, other_sizes, other_starts)

@@ -1,10 +1,8 @@
-"""DTAM on a task: `DTAMNet` itself, or its steps with a ranking and projection to match."""
+"""DTAM on a task: `DTAMNet` itself, or a layer that works on groups of entries."""
 
-from copy import copy
 from dataclasses import replace
-from functools import cache, partial
-from itertools import repeat
-from typing import cast
+from functools import cache
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,126 +12,128 @@ from ..core.problem import Problem
 from ..core.scaling import divide
 from ..core.state import State
 from ..engine.loop import iterate
+from ..engine.outcome import Entries, Outcome
+from ..engine.solver import Solver
 from ..engine.stopping import StoppingRule
 from ..layer import DTAMLayer
 from ..network import DTAMNet
 from ..numerics.qp import QP, solve_qp, solve_qp_matrix_free
-from ..operators import Identity, Operator
+from ..operators import Operator
 from ..steps.compression import keep_largest
-from ..steps.memory import followed_gradient, remember
+from ..steps.memory import followed_gradient
 from ..steps.top_q import top_q
-from .problem import SearchTask, SparseFit
+from .fit import SparseFit
+from .task import SearchTask
 
 DEPTH = 50
 _RULE = StoppingRule(early_stop=True, min_change=None, patience=4)
-_PAPER = DTAMLayer()
+
+
+class _DefaultNet(DTAMNet):
+    """`DTAMNet` with its default settings, on arguments that have been checked already."""
+
+    def __init__(self, A: Operator, k: int, depth: int, nonneg: bool) -> None:
+        super(Solver, self).__init__()
+        vars(self).update(A=A, k=k, nonneg=nonneg, layers=_default_layers(depth))
+        vars(self).update(tol=None, min_change=None, early_stop=True)
+
+    def sparse_fit(self, y: Tensor, mask: Tensor | None, start: Tensor | None) -> Outcome:
+        return self._run(y, mask, start, None, history=False, sparse=True)[0]
+
+
+@cache
+def _default_layers(depth: int) -> nn.ModuleList:
+    return nn.ModuleList([DTAMLayer()] * depth)
 
 
 def descend(task: SearchTask, k: int, start: Tensor | None = None, depth: int = DEPTH) -> SparseFit:
     """At most `k` units by DTAM, from the strongest of `start (B·L, n)` or from zero."""
     if task.structure.grouped:
-        return descend_constrained(task, k, start, depth)
+        return descend_on_units(task, k, start, depth)
     problem, scale, nonneg = task.problem, task.problem.column_scale, task.structure.nonneg
-    if start is None and task.request is not None:
-        # On the user's own numbers, so that the result is the one that `DTAMNet` gives them.
-        given = task.request.batch
-        out = _paper_network(task.request.operator, k, depth, nonneg)._run(
-            given.y, given.mask, None, None, history=False, sparse=True
-        )[0]
-        assert out.entries is not None
-        support = out.entries.indices
-        values = divide(out.x * task.norms_on(support)[:, 0], problem.y_norm[:, None])
-        # Rounded down, or it could come back larger than it was.
+    if start is None and (given := task.request) is not None:
+        # On the user's unscaled data, so that the result is exactly that of `DTAMNet`.
+        net = _DefaultNet(given.operator, k, depth, nonneg)
+        out = net.sparse_fit(given.batch.y, given.batch.mask, None)
+        support = cast(Entries, out.entries).indices
+        values = divide(out.x * task.norms_on(support), problem.y_norm[:, None])
+        # Rounded down, so that scaling it back cannot make it larger.
         norm = divide(out.residual_norm, problem.y_norm).nextafter(values.real.new_zeros(()))
         if not out.sound:
             lost = ~values.isfinite().all(-1)
             values = values.masked_fill(lost[:, None], 0)
-            norm = torch.where(lost, task.empty_fit().residual_norm, norm)
+            norm = torch.where(lost, task.empty_fit().misfit, norm)
     else:
         start = start if start is None or scale is None else start * scale
-        net = _paper_network(task.operator, k, depth, nonneg)
-        out = net._run(problem.y, problem.mask, start, None, history=False, sparse=True)[0]
-        assert out.entries is not None
-        support, norm = out.entries.indices, out.residual_norm
+        out = _DefaultNet(task.operator, k, depth, nonneg).sparse_fit(
+            problem.y, problem.mask, start
+        )
+        support, norm = cast(Entries, out.entries).indices, out.residual_norm
         values = out.x if scale is None else divide(out.x, scale.gather(-1, support))
-    return SparseFit(
-        support.masked_fill(values == 0, supports.EMPTY), values[:, None], norm, out.iterations
-    )
+    support = support.masked_fill(values == 0, supports.EMPTY)
+    return SparseFit(support, values, norm.square(), out.iterations)
 
 
-def _paper_network(operator: Operator, k: int, depth: int, nonneg: bool) -> DTAMNet:
-    """The default `DTAMNet`, without building its layers anew or checking `A` a second time."""
-    net = copy(_template(depth))
-    vars(net).update(A=operator, k=k, nonneg=nonneg)  # The template's submodules stay as they are.
-    return net
-
-
-@cache
-def _template(depth: int) -> DTAMNet:
-    net = DTAMNet(Identity(1), 1, depth=1)
-    net.layers = nn.ModuleList([_PAPER] * depth)
-    return net
-
-
-def descend_constrained(
-    task: SearchTask,
-    k: int,
-    start: Tensor | None = None,
-    depth: int = DEPTH,
-    like: DTAMLayer = _PAPER,
+def descend_on_units(
+    task: SearchTask, k: int, start: Tensor | None, depth: int, **settings: Any
 ) -> SparseFit:
-    """`descend` by steps that rank whole units, and keep to the allowed signs throughout.
-
-    They have the γ, β and mean of the layer `like`.
-    """
+    """`descend` with a `_UnitLayer` of these `settings`."""
     structure, problem = task.structure, task.problem
     start = problem.y.new_zeros(len(problem.y), problem.n) if start is None else start
     units = supports.largest(structure.merit(start, problem.y.shape[-1]), k)[1]
-    first = _state(task, task.fit_on(units, start), torch.zeros_like(start))
-    tol = torch.zeros_like(problem.y_norm)
-    steps = repeat(partial(_iteration, like, task, k), depth)
-    outcome = iterate(steps, _unscaled(problem), first, tol, _RULE, history=False)
+    first = replace(_state(task, task.fit_on(units, start)), memory=torch.zeros_like(start))
+    # The loop returns `x` in the user's scale, so make that the task's scale.
+    ones = torch.ones_like(problem.y_norm)
+    problem = replace(problem, y_norm=ones, column_norms=ones[:1].expand(len(ones), problem.n))
+    layers = [_UnitLayer(task, k, **settings)] * depth
+    outcome = iterate(layers, problem, first, 0 * ones, _RULE, history=False)
     return replace(task.fit_of(outcome.x), iterations=outcome.iterations[:: structure.snapshots])
 
 
-def _unscaled(problem: Problem) -> Problem:
-    """The problem with its own scale as the user's, so that the loop's result stays in it."""
-    ones = torch.ones_like(problem.y_norm)
-    return replace(problem, y_norm=ones, column_norms=ones[:1].expand(len(ones), problem.n))
+class _UnitLayer(DTAMLayer):
+    """An iteration whose supports hold units, and which keeps to the allowed signs."""
 
+    def __init__(self, task: SearchTask, k: int, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.task, self.structure, self.k = task, task.structure, k
 
-def _state(
-    task: SearchTask, fit: SparseFit, memory: Tensor, searched: Tensor | None = None
-) -> State:
-    """Each row holds its whole sample's units and residual norm, so that they stop together."""
-    repeated, x = task.structure.repeat, task.x(fit)
-    return State(
-        x,
-        repeated(task.structure.units(fit.support)),
-        repeated(fit.residual_norm)[:, None],
-        memory,
-        searched=None if searched is None else repeated(searched),
-        gradient=task.problem.correlate(task.problem.y - task.problem.measure(x)),
-    )
+    def top_q(self, problem: Problem, state: State, memory: Tensor) -> Tensor:
+        merit = self.structure.merit(memory, problem.y.shape[-1])
+        return top_q(merit, self.k, float(self.gamma), self.mean)
 
-
-def _iteration(like: DTAMLayer, whole: SearchTask, k: int, problem: Problem, state: State) -> State:
-    structure, m, gradient = whole.structure, problem.y.shape[-1], problem.gradient(state)
-    places = whole.places[: len(problem.y) // structure.snapshots]
-    task = SearchTask(problem, structure, k, None, None, places, whole.coherent)
-    memory = remember(cast(Tensor, state.memory), gradient, like.beta)
-    proposed = top_q(structure.merit(memory, m), k, float(like.gamma), like.mean)
-    units = supports.union(state.support[:: structure.snapshots], proposed, structure.count)
-    if units.shape[-1] > k:
-        crowded = (supports.size(units) > k).nonzero()[:, 0]
+    def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
+        structure, k = self.structure, self.k
+        units = supports.union(state.support[:: structure.snapshots], proposed, structure.count)
+        if units.shape[-1] <= k:
+            return units
+        over = (supports.size(units) > k).nonzero()[:, 0]
         moved = supports.scatter(proposed != supports.EMPTY, proposed, structure.count)
-        u = (state.x + structure.allowed(memory) * structure.spread(moved))[structure.rows(crowded)]
-        strength = supports.gather(structure.strength(u), units[crowded])
-        weights = _relaxed_weights(task.select(crowded), units[crowded], u, strength, k)
-        kept = keep_largest(units[crowded], weights * strength, k)
-        units = units[:, :k].index_copy(0, crowded, kept)
-    searched = followed_gradient(structure.merit(gradient, m), proposed)
-    return _state(task, task.fit_on(units, state.x), memory, searched)
+        u = (state.x + structure.allowed(memory) * structure.spread(moved))[structure.rows(over)]
+        strength = supports.gather(structure.strength(u), units[over])
+        weights = _relaxed_weights(self._running(problem).select(over), units[over], u, strength, k)
+        return units[:, :k].index_copy(0, over, keep_largest(units[over], weights * strength, k))
+
+    def project(self, problem: Problem, state: State, support: Tensor) -> State:
+        task = self._running(problem)
+        return _state(task, task.fit_on(support, state.x))
+
+    def _leave(self, problem: Problem, before: State, *steps: Any) -> State:
+        memory, proposed, _, fitted = steps
+        merit = self.structure.merit(problem.gradient(before), problem.y.shape[-1])
+        searched = self.structure.repeat(followed_gradient(merit, proposed))
+        return replace(fitted, memory=memory, searched=searched)
+
+    def _running(self, problem: Problem) -> SearchTask:
+        """The task of the samples that are still in the loop."""
+        places = self.task.places[: len(problem.y) // self.structure.snapshots]
+        return SearchTask(problem, self.structure, self.k, None, None, places, self.task.coherent)
+
+
+def _state(task: SearchTask, fit: SparseFit) -> State:
+    """Each row holds its whole sample's units and residual norm, so that they stop together."""
+    repeat, x, problem = task.structure.repeat, task.x(fit), task.problem
+    units, norm = repeat(task.structure.units(fit.support)), repeat(fit.misfit.sqrt())[:, None]
+    return State(x, units, norm, gradient=problem.correlate(problem.y - problem.measure(x)))
 
 
 def _relaxed_weights(
@@ -144,9 +144,8 @@ def _relaxed_weights(
     support = structure.repeat(structure.columns(units))
     problem = task.sized(support.shape[-1])
     slots = torch.arange(width, device=units.device).expand_as(units)
-    owner = supports.gather(
-        structure.spread(supports.scatter(slots, units, structure.count)), support
-    )
+    owner = structure.spread(supports.scatter(slots, units, structure.count))
+    owner = supports.gather(owner, support)
     peak = strength.amax(-1, keepdim=True)
     values = supports.gather(u, support)
     misfit = divide(problem.misfit(support, values, None), structure.repeat(peak))
@@ -154,9 +153,7 @@ def _relaxed_weights(
 
     def by_unit(vectors: Tensor) -> Tensor:
         products = (values.conj() * vectors).real
-        return structure.total(
-            products.new_zeros(len(owner), width).scatter_add_(-1, owner, products)
-        )
+        return structure.total(supports.scatter(products, owner, width))
 
     def multiply(s: Tensor) -> Tensor:
         return by_unit(problem.gram_times(support, values * structure.repeat(s).gather(-1, owner)))

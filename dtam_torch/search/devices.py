@@ -14,9 +14,9 @@ from ..operators import Dense, Operator
 from .arguments import Request
 from .deconvolution.tiling import Tiling
 
-# Up to so many entries in the batch's `x`, a product takes less time than a few launches.
+# Up to this many entries in the batch's `x`, a product takes less time than a few launches.
 _SMALL_BATCH = 2**16
-# From so many multiply-adds, counted as `B·m·n·k`, DTAM pays on an accelerator.
+# From this `B·m·n·k` up, DTAM is faster on an accelerator.
 _LARGE_WORK = 2**33
 
 
@@ -43,7 +43,7 @@ def on_cpu(request: Request) -> Request:
 
 
 def median(values: Tensor) -> Tensor:
-    """`nanmedian` of the last axis, `(..., 1)`, which CUDA refuses in deterministic mode."""
+    """The median `(..., 1)` ignoring NaN. CUDA refuses `nanmedian` in deterministic mode."""
     middle = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0) // 2
     return values.sort(-1).values.gather(-1, middle)
 

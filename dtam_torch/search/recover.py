@@ -1,7 +1,7 @@
-"""`recover`: the best answer that the library has, with nothing to tune."""
+"""`recover`: the library's most accurate solver, with no settings to tune."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -14,10 +14,10 @@ from ..recovery import Recovery
 from .arguments import Request, make_request
 from .devices import belongs_on_cpu, on_cpu, starts_on_device
 from .outliers import ambiguity, inlier_mask, whole_residual_norm
-from .problem import SearchTask
 from .reductions import by_matrix, condensed, unweighted_parts
-from .result import Result, joined
+from .result import combined, empty_result, joined, result_of
 from .stages import StagedSearch
+from .task import SearchTask
 
 
 def recover(
@@ -38,8 +38,8 @@ def recover(
 ) -> Recovery:
     """Find a sparse `x` from `y = Ax + noise`.
 
-    DTAM runs first. A sample that it cannot explain gets better starts, DTAM finishes each, and
-    the best result is kept. `x` is differentiable in `y` and `A`, unless it is `compressible`.
+    DTAM runs first. A sample that it cannot explain is solved again from other initialisations,
+    and the best is kept. `x` is differentiable in `y` and `A`, unless it is `compressible`.
 
     >>> import torch
     >>> A = torch.randn(40, 100)
@@ -54,16 +54,16 @@ def recover(
         noise: the standard deviation of the noise in one measurement: a number, or `(...)`. By
             default it is found from the data.
         mask: broadcasts to `y`; true where a measurement exists.
-        weights: broadcasts to `y`. The noise's variance goes as `1 / weights`, and 0 is unmeasured.
+        weights: broadcasts to `y`. The noise variance is ∝ `1 / weights`, and 0 means unmeasured.
             `noise` and the result's `noise` are then those at a weight of 1.
-        robust: whether a few measurements may be wild. They are found, and left out of the fit.
+        robust: whether a few measurements may be outliers. They are found, and left out of the fit.
         nonneg: whether `x` has no negative entry.
         groups: `(n,)` labels. Columns with one label are zero or nonzero together.
         joint: whether `y` is `(..., snapshots, m)`, where the snapshots share one support.
         compressible: whether `x` is only nearly sparse. The estimate is then dense and shrunk.
         bands: `(n,)` labels of the columns whose entries share statistics, if `compressible`.
             Wavelet operators supply their own.
-        quick: whether to stop after the first search, and try no dearer start. For large batches.
+        quick: whether to skip the more expensive initialisations. For large batches.
 
     Returns:
         A `Recovery`. Its `error` estimates `‖x − truth‖ / ‖truth‖` for each sample.
@@ -79,47 +79,51 @@ def recover(
     return joined(results, places, request, joint)
 
 
-def _solve(request: Request, robust: bool, quick: bool) -> Result:
+def _solve(request: Request, robust: bool, quick: bool) -> Recovery:
     """StagedSearch, and give the fit its gradients."""
-    # A start's QP may be singular, which its result does not suffer from.
+    # The QP of an initialisation may be singular, which does not harm the result.
     with torch.no_grad(), quietly():
         out, mask = _solve_constant(request.constant(), robust, quick)
     if request.bands is None and needs_gradients(request.operator, request.batch.y):
-        batch, width = replace(request.batch, mask=mask), out.values.shape[-1]
-        out = out._replace(x=attach_gradients(request.operator, batch, out.x, width))
+        width = max(int(out.support.sum(-1).max()), 1) if len(request) else 1
+        x = attach_gradients(request.operator, request.masked(mask).batch, out.x, width)
+        out = replace(out, x=x)
     return out
 
 
-def _solve_constant(request: Request, robust: bool, quick: bool) -> tuple[Result, Tensor | None]:
+def _solve_constant(request: Request, robust: bool, quick: bool) -> tuple[Recovery, Tensor | None]:
     """The result, and the mask less any outliers, on the request's device."""
     mask, device = request.batch.mask, request.batch.y.device
     if belongs_on_cpu(request):
         if starts_on_device(request) and not robust:
             return _search_from_device(request, quick), mask
         out, mask = _solve_constant(on_cpu(request), robust, quick)
-        return out.to(device), None if mask is None else mask.to(device)
+        return combined(lambda part: part.to(device), out), None if mask is None else mask.to(
+            device
+        )
     check_complex_support(request.batch.y)
     if robust and len(request):
         mask = inlier_mask(request, lambda part: _search(part, quick).x)
     if mask is None or mask is request.batch.mask:
         return _search(request, quick), mask
     out = _search(request.masked(mask), quick)
-    error = (out.error.square() + ambiguity(request, out.x, mask)).sqrt().clamp(max=1)
-    return out._replace(residual_norm=whole_residual_norm(request, out.x), error=error), mask
+    error = (cast(Tensor, out.error).square() + ambiguity(request, out.x, mask)).sqrt().clamp(max=1)
+    return replace(out, residual_norm=whole_residual_norm(request, out.x), error=error), mask
 
 
-def _search(request: Request, quick: bool) -> Result:
+def _search(request: Request, quick: bool) -> Recovery:
     if not len(request):
-        return Result.empty(request)
-    few_snapshots, expand = condensed(request)
-    return Result.of(request, StagedSearch(SearchTask.of(few_snapshots), quick).run(), expand)
+        return empty_result(request)
+    few_snapshots, basis = condensed(request)
+    return result_of(request, StagedSearch(SearchTask.of(few_snapshots), quick).run(), basis)
 
 
-def _search_from_device(request: Request, quick: bool) -> Result:
+def _search_from_device(request: Request, quick: bool) -> Recovery:
     """DTAM on the accelerator, and the whole search on the CPU for the samples that need more."""
     search = StagedSearch(SearchTask.of(request), quick)
     rest = search.run_dtam()
-    out = Result.of(request, search, lambda values: values)
+    out = result_of(request, search)
     if not len(rest):
         return out
-    return out.updated(rest, _search(on_cpu(request.select(rest)), quick).to(rest.device))
+    found = _search(on_cpu(request.select(rest)), quick)
+    return combined(lambda old, new: old.index_copy(0, rest, new.to(old.device)), out, found)

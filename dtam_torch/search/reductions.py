@@ -1,7 +1,7 @@
-"""Requests restated as plainer ones with the same answer: one matrix, no weights, few snapshots."""
+"""Requests restated as simpler ones with the same answer: one matrix, no weights, few snapshots."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import torch
@@ -35,7 +35,7 @@ def by_matrix(request: Request) -> tuple[Iterable[Request], Tensor | None]:
 
 
 def unweighted_parts(request: Request) -> Iterator[Request]:
-    """Runs of samples that fit in memory, with `A` and `y` times the roots of their weights."""
+    """Chunks of samples that fit in memory, with `A` and `y` times the roots of their weights."""
     (m, n), batch, weights = request.operator.shape, request.batch, request.weights
     own = weights is not None and weights.ndim > 1
     entries = 4 * m + (0 if batch.mask is None else 4 * n)
@@ -65,32 +65,29 @@ def _unweighted(request: Request) -> Request:
     return replace(request, operator=operator, batch=batch, weights=None)
 
 
-def condensed(request: Request) -> tuple[Request, Callable[[Tensor], Tensor]]:
-    """The request with no more snapshots than rows, and the map back for values `(B, L, w)`.
+def condensed(request: Request) -> tuple[Request, Tensor | None]:
+    """The request with no more snapshots than rows, and the basis `Q` if that changed it.
 
     Snapshots `Y = QP`, where `Q` has orthonormal columns, leave the same residual on any support as
-    the square `P` does, and their values are `Q` times its own. An invalid snapshot voids a sample.
+    the square `P` does, and their values are `Q` times its own.
+    A sample with an invalid snapshot becomes zero.
     """
     structure, batch, m = request.structure, request.batch, request.operator.shape[0]
     if structure.snapshots == 1:
-        return request, lambda values: values
+        return request, None
     y, valid = (part.unflatten(0, (len(request), -1)) for part in batch.measured())
     y = y * valid.all(-1)[:, None, None]
     mask = None if batch.mask is None else batch.mask.view(y.shape)
-    alike = mask is None or (mask == mask[:, :1]).all()
-    if (
-        structure.snapshots <= 2 * m
-        or structure.nonneg
-        or request.operator.batch_shape
-        or not alike
-    ):
-        return replace(request, batch=replace(batch, y=y.flatten(0, 1))), lambda values: values
+    one_mask = mask is None or (mask == mask[:, :1]).all()
+    allowed = one_mask and not (structure.nonneg or request.operator.batch_shape)
+    if structure.snapshots <= 2 * m or not allowed:
+        return replace(request, batch=replace(batch, y=y.flatten(0, 1))), None
     peak = y.abs().amax((1, 2), keepdim=True)
     left, singular, right = torch.linalg.svd(on_host(divide(y, peak)), full_matrices=False)
-    frame = (left @ right).to(y.dtype).to(y.device)
+    basis = (left @ right).to(y.dtype).to(y.device)
     y = ((right.mH * singular[:, None]) @ right).to(y.dtype).to(y.device) * peak
     mask = None if mask is None else mask[:, :m].flatten(0, 1)
     rows = len(request) * m
     batch = replace(batch, y=y.flatten(0, 1), tol=batch.tol[:rows], mask=mask, shape=(rows,))
     structure = replace(structure, snapshots=m, copies=structure.snapshots / m)
-    return replace(request, batch=batch, structure=structure), lambda values: frame @ values
+    return replace(request, batch=batch, structure=structure), basis

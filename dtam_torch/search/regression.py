@@ -8,10 +8,9 @@ import numpy as np
 import torch
 
 from ..core.checks import check_integer
-from ..layer import DTAMLayer
 from .arguments import make_request
-from .descent import descend_constrained
-from .problem import SearchTask
+from .descent import descend_on_units
+from .task import SearchTask
 
 
 def non_negative_dtam(
@@ -20,6 +19,6 @@ def non_negative_dtam(
     """Coefficients `(n_targets, n_features)` of at least 0, and iterations `(n_targets,)`."""
     task = SearchTask.of(make_request(X, targets, k, nonneg=True).constant())
     with torch.no_grad():
-        layer = DTAMLayer(gamma, beta)
-        fit = descend_constrained(task, k, depth=check_integer("depth", depth, 1), like=layer)
+        depth = check_integer("depth", depth, 1)
+        fit = descend_on_units(task, k, None, depth, gamma=gamma, beta=beta)
     return task.problem.to_user_scale(task.x(fit)).numpy(), fit.iterations.numpy()

@@ -1,4 +1,4 @@
-"""The stages of the search, from the cheapest to the dearest, and the loop over them.
+"""The stages of the search, from the cheapest to the most expensive, and the loop over them.
 
 A stage proposes a fit for each sample that is still unexplained. The better of that and the best so
 far is kept, and assessed.
@@ -18,29 +18,30 @@ from . import sparsity, starts
 from .assessment import Assessment, assess, cost, is_easy, seems_right
 from .coherence import is_coherent
 from .deconvolution import windows
+from .fit import SparseFit
 from .message_passing import posterior
 from .message_passing.spectrum import has_spectrum
-from .problem import SearchTask, SparseFit
 from .progress import report
 from .starts import finished
+from .task import SearchTask
 
 
 class SearchStage(NamedTuple):
     """`propose` takes the samples that the stage `suits`, and their best fits so far.
 
-    A `lean` stage holds little but its result if `k` is known, and takes a whole batch at once.
+    A `whole_batch` stage needs little memory if `k` is known, so its batch is not split.
     One that runs `always` also takes the samples that seem explained.
     """
 
     name: str
     suits: Callable[[SearchTask], Tensor | bool]
     propose: Callable[[SearchTask, SparseFit], SparseFit]
-    lean: bool = False
+    whole_batch: bool = False
     always: bool = False
 
 
 def _is_transform(task: SearchTask) -> bool:
-    """Whether a round of message passing costs just two products, and cannot be led astray."""
+    """Whether a round of message passing costs just two products, and converges reliably."""
     return not (isinstance(task.operator, Dense) or task.coherent or task.spectrum is None)
 
 
@@ -49,16 +50,16 @@ def _can_whiten(task: SearchTask) -> bool:
 
 
 def _can_exchange(task: SearchTask) -> bool:
-    return sparsity.exchanges_serve(task, task.k or 1)
+    return sparsity.can_exchange(task, task.k or 1)
 
 
 def _suits_forward_selection(task: SearchTask) -> bool:
-    """Among coherent columns it does better than DTAM, and sooner."""
+    """Among coherent columns it is more accurate than DTAM, and faster."""
     return task.coherent and task.k is not None and _can_exchange(task)
 
 
-def _needs_messages(task: SearchTask) -> Tensor | bool:
-    """Not where least squares sees every column, nor where exchanges have had few to place."""
+def _needs_message_passing(task: SearchTask) -> Tensor | bool:
+    """Not on a tall matrix, nor for a small `k` where exchanges have been tried."""
     m, n = task.operator.shape
     if m > n and _can_whiten(task):
         return False
@@ -70,19 +71,21 @@ def _may_grow_to_the_noise(task: SearchTask) -> bool:
     return stored and task.noise is not None and task.k is None
 
 
-_TRANSFORM = SearchStage("message passing on a transform", _is_transform, starts.by_products_alone)
-_DTAM = SearchStage("DTAM", lambda _: True, lambda task, _: starts.from_zero(task), lean=True)
+_TRANSFORM = SearchStage("message passing on a transform", _is_transform, starts.vamp_fit)
+_DTAM = SearchStage(
+    "DTAM", lambda _: True, lambda task, _: starts.from_zero(task), whole_batch=True
+)
 
 SPARSE = (
     _TRANSFORM,
     _DTAM,
-    # A wrong support of look-alike columns can pass every test, so this runs in any case.
-    SearchStage("exchanges", _can_exchange, starts.polished, lean=True, always=True),
+    # A wrong support of coherent columns can pass every test, so this runs in any case.
+    SearchStage("exchanges", _can_exchange, starts.polished, whole_batch=True, always=True),
     SearchStage(
         "forward selection",
         _can_exchange,
         lambda task, _: starts.forward_selection(task, restarts=7),
-        lean=True,
+        whole_batch=True,
     ),
     SearchStage(
         "whitening",
@@ -92,26 +95,28 @@ SPARSE = (
     ),
     SearchStage(
         "message passing",
-        lambda task: not _is_transform(task) and _needs_messages(task),
+        lambda task: not _is_transform(task) and _needs_message_passing(task),
         lambda task, _: finished(task, starts.message_passing(task)),
     ),
     SearchStage(
         "binary message passing",
-        lambda task: task.numbers == 1 and not task.structure.grouped and _needs_messages(task),
+        lambda task: (
+            task.numbers == 1 and not task.structure.grouped and _needs_message_passing(task)
+        ),
         lambda task, _: finished(task, starts.message_passing(task, binary=True)),
     ),
-    SearchStage("down to the noise", _may_grow_to_the_noise, sparsity.down_to_the_noise),
+    SearchStage("growth to the noise level", _may_grow_to_the_noise, sparsity.grown_to_noise_level),
 )
 
 QUICK = (
     _TRANSFORM,
     _DTAM._replace(suits=lambda task: not _suits_forward_selection(task)),
-    # Under `nonneg` it also fills the places that DTAM has left free.
+    # Under `nonneg` it also fills the slots that DTAM has left unused.
     SearchStage(
         "quick forward selection",
         lambda task: task.k is not None and _can_exchange(task),
         starts.quick_selection,
-        lean=True,
+        whole_batch=True,
         always=True,
     ),
 )
@@ -125,13 +130,13 @@ COMPRESSIBLE = (
     SearchStage("posterior mean by message passing", lambda _: True, posterior.by_vamp),
 )
 
-# Every other stage would take longer than in proportion to the length.
+# The time of every other stage grows faster than the signal's length.
 WINDOWS = SearchStage("deconvolution", windows.suits, lambda task, _: windows.deconvolved(task))
 QUICK_WINDOWS = WINDOWS._replace(propose=lambda task, _: windows.deconvolved(task, detours=2))
 
 
 class StagedSearch:
-    """The `best` fit so far of each sample, its `assessment`, and its stage, the `winner`."""
+    """The `best` fit so far of each sample, its `assessment`, and the stage that found it."""
 
     def __init__(self, task: SearchTask, quick: bool = False) -> None:
         self.task, self.quick, self.best = task, quick, task.empty_fit()
@@ -147,7 +152,7 @@ class StagedSearch:
             self.stages, self.coherent = (QUICK_WINDOWS if quick else WINDOWS,), ~no
             return
         self.stages = COMPRESSIBLE if task.bands is not None else QUICK if quick else SPARSE
-        # Where plain DTAM comes first in any case, the columns that it chooses will tell.
+        # Where DTAM comes first in any case, coherence is tested on the columns that it chooses.
         self.coherent = no if self.plain and not quick else is_coherent(task).clone()
 
     def run(self) -> "StagedSearch":
@@ -156,7 +161,7 @@ class StagedSearch:
             marked = self._open(stage)
             if not (any(later.always for later in self.stages[number:]) or marked.any()):
                 break
-            for samples, task in self._parts(marked, stage.lean):
+            for samples, task in self._parts(marked, stage.whole_batch):
                 suited = torch.as_tensor(stage.suits(task), device=samples.device)
                 if len(some := suited.expand(len(task)).nonzero()[:, 0]):
                     report(stage.name)
@@ -168,24 +173,24 @@ class StagedSearch:
 
     def run_dtam(self) -> Tensor:
         """Run DTAM alone, on a plain problem. Returns the samples that `run` would search on."""
-        for samples, task in self._parts(~self.coherent, lean=True):
+        for samples, task in self._parts(~self.coherent, whole_batch=True):
             self._offer(0, samples, task, _checked(task, starts.from_zero(task)))
         self.unassessed &= ~self.coherent  # Assessing these takes a local search.
         self._assess_the_rest()
         return (self.coherent | ~(self.assessment.explained | self.quick)).nonzero()[:, 0]
 
     def _open(self, stage: SearchStage) -> Tensor:
-        """Whether `stage` might still better each sample."""
+        """Whether `stage` might still improve each sample."""
         if stage.always:
             return (self.best.misfit > self.task.exact) | (self.winner < 0) | self.task.chooses_size
         self._assess_the_rest()
         return ~self.assessment.explained & ~(self.confirmed & self.assessment.plausible)
 
-    def _parts(self, marked: Tensor, lean: bool) -> Iterator[tuple[Tensor, SearchTask]]:
+    def _parts(self, marked: Tensor, whole_batch: bool) -> Iterator[tuple[Tensor, SearchTask]]:
         """The `marked` samples, in runs that fit in memory and are all coherent or all not."""
         if not marked.any():
             return
-        size = len(marked) if lean and self.plain else self.task.chunk_size
+        size = len(marked) if whole_batch and self.plain else self.task.chunk_size
         for coherent, some in enumerate([marked & ~self.coherent, marked & self.coherent]):
             for samples in some.nonzero()[:, 0].split(size) if some.any() else ():
                 yield samples, replace(self.task.select(samples), coherent=bool(coherent))
@@ -194,7 +199,7 @@ class StagedSearch:
         """Keep those of the fits that are better than the best so far."""
         self.iterations[samples] += fit.iterations
         found, margin = cost(task, fit)
-        if self.quick and self.stages[number].always:  # A tie wins, as it brings its statistics.
+        if self.quick and self.stages[number].always:  # A tie wins, as it brings its gains.
             margin = -margin
         better = (found < self.cost[samples] - margin) | (self.winner[samples] < 0)
         # A second start that ends on the same fit confirms it.
@@ -204,13 +209,13 @@ class StagedSearch:
         if not len(kept := better.nonzero()[:, 0]):
             return
         samples, task, fit = samples[kept], task.select(kept), fit.select(kept)
-        self.best = self.best.updated(samples, replace(fit, statistics=None))
+        self.best = self.best.updated(samples, fit.plain())
         self.cost[samples], self.winner[samples] = found[kept].nan_to_num(torch.inf), number
         if task.bands is None and not task.coherent:
             self.coherent[samples], self.unassessed[samples] = self._screen(task, fit), True
-        elif fit.statistics is None:
+        elif type(fit) is SparseFit:
             self.unassessed[samples] = True
-        else:  # At once, while the statistics that its stage found are at hand.
+        else:  # Now, while the fit still has the gains that its stage computed.
             self._assess(samples, task, fit)
 
     def _screen(self, task: SearchTask, fit: SparseFit) -> Tensor:
@@ -223,7 +228,7 @@ class StagedSearch:
         return found
 
     def _assess_the_rest(self) -> None:
-        for samples, task in self._parts(self.unassessed, lean=True):
+        for samples, task in self._parts(self.unassessed, whole_batch=True):
             self._assess(samples, task, self.best.select(samples).trimmed())
 
     def _assess(self, samples: Tensor, task: SearchTask, fit: SparseFit) -> None:
@@ -234,9 +239,8 @@ class StagedSearch:
 
 def _checked(task: SearchTask, fit: SparseFit) -> SparseFit:
     """`fit`, with zero for any sample that it explains worse than zero does."""
-    worse = ~(fit.residual_norm <= 1 + round_off(task.dtype))
+    worse = ~(fit.misfit <= (1 + round_off(task.dtype)) ** 2)
     if not worse.any():
         return fit
-    samples = worse.nonzero()[:, 0]
-    kept = fit.statistics if task.bands is not None else None
-    return replace(fit.updated(samples, task.select(samples).empty_fit()), statistics=kept)
+    zeroed = fit.updated(task.indices(), task.empty_fit(), worse)
+    return zeroed if task.bands is None else replace(fit, **vars(zeroed))

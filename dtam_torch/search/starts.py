@@ -1,4 +1,4 @@
-"""Guesses at `x` from which DTAM may finish where it could not from zero."""
+"""Initialisations from which DTAM may succeed where it fails from zero."""
 
 from dataclasses import replace
 
@@ -15,18 +15,19 @@ from .assessment import seems_right
 from .coherence import is_coherent
 from .descent import descend
 from .devices import median
+from .fit import SparseFit
 from .local_search.working_sets import is_wide, search_working_sets
 from .message_passing import priors
 from .message_passing.priors import SpikeAndSlab
 from .message_passing.vamp import vamp
-from .problem import SearchTask, SparseFit
-from .sparsity import ceiling, doubling, exchanges_serve, resized, round_size
-from .statistics import Statistics, as_fit, exchanged
+from .sparsity import can_exchange, doubling, max_units, resized, round_size
+from .statistics import Statistics, exchanged
+from .task import SearchTask
 
-# A sparse x interferes less with itself than a dense one, so whiten less than Wiener would.
-_CAUTION = 20.0
+# A sparse x interferes less with itself than a dense one, so whiten less than a Wiener filter.
+_REGULARISATION = 20.0
 _LONG_DETOUR = 16
-SETTLED = 3e-4
+_SETTLED = 3e-4
 
 
 def from_zero(task: SearchTask) -> SparseFit:
@@ -42,7 +43,7 @@ def finished(task: SearchTask, start: Tensor) -> SparseFit:
     if task.k is not None:
         return polished(task, descend(task, task.k, start))
     size = (task.structure.strength(start) > 0).sum(-1)
-    room = round_size(1.1 * size + 1, up=True).ceil().long().minimum(ceiling(task))
+    room = round_size(1.1 * size + 1, up=True).ceil().long().minimum(max_units(task))
 
     def finish(samples: Tensor, k: int) -> SparseFit:
         return descend(task.select(samples), k, start[task.structure.rows(samples)])
@@ -51,23 +52,21 @@ def finished(task: SearchTask, start: Tensor) -> SparseFit:
 
 
 def polished(task: SearchTask, fit: SparseFit) -> SparseFit:
-    """`fit` after exchanges where they serve, and at the best size where that is open."""
+    """`fit` after exchanges where they help, and at the best size if the search chooses it."""
     spent = fit.iterations
-    if exchanges_serve(task, task.k or fit.support.shape[-1]):
+    if can_exchange(task, task.k or fit.width):
         k = task.k if task.k and not task.chooses_size else supports.size(fit.support)
         fit = exchanged(task, k, fit.support, detours=1)
         # A residual that still holds signal may mean that several columns must move at once.
         stuck = Statistics(task, fit).unfinished & (fit.misfit > task.exact)
         if not task.chooses_size and len(samples := stuck.nonzero()[:, 0]):
-            start = fit.support[samples]
-            fit = fit.updated(
-                samples, exchanged(task.select(samples), k, start, detours=_LONG_DETOUR)
-            )
+            freed = exchanged(task.select(samples), k, fit.support[samples], detours=_LONG_DETOUR)
+            fit = fit.updated(samples, freed)
     return replace(resized(task, fit) if task.chooses_size else fit, iterations=spent)
 
 
 def forward_selection(task: SearchTask, restarts: int) -> SparseFit:
-    """One column at a time from none, with exchanges; and again from so many other first ones."""
+    """Forward selection and exchanges, repeated from `restarts` other first columns."""
     if task.k is None:
         return resized(task, task.empty_fit())
     fit = exchanged(task, task.k, None, restarts=restarts)
@@ -75,7 +74,7 @@ def forward_selection(task: SearchTask, restarts: int) -> SparseFit:
 
 
 def quick_selection(task: SearchTask, fit: SparseFit) -> SparseFit:
-    """One local search. It goes on from any `fit`, except among few and coherent columns."""
+    """One local search from `fit`, or from no columns on a narrow and coherent matrix."""
     assert task.k is not None
     if uses_working_sets(task):
         fit = _on_working_sets(task, task.k, fit)
@@ -92,8 +91,9 @@ def uses_working_sets(task: SearchTask) -> bool:
 
 def _on_working_sets(task: SearchTask, k: int, fit: SparseFit) -> SparseFit:
     start = supports.widen(fit.support, k)
-    fit = as_fit(task, search_working_sets(task.problem, k, start, nonneg=task.structure.nonneg))
-    # A fit is trusted only once every column has been weighed against it.
+    fit = search_working_sets(task.problem, k, start, nonneg=task.structure.nonneg)
+    fit = replace(fit, iterations=torch.zeros_like(task.places))
+    # A fit is trusted only after it has been compared with every column.
     if task.coherent and len(samples := seems_right(task, fit).nonzero()[:, 0]):
         fit = fit.updated(samples, exchanged(task.select(samples), k, fit.support[samples]))
     return fit
@@ -113,16 +113,13 @@ def whitening(task: SearchTask) -> SparseFit:
         rows = structure.rows((decades == level).nonzero()[:, 0])
         part = spectrum.select(rows)
         peak = part.energy.amax(-1, keepdim=True)
-        weights = (part.energy + _CAUTION * 10**level * peak).sqrt()
+        weights = (part.energy + _REGULARISATION * 10**level * peak).sqrt()
         weights = divide((part.energy > 0).to(peak.dtype), weights)
         matrix = part.operator.to_dense()
         matrix = matrix * (weights if matrix.ndim > 2 else weights[0])[..., None]
-        batch = Batch(
-            part.y * weights, torch.zeros_like(peak[:, 0]), None, None, None, (len(rows),)
-        )
-        white = replace(
-            SearchTask.of(Request(Dense(matrix), batch, structure, task.k)), request=None
-        )
+        batch = Batch(part.y * weights, 0 * peak[:, 0], None, None, None, (len(rows),))
+        white = SearchTask.of(Request(Dense(matrix), batch, structure, task.k))
+        white = replace(white, request=None)
         start[rows] = white.problem.to_user_scale(white.x(_solved(white))) * part.scale
     return finished(task, start)
 
@@ -145,9 +142,9 @@ def message_passing(task: SearchTask, binary: bool = False, enough: float = 1e-4
         slab = priors.ONES if positive else priors.SIGNS
     else:
         slab = priors.POSITIVE if positive else priors.GAUSSIAN
-    k = 0.6 * ceiling(task) if task.k is None else torch.full_like(task.rows, task.k)
+    k = 0.6 * max_units(task) if task.k is None else torch.full_like(task.rows, task.k)
     density = structure.repeat(k / structure.count).clamp(max=0.9).to(task.rows.dtype)[:, None]
-    found = vamp(task, lambda first: SpikeAndSlab.of(slab, density, first), enough, SETTLED)
+    found = vamp(task, lambda first: SpikeAndSlab.of(slab, density, first), enough, _SETTLED)
     start = found.x
     if task.k is None:
         margin = structure.pool(squared_magnitude(start) - 2 * found.noise)
@@ -156,13 +153,13 @@ def message_passing(task: SearchTask, binary: bool = False, enough: float = 1e-4
     return (start * scale).nan_to_num(0, 0, 0)
 
 
-def by_products_alone(task: SearchTask, _: SparseFit) -> SparseFit:
-    """Least squares on the units that message passing finds, once it has all but converged."""
+def vamp_fit(task: SearchTask, _: SparseFit) -> SparseFit:
+    """Least squares on the units that message passing finds, when run almost to convergence."""
     start = message_passing(task, enough=1e-9)
     strength = task.structure.strength(start)
     if task.k is not None:
         return polished(task, task.fit_on(supports.largest(strength, task.k)[1], start))
-    most = ceiling(task).minimum((strength > 0).sum(-1))
+    most = max_units(task).minimum((strength > 0).sum(-1))
     units = supports.largest(strength, max(int(most.max()), 1))[1]
     beyond = torch.arange(units.shape[-1], device=units.device) >= most[:, None]
     return resized(task, task.fit_on(units.masked_fill(beyond, supports.EMPTY), start))

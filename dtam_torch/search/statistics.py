@@ -1,7 +1,7 @@
 """The statistics of a least-squares fit, and the noise level that they imply.
 
 A greedy choice among many columns absorbs much of the noise, so a failed fit has a small residual
-too. What tells it apart is that its units do not stand out from the noise that it must have had.
+too. It is recognised by its units, which are not significant at the noise level that it implies.
 """
 
 import math
@@ -17,39 +17,25 @@ from ..core.scaling import round_off, solve_round_off, squared_round_off
 from ..numerics.least_squares import cholesky, cholesky_solve, solve_triangular
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
-from .local_search.exchanges import LocalOptimum, local_search
-from .problem import Gains, SearchTask, SparseFit
+from .fit import LocalOptimum, SparseFit
+from .local_search.exchanges import local_search
+from .task import SearchTask
 
 _ROUNDS = 8
 _MOST_PAIRS = 2**22
 _RUN_ENTRIES = 2**20
 
 
-def affordable(task: SearchTask, width: int) -> bool:
-    """Whether every exchange from a support of `width` columns can be weighed."""
+def exchanges_fit(task: SearchTask, width: int) -> bool:
+    """Whether the gains of all exchanges from a support of `width` columns fit in memory."""
     return width * task.problem.n <= _MOST_PAIRS
 
 
 def exchanged(task: SearchTask, k: int | Tensor, start: Tensor | None, **options: Any) -> SparseFit:
     """The fit at which `local_search` ends, with its exact gains."""
-    structure = task.structure
-    found = local_search(
-        task.problem,
-        k,
-        start,
-        snapshots=structure.snapshots,
-        nonneg=structure.nonneg,
-        **options,
-    )
-    return as_fit(task, found)
-
-
-def as_fit(task: SearchTask, found: LocalOptimum) -> SparseFit:
-    values = found.values.view(len(task), task.structure.snapshots, -1)
-    gains = Gains(found.inflation, found.exchange_gain, found.best_gain)
-    return SparseFit(
-        found.support, values, found.misfit.sqrt(), torch.zeros_like(task.places), gains
-    )
+    options |= {"snapshots": task.structure.snapshots, "nonneg": task.structure.nonneg}
+    found = local_search(task.problem, k, start, **options)
+    return replace(found, iterations=torch.zeros_like(task.places))  # Only DTAM's are counted.
 
 
 @dataclass(frozen=True)
@@ -65,11 +51,10 @@ class Statistics:
 
         The exact ones are of the fit on the columns that are independent, in an order of its own.
         """
-        width = fit.support.shape[-1]
-        if not task.coherent:  # Whether a fit still has its own depends on the rest of its batch.
-            fit = replace(fit, statistics=None)
-        elif fit.statistics is None and affordable(task, width):
-            fit = exchanged(task, width, fit.support, moves=False)
+        if not task.coherent:  # Whether a fit still has its gains depends on the rest of its batch.
+            fit = fit.plain()
+        elif not isinstance(fit, LocalOptimum) and exchanges_fit(task, fit.width):
+            fit = exchanged(task, fit.width, fit.support, moves=False)
         return cls(task, fit)
 
     @cached_property
@@ -84,7 +69,7 @@ class Statistics:
 
     @cached_property
     def columns(self) -> Tensor:
-        return row_sums(self.used.to(self.fit.residual_norm.dtype))
+        return row_sums(self.used.to(self.fit.misfit.dtype))
 
     @cached_property
     def size(self) -> Tensor:
@@ -103,26 +88,27 @@ class Statistics:
         return self.columns * self.task.numbers
 
     @cached_property
-    def spare(self) -> Tensor:
+    def dof(self) -> Tensor:
         """The degrees of freedom left to the residual, at least 1."""
         return (self.measured - self.fitted).clamp(min=1)
 
     @cached_property
     def outside(self) -> Tensor:
         """`(B, 1)`, the share of a random column that lies outside the span of the support."""
-        return (self.spare / self.measured.clamp(min=1)).clamp(min=0.05)[:, None]
+        return (self.dof / self.measured.clamp(min=1)).clamp(min=0.05)[:, None]
 
     @cached_property
     def inflation(self) -> Tensor:
-        """`(B, w)`, as in `Gains`."""
-        gains = self.fit.statistics
-        return gains.inflation if isinstance(gains, Gains) else self.used / self.outside
+        """`(B, w)`, as in `LocalOptimum`."""
+        return (
+            self.fit.inflation if isinstance(self.fit, LocalOptimum) else self.used / self.outside
+        )
 
     @cached_property
     def loss(self) -> Tensor:
         """`(B, u)`, the rise in the misfit from dropping each unit."""
         task, fit = self.task, self.fit
-        if not isinstance(fit.statistics, Gains):
+        if not isinstance(fit, LocalOptimum):
             loss = fit.energy * self.outside
         elif task.structure.labels is None:
             loss = fit.energy / self.inflation.clamp(min=1)
@@ -134,9 +120,9 @@ class Statistics:
         """`(B, G)`, the fall in the misfit from adding each other unit."""
         task, structure, outside = self.task, self.task.structure, self.outside
         gradient = structure.allowed(task.problem.correlate(task.residual(self.fit)))
-        if isinstance(self.fit.statistics, Gains) and isinstance(task.operator, Dense):
+        if isinstance(self.fit, LocalOptimum) and isinstance(task.operator, Dense):
             # Among coherent columns, some lie almost within the span of the support.
-            problem = task.problem.select(task.everyone() * structure.snapshots)
+            problem = task.problem.select(task.indices() * structure.snapshots)
             factor = cholesky(problem.gram(self.fit.support))[0]
             inside = solve_triangular(factor, problem.overlaps(self.fit.support), upper=False)
             outside = (1 - squared_magnitude(inside).sum(1)).nan_to_num(1)
@@ -149,9 +135,9 @@ class Statistics:
     def best_gain(self) -> Tensor:
         """The largest fall in the misfit from adding a unit."""
         task, fit = self.task, self.fit
-        if isinstance(fit.statistics, Gains) and task.structure.labels is None:
-            return fit.statistics.addition
-        best = torch.zeros_like(fit.residual_norm)
+        if isinstance(fit, LocalOptimum) and task.structure.labels is None:
+            return fit.best_gain
+        best = torch.zeros_like(fit.misfit)
         inexact = (fit.misfit > self.round_off).nonzero()[:, 0]
         run = max(_RUN_ENTRIES // (task.structure.snapshots * task.problem.n), 1)
         for samples in inexact.split(run) if len(inexact) else ():
@@ -175,12 +161,13 @@ class Statistics:
 
     @cached_property
     def user_scale(self) -> tuple[Tensor, Tensor]:
-        """What turns each entry's square into the user's scale `(B, w)`, but for a common factor.
+        """Weights `(least / ‖aⱼ‖)²` `(B, w)` that turn squared entries into the user's scale.
 
-        That is the square of the second value, the least of the columns' norms.
+        The second value is `least`, the smallest norm on the support, which prevents overflow.
         """
         norms = self.task.norms_on(self.fit.support)
-        norms = norms[:, 0] if norms.shape[1] == 1 else norms.mean(1)
+        if len(norms) > len(self.fit):
+            norms = norms.unflatten(0, (len(self.fit), -1)).mean(1)
         least = norms.masked_fill_(~self.used, torch.inf).amin(-1, keepdim=True)
         return (least / norms).square_().nan_to_num_(0), least[:, 0]
 
@@ -188,8 +175,8 @@ class Statistics:
     def allowance(self) -> Tensor:
         """The largest misfit that the given noise alone is likely to leave; 0 if none was given."""
         if self.task.noise is None:
-            return torch.zeros_like(self.spare)
-        return self.task.noise * (self.spare + 3 * (2 * self.spare).sqrt())
+            return torch.zeros_like(self.dof)
+        return self.task.noise * (self.dof + 3 * (2 * self.dof).sqrt())
 
     @cached_property
     def unit_size(self) -> Tensor:
@@ -197,9 +184,9 @@ class Statistics:
 
     @cached_property
     def expected_max_chi2(self) -> Tensor:
-        """What the best of the other units takes out of pure noise of variance 1.
+        """The expected gain of the best unused unit on pure noise of variance 1.
 
-        That is the largest of so many χ² variables, by Wilson and Hilferty's cube-root rule.
+        That is the maximum of as many χ² variables, by the Wilson–Hilferty approximation.
         """
         odds = (self.task.structure.count - self.size + 1).log()
         z = (2 * odds - (4 * math.pi * odds).clamp(min=1).log()).clamp(min=0).sqrt()
@@ -210,40 +197,40 @@ class Statistics:
     def variance(self) -> Tensor:
         """The largest noise variance, for one real number, that the fit is consistent with.
 
-        Units whose loss stands out from the noise are signal. Each of the others is taken to have
-        absorbed what luck allows, which in turn says how large the noise was.
+        Significant units are signal. Each of the others is taken to have absorbed
+        `expected_max_chi2` variances of noise. The estimate is iterated to a fixed point.
         """
         floor = self.round_off / self.measured.clamp(min=1)
         floor = floor if self.task.noise is None else floor.maximum(self.task.noise)
-        luck, size, strong = self.expected_max_chi2, self.unit_size, torch.zeros_like(floor)
+        chi2, size, strong = self.expected_max_chi2, self.unit_size, torch.zeros_like(floor)
         # No choice of columns absorbs more of the noise than all of them would.
         misfit, beyond = self.fit.misfit, self.measured - self.task.numbers * self.task.problem.n
-        if self.task.noise is not None:  # Nor can a choice mislead, where all could be fitted.
-            beyond = torch.where(beyond >= 0, self.spare, beyond)
+        if self.task.noise is not None:  # And if all columns could be fitted, there is no bias.
+            beyond = torch.where(beyond >= 0, self.dof, beyond)
         for _ in range(_ROUNDS):
-            free = (self.measured - strong * size).maximum(self.spare)
-            left = ((self.spare / free) ** (luck / size)).clamp(min=1e-12)
+            free = (self.measured - strong * size).maximum(self.dof)
+            left = ((self.dof / free) ** (chi2 / size)).clamp(min=1e-12)
             variance = (misfit / (free * left).maximum(beyond)).minimum(1 / free).maximum(floor)
             if torch.equal(variance, floor):
                 break
-            strong, before = self.count_above(luck * variance).maximum(strong), strong
+            strong, before = self.count_above(chi2 * variance).maximum(strong), strong
             if torch.equal(strong, before):
                 break
         return variance
 
     @cached_property
     def threshold(self) -> Tensor:
-        """What a unit must explain to stand out from the noise."""
+        """The loss above which a unit is significant."""
         return self.expected_max_chi2 * self.variance
 
     @cached_property
     def strong(self) -> Tensor:
-        """The number of units that stand out."""
+        """The number of significant units."""
         return self.count_above(self.threshold)
 
     @cached_property
     def unfinished(self) -> Tensor:
-        """Whether a unit that was left out stands well out from the noise."""
+        """Whether a unit outside the support would be clearly significant."""
         return self.best_gain > 2 * self.threshold
 
     @cached_property
@@ -255,10 +242,10 @@ class Statistics:
     def spanned(self) -> Tensor:
         """About what share of the measurements of a dense `x` the support would absorb."""
         task, support = self.task, self.fit.support
-        problem = task.problem.select(task.everyone() * task.structure.snapshots)
+        problem = task.problem.select(task.indices() * task.structure.snapshots)
         if task.shared:
             columns, places = support.clamp(min=0).unique(return_inverse=True)
-            overlaps = problem.select(task.everyone()[:1]).overlaps(columns[None])[0]
+            overlaps = problem.select(task.indices()[:1]).overlaps(columns[None])[0]
             spans = squared_magnitude(overlaps).mean(-1)[places]
         else:
             spans = squared_magnitude(problem.overlaps(support)).mean(-1)
@@ -273,19 +260,19 @@ class Statistics:
             return self
         part = Statistics(self.task.select(samples), self.fit.select(samples))
         known = {name: t[samples] for name, t in vars(self).items() if isinstance(t, Tensor)}
-        vars(part).update(known)  # What has been computed need not be again.
+        vars(part).update(known)  # Keep the cached values.
         return part
 
 
 def row_sums(values: Tensor) -> Tensor:
-    """`values.sum(-1)`, which is several times as slow on many short rows."""
+    """`values.sum(-1)`, but several times as fast on many short rows."""
     return values @ values.new_ones(values.shape[-1])
 
 
 def _group_loss(task: SearchTask, fit: SparseFit, labels: Tensor) -> Tensor:
     """Each column's share `(B, w)` of the rise from dropping all those of its label."""
     support, labels = task.structure.repeat(fit.support), task.structure.repeat(labels)
-    gram, values = task.problem.gram(support), fit.values.flatten(0, 1)
+    gram, values = task.problem.gram(support), fit.values
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     whitener = solve_triangular(cholesky(gram)[0], identity, upper=False)
     blocks = (whitener.mH @ whitener) * (labels[:, :, None] == labels[:, None, :])

@@ -71,7 +71,7 @@ class Structure:
         return self.pool(squared_magnitude(x)).sqrt() if self.grouped else x.abs()
 
     def merit(self, x: Tensor, m: int) -> Tensor:
-        """`strength` for each column of a unit, so that a wide group does not win by its width.
+        """`strength / √width`, so that a wide group does not win by its width.
 
         One that is wider than the `m` rows would fit any `y`, and is never chosen over another.
         """
@@ -102,7 +102,7 @@ class Structure:
 
 def packed(marked: Tensor) -> Tensor:
     """The support that holds the true entries of `marked (B, n)`, in ascending order."""
-    # NumPy finds nonzeros several times as quickly, where it can read the memory.
+    # NumPy finds nonzeros several times as fast, where it can read the memory.
     if marked.is_cpu and not in_transform():
         places = torch.from_numpy(np.flatnonzero(marked.numpy()))
     else:

@@ -195,7 +195,7 @@ def test_one_invalid_signal_leaves_the_others(run):
         ("A.csv y.csv --tol 1 --robust", "with --robust, give --noise"),
         ("A.csv y.csv --weights bad.npz:pandas -o bad.npz", "would overwrite an input"),
         ("A.csv y.csv --tol 1 --joint", "with --joint, give --noise"),
-        ("A.csv y.csv --compressible", "cannot go with k"),
+        ("A.csv y.csv --compressible", "cannot be used with k"),
         ("A.csv y.csv --groups y.csv", "a label for each of the 80 columns"),
         ("A.csv y.csv --figure x.doc", "extension .doc is not supported"),
         ("A.csv A.csv", "cannot be both A and y"),

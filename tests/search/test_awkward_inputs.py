@@ -15,7 +15,7 @@ from dtam_torch.operators import DCT, Subsample
 from dtam_torch.search import stages
 from dtam_torch.search.arguments import make_request
 from dtam_torch.search.message_passing import spectrum, vamp
-from dtam_torch.search.problem import SearchTask
+from dtam_torch.search.task import SearchTask
 from tests.problems import gaussian, relative_error
 
 

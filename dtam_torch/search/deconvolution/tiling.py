@@ -1,7 +1,7 @@
 """A long convolution, cut into windows of columns that overlap by half.
 
 A column touches only the rows near it, so windows that are far enough apart share no row, and all
-those that lie clear of the ends have one and the same small matrix.
+those that lie clear of the ends have the same small matrix.
 """
 
 import math
@@ -22,11 +22,11 @@ from ...operators.arrays import corner
 from ...operators.diagonal import Diagonal, Scaling
 from ..structure import Structure
 
-# Up to so many columns, every stage is quick on the stored matrix.
+# Up to this many columns, the other stages are fast on the stored matrix.
 _SHORT = 512
 # The shares of a kernel's energy that lie beyond each end of its body, and of a window's rows.
 _BEYOND_BODY, _BEYOND_ROWS = 0.005, 1e-6
-# A window is so many bodies wide, within these bounds on its columns and its matrix's entries.
+# A window is this many bodies wide, within these bounds on its columns and its matrix's entries.
 # A wider one would hold several clusters of spikes, and its restarts would all fall in one.
 _BODIES, _FEWEST, _MOST, _MOST_ENTRIES = 2, 24, 700, 2**24
 
@@ -119,18 +119,18 @@ class Tiling:
         length = width + high - low
         if A.mode == "circular":
             apart = max(n // length, 1)
-            colours = math.ceil(n / (apart * step)) if width < n else 1
-            starts = np.arange(apart * colours) * n // (apart * colours)
+            phases = math.ceil(n / (apart * step)) if width < n else 1
+            starts = np.arange(apart * phases) * n // (apart * phases)
             around = np.r_[starts[-1] - n, starts, n]
             top, bottom = starts + low, starts + low + min(length, n)
         else:
             gaps = math.ceil((n - width) / step)
             starts = np.arange(gaps + 1) * (n - width) // max(gaps, 1)
-            colours = math.ceil(length / ((n - width) // gaps)) if gaps else 1
+            phases = math.ceil(length / ((n - width) // gaps)) if gaps else 1
             around = np.r_[-width, starts, n + width]
             top, bottom = ((starts + lag).clip(0, m) for lag in (low, low + length))
         borders = torch.as_tensor((around[:-1] + around[1:] + width) // 2, device=device)[:, None]
-        keys = np.stack([np.arange(len(starts)) % colours, top - starts, bottom - top])
+        keys = np.stack([np.arange(len(starts)) % phases, top - starts, bottom - top])
         distinct, labels = np.unique(keys, axis=1, return_inverse=True)
         lines = []
         for label, (_, lag, count) in enumerate(distinct.T.tolist()):

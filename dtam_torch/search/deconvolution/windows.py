@@ -6,6 +6,7 @@ description of `y` is shortest. Last, the weakest entries go while there are mor
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,28 +19,29 @@ from ...core.scaling import divide, normalise, round_off
 from ...operators import Dense
 from ...operators.arrays import squared_magnitude
 from ..devices import median
+from ..fit import LocalOptimum, SparseFit
 from ..local_search.exchanges import local_search
-from ..problem import Gains, SearchTask, SparseFit
 from ..progress import report
 from ..statistics import Statistics
 from ..structure import packed
+from ..task import SearchTask
 from .tiling import Blockwise, Group, Tiling
 
 # The penalty falls by this factor a sweep, down to so many times the noise's variance.
 _FALL, _LOWEST = 6.0, 5.0
 _MOST_SWEEPS = 40
 _DETOURS = 8
-# An entry is of the usual size from this share of the median's energy up.
-_USUAL = 0.2
+# An entry is of the typical size from this share of the median's energy up.
+_TYPICAL = 0.2
 # A window is searched again once its residual has moved by this share of the penalty.
 _MOVED = 0.02
 # A column is faint with less than this share of the mean energy, as at an end or in a gap.
 _FAINT = 0.05
-# An entry slides if an exchange costs it less than this share of the median, for its size.
+# An entry can slide if its exchange cost per unit of energy is under this share of the median.
 _SLIDING = 0.5
 # Columns that correlate by this much cannot be told apart.
-_TWINS = 0.99999
-# The entries of `y`, or of matrices, that one search takes on. Ctrl-C is heard between two.
+_DUPLICATE = 0.99999
+# The entries of `y`, or of matrices, that one search takes on. Ctrl-C is handled between two.
 _CHUNK = 2**22
 
 
@@ -51,7 +53,7 @@ def deconvolved(task: SearchTask, detours: int = _DETOURS) -> SparseFit:
     """The least-squares fit on the support that the windows settle on, with their gains."""
     descent, k = _Descent(task, detours), task.k or task.problem.n
     penalty = _lower_penalty(descent, k)
-    penalty = _settle_penalty(descent, k, least=penalty * _is_plenty(descent, k))
+    penalty = _settle_penalty(descent, k, least=penalty * _exceeds_k(descent, k))
     if task.structure.nonneg and task.k is None:
         _split_neighbours(descent, penalty)
     going = descent.size > k
@@ -63,7 +65,7 @@ def deconvolved(task: SearchTask, detours: int = _DETOURS) -> SparseFit:
 
 
 def _lower_penalty(descent: "_Descent", k: int) -> Tensor:
-    """Fit the strongest entries first, and go on into the noise, whose level only then shows."""
+    """Fit the strongest entries first, and continue into the noise to estimate its level."""
     task = descent.task
     strongest = squared_magnitude(task.problem.correlate(task.problem.y)).amax(-1)
     penalty, going = strongest, task.rows > 0
@@ -71,18 +73,18 @@ def _lower_penalty(descent: "_Descent", k: int) -> Tensor:
         lower = (strongest.minimum(penalty) / _FALL).maximum(_LOWEST * descent.variance)
         descent.sweep(going, penalty := lower.where(going, penalty))
         strongest, crowded = descent.addition, 2 * descent.size > task.rows
-        going &= (penalty > 1.5 * _LOWEST * descent.variance) & ~_is_plenty(descent, k) & ~crowded
+        going &= (penalty > 1.5 * _LOWEST * descent.variance) & ~_exceeds_k(descent, k) & ~crowded
         if not going.any():
             break
     return penalty
 
 
-def _is_plenty(descent: "_Descent", k: int) -> Tensor:
+def _exceeds_k(descent: "_Descent", k: int) -> Tensor:
     return descent.size >= 1.5 * k + 2
 
 
 def _settle_penalty(descent: "_Descent", k: int, least: Tensor) -> Tensor:
-    """Sweep until nothing moves, at the hurdle, or as far under it as `k` or the noise demands."""
+    """Sweep until nothing moves, at the entry threshold or, if `k` or the noise needs, below."""
     penalty, most, going = least, torch.full_like(least, torch.inf), descent.task.rows > 0
     for _ in range(_MOST_SWEEPS):
         penalty = descent.entry_threshold.clamp(least, most).where(going, penalty)
@@ -96,18 +98,18 @@ def _settle_penalty(descent: "_Descent", k: int, least: Tensor) -> Tensor:
 
 
 def _split_neighbours(descent: "_Descent", penalty: Tensor) -> None:
-    """Admit weak entries that are of the usual size, as where one has stood in for two.
+    """Admit insignificant entries of a typical size, as where one entry has replaced two.
 
     Such an entry explains little that its neighbour would not. Noise makes small ones, unless
     entries of both signs may cancel.
     """
     fit, going = descent.found.fit, penalty > 0.9 * descent.entry_threshold
-    usual = median(fit.energy.masked_fill(fit.energy == 0, torch.nan))
+    typical = median(fit.energy.masked_fill(fit.energy == 0, torch.nan))
     descent.sweep(going, _LOWEST * descent.variance)
-    energy, hurdle = descent.x.square(), (penalty * going)[:, None]
-    usual = energy > (_USUAL * usual).maximum(hurdle)
-    descent.x[~usual & (energy < hurdle * descent.inflation)] = 0
-    descent.take_residual()
+    energy, threshold = descent.x.square(), (penalty * going)[:, None]
+    typical = energy > (_TYPICAL * typical).maximum(threshold)
+    descent.x[~typical & (energy < threshold * descent.inflation)] = 0
+    descent.update_residual()
     descent.sweep(going, penalty, descent.task.problem.n)
 
 
@@ -143,8 +145,8 @@ class _Descent:
         y, n = problem.y, tiling.convolution.shape[1]
         self.x, self.residual = y.new_zeros(len(y), problem.n), y.clone()
         self.inflation, self.exchange = torch.ones_like(self.x.real), torch.zeros_like(self.x.real)
-        # Of twin columns the fainter is barred, and an entry on the other is in doubt.
-        self.twinned, self.barred = (torch.zeros_like(self.x, dtype=torch.bool) for _ in range(2))
+        # Of duplicate columns the fainter is excluded, and an entry on the other is ambiguous.
+        self.duplicated, self.excluded = self.x.new_zeros(2, *self.x.shape, dtype=torch.bool)
         self.found = Statistics(task, task.empty_fit())
 
         self.response, weights = tiling.convolution._response(y.dtype, y.device), operator.weights
@@ -177,12 +179,12 @@ class _Descent:
         """Of the noise in one measurement, and at least that of the round-off."""
         task, found = self.task, self.found
         floor = found.round_off / task.rows.clamp(min=1)
-        each = found.fit.misfit / found.spare if task.noise is None else task.noise
+        each = found.fit.misfit / found.dof if task.noise is None else task.noise
         return (task.numbers * each).maximum(floor)
 
     @property
     def entry_threshold(self) -> Tensor:
-        """What a column must explain to pay for its name and its value."""
+        """The description-length cost of adding a column, as a misfit."""
         size, variance = self.size.clamp(min=1), self.variance
         odds = ((self.task.problem.n - size) / size).clamp(min=2)
         gain = ((1 - self.found.fit.misfit) / (size * variance)).clamp(min=_LOWEST)
@@ -193,8 +195,8 @@ class _Descent:
         """The least penalty worth trying for the given noise or `k`; infinite if none is."""
         task, found = self.task, self.found
         least = 30 * found.round_off / task.rows.clamp(min=1)
-        if task.noise is not None:  # One that is a little too low would call for countless columns.
-            least = least.maximum(_LOWEST * task.numbers * found.fit.misfit / found.spare)
+        if task.noise is not None:  # If it is slightly too low, it would need far more columns.
+            least = least.maximum(_LOWEST * task.numbers * found.fit.misfit / found.dof)
         met = found.fit.misfit <= found.allowance + task.exact
         return least.masked_fill(met | (task.noise is None and task.k is None), torch.inf)
 
@@ -205,7 +207,7 @@ class _Descent:
         """
         self.sweeps += 1
         busy, excess = torch.zeros_like(going), (self.size.long() - (k or 0)).clamp(min=0)
-        bar = penalty[:, None] if k is None else self._loss_of_rank(excess // 2)
+        cutoff = penalty[:, None] if k is None else self._loss_of_rank(excess // 2)
         # Round-off alone moves a window's residual by about so much.
         floor = self.found.round_off / self.task.rows.clamp(min=1)
         for number, windows in enumerate(self.windows):
@@ -214,12 +216,12 @@ class _Descent:
             held = _take(self.x, group.columns)
             size, moved = (held != 0).sum(-1), _take(self.residual, group.rows) - windows.seen
             noise = floor[:, None] * moved.shape[-1] + round_off(held.dtype) ** 2 * _energy(held)
-            due = (size != windows.size) | (_energy(moved) > _MOVED * bar + noise)
+            due = (size != windows.size) | (_energy(moved) > _MOVED * cutoff + noise)
             if k is None:
-                due |= (windows.addition > bar) | (windows.weakest < bar)
+                due |= (windows.addition > cutoff) | (windows.weakest < cutoff)
                 limit = (size + max(held.shape[-1] // 8, 4)).clamp(max=held.shape[-1])
             else:
-                drops = ~due & (windows.weakest <= bar) & (size > 0)
+                drops = ~due & (windows.weakest <= cutoff) & (size > 0)
                 drops &= drops.cumsum(-1) <= excess[:, None]
                 due, limit, excess = due | drops, size - drops.long(), excess - drops.sum(-1)
             due &= going[:, None]
@@ -233,11 +235,11 @@ class _Descent:
                     problem = self._problem(windows, place, plain, penalty)
                     self._search(windows, place, problem, limit[place], price)
         if busy.any():
-            self.take_residual()
+            self.update_residual()
         return busy
 
-    def take_residual(self) -> None:
-        """From the data, since the windows cut the kernel's tails."""
+    def update_residual(self) -> None:
+        """Recompute it from the data, since the windows cut the kernel's tails."""
         self.residual = self.task.problem.y - self.task.problem.measure(self.x)
         self.found = Statistics(self.task, self.task.fit_of(self.x, self.residual))
 
@@ -275,20 +277,20 @@ class _Descent:
     def _unit_columns(
         self, atoms: Tensor, samples: Tensor, rows: Tensor, columns: Tensor, penalty: Tensor
     ) -> Dictionary:
-        """Of `atoms (W, C, R)`, with zeros for those that could only hold a wild entry."""
+        """Of `atoms (W, C, R)`, with zeros for those whose entry could only be spurious."""
         atoms = divide(atoms, self.task.problem.column_norms[samples, columns, None])
         inside, share = torch.linalg.vector_norm(atoms, dim=-1), self.share[samples, columns]
         # A faint column would fit the noise with an entry far larger than any other.
         least = (0.1 * penalty * self.size.clamp(min=1)).clamp(max=_FAINT)
         kept = (inside > 0.7) & (share > least[samples]) | (self.x[samples, columns] != 0)
-        # Under a decaying kernel, each column in a gap is a fainter twin of the next.
+        # Under a decaying kernel, each column in a gap is a fainter copy of the next.
         overlaps = torch.linalg.vecdot(atoms[:, :-1], atoms[:, 1:]).abs()
-        twins = overlaps > _TWINS * inside[:, :-1] * inside[:, 1:]
-        falls = twins & (share[:, 1:] < 0.99 * share[:, :-1])
-        rises = twins & (share[:, :-1] < 0.99 * share[:, 1:])
-        self.barred[samples, columns] |= pad(falls, (1, 0)) | pad(rises, (0, 1))
-        self.twinned[samples, columns] |= pad(falls, (0, 1)) | pad(rises, (1, 0))
-        kept &= ~self.barred[samples, columns]
+        same = overlaps > _DUPLICATE * inside[:, :-1] * inside[:, 1:]
+        falls = same & (share[:, 1:] < 0.99 * share[:, :-1])
+        rises = same & (share[:, :-1] < 0.99 * share[:, 1:])
+        self.excluded[samples, columns] |= pad(falls, (1, 0)) | pad(rises, (0, 1))
+        self.duplicated[samples, columns] |= pad(falls, (0, 1)) | pad(rises, (1, 0))
+        kept &= ~self.excluded[samples, columns]
         self.residual[samples, rows] += ((self.x[samples, columns] * ~kept)[:, None] @ atoms)[:, 0]
         atoms *= divide(kept.to(inside.dtype), inside)[..., None]
         return Dictionary(Dense(atoms.mT), inside * kept)
@@ -308,26 +310,18 @@ class _Descent:
         start = packed(before != 0)
         target = problem.y + problem.measure_on(start, supports.gather(before, start))
         problem, nonneg = replace(problem, y=target), self.task.structure.nonneg
-        found = local_search(
-            problem,
-            limit,
-            start,
-            nonneg=nonneg,
-            penalty=penalty,
-            detours=self.detours,
-            restarts=1 if nonneg else self.detours,
-        )
+        effort: Any = {"detours": self.detours, "restarts": 1 if nonneg else self.detours}
+        found = local_search(problem, limit, start, nonneg=nonneg, penalty=penalty, **effort)
         width = max(int(supports.size(found.support).max()), 1)
         support, values = found.support[:, :width], found.values[:, :width]
         self.x[samples, columns] = supports.scatter(values, support, problem.n)
-        windows.seen[place] = self.residual[samples, rows] = target - problem.measure_on(
-            support, values
-        )
+        residual = target - problem.measure_on(support, values)
+        windows.seen[place] = self.residual[samples, rows] = residual
 
         used, inflation = values != 0, found.inflation[:, :width]
         losses = (squared_magnitude(values) / inflation).masked_fill(~used, torch.inf)
         windows.size[place] = size = used.sum(-1)
-        # What the search has just turned down is no reason to search again.
+        # A move that the search has just rejected must not trigger another search.
         full = (size == limit) & (size < problem.n)
         windows.addition[place] = found.best_gain.where(full, found.best_gain.minimum(penalty))
         windows.weakest[place] = losses.amin(-1).maximum(penalty)
@@ -341,18 +335,18 @@ class _Descent:
         """Least squares on the support, cut to `k` if the sweeps ran out before that."""
         report("deconvolution, last fit")
         fit = self.found.fit
-        strongest = fit.energy.topk(min(k, fit.support.shape[-1]), sorted=False).indices
+        strongest = fit.energy.topk(min(k, fit.width), sorted=False).indices
         fit = self.task.fit_on(fit.support.gather(-1, strongest), self.x)
-        self.exchange.masked_fill_(self.twinned, 0)
-        inflation, exchange = (
-            supports.gather(part, fit.support) for part in (self.inflation, self.exchange)
-        )
+        self.exchange.masked_fill_(self.duplicated, 0)
+        inflation = supports.gather(self.inflation, fit.support)
+        exchange = supports.gather(self.exchange, fit.support)
         # Under a smooth kernel, crowded entries can shift together far more cheaply than singly.
         stiffness = -exchange / fit.energy
         sliding = stiffness < _SLIDING * median(stiffness)
         exchange = (exchange / inflation.square()).where(sliding, exchange)
         exchange.masked_fill_(fit.support == supports.EMPTY, -torch.inf)
-        return replace(fit, statistics=Gains(inflation, exchange, self.addition))
+        gains = (inflation, exchange, fit.support, self.addition)  # Competitors are neighbours.
+        return LocalOptimum(fit.support, fit.values, fit.misfit, fit.iterations, *gains)
 
 
 def _take(rows: Tensor, index: Tensor) -> Tensor:

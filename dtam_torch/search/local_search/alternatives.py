@@ -1,6 +1,6 @@
 """Other explanations of `y`, for a fit on coherent columns that seems right by itself.
 
-Each function gives the fit's squared relative error `(B,)` under them, weighed by their chances.
+Each function gives the fit's squared relative error `(B,)` under them, times their probability.
 """
 
 import torch
@@ -11,63 +11,64 @@ from ...core import supports
 from ...core.scaling import divide, dot, squared_round_off
 from ...numerics.least_squares import cholesky
 from ...operators.arrays import squared_magnitude
+from ..fit import SparseFit
 from ..message_passing.spectrum import Spectrum
-from ..problem import SparseFit
-from ..sparsity import exchanges_serve
+from ..sparsity import can_exchange
 from ..statistics import Statistics, exchanged
 
-# A column that explains this share of what luck allows is as likely real as not.
-_CHANCE = 0.85
+# A column whose gain is this share of `expected_max_chi2` is real with probability ½.
+_EVEN_ODDS = 0.85
 _STEPS = (-1, 1, 2)
 # A support that spans less of `A` than this could not hide a tail, which would show as noise.
 _LEAST_SPAN = 0.35
 # The energies of the tails that are tried, over that of the fit.
 _SHARES = (0.0, 0.02, 0.14, 1.0)
-# How much less likely than none each of them is taken to be beforehand, in nats.
-_HANDICAP = 3.0
+# Minus the log prior odds of each of them against no tail.
+_TAIL_PENALTY = 3.0
 
 
 def other_sizes(fit: Statistics) -> Tensor:
     """The best fits with a few columns more or one fewer, as when one stands in for two others."""
     task, error = fit.task, torch.zeros_like(fit.size)
-    if not exchanges_serve(task, fit.fit.support.shape[-1] + max(_STEPS)):
+    if not can_exchange(task, fit.fit.width + max(_STEPS)):
         return error
-    # A `k` that is given is taken at its word, unless the residual speaks against it.
+    # A given `k` is treated as known, unless the residual still holds signal.
     may_grow = (fit.size < (task.k or task.problem.n)) | fit.unfinished
     for step in _STEPS:
         if not len(samples := (may_grow if step > 0 else fit.marginal > 0).nonzero()[:, 0]):
             continue
         part = fit.select(samples)
         other = exchanged(part.task, part.size.long() + step, part.fit.support, detours=1)
-        error[samples] = error[samples].maximum(
-            _weighed(part, other, step * _CHANCE * part.expected_max_chi2)
-        )
+        distance = _expected_distance(part, other, step * _EVEN_ODDS * part.expected_max_chi2)
+        error[samples] = error[samples].maximum(distance)
     return error
 
 
 def other_starts(fit: Statistics) -> Tensor:
     """The best fit of the same size that forward selection finds, where many would come close."""
-    error, width = torch.zeros_like(fit.size), fit.fit.support.shape[-1]
+    error, width = torch.zeros_like(fit.size), fit.fit.width
     samples = (fit.spanned > _LEAST_SPAN).nonzero()[:, 0]
-    if len(samples) and exchanges_serve(fit.task, width):
+    if len(samples) and can_exchange(fit.task, width):
         part = fit.select(samples)
         other = exchanged(part.task, part.size.long(), None, restarts=3, detours=1)
-        error[samples] = _weighed(part, other, torch.zeros_like(part.size))
+        error[samples] = _expected_distance(part, other, torch.zeros_like(part.size))
     return error
 
 
-def _weighed(fit: Statistics, other: SparseFit, hurdle: Tensor) -> Tensor:
-    """The distance to an `other` fit times its chance. `hurdle` is what its size costs."""
+def _expected_distance(fit: Statistics, other: SparseFit, size_cost: Tensor) -> Tensor:
+    """The distance to an `other` fit times its probability. `size_cost` is in variances."""
     task, gain = fit.task, (fit.fit.misfit - other.misfit) / fit.variance
     distance = task.structure.total(squared_magnitude(task.x(other) - task.x(fit.fit)).sum(-1))
-    return torch.sigmoid((gain - hurdle) / 2) * distance / fit.energy.maximum(other.energy.sum(-1))
+    return (
+        torch.sigmoid((gain - size_cost) / 2) * distance / fit.energy.maximum(other.energy.sum(-1))
+    )
 
 
 def dense_tail(fit: Statistics) -> Tensor:
     """The fit's `j` strongest columns, a Gaussian tail on all the others, and white noise.
 
     Where `A` has few strong directions, a handful of columns can fit a dense `x` down to the noise,
-    and every one of them stands out. Only the marginal likelihoods of such models show it.
+    and all of them are significant. Only the marginal likelihoods of such models show it.
     """
     error = torch.zeros_like(fit.size)
     if len(samples := (fit.spanned > _LEAST_SPAN).nonzero()[:, 0]):
@@ -94,7 +95,7 @@ def _averaged_over_tails(fit: Statistics, spectrum: Spectrum) -> Tensor:
     held = _running_sum(mean(used.to(fit.size.dtype)))[:, None]
     kept = _running_sum(mean(squared_magnitude(values)))[:, None]
     energy, shares = kept[..., -1:], kept.new_tensor(_SHARES)[:, None]
-    noise = (fit.fit.misfit / fit.spare * task.numbers / structure.snapshots)[:, None, None]
+    noise = (fit.fit.misfit / fit.dof * task.numbers / structure.snapshots)[:, None, None]
     tail_over_noise = shares * energy / (task.problem.n * noise)
     spread = 1 + spectrum.energy[:, None] * structure.repeat(tail_over_noise)
 
@@ -109,16 +110,14 @@ def _averaged_over_tails(fit: Statistics, spectrum: Spectrum) -> Tensor:
     pivots = mean(factor.diagonal(dim1=-2, dim2=-1).real.square())[..., None, :-1]
 
     rows = mean(spectrum.counts.sum(-1))[:, None, None]
-    variance, slots = (
-        left / (rows - held).clamp(min=1),
-        torch.arange(held.shape[-1], device=x.device),
-    )
+    variance = left / (rows - held).clamp(min=1)
+    slots = torch.arange(held.shape[-1], device=x.device)
     gain = (divide(kept, held) / variance)[..., None] * pivots * (slots[:, None] > slots[:-1])
     length = mean(dot(spectrum.counts[:, None], spread.log())) + rows * variance.log()
     units = held * (fit.size / fit.columns.clamp(min=1))[:, None, None]
     naming = -(units + 1).lgamma() - (structure.count - units + 1).lgamma()
     length = task.numbers / 2 * (length + gain.add_(1).log_().sum(-1)) + naming
-    length = (length + _HANDICAP * (shares > 0)).masked_fill(held != slots, torch.inf)
+    length = (length + _TAIL_PENALTY * (shares > 0)).masked_fill(held != slots, torch.inf)
     chance = length.flatten(1).nan_to_num(torch.inf).neg().softmax(-1)
     tail = task.problem.n * tail_over_noise * variance
     # What the rows see of a tail is either fitted or counted as noise.

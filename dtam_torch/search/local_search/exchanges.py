@@ -6,11 +6,10 @@ device and operator; `kernel.cpu.local_search` makes the same moves on a stored 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...core import supports
 from ...core.batch import select_rows
@@ -20,6 +19,7 @@ from ...core.problem import Problem
 from ...kernel.availability import Availability
 from ...numerics.tableau import Tableau, Tolerances, rows_of
 from ...operators import Dense
+from ..fit import LocalOptimum
 
 # The entries of the tableaux that PyTorch works on at once.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**20, 2**25
@@ -28,57 +28,11 @@ _kernels = Availability("local_search.exchange_driver.search_exchanges")
 
 
 @dataclass(frozen=True)
-class LocalOptimum:
-    """`B` least-squares fits, and what a further move would gain, in the scale of their problem.
-
-    A gain is a fall in the misfit.
-
-    Attributes:
-        support: `(B, k)`, with the unused slots last.
-        values: `(B·L, k)`, for `L` snapshots.
-        misfit: `(B,)`, the residual's squared norm.
-        inflation: `(B, k)`, each value's variance under noise of variance 1.
-        exchange_gain, competitor: `(B, k)`, the gain of each best exchange, and its new column.
-            They are minus infinity and `EMPTY` where there is none.
-        best_gain: `(B,)`, the largest gain from adding a column.
-        moves: `(B,)`, how many additions, drops and exchanges it took.
-    """
-
-    support: Tensor
-    values: Tensor
-    misfit: Tensor
-    inflation: Tensor
-    exchange_gain: Tensor
-    competitor: Tensor
-    best_gain: Tensor
-    moves: Tensor
-
-    def updated(self, samples: Tensor, new: "LocalOptimum", taken: Tensor) -> "LocalOptimum":
-        """These fits with `new`, which is for the `samples`, in the places that `taken` marks."""
-        pairs = zip(vars(self).values(), vars(new).values(), strict=True)
-        return LocalOptimum(*(a.index_copy(0, samples[taken], b[taken]) for a, b in pairs))
-
-    def widened(self, k: int) -> "LocalOptimum":
-        """With unused slots added, up to `k`."""
-        if not (more := k - self.support.shape[-1]):
-            return self
-        unused = {
-            "support": supports.EMPTY,
-            "competitor": supports.EMPTY,
-            "exchange_gain": -math.inf,
-        }
-        unused |= {"values": 0, "inflation": 0}
-        slots = {name: pad(vars(self)[name], (0, more), value=by) for name, by in unused.items()}
-        return replace(self, **slots)
-
-
-@dataclass(frozen=True)
 class _Rules:
     """What a search may do. The tensors are `(B,)`."""
 
     limit: Tensor
     penalty: Tensor
-    floor: Tensor
     nonneg: bool
     moves: bool
     detours: int
@@ -95,13 +49,12 @@ def local_search(
     snapshots: int = 1,
     nonneg: bool = False,
     penalty: Tensor | None = None,
-    floor: Tensor | None = None,
     moves: bool = True,
     detours: int = 0,
     restarts: int = 0,
     compiled: bool | None = None,
 ) -> LocalOptimum:
-    """A support of at most `k` columns that no single move improves.
+    """A support of at most `k` columns that no single move improves. `iterations` counts the moves.
 
     Args:
         problem: `B·L` rows.
@@ -113,14 +66,13 @@ def local_search(
         snapshots: `L`, how many rows in a run share a support.
         nonneg: keep every value positive.
         penalty: `(B,)`, what a column must explain to be added or kept.
-        floor: `(B,)`, the misfit within which no column is added.
         moves: if false, only fit `start` and report.
         detours: at an optimum, hold 1, 2, 4, … and up to so many more columns for a while. That
-            frees look-alikes which nearly cancel, and of which neither can move alone.
+            frees correlated columns that nearly cancel, of which neither can move alone.
         restarts: how often to begin again, from the second best single column, the third, and so
             on. A restart is given up unless its forward selection beats all before it.
-        compiled: whether to run the kernel where it can serve and be built. By default it runs
-            once it is worth the wait for it.
+        compiled: whether to use the kernel where possible. By default it is used once the time
+            that it saves outweighs that of loading it.
     """
     count, device = len(problem.y) // snapshots, problem.y.device
     if start is None or not start.shape[-1]:
@@ -128,13 +80,13 @@ def local_search(
     zeros = torch.zeros(count, dtype=problem.y.dtype.to_real(), device=device)
     # Penalties are summed, so they must be finite.
     penalty = zeros if penalty is None else zeros + penalty.to(zeros).clamp(max=1e18)
-    floor = zeros if floor is None else zeros + floor.to(zeros)
     limit = k.expand(count) if isinstance(k, Tensor) else start.new_full((count,), k)
     k = max(int(k.max()) if isinstance(k, Tensor) else k, 1)
     effort = (min(detours, problem.n), min(restarts, problem.n)) if moves else (0, 0)
-    rules = _Rules(limit, penalty, floor, nonneg and snapshots == 1, moves, *effort)
+    rules = _Rules(limit, penalty, nonneg and snapshots == 1, moves, *effort)
     found = _by_kernel(problem, k, start, working_sets, snapshots, rules, compiled)
-    found = found or _by_pytorch(_restricted(problem, working_sets), k, start, snapshots, rules)
+    if found is None:
+        found = _by_pytorch(_restricted(problem, working_sets), k, start, snapshots, rules)
     if nonneg and snapshots > 1:
         return _without_negatives(problem, found, snapshots, compiled)
     return found
@@ -161,13 +113,13 @@ def _by_kernel(
     kernel = _kernels.offer(precision, math.inf if compiled else seconds)
     if kernel is None:
         return None
-    from ...kernel.cpu.local_search.exchange_driver import (
-        search,  # Loaded with the kernel, as it imports Numba.
-    )
+    from ...kernel.cpu.local_search import exchange_driver  # It imports Numba.
 
-    bounds = (rules.limit, rules.penalty, rules.floor)
+    bounds = (rules.limit, rules.penalty, torch.zeros_like(rules.penalty))
     options = (snapshots, rules.nonneg, rules.moves, rules.detours, rules.restarts)
-    return LocalOptimum(*search(kernel, problem, k, start, working_sets, bounds, *options).values())
+    found = exchange_driver.search(kernel, problem, k, start, working_sets, bounds, *options)
+    support, values, misfit, *gains, moves = found.values()
+    return LocalOptimum(support, values, misfit, moves, *gains)
 
 
 def _restricted(problem: Problem, working_sets: Tensor | None) -> Problem:
@@ -194,48 +146,38 @@ def _by_pytorch(
 ) -> LocalOptimum:
     width = max(k + rules.detours, start.shape[-1])
     budget = _CPU_CHUNK if problem.y.is_cpu else _ACCELERATOR_CHUNK
-    size = max(
-        budget // (snapshots * (width + 1) * (max(problem.dictionary.operator.shape) + width)), 1
-    )
-    parts = [
-        _search(
-            _select(problem, samples, len(start)),
-            supports.widen(start[samples], width),
-            select_rows(rules, samples),
-        )
-        for samples in torch.arange(len(start), device=start.device).split(size)
-    ]
-    whole = {
-        field.name: torch.cat([getattr(part, field.name) for part in parts])
-        for field in fields(LocalOptimum)
-    }
-    whole["values"] = whole["values"].flatten(0, 1)
-    return LocalOptimum(**{name: t[:, :k] if t.ndim > 1 else t for name, t in whole.items()})
+    entries = snapshots * (width + 1) * (max(problem.dictionary.operator.shape) + width)
+    start, parts = supports.widen(start, width), []
+    for samples in torch.arange(len(start), device=start.device).split(max(budget // entries, 1)):
+        own = _select(problem, samples, len(start))
+        parts.append(_search(own, start[samples], select_rows(rules, samples)))
+    return LocalOptimum.joined(parts).widened(k)
 
 
 def _search(problem: Problem, start: Tensor, rules: _Rules) -> LocalOptimum:
-    """The best of all attempts and their detours. Until the end, the values are `(B, L, w)`."""
+    """The best of all attempts and their detours."""
     count, margin = len(start), Tolerances.of(problem.y.dtype).margin
-    best, least = None, torch.full_like(rules.floor, torch.inf)
+    best, least = None, torch.full_like(rules.penalty, torch.inf)
     done, moves = torch.zeros_like(least, dtype=torch.bool), torch.zeros_like(rules.limit)
     for samples, support in _attempts(problem, start, rules, done, moves):
         extra = torch.ones_like(samples)
         while len(samples):
             own, strict = _select(problem, samples, count), select_rows(rules, samples)
             now, cost, exact = _settle(own, support, strict)
-            moves[samples] += now.moves
-            now, better = replace(now, moves=moves[samples]), cost < (1 - margin) * least[samples]
+            moves[samples] += now.iterations
+            now = replace(now, iterations=moves[samples])
+            better = cost < (1 - margin) * least[samples]
             best = now if best is None else best.updated(samples, now, better)
             least[samples] = cost.where(better, least[samples])
-            done[samples] = better & (now.misfit <= exact.maximum(strict.floor))
+            done[samples] = better & (now.misfit <= exact)
             extra = extra.masked_fill(better, 1)
             going = (extra <= rules.detours) & ~done[samples]
             samples, support, extra = samples[going], now.support[going], extra[going]
             if len(samples):
                 nothing, limit = torch.zeros_like(cost[going]), supports.size(support) + extra
-                loose = replace(rules, limit=limit, penalty=nothing, floor=nothing)
+                loose = replace(rules, limit=limit, penalty=nothing)
                 wide = _settle(_select(problem, samples, count), support, loose)[0]
-                moves[samples] += wide.moves
+                moves[samples] += wide.iterations
                 support, extra = wide.support, 2 * extra
     assert best is not None
     return best
@@ -252,7 +194,7 @@ def _attempts(
         return
     alone = Tableau.of(problem, torch.full_like(start, supports.EMPTY), 1).additions(rules.nonneg)
     gains, ranked = alone.sort(descending=True, stable=True)
-    promise = torch.full_like(rules.floor, torch.inf)
+    least = torch.full_like(rules.penalty, torch.inf)
     for attempt in range(min(rules.restarts + 1, problem.n)):
         if attempt:
             if not len(samples := (~done & (gains[:, attempt] > 0)).nonzero()[:, 0]):
@@ -264,20 +206,20 @@ def _attempts(
         tableau = Tableau.of(_select(problem, samples, count), start, width)
         moves[samples] += _select_forward(tableau, select_rows(rules, samples))
         cost = tableau.misfit + rules.penalty[samples] * tableau.size
-        better = cost < (1 - margin) * promise[samples]
+        better = cost < (1 - margin) * least[samples]
         counts = better if attempt else supports.size(start) == 0
-        promise[samples] = cost.where(counts, promise[samples])
+        least[samples] = cost.where(counts, least[samples])
         yield samples[better], tableau.support[better]
 
 
 def _select_forward(tableau: Tableau, rules: _Rules) -> Tensor:
-    """Add columns while that pays and the misfit keeps its digits. Returns how many."""
+    """Add columns while that gains enough and the misfit stays accurate. Returns how many."""
     tolerances, before = tableau.tolerances, tableau.size
-    floor = rules.floor.maximum(tolerances.cancellation * tableau.energy)
-    bar = rules.penalty.maximum(tolerances.exact * tableau.energy)
+    floor = tolerances.cancellation * tableau.energy
+    threshold = rules.penalty.maximum(tolerances.exact * tableau.energy)
     while True:
         gain, column = tableau.additions(nonneg=False).max(-1)
-        adding = (tableau.size < rules.limit) & (tableau.misfit > floor) & (gain > bar)
+        adding = (tableau.size < rules.limit) & (tableau.misfit > floor) & (gain > threshold)
         if not adding.any():
             return tableau.size - before
         tableau.enter(column.masked_fill(~adding, supports.EMPTY))
@@ -290,7 +232,7 @@ def _settle(problem: Problem, start: Tensor, rules: _Rules) -> tuple[LocalOptimu
     """
     count, support, best = len(start), start, None
     samples = torch.arange(count, device=start.device)
-    moves, least = torch.zeros_like(samples), torch.full_like(rules.floor, torch.inf)
+    moves, least = torch.zeros_like(samples), torch.full_like(rules.penalty, torch.inf)
     exact = torch.zeros_like(least)
     while True:
         own = select_rows(rules, samples)
@@ -312,36 +254,31 @@ def _settle(problem: Problem, start: Tensor, rules: _Rules) -> tuple[LocalOptimu
 
 
 def _descend(tableau: Tableau, rules: _Rules) -> tuple[Tensor, Tensor]:
-    """Add, drop or exchange while that pays and the tableau lasts. The support, and the moves."""
+    """Move while that gains and the tableau stays accurate. Returns the support and the moves."""
     support, tolerances = tableau.support.clone(), tableau.tolerances
     samples = torch.arange(len(support), device=support.device)
     made = torch.zeros_like(samples)
     while True:
         round_off = tableau.round_off
-        bar = rules.penalty.maximum(round_off)
-        lasts = (tableau.wear <= tolerances.most_wear) & (made[samples] <= 4 * rules.limit + 32)
-        lasts &= tableau.misfit >= tolerances.cancellation * tableau.measured
+        threshold = rules.penalty.maximum(round_off)
+        accurate = (tableau.wear <= tolerances.most_wear) & (made[samples] <= 4 * rules.limit + 32)
+        accurate &= tableau.misfit >= tolerances.cancellation * tableau.measured
         gain, column = tableau.additions(rules.nonneg).max(-1)
-        moving = (
-            lasts & (tableau.size < rules.limit) & (tableau.misfit > rules.floor) & (gain > bar)
-        )
+        moving = accurate & (tableau.size < rules.limit) & (tableau.misfit > 0) & (gain > threshold)
         column = column.masked_fill(~moving, supports.EMPTY)
-        if not moving.any():  # Exchanges are dear to price, so they wait for everyone.
+        if not moving.any():  # Exchanges are expensive, so wait until no sample can add.
             loss, weakest = tableau.weakest()
-            gains, rivals = tableau.best_exchanges(rules.nonneg)
+            gains, entering = tableau.best_exchanges(rules.nonneg)
             gain, slot = gains.max(-1)
-            drops = loss < (1 - tolerances.margin) * bar
-            moving = lasts & (
-                drops | (gain > round_off.maximum(tolerances.margin * tableau.misfit))
-            )
+            drops = loss < (1 - tolerances.margin) * threshold
+            improves = gain > round_off.maximum(tolerances.margin * tableau.misfit)
+            moving = accurate & (drops | improves)
             support[samples] = tableau.support
             if not len(going := moving.nonzero()[:, 0]):
                 return support, made
-            column = rivals.gather(-1, slot[:, None])[:, 0].masked_fill(drops, supports.EMPTY)[
-                going
-            ]
+            column = entering.gather(-1, slot[:, None])[:, 0].masked_fill(drops, supports.EMPTY)
             tableau, rules = tableau.select(going), select_rows(rules, going)
-            samples, moving = samples[going], moving[going]
+            samples, moving, column = samples[going], moving[going], column[going]
             tableau.leave(weakest.where(drops, slot)[going])
         feasible = tableau.values[:, 0, 0].real.clamp(min=0)
         tableau.enter(column)
@@ -379,13 +316,13 @@ def _report(tableau: Tableau, nonneg: bool, moves: Tensor) -> LocalOptimum:
     gain, competitor = tableau.best_exchanges(nonneg)
     return LocalOptimum(
         tableau.support.gather(-1, order),
-        values.clamp(min=0) if nonneg else values,
+        (values.clamp(min=0) if nonneg else values).flatten(0, 1),
         tableau.misfit,
+        moves,
         tableau.inflation.amax(1).gather(-1, order),
         gain.gather(-1, order),
         competitor.gather(-1, order),
         tableau.additions(nonneg).amax(-1),
-        moves,
     )
 
 

@@ -12,21 +12,21 @@ import torch
 from torch import Tensor
 
 from ...core import supports
-from ...core.batch import select_rows
 from ...core.problem import Problem
 from ...engine.plan import LARGEST_GRAM_BYTES, chunk_size
 from ...numerics.tableau import Tolerances
 from ...operators import Dense
 from ...operators.arrays import squared_magnitude
-from .exchanges import LocalOptimum, local_search
+from ..fit import LocalOptimum
+from .exchanges import local_search
 
-# A working set has so many columns for each nonzero, and at least so many in all.
+# A working set has max(_PER_NONZERO · k, _FEWEST) columns.
 _PER_NONZERO, _FEWEST = 4, 128
-# A wide dictionary has so many times as many. Besides, k·n is this large, or its Gram matrix is
-# too large to keep.
+# A dictionary is wide if it has _WIDE times as many, and either k·n ≥ _LARGEST_TABLEAU or its Gram
+# matrix is too large to keep.
 _WIDE, _LARGEST_TABLEAU = 16, 2**17
-# It is oversampled if most of the columns examined have so many others within this correlation.
-_EXAMINED, _COPIES, _ALIKE = 7, 8, 0.95
+# It is oversampled if most of the examined columns have _COPIES others with this correlation.
+_EXAMINED, _COPIES, _CORRELATION = 7, 8, 0.95
 # A round may add this share of k. Once there are k, the search ends on a round that gains less
 # than this share of the misfit.
 _GROWTH, _LEAST_GAIN = 0.2, 0.02
@@ -49,14 +49,14 @@ def _is_oversampled(problem: Problem) -> bool:
         problem = replace(problem, mask=None, column_scale=None)
     places = torch.arange(_EXAMINED, device=problem.y.device)
     spaced = (2 * places + 1) * problem.n // (2 * _EXAMINED)
-    copies = (problem.select(places[:1]).overlaps(spaced[None]).abs() > _ALIKE).sum(-1)
+    copies = (problem.select(places[:1]).overlaps(spaced[None]).abs() > _CORRELATION).sum(-1)
     return 2 * int((copies > _COPIES).sum()) > _EXAMINED
 
 
 def search_working_sets(
     problem: Problem, k: int, start: Tensor | None = None, **options: Any
 ) -> LocalOptimum:
-    """Like `local_search`, but its gains and rivals are those within the last working set.
+    """Like `local_search`, but its gains and competitors are those within the last working set.
 
     `start` is `(B, k)`. The `options` are `nonneg` and `compiled`.
     """
@@ -65,7 +65,7 @@ def search_working_sets(
         _search(problem.select(rows), k, None if start is None else start[rows], options)
         for rows in torch.arange(len(problem.y), device=problem.y.device).split(size)
     ]
-    return LocalOptimum(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
+    return LocalOptimum.joined(parts)
 
 
 def _width(k: int) -> int:
@@ -80,17 +80,17 @@ def _search(problem: Problem, k: int, start: Tensor | None, options: dict) -> Lo
     correlations, limit = problem.correlate(problem.y), supports.size(now.support)
     exact = Tolerances.of(problem.y.dtype).exact
     for _ in range(_MOST_ROUNDS):
-        before, spent, limit = now.misfit, now.moves, (limit + step).clamp(max=k)
+        before, spent, limit = now.misfit, now.iterations, (limit + step).clamp(max=k)
         scores = _scores(problem, correlations, now, options.get("nonneg", False))
         others = supports.largest(scores, _width(k) - k)[1]
         now = _among(problem, limit, now.support, others, **options)
-        now = replace(now, moves=now.moves + spent)
+        now = replace(now, iterations=now.iterations + spent)
         best = best.updated(samples, now, now.misfit <= before)
         gained = now.misfit < before * (1 - _LEAST_GAIN * (limit == k))
         if not len(going := (gained & (now.misfit > exact)).nonzero()[:, 0]):
             break
         if len(going) < len(samples):
-            problem, now = problem.select(going), select_rows(now, going)
+            problem, now = problem.select(going), now.select(going)
             samples, correlations, limit = samples[going], correlations[going], limit[going]
     return best
 
@@ -116,8 +116,7 @@ def _among(
     """The search from the `held` columns `(B, w)` among them and the `others`, with `w` slots."""
     columns, width = torch.cat([held, others], -1), held.shape[-1]
     start = torch.arange(width, device=held.device).where(held != supports.EMPTY, supports.EMPTY)
-    found = local_search(problem, limit, start, working_sets=columns, **options)
-    found = found.widened(width)
+    found = local_search(problem, limit, start, working_sets=columns, **options).widened(width)
     support, other = (
         supports.gather(columns + 1, i) - 1 for i in (found.support, found.competitor)
     )

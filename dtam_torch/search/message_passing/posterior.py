@@ -10,8 +10,9 @@ from ...numerics.least_squares import cholesky, solve_triangular
 from ...operators import Dense
 from ...operators.arrays import squared_magnitude
 from ...operators.blocks import multiply
-from ..problem import Posterior, SearchTask, SparseFit
+from ..fit import PosteriorMean, SparseFit
 from ..progress import report
+from ..task import SearchTask
 from .priors import Prior, ScaleMixture
 from .spectrum import has_spectrum, on_host
 from .vamp import given_noise, linear_step, vamp
@@ -26,16 +27,8 @@ _RUN_ENTRIES = 2**21
 
 def by_vamp(task: SearchTask, _: SparseFit) -> SparseFit:
     """The posterior mean by message passing."""
-    found = vamp(
-        task, lambda first: ScaleMixture.of(task, first.energy, pseudocount=0.01), 0.0, _SETTLED
-    )
-    return _fit(
-        task,
-        found.x,
-        found.variance,
-        found.prediction,
-        found.rounds[:, 0].long(),
-    )
+    found = vamp(task, lambda first: ScaleMixture.of(task, first.energy, 0.01), 0.0, _SETTLED)
+    return _fit(task, found.x, found.variance, found.prediction, found.rounds[:, 0].long())
 
 
 def propagation_is_affordable(task: SearchTask) -> bool:
@@ -50,7 +43,7 @@ def by_expectation_propagation(task: SearchTask, _: SparseFit) -> SparseFit:
     That costs a factorisation a round, and holds on coherent columns too.
     """
     run = max(_RUN_ENTRIES // (min(task.operator.shape) * task.problem.n), 1)
-    parts = [_propagate(task.select(samples)) for samples in task.everyone().split(run)]
+    parts = [_propagate(task.select(samples)) for samples in task.indices().split(run)]
     x, variance, prediction = (torch.cat(part) for part in zip(*parts, strict=True))
     return _fit(task, x, variance, prediction, torch.full_like(task.places, _ROUNDS))
 
@@ -67,13 +60,10 @@ def _propagate(task: SearchTask) -> tuple[Tensor, Tensor, Tensor]:
     noise = noise if task.noise is None else on_host(given_noise(task))
     hosted = replace(task, bands=None if task.bands is None else task.bands.to(y.device))
     prior: Prior = ScaleMixture.of(hosted, energy, pseudocount=1.0)
-    # The Gaussian that stands in for each entry's prior. The first round is ridge regression.
+    # A Gaussian approximation of each entry's prior. The first round is ridge regression.
     mean = y.new_zeros(len(y), A.shape[-1])
-    variance, identity = (
-        energy.expand_as(mean),
-        torch.eye(A.shape[-2], dtype=A.dtype, device=A.device),
-    )
-    later = []
+    variance, later = energy.expand_as(mean), []
+    identity = torch.eye(A.shape[-2], dtype=A.dtype, device=A.device)
     for number in range(_ROUNDS):
         report("expectation propagation", number / _ROUNDS)
         covariance = (A * variance[:, None]) @ A.mH
@@ -92,10 +82,8 @@ def _propagate(task: SearchTask) -> tuple[Tensor, Tensor, Tensor]:
 
         noise = noise * size / trace if task.noise is None else noise
         curvature = curvature.maximum(1e-12 / energy)
-        seen, cavity = (
-            mean + slope / curvature,
-            (1 / curvature - variance).maximum(1e-12 * variance),
-        )
+        seen = mean + slope / curvature
+        cavity = (1 / curvature - variance).maximum(1e-12 * variance)
         moment, spread, prior = prior.denoise(hosted, seen, cavity)
         spread = spread.minimum(0.99 * cavity)
         precision = (1 / variance).lerp(1 / spread - 1 / cavity, _DAMPING)
@@ -117,7 +105,7 @@ def _fit(
     least = norms.masked_fill(norms == 0, torch.inf).amin(-1, keepdim=True)
     to_user = (scale * divide(least, norms)).masked_fill(norms == 0, 0).square()
     error, energy = ((to_user * part).sum(-1) for part in (variance, squared_magnitude(x)))
-    # The rounds stop well short of round-off.
+    # The rounds stop long before they reach round-off.
     share = divide(error, error + energy).clamp(min=squared_round_off(task.dtype))
-    posterior = Posterior(share, prediction[:, 0])
-    return replace(task.fit_of(x * scale), iterations=rounds, statistics=posterior)
+    fit = task.fit_of(x * scale)
+    return PosteriorMean(fit.support, fit.values, fit.misfit, rounds, share, prediction[:, 0])

@@ -7,21 +7,21 @@ import torch
 from torch import Tensor
 
 from ...operators.arrays import squared_magnitude
-from ..problem import SearchTask
+from ..task import SearchTask
 
-# Each part's share of the nonzeros, mean and variance, for nonzeros of mean square 1.
+# Each component's share of the nonzeros, mean and variance, for nonzeros of mean square 1.
 Slab = tuple[tuple[float, float, float], ...]
 GAUSSIAN: Slab = ((1.0, 0.0, 1.0),)
 POSITIVE: Slab = ((0.55, 0.42, 0.07), (0.45, 1.3, 0.36))
 SIGNS: Slab = ((0.5, 1.0, 0.01), (0.5, -1.0, 0.01))
 ONES: Slab = ((1.0, 1.0, 0.01),)
 
-# Sharper decisions than the noise warrants recover a little more near the limit.
+# Dividing the noise variance by this recovers slightly more near the phase transition.
 _CONFIDENCE = 1.1
 _SCALES, _FITS_A_ROUND = 12, 3
 
 
-class Glimpse(NamedTuple):
+class FirstEstimate(NamedTuple):
     """A first, unbiased estimate of `x (B, n)`, and the mean square `(B, 1)` of its entries."""
 
     x: Tensor
@@ -47,7 +47,8 @@ class Prior(Protocol):
 class SpikeAndSlab:
     """Zeros, and nonzeros of the shape `slab`, for an `x` of the mean square `energy (B, 1)`.
 
-    `weights (B, C)` are the chances of the slab's parts. Their sum is learned unless `k` is known.
+    `weights (B, C)` are the probabilities of the slab's components. Their sum is learned unless `k`
+    is known.
     """
 
     slab: Slab
@@ -55,7 +56,7 @@ class SpikeAndSlab:
     energy: Tensor
 
     @classmethod
-    def of(cls, slab: Slab, density: Tensor, first: Glimpse) -> "SpikeAndSlab":
+    def of(cls, slab: Slab, density: Tensor, first: FirstEstimate) -> "SpikeAndSlab":
         weights = density * density.new_tensor(slab)[:, 0]
         if slab is SIGNS:
             # An unbiased estimate adds up to about k magnitudes if the nonzeros have one sign.
@@ -68,13 +69,15 @@ class SpikeAndSlab:
         density = self.weights.sum(-1, keepdim=True)
         _, mean, variance = noise.new_tensor([(0, 0, 0), *self.slab]).T[..., None, None]
         square, weights = self.energy / density, torch.cat([1 - density, self.weights], -1)
-        parts = _Parts.of(task, seen, noise / _CONFIDENCE, mean * square.sqrt(), variance * square)
-        chance = parts.chance(weights.T[..., None].log())
+        parts = _Components.of(
+            task, seen, noise / _CONFIDENCE, mean * square.sqrt(), variance * square
+        )
+        probability = parts.probability(weights.T[..., None].log())
         weights = self.weights
         if task.k is None:
-            found = 1 - chance[0].mean(-1, keepdim=True)
+            found = 1 - probability[0].mean(-1, keepdim=True)
             weights = weights * (found.clamp(0.5 / seen.shape[-1], 0.9) / density)
-        estimate, spread = parts.moments(chance)
+        estimate, spread = parts.moments(probability)
         return Denoised(estimate, spread * _CONFIDENCE, replace(self, weights=weights))
 
 
@@ -82,7 +85,7 @@ class SpikeAndSlab:
 class ScaleMixture:
     """Gaussians from as wide as all of `x` to narrower than the noise, with weights for each band.
 
-    `weights (B, C, bands)` count entries. `pseudocount` keeps a band from ruling a part out.
+    `weights (B, C, bands)` count entries. `pseudocount` keeps every weight above zero.
     """
 
     weights: Tensor
@@ -102,14 +105,19 @@ class ScaleMixture:
         narrowest = (2e-5 * self.energy).minimum(noise.amin(-1, keepdim=True) / 100)
         steps = torch.linspace(0, 1, _SCALES, dtype=noise.dtype, device=noise.device)
         variance = narrowest.log().lerp(widest.log(), steps[:, None, None]).exp()
-        parts, weights = _Parts.of(task, seen, noise, None, variance), self.weights.transpose(0, 1)
+        parts, weights = (
+            _Components.of(task, seen, noise, None, variance),
+            self.weights.transpose(0, 1),
+        )
         for _ in range(_FITS_A_ROUND):
-            chance = parts.chance(weights.log()[..., task.bands])
-            weights = torch.full_like(weights, self.pseudocount).index_add_(-1, task.bands, chance)
-        return Denoised(*parts.moments(chance), replace(self, weights=weights.transpose(0, 1)))
+            probability = parts.probability(weights.log()[..., task.bands])
+            weights = torch.full_like(weights, self.pseudocount).index_add_(
+                -1, task.bands, probability
+            )
+        return Denoised(*parts.moments(probability), replace(self, weights=weights.transpose(0, 1)))
 
 
-class _Parts(NamedTuple):
+class _Components(NamedTuple):
     """For each of `C` Gaussians, `(C, B, n)`: how likely `seen` is, and the posterior under it."""
 
     log_likelihood: Tensor
@@ -119,22 +127,22 @@ class _Parts(NamedTuple):
     @classmethod
     def of(
         cls, task: SearchTask, seen: Tensor, noise: Tensor, mean: Tensor | None, variance: Tensor
-    ) -> "_Parts":
+    ) -> "_Components":
         total, offset = variance + noise, seen if mean is None else seen - mean
-        half, trust = 1.0 if seen.is_complex() else 0.5, variance / total
+        half, gain = 1.0 if seen.is_complex() else 0.5, variance / total
         fit = torch.addcmul(-half * total.log(), squared_magnitude(offset), -half / total)
         if task.structure.grouped:
             fit = task.structure.spread(task.structure.pool(fit))
-        return cls(
-            fit, offset * trust if mean is None else offset.mul_(trust).add_(mean), trust * noise
-        )
+        posterior = offset * gain if mean is None else offset.mul_(gain).add_(mean)
+        return cls(fit, posterior, gain * noise)
 
-    def chance(self, log_weight: Tensor) -> Tensor:
+    def probability(self, log_weight: Tensor) -> Tensor:
         fit = self.log_likelihood + log_weight
         # The floor keeps the exponential clear of slow subnormal numbers.
-        chance = fit.sub_(fit.amax(0)).clamp_(min=-40).exp_()
-        return chance.div_(chance.sum(0))
+        probability = fit.sub_(fit.amax(0)).clamp_(min=-40).exp_()
+        return probability.div_(probability.sum(0))
 
-    def moments(self, chance: Tensor) -> tuple[Tensor, Tensor]:
-        mean = (chance * self.mean).sum(0)
-        return mean, squared_magnitude(self.mean - mean).add_(self.variance).mul_(chance).sum(0)
+    def moments(self, probability: Tensor) -> tuple[Tensor, Tensor]:
+        mean = (probability * self.mean).sum(0)
+        spread = squared_magnitude(self.mean - mean).add_(self.variance)
+        return mean, spread.mul_(probability).sum(0)

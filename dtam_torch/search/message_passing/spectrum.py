@@ -1,7 +1,7 @@
 """`A` in coordinates where its rows are orthogonal.
 
-There a residual tells signal from noise: what is left of the signal has a variance that follows
-each row's energy, and white noise does not.
+There the signal in a residual can be told from the noise: its variance is proportional to each
+row's energy, and that of white noise is constant.
 """
 
 import math
@@ -23,8 +23,8 @@ LONGEST_SIDE = 2048
 MOST_ENTRIES = 2**25
 # The ratios of noise to signal that are tried: powers of ten, times the largest row energy.
 _DECADES = (-12, 2)
-# A residual is read as signal unless noise is this much likelier, in nats.
-_DOUBT = 2.0
+# A residual is read as signal unless the log-likelihood of noise is higher by this much.
+_LIKELIHOOD_MARGIN = 2.0
 # Columns within this factor of the median keep their norms, so that equal nonzeros stay equal.
 _KEPT_SPREAD = 2.0
 
@@ -80,13 +80,13 @@ class Spectrum:
         variance = multiply(squared_magnitude(residual), 1 / spread) / count
         floor = torch.finfo(variance.dtype).tiny
         cost = multiply(self.counts, spread.log()) + count * variance.clamp(min=floor).log()
-        likely = cost <= cost.amin(-1, keepdim=True) + 2 * _DOUBT
+        likely = cost <= cost.amin(-1, keepdim=True) + 2 * _LIKELIHOOD_MARGIN
         chosen = ratios.where(likely, ratios[:, :1] if highest else ratios[:, -1:])
         return chosen.amax(-1, keepdim=True) if highest else chosen.amin(-1, keepdim=True)
 
 
 class Spectra:
-    """Finds the spectra of a search's samples when they are first needed, and keeps them."""
+    """A cache of the spectra of a search's samples."""
 
     def __init__(self) -> None:
         self._shared: _Decomposition | None = None
@@ -168,7 +168,7 @@ class _Decomposition:
             coordinates[:, -1] = (wide - multiply(inside, self.basis.mT)).norm(dim=-1)
         coordinates, energy = coordinates.to(y.dtype).to(y.device), self.energy.expand(len(y), -1)
 
-        # Masked rows, and rows that repeat others without noise, tell nothing.
+        # Masked rows, and rows that repeat others without noise, carry no information.
         mask = problem.mask
         rows = y.real.new_full((len(y), 1), m) if mask is None else mask.sum(-1, True)
         silent = coordinates.abs() <= 1e-6

@@ -1,9 +1,9 @@
 """Vector approximate message passing, or VAMP (Rangan, Schniter and Fletcher).
 
 It alternates two estimates of `x`, a linear one from the measurements and one from a prior. Each
-hands on only its extrinsic mean, what the other did not tell it, so that its error looks like
-Gaussian noise of a known size. On coherent columns that fails and the rounds can diverge, so each
-is checked against `y`, and the best is kept.
+passes on only its extrinsic mean, so that its error behaves like Gaussian noise of a known
+variance. On coherent columns that fails and the rounds can diverge, so each is checked against
+`y`, and the best is kept.
 """
 
 from collections.abc import Callable
@@ -16,9 +16,9 @@ from torch import Tensor
 from ...core.batch import select_rows
 from ...core.scaling import divide, dot
 from ...numerics.conjugate_gradients import conjugate_gradients
-from ..problem import SearchTask
 from ..progress import report
-from .priors import Glimpse, Prior
+from ..task import SearchTask
+from .priors import FirstEstimate, Prior
 from .spectrum import Spectrum
 
 # Without a spectrum: the accuracy and most steps of each solve, and its least ridge.
@@ -78,7 +78,7 @@ class _State:
 
 
 def vamp(
-    task: SearchTask, prior_for: Callable[[Glimpse], Prior], enough: float, settled: float
+    task: SearchTask, prior_for: Callable[[FirstEstimate], Prior], enough: float, settled: float
 ) -> Estimate:
     """Each sample's round that explains `y` best.
 
@@ -96,11 +96,11 @@ def vamp(
         return structure.repeat(structure.total(values)) / structure.snapshots
 
     energy, first = pooled(now.variance).clamp(min=floor), pooled(now.unexplained)
-    prior = prior_for(Glimpse(now.step / now.reach.clamp(1e-9, 1), energy))
+    prior = prior_for(FirstEstimate(now.step / now.reach.clamp(1e-9, 1), energy))
     never, one = torch.full_like(first, torch.inf), torch.ones_like(first)
     state = _State(zeros, _DAMPING * one, never, never, never, 2 * one)
     best = Estimate(torch.zeros_like(zeros), *(torch.zeros_like(one) for _ in range(4)))
-    rows, target = structure.rows(task.everyone()), max(enough, task.eps**2) * first
+    rows, target = structure.rows(task.indices()), max(enough, task.eps**2) * first
     for count in range(1, _MOST_ROUNDS + 1):
         report("message passing", count / _MOST_ROUNDS)
         reach, left = now.reach.clamp(1e-9, 1), pooled(now.unexplained)
@@ -123,7 +123,7 @@ def vamp(
         state = _advanced(state, change.div_(1 - onsager), left, count, task.coherent)
         state = replace(state, deadline=state.deadline * running)
 
-        # Those that have stopped leave only now and then, as that takes a copy of all the rest.
+        # Stopped samples are removed only occasionally, as that copies all the others.
         running = (count < state.deadline)[:, 0]
         if (share := float(running.to(one.dtype).mean())) == 0:
             break
@@ -141,7 +141,7 @@ def _advanced(state: _State, change: Tensor, left: Tensor, count: int, coherent:
     factor = torch.where(left > 1.1 * state.last, 0.7, 1 + 0.1 * (left < state.last).to(left.dtype))
     damping = (factor * state.damping).clamp(_MOST_DAMPING, _DAMPING)
     gained = left < (1 - _LEAST_GAIN) * state.milestone
-    # Near the limit of what can be recovered, progress is slow for a long while.
+    # Near the phase transition, progress is slow for many rounds.
     patience = min(_PATIENCE[coherent] + count, _PATIENCE[False])
     return _State(
         state.extrinsic.addcmul(change, damping),
@@ -196,9 +196,8 @@ def _by_solving(task: SearchTask, guess: Tensor) -> LinearStep:
     variance = dot(residual, weighted[0]) / count
     left_out = divide(weighted[0], dot(probe, weighted[1]) / count)
     reach = dot(steps[1], steps[2]) / problem.n
-    return LinearStep(
-        steps[0], variance, reach, variance * (level + ratio), dot(left_out, left_out)
-    )
+    unexplained = variance * (level + ratio)
+    return LinearStep(steps[0], variance, reach, unexplained, dot(left_out, left_out))
 
 
 def given_noise(task: SearchTask) -> Tensor:

@@ -35,7 +35,7 @@ def coherent(rng, dtype, m, n, rho=0.8):
     return A
 
 
-def check(problem, found, k, snapshots=1, nonneg=False, penalty=None, floor=None, moves=True, **_):
+def check(problem, found, k, snapshots=1, nonneg=False, penalty=None, moves=True, **_):
     """Every figure is that of least squares in double precision, and no move is left to make."""
     eps, n, wide = (
         torch.finfo(problem.y.dtype).eps,
@@ -79,7 +79,7 @@ def check(problem, found, k, snapshots=1, nonneg=False, penalty=None, floor=None
                     yield column, misfit - after, outside, not nonneg or x.min() > 1e-3
 
         bar = 0 if penalty is None else float(penalty[sample])
-        room = moves and len(held) < k and (floor is None or misfit > 1.01 * floor[sample])
+        room = moves and len(held) < k
         largest, spanned = 0, set()
         for column, gain, outside, _ in gains(held):
             spanned |= {column} if outside < 32 * eps else set()
@@ -131,8 +131,7 @@ def draw(seed):
     }
     options["nonneg"] = "float" in dtype and snapshots == 1 and rng.random() < 0.4
     options["restarts"] = int(rng.choice([0, 0, 1, 3]))
-    for name in ("penalty", "floor"):
-        options[name] = torch.tensor(rng.random(count) / 20) if rng.random() < 0.25 else None
+    options["penalty"] = torch.tensor(rng.random(count) / 20) if rng.random() < 0.25 else None
     if rng.random() < 0.4:
         options["start"] = torch.tensor(rng.integers(-1, n, (count, rng.integers(1, k + 3))))
     return problem_of(A if own else A[0], y, mask), k, options

@@ -52,9 +52,9 @@ def test_both_forms_reach_the_same_optimum_and_brute_force_agrees(seed):
 def test_both_forms_make_the_same_moves(dtype, options):
     problem = problem_of(*noisy(40, dtype))
     kernel, pytorch = (local_search(problem, 9, **options, compiled=c) for c in (True, False))
-    assert (kernel.moves > supports.size(kernel.support)).any()
+    assert (kernel.iterations > supports.size(kernel.support)).any()
     assert_close(dense(kernel, 50), dense(pytorch, 50))
-    assert_close(kernel.moves, pytorch.moves)
+    assert_close(kernel.iterations, pytorch.iterations)
     assert_close(kernel.best_gain, pytorch.best_gain)
     for name in ("inflation", "competitor", "exchange_gain"):
         assert_close(
@@ -79,7 +79,7 @@ def test_values_win_back_the_digits_that_the_gram_matrix_lost(compiled):
     A = coherent(np.random.default_rng(0), "float32", 40, 8, rho=0.9997)
     problem = problem_of(A, A.sum(1))
     found = local_search(problem, 8, torch.arange(8)[None], moves=False, compiled=compiled)
-    assert found.inflation.max() > 2000 and found.moves == 0
+    assert found.inflation.max() > 2000 and found.iterations == 0
     assert_close(problem.to_user_scale(dense(found, 8)), torch.ones(1, 8), rtol=0, atol=2e-4)
 
 

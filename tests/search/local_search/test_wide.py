@@ -10,7 +10,7 @@ from dtam_torch.baselines import OMP
 from dtam_torch.search import coherence, reductions, starts
 from dtam_torch.search.local_search import working_sets
 from dtam_torch.search.local_search.exchanges import local_search
-from dtam_torch.search.problem import SearchTask
+from dtam_torch.search.task import SearchTask
 from tests.problems import gaussian
 from tests.search.local_search.local_optima import normal, problem_of
 

@@ -1,16 +1,14 @@
-"""The samples that are being searched, scaled to unit norm and unit columns, and fits to them."""
+"""The samples that are being searched, scaled to unit norm and unit columns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..core import supports
-from ..core.batch import Batch, select_rows
+from ..core.batch import Batch
 from ..core.checks import check_finite
 from ..core.dictionary import Dictionary
 from ..core.forking import cached_property
@@ -19,99 +17,14 @@ from ..core.problem import Problem
 from ..core.scaling import divide, normalise, solve_round_off
 from ..engine.plan import chunk_size, parts_for
 from ..operators import Dense, Operator
-from ..operators.arrays import squared_magnitude
 from ..steps.matrix_free import MatrixFree
 from .arguments import Request
+from .fit import SparseFit
 from .message_passing.spectrum import Spectra, Spectrum
 from .structure import Structure, packed
 
 # Norms whose squares, and those of their round-off, float32 can hold.
 _SAFE_NORMS = (1e-12, 1e12)
-
-
-class Gains(NamedTuple):
-    """What one move would do to the squared residual of a least-squares fit.
-
-    Attributes:
-        inflation: `(B, w)`, each fitted entry's variance under noise of variance 1. Dropping its
-            column would raise the residual by the entry's square over this.
-        exchange: `(B, w)`, the fall from each column's best exchange; minus infinity if none.
-        addition: `(B,)`, the largest fall from adding a column.
-    """
-
-    inflation: Tensor
-    exchange: Tensor
-    addition: Tensor
-
-
-class Posterior(NamedTuple):
-    """Of a posterior mean, each `(B,)`: its expected squared relative `error`, and the squared
-    residual that it would leave on measurements that it has not seen."""
-
-    error: Tensor
-    prediction: Tensor
-
-
-@dataclass(frozen=True)
-class SparseFit:
-    """An estimate of each sample's `x`.
-
-    Attributes:
-        support: `(B, w)`, shared by a sample's snapshots.
-        values: `(B, L, w)`, zero in unused slots.
-        residual_norm: `(B,)`.
-        iterations: `(B,)`, those of DTAM that were spent on it.
-        statistics: whatever its method has found out about it along the way.
-    """
-
-    support: Tensor
-    values: Tensor
-    residual_norm: Tensor
-    iterations: Tensor
-    statistics: Gains | Posterior | None = None
-
-    @property
-    def misfit(self) -> Tensor:
-        return self.residual_norm.square()
-
-    @cached_property
-    def energy(self) -> Tensor:
-        """The squared size of each column's entries, `(B, w)`."""
-        squares = squared_magnitude(self.values)
-        return squares[:, 0] if squares.shape[1] == 1 else squares.sum(1)
-
-    def select(self, samples: Tensor) -> "SparseFit":
-        """The fits of these `samples`, which are in ascending order."""
-        if len(samples) == len(self.support):
-            return self
-        known = self.statistics and type(self.statistics)(*(t[samples] for t in self.statistics))
-        return replace(select_rows(self, samples), statistics=known)
-
-    def updated(self, samples: Tensor, other: "SparseFit") -> "SparseFit":
-        """This fit with `other` in the places of the `samples`, which are in ascending order."""
-        if len(samples) in (0, len(self.support)):
-            return other if len(samples) else self
-        width = max(self.support.shape[-1], other.support.shape[-1])
-        pairs = zip(self._widened(width), other._widened(width), strict=True)
-        support, values, norm, spent = (old.index_copy(0, samples, new) for old, new in pairs)
-        mine, theirs, gains = self.statistics, other.statistics, None
-        same = self.support.shape[-1] == other.support.shape[-1]
-        if same and isinstance(mine, Gains) and isinstance(theirs, Gains):
-            gains = Gains(*(a.index_copy(0, samples, b) for a, b in zip(mine, theirs, strict=True)))
-        return SparseFit(support, values, norm, spent, gains)
-
-    def trimmed(self) -> "SparseFit":
-        """The fit without the trailing slots that no sample uses."""
-        used = (self.support != supports.EMPTY).any(0).nonzero()
-        width = int(used[-1]) + 1 if len(used) else 1
-        if width == self.support.shape[-1]:
-            return self
-        support, values = self.support[:, :width], self.values[..., :width]
-        return SparseFit(support, values, self.residual_norm, self.iterations)
-
-    def _widened(self, width: int) -> Sequence[Tensor]:
-        values = pad(self.values, (0, width - self.support.shape[-1]))
-        return supports.widen(self.support, width), values, self.residual_norm, self.iterations
 
 
 @dataclass(frozen=True)
@@ -124,7 +37,7 @@ class SearchTask:
         noise: `(B,)`, the variance of one real number of the noise, where the user gave it.
         bands: `(n,)` labels from 0 up, for a compressible signal only.
         places: `(B,)`, where the samples stand in the task that they were selected from.
-        coherent: whether these samples' columns are alike enough to mislead a greedy choice.
+        coherent: whether these samples' columns are correlated enough to mislead a greedy choice.
         request: the samples as the user gave them, unless they have been selected from.
     """
 
@@ -154,7 +67,7 @@ class SearchTask:
         return cls(problem, structure, request.k, noise, request.bands, places, request=request)
 
     def __len__(self) -> int:
-        return len(self.places)
+        return self.places.shape[0]
 
     @property
     def operator(self) -> Operator:
@@ -162,23 +75,23 @@ class SearchTask:
 
     @property
     def shared(self) -> bool:
-        """Whether one stored matrix serves every sample whole."""
+        """Whether all samples have one stored matrix, and no mask."""
         stored = isinstance(self.operator, Dense) and not self.operator.batch_shape
         return stored and self.problem.mask is None
 
     @property
     def spectrum(self) -> Spectrum | None:
-        """None where it would take too long to find."""
+        """`A` with orthogonal rows, or None if that would take too long to compute."""
         return self.spectra.of(self.problem, self.structure.rows(self.places))
 
     @property
     def chooses_size(self) -> bool:
-        """A known `k` promises the least residual, unless a known noise says when to stop."""
+        """Whether the search chooses how many units to keep. Otherwise it fits `k`."""
         return self.k is None or self.noise is not None
 
     @property
     def numbers(self) -> float:
-        """How many real numbers a row of `A`, or a column, stands for in one sample."""
+        """How many real numbers of a sample belong to one row, or one column, of `A`."""
         return (1 + self.problem.y.is_complex()) * self.structure.snapshots * self.structure.copies
 
     @cached_property
@@ -199,7 +112,7 @@ class SearchTask:
 
     @property
     def exact(self) -> float:
-        """The misfit up to which a fit leaves only round-off, so that no search could better it."""
+        """The misfit up to which a fit is exact, apart from round-off."""
         return solve_round_off(self.dtype) ** 2
 
     @property
@@ -213,7 +126,7 @@ class SearchTask:
             entries += 0 if self.shared else 12 * m * n
         return chunk_size(self.problem.y, entries * self.structure.snapshots)
 
-    def everyone(self) -> Tensor:
+    def indices(self) -> Tensor:
         """The indices of all the samples."""
         return torch.arange(len(self), device=self.places.device)
 
@@ -233,7 +146,7 @@ class SearchTask:
         """`solve(samples, value)` for each of the distinct `values (B,)`, put together."""
         distinct = [int(value) for value in values.unique()]  # `tolist` fails under torch.func.
         if len(distinct) == 1:
-            return solve(self.everyone(), distinct[0])
+            return solve(self.indices(), distinct[0])
         fit = self.empty_fit()
         for value in distinct:
             samples = (values == value).nonzero()[:, 0]
@@ -246,56 +159,41 @@ class SearchTask:
         return replace(self.problem, projection=projection, relaxation=relaxation)
 
     def norms_on(self, support: Tensor) -> Tensor:
-        """The norms of the user's columns on a `support (B, w)`: `(B, L, w)`, for any in a gap."""
-        norms = self.problem.column_norms.gather(-1, self.structure.repeat(support).clamp(min=0))
-        return norms.view(len(self), -1, support.shape[-1])
+        """The user's column norms on a `support (B, w)`: `(B·L, w)`, arbitrary in unused slots."""
+        return self.problem.column_norms.gather(-1, self.structure.repeat(support).clamp(min=0))
 
     def x(self, fit: SparseFit) -> Tensor:
         """The fit's `x`, `(B·L, n)`."""
-        support = self.structure.repeat(fit.support)
-        return supports.scatter(fit.values.flatten(0, 1), support, self.problem.n)
+        return supports.scatter(fit.values, self.structure.repeat(fit.support), self.problem.n)
 
     def residual(self, fit: SparseFit) -> Tensor:
         """`y − Ax`, `(B·L, m)`."""
         support = self.structure.repeat(fit.support)
-        return self.problem.y - self.problem.measure_on(support, fit.values.flatten(0, 1))
+        return self.problem.y - self.problem.measure_on(support, fit.values)
 
     def empty_fit(self) -> SparseFit:
         """`x = 0`."""
         y, zeros = self.problem.y, torch.zeros_like(self.places)
-        norm = (self.problem.y_norm[:: self.structure.snapshots] > 0).to(y.real.dtype)
-        values = y.new_zeros(len(self), self.structure.snapshots, 1)
-        return SparseFit(zeros[:, None] + supports.EMPTY, values, norm, zeros)
+        misfit = (self.problem.y_norm[:: self.structure.snapshots] > 0).to(y.real.dtype)
+        return SparseFit(zeros[:, None] + supports.EMPTY, y.new_zeros(len(y), 1), misfit, zeros)
 
     def fit_of(self, x: Tensor, residual: Tensor | None = None) -> SparseFit:
         """The fit whose rows are `x (B·L, n)`."""
-        support = packed(x != 0 if self.structure.snapshots == 1 else self._used(x))
+        support = packed(self.structure.total(x != 0).bool())
         values = supports.gather(x, self.structure.repeat(support))
         residual = self.problem.y - self.problem.measure(x) if residual is None else residual
         norm = torch.linalg.vector_norm(residual.reshape(len(self), -1), dim=-1)
-        shape = (len(self), self.structure.snapshots, -1)
-        return SparseFit(support, values.view(shape), norm, torch.zeros_like(self.places))
+        return SparseFit(support, values, norm.square(), torch.zeros_like(self.places))
 
     def fit_on(self, units: Tensor, near: Tensor | None = None) -> SparseFit:
         """Least squares on the `units (B, u)`, less any columns that it would make negative."""
         support = self.structure.repeat(self.structure.columns(supports.compact(units)))
-        problem = self.sized(support.shape[-1])
+        problem = replace(self.sized(support.shape[-1]), nonneg=self.structure.nonneg)
         if not isinstance(self.operator, Dense) and not self.coherent and near is not None:
-            # A few products finish a fit from near by, where each column would cost one.
+            # Conjugate gradients from `near` take a few products. Each column would cost one.
             problem = replace(problem, projection=MatrixFree())
-        state = problem.projection.fit(problem, support, near)
-        x, support, residual = state.x, state.support, state.residual
-        while self.structure.nonneg and len(rows := (x < 0).any(-1).nonzero()[:, 0]):
-            support = support.masked_fill(supports.gather(x, support) <= 0, supports.EMPTY)
-            state = problem.projection.fit(problem.select(rows), support[rows], x[rows])
-            x, residual = (
-                x.index_copy(0, rows, state.x),
-                residual.index_copy(0, rows, state.residual),
-            )
-        return self.fit_of(x, residual)
-
-    def _used(self, x: Tensor) -> Tensor:
-        return (x != 0).view(len(self), self.structure.snapshots, -1).any(1)
+        state = problem.without_negatives(problem.projection.fit(problem, support, near))
+        return self.fit_of(state.x, state.residual)
 
 
 def column_lengths(matrix: Tensor) -> Tensor:
@@ -319,7 +217,7 @@ def _scaled(operator: Operator, batch: Batch) -> Problem:
             if len(y) > len(matrix) // 8:
                 dictionary = Dictionary(Dense((matrix / norms).mT.contiguous().mT), norms)
                 return Problem(dictionary, 1, y, None, None, y_norm, spread, *parts)
-            # Unit columns would cost a copy of A, which takes as long as DTAM does on one sample.
+            # Normalising the columns would copy A, which takes as long as DTAM on one sample.
             scale = (1 / norms).expand(len(y), -1)
             return Problem(Dictionary(operator, norms), 1, y, None, scale, y_norm, spread, *parts)
     if isinstance(operator, Dense):
