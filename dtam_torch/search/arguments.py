@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.batch import Batch, make_batch, select_rows
 from ..core.checks import check_finite, check_integer
 from ..core.precision import full_precision
+from ..engine.outcome import Outcome
 from ..engine.plan import operator_for, worth_storing
 from ..operators import Dense, Operator, as_operator
 from ..operators.arrays import as_tensor
@@ -26,6 +27,7 @@ class Request:
         sigma: `(B,)`, the noise's standard deviation, if it was given.
         bands: `(n,)` labels from 0 up, for a compressible signal only.
         weights: `(B·L, m)`, or `(m,)` if all rows share them.
+        outcome: that of `DTAMNet(A, k)`, if it has run already.
     """
 
     operator: Operator
@@ -35,6 +37,7 @@ class Request:
     sigma: Tensor | None = None
     bands: Tensor | None = None
     weights: Tensor | None = None
+    outcome: Outcome | None = None
 
     def __len__(self) -> int:
         return len(self.batch) // self.structure.snapshots

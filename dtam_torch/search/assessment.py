@@ -27,6 +27,8 @@ _LARGEST_MISFIT = 0.25
 # On unit columns `x` is about as large as `y`. A fit that is larger, as its columns cancel, must
 # not make its error look small by that.
 _MOST_ENERGY = 1.5
+# An entry this many times as large as the residual norm of an exact fit is surely significant.
+CLEAR = 10
 
 
 class Assessment(NamedTuple):
@@ -68,16 +70,34 @@ def assess(task: SearchTask, fit: SparseFit) -> Assessment:
         error = _relative(task, error, _unmeasured(Statistics(task, fit)))
         return Assessment(variance, error, never, never, predicts)
 
+    clear = fit.misfit <= task.exact
+    if task.coherent or task.chooses_size or task.structure.grouped or not clear.any():
+        return _by_all_terms(task, fit)
+    # An exact fit with `k` entries far above round-off needs only one term.
+    found = Statistics(task, fit.plain())
+    clear &= (fit.energy.amin(-1) > CLEAR**2 * task.exact) & (task.rows >= 2 * fit.width)
+    variance = (fit.misfit / found.dof).maximum(found.round_off / found.measured)
+    vars(found)["variance"] = variance  # All units are significant, so there is nothing to iterate.
+    error = _relative(task, _absorbed_noise(found, _noise_gain(found)), 0)
+    converged = fit.misfit <= round_off(task.dtype) ** 2
+    result = Assessment(variance, error, converged, clear, clear)
+    if len(rest := (~clear | (fit.width != task.k)).nonzero()[:, 0]):
+        others = zip(result, _by_all_terms(task.select(rest), fit.select(rest)), strict=True)
+        result = Assessment(*(ours.index_copy(0, rest, theirs) for ours, theirs in others))
+    return result
+
+
+def _by_all_terms(task: SearchTask, fit: SparseFit) -> Assessment:
     found = Statistics.of(task, fit)
     noise_gain = _noise_gain(found)
     # Another start can correct a wrong support, but not the noise or a `k` that is too small.
     (wrong, noisy), exact = _errors(found, fit, noise_gain), fit.misfit <= task.exact
     if task.coherent and isinstance(task.operator, Dense):
         # These terms are expensive, and matter only where the other terms are small.
-        trusted = (wrong.maximum(noisy) < GOOD_ENOUGH**2) & ~exact
+        trusted = (wrong + noisy < GOOD_ENOUGH**2) & ~exact
         for samples in trusted.nonzero()[:, 0].split(task.chunk_size) if trusted.any() else ():
-            wrong[samples] = _with_alternatives(found.select(samples), wrong[samples])
-    error = wrong.maximum(noisy)
+            wrong[samples] += _alternatives(found.select(samples), (wrong + noisy)[samples])
+    error = wrong + noisy
 
     within = (fit.misfit <= found.allowance + task.exact) | (task.noise is None)
     plausible = within & (exact | ~found.unfinished) & (fit.misfit < _LARGEST_MISFIT)
@@ -96,7 +116,7 @@ def assess(task: SearchTask, fit: SparseFit) -> Assessment:
 def seems_right(task: SearchTask, fit: SparseFit) -> Tensor:
     """Whether the error is small, before it is compared with alternative fits."""
     found = Statistics.of(task, fit)
-    return torch.maximum(*_errors(found, fit, _noise_gain(found))) < GOOD_ENOUGH**2
+    return torch.add(*_errors(found, fit, _noise_gain(found))) < GOOD_ENOUGH**2
 
 
 def _errors(found: Statistics, fit: SparseFit, noise_gain: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,11 +128,12 @@ def _errors(found: Statistics, fit: SparseFit, noise_gain: Tensor) -> tuple[Tens
     )
 
 
-def _with_alternatives(fit: Statistics, error: Tensor) -> Tensor:
-    samples = fit.task.indices()
+def _alternatives(fit: Statistics, known: Tensor) -> Tensor:
+    """The sum of the `ALTERNATIVES`. A sample leaves once it is too large beside `known`."""
+    samples, error = fit.task.indices(), torch.zeros_like(known)
     for term in ALTERNATIVES:
         error = error.index_add(0, samples, term(fit))
-        if not len(trusted := (error[samples] < GOOD_ENOUGH**2).nonzero()[:, 0]):
+        if not len(trusted := ((known + error)[samples] < GOOD_ENOUGH**2).nonzero()[:, 0]):
             break
         samples, fit = samples[trusted], fit.select(trusted)
     return error
@@ -154,9 +175,7 @@ def is_easy(task: SearchTask) -> Tensor:
 
 def _noise_gain(fit: Statistics) -> Tensor:
     """The squared relative error of `x`, in the user's scale, per unit of noise variance."""
-    weights = fit.user_scale[0]
-    spread, size = (row_sums(weights * part) for part in (fit.inflation, fit.fit.energy))
-    return fit.task.numbers * divide(spread, size)
+    return fit.task.numbers * divide(row_sums(fit.user_weights * fit.inflation), fit.user_energy)
 
 
 def _least_noise(fit: Statistics) -> Tensor:
@@ -195,9 +214,9 @@ def _left_over(fit: Statistics, _: Tensor) -> Tensor:
 
 def _faint_columns(fit: Statistics, _: Tensor) -> Tensor:
     """The share of the columns that are so short that a typical entry would not show on them."""
-    task, (weights, least) = fit.task, fit.user_scale
+    task = fit.task
     room = (fit.strong > 0) & (fit.strong < (task.k or task.structure.count))
-    shortest = least * (fit.threshold * fit.size / row_sums(weights * fit.fit.energy)).sqrt()
+    shortest = fit.least_norm[:, 0] * (fit.threshold * fit.size / fit.user_energy).sqrt()
     norms = task.problem.column_norms[:: task.structure.snapshots]
     norms = norms if norms.stride(0) else norms[:1]
     share = torch.zeros_like(fit.size)
@@ -215,7 +234,12 @@ def _competing_columns(fit: Statistics, _: SparseFit) -> Tensor:
     blur = solve_round_off(fit.task.dtype) * energy / gains.inflation.clamp(min=1)
     shortfall = (gains.exchange_gain + blur).clamp(max=0)
     chance = shortfall.div_(2 * fit.variance[:, None]).clamp_(min=-60).sigmoid_()
-    return divide(2 * row_sums(chance * energy), fit.energy)
+    # In the user's scale, a shorter competitor needs a larger entry to do the same.
+    entering = energy * fit.to_user(gains.competitor).square()
+    distance = divide(
+        energy * fit.user_weights + entering, entering.maximum(fit.user_energy[:, None])
+    )
+    return row_sums(chance * distance)
 
 
 def _undetermined(fit: Statistics, original: SparseFit) -> Tensor:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.scaling import divide
-from ..numerics.least_squares import cholesky, cholesky_solve
 from ..operators import Dense
 from ..operators.arrays import squared_magnitude
 from .fit import SparseFit
@@ -25,10 +24,6 @@ _BY_CHANCE = 32
 _EXAMINED = 8
 _SCREENED_ROWS = 128
 _RUN_ENTRIES = 2**20
-# The uniqueness test for exact fits: its random probes, and the least squared distances that it
-# accepts between the fit's columns, and from their span to any other column.
-_PROBES, _LEAST_PIVOT, _LEAST_DISTANCE = 8, 0.04, 0.002
-_FEWEST_PAIRS = 2**17
 
 
 def is_coherent(task: SearchTask, fit: SparseFit | None = None) -> Tensor:
@@ -41,8 +36,6 @@ def is_coherent(task: SearchTask, fit: SparseFit | None = None) -> Tensor:
         limit = max(_MOST_CORRELATION**2, -math.expm1(-_BY_CHANCE / task.operator.shape[0]))
         found = _by_columns(task, spaced.expand(1 if task.shared else len(task), -1), limit)
         return found.expand(len(task))
-    if _probes_are_faster(task, fit) and _are_unique(task, fit):
-        return torch.zeros_like(task.places, dtype=torch.bool)
     support = fit.support
     if not isinstance(task.operator, Dense) and support.shape[-1] > _EXAMINED // 2:
         support = support.gather(-1, fit.energy.topk(_EXAMINED // 2).indices)
@@ -52,35 +45,6 @@ def is_coherent(task: SearchTask, fit: SparseFit | None = None) -> Tensor:
         wide &= 2 * supports.size(fit.support) > task.rows
     limit = min(_MOST_CORRELATION**2, _BY_CHANCE / min(task.operator.shape[0], _SCREENED_ROWS))
     return _by_columns(task, support, limit) | wide
-
-
-def _probes_are_faster(task: SearchTask, fit: SparseFit) -> bool:
-    """Whether these are a few exact fits, whose columns would take long to compare with all."""
-    (m, n), k = task.operator.shape, fit.width
-    suits = task.shared and not (task.chooses_size or task.structure.grouped) and 2 * k <= m
-    pays = fit.support.numel() < n and k * n >= _FEWEST_PAIRS and k * k < 32 * n
-    return suits and pays and bool((fit.misfit <= task.exact).all())
-
-
-def _are_unique(task: SearchTask, fit: SparseFit) -> bool:
-    """Whether no column lies near the span of a support, so that coherence would change nothing.
-
-    Distances are taken on some of the rows, which can only shorten them. A column's distance from
-    the span is the mean square of its products with random vectors that are orthogonal to the span.
-    """
-    problem, (m, k) = task.problem, (task.operator.shape[0], fit.width)
-    part, used = task.operator.to_dense()[:: m // (k + m // 8)], fit.support != supports.EMPTY
-    scale = torch.ones_like(part.real[:1]) if problem.column_scale is None else problem.column_scale
-    atoms = part.mT[fit.support] * (scale[0, fit.support] * used)[..., None]
-    factor, failed = cholesky(atoms.conj() @ atoms.mT + torch.diag_embed(~used))
-    generator = torch.Generator().manual_seed(0)
-    probes = torch.randn(len(part), _PROBES, generator=generator, device="cpu").to(part)
-    probes = probes - atoms.mT @ cholesky_solve(factor, atoms.conj() @ probes)
-    distances = squared_magnitude(probes.mH @ part).mean(1) * scale[0].square()
-    distances = supports.add_(distances, fit.support, torch.ones_like(fit.energy))
-    pivots = factor.diagonal(dim1=-2, dim2=-1).real.square()
-    separated = pivots.min() > _LEAST_PIVOT and distances.min() > _LEAST_DISTANCE
-    return bool(separated and not failed.any())
 
 
 def _by_columns(task: SearchTask, support: Tensor, limit: float) -> Tensor:

@@ -22,6 +22,7 @@ from ..operators import Operator
 from ..steps.compression import keep_largest
 from ..steps.memory import followed_gradient
 from ..steps.top_q import top_q
+from .arguments import Request
 from .fit import SparseFit
 from .task import SearchTask
 
@@ -46,6 +47,12 @@ def _default_layers(depth: int) -> nn.ModuleList:
     return nn.ModuleList([DTAMLayer()] * depth)
 
 
+def dtam_outcome(request: Request, k: int, depth: int = DEPTH) -> Outcome:
+    """The sparse outcome of `DTAMNet`, in the user's scale."""
+    net = _DefaultNet(request.operator, k, depth, request.structure.nonneg)
+    return net.sparse_fit(request.batch.y, request.batch.mask, None)
+
+
 def descend(task: SearchTask, k: int, start: Tensor | None = None, depth: int = DEPTH) -> SparseFit:
     """At most `k` units by DTAM, from the strongest of `start (B·L, n)` or from zero."""
     if task.structure.grouped:
@@ -53,8 +60,7 @@ def descend(task: SearchTask, k: int, start: Tensor | None = None, depth: int = 
     problem, scale, nonneg = task.problem, task.problem.column_scale, task.structure.nonneg
     if start is None and (given := task.request) is not None:
         # On the user's unscaled data, so that the result is exactly that of `DTAMNet`.
-        net = _DefaultNet(given.operator, k, depth, nonneg)
-        out = net.sparse_fit(given.batch.y, given.batch.mask, None)
+        out = given.outcome or dtam_outcome(given, k, depth)
         support = cast(Entries, out.entries).indices
         values = divide(out.x * task.norms_on(support), problem.y_norm[:, None])
         # Rounded down, so that scaling it back cannot make it larger.

@@ -12,7 +12,9 @@ from ..core.quiet import quietly
 from ..engine.gradients import attach_gradients, needs_gradients
 from ..recovery import Recovery
 from .arguments import Request, make_request
+from .descent import dtam_outcome
 from .devices import belongs_on_cpu, on_cpu, starts_on_device
+from .exact import exact_result, may_be_faster
 from .outliers import ambiguity, inlier_mask, whole_residual_norm
 from .reductions import by_matrix, condensed, unweighted_parts
 from .result import combined, empty_result, joined, result_of
@@ -114,6 +116,11 @@ def _solve_constant(request: Request, robust: bool, quick: bool) -> tuple[Recove
 def _search(request: Request, quick: bool) -> Recovery:
     if not len(request):
         return empty_result(request)
+    if request.k and not quick and may_be_faster(request):
+        outcome = dtam_outcome(request, request.k)
+        if exact := exact_result(request, outcome):
+            return exact
+        request = replace(request, outcome=outcome)
     few_snapshots, basis = condensed(request)
     return result_of(request, StagedSearch(SearchTask.of(few_snapshots), quick).run(), basis)
 

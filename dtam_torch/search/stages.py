@@ -151,7 +151,8 @@ class StagedSearch:
         if WINDOWS.suits(task):
             self.stages, self.coherent = (QUICK_WINDOWS if quick else WINDOWS,), ~no
             return
-        self.stages = COMPRESSIBLE if task.bands is not None else QUICK if quick else SPARSE
+        stages = COMPRESSIBLE if task.bands is not None else QUICK if quick else SPARSE
+        self.stages = [stage for stage in stages if not (self.plain and stage is _TRANSFORM)]
         # Where DTAM comes first in any case, coherence is tested on the columns that it chooses.
         self.coherent = no if self.plain and not quick else is_coherent(task).clone()
 
@@ -162,10 +163,10 @@ class StagedSearch:
             if not (any(later.always for later in self.stages[number:]) or marked.any()):
                 break
             for samples, task in self._parts(marked, stage.whole_batch):
-                suited = torch.as_tensor(stage.suits(task), device=samples.device)
-                if len(some := suited.expand(len(task)).nonzero()[:, 0]):
+                if isinstance(suited := stage.suits(task), Tensor):
+                    samples, task = samples[suited], task.select(suited.nonzero()[:, 0])
+                if suited is not False and len(task):
                     report(stage.name)
-                    samples, task = samples[some], task.select(some)
                     fit = stage.propose(task, self.best.select(samples).trimmed())
                     self._offer(number, samples, task, _checked(task, fit))
         self._assess_the_rest()
@@ -192,31 +193,40 @@ class StagedSearch:
             return
         size = len(marked) if whole_batch and self.plain else self.task.chunk_size
         for coherent, some in enumerate([marked & ~self.coherent, marked & self.coherent]):
-            for samples in some.nonzero()[:, 0].split(size) if some.any() else ():
-                yield samples, replace(self.task.select(samples), coherent=bool(coherent))
+            found = some.nonzero()[:, 0]
+            for samples in found.split(size) if len(found) else ():
+                task = self.task.select(samples)
+                yield samples, replace(task, coherent=True) if coherent else task
 
     def _offer(self, number: int, samples: Tensor, task: SearchTask, fit: SparseFit) -> None:
         """Keep those of the fits that are better than the best so far."""
-        self.iterations[samples] += fit.iterations
+        at = self._index(samples)
+        self.iterations[at] += fit.iterations
         found, margin = cost(task, fit)
-        if self.quick and self.stages[number].always:  # A tie wins, as it brings its gains.
-            margin = -margin
-        better = (found < self.cost[samples] - margin) | (self.winner[samples] < 0)
-        # A second start that ends on the same fit confirms it.
-        before = self.best.misfit[samples]
-        same = ((fit.misfit - before).abs() < 1e-4 * before) & (not self.stages[number].always)
-        self.confirmed[samples] = same | (self.confirmed[samples] & ~better)
-        if not len(kept := better.nonzero()[:, 0]):
-            return
-        samples, task, fit = samples[kept], task.select(kept), fit.select(kept)
+        if self.winner[at].max() >= 0:
+            if self.quick and self.stages[number].always:  # A tie wins, as it brings its gains.
+                margin = -margin
+            better = (found < self.cost[at] - margin) | (self.winner[at] < 0)
+            # A second start that ends on the same fit confirms it.
+            before = self.best.misfit[at]
+            same = ((fit.misfit - before).abs() < 1e-4 * before) & (not self.stages[number].always)
+            self.confirmed[at] = same | (self.confirmed[at] & ~better)
+            if not len(kept := better.nonzero()[:, 0]):
+                return
+            at = samples = samples[kept]
+            task, fit, found = task.select(kept), fit.select(kept), found[kept]
         self.best = self.best.updated(samples, fit.plain())
-        self.cost[samples], self.winner[samples] = found[kept].nan_to_num(torch.inf), number
+        self.cost[at], self.winner[at] = found.nan_to_num(torch.inf), number
         if task.bands is None and not task.coherent:
-            self.coherent[samples], self.unassessed[samples] = self._screen(task, fit), True
+            self.coherent[at], self.unassessed[at] = self._screen(task, fit), True
         elif type(fit) is SparseFit:
-            self.unassessed[samples] = True
+            self.unassessed[at] = True
         else:  # Now, while the fit still has the gains that its stage computed.
             self._assess(samples, task, fit)
+
+    def _index(self, samples: Tensor) -> Tensor | slice:
+        """A slice where possible, which is faster."""
+        return slice(None) if len(samples) == len(self.task) else samples
 
     def _screen(self, task: SearchTask, fit: SparseFit) -> Tensor:
         """Which fits count as coherent. Poor ones do, where working sets are the cheaper test."""
@@ -232,9 +242,10 @@ class StagedSearch:
             self._assess(samples, task, self.best.select(samples).trimmed())
 
     def _assess(self, samples: Tensor, task: SearchTask, fit: SparseFit) -> None:
+        at = self._index(samples)
         for kept, new in zip(self.assessment, assess(task, fit), strict=True):
-            kept[samples] = new
-        self.unassessed[samples] = False
+            kept[at] = new
+        self.unassessed[at] = False
 
 
 def _checked(task: SearchTask, fit: SparseFit) -> SparseFit:

@@ -160,16 +160,27 @@ class Statistics:
         return row_sums(self.fit.energy)
 
     @cached_property
-    def user_scale(self) -> tuple[Tensor, Tensor]:
-        """Weights `(least / ‖aⱼ‖)²` `(B, w)` that turn squared entries into the user's scale.
+    def norms(self) -> Tensor:
+        """`(B, w)`, the user's column norms on the support; infinite in unused slots."""
+        return self._norms_on(self.fit.support).masked_fill_(~self.used, torch.inf)
 
-        The second value is `least`, the smallest norm on the support, which prevents overflow.
-        """
-        norms = self.task.norms_on(self.fit.support)
-        if len(norms) > len(self.fit):
-            norms = norms.unflatten(0, (len(self.fit), -1)).mean(1)
-        least = norms.masked_fill_(~self.used, torch.inf).amin(-1, keepdim=True)
-        return (least / norms).square_().nan_to_num_(0), least[:, 0]
+    @cached_property
+    def least_norm(self) -> Tensor:
+        return self.norms.amin(-1, keepdim=True)
+
+    def to_user(self, support: Tensor) -> Tensor:
+        """`(B, w)`, factors from the task's scale to the user's, times `least_norm` for range."""
+        return (self.least_norm / self._norms_on(support)).nan_to_num_(0, 0)
+
+    @cached_property
+    def user_weights(self) -> Tensor:
+        """`(B, w)`, the squares of `to_user` on the fit's own support."""
+        return (self.least_norm / self.norms).square_().nan_to_num_(0)
+
+    @cached_property
+    def user_energy(self) -> Tensor:
+        """`‖x‖²` in the scale of `to_user`."""
+        return row_sums(self.user_weights * self.fit.energy)
 
     @cached_property
     def allowance(self) -> Tensor:
@@ -251,6 +262,12 @@ class Statistics:
             spans = squared_magnitude(problem.overlaps(support)).mean(-1)
         return (spans * self.used).sum(-1)
 
+    def _norms_on(self, support: Tensor) -> Tensor:
+        norms = self.task.norms_on(support)
+        if len(norms) == len(support):
+            return norms
+        return norms.unflatten(0, (len(self.fit), -1)).mean(1)
+
     def count_above(self, level: Tensor) -> Tensor:
         """The number of units whose loss is above `level (B,)`."""
         return row_sums(torch.gt(self.loss, level[:, None], out=torch.empty_like(self.loss)))
@@ -259,8 +276,8 @@ class Statistics:
         if len(samples) == len(self.task):
             return self
         part = Statistics(self.task.select(samples), self.fit.select(samples))
-        known = {name: t[samples] for name, t in vars(self).items() if isinstance(t, Tensor)}
-        vars(part).update(known)  # Keep the cached values.
+        cached = {name: t for name, t in vars(self).items() if isinstance(t, Tensor)}
+        vars(part).update({name: t.index_select(0, samples) for name, t in cached.items()})
         return part
 
 

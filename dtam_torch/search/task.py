@@ -160,7 +160,10 @@ class SearchTask:
 
     def norms_on(self, support: Tensor) -> Tensor:
         """The user's column norms on a `support (B, w)`: `(B·L, w)`, arbitrary in unused slots."""
-        return self.problem.column_norms.gather(-1, self.structure.repeat(support).clamp(min=0))
+        norms, index = self.problem.column_norms, self.structure.repeat(support).clamp(min=0)
+        if norms.stride(0):
+            return norms.gather(-1, index)
+        return norms[0].index_select(0, index.flatten()).view(index.shape)  # Several times as fast.
 
     def x(self, fit: SparseFit) -> Tensor:
         """The fit's `x`, `(B·L, n)`."""

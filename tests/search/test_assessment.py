@@ -118,3 +118,15 @@ def test_unmeasured_columns_do_not_count_once_k_others_are_found():
     assert_close(recover(A, torch.stack([y, 0 * y]), 3).error, A.new_tensor([0, 0.5]))
     # An entry of a group that was found is still missing.
     assert recover(A, y, 3, groups=torch.arange(256) % 128 // 2 % 32).error > 0.45
+
+
+def test_a_short_competitor_counts_by_the_entry_that_it_would_need():
+    A = gaussian(64, 256, 3)[0]
+    x = three_nonzeros(A)
+    x[10] = 0.1
+    errors = []
+    for length in (1, 0.02):
+        A[:, 255] = length * A[:, 10]
+        errors.append(recover(A, A @ x, 3).error)
+    # Either 0.1 on column 10 or 5 on column 255 is right, and y cannot tell which.
+    assert errors[0] < 0.05 and errors[1] > 0.5

@@ -3,6 +3,8 @@
 Each function gives the fit's squared relative error `(B,)` under them, times their probability.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -39,8 +41,9 @@ def other_sizes(fit: Statistics) -> Tensor:
             continue
         part = fit.select(samples)
         other = exchanged(part.task, part.size.long() + step, part.fit.support, detours=1)
-        distance = _expected_distance(part, other, step * _EVEN_ODDS * part.expected_max_chi2)
-        error[samples] = error[samples].maximum(distance)
+        # With many snapshots, Akaike's cost of 2 for each fitted number is the larger.
+        cost = (_EVEN_ODDS * part.expected_max_chi2).maximum(2 * part.unit_size)
+        error[samples] = error[samples].maximum(_expected_distance(part, other, step * cost))
     return error
 
 
@@ -58,10 +61,13 @@ def other_starts(fit: Statistics) -> Tensor:
 def _expected_distance(fit: Statistics, other: SparseFit, size_cost: Tensor) -> Tensor:
     """The distance to an `other` fit times its probability. `size_cost` is in variances."""
     task, gain = fit.task, (fit.fit.misfit - other.misfit) / fit.variance
-    distance = task.structure.total(squared_magnitude(task.x(other) - task.x(fit.fit)).sum(-1))
-    return (
-        torch.sigmoid((gain - size_cost) / 2) * distance / fit.energy.maximum(other.energy.sum(-1))
+    ours, theirs = (
+        replace(one, values=one.values * task.structure.repeat(fit.to_user(one.support)))
+        for one in (fit.fit, other)
     )
+    distance = task.structure.total(squared_magnitude(task.x(theirs) - task.x(ours)).sum(-1))
+    energy = fit.user_energy.maximum(theirs.energy.sum(-1))
+    return torch.sigmoid((gain - size_cost) / 2) * distance / energy
 
 
 def dense_tail(fit: Statistics) -> Tensor:

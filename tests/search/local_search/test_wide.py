@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from dtam_torch import DTAMNet, recover
 from dtam_torch.baselines import OMP
-from dtam_torch.search import coherence, reductions, starts
+from dtam_torch.search import reductions, starts
 from dtam_torch.search.local_search import working_sets
 from dtam_torch.search.local_search.exchanges import local_search
 from dtam_torch.search.task import SearchTask
@@ -83,22 +83,6 @@ def test_on_a_random_matrix_only_what_dtam_cannot_explain_is_searched():
     assert_close(out.x[:10], plain.x[:10])
     assert (out.residual_norm <= plain.residual_norm + 1e-9).all()
     assert out.residual_norm[10:].sum() < plain.residual_norm[10:].sum()
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
-@pytest.mark.parametrize("terms", [0, 1, 3])
-def test_a_lone_exact_fit_is_cleared_by_probes_unless_it_is_ambiguous(terms, dtype, monkeypatch):
-    A, x, y = gaussian(400, 500, 6, dtype=dtype)
-    held, free = (x[0] != 0).nonzero()[:, 0], (x[0] == 0).nonzero()[-1, 0]
-    if terms:
-        A[:, free] = A[:, held[:terms]].sum(1)
-    A *= torch.logspace(-1, 1, 500)
-    expected, screens, screen = recover(A, y, 6), [], coherence._by_columns
-    monkeypatch.setattr(coherence, "_FEWEST_PAIRS", 0)
-    monkeypatch.setattr(coherence, "_by_columns", lambda *a: screens.append(a) or screen(*a))
-    out = recover(A, y, 6)
-    assert_close((out.x, out.error), (expected.x, expected.error))
-    assert bool(screens) == bool(terms) == bool(out.error > 1e-3)
 
 
 def test_a_fine_grid_of_peaks_is_searched_whole():
