@@ -13,7 +13,6 @@ from .core.batch import Batch
 from .core.checks import check_finite, check_integer, check_real
 from .core.internals import held, refresh_weights, weights_of
 from .core.precision import full_precision
-from .core.problem import Problem
 from .core.state import State
 from .engine import repeats
 from .engine.groups import Groups
@@ -176,10 +175,6 @@ class DTAMNet(Solver):
 
     def _steps(self) -> Iterable[Step]:
         return self.layers
-
-    def _start(self, problem: Problem, x0: Tensor | None) -> State:
-        start = super()._start(problem, x0)
-        return replace(start, memory=torch.zeros_like(start.x))
 
     def _stores(self, operator: Operator) -> bool:
         if self.backend in ("compiled", "triton"):

@@ -54,8 +54,9 @@ class Groups:
         return cls(parts, places)
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
-        """One tensor with a row for each sample, from those of the parts."""
-        return self._in_order(tensors[0] if len(tensors) == 1 else torch.cat(list(tensors)), 0)
+        """One tensor with a row for each sample, from those of the parts, on the first's device."""
+        parts = [tensor.to(tensors[0].device) for tensor in tensors]
+        return self._in_order(parts[0] if len(parts) == 1 else torch.cat(parts), 0)
 
     def outcome(self, parts: Sequence[Outcome]) -> Outcome:
         """The outcome of the call, from those of its parts."""

@@ -6,14 +6,63 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.batch import select_rows
+from ..core import supports
+from ..core.batch import Batch, select_rows
 from ..core.problem import Problem
 from ..core.state import State
 from ..recovery import History, Status
-from .outcome import Outcome
+from .outcome import Entries, Outcome, join_histories
+from .plan import Plan
 from .stopping import RUNNING, Convergence, StoppingRule
 
 Step = Callable[[Problem, State], State]
+# The state before the first step, from a problem and its warm start `x0`.
+Start = Callable[[Problem, Tensor | None], State]
+
+
+def initial_state(problem: Problem, x0: Tensor | None) -> State:
+    """Zero, or least squares on the `k` strongest columns of `x0`. The memory is zero."""
+    zeros = problem.y.new_zeros(len(problem.y), problem.n)
+    if x0 is None:
+        support = torch.full((len(zeros), 1), supports.EMPTY, device=zeros.device)
+        return State(zeros, support, problem.y, memory=zeros.clone())
+    support = supports.strongest(x0, problem.column_norms.detach(), problem.k)
+    return replace(problem.project(support), memory=zeros)
+
+
+def solve_in_chunks(
+    steps: Callable[[], Iterable[Step]],
+    start: Start,
+    plan: Plan,
+    batch: Batch,
+    rule: StoppingRule,
+    history: bool,
+    most_nonzeros: int,
+) -> Outcome:
+    """Run `iterate` on one chunk at a time. A sparse result has `most_nonzeros` entries."""
+    y, width = batch.y, most_nonzeros if plan.sparse else plan.operator.shape[1]
+    x, residual_norm = y.new_empty(len(y), width), y.real.new_empty(len(y))
+    indices = y.new_empty(len(y), width * plan.sparse, dtype=torch.long)
+    iterations, status = (y.new_empty(len(y), dtype=torch.long) for _ in range(2))
+    traces, rows = [], slice(0, 0)
+    for chunk, problem in plan.problems(batch):
+        part = iterate(steps(), problem, start(problem, chunk.x0), chunk.tol, rule, history)
+        valid = chunk.measured()[1]
+        part = part if valid.all() else part.invalidated(~valid)
+        rows, values = slice(rows.stop, rows.stop + len(chunk)), part.x
+        if plan.sparse:
+            indices[rows] = columns = _nonzero_columns(values.detach(), width)
+            values = values.gather(-1, columns)
+        if len(chunk) == len(y):
+            x = values
+        else:
+            x[rows] = values
+        residual_norm[rows] = part.residual_norm
+        iterations[rows], status[rows] = part.iterations, part.status
+        traces += [part.history] if part.history else []
+    trace = join_histories(traces or [History(x[None], residual_norm[None])]) if history else None
+    entries = Entries(indices, x) if plan.sparse else None
+    return Outcome(x, residual_norm, iterations, status, trace, entries)
 
 
 def iterate(
@@ -72,6 +121,17 @@ def iterate(
         status,
         _as_history(full.detached(), trace) if history else None,
     )
+
+
+def _nonzero_columns(x: Tensor, width: int) -> Tensor:
+    """`width` distinct columns for each row of `x (B, n)`, which include all its nonzeros."""
+    sizes, columns = x.abs().topk(min(width + 1, x.shape[-1]))
+    if (sizes[:, width:] > 0).any():
+        raise ValueError(
+            f"sparse=True holds {width} entries a sample, but a custom layer, hook or module "
+            "left more nonzeros than that; pass sparse=False"
+        )
+    return columns[:, :width]
 
 
 def _norm(residual: Tensor) -> Tensor:

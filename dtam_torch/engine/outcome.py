@@ -1,7 +1,7 @@
 """The result of a flat batch, as the loop and the kernel give it."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -40,47 +40,6 @@ class Outcome:
     entries: Entries | None = None
     sound: bool = False
     again: Again | None = None
-
-    @classmethod
-    def joined(
-        cls, parts: Iterable["Outcome"], y: Tensor, width: int, history: bool, sparse: bool
-    ) -> "Outcome":
-        """The outcome for `y (B, m)` from those of its chunks, taking one chunk at a time.
-
-        `x` has `width` entries a sample, all `n` of them unless it is `sparse`.
-        """
-        x, residual_norm = y.new_empty(len(y), width), y.real.new_empty(len(y))
-        indices = y.new_empty(len(y), width * sparse, dtype=torch.long)
-        iterations, status = (y.new_empty(len(y), dtype=torch.long) for _ in range(2))
-        traces, start = [], 0
-        for part in parts:
-            rows = slice(start, start := start + len(part.x))
-            kept = part.x
-            if sparse:
-                indices[rows] = chosen = _nonzero_columns(kept.detach(), width)
-                kept = kept.gather(-1, chosen)
-            if len(kept) == len(y):
-                x = kept
-            else:
-                x[rows] = kept
-            residual_norm[rows] = part.residual_norm
-            iterations[rows], status[rows] = part.iterations, part.status
-            traces += [part.history] if part.history else []
-        traces = traces or [History(x[None], residual_norm[None])]
-        trace = join_histories(traces) if history else None
-        entries = Entries(indices, x) if sparse else None
-        return cls(x, residual_norm, iterations, status, trace, entries)
-
-    def to(self, device: torch.device) -> "Outcome":
-        """The outcome on another device."""
-        fields = (
-            one.to(device) for one in (self.x, self.residual_norm, self.iterations, self.status)
-        )
-        x, residual_norm, iterations, status = fields
-        trace = self.history
-        trace = trace and History(trace.x.to(device), trace.residual_norm.to(device))
-        entries = self.entries and Entries(*(one.to(device) for one in self.entries))
-        return Outcome(x, residual_norm, iterations, status, trace, entries, self.sound)
 
     def invalidated(self, invalid: Tensor) -> "Outcome":
         """The outcome with NaN for the samples that `invalid (B,)` marks."""
@@ -162,22 +121,12 @@ def warn_of_invalid(invalid: Tensor, stacklevel: int) -> int:
     return len(rows)
 
 
-def _nonzero_columns(x: Tensor, width: int) -> Tensor:
-    """`width` distinct columns for each row of `x (B, n)`, which include all its nonzeros."""
-    sizes, columns = x.abs().topk(min(width + 1, x.shape[-1]))
-    if (sizes[:, width:] > 0).any():
-        raise ValueError(
-            f"sparse=True holds {width} entries a sample, but a custom layer, hook or module "
-            "left more nonzeros than that; pass sparse=False"
-        )
-    return columns[:, :width]
-
-
 def join_histories(traces: list[History]) -> History:
     """One history from those of chunks. A shorter one repeats its last iterate."""
-    steps = torch.arange(max(len(trace.x) for trace in traces), device=traces[0].x.device)
-    padded = [(trace, steps.clamp(max=len(trace.x) - 1)) for trace in traces]
-    return History(
-        torch.cat([trace.x[index] for trace, index in padded], dim=1),
-        torch.cat([trace.residual_norm[index] for trace, index in padded], dim=1),
-    )
+    length, device = max(len(trace.x) for trace in traces), traces[0].x.device
+
+    def join(parts: list[Tensor]) -> Tensor:
+        steps = torch.arange(length, device=device)
+        return torch.cat([part.to(device)[steps.clamp(max=len(part) - 1)] for part in parts], 1)
+
+    return History(join([one.x for one in traces]), join([one.residual_norm for one in traces]))

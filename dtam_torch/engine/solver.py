@@ -1,14 +1,13 @@
 """What DTAMNet and the baselines have in common: arguments, chunks, gradients and the result."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
 
-from ..core import supports
 from ..core.batch import Batch, make_batch
 from ..core.checks import check_complex_support, check_finite, check_integer, check_real
 from ..core.internals import break_graph, is_fake, notes_of, refresh_weights
@@ -21,7 +20,7 @@ from ..recovery import Recovery, SparseRecovery
 from . import repeats
 from .gradients import recording, with_gradients
 from .groups import Groups
-from .loop import Step, iterate
+from .loop import Step, initial_state, solve_in_chunks
 from .outcome import Outcome
 from .plan import Plan, worth_storing
 from .stopping import StoppingRule
@@ -127,11 +126,7 @@ class Solver(Borrower):
 
     def _start(self, problem: Problem, x0: Tensor | None) -> State:
         """The state before the first iteration."""
-        if x0 is not None:
-            return problem.project(supports.strongest(x0, problem.column_norms.detach(), self.k))
-        count = len(problem.y)
-        support = torch.full((count, 1), supports.EMPTY, device=problem.y.device)
-        return State(problem.y.new_zeros(count, problem.n), support, problem.y)
+        return initial_state(problem, x0)
 
     def _width(self, operator: Operator) -> int:
         """The most columns that a step handles at once, which sets the size of the chunks."""
@@ -225,18 +220,10 @@ class Solver(Borrower):
             if plan.kernel is not None:
                 outcome = plan.kernel.solve(plan, batch, self._rule(), history)
             else:
-                parts = self._iterate(plan, batch, history)
-                width = self._most_nonzeros(operator) if sparse else operator.shape[1]
-                outcome = Outcome.joined(parts, batch.y, width, history, sparse)
+                arguments = plan, batch, self._rule(), history, self._most_nonzeros(operator)
+                outcome = solve_in_chunks(self._steps, self._start, *arguments)
         x = with_gradients(plan, batch, outcome.x, trained, outcome.entries)
         return outcome if x is outcome.x else replace(outcome, x=x)
-
-    def _iterate(self, plan: Plan, batch: Batch, history: bool) -> Iterator[Outcome]:
-        for chunk, problem in plan.problems(batch):
-            state = self._start(problem, chunk.x0)
-            outcome = iterate(self._steps(), problem, state, chunk.tol, self._rule(), history)
-            valid = chunk.measured()[1]
-            yield outcome if valid.all() else outcome.invalidated(~valid)
 
     def _rule(self) -> StoppingRule:
         return StoppingRule(self.early_stop, self.min_change, self._patience)

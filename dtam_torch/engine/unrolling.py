@@ -1,6 +1,6 @@
 """`DTAMNet.unroll`: the iterate after every step, so that a loss can use each."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -12,11 +12,9 @@ from ..core.problem import Problem
 from ..core.state import State
 from .gradients import recording, with_gradients
 from .groups import Groups
-from .loop import Step
+from .loop import Start, Step
 from .outcome import warn_of_invalid
 from .plan import Plan, operator_for
-
-Start = Callable[[Problem, Tensor | None], State]
 
 
 def unroll(

@@ -172,8 +172,8 @@ def test_an_exported_file_is_one_loop_that_needs_only_torch_and_takes_any_batch(
 
 
 @pytest.mark.bulk
-@pytest.mark.parametrize("way", ["export", "onnx"])
-def test_every_option_leaves_at_once(way, tmp_path, monkeypatch):
+@pytest.mark.parametrize("way", ["torch.export", "ONNX", "Inductor"])
+def test_all_options_together(way, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     mean = means.Norm(3, theta=[4, 3, 2, 1])
     fixed, y = scheduled(mean=mean, ridge=0.1, nonneg=True, tol=0.3, min_change=0.01)
@@ -181,7 +181,10 @@ def test_every_option_leaves_at_once(way, tmp_path, monkeypatch):
     flat, y = Flat(fixed), y.view(12, 2, 40)
     mask = torch.rand(y.shape, generator=torch.Generator().manual_seed(0)) > 0.1
     example = y[:3].clone(), mask[:3].clone()
-    run = onnx_runtime(flat, *example) if way == "onnx" else exported(flat, *example).module()
+    if way == "Inductor":
+        run = torch.compile(flat, fullgraph=True)
+    else:
+        run = onnx_runtime(flat, *example) if way == "ONNX" else exported(flat, *example).module()
     assert_close(run(y, mask), flat(y, mask), equal_nan=True)
 
 

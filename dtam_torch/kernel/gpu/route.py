@@ -60,7 +60,7 @@ class Fused:
         )
         places = torch.arange(len(batch), device=rows.device)
         places[rows] = torch.arange(len(batch), len(batch) + len(rows), device=rows.device)
-        out = Groups([], places).outcome([out, again.to(rows.device)])
+        out = Groups([], places).outcome([out, again])
         if out.history is None:
             return out
         kept = int(out.iterations.max()) + 1
