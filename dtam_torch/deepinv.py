@@ -29,9 +29,9 @@ class DTAMReconstructor(Reconstructor):
 
     >>> from deepinv.physics import CompressedSensing
     >>> physics = CompressedSensing(m=40, img_size=(1, 8, 8))
-    >>> picture = torch.ones(1, 1, 8, 8)
-    >>> found = DTAMReconstructor(k=1, basis="haar")(physics(picture), physics)
-    >>> torch.allclose(found, picture, atol=1e-4)
+    >>> image = torch.ones(1, 1, 8, 8)
+    >>> found = DTAMReconstructor(k=1, basis="haar")(physics(image), physics)
+    >>> torch.allclose(found, image, atol=1e-4)
     True
     """
 
@@ -71,7 +71,7 @@ class DTAMReconstructor(Reconstructor):
 
 
 class PictureReconstructor(Reconstructor):
-    """`model(y, physics)`: the pictures that `reconstruct` finds, with nothing to choose.
+    """`model(y, physics)`: the images that `reconstruct` finds, with no settings needed.
 
     `noise` is the noise's standard deviation in one measurement, and is estimated by default.
     `model` is a `Denoiser` in place of the shipped one.
@@ -88,7 +88,7 @@ class PictureReconstructor(Reconstructor):
         self.model = model
 
     def forward(self, y: Any, physics: Any, **kwargs: Any) -> Tensor:
-        """Measurements `(batch, ...)` to pictures `(batch, C, H, W)`; `kwargs` are unused."""
+        """Measurements `(batch, ...)` to images `(batch, C, H, W)`; `kwargs` are unused."""
         return _solve_each(self._reconstruct, y, physics)
 
     def _reconstruct(self, sensing: Physics, y: Tensor) -> Tensor:

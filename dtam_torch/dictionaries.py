@@ -33,22 +33,22 @@ from .search.local_search.working_sets import is_wide, search_working_sets
 
 STEPS = 120
 _LEAST_BATCH, _BATCH_PER_ATOM = 1024, 4
-# Up to so many atoms are solved for exactly, and the batch grows with them.
+# Up to this many atoms are solved for exactly, and the batch grows with them.
 _MOST_EXACT = 1024
-# The sums remember about the last seventeenth of all batches.
+# At batch t, the sums are multiplied by (1 − 1/t) to this power.
 _FORGETTING = 16
-# A pull towards the old atoms, as a share of an atom's mean energy in the sums.
+# A penalty on the change of the atoms, as a share of an atom's mean energy in the sums.
 _RIDGE = 0.01
-# Codes hold on to the atoms that they were found with, so a step falls short and is lengthened.
-_OVERSHOOT = 0.9
-# Dense codes fit anything, and teach random atoms nothing. So they start at this share of k.
+# Codes favour the atoms that they were found with, so the plain update is too short.
+_OVER_RELAXATION = 0.9
+# Dense codes fit well in any dictionary and hardly improve it, so they start at this share of k.
 _FIRST_SHARE = 0.3
 # As shares of the run: the codes grow between these, and after the second the atoms settle.
 _GROWS, _SETTLES = 0.5, 0.8
-# Every so many batches, atoms worth less than this share of the mean are replaced.
-_RENEWAL, _WORTHLESS = 5, 0.15
-# With few strong signals the atoms would copy them, and fit new ones worse. So a signal is drawn by
-# this power of its norm, and its values shrink by up to so many standard errors.
+# At this interval in batches, atoms with less than this share of the mean importance are replaced.
+_REPLACE_EVERY, _LEAST_IMPORTANCE = 5, 0.15
+# Against overfitting a few strong signals: each is drawn by this power of its norm, not by the
+# square, and its values shrink by up to this many standard errors.
 _POWER, _SHRINKAGE = 1.5, 2
 # One signal may get an atom's share of the draws, 1/n, or this many times the mean if that is more.
 _MOST_OVER_MEAN = 50
@@ -97,7 +97,7 @@ def learn_dictionary(
     if Y.ndim < 2:
         raise ValueError(f"Y must be (count, m), or have more leading axes, not {tuple(Y.shape)}")
     n = check_integer("n", n, 1)
-    k = check_integer("k", k, 1, min(n, Y.shape[-1]), ", the fewer of n and the last axis of Y")
+    k = check_integer("k", k, 1, min(n, Y.shape[-1]), ", the smaller of n and the last axis of Y")
     steps, seed = check_integer("steps", steps, 1), check_integer("seed", seed, 0)
     if not isinstance(nonneg, bool | np.bool_):
         raise TypeError(f"nonneg must be True or False, but is {nonneg!r}")
@@ -106,7 +106,7 @@ def learn_dictionary(
     if not (progress is None or callable(progress)):
         raise TypeError(f"progress must be a function of one number, but is {progress!r}")
     check_finite("Y", Y)
-    signals = Signals(Y.flatten(0, -2), n)
+    signals = SignalSampler(Y.flatten(0, -2), n)
     if not signals.weight:
         raise ValueError("Y is all zeros, so there is nothing to learn from it")
     first = None if init is None else _checked_init(init, n, Y).mT
@@ -126,7 +126,7 @@ def _checked_init(init: Any, n: int, Y: Tensor) -> Tensor:
     return init
 
 
-class Signals:
+class SignalSampler:
     """Finite signals `(count, m)`, to be drawn by their strength and then scaled to unit norm.
 
     That weighs them much as a sum of squared residuals would, and wastes no time on faint ones.
@@ -203,13 +203,13 @@ class _Codes(NamedTuple):
 
 @dataclass
 class Learner:
-    """All that one step hands to the next.
+    """The state of learning between two steps.
 
     Attributes:
         atoms: `(n, m)`, of unit norm.
         code_sums, signal_sums: `XᴴX` and `XᴴY`, of the codes `X` and the signals `Y`. With many
             atoms, the first is only its diagonal, and the second is empty.
-        worth: `(n,)`, what the fits since the last renewal would have lost without each atom.
+        worth: `(n,)`, each atom's importance, summed since atoms were last replaced.
         planned: the batches over which the codes grow and the atoms settle. More may follow.
         seen: the batches so far, of which a small one counts as a fraction.
         warm: whether the first atoms were given, so that the codes start at their full size.
@@ -227,11 +227,11 @@ class Learner:
 
     @classmethod
     def starting(
-        cls, signals: Signals, n: int, planned: int, seed: int, first: Tensor | None = None
+        cls, signals: SignalSampler, n: int, planned: int, seed: int, first: Tensor | None = None
     ) -> "Learner":
-        """With signals for atoms, each moved a little so that no two are the same.
+        """Start from signals, each perturbed so that no two are the same.
 
-        Those of the `first` atoms `(n, m)` that are not zero take their places.
+        The nonzero rows of `first`, `(n, m)`, are used where they are given.
         """
         rng = np.random.default_rng(seed)
         y, times = signals.draw(n, rng)
@@ -253,7 +253,7 @@ class Learner:
 
     def learn(
         self,
-        signals: Signals,
+        signals: SignalSampler,
         k: int,
         batches: float,
         nonneg: bool = False,
@@ -273,20 +273,20 @@ class Learner:
         before, self.seen, self.steps = self.seen, self.seen + share, self.steps + 1
         done, old = self.seen / self.planned, self.atoms
         size = k if self.warm else k * np.interp(done, (_GROWS, _SETTLES), (_FIRST_SHARE, 1))
-        boldness = float(np.interp(done, (_SETTLES, 1), (1, 0)))
+        fade = float(np.interp(done, (_SETTLES, 1), (1, 0)))
         exact = self.code_sums.ndim == 2
         found = _batch_codes(old, y, math.ceil(size), nonneg, exact)
         weights = (share * times.to(found.misfit.dtype))[:, None]
         kept = max((before / self.seen) ** _FORGETTING, 1 - share)
         if exact:
             change = self._solve(y, found, weights, kept) - old
-            self.atoms = normalise(old + (1 + _OVERSHOOT * boldness * share) * change)[0]
+            self.atoms = normalise(old + (1 + _OVER_RELAXATION * fade * share) * change)[0]
         else:
             self.atoms = normalise(self._descend(y, found, weights, kept))[0]
         held = found.support.clamp(min=0).flatten()
         self.worth = self.worth.index_add(0, held, (found.importance * weights).flatten())
-        if self.seen // _RENEWAL > before // _RENEWAL:
-            self._renew(_candidates(old, y, found), _WORTHLESS * boldness)
+        if self.seen // _REPLACE_EVERY > before // _REPLACE_EVERY:
+            self._replace_atoms(_replacements(old, y, found), _LEAST_IMPORTANCE * fade)
 
     def _solve(self, y: Tensor, found: _Codes, weights: Tensor, kept: float) -> Tensor:
         """The atoms that best fit this batch, and a `kept` share of the earlier ones."""
@@ -302,24 +302,24 @@ class Learner:
         return cholesky_solve(cholesky(system)[0], self.signal_sums + ridge * self.atoms)
 
     def _descend(self, y: Tensor, found: _Codes, weights: Tensor, kept: float) -> Tensor:
-        """One gradient step towards that, where earlier batches only hold each atom in its place.
+        """One gradient step on the same objective, in which earlier batches only penalise change.
 
         An atom's step is divided by its energy in the sums, and their common length is optimal.
         """
         n, roots = len(self.atoms), weights.sqrt()
         codes = _sparse(found.support, found.values * roots, n)
-        slopes = codes.t() @ (y * roots - codes @ self.atoms).conj_physical()
+        gradient = codes.t() @ (y * roots - codes @ self.atoms).conj_physical()
         energies = (squared_magnitude(found.values) * weights).flatten()
         earlier = kept * self.code_sums
         self.code_sums = earlier.index_add(0, found.support.clamp(min=0).flatten(), energies)
         # Without it a rare atom would copy the few signals that use it.
         ridge = self.code_sums.mean() + torch.finfo(y.dtype).eps
-        direction = slopes.conj_physical() / (self.code_sums + ridge)[:, None]
+        direction = gradient.conj_physical() / (self.code_sums + ridge)[:, None]
         sizes = squared_magnitude(direction).sum(-1)
         curvature = squared_magnitude(codes @ direction).sum() + sizes @ (earlier + ridge)
         return self.atoms + divide(sizes @ (self.code_sums + ridge), curvature) * direction
 
-    def _renew(self, candidates: Tensor, share: float) -> None:
+    def _replace_atoms(self, candidates: Tensor, share: float) -> None:
         """Put the first `candidates` in place of unused atoms, and of one of two similar ones."""
         weak = (self.worth <= share * self.worth.mean()).nonzero()[: self.batch_size, 0]
         nearest = [
@@ -347,27 +347,27 @@ def _batch_codes(atoms: Tensor, y: Tensor, k: int, nonneg: bool, search: bool) -
     """By the local `search`, or else by `DTAMNet`, which is faster on many atoms."""
     if search:
         fit = _search(atoms, y, k, nonneg)
-        values = _shrunk(fit.values, fit.misfit / y.shape[1])
+        values = _soft_threshold(fit.values, fit.misfit / y.shape[1])
         # Another atom may make up for part of what is lost.
         importance = divide(squared_magnitude(values), fit.inflation).minimum(-fit.exchange_gain)
         return _Codes(fit.support, values, importance, fit.misfit)
     dispatch._kernels.offer(dispatch._precision(y.dtype), math.inf)  # As in `_search`.
     found = DTAMNet(atoms.mT, k, nonneg=nonneg).solve(y, sparse=True)
     misfit = found.residual_norm.square()
-    values = _shrunk(found.values, misfit / y.shape[1])
+    values = _soft_threshold(found.values, misfit / y.shape[1])
     return _Codes(found.indices, values, squared_magnitude(values), misfit)
 
 
-def _shrunk(values: Tensor, variance: Tensor) -> Tensor:
+def _soft_threshold(values: Tensor, variance: Tensor) -> Tensor:
     """Soft thresholding that keeps at least half of each value. An exact fit stays as it is."""
     threshold = _SHRINKAGE * variance[:, None].sqrt()
     return values * (1 - divide(threshold, values.abs()).clamp(max=0.5))
 
 
-def _candidates(atoms: Tensor, y: Tensor, found: _Codes) -> Tensor:
-    """What the worst-fitted signals would like in place of their strongest atom, the worst first.
+def _replacements(atoms: Tensor, y: Tensor, found: _Codes) -> Tensor:
+    """Each signal minus all but its strongest atom, from the worst-fitted signal on.
 
-    An atom that stands for two is thus split. A bare residual would only be their difference.
+    This splits an atom that has merged two. The residual alone would only be their difference.
     """
     misfits, order = found.misfit.sort(descending=True, stable=True)
     rows = order[misfits > GRAM_ROUND_OFF * torch.finfo(misfits.dtype).eps][: len(atoms)]
@@ -389,7 +389,7 @@ def _search(atoms: Tensor, y: Tensor, k: int, nonneg: bool, restarts: int = 0) -
     dictionary = Dictionary(Dense(atoms.mT), y.real.new_ones(len(atoms)))
     norms = y.real.new_ones(len(y)), dictionary.norms.expand(len(y), -1)
     problem = Problem(dictionary, k, y, None, None, *norms, *parts_for(dictionary.operator, k))
-    # A change to the kernel in the midst of a run would make the result depend on earlier calls.
+    # Switching to the kernel during a run would make the result depend on earlier calls.
     if is_wide(problem, k):
         return search_working_sets(problem, k, nonneg=nonneg, compiled=True)
     return local_search(problem, k, nonneg=nonneg, restarts=restarts, compiled=True)

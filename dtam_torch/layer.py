@@ -23,7 +23,7 @@ from .steps.open_problem import OpenProblem
 from .steps.surrogate import Surrogate
 from .steps.top_q import share_for, top_q
 
-# Learned values stay this far inside (0, 1), where the sigmoid would round to an end.
+# Learned values stay this far inside (0, 1), as the sigmoid would round to 0 or 1.
 _MARGIN = 1e-6
 _DEFAULT_MEAN = LogSumExp()
 _STEPS = ("forward", "remember", "top_q", "compress", "project")
@@ -45,7 +45,7 @@ class DTAMLayer(nn.Module):
 
     Args:
         gamma: in (0, 1]. The larger it is, the more columns the iteration proposes.
-        beta: in [0, 1). The share of the previous search direction that is kept.
+        beta: in [0, 1). The memory is `r ← βr + Aᴴ(y − Ax)`.
         mean: the generalized mean of the top-q rule; log-sum-exp by default. One that is also an
             `nn.Module` is trained and saved with the layer.
         learnable: whether `gamma` and `beta` are trained. They are then sigmoids of parameters.
@@ -136,7 +136,7 @@ class DTAMLayer(nn.Module):
         return problem.project(support, state)
 
     def _enter(self, problem: Problem, state: State) -> State:
-        """The state with its gradient at hand, and with a surrogate if choices are trained."""
+        """The state with its gradient computed, and with a surrogate if choices are trained."""
         state = problem.resume(state)
         with no_grad():
             state = replace(state, gradient=problem.gradient(state).detach())
@@ -216,7 +216,7 @@ class DTAMLayer(nn.Module):
 
 
 def are_closed(layers: Iterable[nn.Module]) -> bool:
-    """Whether each iterate of `layers` is sure to be least squares on a support."""
+    """Whether every iterate of `layers` is guaranteed to be least squares on a support."""
     return not has_global_forward_hooks() and are_plain(layers)
 
 

@@ -31,7 +31,7 @@ from .operators import Operator
 from .steps.steering import Steering
 
 BACKENDS = ("auto", "compiled", "triton", "torch", "reference")
-# Past this, what is left of a unit column beside its penalty nears float32's smallest numbers.
+# Beyond this, a unit column is so small relative to its penalty that float32 may underflow.
 _LARGEST_RIDGE = 1e12
 
 
@@ -48,7 +48,7 @@ class DTAMNet(Solver):
         k: the most nonzeros that `x` may have.
         depth: the most iterations; the length of `layers`.
         gamma: in (0, 1]. The larger it is, the more columns an iteration proposes.
-        beta: in [0, 1). The share of the previous search direction that is kept.
+        beta: in [0, 1). The memory is `r ← βr + Aᴴ(y − Ax)`.
         mean: the generalized mean of the top-q rule, from `dtam_torch.means`.
         tol: stop a sample once `‖y − Ax‖₂ ≤ tol`: the norm, not its square, and absolute.
         min_change: stop a sample once an iteration moves `x` by no more than this share of `‖x‖₂`.
@@ -60,8 +60,8 @@ class DTAMNet(Solver):
         backend: "auto", "compiled", "triton", "torch" or "reference".
         nonneg: whether `x` may have no negative entry. It needs real data.
         ridge: adds `ridge · Σ ‖aⱼ‖² |xⱼ|²` to the `‖y − Ax‖₂²` that is minimised.
-        temperature: if given, the gradients in `A` and `y` allow for the support changing. The
-            result stays the same.
+        temperature: if given, the gradients in `A` and `y` account for changes of the support.
+            The result stays the same.
     """
 
     # Networks that were pickled before these settings existed read them here.

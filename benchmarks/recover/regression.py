@@ -83,7 +83,7 @@ def main() -> None:
     for _ in range(3):  # Loads the kernel.
         score(DTAMRegressorCV(), generated(80, 300, np.ones(30), 1, 0, np.random.default_rng(0)))
 
-    print("| Problem | Test error | `LassoCV`'s | Ratio | Features | Its | Seconds | Its |")
+    print("| Problem | Test error | Lasso | Ratio | Features | Lasso | Seconds | Lasso |")
     print("| --- " * 8 + "|")
     for name, draw in problems(options.data).items():
         if not any(part in name for part in options.only):

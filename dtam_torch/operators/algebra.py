@@ -2,7 +2,7 @@
 
 import math
 from functools import reduce
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .base import Composite, Operator
 from .blocks import column_energy
 from .diagonal import Scaling
-from .stacks import HStack, VStack, end_to_end
+from .stacks import HStack, VStack, concatenate
 
 
 class Adjoint(Operator):
@@ -76,7 +76,7 @@ class Product(Composite):
                     f"{type(right).__name__} of shape {right.shape}: the inner sizes differ"
                 )
         super().__init__(factors[0].shape[0], factors[-1].shape[1], factors)
-        self.factors = nn.ModuleList(part for factor in factors for part in _factors(factor))
+        self.factors = _flattened(Product, factors)
 
     @property
     def H(self) -> Operator:
@@ -104,19 +104,19 @@ class Product(Composite):
     def column_energy(self, weights: Tensor) -> Tensor:
         weights = self._promoted(weights, self.shape[0])
         first, *after = self._parts
-        if _is_simple(first, per_row=True):
+        if _has_single_entries(first, per_row=True):
             return _joined(after).column_energy(first.column_energy(weights))
         if first._keeps_norms and bool((weights == weights[..., :1]).all()):
             ones = weights.new_ones(first.shape[1])
             return weights[..., :1] * _joined(after).column_energy(ones)
         if isinstance(first, VStack):
-            shares = first._shares(weights)
-            return reduce(torch.add, (Product(b, *after).column_energy(w) for b, w in shares))
+            pairs = first._split_rows(weights)
+            return reduce(torch.add, (Product(b, *after).column_energy(w) for b, w in pairs))
         *before, last = self._parts
-        if _is_simple(last, per_row=False):
+        if _has_single_entries(last, per_row=False):
             return last.column_energy(_joined(before).column_energy(weights))
         if isinstance(last, HStack):
-            return end_to_end(Product(*before, b).column_energy(weights) for b in last._parts)
+            return concatenate(Product(*before, b).column_energy(weights) for b in last._parts)
         return column_energy(self, weights)
 
     @property
@@ -125,7 +125,7 @@ class Product(Composite):
         return math.prod(gains) if len(gains) == len(self.factors) else None
 
     def _bands(self) -> Tensor | None:
-        unscaled = [factor for factor in self._parts if not isinstance(_bare(factor), Scaling)]
+        unscaled = [one for one in self._parts if not isinstance(_without_adjoint(one), Scaling)]
         return unscaled[-1]._bands() if unscaled else None
 
 
@@ -139,9 +139,7 @@ class Sum(Composite):
                     f"Cannot add or subtract operators of shapes {left.shape} and {right.shape}"
                 )
         super().__init__(*terms[0].shape, terms)
-        self.terms = nn.ModuleList(
-            part for term in terms for part in (term._parts if isinstance(term, Sum) else [term])
-        )
+        self.terms = _flattened(Sum, terms)
 
     @property
     def H(self) -> Operator:
@@ -160,7 +158,7 @@ class Sum(Composite):
 
 
 class BlockDiagonal(Operator):
-    """One shared `operator` applied to each of `count` equal runs of the input."""
+    """One shared `operator` applied to each of `count` equal parts of the input."""
 
     def __init__(self, operator: Operator, count: int) -> None:
         super().__init__(count * operator.shape[0], count * operator.shape[1])
@@ -178,22 +176,23 @@ class BlockDiagonal(Operator):
         return self.operator.adjoint(runs).flatten(-2)
 
 
-def _factors(operator: Operator) -> list[Operator]:
-    return operator._parts if isinstance(operator, Product) else [operator]
+def _flattened(kind: type[Composite], parts: tuple[Operator, ...]) -> nn.ModuleList:
+    nested = (part._parts if isinstance(part, kind) else [part] for part in parts)
+    return nn.ModuleList(chain.from_iterable(nested))
 
 
-def _bare(operator: Operator) -> Operator:
+def _without_adjoint(operator: Operator) -> Operator:
     return operator.operator if isinstance(operator, Adjoint) else operator
 
 
-def _is_simple(factor: Operator, per_row: bool) -> bool:
+def _has_single_entries(factor: Operator, per_row: bool) -> bool:
     """Whether each row, or else each column, holds at most one nonzero.
 
     With such a factor on the left, or else on the right, each entry of a product is a single term,
     so the squared entries multiply as the matrices do.
     """
-    by_rows = per_row != isinstance(factor, Adjoint)
-    return _bare(factor)._one_per_row if by_rows else _bare(factor)._one_per_column
+    inner, by_rows = _without_adjoint(factor), per_row != isinstance(factor, Adjoint)
+    return inner._one_per_row if by_rows else inner._one_per_column
 
 
 def _joined(factors: list[Operator]) -> Operator:

@@ -1,4 +1,4 @@
-"""Tensors from whatever arrays a user brings, and real or NumPy maps applied to tensors."""
+"""Conversion of a user's arrays to tensors, and real or NumPy maps applied to tensors."""
 
 import inspect
 import sys

@@ -1,4 +1,4 @@
-"""The interface that every solver is written against, and its form for an operator of parts."""
+"""The operator interface that every solver uses, and the base of composite operators."""
 
 from collections.abc import Iterable, Sequence
 from itertools import chain
@@ -15,7 +15,7 @@ _WORKING_DTYPES = {torch.float32, torch.float64, torch.complex64, torch.complex1
 
 
 class Expressions(Protocol):
-    """What builds `A.H`, `A @ B` and the like. These are subclasses, so it is handed in."""
+    """What builds `A.H`, `A @ B` and the like. It is injected to avoid a circular import."""
 
     def adjoint(self, A: "Operator") -> "Operator": ...
     def times(self, A: "Operator", other: Any) -> Any: ...
@@ -46,6 +46,8 @@ class Operator(Borrower):
     _verified = False
     # Whether no row, or no column, holds more than one nonzero.
     _one_per_row = _one_per_column = False
+    # Whether it copies its own tensors to the device of its input.
+    _follows_input = False
 
     def __init__(self, m: int, n: int) -> None:
         super().__init__()
@@ -145,7 +147,7 @@ class Operator(Borrower):
     @property
     def _pinned_device(self) -> torch.device | None:
         """The device that an input must be on, or None where the operator follows its input."""
-        return _first_pin(self)
+        return None if self._follows_input else _first_pin(self)
 
     def _bands(self) -> Tensor | None:
         """Labels from 0 up, int64 `(n,)` on the CPU, of the columns that share statistics."""
@@ -176,7 +178,7 @@ class Operator(Borrower):
         return next((tensor.device for tensor in held), torch.device("cpu"))
 
     def _checked(self, vectors: Any, length: int) -> Tensor:
-        """`vectors` as a tensor in float32 or better, once its last axis is seen to fit."""
+        """`vectors` as a tensor in float32 or better, after checking its last axis."""
         if self._views:
             self._refresh_views()
         tensor = as_tensor(vectors, "The operator's input")

@@ -1,4 +1,4 @@
-"""An operator's matrix and column norms, worked out from its products a block at a time."""
+"""An operator's matrix and column norms, computed from its products one block at a time."""
 
 import math
 from collections.abc import Iterator
@@ -83,7 +83,7 @@ def _blocks(
 
 @torch.no_grad()
 def _estimated_energy(A: LinearMap, weights: Tensor, dtype: torch.dtype) -> Tensor:
-    """The mean of `|Aᴴ(√weights ∘ s)|²` over seeded random signs `s`, less its noise."""
+    """The mean of `|Aᴴ(√weights ∘ s)|²` over seeded random signs `s`, with its noise reduced."""
     m, n = A.shape
     generator = torch.Generator().manual_seed(0)
     amplitude = weights.sqrt().to(dtype)
@@ -91,10 +91,10 @@ def _estimated_energy(A: LinearMap, weights: Tensor, dtype: torch.dtype) -> Tens
     for probe in range(_PROBES):
         signs = 2 * torch.randint(2, (m,), generator=generator, device="cpu") - 1
         halves[probe % 2] += squared_magnitude(A.adjoint(amplitude * signs.to(weights.device)))
-    return _pooled(halves * (2 / _PROBES))
+    return _shrink_to_mean(halves * (2 / _PROBES))
 
 
-def _pooled(halves: Tensor) -> Tensor:
+def _shrink_to_mean(halves: Tensor) -> Tensor:
     """Join two independent estimates, `(2, ..., n)`, and shrink them towards their common level.
 
     Sensing operators often have columns of nearly one norm, and sampling noise would then bias

@@ -33,10 +33,10 @@ def as_operator(A: Any, *, signal_shape: Sequence[int] | None = None) -> Operato
     [2.0, 4.0]
     """
     operator = _wrap(A, signal_shape)
-    for part in operator.modules():
-        if isinstance(part, Operator) and part._views:
+    for part in (one for one in operator.modules() if isinstance(one, Operator)):
+        if part._views:
             part._refresh_views()
-        if isinstance(part, Operator) and not (part._verified or _is_built_in(part)):
+        if not (part._verified or _is_built_in(part)):
             _verify(part, _ADJOINT_TOLERANCE)
             part._verified = True
     return operator
@@ -69,8 +69,7 @@ def as_operand(A: Any) -> Operator | Tensor:
 
 def require_linear(physics: Any) -> None:
     """Refuse anything but a deepinv `LinearPhysics`."""
-    deepinv = sys.modules.get("deepinv.physics")
-    if deepinv is None or not isinstance(physics, deepinv.LinearPhysics):
+    if not _is_physics(physics, "LinearPhysics"):
         raise TypeError(
             f"The solver needs a deepinv LinearPhysics, and {type(physics).__name__} is not one"
         )
@@ -79,7 +78,13 @@ def require_linear(physics: Any) -> None:
 def _wrap(A: Any, signal_shape: Sequence[int] | None) -> Operator:
     if _is_physics(A):
         require_linear(A)
-        return Physics(A, _recorded_shape(A) if signal_shape is None else signal_shape)
+        recorded = getattr(A, "img_size", None) or getattr(A, "imsize", None)
+        if (shape := recorded if signal_shape is None else signal_shape) is None:
+            raise ValueError(
+                f"{type(A).__name__} does not record the shape of its input; pass "
+                "as_operator(physics, signal_shape=(channels, height, width))"
+            )
+        return Physics(A, shape)
     if signal_shape is not None:
         raise TypeError(f"signal_shape is for a deepinv physics, but A is a {type(A).__name__}")
     if isinstance(A, Operator):
@@ -96,19 +101,9 @@ def _wrap(A: Any, signal_shape: Sequence[int] | None) -> Operator:
     return Dense(A)
 
 
-def _is_physics(A: Any) -> bool:
+def _is_physics(A: Any, kind: str = "Physics") -> bool:
     deepinv = sys.modules.get("deepinv.physics")
-    return deepinv is not None and isinstance(A, deepinv.Physics)
-
-
-def _recorded_shape(physics: Any) -> Sequence[int]:
-    shape = getattr(physics, "img_size", None) or getattr(physics, "imsize", None)
-    if shape is None:
-        raise ValueError(
-            f"{type(physics).__name__} does not record the shape of its input; pass "
-            "as_operator(physics, signal_shape=(channels, height, width))"
-        )
-    return shape
+    return deepinv is not None and isinstance(A, getattr(deepinv, kind))
 
 
 def _is_built_in(operator: Operator) -> bool:
@@ -155,7 +150,7 @@ def _mismatch(x: Tensor, y: Tensor, image: Tensor, back: Tensor) -> float:
 
 
 def _product(A: Operator, name: str, method: str, vectors: Tensor, length: int) -> Tensor:
-    """One of the two products, once it is seen to exist and to return what `A` declares."""
+    """One of the two products, after checking that it exists and returns what `A` declares."""
     what = f"The {method} product of {name}, whose shape is {A.shape},"
     try:
         result = getattr(A, method)(vectors)

@@ -32,6 +32,7 @@ class Convolution(Operator):
     """
 
     kernel: Tensor
+    _follows_input = True
 
     def __init__(
         self,
@@ -72,10 +73,6 @@ class Convolution(Operator):
     def extra_repr(self) -> str:
         return f"{self.signal_shape}, kernel={tuple(self.kernel.shape)}, mode={self.mode!r}"
 
-    @property
-    def _pinned_device(self) -> None:
-        return None
-
     def _adjoint_columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         return self._shifts(index, dtype or self.dtype, adjoint=True)
 
@@ -88,7 +85,7 @@ class Convolution(Operator):
         return sides[::-1] if adjoint else sides
 
     def _response(self, dtype: torch.dtype, device: torch.device) -> Tensor:
-        """The kernel laid on one period, so that entry `(i, j)` of the matrix is at `i - j`."""
+        """The kernel on one period, so that entry `(i, j)` of the matrix is at `i - j`."""
         grid = self.kernel.to(device, working_dtype(dtype.to_real(), self.dtype))
         for period, offset in zip(self._period, self._offsets, strict=True):
             line = grid.movedim(0, -1)
@@ -122,7 +119,7 @@ class Convolution(Operator):
     def _energy(self, weights: Tensor, adjoint: bool) -> Tensor:
         squares = squared_magnitude(self._response(weights.dtype, weights.device))
         energy = self._filter(weights, squares, not adjoint)
-        # The FFT's round-off would swamp a faint column, so those are summed tap by tap.
+        # The FFT's round-off would dominate a column of small norm, so those are summed tap by tap.
         floor = 1e-2 * squares.sum() * weights.amax(-1, keepdim=True)
         faint = (energy < floor).reshape(-1, energy.shape[-1]).any(0).nonzero()[:, 0]
         if not len(faint):

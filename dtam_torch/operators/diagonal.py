@@ -15,7 +15,7 @@ from .base import Operator
 class _Entrywise(Operator):
     """A diagonal matrix. A subclass gives its `_entries`."""
 
-    _one_per_row = _one_per_column = True
+    _one_per_row = _one_per_column = _follows_input = True
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._checked(x, self.shape[1])
@@ -27,10 +27,6 @@ class _Entrywise(Operator):
 
     def column_energy(self, weights: Tensor) -> Tensor:
         return weights * squared_magnitude(self._entries_for(weights))
-
-    @property
-    def _pinned_device(self) -> None:
-        return None
 
     @property
     def _row_gain(self) -> float | None:
@@ -114,7 +110,7 @@ class Scaling(_Entrywise):
 
 
 class Identity(Scaling):
-    """`x -> x`. `shape` is a length, or the shape of a picture or volume.
+    """`x -> x`. `shape` is a length, or the shape of an image or volume.
 
     >>> Identity((4, 8)).shape
     (32, 32)

@@ -1,4 +1,4 @@
-"""What the signs between operators build."""
+"""Arithmetic on operators: `A.H`, `@`, `+`, `-`, `*` and `/`."""
 
 from numbers import Complex, Real
 from typing import Any

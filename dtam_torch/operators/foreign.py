@@ -14,7 +14,7 @@ from .base import Operator
 
 
 class Foreign(Operator):
-    """An operator whose products someone else computes."""
+    """An operator whose products another package computes."""
 
     @property
     def origin(self) -> str:
@@ -24,7 +24,7 @@ class Foreign(Operator):
     def _run(self, product: Callable[[Tensor], Tensor], x: Tensor, length: int) -> Tensor:
         x = self._checked(x, length)
         x = x.to(working_dtype(x.dtype, self.dtype))
-        # A real operator might drop an imaginary part without a word.
+        # A real operator might drop an imaginary part silently.
         return product(x) if self.dtype.is_complex else by_parts(product, x)
 
 
@@ -57,7 +57,7 @@ class MatVec(Foreign):
         return through_numpy(x, partial(self._each, method), partial(self._each, opposite))
 
     def _each(self, method: str, vectors: np.ndarray) -> np.ndarray:
-        """One vector at a time, since many a hand-written `matvec` mishandles a matrix."""
+        """One vector at a time, since a user's `matvec` often mishandles a matrix."""
         length = self.shape[0 if method == "matvec" else 1]
         results = np.empty((*vectors.shape[:-1], length), dtype=vectors.dtype)
         for sample in np.ndindex(vectors.shape[:-1]):
@@ -88,7 +88,7 @@ class Physics(Foreign):
         copies: int = 1,
     ) -> None:
         signal_shape = as_shape(signal_shape, "signal_shape")
-        like, measured = _try_out(physics, (copies, *signal_shape), like)
+        like, measured = _probe(physics, (copies, *signal_shape), like)
         parts = _as_list(measured)
         if len(parts[0]) != copies:
             raise ValueError(
@@ -150,8 +150,8 @@ def _as_list(measured: Any) -> list[Tensor]:
 
 
 @torch.no_grad()
-def _try_out(physics: Any, shape: tuple[int, ...], like: Tensor | None) -> tuple[Tensor, Any]:
-    """An empty tensor of the kind the physics works on, and what it measures of a blank signal.
+def _probe(physics: Any, shape: tuple[int, ...], like: Tensor | None) -> tuple[Tensor, Any]:
+    """An empty tensor of the kind the physics works on, and its measurement of a zero signal.
 
     A physics declares no dtype, and may hold complex tensors and still need real signals.
     """
@@ -170,5 +170,5 @@ def _try_out(physics: Any, shape: tuple[int, ...], like: Tensor | None) -> tuple
                 return torch.empty(0, dtype=dtype, device=device), measured
     raise ValueError(
         f"{type(physics).__name__} cannot measure a signal of shape {shape[1:]} ({failures[0]}); "
-        "give the right one as as_operator(physics, signal_shape=(channels, height, width))"
+        "pass the right one with as_operator(physics, signal_shape=(channels, height, width))"
     ) from failures[0]

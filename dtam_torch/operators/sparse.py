@@ -42,13 +42,14 @@ class Sparse(Operator):
         else:
             self.matrix = None
             positions, values = _nonzeros(matrix)
-            self.register_buffer(
-                "positions", positions.clone(memory_format=torch.contiguous_format)
-            )
+            self.register_buffer("positions", positions.contiguous().clone())
             self.register_buffer("values", as_tensor(values, "A").clone())
             bounds = torch.arange(self.shape[0] + 1, device=positions.device)
             self.register_buffer("row_starts", torch.searchsorted(self.positions[0], bounds))
-        self._require_finite()
+        rows, columns, values = self._entries()
+        if len(bad := (~values.isfinite()).nonzero()[:, 0]):
+            value, row, column = (one[bad[0]].item() for one in (values, rows, columns))
+            raise ValueError(f"A must be finite, but holds {value} at row {row}, column {column}")
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._checked(x, self.shape[1])
@@ -108,16 +109,6 @@ class Sparse(Operator):
         """Row, column and value of each nonzero."""
         stored = (self.positions, self.values) if self.matrix is None else _nonzeros(self.matrix)
         return stored[0][0], stored[0][1], stored[1]
-
-    def _require_finite(self) -> None:
-        rows, columns, values = self._entries()
-        bad = (~values.isfinite()).nonzero()
-        if len(bad):
-            first = bad[0, 0]
-            raise ValueError(
-                f"A must be finite, but holds {values[first].item()} at row {rows[first].item()}, "
-                f"column {columns[first].item()}"
-            )
 
 
 def is_sparse(value: Any) -> bool:

@@ -12,7 +12,7 @@ from .convert import as_operator
 
 
 class HStack(Composite):
-    """`[A, B, ...]` side by side: it maps `x`, cut into one run for each, to `A x₁ + B x₂ + ...`.
+    """`[A, B, ...]` side by side: it maps `x`, split into one part each, to `A x₁ + B x₂ + ...`.
 
     Each block is anything that `as_operator` takes.
 
@@ -36,7 +36,7 @@ class HStack(Composite):
 
     def adjoint(self, y: Tensor) -> Tensor:
         y = self._promoted(y, self.shape[0])
-        return end_to_end(part.adjoint(y) for part in self._parts)
+        return concatenate(part.adjoint(y) for part in self._parts)
 
     def columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         dtype = dtype or self.dtype
@@ -49,7 +49,7 @@ class HStack(Composite):
 
     def column_energy(self, weights: Tensor) -> Tensor:
         weights = self._promoted(weights, self.shape[0])
-        return end_to_end(part.column_energy(weights) for part in self._parts)
+        return concatenate(part.column_energy(weights) for part in self._parts)
 
     @property
     def _row_gain(self) -> float | None:
@@ -67,7 +67,7 @@ class HStack(Composite):
 
 
 class VStack(Composite):
-    """`[A, B, ...]` on top of each other: it maps `x` to `A x`, `B x`, ..., end to end.
+    """`[A, B, ...]` on top of each other: it maps `x` to `A x`, `B x`, ..., concatenated.
 
     Each block is anything that `as_operator` takes.
 
@@ -87,16 +87,16 @@ class VStack(Composite):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._promoted(x, self.shape[1])
-        return end_to_end(part(x) for part in self._parts)
+        return concatenate(part(x) for part in self._parts)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return reduce(torch.add, (part.adjoint(run) for part, run in self._shares(y)))
+        return reduce(torch.add, (part.adjoint(run) for part, run in self._split_rows(y)))
 
     def columns(self, index: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        return end_to_end(part.columns(index, dtype or self.dtype).mT for part in self._parts).mT
+        return concatenate(part.columns(index, dtype or self.dtype).mT for part in self._parts).mT
 
     def column_energy(self, weights: Tensor) -> Tensor:
-        return reduce(torch.add, (part.column_energy(run) for part, run in self._shares(weights)))
+        return reduce(torch.add, (part.column_energy(w) for part, w in self._split_rows(weights)))
 
     @property
     def _row_gain(self) -> float | None:
@@ -108,13 +108,13 @@ class VStack(Composite):
         agreed = first is not None and all(b is not None and b.equal(first) for b in others)
         return first if agreed else None
 
-    def _shares(self, y: Tensor) -> Iterable[tuple[Operator, Tensor]]:
-        """Each block, with its own run of `y`."""
+    def _split_rows(self, y: Tensor) -> Iterable[tuple[Operator, Tensor]]:
+        """Each block, with its own part of `y`."""
         runs = self._promoted(y, self.shape[0]).split(self._heights, -1)
         return zip(self._parts, runs, strict=True)
 
 
-def end_to_end(runs: Iterable[Tensor]) -> Tensor:
+def concatenate(runs: Iterable[Tensor]) -> Tensor:
     """Join along the last axis, and broadcast the others."""
     runs = list(runs)
     leading = torch.broadcast_tensors(*(run[..., :1] for run in runs))[0].shape[:-1]

@@ -22,7 +22,7 @@ class Subsample(Operator):
     """
 
     index: Tensor
-    _one_per_row = True
+    _one_per_row = _follows_input = True
 
     def __init__(self, n: int, index: Any) -> None:
         positions = _as_positions(index, as_size(n, "n"))
@@ -40,10 +40,6 @@ class Subsample(Operator):
 
     def column_energy(self, weights: Tensor) -> Tensor:
         return self.adjoint(weights)
-
-    @property
-    def _pinned_device(self) -> None:
-        return None
 
     @property
     def _row_gain(self) -> float | None:

@@ -29,7 +29,7 @@ class _Unitary(Operator):
         return self._on_grid(partial(self._transform, inverse=True), y)
 
     def column_energy(self, weights: Tensor) -> Tensor:
-        # Right where all entries have one magnitude.
+        # Correct where all entries have one magnitude.
         return weights.mean(-1, keepdim=True).expand_as(weights).contiguous()
 
     def extra_repr(self) -> str:
@@ -59,7 +59,7 @@ class _Unitary(Operator):
 class FFT(_Unitary):
     """The unitary discrete Fourier transform, `numpy.fft.fftn(x, norm="ortho")`.
 
-    `shape` is a length, or the shape of a picture or volume that is flattened row by row.
+    `shape` is a length, or the shape of an image or volume that is flattened row by row.
 
     >>> FFT(4)(torch.ones(4)).abs()
     tensor([2., 0., 0., 0.])
@@ -93,12 +93,12 @@ class DCT(_Unitary):
         if not weights.numel():
             return weights
         energy = self._on_grid(partial(self._along_axes, along_axis), weights)
-        # A column that meets no weight must get zero, not the FFT's round-off.
+        # A column whose rows all have zero weight must get zero, not the FFT's round-off.
         noise = 16 * torch.finfo(energy.dtype).eps * energy.amax(-1, keepdim=True)
         return energy.where(energy > noise, 0)
 
     def _transform(self, grid: Tensor, inverse: bool) -> Tensor:
-        if grid.device.type != "cpu":
+        if not grid.is_cpu:
             return self._transform_by_fft(grid, inverse)
         # SciPy keeps its plans between calls, which makes it several times faster than torch.fft.
         from scipy.fft import dctn, idctn
@@ -165,7 +165,7 @@ def _cosine_factors(like: Tensor) -> Tensor:
 
 
 def _cosine(x: Tensor) -> Tensor:
-    """The DCT is the real part of a turned FFT of the even samples, then the odd ones reversed."""
+    """The real part of a phase-shifted FFT of the even samples and then the odd ones reversed."""
     folded = torch.cat([x[..., 0::2], x[..., 1::2].flip(-1)], dim=-1)
     return (torch.fft.fft(folded, norm="ortho") * _cosine_factors(x)).real
 

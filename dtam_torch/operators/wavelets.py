@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from .arrays import as_shape, as_size, working_dtype
 from .base import Operator
 from .blocks import slices
-from .filter_bank import Filters, Level, Stage, decompose, stages, synthesize
+from .filter_bank import Filters, Level, decompose, stages, synthesize
 
 # One entry per axis: 0 for the low-pass half, 1 for the high-pass half.
 Band = tuple[int, ...]
@@ -41,10 +41,10 @@ class _Pyramid(Operator):
         self._orthogonal = bank.orthogonal and bank.short_family_name != "dmey"
 
     def forward(self, x: Tensor) -> Tensor:
-        return synthesize(self._stages(self._synthesis), self._checked(x, self.shape[1]))
+        return synthesize(stages(self._synthesis, *self._sizes), self._checked(x, self.shape[1]))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return decompose(self._stages(self._synthesis), self._checked(y, self.shape[0]))
+        return decompose(stages(self._synthesis, *self._sizes), self._checked(y, self.shape[0]))
 
     def analyze(self, signal: Tensor) -> Tensor:
         """The coefficients that synthesize a flat `signal`: `(..., m) -> (..., n)`.
@@ -52,7 +52,7 @@ class _Pyramid(Operator):
         It equals `adjoint` only for an orthogonal wavelet on sizes that `2**levels` divides.
         """
         signal = self._checked(signal, self.shape[0])
-        return decompose(self._stages(self._analysis), signal, repeat_last=True)
+        return decompose(stages(self._analysis, *self._sizes), signal, repeat_last=True)
 
     def column_energy(self, weights: Tensor) -> Tensor:
         if self._keeps_norms and bool((weights == 1).all()):
@@ -98,14 +98,11 @@ class _Pyramid(Operator):
             if any(band) or level == self.levels:
                 yield band, (..., *(half[high] for half, high in zip(halves, band, strict=True)))
 
-    def _stages(self, filters: Filters) -> list[Stage]:
-        return stages(filters, *self._sizes)
-
     def _axis_energy(self, weights: Tensor, level: int, high: int) -> Tensor:
         """The weighted energy of one band's 1-D atoms: `(..., length) -> (..., atoms)`.
 
         The atoms are shifts of one another, so one correlation gives them all. Where a level has
-        an odd length, those that wrap around are not shifts, and are worked out one by one.
+        an odd length, those that wrap around are not shifts, and are computed one by one.
         """
         length, stride = weights.shape[-1], 2**level
         count = -(-length // stride)
@@ -122,7 +119,7 @@ class _Pyramid(Operator):
         def in_strides(values: Tensor) -> Tensor:
             return pad(values, (0, -length % stride)).unflatten(-1, (count, stride))
 
-        # Plain sums, as an FFT's round-off would swamp an atom that meets little weight or none.
+        # Plain sums, as an FFT's round-off would dominate an atom with little or no weight.
         middle, reach = count // 2, len(self._synthesis[0]) // 2 + 2
         near = index[max(middle - reach, 0) : middle + reach + 1]
         overlaps = in_strides(weights) @ in_strides(squared_atoms(index[middle, None])[0])[near].T
@@ -150,7 +147,7 @@ class Wavelet(_Pyramid):
 
 
 class Wavelet2D(_Pyramid):
-    """From wavelet coefficients to a picture of `shape = (h, w)`, as `pywt.waverec2` does.
+    """From wavelet coefficients to an image of `shape = (h, w)`, as `pywt.waverec2` does.
 
     Both are flattened row by row. Reshaped to `coefficient_shape`, the coefficients form the
     usual pyramid, with the coarsest band at the top left.

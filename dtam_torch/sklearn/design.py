@@ -121,7 +121,12 @@ def as_dense(values: Any) -> np.ndarray:
 
 def _dense(values: np.ndarray, weights: np.ndarray | None, centre: bool) -> tuple[Any, Any]:
     """The weighted deviations of each column from its mean, and the means."""
-    values, means = _centred(values) if centre else (values, np.zeros_like(values[0]))
+    means = np.zeros_like(values[0])
+    if centre:
+        means = values.mean(axis=0, dtype=np.float64).astype(values.dtype)
+        # A column that is constant up to round-off must become zero: the solver would scale it up.
+        constant = np.ptp(values, axis=0) <= 8 * np.finfo(values.dtype).eps * abs(means)
+        values = np.where(constant, values.dtype.type(0), values - means)
     if weights is None:
         return values, means
     if centre:
@@ -147,12 +152,3 @@ def _sparse(X: Any, weights: np.ndarray | None, centre: bool) -> tuple[Any, Any]
     order = np.argsort(np.argsort(is_filled, kind="stable"))
     matrix = scipy.sparse.hstack(parts, format="csc")[:, order]
     return ShiftedSparse(matrix, root, np.where(is_filled, 0, means)), means
-
-
-def _centred(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`values` less each column's mean, and those means."""
-    offset = values.mean(axis=0, dtype=np.float64).astype(values.dtype)
-    deviations = values - offset
-    # A column that is constant up to round-off must become zero: the solver would scale it up.
-    constant = np.ptp(values, axis=0) <= 8 * np.finfo(values.dtype).eps * abs(offset)
-    return np.where(constant, values.dtype.type(0), deviations), offset

@@ -15,16 +15,16 @@ from sklearn.utils.validation import (
 )
 
 from ..core.scaling import normalise
-from ..dictionaries import STEPS, Learner, Signals, encode
+from ..dictionaries import STEPS, Learner, SignalSampler, encode
 from ..operators.arrays import as_tensor
 
 _DTYPES = [np.float64, np.float32]
-# Early atoms are crude, so the first parts of a stream are gone over several times.
+# Early atoms are inaccurate, so the first parts of a stream get several passes.
 _EARLY_PASSES = 4
 
 
 class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """`learn_dictionary` as a transformer, which stands in for `MiniBatchDictionaryLearning`.
+    """`learn_dictionary` as a transformer, which can replace `MiniBatchDictionaryLearning`.
 
     Parameters
     ----------
@@ -91,16 +91,16 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the atoms from `X`, `(n_samples, n_features)`. `y` is ignored."""
         X = validate_data(self, X, dtype=_DTYPES)
-        signals = Signals(as_tensor(X, "X"), self._atom_count())
+        signals = SignalSampler(as_tensor(X, "X"), self._atom_count())
         if not signals.weight:
             raise ValueError("X is all zeros, so there is nothing to learn from it")
         return self._learn(self._start(signals), signals, self.max_iter)
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Learn on from one part of the data. Each part counts by its number of samples."""
+        """Learn from one more part of the data, weighted by its number of samples."""
         first = not hasattr(self, "components_")
         X = validate_data(self, X, dtype=_DTYPES if first else self.components_.dtype, reset=first)
-        signals = Signals(as_tensor(X, "X"), self._atom_count())
+        signals = SignalSampler(as_tensor(X, "X"), self._atom_count())
         learner = self._start(signals) if first else self._resume()
         batches, left = len(X) / learner.batch_size, max(learner.planned - learner.seen, 0)
         return self._learn(learner, signals, max(batches, min(_EARLY_PASSES * batches, left)))
@@ -126,7 +126,7 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             return int(check_scalar(self.n_components, "n_components", Integral, min_val=1))
         return self.n_features_in_ if self.dict_init is None else len(self.dict_init)
 
-    def _start(self, signals: Signals) -> Learner:
+    def _start(self, signals: SignalSampler) -> Learner:
         n, m, first = self._atom_count(), self.n_features_in_, self.dict_init
         if first is not None:
             first = check_array(first, dtype=_DTYPES, input_name="dict_init")
@@ -154,7 +154,7 @@ class DTAMDictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         state["atoms"] = normalise(state["atoms"])[0]
         return Learner(**state)
 
-    def _learn(self, learner: Learner, signals: Signals, batches: float) -> Self:
+    def _learn(self, learner: Learner, signals: SignalSampler, batches: float) -> Self:
         k, _, positive = self._coding(len(learner.atoms))
         learner.learn(signals, k, batches, positive)
         self._state = {

@@ -17,13 +17,13 @@ from ..network import DTAMNet
 from ..search import recover
 from ..search.regression import non_negative_dtam
 from .design import Design, as_dense
-from .selection import ALPHAS, PATIENT_SIZE, Path, Samples, choose
+from .selection import ALPHAS, SMALL_MODEL_SIZE, RegressionData, ValidationPath, choose
 from .subsets import fewest_within
 
 _DEFAULT_ITERATIONS = 50
-# Any other folds may have been chosen because rows depend on each other.
+# Any other splitter may have been chosen because the rows are not independent.
 _FOLDS_OF_INDEPENDENT_ROWS = (KFold, RepeatedKFold, ShuffleSplit, LeaveOneOut)
-# Whole-numbered weights that average more than this are not taken for counts of rows.
+# Integer weights that average more than this are not treated as counts of rows.
 _MOST_REPEATS = 10
 _FEATURES: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
 
@@ -45,7 +45,7 @@ class _Linear(RegressorMixin, BaseEstimator):
 
 
 class DTAMRegressor(MultiOutputMixin, _Linear):
-    """Sparse linear regression that stands in for `OrthogonalMatchingPursuit`.
+    """Sparse linear regression that can replace `OrthogonalMatchingPursuit`.
 
     Parameters
     ----------
@@ -174,8 +174,8 @@ class DTAMRegressorCV(_Linear):
     """Sparse linear regression that finds how many features to use, and how much to shrink them.
 
     `recover` proposes a model from all the data. Cross-validation then compares it with other
-    sizes and with ridges, as in `DTAMRegressor`. If nothing predicts `y` better than chance would,
-    the model has no feature.
+    sizes and with ridges, as in `DTAMRegressor`. If nothing predicts `y` significantly, the model
+    has no feature.
 
     Parameters
     ----------
@@ -225,7 +225,7 @@ class DTAMRegressorCV(_Linear):
         """Fit `y`, `(n_samples,)`, with a few columns of `X`.
 
         `X` may be sparse. `sample_weight`, `(n_samples,)`, multiplies each squared error, in
-        the held-out folds too. Whole numbers that average at most 10 count as repeated rows.
+        the held-out folds too. Integers that average at most 10 count as repeated rows.
         `params`, such as `groups`, go to the `split` of `cv`.
         """
         DTAMRegressor(fit_intercept=self.fit_intercept, positive=self.positive)._check_parameters()
@@ -236,13 +236,16 @@ class DTAMRegressorCV(_Linear):
         repeats, weights = _split_weights(_check_weights(sample_weight, len(y)), len(y))
         if get_config()["enable_metadata_routing"]:
             params = process_routing(self, "fit", **params).splitter.split
-        cv, samples = check_cv(self.cv), Samples(X, y, repeats, weights, self.fit_intercept)
-        path, design = Path(samples, cv.split(X, y, **params), self.positive), samples.design()
+        cv, samples = check_cv(self.cv), RegressionData(X, y, repeats, weights, self.fit_intercept)
+        path, design = (
+            ValidationPath(samples, cv.split(X, y, **params), self.positive),
+            samples.design(),
+        )
 
         A, b = design.features, design.targets
         coef, self.alpha_ = recover(A, b, nonneg=self.positive).x.numpy(), 0.0
         proposed = int(np.count_nonzero(coef))
-        most = self.max_nonzero_coefs or max(PATIENT_SIZE, X.shape[1] // 10, 2 * proposed)
+        most = self.max_nonzero_coefs or max(SMALL_MODEL_SIZE, X.shape[1] // 10, 2 * proposed)
         path.follow(proposed, int(min(most, *A.shape)))
         independent = isinstance(cv, _FOLDS_OF_INDEPENDENT_ROWS)
         if model := choose(path, design, coef, self.fit_intercept, independent):
@@ -292,7 +295,7 @@ def _warn_if_short(residual_norm: np.ndarray, tol: float, targets: np.ndarray) -
     if (residual_norm > tol + round_off).any():
         warnings.warn(
             f"The squared residual stopped at {float(residual_norm.max()) ** 2:.3g}, above "
-            f"tol = {tol**2:.3g}",
+            f"tol = {tol**2:.3g}; raise tol= or max_iter=",
             ConvergenceWarning,
             stacklevel=4,
         )

@@ -1,4 +1,4 @@
-"""The choice of a regression's size and ridge, by cross-validation and by tests against chance."""
+"""The choice of a regression's size and ridge, by cross-validation and by significance tests."""
 
 import math
 import sys
@@ -11,23 +11,24 @@ import numpy as np
 from scipy.special import betaln
 
 from .design import Design
-from .subsets import grown, least_squares
+from .subsets import least_squares, next_fits
 
-# For unit columns. A finer grid does no better, as the least of its errors is then more by luck.
+# For unit columns. A finer grid does no better, as its least error is then more affected by noise.
 ALPHAS = np.array([0, 0.03, 0.1, 0.3, 1, 3])
-# Up to this size the path goes on over a plateau, after which a stronger ridge often does better.
-PATIENT_SIZE = 64
-_HOPELESS, _PROGRESS = 1.5, 0.99
-# The best of a dozen sizes is ahead by one standard error through chance alone, and the best of
-# all sizes and ridges, on pure noise, now and then by three, or by four if the rows are few.
+# The path stops once a size's error is over a ratio times the best so far. For small models the
+# ratio lets it cross a plateau, after which a stronger ridge often does better.
+SMALL_MODEL_SIZE = 64
+_STOP_RATIO, _STOP_RATIO_WHEN_LARGE = 1.5, 0.99
+# Required leads, in standard errors. By chance the best of a dozen sizes leads by one. On pure
+# noise the best of all sizes and ridges sometimes leads by three, or by four if the rows are few.
 _AMONG_SIZES, _AMONG_ALL, _FEW_ROWS = 2, 3, 40
-_FALSE_ALARMS = 0.01
+_SIGNIFICANCE = 0.01
 _TINY = sys.float_info.min
 _ERROR = attrgetter("error")
 
 
 @dataclass(frozen=True)
-class Samples:
+class RegressionData:
     """A regression's data. Row `i` counts `repeats[i]` times, each with its weight, if any."""
 
     X: Any
@@ -43,7 +44,7 @@ class Samples:
     def design(self, rows: np.ndarray | None = None) -> Design:
         rows = np.arange(len(self.y)) if rows is None else rows
         rows = np.repeat(rows, self.repeats[rows])
-        # Taking rows copies X, which the fit to all of them can mostly be spared.
+        # Taking rows copies X, so it is skipped for the fit to all of them.
         X = self.X if np.array_equal(rows, np.arange(len(self.y))) else self.X[rows]
         weights = None if self.weights is None else self.weights[rows]
         return Design.of(X, self.y[rows], weights, self.fit_intercept)
@@ -58,17 +59,17 @@ class Model(NamedTuple):
     by_row: np.ndarray
 
 
-class Path:
+class ValidationPath:
     """Every fold's fits for each of `ALPHAS`, from no feature up, and the best of them so far.
 
     Attributes:
         sizes: those tried, from 1 up.
         errors: for each of them, `(len(ALPHAS), n_folds)`.
         plain: for each size, 0 included, the model with no ridge.
-        leaders: for each of `ALPHAS`, the model with the least error.
+        best_by_alpha: for each of `ALPHAS`, the model with the least error.
     """
 
-    def __init__(self, samples: Samples, splits: Iterable[Any], positive: bool) -> None:
+    def __init__(self, samples: RegressionData, splits: Iterable[Any], positive: bool) -> None:
         self._samples, self._positive, rows = samples, positive, np.arange(len(samples.y))
         folds = ((rows[train], rows[test]) for train, test in splits)
         self._folds = [fold for fold in folds if all(samples.repeats[part].any() for part in fold)]
@@ -79,26 +80,26 @@ class Path:
             np.concatenate([test for _, test in self._folds]), minlength=len(rows)
         )
         self.plain = {0: self._step(0)[0][0]}
-        self.leaders = [self.plain[0]] * len(ALPHAS)
+        self.best_by_alpha = [self.plain[0]] * len(ALPHAS)
         self.sizes: list[int] = []
         self.errors: list[np.ndarray] = []
 
     @property
     def best(self) -> Model:
-        return min(self.leaders, key=_ERROR)
+        return min(self.best_by_alpha, key=_ERROR)
 
     def follow(self, proposed: int, most: int) -> None:
-        """Try the `proposed` size, and others up to `most` for as long as they show promise."""
-        ladder = np.minimum(np.sqrt(2) ** np.arange(2 * most.bit_length() + 1), most)
-        for size in np.union1d(ladder.round().astype(int), np.clip(proposed, 1, most)).tolist():
+        """Try the `proposed` size, and others up to `most` until the error stops improving."""
+        sizes = np.minimum(np.sqrt(2) ** np.arange(2 * most.bit_length() + 1), most)
+        for size in np.union1d(sizes.round().astype(int), np.clip(proposed, 1, most)).tolist():
             models, by_fold = self._step(size)
             self.sizes.append(size)
             self.errors.append(by_fold)
             self.plain[size], before = models[0], self.best.error
-            self.leaders = [
-                min(pair, key=_ERROR) for pair in zip(self.leaders, models, strict=True)
+            self.best_by_alpha = [
+                min(pair, key=_ERROR) for pair in zip(self.best_by_alpha, models, strict=True)
             ]
-            needed = _HOPELESS if size < PATIENT_SIZE else _PROGRESS
+            needed = _STOP_RATIO if size < SMALL_MODEL_SIZE else _STOP_RATIO_WHEN_LARGE
             if size > proposed and min(map(_ERROR, models)) > needed * before:
                 break
 
@@ -114,7 +115,7 @@ class Path:
         """The coefficients that the same steps as the folds' lead to on this design."""
         coef, alphas = np.zeros_like(self._coefs[0, :1]), np.array([model.alpha])
         for size in (size for size in self.sizes if size <= model.size):
-            coef = grown(design, coef, size, alphas, self._positive)
+            coef = next_fits(design, coef, size, alphas, self._positive)
         return coef[0] if model.alpha else least_squares(design, coef[0], self._positive)
 
     def _step(self, size: int) -> tuple[list[Model], np.ndarray]:
@@ -124,7 +125,7 @@ class Path:
             # Made again for each size, as the folds' designs together would be many copies of X.
             design = samples.design(train)
             if size:
-                coef[:] = grown(design, coef, size, ALPHAS, self._positive)
+                coef[:] = next_fits(design, coef, size, ALPHAS, self._positive)
             predicted = samples.X[test] @ coef.T + design.intercept(coef)
             squares = (predicted.T - samples.y[test]) ** 2
             np.add.at(totals.T, test, squares.T)
@@ -136,11 +137,11 @@ class Path:
 
 
 def choose(
-    path: Path, design: Design, proposal: np.ndarray, centred: bool, independent: bool
+    path: ValidationPath, design: Design, proposal: np.ndarray, centred: bool, independent: bool
 ) -> Model | None:
     """The model to fit in place of the `proposal`, or None to keep it.
 
-    `independent` says that the rows are, as far as the choice of folds tells.
+    `independent` is whether the choice of folds implies independent rows.
     """
     size, best, (m, n) = int(np.count_nonzero(proposal)), path.best, design.features.shape
     targets, norms = design.targets.astype(np.float64), design.norms()
@@ -151,26 +152,26 @@ def choose(
     m -= centred
     allowed = size in path.plain
     # With all the rows, the search can find a model that no fold has enough rows to find.
-    rival = total * best.error / max(empty.error, _TINY)
-    if allowed and independent and _beyond_chance(misfit, rival, size, m, n):
+    cv_misfit = total * best.error / max(empty.error, _TINY)
+    if allowed and independent and _is_significant(misfit, cv_misfit, size, m, n):
         return None
     single = np.max((design.correlate(design.targets) / np.where(norms > 0, norms, 1)) ** 2)
-    evident = _beyond_chance(total - single, total, 1, m, n)
-    evident = evident or _beyond_chance(misfit, total, size, m, n)
-    if not evident and path.lead_over(empty) <= _AMONG_ALL + _FEW_ROWS / max(m, 1):
+    significant = _is_significant(total - single, total, 1, m, n)
+    significant = significant or _is_significant(misfit, total, size, m, n)
+    if not significant and path.lead_over(empty) <= _AMONG_ALL + _FEW_ROWS / max(m, 1):
         return empty
     if allowed and not best.alpha and path.lead_over(path.plain[size]) <= _AMONG_SIZES:
         return None
-    # The one-standard-error rule. A fit with less ridge varies more, and so wins more by luck.
-    steadier = next((model for model in path.leaders if model.alpha > best.alpha), best)
-    return steadier if best.size and path.lead_over(steadier) < 1 else best
+    # The one-standard-error rule. A fit with less ridge varies more, so it may win by chance.
+    stronger = next((model for model in path.best_by_alpha if model.alpha > best.alpha), best)
+    return stronger if best.size and path.lead_over(stronger) < 1 else best
 
 
-def _beyond_chance(left: float, total: float, k: int, m: int, n: int) -> bool:
-    """Whether no `k` of `n` features would leave as little of `m` samples of pure noise.
+def _is_significant(left: float, total: float, k: int, m: int, n: int) -> bool:
+    """Whether `left / total` is significantly small, for `k` of `n` features and `m` rows.
 
-    The share left by any one set of features has a beta distribution. A bound on its tail, in
-    logarithms, is added up over all the sets.
+    On pure noise, that ratio follows Beta((m − k)/2, k/2) for one set of features. A bound on its
+    tail is multiplied by the number of sets (Bonferroni), in logarithms.
     """
     if not 0 < k < m or left >= total:
         return False
@@ -179,4 +180,4 @@ def _beyond_chance(left: float, total: float, k: int, m: int, n: int) -> bool:
         return False
     tail = a * math.log(share) + b * math.log1p(-share) - math.log(a * (1 - decay)) - betaln(a, b)
     sets = -math.log(n + 1) - betaln(k + 1, n - k + 1)
-    return bool(tail + sets < math.log(_FALSE_ALARMS))
+    return bool(tail + sets < math.log(_SIGNIFICANCE))

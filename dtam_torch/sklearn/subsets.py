@@ -16,13 +16,13 @@ _SPARE_CANDIDATES = 10
 _JITTER = 1e-10
 
 
-def grown(
+def next_fits(
     design: Design, coef: np.ndarray, k: int, alphas: np.ndarray, positive: bool
 ) -> np.ndarray:
     """The next step of a path: for each row of `coef` and its ridge, a fit with `k` features.
 
     DTAM chooses among a working set: the features held, and those most correlated with the
-    residual. A Cholesky factor of their Gram matrix stands for all the rows and for the ridge.
+    residual. A Cholesky factor of their Gram matrix replaces the rows and the ridge.
     """
     norms = design.norms()
     norms[norms == 0] = 1
@@ -65,7 +65,7 @@ def fewest_within(
 ) -> np.ndarray:
     """Refit on the fewest of the strongest features that keep the residual norm within `tol`.
 
-    An iteration adds several features at once, so the solver passes `tol` with some to spare.
+    An iteration adds several features at once, so the solver reaches `tol` with more than it needs.
     """
     support = np.flatnonzero(coef)
     strength = np.linalg.norm(X[:, support] * coef[support].astype(np.float64), axis=0)

@@ -21,7 +21,7 @@ def test_it_finds_planted_atoms(dtype):
 def test_the_update_for_many_atoms_finds_planted_ones_and_keeps_no_square(dtype, monkeypatch):
     monkeypatch.setattr(dictionaries, "_MOST_EXACT", 16)
     A, Y = planted(32, 64, 3, 4000, dtype)
-    signals = dictionaries.Signals(torch.tensor(Y), 64)
+    signals = dictionaries.SignalSampler(torch.tensor(Y), 64)
     learner = dictionaries.Learner.starting(signals, 64, 60, 0)
     learner.learn(signals, 3, 60)
     assert share_found(A, learner.atoms.T) > 0.8
@@ -69,9 +69,9 @@ def test_it_finds_the_atoms_of_dense_codes():
     assert share_found(A, learn_dictionary(Y, 128, 16)) > 0.9
 
 
-def test_unused_atoms_and_twins_are_replaced():
+def test_unused_and_duplicate_atoms_are_replaced():
     A, Y = planted(16, 24, 2, 2000)
-    signals = dictionaries.Signals(torch.tensor(np.pad(Y, ((0, 0), (0, 1)))), 24)
+    signals = dictionaries.SignalSampler(torch.tensor(np.pad(Y, ((0, 0), (0, 1)))), 24)
     learner = dictionaries.Learner.starting(signals, 24, 60, 0)
     learner.atoms = torch.tensor(np.pad(A.T, ((0, 0), (0, 1))))
     learner.atoms[:8], learner.atoms[8] = torch.eye(17)[-1], learner.atoms[9]

@@ -128,7 +128,7 @@ def test_deepinvs_keyword_arguments_are_accepted():
     assert_close(DTAMReconstructor(6)(physics(x), physics, x_gt=x), x, atol=1e-3, rtol=0)
 
 
-def test_pictures_are_reconstructed_under_a_mask_each():
+def test_images_are_reconstructed_with_a_mask_for_each():
     x = torch.from_numpy(grey(24)).expand(2, 1, -1, -1)
     physics = dp.Inpainting((1, 24, 24), mask=keep(2, 1, 24, 24))
     y = physics(x)

@@ -54,17 +54,18 @@ def test_pure_noise_gets_no_features(draws):
 @pytest.mark.parametrize(("k", "m", "n"), [(1, 40, 2000), (8, 60, 100), (20, 1000, 30)])
 def test_the_bound_on_chance_is_safe_and_close(k, m, n):
     share = stats.beta.ppf(0.01 / special.comb(n, k), (m - k) / 2, k / 2)
-    assert not selection._beyond_chance(1.001 * share, 1, k, m, n)
-    assert selection._beyond_chance(0.98 * share, 1, k, m, n)
+    assert not selection._is_significant(1.001 * share, 1, k, m, n)
+    assert selection._is_significant(0.98 * share, 1, k, m, n)
 
 
 @pytest.mark.parametrize(("handicap", "alpha"), [(0.001, 0.3), (0.1, 0.1)])
 def test_the_next_ridge_is_taken_within_one_standard_error(handicap, alpha):
     X = np.random.default_rng(0).normal(size=(60, 4))
-    samples = selection.Samples(X, X[:, 0], np.ones(60, int), None, True)
-    path, rows = selection.Path(samples, KFold(2).split(X), False), np.resize([0.1, 0.3], 60)
-    path.leaders[2] = selection.Model(2, 0.1, 0.2, rows)
-    path.leaders[3] = selection.Model(3, 0.3, 0.2 + handicap, rows[::-1] + handicap)
+    samples = selection.RegressionData(X, X[:, 0], np.ones(60, int), None, True)
+    path = selection.ValidationPath(samples, KFold(2).split(X), False)
+    rows = np.resize([0.1, 0.3], 60)
+    path.best_by_alpha[2] = selection.Model(2, 0.1, 0.2, rows)
+    path.best_by_alpha[3] = selection.Model(3, 0.3, 0.2 + handicap, rows[::-1] + handicap)
     assert selection.choose(path, samples.design(), np.zeros(4), True, True).alpha == alpha
 
 

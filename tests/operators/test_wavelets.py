@@ -29,8 +29,8 @@ def test_agrees_with_pywavelets_and_inverts(shape, levels, wavelet):
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 @pytest.mark.parametrize("shape", [(131, 150), (70, 261)])
-def test_large_pictures_alone_and_in_a_batch(shape):
-    """One picture and several take different routes, as do long and short axes."""
+def test_large_images_alone_and_in_a_batch(shape):
+    """One image and several take different routes, as do long and short axes."""
     basis, images = Wavelet2D(shape, "db3", 3), normal(3, *shape, complex=True)
     coefficients = np.stack([pywt_analysis(image, "db3", 3)[0].ravel() for image in images])
     flat = torch.from_numpy(images).flatten(1)
