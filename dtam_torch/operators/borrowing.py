@@ -17,7 +17,7 @@ class ParameterView:
 
     def __init__(self, view: Tensor, base: Tensor) -> None:
         self.held, self.base, self.base_shape = view, base, base.shape
-        self.axes = _memory_order(base)
+        self.axes = sorted(range(base.ndim), key=base.stride, reverse=True)
         self.offset = view.storage_offset() - base.storage_offset()
         self.geometry, self.conj = (view.shape, view.stride()), view.is_conj()
 
@@ -26,8 +26,10 @@ class ParameterView:
         base = view._base
         if not isinstance(base, nn.Parameter) or base.layout != torch.strided:
             return None
-        dense = base.permute(_memory_order(base)).is_contiguous()
-        return cls(view, base) if dense and view.dtype == base.dtype else None
+        found = cls(view, base)
+        plain = view.dtype == base.dtype and base.permute(found.axes).is_contiguous()
+        # A view of the parameter's earlier data is just a tensor.
+        return found if plain and not found.is_stale() else None
 
     def is_stale(self) -> bool:
         start = self.base.data_ptr() + self.offset * self.base.itemsize
@@ -42,10 +44,6 @@ class ParameterView:
             )
         view = self.base.permute(self.axes).flatten()[self.offset :].as_strided(*self.geometry)
         return (view.conj() if self.conj else view).to(self.held)
-
-
-def _memory_order(tensor: Tensor) -> list[int]:
-    return sorted(range(tensor.ndim), key=tensor.stride, reverse=True)
 
 
 class Borrower(nn.Module):

@@ -134,6 +134,13 @@ def test_assigning_or_loading_another_matrix_ends_the_link():
         assert_close(replace_data(model).net(other[:, 7]), torch.eye(30)[7])
 
 
+def test_a_view_of_the_parameters_earlier_data_keeps_its_values():
+    model = Coder()
+    earlier = model.decoder.T
+    replace_data(model)
+    assert_close(DTAMNet(earlier, 2)(earlier[:, 7]), torch.eye(30)[7])
+
+
 def test_a_parameter_of_another_shape_is_refused():
     model = Coder()
     model.decoder.data = torch.randn(40, 12)
