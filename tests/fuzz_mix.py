@@ -5,13 +5,13 @@ from unittest.mock import patch
 
 from benchmarks.recover.cells import CELLS
 from tests.imaging.generated import check_denoise, check_reconstruct
-from tests.interop.random_regressions import check_cross_validation, check_regressor
 from tests.kernel.gpu import interpreter
 from tests.network.definitions import check_against_the_definition
 from tests.network.invariants import check_random_problem
 from tests.search.local_search.local_optima import check_local_search
 from tests.search.random_calls import check_against_the_truth, check_random_call
 from tests.search.test_quality import check_cell
+from tests.sklearn.random_regressions import check_cross_validation, check_regressor
 
 # For each solver: awkward problems, and tame ones whose iterates must be the definition's.
 _SOLVERS = {

@@ -10,8 +10,9 @@ from sklearn.utils.estimator_checks import check_estimator
 from dtam_torch import learn_dictionary
 from dtam_torch.sklearn import DTAMDictionaryLearning
 from tests.dictionaries.planted import planted, share_found
+from tests.solver_fixtures import no_solver_warnings  # noqa: F401
 
-SAVED = Path(__file__).parent / "estimator_v1.pkl"
+SAVED = Path(__file__).parent / "saved" / "estimator_v1.pkl"
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
