@@ -18,6 +18,7 @@ from .. import means
 from ..core.internals import eager_dispatch, in_transform
 from ..core.precision import full_precision
 from ..engine.gradients import with_gradients
+from ..engine.groups import Groups
 from ..engine.outcome import Entries, Outcome
 from ..engine.plan import Plan
 from ..layer import DTAMLayer, are_closed
@@ -148,12 +149,15 @@ def _pull_back(build: _Build, A: Tensor, y: Tensor, mask: Any, *rest: Any) -> li
     with eager_dispatch(), torch.enable_grad(), full_precision(y.device):
         A, y, x = A.detach().requires_grad_(in_A), y.detach().requires_grad_(in_y), x.detach()
         net = _network(build, A, k, None, ridge, temperature, nonneg)
-        entries = Entries(indices, x if sparse else x.gather(-1, indices))
-        operator, batch = net._arguments(y, mask, None, None)
-        plan = net._with_options(Plan.of(operator, batch, k, k, gram=False))
-        x = with_gradients(replace(plan, sparse=sparse), batch, x, [], entries)
+        groups, results = Groups.of(*net._arguments(y, mask, None, None)), []
+        order = slice(None) if groups.places is None else groups.places.argsort()
+        pieces = (one[order].tensor_split(len(groups.parts)) for one in (x, indices))
+        for (operator, batch), part, columns in zip(groups.parts, *pieces, strict=True):
+            entries = Entries(columns, part if sparse else part.gather(-1, columns))
+            plan = net._with_options(Plan.of(operator, batch, k, k, gram=False))
+            results.append(with_gradients(replace(plan, sparse=sparse), batch, part, [], entries))
         inputs = [one for one in (A, y) if one.requires_grad]
-        found = torch.autograd.grad(x, inputs, upstream)
+        found = torch.autograd.grad(groups.join(results), inputs, upstream)
         return [one.resolve_conj().clone(memory_format=torch.contiguous_format) for one in found]
 
 

@@ -6,6 +6,8 @@ from torch import nn
 from torch.testing import assert_close
 
 from dtam_torch import DTAMLayer, DTAMNet, means
+from dtam_torch.engine import groups
+from dtam_torch.kernel import custom_operator
 from dtam_torch.operators import DCT, Dense
 from tests.problems import gaussian
 from tests.runtimes import exported
@@ -80,6 +82,24 @@ def test_every_argument_reaches_the_operator():
     found, expected = (f(y, sparse=True, **call) for f in (whole(net.solve), net.solve))
     assert_close(vars(found), vars(expected))
     assert_close(*(torch.autograd.grad(out.values.abs().sum(), y) for out in (found, expected)))
+
+
+@pytest.mark.parametrize("shape", [(2, 1), (3,)])
+def test_the_backward_pass_does_not_copy_a_matrix_that_a_group_shares(shape, monkeypatch):
+    A, y = problem()
+    stack = torch.stack([A.roll(shift, 0) for shift in range(shape[0])]).view(*shape, *A.shape)
+    net, y = DTAMNet(nn.Parameter(stack), 4, depth=2), y.view(2, 3, 14).requires_grad_()
+    expected = torch.autograd.grad(net(y).square().sum(), [y, net.A])
+    shapes, differentiate = [], custom_operator.with_gradients
+
+    def recorded(plan, *arguments):
+        shapes.append(plan.operator.batch_shape)
+        return differentiate(plan, *arguments)
+
+    monkeypatch.setattr(groups, "FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(custom_operator, "with_gradients", recorded)
+    assert_close(torch.autograd.grad(whole(net)(y).square().sum(), [y, net.A]), expected)
+    assert shapes == [()] * shape[0]
 
 
 def test_an_exported_model_takes_any_batch(tmp_path, monkeypatch):
