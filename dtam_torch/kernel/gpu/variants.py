@@ -12,14 +12,14 @@ from ...numerics.qp import tolerance
 from ...steps.top_q import share_for
 
 # The last fields of `Tiles`: by the most columns, and by the number of slots.
-_RANKING = {256: (1, 1, 256), 2048: (1, 1, 256), math.inf: (1, 4, 2048)}
+_RANKING = {2048: (1, 1, 256), math.inf: (1, 4, 2048)}
 _FITTING = {
-    16: (8, 1, 16, 8, 8),
-    32: (4, 1, 32, 8, 8),
+    16: (4, 1, 16, 4, 4),
+    32: (4, 1, 32, 4, 4),
     64: (1, 1, 64, 8, 8),
-    128: (1, 1, 128, 8, 8),
-    256: (1, 4, 256, 32, 32),
-    512: (1, 8, 512, 32, 32),
+    128: (1, 2, 128, 8, 8),
+    256: (1, 4, 256, 16, 16),
+    512: (1, 8, 512, 16, 16),
 }
 MOST_CANDIDATES = max(_FITTING)
 
