@@ -18,7 +18,7 @@ import scipy.sparse
 from PIL import Image
 
 CLONE = Path(__file__).resolve().parents[1]
-README, TUTORIAL = CLONE / "README.md", CLONE / "docs" / "tutorial.md"
+README, TUTORIAL = CLONE / "README.md", CLONE / "docs" / "guides" / "tutorial.md"
 FOR_THE_CLONE = ("make ", "pip ")
 # qpth cannot be installed from Python 3.13 on, where the extra is empty.
 HAS_QPTH = "qpth" in sys.argv[2:] and sys.version_info < (3, 13)
@@ -65,7 +65,7 @@ def write_problem() -> tuple[np.ndarray, np.ndarray]:
     np.savetxt("A.csv", A, delimiter=",")
     np.savetxt("y.csv", x[0] @ A.T, delimiter=",")
     np.save("batch.npy", x @ A.T)
-    np.save("wild.npy", x @ A.T + 100 * (np.arange(60) == 7))
+    np.save("outliers.npy", x @ A.T + 100 * (np.arange(60) == 7))
     np.save("weights.npy", 1.0 * (np.arange(60) != 7))
     np.save("signals.npy", x)
     np.save("labels.npy", np.arange(200) // 2)
@@ -73,7 +73,7 @@ def write_problem() -> tuple[np.ndarray, np.ndarray]:
 
 
 def write_images() -> np.ndarray:
-    """Save the pictures that the README's commands name, and return the clean one."""
+    """Save the images that the README's commands name, and return the clean one."""
     random = np.random.default_rng(0)
     clean = 128 + 60 * np.sin(np.add.outer(np.arange(64), np.arange(80)) / 9)
     holes = random.random(clean.shape) < 0.2
@@ -104,6 +104,39 @@ def check_installation(A: np.ndarray, x: np.ndarray) -> None:
     expect_near("a learned atom", abs(atoms[:, 0]), abs(A[:, 0]) / np.linalg.norm(A[:, 0]), 1e-6)
 
 
+def check_options(A: np.ndarray, x: np.ndarray) -> None:
+    """`nonneg`, `ridge` and `temperature`, through training, saving and every way to run."""
+    import torch
+
+    from dtam_torch import DTAMNet, learn_dictionary
+    from dtam_torch.checkpoints import load_network, save_network
+    from dtam_torch.losses import nmse_db
+
+    matrix, y = torch.nn.Parameter(torch.tensor(A)), torch.tensor(x @ A.T)
+    net = DTAMNet(matrix, 5, depth=4, gamma=0.9, nonneg=True, ridge=1e-4, temperature=0.05)
+    nmse_db(net(y), torch.tensor(x)).backward()
+    assert matrix.grad.isfinite().all() and matrix.grad.any()
+    save_network(net, "options.pt")
+    loaded = load_network("options.pt")
+    with torch.no_grad():
+        results = {
+            "a saved network": loaded(y),
+            "its static form": loaded.static().solve(y, sparse=True).to_dense(),
+            "its exported operator": torch.export.export(loaded, (y,)).module()(y),
+        }
+    for name, found in results.items():
+        expect_near(name, found.numpy(), x, 1e-3)
+    start = A[:, ::40] / np.linalg.norm(A[:, ::40], axis=0)
+    atoms = learn_dictionary(y.view(2, 4, -1), 5, 5, init=start, nonneg=True, steps=2)
+    expect_near("a dictionary from its start", atoms.numpy(), start, 1e-3)
+    if find_spec("triton"):
+        code = (
+            "import torch; from dtam_torch import DTAMNet; y = torch.tensor([0.0, 2, 0]);"
+            "assert DTAMNet(torch.eye(3), 1, backend='triton')(y).allclose(y)"
+        )
+        shell(f'TRITON_INTERPRET=1 python -c "{code}"')
+
+
 def check_recover(x: np.ndarray) -> None:
     torchrun = "torchrun --nproc-per-node 2 --master-addr 127.0.0.1 -m dtam_torch"
     for program, options, output, tolerance in [
@@ -117,7 +150,7 @@ def check_recover(x: np.ndarray) -> None:
         ("dtam", "-k 5 --sparse", "streamed.npz", 1e-9),
         (torchrun, "-k 5", "shared.npy", 1e-9),
     ]:
-        y = "wild.npy" if "--robust" in options or "--weights" in options else "batch.npy"
+        y = "outliers.npy" if "--robust" in options or "--weights" in options else "batch.npy"
         if shell(f"{program} recover A.csv {y} {options} -o {output}"):
             is_sparse = "--sparse" in options
             found = scipy.sparse.load_npz(output).toarray() if is_sparse else np.load(output)
@@ -127,11 +160,12 @@ def check_recover(x: np.ndarray) -> None:
 def commands() -> None:
     (A, x), clean = write_problem(), write_images()
     check_installation(A, x)
+    check_options(A, x)
     check_recover(x)
     shell("dtam demo")
     follow(README)
     expect_near("x.npy", np.load("x.npy"), x[0], 1e-9)
-    for name in ("clean.png", "filled.png", "picture.png"):
+    for name in ("clean.png", "filled.png", "image.png"):
         expect_near(name, np.asarray(Image.open(name)), clean, 0.05)
     Path("tutorial").mkdir()
     with contextlib.chdir("tutorial"):
@@ -160,7 +194,8 @@ def onnx() -> None:
     from dtam_torch import DTAMNet
 
     A, x = (values.astype("float32") for values in write_problem())
-    fixed, y = DTAMNet(A, 5, gamma=1, depth=1).static().eval(), torch.from_numpy(x @ A.T)
+    fixed = DTAMNet(A, 5, gamma=0.5, depth=4, nonneg=True, ridge=0.1).static().eval()
+    y = torch.from_numpy(x @ A.T)
     torch.onnx.export(fixed, (y[:3],), "net.onnx", dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
     (found,) = onnxruntime.InferenceSession("net.onnx").run(None, {"y": y.numpy()})
     expect_near("net.onnx", found, fixed(y).numpy(), 1e-4)
