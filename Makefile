@@ -43,6 +43,7 @@ ifeq ($(DEVICE)$(ARGS),cpu)
 	$(BIN)/python -m benchmarks.solver.side_paths
 	$(BIN)/python -m benchmarks.training.step
 	$(BIN)/python -m benchmarks.solver.launches
+	$(BIN)/python -m benchmarks.solver.graphs
 	$(BIN)/python -m benchmarks.solver.startup
 	$(BIN)/python -m benchmarks.solver.streaming
 endif
