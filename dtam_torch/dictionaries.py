@@ -351,7 +351,7 @@ def _batch_codes(atoms: Tensor, y: Tensor, k: int, nonneg: bool, search: bool) -
         # Another atom may make up for part of what is lost.
         importance = divide(squared_magnitude(values), fit.inflation).minimum(-fit.exchange_gain)
         return _Codes(fit.support, values, importance, fit.misfit)
-    dispatch._kernels.offer(dispatch._precision(y.dtype), math.inf)  # As in `_search`.
+    dispatch.load_now(y.dtype, fused=True)  # As in `_search`.
     found = DTAMNet(atoms.mT, k, nonneg=nonneg).solve(y, sparse=True)
     misfit = found.residual_norm.square()
     values = _soft_threshold(found.values, misfit / y.shape[1])

@@ -27,7 +27,7 @@ from ..operators.arrays import working_dtype
 from .schedule import knows, learned_values
 
 _DATA = "Tensor A, Tensor y, Tensor? mask"
-# `schedule` holds γ and β of each layer in turn. Where it is negative, the next of `learned` does.
+# `schedule` holds γ and β of each layer in turn. A negative entry is taken from `learned`.
 _SETTINGS = (
     "int k, bool sparse, float ridge, float? temperature, bool nonneg, float[] schedule, "
     "str mean, float[] mean_arguments, float[]? theta, float? tol, float? min_change, "
@@ -37,7 +37,7 @@ _Build = Callable[..., Any]
 
 
 def obstacle(net: Any, arguments: Sequence[Any], history: bool) -> str | None:
-    """Why the operator cannot stand for a call with `y`, `mask`, `x0` and `tol`, if it cannot."""
+    """Why the operator cannot replace a call with `y`, `mask`, `x0` and `tol`, or None."""
     y, mask, x0, tol = arguments
     if not isinstance(net.A, (Tensor, Dense)):
         return "A is an operator; pass A.to_dense()"
@@ -94,14 +94,14 @@ def register(build: _Build) -> None:
     )
     extras = "Tensor x, Tensor indices, Tensor upstream, bool in_A, bool in_y"
     settings = "int k, bool sparse, float ridge, float? temperature, bool nonneg"
-    pull_back = define(
+    solve_backward = define(
         "dtam_torch::solve_backward",
-        partial(_pull_back, build),
+        partial(_solve_backward, build),
         schema=f"({_DATA}, {extras}, {settings}) -> Tensor[]",
     )
     solve.register_fake(_solve_fake)
     solve.register_autograd(_backward, setup_context=_save)
-    pull_back.register_fake(_pull_back_fake)
+    solve_backward.register_fake(_solve_backward_fake)
 
 
 def _shape(A: Tensor, y: Tensor) -> tuple[int, ...]:
@@ -144,7 +144,7 @@ def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ..
     return *(next(found) if one else None for one in wanted), *[None] * (ctx.count - 2)
 
 
-def _pull_back(build: _Build, A: Tensor, y: Tensor, mask: Any, *rest: Any) -> list[Tensor]:
+def _solve_backward(build: _Build, A: Tensor, y: Tensor, mask: Any, *rest: Any) -> list[Tensor]:
     x, indices, upstream, in_A, in_y, k, sparse, ridge, temperature, nonneg = rest
     with eager_dispatch(), torch.enable_grad(), full_precision(y.device):
         A, y, x = A.detach().requires_grad_(in_A), y.detach().requires_grad_(in_y), x.detach()
@@ -161,7 +161,7 @@ def _pull_back(build: _Build, A: Tensor, y: Tensor, mask: Any, *rest: Any) -> li
         return [one.resolve_conj().clone(memory_format=torch.contiguous_format) for one in found]
 
 
-def _pull_back_fake(A: Tensor, y: Tensor, *rest: Any) -> list[Tensor]:
+def _solve_backward_fake(A: Tensor, y: Tensor, *rest: Any) -> list[Tensor]:
     return [
         one.new_empty(one.shape) for one, wanted in zip((A, y), rest[4:6], strict=True) if wanted
     ]

@@ -32,7 +32,7 @@ _steps = Availability("dtam.step_driver.run_step")
 
 
 @dataclass(frozen=True)
-class Fused:
+class CpuKernel:
     """A stack of layers, for the kernel to run."""
 
     kernel: "Entry"
@@ -75,9 +75,9 @@ def choose(
         variant = Variant.of(batch.y, n, most_candidates(constants.gammas, k, n, nonneg))
         if not route.checked(variant, batch.y, required=backend != "auto"):
             return None
-        return route.Fused(variant, schedule, partial(_solve_on_cpu, backend == "auto"))
+        return route.GpuKernel(variant, schedule, partial(_solve_on_cpu, backend == "auto"))
     if backend == "compiled":
-        return Fused(_kernels.demand(_precision(batch.y.dtype)), schedule)
+        return CpuKernel(_kernels.demand(_precision(batch.y.dtype)), schedule)
     return _offered(schedule, operator, batch, k) if k <= LARGEST_FACTOR else None
 
 
@@ -85,16 +85,16 @@ def _on_gpu(backend: str, y: torch.Tensor) -> bool:
     return backend == "triton" or y.is_cuda
 
 
-def _offered(schedule: Schedule, operator: Operator, batch: Batch, k: int) -> Fused | None:
+def _offered(schedule: Schedule, operator: Operator, batch: Batch, k: int) -> CpuKernel | None:
     seconds = _expected_seconds(operator, batch, k, len(schedule.gammas))
     kernel = _kernels.offer(_precision(batch.y.dtype), seconds)
-    return kernel and Fused(kernel, schedule)
+    return kernel and CpuKernel(kernel, schedule)
 
 
 def _solve_on_cpu(
     auto: bool, plan: Plan, batch: Batch, schedule: Schedule, rule: StoppingRule, history: bool
 ) -> Outcome:
-    """What the GPU's kernel has deferred. Only "auto" may depend on the calls before it."""
+    """Solve deferred samples. Only "auto" uses the CPU kernel, which may not be loaded yet."""
     kernel = _offered(schedule, plan.operator, batch, plan.k) if auto else None
     own = Plan.of(plan.operator, batch, plan.k, 2 * plan.k, kernel=kernel)
     own = replace(own, sparse=plan.sparse, ridge=plan.ridge, nonneg=plan.nonneg)
@@ -118,9 +118,9 @@ def with_compiled_steps(plan: Plan, batch: Batch, depth: int) -> Plan:
     return replace(plan, projection=parts, relaxation=parts.relaxed_weights, largest=parts.largest)
 
 
-def load_now(dtype: torch.dtype) -> None:
-    """Have "auto" give the layers compiled code at once, so that their round-off never changes."""
-    _steps.offer(_precision(dtype), math.inf)
+def load_now(dtype: torch.dtype, fused: bool = False) -> None:
+    """Load the layers' compiled steps or the `fused` kernel, so that "auto" always uses it."""
+    (_kernels if fused else _steps).offer(_precision(dtype), math.inf)
 
 
 def _precision(dtype: torch.dtype) -> str:
@@ -136,7 +136,7 @@ def signature(backend: str, modules: Sequence[nn.Module]) -> Hashable | None:
 
 
 def _obstacle_in_data(operator: Operator, batch: Batch) -> str | None:
-    """Why the kernel cannot serve a call, or None if it can."""
+    """Why the kernel cannot run a call, or None if it can."""
     if not (batch.y.is_cpu or batch.y.is_cuda):
         return f"it runs on the CPU or on CUDA, and y is on {batch.y.device}"
     if not isinstance(operator, Dense):

@@ -28,7 +28,7 @@ from ...steps.top_q import share_for
 from ..schedule import Schedule
 from . import iteration, preparation, ranking, records
 from .qp import solve_in_slack
-from .records import Atoms, Results, State
+from .records import Atoms, SampleResults, SampleState
 from .variants import Variant, most_candidates, most_proposed
 
 DEFERRED = records.DEFERRED.value
@@ -138,15 +138,15 @@ def _start(
     counters: Tensor,
     settings: Tensor,
     height: int,
-) -> tuple[State, Results]:
+) -> tuple[SampleState, SampleResults]:
     y, count, slots = batch.y.detach(), _round_up(len(batch), variant.group), variant.fitting.slots
 
     def empty(fields: int, *shape: int, dtype: torch.dtype = y.dtype) -> tuple[Tensor, ...]:
-        """So many aligned tensors with a row for each sample, from one allocation."""
-        room = y.new_empty(fields, _round_up(count, _ALIGNMENT), *shape, dtype=dtype)
-        return room[:, :count].unbind()
+        """`fields` aligned tensors with a row for each sample, from one allocation."""
+        block = y.new_empty(fields, _round_up(count, _ALIGNMENT), *shape, dtype=dtype)
+        return block[:, :count].unbind()
 
-    state = State._make(
+    state = SampleState._make(
         [
             *(y.new_empty(count, size) for size in (atoms.length, atoms.length, atoms.width)),
             *empty(2, slots, dtype=torch.int32),
@@ -161,7 +161,7 @@ def _start(
     indices, iterations, status = (
         y.new_empty(shape, dtype=torch.long) for shape in [(count, k), (count,), (count,)]
     )
-    results = Results(indices, y.new_empty(count, k), y.new_empty(count), iterations, status)
+    results = SampleResults(indices, y.new_empty(count, k), y.new_empty(count), iterations, status)
     preparation.start[(count // variant.fitting.samples,)](
         *(y, batch.tol, state, results, atoms.length, *y.shape, k),
         *(*y.stride(), batch.tol.stride(0), int(rule.early_stop)),
@@ -178,8 +178,8 @@ class _Run:
         self,
         variant: Variant,
         atoms: Atoms,
-        state: State,
-        results: Results,
+        state: SampleState,
+        results: SampleResults,
         plan: Plan,
         schedule: Schedule,
         rule: StoppingRule,
@@ -192,22 +192,22 @@ class _Run:
     def outcome(self, count: int, history: bool) -> Outcome:
         """Run until all have stopped, and give the outcome of the first `count` samples."""
         depth = len(self.gammas)
-        look = expected_iterations(self.plan.k, depth) if self.rule.early_stop else depth
+        next_sync = expected_iterations(self.plan.k, depth) if self.rule.early_stop else depth
         trace = [self._iterate()] if history else []
         for layer in range(depth):
             self._launch(layer)
             trace += [self._iterate()] if history else []
-            if layer + 1 == look:
-                # Each look waits for the device, so they come at growing intervals.
-                stopped, irregular = self.state.counters.tolist()
+            if layer + 1 == next_sync:
+                # Reading the counters waits for the device, so the intervals grow.
+                stopped, exceptions = self.state.counters.tolist()
                 if stopped == len(self.state.y):
                     break
                 self._keep_running(len(self.state.y) - stopped)
-                look = min(look + (look + 1) // 2, depth)
+                next_sync = min(next_sync + (next_sync + 1) // 2, depth)
         indices, values, norm, iterations, status = (field[:count] for field in self.results)
         iterates = _history(trace, iterations) if history else None
         entries = Entries(indices, values)
-        return Outcome(values, norm, iterations, status, iterates, entries, sound=not irregular)
+        return Outcome(values, norm, iterations, status, iterates, entries, sound=not exceptions)
 
     def _launch(self, layer: int) -> None:
         variant, atoms, state, plan = self.variant, self.atoms, self.state, self.plan
@@ -228,7 +228,7 @@ class _Run:
         )
 
     def _keep_running(self, running: int) -> None:
-        """Spare the later products the samples that have stopped."""
+        """Remove the samples that have stopped from later matrix products."""
         count = _round_up(running, self.variant.group)
         rows = self.results.status[self.samples].argsort(stable=True)[:count]  # RUNNING is least.
         self.samples, self.residuals = self.samples[rows], self.residuals[rows]

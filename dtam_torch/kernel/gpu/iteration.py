@@ -2,7 +2,7 @@
 
 Each fit corrects the last one against the true residual, by conjugate gradients. A result is
 written only with a check that its support is well conditioned. A sample that fails that check, or
-whose QP or fit does not converge, is deferred to the layers.
+whose QP or fit does not converge, is deferred to the CPU.
 """
 
 import triton
@@ -28,7 +28,7 @@ from .ranking import strength
 from .records import (
     CONVERGED,
     DEFERRED,
-    IRREGULAR,
+    EXCEPTIONS,
     LOAD,
     MAX_DEPTH,
     MIN_CHANGE,
@@ -38,9 +38,9 @@ from .records import (
     SETTLED,
     STOPPED,
     Atoms,
-    Results,
+    SampleResults,
+    SampleState,
     Slots,
-    State,
 )
 
 _GRAM_ROUND_OFF = tl.constexpr(GRAM_ROUND_OFF)
@@ -55,7 +55,7 @@ _REFINEMENT = tl.constexpr(1e-4)
 @triton.jit
 def _add_proposed(
     atoms: Atoms,
-    state: State,
+    state: SampleState,
     slots: Slots,
     sample: tl.tensor,
     support: tl.tensor,
@@ -64,7 +64,7 @@ def _add_proposed(
     has_gram: int,
     V: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Give each new column a free slot and its Gram row. Also returns the slots proposed."""
+    """Give each new column a free slot and its Gram row. Also returns the proposed slots."""
     places, proposals = tl.arange(0, V.slots)[None, :], state.proposed + sample * V.slots
     proposed = tl.full(support.shape, 0, tl.int1)
     column, count = tl.load(proposals, running, -1), 0
@@ -137,7 +137,7 @@ def _project(
 
 
 @triton.jit
-def _only_noise_is_left(state: State, steepest: tl.tensor, norm: tl.tensor) -> tl.tensor:
+def _only_noise_is_left(state: SampleState, steepest: tl.tensor, norm: tl.tensor) -> tl.tensor:
     of_noise, found = tl.load(state.settings + NOISE_PEAK) * norm * norm, steepest * steepest
     white = (of_noise * _LEAST_NOISE_PEAK < found) & (found < of_noise)
     return white & (tl.load(state.settings + LOAD) + norm < _SAFE_LOAD)
@@ -156,7 +156,7 @@ def _barely_moved(
 @triton.jit
 def _refine(
     atoms: Atoms,
-    state: State,
+    state: SampleState,
     slots: Slots,
     sample: tl.tensor,
     used: tl.tensor,
@@ -171,7 +171,7 @@ def _refine(
     values += solve(slots, used, slope, total(slope * slope) * _REFINEMENT, V)[0]
     norm = tl.sqrt(subtract_fit(atoms, slots, values, y, spare, V))
 
-    # Solving for irregular numbers shows how much the Gram matrix amplifies round-off.
+    # Solving for a pseudo-random vector shows how much the Gram matrix amplifies round-off.
     places = tl.arange(0, values.shape[1])[None, :] + 1
     probe = tl.where(used, (places * places * 7919 % 1021).to(values.dtype) / 510 - 1, 0.0)
     image, reached = solve(slots, used, probe, V.eps * total(probe * probe), V)
@@ -180,7 +180,7 @@ def _refine(
 
 @triton.jit
 def _write(
-    results: Results,
+    results: SampleResults,
     slots: Slots,
     sample: tl.tensor,
     support: tl.tensor,
@@ -218,8 +218,8 @@ def _write(
 )
 def refit(
     atoms: Atoms,
-    state: State,
-    results: Results,
+    state: SampleState,
+    results: SampleResults,
     samples: tl.tensor,
     gradients: tl.tensor,
     residuals: tl.tensor,
@@ -269,7 +269,7 @@ def refit(
         best_is_old, early = tl.load(state.best_is_current + sample) != 0, early_stop != 0
         before, size = total(held.to(tl.int32)), total(kept.to(tl.int32))
         reached = early & (tl.sqrt(energy) <= target)
-        # Adding columns cannot spoil a fit, whatever round-off does to its norm.
+        # Adding columns cannot worsen a fit, even if round-off raises its residual.
         better = best_is_old & (total((held & ~kept).to(tl.int32)) == 0)
         better |= (norm <= best_norm + V.round_off * best_norm) | reached | ~early
         gained = (norm < best_norm * (1 - _LEAST_GAIN)) | (better & (size > before))
@@ -284,8 +284,8 @@ def refit(
         )
         status = tl.where(reached, CONVERGED, status)
 
-        # The best iterate is written while its Gram matrix is at hand: at the end, or as a worse
-        # one takes its place. One that is nearly exact may be so once it is refined.
+        # The best iterate is written while its Gram matrix is still stored: at the end, or when a
+        # worse one replaces it. Refinement may make a nearly exact iterate exact.
         final = (status != RUNNING) | (early & (norm < _GRAM_ROUND_OFF * V.eps))
         chosen = running & tl.where(better, final, best_is_old)
         sound = solved & converged
@@ -301,7 +301,7 @@ def refit(
             _write(results, slots, sample, support, x, chosen, k)
             tl.store(results.residual_norm + sample, left * y_norm, chosen)
             overflowed = total(x - x) != 0
-            tl.atomic_add(state.counters + IRREGULAR + 0 * sample, 1, overflowed, sem="relaxed")
+            tl.atomic_add(state.counters + EXCEPTIONS + 0 * sample, 1, overflowed, sem="relaxed")
 
         status = tl.where(sound, status, DEFERRED)
         tl.debug_barrier()
@@ -315,4 +315,4 @@ def refit(
         tl.store(results.status + sample, status, running)
         stopped = tl.sum((running & (status != RUNNING)).to(tl.int32))
         tl.atomic_add(state.counters + STOPPED, stopped, stopped > 0, sem="relaxed")
-        tl.atomic_add(state.counters + IRREGULAR + 0 * sample, 1, running & ~sound, sem="relaxed")
+        tl.atomic_add(state.counters + EXCEPTIONS + 0 * sample, 1, running & ~sound, sem="relaxed")

@@ -6,14 +6,14 @@ import triton.language as tl
 from .linear import largest, ratio, total
 from .records import (
     CONVERGED,
+    EXCEPTIONS,
     INVALID_INPUT,
-    IRREGULAR,
     RUNNING,
     STOPPED,
     STRETCH,
     Atoms,
-    Results,
-    State,
+    SampleResults,
+    SampleState,
 )
 
 _INFINITY = tl.constexpr(float("inf"))
@@ -72,7 +72,7 @@ def scale_columns(
     stretch = tl.load(settings + STRETCH)
     norm, finite = _normalise(A + column * across, down, size, target, atoms.length, stretch, M)
     tl.store(atoms.norms + column, norm)
-    tl.atomic_add(counters + IRREGULAR + 0 * column, 1, ~finite, sem="relaxed")
+    tl.atomic_add(counters + EXCEPTIONS + 0 * column, 1, ~finite, sem="relaxed")
 
 
 @triton.jit(
@@ -82,8 +82,8 @@ def scale_columns(
 def start(
     Y: tl.tensor,
     tol: tl.tensor,
-    state: State,
-    results: Results,
+    state: SampleState,
+    results: SampleResults,
     length: int,
     count: int,
     m: int,
@@ -119,4 +119,4 @@ def start(
     tl.store(results.status + sample, status)
     stopped = tl.sum((status != RUNNING).to(tl.int32))
     tl.atomic_add(state.counters + STOPPED, stopped, stopped > 0, sem="relaxed")
-    tl.atomic_add(state.counters + IRREGULAR + 0 * sample, 1, ~finite, sem="relaxed")
+    tl.atomic_add(state.counters + EXCEPTIONS + 0 * sample, 1, ~finite, sem="relaxed")

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from .linear import any_of, largest, ratio, total
-from .records import PENALTY, RUNNING, SCHEDULE, Atoms, State
+from .records import PENALTY, RUNNING, SCHEDULE, Atoms, SampleState
 
 _NO_COLUMN = tl.constexpr(2**31 - 1)
 
@@ -90,7 +90,7 @@ def _next_largest(
 @triton.jit(do_not_specialize=["layer", "k", "most", "nonneg"])
 def propose(
     atoms: Atoms,
-    state: State,
+    state: SampleState,
     status: tl.tensor,
     samples: tl.tensor,
     gradients: tl.tensor,

@@ -11,12 +11,12 @@ Pointer = Any
 
 RUNNING = tl.constexpr(stopping.RUNNING)
 CONVERGED, SETTLED, MAX_DEPTH, INVALID_INPUT = (tl.constexpr(int(status)) for status in Status)
-# The sample is too ill-conditioned for the kernel, and the layers must solve it.
+# The sample is too ill-conditioned for the kernel, and the CPU must solve it.
 DEFERRED = tl.constexpr(len(Status))
 
-# The entries of `State.counters`: samples that have stopped, and anything that the host must see.
-STOPPED, IRREGULAR = map(tl.constexpr, range(2))
-# The entries of `State.settings`, then each layer's γ and β. Arguments would be float32.
+# The entries of `SampleState.counters`: samples that have stopped, and invalid or deferred inputs.
+STOPPED, EXCEPTIONS = map(tl.constexpr, range(2))
+# The entries of `SampleState.settings`, then each layer's γ and β. Arguments would be float32.
 PENALTY, STRETCH, MIN_CHANGE, NOISE_PEAK, LOAD, SCHEDULE = map(tl.constexpr, range(6))
 
 
@@ -28,7 +28,7 @@ class Atoms(NamedTuple):
     Attributes:
         rows: `(width, length)`, the unit columns of `A`.
         norms: `(width,)`, the norms that they had.
-        gram: `(width, width)`, or a placeholder if forming it does not pay.
+        gram: `(width, width)`, or a placeholder if the batch is too small to need it.
     """
 
     rows: Pointer
@@ -38,14 +38,14 @@ class Atoms(NamedTuple):
     length: int
 
 
-class State(NamedTuple):
+class SampleState(NamedTuple):
     """What passes between launches. A sample's candidates keep their slots, of which it has `P`.
 
     Attributes:
-        y, spare: `(B, length)`, the unit measurements, and room for a residual.
+        y, spare: `(B, length)`, the unit measurements, and a buffer for a residual.
         memory: `(B, width)`.
         proposed, support: `(B, P)` columns, with -1 after the last one and in an unused slot.
-        x, scratch: `(B, P)`, the values on the support, and room to hand a vector between threads.
+        x, scratch: `(B, P)`, the values on the support, and a buffer that threads share.
         gram: `(B, height, P)`, of the columns in the slots.
         norm, best_norm: `(B,)`, of the residual of this iterate, and of the one to return.
         best_is_current: `(B,)`, whether those are one iterate.
@@ -71,7 +71,7 @@ class State(NamedTuple):
     height: int
 
 
-class Results(NamedTuple):
+class SampleResults(NamedTuple):
     """In the user's scale. `indices` and `x` are `(B, k)`, and the rest `(B,)`."""
 
     indices: Pointer
@@ -82,7 +82,7 @@ class Results(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """Inside a program: `(T, 1)` pointers to its samples' rows of `State`.
+    """Inside a program: `(T, 1)` pointers to its samples' rows of `SampleState`.
 
     No slot from `extent` on is in use.
     """

@@ -1,4 +1,4 @@
-"""When the Triton kernel runs, and what becomes of the samples that it defers."""
+"""When the Triton kernel runs, and how the samples that it defers are solved."""
 
 import warnings
 from collections.abc import Callable
@@ -32,7 +32,7 @@ _SLOWDOWN = 400
 
 
 @dataclass(frozen=True)
-class Fused:
+class GpuKernel:
     """A stack of layers for the Triton kernel. `on_cpu` solves the samples that it defers."""
 
     variant: Variant
@@ -52,7 +52,7 @@ class Fused:
         rows = (out.status == driver.DEFERRED).nonzero()[:, 0]
         if not len(rows):
             return out
-        # Ill-conditioned fits take many small steps, which a CPU does sooner.
+        # Ill-conditioned fits take many small steps, which are faster on a CPU.
         part, A = select_rows(batch, rows), plan.operator.to_dense().detach()
         part = replace(part, y=part.y.detach().cpu(), tol=part.tol.cpu())
         again = self.on_cpu(
@@ -70,7 +70,7 @@ class Fused:
 def obstacle(
     constants: Constants, operator: Operator, batch: Batch, k: int, nonneg: bool
 ) -> str | None:
-    """What keeps the Triton kernel from a call that the CPU's kernel could serve, if anything."""
+    """Why the Triton kernel cannot run a call that the CPU kernel could, or None."""
     y = batch.y
     if not _has_triton():
         return "it needs Triton, which comes with the CUDA and ROCm builds of PyTorch for Linux"

@@ -1,4 +1,4 @@
-"""A compiled variant against the layers, on a small problem, before it is trusted."""
+"""Check a compiled variant against the layers on a small problem, before its first use."""
 
 from dataclasses import replace
 from functools import cache
@@ -33,7 +33,7 @@ def failure(variant: Variant, dtype: torch.dtype, device: torch.device, qp: bool
 
 
 def _problem(candidates: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """A matrix, and measurements that no few of its columns explain."""
+    """A matrix, and measurements that are not sparse in it."""
     m = 2 * candidates + 3
     data = Gaussian(m, m + _SAMPLES, dtype=dtype).matrix
     return data[:, :m], data[:, m:].mT

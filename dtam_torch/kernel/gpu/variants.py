@@ -53,11 +53,11 @@ class Variant(NamedTuple):
 
     @classmethod
     def of(cls, y: torch.Tensor, n: int, candidates: int) -> "Variant":
-        """The variant for measurements like `y (B, m)`, and so many columns and candidates."""
+        """The variant for measurements like `y (B, m)`, `n` columns and so many `candidates`."""
         slots = max(_power_of_two(candidates), 16)
         thresholds = torch.finfo(y.dtype).eps, round_off(y.dtype), tolerance(y.dtype)
         tiles = partial(Tiles, *thresholds, slots)
-        if y.is_cpu:  # The interpreter's time goes by the operation, and hardly by its size.
+        if y.is_cpu:  # The interpreter pays for each operation, so use large tiles.
             length, width = (min(_power_of_two(size), 256) for size in (y.shape[1], n))
             rows = min(slots, 64)
             samples = min(_power_of_two(len(y)), 2**19 // (rows * max(slots, length)))
@@ -67,7 +67,7 @@ class Variant(NamedTuple):
 
     @property
     def group(self) -> int:
-        """The multiple of samples that fills whole programs."""
+        """A batch is padded to a multiple of this."""
         return max(self.ranking.samples, self.fitting.samples)
 
 
