@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -18,6 +19,8 @@ from .noise.removal import remove_noise
 from .normalising import NormalisedImage, full_scale_of, normalised_images
 from .tiles import Progress, part_of
 
+# Rounding gives a smooth alpha channel less noise than this share of its range.
+_NOISY_ALPHA = 2 / 255
 _log = logging.getLogger("dtam_torch")
 
 
@@ -80,15 +83,16 @@ def denoise_adapted(
     count = len(adapter.samples) * len(adapter.groups)
     wants_gradient = torch.is_grad_enabled() and adapter.samples.requires_grad
     with torch.set_grad_enabled(wants_gradient), without_autocast(adapter.samples.device):
-        for done, item in enumerate(normalised_images(adapter, missing)):
+        for done, item in enumerate(_images(adapter, missing)):
             item = item.by_planes()
             finding = identify(item.image, noise, _level(sigma, item))
             found.append(finding.described(item.scale))
             _log.info("Removing %s", found[-1])
             if strength and finding.sigma and finding.is_doubtful:
                 warnings.warn(
-                    "too little of the picture is flat to tell its noise from its texture, so "
-                    "detail may be lost or grain left; give sigma if you know it, or a strength",
+                    "the noise level is uncertain: the noise resembles the image's texture, or "
+                    "varies across it. If detail is lost or noise remains, pass sigma=, or change "
+                    "strength=",
                     stacklevel=3,
                 )
             stage = part_of(progress, done / count, (done + 1) / count)
@@ -107,7 +111,7 @@ def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto") -> An
     with torch.no_grad():
         found = [
             identify(item.by_planes().image, "auto", None).described(item.scale)
-            for item in normalised_images(adapter)
+            for item in _images(adapter)
         ]
     return found if adapter.is_batch or len(found) > 1 else found[0]
 
@@ -142,7 +146,7 @@ def inpaint(
     results = []
     count = len(adapter.samples) * len(adapter.groups)
     for done, (item, gaps) in enumerate(
-        zip(normalised_images(adapter, holes), adapter.images(holes), strict=True)
+        zip(_images(adapter, holes), adapter.images(holes), strict=True)
     ):
         stage = part_of(progress, done / count, (done + 1) / count)
         results.append(_filled(item, gaps, stage))
@@ -155,6 +159,27 @@ def inpaint(
     return adapter.like_given(samples, filled=holes)
 
 
+def is_noisy(alpha: Tensor) -> bool:
+    """Whether `alpha (1, 1, H, W)`, in [0, 1], has noise, and so is data rather than opacity."""
+    low, high = alpha.detach().aminmax()
+    if ((alpha == low) | (alpha == high)).all():
+        return False
+    found = identify(alpha, "auto", None)
+    return bool(found.density or found.sigma > _NOISY_ALPHA * (high - low))
+
+
+def _images(adapter: ImageAdapter, missing: Tensor | None = None) -> Iterator[NormalisedImage]:
+    """`normalised_images`, with a warning if the channel that is taken for alpha holds data."""
+    alphas = normalised_images(adapter, missing, [slice(3, 4)])
+    if adapter.has_alpha and not adapter.is_pillow and any(is_noisy(a.image) for a in alphas):
+        warnings.warn(
+            "the fourth channel is treated as alpha, but it is noisy. If it holds data, pass the "
+            "channels as a stack, (4, H, W), with channel_axis=None",
+            stacklevel=3,
+        )
+    return normalised_images(adapter, missing)
+
+
 def _filled(item: NormalisedImage, holes: Tensor, progress: Progress | None) -> Tensor:
     if item.missing is None or not holes.any():
         return item.given
@@ -162,9 +187,7 @@ def _filled(item: NormalisedImage, holes: Tensor, progress: Progress | None) -> 
         raise ValueError("outside the holes, every pixel of a channel is marked as having no data")
     used = item.range
     filled = fill_holes(item.image.expand_as(holes), item.missing, progress)
-    filled = (filled * used.span + used.black).clamp(
-        min(used.low, used.black), max(used.high, used.white)
-    )
+    filled = (filled * used.white).clamp(min(used.low, 0), max(used.high, used.white)) + used.black
     return torch.where(holes, filled, item.given)
 
 
@@ -172,16 +195,16 @@ def _level(sigma: float | None, item: NormalisedImage) -> float | None:
     """The user's `sigma`, as a share of the range in use."""
     if not sigma:
         return sigma
-    if sigma > 1 and item.full_scale == 1 and item.range.span <= 8:
+    if sigma > 1 and item.full_scale == 1 and item.range.white <= 8:
         raise ValueError(
             f"sigma is on the pixels' scale of 0 to 1, but is {sigma:g}; "
             f"did you mean {sigma:g} / 255?"
         )
     units = sigma * item.full_scale if sigma < 1 else sigma
-    if item.full_scale > 1 and units > (item.range.high - item.range.low) / 2 > 0:
+    if item.full_scale > 1 and 2 * units > (extent := item.range.high - item.range.low) > 0:
         warnings.warn(
-            f"sigma comes to {units:.4g} on the picture's scale, where all its values lie between "
-            f"{item.range.low:.4g} and {item.range.high:.4g}; from 1 up, sigma is in those units",
+            f"sigma comes to {units:.4g} on the picture's scale, where its values span only "
+            f"{extent:.4g}; from 1 up, sigma is in those units",
             stacklevel=4,
         )
-    return units / item.range.span
+    return units / item.range.white

@@ -76,7 +76,7 @@ class Denoiser(nn.Module):
         true are filled in first, as `inpaint` fills them. The result is not clipped.
         """
         weights = self.sparse.log_window
-        images = as_images(noisy, batched=True)
+        images = as_images(noisy)
         if images.device != weights.device:
             raise ValueError(
                 f"the denoiser is on {weights.device} but the image is on {images.device}; "
@@ -116,7 +116,7 @@ class StaticDenoiser(nn.Module):
             raise TypeError(f"the static form needs a tensor, not a {type(noisy).__name__}")
         refuse_jit_trace()
         weights = self.sparse.log_window
-        images = as_images(noisy, batched=True).to(working_dtype(weights.dtype))
+        images = as_images(noisy).to(working_dtype(weights.dtype))
         if not isinstance(sigma, Tensor):
             sigma = images.new_full((), check_real("sigma", sigma, 0))
         if sigma.numel() != 1 and sigma.numel() != images.shape[0]:
@@ -134,7 +134,7 @@ class StaticDenoiser(nn.Module):
 def _run_passes(
     sparse: SparsePass, filters: Iterable[nn.Module], images: Tensor, sigma: Tensor
 ) -> Tensor:
-    """Denoise `images (B, C, H, W)` of float32 or better, given `sigma (B, 1, 1, 1)`."""
+    """Denoise `pictures (B, C, H, W)` of float32 or better, given `sigma (B, 1, 1, 1)`."""
     if sparse.log_window.dtype != images.dtype:
         # Pixels in units of faint noise have neither the range nor the digits of half precision.
         sparse, filters = held(sparse, Tensor.float), [held(one, Tensor.float) for one in filters]

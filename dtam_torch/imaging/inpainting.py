@@ -6,6 +6,7 @@ That is then moved towards the likeliest picture whose patches have the spectra 
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,31 +51,21 @@ _CONTRAST = 1.1
 
 
 def fill_holes(image: Tensor, holes: Tensor, progress: Progress | None = None) -> Tensor:
-    """Fill the `holes` of `image`, both `(1, C, H, W)`. Each channel needs a known pixel."""
-    start = image.masked_fill(holes, 0)
+    """Fill the `holes` of `picture`, both `(1, C, H, W)`. Each channel needs a known pixel."""
+    # The thresholds are relative to the contrast, so neither an offset nor a scale matters.
+    low = image.detach().masked_fill(holes, math.inf).amin((2, 3), keepdim=True)
+    start = (image - low).masked_fill(holes, 0)
     deep = by_tiles(lambda tile: box_sum(~tile, _NEAR, _NEAR) == 0, holes, reach=_NEAR)
     if deep.any():
-        start = torch.where(
-            deep, _fill_at_half_size(start, holes, part_of(progress, 0, 0.2)), start
-        )
+        start = _fill_at_half_size(start, holes, part_of(progress, 0, 0.2)).where(deep, start)
         progress = part_of(progress, 0.2, 1)
-    # Thresholds assume that white is near 1, which 12-bit data in a 16-bit file is far from.
-    low, high = (float(end) for end in start.detach().aminmax())
-    white = 2.0 ** math.ceil(math.log2(max(-low, high, 1e-12)))
-    fill = functools.partial(_fill_tile, white=white)
+    white = 2.0 ** math.ceil(math.log2(max(float(start.detach().amax()), 1e-12)))
     period = math.lcm(_CODE_STRIDE, _STRIDE)
+    tiling: dict[str, Any] = {"reach": _REACH, "period": period, "larger": start.shape[1]}
     # Conjugate gradients need more digits than autocast leaves.
     with torch.autocast(image.device.type, enabled=False):
-        return by_tiles(
-            fill,
-            start,
-            holes,
-            deep,
-            reach=_REACH,
-            period=period,
-            larger=len(start[0]),
-            progress=progress,
-        )
+        filled = by_tiles(_fill_tile, start / white, holes, deep, **tiling, progress=progress)
+    return torch.where(holes, filled * white + low, image)
 
 
 def fill_specks(image: Tensor, holes: Tensor, progress: Progress | None, rough: bool) -> Tensor:
@@ -112,17 +103,16 @@ def _fill_at_half_size(image: Tensor, holes: Tensor, progress: Progress | None) 
     return interpolate(filled, scale_factor=2, mode="bilinear")[..., :height, :width]
 
 
-def _fill_tile(start: Tensor, holes: Tensor, deep: Tensor, white: float) -> Tensor:
+def _fill_tile(start: Tensor, holes: Tensor, deep: Tensor) -> Tensor:
     if not holes.any():
         return start
-    start = start / white
     missing = holes & ~deep
     atoms = cosine_atoms(_SIZE, _FREQUENCIES, start.device).to(start.dtype)
     code = functools.partial(_code_known_pixels, DTAMNet(atoms, _MOST_ATOMS, depth=_MOST_ATOMS))
     grid = PatchGrid(start, _SIZE, _CODE_STRIDE).touching(missing)
     coded = grid.average(code, start, ~missing).lerp(mend_roughly(start, missing), _SMOOTH_SHARE)
     start = torch.where(missing, coded, start)
-    return _likeliest_fill(start, holes, _STRIDE, _FLOORS, _MOST_STEPS) * white
+    return _likeliest_fill(start, holes, _STRIDE, _FLOORS, _MOST_STEPS)
 
 
 def _code_known_pixels(coder: DTAMNet, patches: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
@@ -169,7 +159,7 @@ class _HoleSpectra:
     """A run of patches, whose spectra are `(C, size, size, patches)`, as a map of the holes."""
 
     def __init__(self, image: Tensor, sources: Tensor, numbers: Tensor, waves: Tensor) -> None:
-        """`numbers` counts the holes of the flat `image` from 1, and is 0 elsewhere."""
+        """`numbers` counts the holes of the flat `picture` from 1, and is 0 elsewhere."""
         sources = sources.flatten()
         numbers = numbers.index_select(0, sources)
         places = numbers.nonzero()[:, 0]

@@ -21,7 +21,8 @@ class ImageAdapter:
     Attributes:
         samples: its values, unscaled, as floats `(B, C, H, W)`.
         groups: the channels that make one picture: red, green and blue, or else each alone.
-        has_alpha: whether the last channel is opacity, which no group holds.
+        has_alpha: whether the last channel is taken for opacity, which no group holds.
+        is_pillow: whether it is a PIL image, whose mode says what each channel is.
         is_batch: whether it has a batch axis.
         masked: where a masked array has no data, like `samples`.
         full_scale: white, if its type has one.
@@ -59,6 +60,7 @@ class ImageAdapter:
         self.is_batch = values.ndim == 3 + (self._axis is not None)
         channels = self.samples.shape[1]
         self.has_alpha = self._pillow.mode[-1] in "AaX" if self._pillow else channels == 4
+        self.is_pillow = self._pillow is not None
         colours = channels - self.has_alpha
         self.groups = [slice(0, 3)] if colours == 3 else [slice(i, i + 1) for i in range(colours)]
 
@@ -78,11 +80,11 @@ class ImageAdapter:
         return [item[None, group] for item in samples for group in self.groups]
 
     def with_images(self, images: list[Tensor]) -> Tensor:
-        """A copy of `samples`, with these in place of its `images`."""
+        """A copy of `samples`, with these in place of its `pictures`."""
         samples = self.samples.clone()
         places = itertools.product(range(len(samples)), self.groups)
-        for (item, group), image in zip(places, images, strict=True):
-            samples[item, group] = image[0]
+        for (item, group), each in zip(places, images, strict=True):
+            samples[item, group] = each[0]
         return samples
 
     def as_given(self, samples: Tensor) -> Tensor:
@@ -140,11 +142,8 @@ class ImageAdapter:
         raise ValueError(f"an image of shape {self.shape} is ambiguous; {advice}")
 
 
-def as_images(image: Any, batched: bool = False) -> Tensor:
-    """`(H, W)` or `(C, H, W)`, or if `batched` also `(B, C, H, W)`, as `(B, C, H, W)`.
-
-    Half precision becomes float32.
-    """
+def as_images(image: Any) -> Tensor:
+    """`(H, W)`, `(C, H, W)` or `(B, C, H, W)`, as `(B, C, H, W)` in float32 or better."""
     pixels = as_tensor(image, "image")
     dtype = image.dtype if isinstance(image, np.ndarray | Tensor) else pixels.dtype
     if "float" not in str(dtype):
@@ -152,9 +151,8 @@ def as_images(image: Any, batched: bool = False) -> Tensor:
             f"image must hold floats in [0, 1], but has dtype {dtype}; divide 8-bit values by 255"
         )
     shape = tuple(pixels.shape)
-    if not 2 <= len(shape) <= 3 + batched or shape[-3:-2] not in ((), (1,), (3,)):
-        forms = "(H, W), (C, H, W) or (B, C, H, W)" if batched else "(H, W) or (C, H, W)"
-        hint = ""
+    if not 2 <= len(shape) <= 4 or shape[-3:-2] not in ((), (1,), (3,)):
+        forms, hint = "(H, W), (C, H, W) or (B, C, H, W)", ""
         if len(shape) > 2 and shape[-1] in (1, 3, 4):
             hint = "; move the channels first, as in np.moveaxis(image, -1, -3)"
         elif shape[-3:-2] in ((2,), (4,)):
@@ -185,7 +183,7 @@ def as_sigma(sigma: Any, images: Tensor) -> Tensor:
 
 
 def as_holes(holes: Any, images: Tensor) -> Tensor:
-    """`(H, W)`, `(C, H, W)` or `(B, C, H, W)`, as booleans shaped like `images`."""
+    """`(H, W)`, `(C, H, W)` or `(B, C, H, W)`, as booleans shaped like `pictures`."""
     if not (isinstance(holes, Tensor) and holes.dtype == torch.bool):
         values = as_tensor(holes, "holes")
         holes = values != 0

@@ -1,5 +1,6 @@
 """One grey or RGB picture out of what the user gave, with black at 0 and white at 1."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,6 +18,8 @@ from .tiles import by_tiles
 _EIGHT_BITS = (8.0, 400.0)
 # A value that so many samples share, at an end of the range, is where they were cut off.
 _FEWEST, _LEAST_SHARE = 3, 2e-4
+# Values this many times farther from 0 than from each other have an offset.
+_OFFSET_RATIO = 16
 # Means of blocks this wide have little noise, and stray outside by no more than this.
 _BLOCK, _STRAY = 8, 0.12
 # What is left of noise, in units of its level: at the worst pixel, and as a root mean square.
@@ -32,30 +35,41 @@ def full_scale_of(values: Tensor) -> float:
 
 @dataclass(frozen=True)
 class Range:
-    """The values of `black` and `white`, and the `low` and `high` ends of those in a picture."""
+    """The value of `white`, and the `low` and `high` ends of those in a picture.
 
-    black: float
+    All are relative to `black`, which may differ by channel.
+    """
+
     white: float
     low: float
     high: float
+    black: Tensor | float = 0.0
 
     @classmethod
     def of(cls, image: Tensor, full_scale: float) -> "Range":
-        """The range that `image (1, C, H, W)` uses: from 0 to `full_scale`, or else its own."""
+        """The range that `picture (1, C, H, W)` uses: from 0 to `full_scale`, or else its own."""
         image = image.detach()
-        low, high = (float(end) for end in image.aminmax())
+        lows, highs = (reduce((2, 3), keepdim=True) for reduce in (image.amin, image.amax))
+        low, high, extent = float(lows.min()), float(highs.max()), float((highs - lows).max())
+        distance = float(lows.maximum(-highs).max())
+        # Floats within full scale may be an 8-bit picture of low contrast, which has few values.
+        if (distance > extent and (distance > full_scale or full_scale > 255)) or (
+            distance > _OFFSET_RATIO * extent and len(image.unique()) > 256 / _OFFSET_RATIO
+        ):
+            black = lows if high - low > 2 * extent else lows.min()
+            high = float((highs - black).max())
+            return cls(high or 1, 0, high, black)
 
         def is_cut_at(value: float) -> bool:
             count = int((image == value).count_nonzero())
             return count >= max(_FEWEST, _LEAST_SHARE * image.numel())
 
-        black, white = 0.0, full_scale
+        white = full_scale
         if low < 0 or high > full_scale:
             means = avg_pool2d(image, [min(_BLOCK, side) for side in image.shape[2:]])
             stray = _STRAY * (high - low)
-            is_signed = low < 0 and (float(means.amin()) < -stray or is_cut_at(low))
-            if is_signed or low > 8 * (high - low):
-                return cls(low, high if high > low else low + abs(low), low, high)
+            if low < 0 and (float(means.amin()) < -stray or is_cut_at(low)):
+                return cls(high - low or 1, 0, high - low, low)
             if high > white and (float(means.amax()) > white + stray or is_cut_at(high)):
                 white = high
         # Such as 12 bits in 16.
@@ -63,28 +77,24 @@ class Range:
             white = high
         elif 0 < high <= white / 4:
             white *= 2.0 ** math.ceil(math.log2(high / white))
-        return cls(black, white, low, high)
-
-    @property
-    def span(self) -> float:
-        return self.white - self.black
+        return cls(white, low, high)
 
     @property
     def holds_all(self) -> bool:
         """Whether no value lies beyond black or white, so that noise may have been clipped."""
-        return self.black <= self.low and self.high <= self.white
+        return self.low >= 0 and self.high <= self.white
 
     def to_unit(self, image: Tensor) -> Tensor:
         """With black at 0 and white at 1."""
-        if (self.black, self.white) == (0, 1):
-            return image
-        return (image - self.black).div_(self.span)
+        if self.white == 1 and isinstance(self.black, float) and not self.black:
+            return image  # A copy of a large picture would raise the peak memory.
+        return (image - self.black).div_(self.white)
 
     def from_unit(self, clean: Tensor, sigma: float) -> Tensor:
         """Back on the picture's scale, and cut at black and white if only noise lay beyond them."""
         if not self.holds_all and _is_left_by_noise(clean.detach(), sigma):
             clean = clean.clamp(0, 1)
-        return (clean * self.span).add_(self.black).clamp_(self.low, self.high)
+        return (clean * self.white).clamp_(self.low, self.high).add_(self.black)
 
 
 def _is_left_by_noise(clean: Tensor, sigma: float) -> bool:
@@ -97,7 +107,7 @@ def _is_left_by_noise(clean: Tensor, sigma: float) -> bool:
 
 @dataclass(frozen=True)
 class NormalisedImage:
-    """`(1, C, H, W)`, as it was `given`, and as a `image` with black at 0 and white at 1.
+    """`(1, C, H, W)`, as it was `given`, and as a `picture` with black at 0 and white at 1.
 
     Samples that are `missing` hold a rough guess in the latter. `full_scale` is the given value of
     which a noise level is a share.
@@ -119,7 +129,7 @@ class NormalisedImage:
     @property
     def scale(self) -> float:
         """The range in use, as a share of full scale."""
-        return self.range.span / self.full_scale
+        return self.range.white / self.full_scale
 
     def replaced(self, clean: Tensor, sigma: float = 0.0, only: Tensor | None = None) -> Tensor:
         """`clean` on the given scale. Missing samples, and all but `only`, are exactly as given."""
@@ -133,7 +143,7 @@ class NormalisedImage:
 
 
 def normalised_images(
-    adapter: ImageAdapter, missing: Tensor | None = None
+    adapter: ImageAdapter, missing: Tensor | None = None, groups: list[slice] | None = None
 ) -> Iterator[NormalisedImage]:
     """Each picture of `adapter`, without the samples that are `missing` or mark a lack of data."""
     from ..formats.no_data import marks_no_data  # Its package loads Pillow.
@@ -141,16 +151,14 @@ def normalised_images(
     absent = marks_no_data(adapter.samples.detach())
     for marked in (missing, adapter.masked):
         absent = absent if marked is None else absent | marked.to(absent.device)
-    full_scale = adapter.full_scale
-    if full_scale is None and len(adapter.samples):
-        full_scale = full_scale_of(adapter.samples.masked_fill(absent, 0))
-    for given, marked in zip(adapter.images(adapter.samples), adapter.images(absent), strict=True):
+    if not len(absent):
+        return
+    full_scale = adapter.full_scale or full_scale_of(adapter.samples.masked_fill(absent, 0))
+    for item, group in itertools.product(range(len(absent)), groups or adapter.groups):
+        given, marked = adapter.samples[item, None, group], absent[item, None, group]
         image = distinct_channels(_guessed(given, marked) if marked.any() else given)
-        used = Range.of(image, full_scale or 1.0)
-        image = used.to_unit(image)
-        yield NormalisedImage(
-            given, image, marked if marked.any() else None, used, full_scale or 1.0
-        )
+        used, gaps = Range.of(image, full_scale), marked if marked.any() else None
+        yield NormalisedImage(given, used.to_unit(image), gaps, used, full_scale)
 
 
 def _guessed(image: Tensor, missing: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from torch.nn.functional import pad
 _CPU_RUN = 2**18
 # Runs of this many fill an accelerator, and bound the memory of a tile there.
 _ACCELERATOR_RUN = 2**23
+# For random probes. With a common seed, they could equal the user's own noise or matrix.
+PROBE_SEED = 0x5EED_7A31
 
 
 class PatchGrid:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -79,6 +81,62 @@ def test_any_range_is_kept(scale, offset):
     noisy = with_noise(clean, 0.06)
     found = (denoise(scale * noisy + offset) - offset) / scale
     assert psnr(found, clean) > psnr(denoise(noisy), clean) - 0.3
+
+
+@pytest.mark.parametrize(
+    ("dtype", "scale", "offset"),
+    [
+        ("float32", 1, 1500),
+        ("float64", 1, 1e9),
+        ("float64", 1, -1e9),
+        ("float64", 1e-9, 0.5),
+        ("float32", 1 / 255, 100),
+        ("float32", 1e20, 1e25),
+        ("uint16", 1, 60_000),
+        ("uint32", 1, 4e9),
+        ("int64", 1, -1e15),
+        ("float64", 1, [0, 1e9, -1e7]),
+        ("uint16", 1, [1000, 30_000, 50_000]),
+    ],
+)
+def test_an_offset_costs_nothing(dtype, scale, offset):
+    offset = np.reshape(offset, (-1, 1, 1))
+    clean = (colour(40) if len(offset) == 3 else grey(40)[None]).astype(float)
+    holes = np.random.default_rng(0).random((40, 40)) < 0.3
+    for work, image in (
+        (denoise, as_saved(with_noise(clean, 0.07))),
+        (denoise, as_saved(with_impulses(clean, 0.08).astype(float))),
+        (lambda image: inpaint(image, holes), as_saved(clean)),
+    ):
+        found = work((scale * np.rint(255 * image) + offset).astype(dtype))
+        assert psnr((found - offset) / scale / 255, clean) > psnr(work(image), clean) - 0.5
+
+
+def test_inpainting_depends_on_contrast_and_not_on_brightness():
+    dim = grey(32) / 8
+    np.testing.assert_allclose(inpaint(dim + 0.8, HOLES) - 0.8, inpaint(dim, HOLES), atol=1e-3)
+
+
+@pytest.mark.parametrize("work", [denoise, estimate_noise, lambda image: inpaint(image, HOLES)])
+@pytest.mark.parametrize("scale", [1, 4000])
+def test_a_noisy_fourth_channel_is_warned_of(work, scale):
+    with pytest.warns(UserWarning, match="alpha.*channel_axis=None"):
+        work(scale * np.dstack([*NOISY, with_noise(grey(32), 0.05)]))
+
+
+@pytest.mark.parametrize(
+    "alpha",
+    [
+        np.full((32, 32), 255),
+        255 * (np.random.default_rng(0).random((32, 32)) < 0.9),
+        255 - 10 * np.hypot(*np.mgrid[-16:16, -16:16]),
+        (200 * (12 - np.hypot(*np.mgrid[-16:16, -16:16]))).clip(0, 255),
+    ],
+    ids=["opaque", "cut-out", "gradient", "anti-aliased"],
+)
+def test_true_alpha_is_not_warned_of(alpha):
+    with warnings.catch_warnings(action="error"):
+        estimate_noise(np.dstack([STEPS, alpha.astype(np.uint8)]))
 
 
 @pytest.mark.parametrize(("dtype", "black", "white"), [("uint16", 0, 4095), ("float32", -1, 1)])

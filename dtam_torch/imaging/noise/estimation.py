@@ -37,7 +37,10 @@ _CONFIDENT, _CERTAIN = 0.8, 0.2
 # In fewer pixels, what grows with brightness may be texture, unless its spectrum is this level.
 _SMALL, _LEVEL = 150**2, 0.87
 # So may what is this skewed, and this small a share of the detail.
-_CREVICES, _FAINT = -0.25, 0.06
+_CREVICES, _FAINT = -0.25, (0.02, 0.08)
+# Fainter noise than this does no harm if it is misjudged. Within this range of `plateau`, noise
+# fills the picture but varies across it.
+_VISIBLE, _UNEVEN = 2 / 255, (0.45, 0.85)
 # From this share of the brightness on, noise is too strong for the stabilising transform.
 _STRONG = 0.3
 
@@ -45,7 +48,7 @@ _STRONG = 0.3
 @torch.no_grad()
 @torch.autocast("cpu", enabled=False)
 def identify(image: Tensor, kind: str, sigma: float | None) -> NoiseModel:
-    """The noise in `image (1, C, H, W)`, taking as given whatever `kind` and `sigma` state.
+    """The noise in `picture (1, C, H, W)`, taking as given whatever `kind` and `sigma` state.
 
     Black is 0 and white is 1.
     """
@@ -140,15 +143,29 @@ def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
     typical = np.median(found.brightnesses)
     is_strong = has_curve and bool(found.level(typical) > (_STRONG * typical) ** 2)
     share = spectrum.share_of_detail(covariances)
-    is_uneven = has_curve or (spectrum.skewness < _CREVICES and share < _FAINT)
+    is_uneven = has_curve or (spectrum.skewness < _CREVICES and share < _FAINT[1])
     may_be_texture = is_uneven and spectrum.fall < _LEVEL and patches.pixels < _SMALL
-    is_doubtful = confidence < _CONFIDENT or certainty < _CERTAIN or may_be_texture
+    is_unsure = _is_faint_and_uneven(found, spectrum, unit)
+    is_doubtful = confidence < _CONFIDENT or certainty < _CERTAIN or may_be_texture or is_unsure
     return replace(
         found,
         confidence=confidence,
         is_doubtful=confidence > 0 and is_doubtful,
         dominates=is_strong or share > _DOMINANT,
     )
+
+
+def _is_faint_and_uneven(found: NoiseModel, spectrum: NoiseSpectrum, unit: float) -> bool:
+    """Whether noise is correlated, small beside the detail, and not the same in all patches."""
+    is_correlated = found.spectrum is not None or not is_white(spectrum.amplitudes[0])
+    if not is_correlated or spectrum.plateau > _UNEVEN[1]:
+        return False
+    share = spectrum.share_of_detail(spectrum.covariances)
+    if found.spectrum is not None and not found.has_blotches and spectrum.plateau > _UNEVEN[0]:
+        return share < _FAINT[1]  # As after back-projection.
+    if found.has_blotches:  # Its level is extrapolated from the flattest patches.
+        return share < _FAINT[1] and unit**2 * _variance(spectrum.covariances) > _VISIBLE**2
+    return share < _FAINT[0] and found.sigma > _VISIBLE
 
 
 def _variance(covariances: np.ndarray) -> float:

@@ -19,8 +19,8 @@ from .flat_patches import DRAWN, Patches, sample_patches
 # Pictures have up to these shares of dots of their own.
 _OWN_DOTS, _OWN_DOTS_IN_PRINT = 0.0035, 0.025
 _MOSTLY = 4.0
-# Half an 8-bit step.
-_EXACT = 0.5 / 255
+# One 8-bit step.
+_STEP = 1 / 255
 # A pixel this close to black, without being black, speaks for a black neighbour. Likewise white.
 _ALMOST = 0.02
 # An impulse stands out when all its neighbours are this far from its value.
@@ -44,13 +44,10 @@ _BLOCK, _MOST_BLOCKS = 16, 400
 # their spread.
 _PLAIN, _TIMES_NOISE, _TIMES_SPREAD = 0.15, 4.5, 2.0
 _FEWEST_VALUES, _REGIONS = 8, 4
-# Neighbours on opposite sides of a pixel are at `i` and `7 - i`.
-_AROUND = [(row, column) for row in range(3) for column in range(3) if (row, column) != (1, 1)]
 # A pixel is judged so many times, by the errors within this reach of it.
 _ROUNDS, _WINDOW = 2, 2
 # Small print has this many times the suspects that impulses explain, in crowds of this reach.
 _TOO_MANY, _CROWD = 1.25, 7
-_FAINTEST = 1 / 255
 # A likeness to the pixels in line with it counts this many times less than a prediction.
 _LINE_DOUBT = 2.5
 # Student's t: its width over the mean error, and its degrees of freedom.
@@ -148,7 +145,7 @@ def _lone_pixels(image: Tensor, blank: Tensor | None, extreme: int, reach: int) 
     def in_tile(tile: Tensor) -> Tensor:
         distance = (tile - extreme).abs()
         near = distance < _FAR
-        rank = 1 + (distance < _TAIL).byte() + (distance <= _EXACT).byte()
+        rank = 1 + (distance < _TAIL).byte() + (distance <= _STEP / 2).byte()
         return rank * (box_sum(near, reach, reach) == near)
 
     ranks = by_tiles(in_tile, image, reach=reach, dtype=torch.uint8)
@@ -178,7 +175,7 @@ def _find_salt_and_pepper(image: Tensor, densities: tuple[float, float]) -> Tens
 
 def _pepper(tile: Tensor, density: float) -> Tensor:
     """Black pixels, but for those in a box or on a line that is too dark to be so by chance."""
-    black = tile.abs() <= _EXACT
+    black = tile.abs() <= _STEP / 2
     if not density or not black.any():
         return torch.zeros_like(black)
     dark = tile <= _ALMOST
@@ -240,12 +237,12 @@ def _random_impulse_density(image: Tensor, drawn: bool, blank: Tensor | None = N
     # Speckle that is as large as the brightness has a long tail of its own.
     noise *= 1 + (1.5 * noise / (np.abs(np.median(middle, 2, keepdims=True)) + 1e-6)).clip(max=1.5)
     spread = around[..., 7] - around[..., 0]
-    spread *= _PLAIN / _EXACT if drawn else _TIMES_SPREAD
+    spread *= 2 * _PLAIN / _STEP if drawn else _TIMES_SPREAD
     plain = np.maximum(_TIMES_NOISE * noise, spread).clip(min=_PLAIN)
 
     chance = (middle - plain).clip(0, 1) + (1 - middle - plain).clip(0, 1)
     found = (distance > plain) & (chance > 0)
-    inexact = found & (np.abs(values) > _EXACT) & (np.abs(1 - values) > _EXACT)
+    inexact = found & (np.abs(values) > _STEP / 2) & (np.abs(1 - values) > _STEP / 2)
     if len(np.unique(values[inexact])) < _FEWEST_VALUES:
         return 0.0
     # The tail of speckle is all bright, and thins out long before white.
@@ -303,7 +300,7 @@ def _belief(tile: Tensor, density: float) -> Tensor:
         # Exact for any edge that is upright or level.
         guesses.append(guesses[1] + guesses[3] - (guesses[0] + guesses[2]) / 2)
         candidates, trusted = torch.stack(guesses), 1 - belief
-        errors = _local_mean((mended - candidates).abs_(), trusted).add_(_FAINTEST)
+        errors = _local_mean((mended - candidates).abs_(), trusted).add_(_STEP)
         weights = errors.square_().square_().reciprocal_()
         guess = (weights * candidates).sum(0) / weights.sum(0)
         scale = _local_mean((mended - guess).abs(), trusted)
@@ -326,7 +323,7 @@ def _distance_from_a_line(tile: Tensor) -> Tensor:
 
 def _posterior(error: Tensor, scale: Tensor, density: float) -> Tensor:
     """A true pixel's error follows Student's t, and an impulse is uniform in [0, 1]."""
-    width = _WIDTH * scale + _FAINTEST
+    width = _WIDTH * scale + _STEP
     likelihood = 0.38 / width * (1 + (error / width).square() / _DEGREES) ** (-(_DEGREES + 1) / 2)
     return density / (density + (1 - density) * likelihood)
 
@@ -361,5 +358,7 @@ def _padded(tile: Tensor) -> Tensor:
 
 
 def _neighbours(padded: Tensor) -> list[Tensor]:
+    """The eight around each pixel. Those on opposite sides are at `i` and `7 - i`."""
     height, width = (side - 2 for side in padded.shape[-2:])
-    return [padded[..., row : row + height, column : column + width] for row, column in _AROUND]
+    planes = [padded[..., i : i + height, j : j + width] for i in range(3) for j in range(3)]
+    return planes[:4] + planes[5:]

@@ -87,7 +87,7 @@ def _denoised(
     def unit_noise_in(tile: Tensor) -> Tensor:
         if noise.spectrum is None:
             return white_noise_in(tile)
-        return noise_through_whitening(white_noise_in, tile, noise.spectrum)
+        return noise_through_whitening(white_noise_in, tile, noise)
 
     def at_one_level(tile: Tensor) -> Tensor:
         return tile - noise.sigma * unit_noise_in(tile / noise.sigma)

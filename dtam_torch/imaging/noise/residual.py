@@ -14,19 +14,19 @@ from torch import Tensor
 
 from ...operators import DCT
 from ..colour import from_opponent, to_opponent
-from ..patches import cosine_frequencies
+from ..patches import PROBE_SEED, cosine_frequencies
 from ..tiles import by_tiles
 from .flat_patches import at_frequencies, ring_amplitudes
 from .model import NoiseModel
-from .stabilising import noise_through_whitening
+from .stabilising import FREQUENCY_STEPS, noise_through_whitening
 
 # The bands' limits and middles, in cycles a pixel.
 _LIMITS = np.array([0.012, 0.028, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4])
 _MIDDLES = np.array([0.008, 0.02, 0.04, 0.065, 0.1, 0.15, 0.225, 0.335, 0.5])
-_REACH, _STEPS = 64, 1024
+_REACH = 64
 # In a large picture the error is estimated on so many blocks of this side along each axis.
 _BLOCKS, _BLOCK = 3, 44
-_NUDGE, _SEED = 0.1, 0x5EED_7A31
+_NUDGE = 0.1
 # The power of white noise, and of any other, may be higher than was found by these shares.
 _WHITE_ERROR, _CORRELATED_ERROR = 0.05, 0.2
 # Of noise with heavy tails, such as JPEG leaves, up to this share more is kept than a nudge shows.
@@ -45,12 +45,12 @@ def correct_by_residual(
     if noise.dominates:
         shares = _least_risk(noisy.detach(), clean.detach(), noise, denoise)
     shares[..., 0] = [[1], [0]]
-    table = np.apply_along_axis(
-        lambda row: np.interp(np.arange(_STEPS) / _STEPS, _MIDDLES, row), -1, shares
-    )
+    frequencies = np.arange(FREQUENCY_STEPS) / FREQUENCY_STEPS
+    table = np.apply_along_axis(lambda row: np.interp(frequencies, _MIDDLES, row), -1, shares)
 
     def in_tile(clean: Tensor, noisy: Tensor) -> Tensor:
-        back, out = clean.new_tensor(table)[..., (_STEPS * cosine_frequencies(clean)).long()]
+        steps = (FREQUENCY_STEPS * cosine_frequencies(clean)).long()
+        back, out = clean.new_tensor(table)[..., steps]
         change = back * _spectrum(noisy - clean)
         if noise.dominates:
             change = change - out * _spectrum(clean)
@@ -68,7 +68,7 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
         clean = denoise(noisy)
     # A second run, on a picture that is nudged like noise, shows how much of the noise is kept.
     variances = noisy.new_tensor(noise.level.given(noisy.float().numpy(force=True))) * ~blank
-    nudge = _NUDGE * variances.sqrt() * _unit_noise(noisy, noise.spectrum)
+    nudge = _NUDGE * variances.sqrt() * _unit_noise(noisy, noise)
     answer = denoise(noisy + nudge) - clean
     clean = torch.where(blank, noisy, clean)
 
@@ -103,12 +103,12 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
     return np.array([back, out])
 
 
-def _unit_noise(like: Tensor, spectrum: np.ndarray | None) -> Tensor:
+def _unit_noise(like: Tensor, noise: NoiseModel) -> Tensor:
     def signs(like: Tensor) -> Tensor:
-        generator = torch.Generator().manual_seed(_SEED)
+        generator = torch.Generator().manual_seed(PROBE_SEED)
         return torch.randn(like.shape, generator=generator, device="cpu").sign().to(like)
 
-    return signs(like) if spectrum is None else noise_through_whitening(signs, like, spectrum)
+    return signs(like) if noise.spectrum is None else noise_through_whitening(signs, like, noise)
 
 
 def _some_blocks(image: Tensor) -> Tensor:

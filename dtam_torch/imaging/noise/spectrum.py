@@ -21,6 +21,8 @@ from .flat_patches import (
 
 # Patches this much busier than the flattest share, or pixels, may still hold nothing but noise.
 _SPREAD, _FLAT_SHARE, _FEWEST_PIXELS = 1.65, 0.02, 300
+# In noise, one half of a patch's coefficients never has this many times the other's energy.
+_HALF_RATIO = 8
 # Texture shows most in the lower rings.
 _TELLS_TEXTURE = np.array([0.5, 1, 1, 1, 0.7, 0.4, 0.2]) / 4.8
 # A picture's own energy in the last ring, as a share of that in the one before.
@@ -71,6 +73,8 @@ class NoiseSpectrum:
         floor = np.quantile(energies, 0.2, axis=1)
         floor = floor + 0.02 * floor[0] + 1e-20
         busyness = ((halves / floor[:, None]) @ _TELLS_TEXTURE).mean(1)
+        # An edge through the centre of a patch is antisymmetric, so one half does not see it.
+        busyness = np.maximum(busyness, busyness[::-1] / _HALF_RATIO)
         chosen = flattest(busyness, np.clip(_FEWEST_PIXELS / pixels, _FLAT_SHARE, 0.5), _SPREAD)
         total = 0.0
         for flat, members in zip(chosen, HALVES, strict=True):

@@ -16,8 +16,10 @@ from torch.special import ndtr
 
 from ..colour import from_opponent, to_opponent
 from ..patches import box_sum
-from .flat_patches import at_frequencies, normal_density
+from .flat_patches import at_frequencies, normal_density, ring_amplitudes
 from .level_function import LevelFunction
+from .model import NoiseModel
+from .spectrum import is_white
 
 # The table's steps are finest in the dark, where the level changes fastest.
 _KNOTS = np.linspace(0, 1, 257) ** 3
@@ -28,7 +30,7 @@ WHITENING_REACH = 12
 # Where there is hardly any noise, whitening would sharpen the picture beyond recognition.
 # These are the least variances of the opponent colours, as shares of that of coarse brightness.
 _FAINTEST = np.array([0.005, 0.12, 0.12])
-_FREQUENCY_STEPS, _ROUND = 256, 16
+FREQUENCY_STEPS, _ROUND = 1024, 16
 
 CLIPPING_REACH = 3
 
@@ -60,7 +62,7 @@ class Stabiliser:
         self._expected = np.maximum.accumulate(expected - self._bent / 4) + self._bent / 4
 
     def denoised(self, image: Tensor, noise_in: Callable[[Tensor], Tensor]) -> Tensor:
-        """`image` without the noise that `noise_in` finds once that has unit variance."""
+        """`picture` without the noise that `noise_in` finds once that has unit variance."""
         brightness = image.mean(1, keepdim=True) if self.together else image
         bent = _interpolate(brightness, self._knots, self._bent)
         if not self.together:
@@ -86,17 +88,17 @@ def _interpolate(x: Tensor, knots: np.ndarray, values: np.ndarray) -> Tensor:
 
 
 def noise_through_whitening(
-    white_noise_in: Callable[[Tensor], Tensor], image: Tensor, covariances: np.ndarray
+    white_noise_in: Callable[[Tensor], Tensor], image: Tensor, noise: NoiseModel
 ) -> Tensor:
-    """The noise in `image (1, C, H, W)`, whose opponent colours have these `covariances`.
+    """The noise in `picture (1, C, H, W)`, whose spectrum is that of `noise`.
 
     `white_noise_in` returns the noise in a picture whose noise is white and of unit variance.
     """
     extended = _mirrored(to_opponent(image))
     shape = extended.shape[2:]
     down, across = torch.fft.fftfreq(shape[0]), torch.fft.rfftfreq(shape[1])
-    steps = (_FREQUENCY_STEPS * torch.hypot(down[:, None], across)).round().long().to(image.device)
-    colouring = _colouring(covariances)
+    steps = (FREQUENCY_STEPS * torch.hypot(down[:, None], across)).round().long().to(image.device)
+    colouring = _colouring(noise)
 
     def filtered(planes: Tensor, matrices: np.ndarray) -> Tensor:
         table, spectrum = planes.new_tensor(matrices.tolist()), rfft2(planes[0])
@@ -108,20 +110,25 @@ def noise_through_whitening(
 
     channels = image.shape[1]
     white = from_opponent(filtered(extended, np.linalg.inv(colouring)))
-    noise = filtered(to_opponent(white_noise_in(white)), colouring)
+    found = filtered(to_opponent(white_noise_in(white)), colouring)
     height, width = image.shape[2:]
-    return from_opponent(noise[..., WHITENING_REACH:, WHITENING_REACH:][..., :height, :width])
+    return from_opponent(found[..., WHITENING_REACH:, WHITENING_REACH:][..., :height, :width])
 
 
-def _colouring(covariances: np.ndarray) -> np.ndarray:
+def _colouring(noise: NoiseModel) -> np.ndarray:
     """For each step in frequency, the matrix that turns white noise into this noise.
 
     It is upper triangular, so that a grey edge is still grey after whitening.
     """
-    floor = _FAINTEST * covariances[:3, 0, 0].mean() + 1e-6 * covariances.max()
+    covariances = noise.spectrum
+    assert covariances is not None
+    # White noise needs no sharpening, and a floor would overrate it in a quiet channel.
+    is_flat = all(map(is_white, ring_amplitudes(covariances))) and not noise.has_blotches
+    least = _FAINTEST[[0, 0, 0]] if is_flat else _FAINTEST
+    floor = least * covariances[:3, 0, 0].mean() + 1e-6 * covariances.max()
     floored = covariances + np.diag(floor[: covariances.shape[1]])
     factors = np.linalg.cholesky(floored[:, ::-1, ::-1])[:, ::-1, ::-1]
-    frequencies = np.arange(_FREQUENCY_STEPS) / _FREQUENCY_STEPS
+    frequencies = np.arange(FREQUENCY_STEPS) / FREQUENCY_STEPS
     return np.apply_along_axis(at_frequencies, 0, factors, frequencies)
 
 

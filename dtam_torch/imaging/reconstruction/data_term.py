@@ -9,12 +9,10 @@ from torch.fft import irfft2, rfft2
 from ...core.scaling import dot, normalise, round_off
 from ...numerics.conjugate_gradients import ConjugateDirections, Map
 from ...operators import DCT, Diagonal, Operator
-from ..patches import cosine_frequencies
+from ..patches import PROBE_SEED, cosine_frequencies
 
 # A flat picture that is measured this much more faintly than a random one is not measured.
 _FAINT = 0.01
-# Not a seed that users choose: their random A would then be made of our probes.
-_SEED = 0x5EED_7A31
 _LINEAR_STEPS = 30
 # Where a blur keeps less power than this, its inverse would swell round-off until ADMM diverged.
 _FAINTEST_GAIN = 3e-6
@@ -46,7 +44,7 @@ class DataTerm:
         self._A, self._given, self.shape, self._dtype = A, y, shape, y.dtype
         self._spectrum: Tensor | None = None
         self._least_damping = math.inf
-        self._generator = torch.Generator().manual_seed(_SEED)
+        self._generator = torch.Generator().manual_seed(PROBE_SEED)
         self._gain, self.y = 1.0, _as_real(y)
 
         probes = self.random(3, *shape)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from PIL import Image, ImageDraw
 from scipy.ndimage import gaussian_filter
-from skimage import data
+from skimage import data, transform
 
 from dtam_torch import denoise, estimate_noise
 from dtam_torch.imaging.noise.estimation import identify
@@ -97,7 +97,7 @@ def test_texture_is_not_taken_for_more_than_grain(name):
 def test_texture_all_over_is_spared_with_a_warning():
     grass = np.float32(data.grass()[:192, :192].reshape(96, 2, 96, 2).mean((1, 3)) / 255)
     noisy = with_noise(grass, 3 / 255)
-    with pytest.warns(UserWarning, match="give sigma"):
+    with pytest.warns(UserWarning, match="sigma=.*strength="):
         assert psnr(denoise(noisy), grass) > psnr(noisy, grass) - 2
 
 
@@ -199,7 +199,7 @@ def test_correlated_noise_is_found_among_ruled_lines():
     ids=["fur", "dark grass"],
 )
 def test_texture_that_passes_for_noise_is_warned_of(image):
-    with pytest.warns(UserWarning, match="give sigma"):
+    with pytest.warns(UserWarning, match="sigma=.*strength="):
         denoise(np.float32(image) + 0.01 * smoothed(image.shape, 0.6))
 
 
@@ -216,3 +216,41 @@ def test_a_blank_area_between_two_counts_does_not_hide_them():
     counts = 2 * counted(np.full((96, 96), 0.2))
     counts[:, 64:] = 1
     assert estimate_noise(counts).kind == "poisson"
+
+
+@pytest.mark.parametrize("name", ["coffee", "astronaut", "chelsea"])
+def test_faint_correlated_noise_on_a_photograph_is_kept_or_warned_of(name):
+    clean = getattr(data, name)()[100:260, 100:260]
+    noise = gaussian_filter(draws((160, 160, 1)) + 0.5 * draws((3, 160, 160)).T, (1, 1, 0))
+    noisy = as_saved((clean + 2 * noise / noise.std()) / 255)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert psnr(denoise(noisy), clean / 255) > psnr(noisy, clean / 255) - 1 or caught
+
+
+def ct_slice(attenuation, level, side=192):
+    """A water disc in Hounsfield units. With attenuation, the noise is strongest at its centre."""
+    radius = np.hypot(*np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j])
+    chords = 2 * np.sqrt((0.875**2 - np.linspace(-1, 1, side) ** 2).clip(0))
+    noise = transform.iradon(draws((side, side)) * np.exp(attenuation * chords)[:, None])
+    clean = 1000.0 * (radius < 0.875)
+    return clean, clean + level * noise / noise[radius < 0.8].std(), radius < 0.8
+
+
+@pytest.mark.parametrize("level", [5, 20])
+def test_noise_that_varies_with_position_is_warned_of(level):
+    with pytest.warns(UserWarning, match="sigma=.*strength="):
+        denoise(ct_slice(1, level)[1])
+
+
+def test_a_strong_edge_does_not_hide_uniform_back_projected_noise():
+    clean, noisy, inside = ct_slice(0, 5)
+    found, blurred = denoise(noisy)[inside], gaussian_filter(noisy, 1.5)[inside]
+    assert psnr(found, clean[inside]) > psnr(blurred, clean[inside])
+
+
+@pytest.mark.parametrize("name", ["coffee", "astronaut", "chelsea", "rocket", "camera", "coins"])
+@pytest.mark.parametrize("level", [0, 5, 25])
+def test_a_photograph_with_white_noise_or_none_is_not_warned_of(name, level):
+    image = with_noise(np.atleast_3d(getattr(data, name)()) / np.float32(255), level / 255)
+    found = identify(torch.from_numpy(as_saved(image)).permute(2, 0, 1)[None], "auto", None)
+    assert not found.is_doubtful

@@ -100,6 +100,14 @@ def test_correlated_noise_leaves_no_seams(monkeypatch):
     assert psnr(denoise(noisy, "correlated"), whole) > 55
 
 
+def test_a_weak_channel_is_not_smoothed_with_the_strong_ones():
+    clean = np.stack([getattr(data, name)()[100:196, 200:296] for name in ("camera", "coins")])
+    clean = np.float32([*clean, data.moon()[50:146, 80:176]]) / 425 + 0.2
+    noisy, gains = with_noise(clean, 0.05), np.float32([1, 0.1, 0.01])[:, None, None]
+    for found, given, truth in zip(denoise(gains * noisy) / gains, noisy, clean, strict=True):
+        assert psnr(found, truth) > psnr(given, truth) + 1
+
+
 def test_strength_sets_how_much_goes():
     noisy = with_noise(GREY[:48, :48], 0.08)
     removed = [np.std(noisy - denoise(noisy, strength=each)) for each in (0, 0.5, 1, 2)]

@@ -12,6 +12,13 @@ from tests.imaging.reconstruction.quick import IMAGE, smoothed_noise, solve
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
+@pytest.mark.parametrize("offset", [1e4, -1e9])
+def test_an_offset_costs_nothing(offset):
+    kept = np.random.default_rng(0).random(IMAGE.shape) < 0.6
+    A, y = Subsample(kept.size, kept), IMAGE[kept].astype(float)
+    assert psnr(solve(A, y + offset) - offset, IMAGE) > psnr(solve(A, y), IMAGE) - 0.5
+
+
 def test_a_negative_spot_costs_little():
     frequencies, rng = np.fft.fftfreq(32), np.random.default_rng(0)
     mask = (np.hypot(frequencies[:, None], frequencies) < 0.15) | (rng.random((32, 32)) < 0.5)
