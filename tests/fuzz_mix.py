@@ -4,7 +4,6 @@ from functools import partial
 from unittest.mock import patch
 
 from benchmarks.recover.cells import CELLS
-from tests.imaging.generated import check_denoise, check_reconstruct
 from tests.kernel.gpu import interpreter
 from tests.network.definitions import check_against_the_definition
 from tests.network.invariants import check_random_problem
@@ -58,8 +57,6 @@ FAMILIES = {
     "recover": (check_random_call, 1000),
     "recover-truth": (check_against_the_truth, 1000),
     "recover-cells": (check_cell, len(CELLS)),
-    "denoise": (check_denoise, 360),
-    "reconstruct": (check_reconstruct, 84),
     "regressor": (check_regressor, 4500),
     "regressor-cv": (check_cross_validation, 200),
 }

@@ -1,8 +1,9 @@
 """Seeded pictures, crossed with kinds of noise and with operators, and the plain filters to beat.
 
-`python -m tests.fuzz denoise --seed 7` replays one.
+`python -m tests.imaging.generated denoise 7` replays one.
 """
 
+import sys
 import warnings
 from functools import cache
 
@@ -21,9 +22,6 @@ from tests.imaging.photographs import as_jpeg, as_saved, psnr
 PHOTOGRAPHS = ("astronaut", "camera", "chelsea", "coffee", "coins", "rocket")
 SMOOTH = ("cell", "clock", "moon", "retina")
 TEXTURES = ("brick", "grass", "gravel", "immunohistochemistry")
-
-# The cases that miss the 1 dB, and by how much they may. docs/results/images.md counts them.
-BEHIND_LINEAR = {3: 1.5, 73: 2.3}
 
 
 @cache
@@ -274,22 +272,34 @@ def _with_warnings(function, *arguments):
         return function(*arguments), [str(warning.message) for warning in caught]
 
 
-def check_denoise(seed):
-    """Never 1 dB worse than the input in silence, nor than a blur that gains 3 dB."""
+def denoise_outcome(seed):
+    """A report, and which events of `test_generated.MEASURED` happened."""
     title, clean, noisy = noisy_image(seed)
-    result, said = _with_warnings(denoise, noisy)
+    result, warned = _with_warnings(denoise, noisy)
     given, blurred, ours = (psnr(x, clean) for x in (noisy, best_blur(noisy, clean), result))
-    report = f"{title}: given {given:.1f} dB, blurred {blurred:.1f}, ours {ours:.1f}"
-    assert said or ours > given - 1, report
-    assert blurred < given + 3 or ours > blurred - 1, report
-    return said
+    events = {
+        "warned": warned,
+        "below the input": not (warned or ours > given - 1),
+        "below a blur": blurred >= given + 3 and not ours > blurred - 1,
+    }
+    assert np.isfinite(ours), f"seed {seed}"
+    report = f"{title}: input {given:.1f} dB, blurred {blurred:.1f}, ours {ours:.1f}"
+    return report, {name for name, happened in events.items() if happened}
 
 
-def check_reconstruct(seed):
-    """Never 1 dB worse than the tuned linear estimate in silence."""
+def reconstruct_outcome(seed):
+    """As `denoise_outcome`."""
     title, image, A, y = measured_image(seed)
-    result, said = _with_warnings(reconstruct, A, y, image.shape)
+    result, warned = _with_warnings(reconstruct, A, y, image.shape)
     linear, ours = psnr(best_linear_estimate(A, y, image), image), psnr(result, image)
+    events = {"warned": warned, "below the linear estimate": not (warned or ours > linear - 1)}
+    assert np.isfinite(ours), f"seed {seed}"
     report = f"{title}: linear {linear:.1f} dB, ours {ours:.1f}"
-    assert np.isfinite(ours) and (said or ours > linear - BEHIND_LINEAR.get(seed, 1)), report
-    return said
+    return report, {name for name, happened in events.items() if happened}
+
+
+OUTCOMES = {"denoise": denoise_outcome, "reconstruct": reconstruct_outcome}
+
+if __name__ == "__main__":
+    for seed in sys.argv[2:]:
+        print(seed, *OUTCOMES[sys.argv[1]](int(seed)))

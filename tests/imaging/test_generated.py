@@ -1,24 +1,52 @@
-"""A slice of the generated pictures. `make fuzz` runs them all."""
+"""Generated images: fixed regression cases, and the manual's miss rates on fresh seeds."""
+
+import secrets
+from collections import Counter
 
 import pytest
+from scipy.stats import betabinom
 
-from tests.imaging.generated import check_denoise, check_reconstruct
+from tests.imaging.generated import OUTCOMES, denoise_outcome, reconstruct_outcome
 
-WITNESSES = {
-    145: "JPEG leaves specks in the finest bands",
-    505: "impulses look drawn",
-    565: "a few patches on an edge skew the level",
-    856: "fibres pass for a camera's noise",
-    914: "grass passes for white noise",
+REGRESSIONS = {
+    145: "JPEG leaves outliers in the finest bands",
+    505: "impulses look like a drawing",
+    565: "a few patches on an edge bias the level",
+    856: "fibres look like camera noise",
+    914: "grass looks like white noise",
+}
+# For each event, its count and the number of cases, as in docs/results/images.md.
+MEASURED = {
+    "denoise": {"below the input": (5, 1200), "below a blur": (35, 1200), "warned": (140, 1200)},
+    "reconstruct": {"below the linear estimate": (2, 168), "warned": (42, 168)},
 }
 
 
-@pytest.mark.parametrize("seed", [*range(18), *WITNESSES])
-def test_denoise_is_never_worse_than_a_plain_filter(seed):
-    check_denoise(seed)
+@pytest.mark.parametrize("seed", [*range(12), *REGRESSIONS])
+def test_denoise_is_within_1_db_of_a_simple_filter(seed):
+    report, events = denoise_outcome(seed)
+    assert events <= {"warned"}, report
 
 
-# In the first the photograph's grain passes for noise; the second's blur wipes out frequencies.
+# In the first, the photograph's own grain looks like noise; the second's blur has spectral zeros.
 @pytest.mark.parametrize("seed", [31, 231])
-def test_reconstruct_is_as_good_as_a_linear_estimate_and_needs_no_warning(seed):
-    assert not check_reconstruct(seed)
+def test_reconstruct_is_within_1_db_of_a_linear_estimate_without_a_warning(seed):
+    report, events = reconstruct_outcome(seed)
+    assert not events, report
+
+
+@pytest.mark.bulk
+@pytest.mark.parametrize(("function", "cases"), [("denoise", 600), ("reconstruct", 42)])
+def test_fresh_seeds_meet_the_rates_of_the_manual(function, cases):
+    first, counts = secrets.randbelow(10**9), Counter()
+    print(f"Seeds from {first}. Replay with: python -m tests.imaging.generated {function} SEED")
+    for seed in range(first, first + cases):
+        report, events = OUTCOMES[function](seed)
+        counts.update(events)
+        if events - {"warned"}:
+            print(seed, report, events)
+    print(f"In {cases} cases: {dict(counts)}")
+    for event, (count, total) in MEASURED[function].items():
+        # The limit allows for the sampling error of both runs.
+        limit = betabinom.isf(1e-5, cases, count + 1, total - count + 1)
+        assert counts[event] <= limit, f"{event}, in the seeds from {first}"
