@@ -14,8 +14,9 @@ from ..core.checks import check_integer
 from ..core.problem import Problem
 from ..core.state import State
 from ..engine.loop import Step
+from ..engine.plan import LARGEST_FACTOR
 from ..engine.solver import Solver
-from .wide import fit
+from ..steps.matrix_free import MatrixFree
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,12 @@ class Pursuit(Solver):
         return Visits(
             after.x, after.support, after.residual, visited=torch.cat([visited, mark], -1)
         )
+
+
+def fit(problem: Problem, support: Tensor, near: Tensor) -> State:
+    """Least squares on a `support` that may have more than `k` columns. `near` is a guess."""
+    projection = MatrixFree() if support.shape[-1] > LARGEST_FACTOR else problem.projection
+    return projection.fit(problem, support, near)
 
 
 def _refit(problem: Problem, state: State, support: Tensor, rows: Tensor) -> State:

@@ -1,5 +1,6 @@
 """Relaxed optimal thresholding pursuit, on the whole gradient and on part of it."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,10 +10,16 @@ from ..core import supports
 from ..core.checks import check_integer
 from ..core.problem import Problem
 from ..core.state import State
+from ..engine.plan import LARGEST_FACTOR
+from ..numerics.qp import QP, minimise_by_gradients, solve_qp
 from ..operators import Operator
-from ..steps.compression import keep_largest
+from ..steps.compression import keep_largest, relaxed_weights, relaxed_weights_matrix_free
 from .pursuit import Pursuit
-from .wide import weigh
+
+# Above this size a QP that has more variables than measurements, and so is singular, takes very
+# many factorisations. Gradient steps solve it ten or more times sooner.
+_LARGEST_SINGULAR = 256
+_STEPS_PER_VARIABLE = 5
 
 
 class PGROTP(Pursuit):
@@ -95,6 +102,22 @@ def _compressed(problem: Problem, candidates: Tensor, u: Tensor) -> Tensor:
         slots = supports.of_nonzeros(u[rows])
         pool = supports.gather(candidates[rows], slots).where(slots != supports.EMPTY, slots)
         values = supports.gather(u[rows], slots)
-        w = weigh(problem.select(rows), pool, values, amount)
+        w = _weights(problem.select(rows), pool, values, amount)
         u = torch.index_copy(u, 0, rows, supports.scatter(values * w, slots, u.shape[-1]))
     return u
+
+
+def _weights(problem: Problem, pool: Tensor, u: Tensor, spare: int) -> Tensor:
+    """The solution of the QP, by the method that suits its size."""
+    size = pool.shape[-1]
+    if size > LARGEST_FACTOR or not problem.projection.factorises:
+        return relaxed_weights_matrix_free(problem, pool, u, spare)
+    if size <= max(problem.y.shape[-1], _LARGEST_SINGULAR):
+        return problem.relaxation(problem, pool, u, spare)
+
+    def first(qp: QP) -> tuple[Tensor, Tensor]:
+        return minimise_by_gradients(
+            qp.multiply, qp.linear, qp.region(), _STEPS_PER_VARIABLE * size
+        )
+
+    return relaxed_weights(problem, pool, u, spare, partial(solve_qp, minimise=first))

@@ -8,8 +8,7 @@ from ..core import supports
 from ..core.problem import Problem
 from ..core.state import State
 from ..steps.compression import keep_largest
-from .pursuit import Pursuit
-from .wide import fit
+from .pursuit import Pursuit, fit
 
 
 class SP(Pursuit):

@@ -132,17 +132,25 @@ def solve_qp_matrix_free(
     """The solution by gradient steps alone, given `s ↦ Qs` and the root of the diagonal of `Q`."""
     with torch.no_grad():
         region = Region.of(lengths, linear, upper, total)
-        s = region.start
-        for _ in range(_MAX_MATRIX_FREE_STEPS // 25):
-            gradient = multiply(s) + linear
-            error = region.error(s, gradient)
-            unsolved = error > tolerance(s.dtype) * 10
-            if not unsolved.any():
-                return s
-            better = gradient_steps(multiply, region, s, gradient, 25, stop_early=True)
-            s = torch.where(unsolved[:, None], better, s)
-    warn_unsolved(int(unsolved.sum()))
+        s, unsolved = minimise_by_gradients(multiply, linear, region, _MAX_MATRIX_FREE_STEPS)
+    if count := int(unsolved.sum()):
+        warn_unsolved(count)
     return s
+
+
+def minimise_by_gradients(
+    multiply: Multiply, linear: Tensor, region: Region, max_steps: int
+) -> tuple[Tensor, Tensor]:
+    """The point after at most `max_steps` gradient steps, and which samples are unsolved."""
+    s = region.start
+    for _ in range(max_steps // 25):
+        gradient = multiply(s) + linear
+        unsolved = region.error(s, gradient) > tolerance(s.dtype) * 10
+        if not unsolved.any():
+            break
+        better = _gradient_steps(multiply, region, s, gradient, 25, stop_early=True)
+        s = torch.where(unsolved[:, None], better, s)
+    return s, unsolved
 
 
 def warn_unsolved(count: int) -> None:
@@ -161,7 +169,7 @@ def _minimise(qp: QP, region: Region) -> Tensor:
     """By semismooth Newton steps, and by `_descend` where those do not end."""
     s, allowed = region.start, tolerance(region.start.dtype)
     if steps := s.shape[-1] // _VARIABLES_PER_STEP:  # On a large problem they save a factorisation.
-        s = gradient_steps(qp.multiply, region, s, qp.gradient(s), steps)
+        s = _gradient_steps(qp.multiply, region, s, qp.gradient(s), steps)
     point = solution = s
     rows = torch.arange(len(s), device=s.device)
     for _ in range(_SEMISMOOTH_ROUNDS):
@@ -198,13 +206,13 @@ def _descend(qp: QP, region: Region) -> Tensor:
             rows, s, gradient = rows[unsolved], s[unsolved], gradient[unsolved]
             at_face_minimum = at_face_minimum[unsolved]
         steps = _GRADIENT_STEPS + size // _VARIABLES_PER_STEP
-        released = gradient_steps(qp.multiply, region, s, gradient, steps)
+        released = _gradient_steps(qp.multiply, region, s, gradient, steps)
         s, at_face_minimum = _newton_step(qp, region, released.where(at_face_minimum[:, None], s))
     warn_unsolved(len(rows))
     return solution
 
 
-def gradient_steps(
+def _gradient_steps(
     multiply: Multiply,
     region: Region,
     s: Tensor,

@@ -6,7 +6,7 @@ import torch
 from sklearn.linear_model import orthogonal_mp
 
 from dtam_torch import Status
-from dtam_torch.baselines import NTP, OMP, PGROTP, ROTP, SP, StOMP, omp, wide
+from dtam_torch.baselines import NTP, OMP, PGROTP, ROTP, SP, StOMP, omp, pursuit, rotp
 from dtam_torch.operators import DCT, Subsample
 from tests.baselines import transcriptions as literal
 from tests.problems import gaussian, relative_error
@@ -113,19 +113,21 @@ def test_omp_without_room_for_a_basis_gives_the_same_answer(monkeypatch):
 
 
 @pytest.mark.parametrize(("Solver", "step"), [(SP, literal.sp), (PGROTP, literal.pgrotp)])
-@pytest.mark.parametrize("columns_per_product", [0.001, 6], ids=["iterative", "falls back"])
-def test_wide_supports_give_the_same_iterates(monkeypatch, Solver, step, columns_per_product):
-    monkeypatch.setattr(wide, "WIDE", 2)
-    monkeypatch.setattr(wide, "_COLUMNS_PER_PRODUCT", columns_per_product)
+def test_supports_too_large_to_factorise_give_the_same_iterates(monkeypatch, Solver, step):
+    monkeypatch.setattr(pursuit, "LARGEST_FACTOR", 2)
+    monkeypatch.setattr(rotp, "LARGEST_FACTOR", 2)
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", None)
     A, _, y = gaussian(48, 120, 12, batch=2, noise=0.2)
     found = Solver(A, 12, depth=3, early_stop=False).solve(y, history=True)
     np.testing.assert_allclose(found.history.x, literal_history(step, A, y, 12, 3), atol=1e-8)
 
 
-def test_a_singular_qp_is_solved_by_iteration_to_the_same_iterates(monkeypatch):
-    monkeypatch.setattr(wide, "_WIDE_IF_SINGULAR", 2)
-    monkeypatch.setattr(wide, "_PRODUCTS_PER_SINGULAR_COLUMN", 1000)
-    monkeypatch.setattr("dtam_torch.numerics.qp._minimise", None)
+@pytest.mark.parametrize("converges", [True, False])
+def test_gradient_steps_on_a_singular_qp_give_the_same_iterates(monkeypatch, converges):
+    monkeypatch.setattr(rotp, "_LARGEST_SINGULAR", 2)
+    monkeypatch.setattr(rotp, "_STEPS_PER_VARIABLE", 1000 if converges else 1)
+    if converges:
+        monkeypatch.setattr("dtam_torch.numerics.qp._minimise", None)
     A, _, y = gaussian(36, 64, 11, batch=4, noise=0.2)
     found = ROTP(A, 11, depth=2, omega=1, early_stop=False).solve(y, history=True)
     expected = literal_history(literal.rotp, A, y, 11, 2, omega=1)
