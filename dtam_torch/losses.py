@@ -14,8 +14,8 @@ __all__ = ["nmse_db"]
 def nmse_db(estimate: Tensor, target: Tensor) -> Tensor:
     """The mean over samples of `10 log₁₀(‖estimate − target‖² / ‖target‖²)`.
 
-    The samples that a solver fails on dominate the mean squared error, and their gradients in `A`
-    mislead. In this mean of logarithms, the recovered samples dominate the gradient.
+    Use it to train `A`. The mean squared error is dominated by the samples that are not recovered,
+    whose gradients in `A` point the wrong way. Here the recovered samples dominate the gradient.
 
     >>> target = torch.tensor([[1.0, 0.0], [0.0, 50.0]])
     >>> estimate = torch.tensor([[1.1, 0.0], [0.5, 50.0]])  # −20 dB and −40 dB
@@ -23,8 +23,8 @@ def nmse_db(estimate: Tensor, target: Tensor) -> Tensor:
     -30.0
 
     A ratio below the machine epsilon (−69 dB in float32, −157 dB in float64) counts as that
-    value and has no gradient. A sample whose target is zero has no relative error, and is left
-    out of the mean; if no sample is left, the loss is 0.
+    value and has no gradient, so train on noisy measurements. A sample whose target is zero has no
+    relative error, and is left out of the mean. If no sample is left, the loss is 0.
 
     Args:
         estimate: `(..., n)`, real or complex. The last axis is one sample, so flatten images.

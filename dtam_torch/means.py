@@ -1,6 +1,6 @@
 """The generalized means that decide how many columns an iteration proposes.
 
-Weights `theta` follow rank: `theta[0]` weighs the largest entry, whichever column holds it.
+Weights `theta` follow rank: `theta[0]` weighs the largest entry, whatever its column.
 
 >>> import torch
 >>> from dtam_torch import DTAMNet
@@ -22,7 +22,7 @@ __all__ = ["Delta11", "Delta12", "GeneralizedMean", "LogSumExp", "Norm", "Shifte
 
 
 class GeneralizedMean:
-    """`Γ(z) = Ψ⁻¹(Σ θᵢ φ(zᵢ))`. For a mean of your own, give `phi` and `psi_inverse`.
+    """`Γ(z) = Ψ⁻¹(Σ θᵢ φ(zᵢ))`. For your own mean, define `phi` and `psi_inverse`.
 
     Both must be increasing, act entry by entry, and keep the dtype of their input. A mean that
     also derives from `nn.Module` has its parameters trained and saved with the network.
@@ -50,7 +50,7 @@ class GeneralizedMean:
 
     def partial_means(self, z: Tensor) -> Tensor:
         """`fᵢ = Γ(z₁, …, zᵢ, 0, …, 0) − Γ(0)` for every `i`: `(..., k) -> (..., k)`."""
-        # Γ(z) − Γ(0) cancels, and φ may be steep, so take the widest floats the device has.
+        # Γ(z) − Γ(0) cancels, and φ may be steep, so use the most precise dtype of the device.
         wide = widest(z)
         theta = self._weights(wide)
         at_zero = self.phi(wide.new_zeros(()))
@@ -64,7 +64,7 @@ class GeneralizedMean:
         return torch.as_tensor(self.theta, dtype=z.dtype, device=z.device)
 
     def _store(self, **checked: float) -> None:
-        """Keep the checked arguments of a frozen dataclass, and check its weights."""
+        """Store the checked arguments of a frozen dataclass, and check its weights."""
         if self.theta is not None:
             theta = tuple(check_real("each theta", t, 0, ends="()") for t in self.theta)
             object.__setattr__(self, "theta", theta)
@@ -95,7 +95,7 @@ class LogSumExp(GeneralizedMean):
         theta = self._weights(z)
         if self.sigma >= 0.1:
             return self.sigma * torch.log1p((theta * torch.expm1(t)).cumsum(-1) / theta.sum())
-        # Taking out the largest entry, which comes first, keeps the exponentials within float32.
+        # Factoring out the largest entry, which comes first, keeps the exponentials within float32.
         shift = t[..., :1].detach()
         growth = (theta * (t - shift).exp() * -torch.expm1(-t)).cumsum(-1) / theta.sum()
         return self.sigma * (shift + torch.log1p(growth + torch.expm1(-shift)))
@@ -141,7 +141,7 @@ class Delta12(ShiftedPower):
 
     def phi(self, t: Tensor) -> Tensor:
         s = t + self.sigma
-        return s**3 / (2 * (1 + s))  # The same function, with nothing left to cancel.
+        return s**3 / (2 * (1 + s))  # The same function, in a form without cancellation.
 
 
 @dataclass(frozen=True)

@@ -27,9 +27,9 @@ class ConvScore(nn.Module):
     torch.Size([2, 30])
 
     Args:
-        width: the channels between the convolutions.
-        n: the number of columns, to learn also which of them are likely. Without it the score
-            treats all places alike, and serves any `n`.
+        width: the number of channels between the convolutions.
+        n: the number of columns, to learn a bias for each. Without it the score
+            treats all positions alike, and works for any `n`.
     """
 
     def __init__(self, width: int = 16, n: int | None = None) -> None:
@@ -47,7 +47,7 @@ class ConvScore(nn.Module):
             if features.shape[-1] != self.n:
                 raise ValueError(f"this score is for n = {self.n}, but n is {features.shape[-1]}")
             hidden = hidden + self.places
-        # The paper's ranking is the starting point, so an untrained score is of some use.
+        # The paper's ranking is the starting point, so an untrained score is usable.
         return self.judge(self.mix(hidden.relu()).relu())[:, 0] + features[:, 0]
 
 

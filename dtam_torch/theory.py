@@ -2,7 +2,7 @@
 
 The conditions are sufficient, not necessary, and practical matrices rarely meet them. `ric`
 stands for restricted isometry constants of `A` with unit columns: the triple `(δ_k, δ_2k, δ_3k)`,
-or `δ_3k` alone, which bounds the other two. Upper bounds serve in place of the true values.
+or `δ_3k` alone, which bounds the other two. Upper bounds may replace the true values.
 """
 
 import math
@@ -48,7 +48,7 @@ class ErrorBound:
 
 
 def selection_gain(k: int, *, gamma: float = 0.1, mean: GeneralizedMean | None = None) -> float:
-    """g(γ): the top `q` entries hold at least this share of the 2-norm of the top `k`.
+    """g(γ): a lower bound on `‖top q entries‖₂ / ‖top k entries‖₂`.
 
     >>> round(selection_gain(4, gamma=0.5, mean=Norm(2)), 3)
     0.5
@@ -61,7 +61,7 @@ def selection_gain(k: int, *, gamma: float = 0.1, mean: GeneralizedMean | None =
     if len(theta) != k:
         raise ValueError(f"theta must have k = {k} weights, but has {len(theta)}")
     if type(mean) is Norm:
-        # A norm has no Hessian at zero. Its equivalence with the 2-norm gives the share instead.
+        # A norm has no Hessian at zero. Its equivalence with the 2-norm gives the bound instead.
         evenness = (theta.min() / theta.max()) ** (1 / mean.power)
         return float(gamma * evenness * k ** -abs(1 / 2 - 1 / mean.power))
     with torch.inference_mode(False), torch.enable_grad():
@@ -82,7 +82,7 @@ def ric_threshold(k: int, *, gamma: float = 0.1, mean: GeneralizedMean | None = 
 def beta_limit(
     ric: float | Sequence[float], k: int, *, gamma: float = 0.1, mean: GeneralizedMean | None = None
 ) -> float:
-    """The main theorem admits `0 ≤ β <` this. Raises `ValueError` unless `δ_3k < δ(γ)`.
+    """The main theorem needs β below this. Raises `ValueError` unless `δ_3k < δ(γ)`.
 
     >>> 0 < beta_limit(0.05, 10, gamma=1, mean=Norm(2)) < 0.4
     True
@@ -123,7 +123,7 @@ def error_bound(
 
 
 def pgrotp_threshold() -> float:
-    """δ* ≈ 0.272: PGROTP that follows `k` entries of the gradient converges if `δ_3k` is less."""
+    """δ* ≈ 0.272: PGROTP with `q = k` converges if `δ_3k < δ*`."""
     return _root(lambda t: _ROOT_2 * t * (1 + 1 / math.sqrt(1 + t)) - (1 - t))
 
 
@@ -165,7 +165,9 @@ def _constants(ric: Any) -> tuple[float, ...]:
     values = tuple(ric) if np.ndim(ric) else (ric,) * 3
     constants = tuple(check_real("ric", value, 0) for value in values)
     if len(constants) != 3 or list(constants) != sorted(constants):
-        raise ValueError(f"ric must be δ_3k, or (δ_k, δ_2k, δ_3k) in rising order, but is {ric!r}")
+        raise ValueError(
+            f"ric must be δ_3k, or (δ_k, δ_2k, δ_3k) in increasing order, but is {ric!r}"
+        )
     return constants
 
 
@@ -184,7 +186,7 @@ def _rate_without_memory(delta_2k: float, delta_3k: float, gain: float) -> float
     if delta_3k >= threshold:
         raise ValueError(
             f"The theorem needs δ_3k below δ(γ) = {threshold:.3g}, but it is {delta_3k:.3g}. "
-            "The condition is only sufficient: DTAM may well recover the signal"
+            "The condition is only sufficient: DTAM may still recover the signal"
         )
     c_1 = _ROOT_2 * delta_3k + math.sqrt(1 - gain**2) * (1 + delta_3k)
     return (c_1 + delta_3k * math.sqrt((5 + delta_2k) / (1 + delta_2k))) / (1 - delta_2k)
@@ -221,8 +223,8 @@ def _largest_curvature(mean: GeneralizedMean, theta: np.ndarray) -> float:
         """The second derivative at `z` along `v`, for `point = (z, v)`, and its gradient."""
         both = torch.from_numpy(point.copy()).requires_grad_()
         z, v = both[:k], both[k:] / both[k:].norm()
-        (bend,) = torch.autograd.grad(_gradient(mean, z) @ v + 0 * z @ z, z, create_graph=True)
-        value = scale * bend @ v
+        (hessian_v,) = torch.autograd.grad(_gradient(mean, z) @ v + 0 * z @ z, z, create_graph=True)
+        value = scale * hessian_v @ v
         return float(value.detach()), torch.autograd.grad(value, both)[0].numpy()
 
     rank = np.argsort(np.argsort(-theta, kind="stable"))

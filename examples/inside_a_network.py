@@ -30,7 +30,7 @@ class Calibrated(nn.Module):
 
 
 def draw(count: int) -> tuple[Tensor, Tensor]:
-    """Measurements `(count, m)` and the signals behind them, `(count, n)`."""
+    """Measurements `(count, m)` and their signals, `(count, n)`."""
     x = torch.randn(count, n) * (torch.rand(count, n).argsort() < k)
     return true_gains * A(x), x
 

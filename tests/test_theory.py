@@ -70,7 +70,7 @@ def test_the_iterates_obey_the_theorem(name, share, noise):
     assert (allowed[-1] < size).all(), "a bound that x = 0 meets would prove nothing"
 
 
-def test_constants_against_the_formulas_worked_by_hand():
+def test_constants_against_the_formulas_written_out():
     # The 2-norm with γ = 0.96 gives g = 0.96 and √(1 − g²) = 0.28.
     settings, ric = {"gamma": 0.96, "mean": Norm(2)}, (0.01, 0.02, 0.05)
     memoryless = (0.05 * 2**0.5 + 0.28 * 1.05 + 0.05 * (5.02 / 1.02) ** 0.5) / 0.98
@@ -130,7 +130,7 @@ def test_the_closed_form_for_log_sum_exp_agrees_with_the_search():
 
 
 @pytest.mark.parametrize("mean", [*MEANS[:3], Norm(1.2), Norm(2), Norm(6, (1, 4, 2))], ids=repr)
-def test_the_selected_entries_hold_the_promised_share(mean):
+def test_the_selected_entries_meet_the_bound_on_their_norm(mean):
     z = torch.from_numpy(np.random.default_rng(0).random((5000, 3))).sort(descending=True).values
     z /= z.norm(dim=1, keepdim=True)
     f = mean.partial_means(z)
@@ -165,7 +165,7 @@ class Concave(GeneralizedMean):
         (lambda: theory.selection_gain(3, gamma=0), "gamma"),
         (lambda: theory.selection_gain(2, mean=Norm(2, (1, 2, 3))), "k = 2 weights"),
         (lambda: theory.selection_gain(2, mean=Concave()), "convex"),
-        (lambda: theory.beta_limit((0.2, 0.1, 0.3), 2), "rising order"),
+        (lambda: theory.beta_limit((0.2, 0.1, 0.3), 2), "increasing order"),
         (lambda: theory.coherence(np.diag([1, 0])), "Column 1"),
         (lambda: theory.coherence(FFT(2**20)), "at most"),
     ],

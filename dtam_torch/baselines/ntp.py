@@ -52,6 +52,6 @@ class NTP(Pursuit):
         w = supports.scatter(torch.ones_like(marked, dtype=size.dtype), marked, problem.n)
         misfit = problem.correlate(problem.y - problem.measure(u * w))
         gradient = self.alpha * size.square() * (1 - 2 * w) - 2 * (u.conj() * misfit).real
-        # A column that `u` does not use has a gradient of zero, but nothing to offer.
+        # A column that `u` does not use has a gradient of zero, but must not be chosen.
         lowest, support = gradient.masked_fill(size == 0, torch.inf).topk(self.k, largest=False)
         return support.masked_fill(lowest == torch.inf, supports.EMPTY)

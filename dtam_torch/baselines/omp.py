@@ -15,23 +15,23 @@ from ..numerics.least_squares import dependence_threshold
 from ..operators import Operator
 from .pursuit import Pursuit
 
-# Past this, and past the size of A, a matrix-free problem is refitted at every step instead.
+# A matrix-free problem whose basis is larger than this, and than A, is refitted at every step.
 _LARGEST_BASIS = 2**26
 # Coefficients this much larger than y cancel, and an updated residual would hide their round-off.
 _CANCELLATION = 10
 
 
 @dataclass(frozen=True, kw_only=True)
-class Factored(State):
+class _FactoredState(State):
     """The support's QR factorisation, which grows in place by one slot a step.
 
     Attributes:
         basis: `(B, slots, m)`, orthonormal rows; zero for an unused slot.
-        recipes: `(B, slots, slots)`. Row `i` holds the coefficients that give `basis[i]`.
+        coefficients: `(B, slots, slots)`. Row `i` expresses `basis[i]` in the columns.
     """
 
     basis: Tensor
-    recipes: Tensor
+    coefficients: Tensor
 
 
 class OMP(Pursuit):
@@ -65,19 +65,19 @@ class OMP(Pursuit):
         room = max(_LARGEST_BASIS, problem.dictionary.operator.stored_entries)
         if not problem.projection.factorises and count * slots * m > room:
             return start
-        state = Factored(
+        state = _FactoredState(
             torch.zeros_like(start.x),
             given[:, :0],
             problem.y,
             basis=problem.y.new_empty(count, slots, m),
-            recipes=problem.y.new_zeros(count, slots, slots),
+            coefficients=problem.y.new_zeros(count, slots, slots),
         )
         for slot in range(given.shape[-1]):
             state = _extend(problem, state, given[:, slot, None])
         return state
 
     def _step(self, problem: Problem, state: State) -> State:
-        if isinstance(state, Factored):
+        if isinstance(state, _FactoredState):
             return _extend(problem, state, self._best_column(problem, state))
         return super()._step(problem, state)
 
@@ -85,18 +85,18 @@ class OMP(Pursuit):
         return supports.union(state.support, self._best_column(problem, state), problem.n)
 
     def _best_column(self, problem: Problem, state: State) -> Tensor:
-        """`(B, 1)`. A column of the support wins only when all that is left is round-off."""
+        """`(B, 1)`. A column of the support is the best only if the residual is round-off."""
         size, column = problem.correlate(state.residual).abs().max(-1, keepdim=True)
         useless = (size == 0) | (state.support == column).any(-1, keepdim=True)
         full = supports.size(state.support)[:, None] >= self.k
         return column.masked_fill(useless | full, supports.EMPTY)
 
     def _width(self, operator: Operator) -> int:
-        # The width whose two square matrices weigh as much as the factorisation.
+        # Two square matrices of this width take as much memory as the factorisation.
         return math.isqrt(self.k * (self.k + operator.shape[0]) // 2)
 
 
-def _extend(problem: Problem, state: Factored, column: Tensor) -> Factored:
+def _extend(problem: Problem, state: _FactoredState, column: Tensor) -> _FactoredState:
     """Add `column (B, 1)` to the fit, unless it depends on the support."""
     slot = state.support.shape[-1]
     earlier = state.basis[:, :slot]
@@ -106,21 +106,21 @@ def _extend(problem: Problem, state: Factored, column: Tensor) -> Factored:
     scale = divide(independent.to(length.dtype), length)
 
     direction = rest[:, 0] * scale
-    recipe = torch.cat([-(overlap @ state.recipes[:, :slot, :slot])[:, 0] * scale, scale], dim=-1)
-    state.basis[:, slot], state.recipes[:, slot, : slot + 1] = direction, recipe
+    row = torch.cat([-(overlap @ state.coefficients[:, :slot, :slot])[:, 0] * scale, scale], dim=-1)
+    state.basis[:, slot], state.coefficients[:, slot, : slot + 1] = direction, row
 
     support = torch.cat([state.support, column.masked_fill(~independent, supports.EMPTY)], dim=-1)
     amount = (direction.conj() * state.residual).sum(-1, keepdim=True)
-    x = state.x.scatter_add(-1, support.clamp(min=0), amount * recipe)
+    x = state.x.scatter_add(-1, support.clamp(min=0), amount * row)
     residual = state.residual - amount * direction
     cancels = supports.gather(x, support).abs().amax(-1, keepdim=True) > _CANCELLATION
     if cancels.any():
         residual = torch.where(cancels, problem.y - problem.measure(x), residual)
-    return Factored(x, support, residual, basis=state.basis, recipes=state.recipes)
+    return _FactoredState(x, support, residual, basis=state.basis, coefficients=state.coefficients)
 
 
 def _orthogonalise(atom: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-    """Split a unit `atom (B, 1, m)` into what `basis (B, w, m)` misses, and `(B, 1, w)` in it."""
+    """Split a unit `atom (B, 1, m)` into its remainder and its coordinates in `basis (B, w, m)`."""
     overlap = (atom.conj() @ basis.mT).conj()
     rest = atom - overlap @ basis
     # Gram–Schmidt loses orthogonality only where much cancels, and a second pass restores it.

@@ -1,4 +1,4 @@
-"""What the baselines share: choose a support, fit it, and stop once nothing new can come."""
+"""What the baselines share: choose a support, fit it, and stop when a support repeats."""
 
 import itertools
 import sys
@@ -20,18 +20,18 @@ from ..steps.matrix_free import MatrixFree
 
 
 @dataclass(frozen=True, kw_only=True)
-class Visits(State):
-    """`visited (B, t)` holds a fingerprint of each support so far, the current one last."""
+class _StateWithHashes(State):
+    """`visited (B, t)` holds a hash of each support so far, the current one last."""
 
     visited: Tensor
 
 
 class Pursuit(Solver):
-    """A solver whose next support depends only on the current one. A subclass gives `_choose`.
+    """A solver whose next support depends only on the current one. A subclass defines `_choose`.
 
-    These methods can wander for dozens of iterations and still find the solution, so a lack of
-    progress does not stop them. A sample settles when `x` stands still. It is held still when a
-    support comes round again, since only the same cycle could follow.
+    These methods can stall for dozens of iterations and still find the solution, so a lack of
+    progress does not stop them. A sample stops when `x` does not change. When a support repeats,
+    `x` is left unchanged, since only the same cycle could follow.
     """
 
     _patience = sys.maxsize
@@ -60,12 +60,12 @@ class Pursuit(Solver):
 
     def _step(self, problem: Problem, state: State) -> State:
         support = self._choose(problem, state)
-        mark = _fingerprint(support)
-        visited = state.visited if isinstance(state, Visits) else _fingerprint(state.support)
-        is_new = (mark != (visited if self.early_stop else visited[:, -1:])).all(-1)
+        current = _hash(support)
+        visited = state.visited if isinstance(state, _StateWithHashes) else _hash(state.support)
+        is_new = (current != (visited if self.early_stop else visited[:, -1:])).all(-1)
         after = _refit(problem, state, support, is_new.nonzero()[:, 0])
-        return Visits(
-            after.x, after.support, after.residual, visited=torch.cat([visited, mark], -1)
+        return _StateWithHashes(
+            after.x, after.support, after.residual, visited=torch.cat([visited, current], -1)
         )
 
 
@@ -92,7 +92,7 @@ def _refit(problem: Problem, state: State, support: Tensor, rows: Tensor) -> Sta
     )
 
 
-def _fingerprint(support: Tensor) -> Tensor:
+def _hash(support: Tensor) -> Tensor:
     """A 64-bit hash `(B, 1)` of each set of columns. Order and unused slots do not count."""
     mixed = support - supports.EMPTY
     for _ in range(3):

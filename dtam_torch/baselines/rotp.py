@@ -82,7 +82,7 @@ class ROTP(Pursuit):
 def _threshold(problem: Problem, candidates: Tensor, u: Tensor, rounds: int) -> Tensor:
     """The `k` candidates `(B, p)` that are largest once `u (B, p)` is compressed `rounds` times.
 
-    If fewer than `k` survive, those that had the largest values before fill the support.
+    If fewer than `k` stay nonzero, those that had the largest values before fill the support.
     """
     order = u.abs().argsort(dim=-1, descending=True, stable=True)
     candidates, u = candidates.gather(-1, order), u.gather(-1, order)

@@ -13,7 +13,7 @@ from .pursuit import Pursuit
 
 
 class StOMP(Pursuit):
-    """Stagewise OMP: add every column whose correlation stands out from Gaussian noise, and fit.
+    """Stagewise OMP: add every column whose correlation exceeds a noise threshold, and fit.
 
     The threshold gives a constant false-alarm rate, `(m − k) / (depth·n)` a stage. `k` enters only
     there: nothing is pruned, so `x` may have more than `k` nonzeros, though never more than `m`.
@@ -40,8 +40,8 @@ class StOMP(Pursuit):
             threshold = m.new_tensor([-NormalDist().inv_cdf(float(p) / 2) for p in rates])[which]
         noise = torch.linalg.vector_norm(state.residual, dim=-1, keepdim=True) / m.sqrt()
         size = problem.correlate(state.residual).abs()
-        stands_out = size > threshold * noise
-        proposed = supports.largest(size * stands_out, max(int(stands_out.sum(-1).max()), 1))[1]
+        significant = size > threshold * noise
+        proposed = supports.largest(size * significant, max(int(significant.sum(-1).max()), 1))[1]
         support = supports.union(state.support, proposed, problem.n)
         slots = torch.arange(support.shape[-1], device=support.device)
         return supports.compact(support.masked_fill(slots >= m, supports.EMPTY))

@@ -1,12 +1,11 @@
 """The part of the gradient that `temperature` adds: it allows for the support changing.
 
 An exchange replaces one column of the support by one outside it. Each exchanged support, and the
-present one, gets the weight `exp(−misfit / T)`, with `T = temperature · ‖y‖² / k`. The weighted
-mean of their fits is smooth where the solver's result jumps, and lends it its derivatives.
+current one, gets the weight `exp(−‖y − Ax‖² / T)`, with `T = temperature · ‖y‖² / k`. The weighted
+mean of their fits is smooth where the solver's result jumps. The result gets its derivatives.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -25,7 +24,6 @@ from .plan import Plan, chunk_size
 CANDIDATES = 16
 
 
-@dataclass(frozen=True)
 class _Exchanges:
     """The fits after replacing slot `i` of a support by column `j` of `p` others.
 
@@ -33,30 +31,21 @@ class _Exchanges:
         inverse: `(B, w, w)`, of the support's Gram matrix.
         expansion: `(B, w, p)`, the fit of each other column by the support.
         pivots: `(B, w, 1)`, the diagonal of `inverse`.
-        values: `(B, w, 1)`, the present fit.
+        values: `(B, w, 1)`, the current fit.
         entering: `(B, w, p)`, the value that column `j` gets.
-        cost: `(B, w, p)`, the rise in the misfit.
+        cost: `(B, w, p)`, the increase in `‖y − Ax‖²`.
         possible: `(B, w, p)`, false where `j` depends on the rest, or breaks `nonneg`.
     """
 
-    inverse: Tensor
-    expansion: Tensor
-    pivots: Tensor
-    values: Tensor
-    entering: Tensor
-    cost: Tensor
-    possible: Tensor
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         factor: CholeskyFactor,
         own: Tensor,
         overlaps: Tensor,
         others: Tensor,
         energy: Tensor,
         nonneg: bool,
-    ) -> Self:
+    ) -> None:
         """From `A_Sᴴ y (B, w)`, `A_Sᴴ A_P (B, w, p)`, `A_Pᴴ y (B, p)` and `‖a_j‖² (B, p)`."""
         inverse = factor.solve(torch.diag_embed(torch.ones_like(own)))
         values, expansion = inverse @ own[..., None], inverse @ overlaps
@@ -67,10 +56,10 @@ class _Exchanges:
         correlation = correlation + expansion.conj() * (values / pivots)
         distance = distance + squared_magnitude(expansion) / pivots
         possible = distance > torch.finfo(distance.dtype).eps ** 0.5
-        entering = correlation / distance.masked_fill(~possible, 1)
-        cost = squared_magnitude(values) / pivots - (correlation.conj() * entering).real
-        possible = possible & (entering > 0) if nonneg else possible
-        return cls(inverse, expansion, pivots, values, entering, cost, possible)
+        self.entering = correlation / distance.masked_fill(~possible, 1)
+        self.cost = squared_magnitude(values) / pivots - (correlation.conj() * self.entering).real
+        self.possible = possible & (self.entering > 0) if nonneg else possible
+        self.inverse, self.expansion, self.pivots, self.values = inverse, expansion, pivots, values
 
     def mean_change(self, weights: Tensor) -> Tensor:
         """The sum by `weights (B, w, p)` of each exchange's change to `x`, `(B, w + p)`."""
@@ -101,7 +90,7 @@ def _pools(plan: Plan, problem: Problem, support: Tensor) -> Tensor:
     gram.diagonal(dim1=-2, dim2=-1).add_(plan.ridge)
     factor, correlation = CholeskyFactor.of(gram), problem.correlate(problem.y)
     own, energy = supports.gather(correlation, support), torch.ones_like(correlation.real)
-    exchanges = _Exchanges.of(
+    exchanges = _Exchanges(
         factor, own, problem.overlaps(support), correlation, energy + plan.ridge, plan.nonneg
     )
     used = support != supports.EMPTY
@@ -114,7 +103,7 @@ def _pools(plan: Plan, problem: Problem, support: Tensor) -> Tensor:
 
 
 def mean_change(plan: Plan, atoms: Tensor, used: Tensor, y: Tensor, width: int) -> Tensor:
-    """The weighted mean of the fits, less the present one, `(B, w + p)`.
+    """The weighted mean of the fits minus the current one, `(B, w + p)`.
 
     The `atoms (B, w + p, m)` of the pool and `y (B, m)` have unit norm, or are zero.
     """
@@ -123,11 +112,11 @@ def mean_change(plan: Plan, atoms: Tensor, used: Tensor, y: Tensor, width: int) 
     gram, overlaps = (atoms[:, :width].conj() @ atoms.mT).split(parts, -1)
     own, others = (y[:, None] @ atoms.mH)[:, 0].split(parts, -1)
     own_energy, energy = squared_magnitude(atoms).sum(-1).split(parts, -1)
-    held, offered = used.split(parts, -1)
-    factor = CholeskyFactor.of(gram + torch.diag_embed(plan.ridge * own_energy + ~held))
-    exchanges = _Exchanges.of(factor, own, overlaps, others, (1 + plan.ridge) * energy, plan.nonneg)
+    in_support, in_pool = used.split(parts, -1)
+    factor = CholeskyFactor.of(gram + torch.diag_embed(plan.ridge * own_energy + ~in_support))
+    exchanges = _Exchanges(factor, own, overlaps, others, (1 + plan.ridge) * energy, plan.nonneg)
     logits = divide(exchanges.cost, dot(y, y)[..., None]) * (-plan.k / plan.temperature)
-    allowed = exchanges.possible & held[..., None] & offered[:, None]
-    # The present support comes first, at no cost.
+    allowed = exchanges.possible & in_support[..., None] & in_pool[:, None]
+    # The current support comes first, at no cost.
     weights = pad(logits.masked_fill(~allowed, -torch.inf).flatten(1), (1, 0)).softmax(-1)
     return exchanges.mean_change(weights[:, 1:].view_as(logits))

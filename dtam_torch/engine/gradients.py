@@ -1,8 +1,8 @@
 """Exact gradients in `y` and `A`.
 
-A solver's output is least squares on a support that small changes do not move. Its derivative is
-that of this one solve, however the support was found, so no iteration is kept for the backward
-pass. Where a user's code handles the iterates that need not hold, and `OpenProblem` serves instead.
+A solver's output is least squares on a support, and small changes of `y` or `A` keep that support.
+So its derivative is that of this one solve, and no iteration is stored for the backward pass. If a
+user's code edits the iterates, the output may not be such a fit, and `OpenProblem` is used instead.
 """
 
 from collections.abc import Callable
@@ -33,14 +33,14 @@ from .plan import Plan, operator_for
 
 
 def recording(plan: Plan, trained: list[Tensor]) -> torch.set_grad_enabled:
-    """The context for the steps: autograd follows them only if it must."""
+    """The context for the steps: autograd records them only if they have something to train."""
     return torch.set_grad_enabled(torch.is_grad_enabled() and (plan.open or bool(trained)))
 
 
 def with_gradients(
     plan: Plan, batch: Batch, x: Tensor, trained: list[Tensor], entries: Entries | None = None
 ) -> Tensor:
-    """`x` as the steps left it, with the derivatives that they did not record.
+    """The result `x` of the steps, with the derivatives that autograd did not record.
 
     It is `(B, n)`, or under a sparse plan the `(B, k)` values of its `entries`.
     """
@@ -122,11 +122,11 @@ def _in_chunks(
     pieces = []
     # Gathering the columns again in the backward pass keeps memory to one chunk. That needs
     # hooks, which torch.func does not allow.
-    regathers = not in_transform()
+    recomputes = not in_transform()
     operator = held(plan.operator)
     for rows, chunk in plan.chunks(batch):
         arguments = (operator_for(operator, chunk), chunk, *(part[rows] for part in per_sample))
-        if regathers and len(chunk) < len(batch):
+        if recomputes and len(chunk) < len(batch):
             pieces.append(checkpoint(function, *arguments, use_reentrant=False))
         else:
             pieces.append(function(*arguments))
@@ -134,7 +134,7 @@ def _in_chunks(
 
 
 def _unit_atoms(operator: Operator, batch: Batch, support: Tensor) -> tuple[Tensor, Tensor]:
-    """The measured columns `(B, w, m)`, zero in unused slots, over their constant norms."""
+    """The measured columns `(B, w, m)`, zero in unused slots, normalised; and their norms."""
     atoms = operator.columns(support.clamp(min=0), batch.y.dtype).mT
     if batch.mask is not None:
         atoms = atoms * batch.mask[:, None]
@@ -186,16 +186,16 @@ def _matrix_free_correction(
 
 def _check_temperature(plan: Plan) -> None:
     if plan.sparse:
-        cause = "a sparse result has no entries outside the support; use sparse=False"
+        cause = "a sparse result has no entries outside the support; pass sparse=False"
     elif plan.open:
-        cause = "with a layer, hook or module of your own, x need not be a fit on a support"
+        cause = "with a layer, hook or module of your own, x may not be a least-squares fit"
     elif not plan.projection.factorises:
         cause = f"at k = {plan.k} the supports of this A are too large to factorise"
     else:
         return
     raise ValueError(
         f"temperature cannot give the gradients of this call: {cause}. For the exact gradients, "
-        "build the network without temperature; for none, call it under torch.no_grad()."
+        "pass temperature=None. For no gradients, call the network under torch.no_grad()."
     )
 
 

@@ -35,7 +35,7 @@ class ConjugateDirections:
         return divide(self.energy, curvature)
 
     def turn(self, residual: Tensor) -> None:
-        """Take the next direction, from the residual after that step."""
+        """Compute the next direction from the residual after that step."""
         steepest = self._precondition(residual)
         previous, self.energy = self.energy, self._inner(residual, steepest)
         self.direction = steepest + divide(self.energy, previous) * self.direction
@@ -45,17 +45,17 @@ def conjugate_gradients(
     multiply: Map,
     rhs: Tensor,
     tolerance: float,
-    most_steps: int | None = None,
+    max_steps: int | None = None,
 ) -> Tensor:
     """Solve `G x = rhs (B, w)` for a semidefinite `G` of about unit diagonal.
 
     Each sample stops once its residual is at most `tolerance`, or at the round-off of `G x`.
-    With `most_steps` the caller accepts whatever so many steps reach.
+    With `max_steps`, it stops after that many steps and does not warn.
     """
     eps = torch.finfo(rhs.dtype).eps
     x, residual, cg = torch.zeros_like(rhs), rhs, ConjugateDirections(rhs)
     running = torch.ones_like(cg.energy, dtype=torch.bool)
-    for _ in range(most_steps or _MAX_STEPS):
+    for _ in range(max_steps or _MAX_STEPS):
         running = running & (cg.energy > tolerance**2 + eps**2 * dot(x, x))
         if not running.any():
             return x
@@ -67,7 +67,7 @@ def conjugate_gradients(
         step = cg.length(curvature).masked_fill(~running, 0)
         x, residual = x + step * direction, residual - step * image
         cg.turn(residual)
-    if most_steps:
+    if max_steps:
         return x
     warnings.warn(
         f"least squares is inexact after {_MAX_STEPS} matrix-free steps: the chosen columns of A"

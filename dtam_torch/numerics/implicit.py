@@ -4,7 +4,7 @@ The fit is written as a correction to the known values. Each function here retur
 with its value removed: zeros that carry the fit's derivatives.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -15,10 +15,8 @@ from torch.autograd import forward_ad
 from ..core.internals import in_forward_mode, in_transform, is_batched, weights_of
 from ..core.precision import full_precision
 from ..core.scaling import normalise, solve_round_off
-from .conjugate_gradients import conjugate_gradients
+from .conjugate_gradients import Map, conjugate_gradients
 from .least_squares import CholeskyFactor, full_rank_columns, independent, solve_triangular
-
-Multiply = Callable[[Tensor], Tensor]
 
 
 def is_differentiated(*tensors: Tensor) -> bool:
@@ -36,7 +34,7 @@ def has_tangent(tensors: Iterable[Tensor]) -> bool:
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether `tensor` is just its values: neither differentiated nor inside a transform."""
+    """Whether `tensor` is neither differentiated nor inside a transform."""
     return not (in_transform() or is_batched(tensor) or is_differentiated(tensor))
 
 
@@ -56,25 +54,25 @@ def is_well_conditioned(least_pivot: Tensor) -> Tensor:
 
 
 def fit_derivative(atoms: Tensor, used: Tensor, residual: Tensor) -> Tensor:
-    """For the `residual (B, m)` of a fit by unit `atoms (B, w, m)`, zero unless `used (B, w)`."""
+    """The correction for the `residual (B, m)` of a fit by the `used` unit `atoms (B, w, m)`."""
     gram = atoms.conj() @ atoms.mT + torch.diag_embed(~used)
     factor, misfit = CholeskyFactor.of(gram), (residual[:, None] @ atoms.mH)[:, 0]
-    sound = is_well_conditioned(factor.least_pivot)
-    if sound.all():
+    stable = is_well_conditioned(factor.least_pivot)
+    if stable.all():
         return derivative(factor.solve(misfit))
-    # A failed factor would put NaN into the backward pass, so the sound ones are formed again.
+    # A failed factor would put NaN into the backward pass, so factorise the others again.
     step = torch.zeros_like(misfit)
-    step[sound] = CholeskyFactor.of(gram[sound]).solve(misfit[sound])
-    step[~sound] = _orthogonal_fit(atoms[~sound], used[~sound], residual[~sound])
+    step[stable] = CholeskyFactor.of(gram[stable]).solve(misfit[stable])
+    step[~stable] = _orthogonal_fit(atoms[~stable], used[~stable], residual[~stable])
     return derivative(step)
 
 
 def _orthogonal_fit(atoms: Tensor, used: Tensor, residual: Tensor) -> Tensor:
-    """By QR, which is slow: CUDA takes a batch one matrix at a time."""
+    """Least squares by QR. It is slow, as CUDA factorises one matrix at a time."""
     eps = torch.finfo(residual.dtype).eps
     basis, triangle = torch.linalg.qr(full_rank_columns(atoms, used))
     if (triangle.diagonal(dim1=-2, dim2=-1).abs() <= 10 * eps).any():
-        # Round-off can hide a dependent column from the solver. Its value is held constant.
+        # Round-off can let the solver keep a dependent column. Its value gets no gradient.
         used = independent(atoms.detach(), 10 * eps)
         basis, triangle = torch.linalg.qr(full_rank_columns(atoms, used))
     coordinates = basis[:, : residual.shape[-1]].mH @ residual[..., None]
@@ -86,15 +84,15 @@ def with_penalty(
 ) -> tuple[Tensor, Tensor]:
     """`atoms (B, w, m)` and the `residual` of their `values`, with the `w` rows of a ridge."""
     energy = torch.linalg.vecdot(atoms, atoms).real
-    # The fills stop the root's infinite slope in unused slots.
+    # The fills avoid the infinite derivative of √0 in unused slots.
     rows = ridge**0.5 * energy.masked_fill(energy == 0, 1).sqrt().masked_fill(energy == 0, 0)
     return torch.cat([atoms, torch.diag_embed(rows)], -1), torch.cat([residual, -rows * values], -1)
 
 
 def matrix_free_fit_derivative(
-    misfit: Tensor, gram_times: Multiply, learned_gram_times: Multiply | None = None
+    misfit: Tensor, gram_times: Map, learned_gram_times: Map | None = None
 ) -> Tensor:
-    """For the `misfit (B, w)`, `A_Sᴴ r`, of a fit, given `v ↦ A_Sᴴ A_S v` as a constant map.
+    """The correction for `misfit = A_Sᴴ r`, `(B, w)`, given `v ↦ A_Sᴴ A_S v` as a constant map.
 
     Where `A` is differentiated, second derivatives also need that map with its derivatives.
     """
@@ -105,12 +103,12 @@ def matrix_free_fit_derivative(
     return step + hermitian_derivative(misfit - learned_gram_times(step), solve)
 
 
-def hermitian_derivative(misfit: Tensor, linear: Multiply) -> Tensor:
+def hermitian_derivative(misfit: Tensor, linear: Map) -> Tensor:
     """Zeros with the derivatives of `linear(misfit)`, for a constant Hermitian map."""
     return _Hermitian.apply(misfit, linear, True)
 
 
-def _solve(gram_times: Multiply, rhs: Tensor) -> Tensor:
+def _solve(gram_times: Map, rhs: Tensor) -> Tensor:
     direction, length = normalise(rhs)
     with full_precision(rhs.device):
         solved = conjugate_gradients(gram_times, direction, torch.finfo(length.dtype).eps)
@@ -124,7 +122,7 @@ class _Hermitian(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(values: Tensor, linear: Multiply, is_zero: bool) -> Tensor:
+    def forward(values: Tensor, linear: Map, is_zero: bool) -> Tensor:
         return torch.zeros_like(values) if is_zero else linear(values)
 
     @staticmethod

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.batch import select_rows
 
-# Round-off that the Gram matrix amplifies by less than about this is left alone.
+# A fit is not refined if its Gram matrix amplifies round-off by less than about this factor.
 HARMLESS_AMPLIFICATION = 10
 # Squared pivots and residuals below this many eps are mostly round-off of the Gram matrix.
 GRAM_ROUND_OFF = 1000
@@ -20,7 +20,7 @@ def dependence_threshold(dtype: torch.dtype) -> float:
 
 
 def cholesky(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """`L (B, w, w)`, and the place `(B,)` of the first pivot that failed, counted from 1, or 0."""
+    """`L (B, w, w)`, and the index `(B,)` of the first pivot that failed, counted from 1, or 0."""
     try:
         lower, failed = torch.linalg.cholesky_ex(gram)
     except RuntimeError:
@@ -97,7 +97,7 @@ def orthogonal_least_squares(atoms: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def full_rank_columns(atoms: Tensor, used: Tensor) -> Tensor:
-    """`(B, m + w, w)`: the used atoms as columns, and each other one on a spare row of its own."""
+    """`(B, m + w, w)`: the used atoms as columns. Each other column is 1 in an extra row."""
     spare_rows = torch.diag_embed((~used).to(atoms.dtype))
     return torch.cat([atoms * used[..., None], spare_rows], dim=-1).mT
 
@@ -108,7 +108,7 @@ def independent(atoms: Tensor, threshold: float) -> Tensor:
     triangle = torch.linalg.qr(full_rank_columns(atoms, used), mode="r").R
     if (triangle.diagonal(dim1=-2, dim2=-1).abs() > threshold).all():
         return used
-    # After one dependent column the diagonal of R misleads, so take the columns in turn.
+    # After one dependent column the diagonal of R is unreliable, so use Gram–Schmidt.
     basis = torch.zeros_like(atoms)
     for slot in range(atoms.shape[1]):
         rest, earlier = atoms[:, slot : slot + 1], basis[:, :slot]

@@ -1,11 +1,14 @@
 """A batched solver for `min ½ sᵀQs + cᵀs` over `0 ≤ s ≤ upper`, `Σs = total`.
 
-Projected gradient steps guess which variables end on a bound, and Newton steps minimise over that
-face. At first the two alternate and a Newton step may leave the bounds. That is the semismooth
-Newton method, which ends in a few rounds or else cycles. What it leaves is solved by descent:
-Newton steps add bounds until one stays inside. The objective then falls from each face minimum to
-the next and there are finitely many faces, so the method ends. Both end only on the optimality
-test: a projected gradient step must leave the point where it is.
+Projected gradient steps guess which variables end on a bound, and Newton steps minimise over the
+other variables (a face of the feasible set). There are two phases:
+
+1. Semismooth Newton. The two kinds of step alternate, and a Newton step may leave the bounds. This
+   either converges in a few rounds or cycles.
+2. Active-set descent, for the remaining samples. Newton steps add bounds until one stays feasible.
+   The objective falls from each face's minimum to the next, so this ends after finitely many steps.
+
+Both stop only on the optimality test: a projected gradient step must not move the point.
 
 `Q` is badly scaled, so lengths are measured in the metric of its diagonal.
 """
@@ -108,7 +111,7 @@ def optimality_error(qp: QP, s: Tensor) -> Tensor:
 def solve_qp(qp: QP, minimise: Minimise = lambda qp: None) -> Tensor:
     """The solution `(B, p)`, differentiable in the Hessian and the linear term.
 
-    `minimise` is tried first. It gives its solutions and which of them failed, or else None.
+    `minimise` is tried first. It returns its solutions and which of them failed, or None.
     """
     with torch.no_grad():
         if (found := minimise(qp)) is None:
@@ -154,7 +157,7 @@ def minimise_by_gradients(
 
 
 def warn_unsolved(count: int) -> None:
-    """Say that round-off kept some QPs from passing the optimality test."""
+    """Warn that round-off kept some QPs from passing the optimality test."""
     if is_quiet():
         return
     warnings.warn(
@@ -166,14 +169,14 @@ def warn_unsolved(count: int) -> None:
 
 
 def _minimise(qp: QP, region: Region) -> Tensor:
-    """By semismooth Newton steps, and by `_descend` where those do not end."""
+    """By semismooth Newton steps, and by `_descend` where those do not converge."""
     s, allowed = region.start, tolerance(region.start.dtype)
     if steps := s.shape[-1] // _VARIABLES_PER_STEP:  # On a large problem they save a factorisation.
         s = _gradient_steps(qp.multiply, region, s, qp.gradient(s), steps)
     point = solution = s
     rows = torch.arange(len(s), device=s.device)
     for _ in range(_SEMISMOOTH_ROUNDS):
-        # The last feasible point holds the sum, which a wild step would lose to round-off.
+        # The last feasible point has the right sum, which a very long step loses to round-off.
         metric = region.unit.square()
         point = project_to_simplex(metric * s - qp.gradient(s), metric, region.upper, point)[0]
         solution = solution.index_copy(0, rows, point)
@@ -193,7 +196,7 @@ def _descend(qp: QP, region: Region) -> Tensor:
     at_face_minimum = torch.ones_like(rows, dtype=torch.bool)
     size = s.shape[-1]
     for attempt in range(100 + 10 * size):
-        # A singular problem may not resolve its point, only its objective: the error squared.
+        # On a singular problem only the objective, whose error is the square, may be accurate.
         allowed = tolerance(s.dtype) if attempt < 20 + size else torch.finfo(s.dtype).eps ** 0.5
         gradient = qp.gradient(s)
         error = region.error(s, gradient)
@@ -220,8 +223,8 @@ def _gradient_steps(
     count: int,
     stop_early: bool = False,
 ) -> Tensor:
-    """Barzilai–Borwein steps, which may rise but always stay below the starting objective."""
-    step, fall = torch.ones_like(region.scale), torch.zeros_like(region.scale)
+    """Barzilai–Borwein steps, whose objective may rise but stays below its starting value."""
+    step, decrease = torch.ones_like(region.scale), torch.zeros_like(region.scale)
     for _ in range(count):
         point, multiplier = region.descend(s, gradient, step)
         if stop_early and (region.distance(s, point) <= tolerance(s.dtype) * step[:, 0]).all():
@@ -229,9 +232,9 @@ def _gradient_steps(
         move = point - s
         image = multiply(move)
         slope, curvature = dot(gradient + multiplier, move), dot(move, image)
-        whole = slope + curvature / 2 <= fall / 2 + 1e-4 * slope
+        whole = slope + curvature / 2 <= decrease / 2 + 1e-4 * slope
         length = divide(-slope, curvature).clamp(0, 1).masked_fill(whole, 1)
-        fall = fall - length * (slope + length * curvature / 2)
+        decrease = decrease - length * (slope + length * curvature / 2)
         s, gradient = torch.lerp(s, point, length), gradient + length * image
         travelled = (region.unit * move).square().sum(-1, keepdim=True)
         step = divide(travelled, curvature.clamp(min=0)).clamp(1 / s.shape[-1], _LONGEST_STEP)
@@ -248,18 +251,18 @@ def _newton_step(qp: QP, region: Region, s: Tensor) -> tuple[Tensor, Tensor]:
     blocked = torch.where(reach <= length, bound, (s + length * move).clamp(min=0))
     blocked = blocked.minimum(region.upper)
 
-    # Bending the whole step back onto the face often adds many bounds at once.
+    # Projecting the whole step back onto the face often adds many bounds at once.
     free = _free(region, s)
     metric = region.unit.square()
-    bent = project_to_simplex(metric * (s + move), metric, region.upper * free, s * free)[0]
-    bent = bent.where(free, s)
+    projected = project_to_simplex(metric * (s + move), metric, region.upper * free, s * free)[0]
+    projected = projected.where(free, s)
     gradient = _along_face(region, free, gradient)
 
     def change(point: Tensor) -> Tensor:
         return dot(gradient + qp.multiply(point - s) / 2, point - s)
 
     reached = length == 1
-    return blocked.where(reached | (change(blocked) <= change(bent)), bent), reached[:, 0]
+    return blocked.where(reached | (change(blocked) <= change(projected)), projected), reached[:, 0]
 
 
 def _newton_move(hessian: Tensor, region: Region, s: Tensor, gradient: Tensor) -> Tensor:
@@ -287,10 +290,10 @@ def _move_on_face(
     scaled.diagonal(dim1=-2, dim2=-1)[:] = 1 + damping
     factor, failed = torch.linalg.cholesky_ex(scaled)
 
-    peak, softest = inverse_unit.max(1, keepdim=True)
-    # A step that keeps the sum does not feel the multiplier, which would only add round-off.
+    peak, shortest = inverse_unit.max(1, keepdim=True)
+    # Subtract the multiplier: it has no effect on a step that keeps the sum, but adds round-off.
     gradient = gradient[..., None]
-    slope = (gradient - gradient.gather(1, softest)) * inverse_unit
+    slope = (gradient - gradient.gather(1, shortest)) * inverse_unit
     # Two solves, because MKL starts its threads for each matrix that has two right-hand sides.
     uphill, across = (
         torch.linalg.solve_triangular(factor, side, upper=False)
@@ -299,9 +302,9 @@ def _move_on_face(
     along, length = ((across * side).sum(1, keepdim=True) for side in (uphill, across))
     downhill = across * divide(along, length) - uphill
     move = torch.linalg.solve_triangular(factor.mT, downhill, upper=True) * inverse_unit
-    # Round-off gathers in the variable with the shortest unit, so the sum decides that one.
-    move = move.scatter(1, softest, 0)
-    return move.scatter(1, softest, -move.sum(1, keepdim=True))[..., 0], failed
+    # Round-off is largest in the variable with the shortest unit, so compute it from the sum.
+    move = move.scatter(1, shortest, 0)
+    return move.scatter(1, shortest, -move.sum(1, keepdim=True))[..., 0], failed
 
 
 def _free(region: Region, s: Tensor) -> Tensor:
@@ -309,6 +312,6 @@ def _free(region: Region, s: Tensor) -> Tensor:
 
 
 def _along_face(region: Region, free: Tensor, gradient: Tensor) -> Tensor:
-    """The gradient less its multiplier, which a step that keeps the sum does not feel."""
+    """The gradient minus the multiplier, which has no effect on a step that keeps the sum."""
     weights = (free * region.scale / region.unit).square()
     return gradient - divide(dot(weights, gradient), weights.sum(-1, keepdim=True))

@@ -34,7 +34,7 @@ def require_qpth() -> None:
 def solve_qp_with_qpth(qp: QP) -> Tensor:
     """The solution `(B, p)`, with qpth's gradients.
 
-    qpth can stop short without saying so. Samples that fail the optimality test go to `solve_qp`.
+    qpth can stop early without a warning. Samples that fail the optimality test go to `solve_qp`.
     """
     count, size = qp.linear.shape
     if count > 1 and size > _LARGEST_BATCHED and qp.linear.device.type == "cpu":
@@ -65,7 +65,7 @@ def _run_qpth(qp: QP, ridge: float) -> Tensor:
     diagonal = hessian.detach().diagonal(dim1=-2, dim2=-1)
     hessian = (hessian + hessian.mT) / 2 + torch.diag_embed(1 + ridge - diagonal)
     identity = torch.diag_embed(torch.ones_like(unit))
-    # An interior-point method needs an interior, so unused variables rest inside [-2, 1]. At
+    # An interior-point method needs an interior, so unused variables are kept in [-2, 1]. At
     # the centre of the box qpth would divide by a step of zero.
     limits = torch.cat(
         [(qp.upper * unit).masked_fill(~used, 1), 2 * (~used).to(unit.dtype)], dim=-1

@@ -10,50 +10,50 @@ from ..core.scaling import divide
 
 # Testing many breakpoints at once saves calls on a small batch, and wastes work on a large one.
 _ENTRIES_PER_PROBE = 2**16
-_FEWEST_WAYS = 5
+_MIN_BRANCHES = 5
 
 
 def project_to_simplex(
     pull: Tensor, metric: Tensor, upper: Tensor, anchor: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Minimise `Σ metric·s²/2 − pull·s` over the set that holds `anchor`; all are `(B, p)`.
+    """Minimise `Σ metric·s²/2 − pull·s` subject to `Σs = Σanchor`; all are `(B, p)`.
 
     Returns `s = clip((pull − λ) / metric)` and the multiplier `λ (B, 1)`. The sum is piecewise
     linear in `λ`, so the answer lies between its values at two neighbouring breakpoints. That
-    stays accurate however widely the metric varies. Sums are of moves from `anchor`, so that
+    stays accurate however widely the metric varies. Sums are taken of `s − anchor`, so that
     variables that stay on a bound add no round-off.
     """
-    ramps = _Ramps(pull, metric, upper, anchor)
+    curve = _PiecewiseLinear(pull, metric, upper, anchor)
     count = 2 * pull.shape[-1]
-    ways = min(max(_ENTRIES_PER_PROBE // pull.numel(), _FEWEST_WAYS), count)
-    rounds = max(math.ceil(math.log(count, ways)), 1)
-    ways = math.ceil(count ** (1 / rounds))
+    branches = min(max(_ENTRIES_PER_PROBE // pull.numel(), _MIN_BRANCHES), count)
+    rounds = max(math.ceil(math.log(count, branches)), 1)
+    branches = math.ceil(count ** (1 / rounds))
     # The highest breakpoint gives zeros, so it is never too low, and neither are its copies.
-    breakpoints = ramps.breakpoints.sort().values
-    copies = breakpoints[:, -1:].expand(-1, max(ways**rounds - count, 0) + 1)
+    breakpoints = curve.breakpoints.sort().values
+    copies = breakpoints[:, -1:].expand(-1, max(branches**rounds - count, 0) + 1)
     breakpoints = torch.cat([breakpoints, copies], dim=-1)[..., None]
-    offsets = torch.arange(1, ways, device=pull.device)[:, None]
+    offsets = torch.arange(1, branches, device=pull.device)[:, None]
     low = offsets.new_zeros(len(pull), 1, 1)
-    for stride in (ways**level for level in reversed(range(rounds))):
-        too_low = ramps.too_low(breakpoints.gather(1, low.add(offsets, alpha=stride)))
+    for stride in (branches**level for level in reversed(range(rounds))):
+        too_low = curve.too_low(breakpoints.gather(1, low.add(offsets, alpha=stride)))
         low = low.add(too_low.sum(1, keepdim=True), alpha=stride)
-    return ramps.between(breakpoints.gather(1, torch.cat([low, low + 1], dim=1)))
+    return curve.between(breakpoints.gather(1, torch.cat([low, low + 1], dim=1)))
 
 
 def project_to_simplex_at_once(
     pull: Tensor, metric: Tensor, upper: Tensor, anchor: Tensor
 ) -> Tensor:
     """The same `s` by testing every breakpoint, which needs no sort and suits any size of batch."""
-    ramps = _Ramps(pull, metric, upper, anchor)
-    breakpoints = ramps.breakpoints[..., None]
-    too_low = ramps.too_low(breakpoints)
+    curve = _PiecewiseLinear(pull, metric, upper, anchor)
+    breakpoints = curve.breakpoints[..., None]
+    too_low = curve.too_low(breakpoints)
     # The highest breakpoint is never too low; the lowest may not be either.
     high = breakpoints.masked_fill(too_low, torch.inf).amin(1, keepdim=True)
     low = breakpoints.masked_fill(~too_low, -torch.inf).amax(1, keepdim=True)
-    return ramps.between(torch.cat([low.where(low > -torch.inf, high), high], dim=1))[0]
+    return curve.between(torch.cat([low.where(low > -torch.inf, high), high], dim=1))[0]
 
 
-class _Ramps:
+class _PiecewiseLinear:
     """`s` as a function of `λ`. A variable meets a bound at each of the `breakpoints (B, 2p)`."""
 
     def __init__(self, pull: Tensor, metric: Tensor, upper: Tensor, anchor: Tensor) -> None:

@@ -1,9 +1,10 @@
 """A batch of least-squares fits that columns enter and leave by pivoting.
 
-Each row of a tableau stands for a vector `v`: it holds `Aᴴv`, and then the coefficients of the held
-columns in `v`. The rows are the residuals, whose coefficients are `−x`, and the dual basis of the
-held columns, whose coefficients are the inverse `H` of their Gram matrix. A move is an update of
-rank one, and the gain of every move can be read off. `kernel.cpu` has a compiled form.
+Each row of a tableau stands for a vector `v`. It stores `Aᴴv`, and then the coefficients in `v` of
+the support's columns `A_S`. The rows are the residuals, whose coefficients are `−x`, and the dual
+basis of `A_S`, whose coefficients are `H = (A_Sᴴ A_S)⁻¹`. Adding or removing a column is a rank-one
+update, and the change that it makes to the misfit `‖y − Ax‖²` has a closed form. `kernel.cpu` has a
+compiled version.
 """
 
 from dataclasses import dataclass, replace
@@ -25,15 +26,15 @@ MOST_REFINEMENTS = 20
 
 
 class Tolerances(NamedTuple):
-    """What round-off leaves of a tableau's figures.
+    """The thresholds that allow for round-off in a tableau.
 
     Attributes:
         least_pivot: a column is dependent if its squared distance from the span is less than this
-            times the squared norm of the coefficients that reach it.
+            times the squared norm of its coefficients in that span.
         exact: the misfit of an exact fit, over `‖y‖² + ‖x‖²`.
-        cancellation: a misfit that pivots have cut to this share must be taken from the data again.
+        cancellation: a misfit that pivots have reduced to this fraction is computed again.
         most_wear: a pivot that amplifies round-off by more than this calls for a new tableau.
-        margin: the share of the misfit that an exchange must gain.
+        margin: the fraction of the misfit that an exchange must gain.
     """
 
     eps: float
@@ -60,9 +61,9 @@ class Tableau:
         problem: the `B·G·P` rows.
         support: `(B, w)`.
         residuals, duals: `(B, G, P, n + w)` and `(B, G, w, n + w)`; zeros in unused slots.
-        outside: `(B, G, n)`, each column's squared distance from the span of the held ones.
-        barred: `(B, n)`, the columns that are held or zero.
-        energy, misfit, measured: `(B,)`: `‖y‖²`, `‖y − Ax‖²`, and that as last taken from the data.
+        outside: `(B, G, n)`, each column's squared distance from the span of the support.
+        excluded: `(B, n)`, the columns that are in the support or zero.
+        energy, misfit, measured: `(B,)`: `‖y‖²`, `‖y − Ax‖²`, and its value at the last `refine`.
         wear: `(B,)`, the most that a pivot has amplified round-off.
     """
 
@@ -71,7 +72,7 @@ class Tableau:
     residuals: Tensor
     duals: Tensor
     outside: Tensor
-    barred: Tensor
+    excluded: Tensor
     energy: Tensor
     misfit: Tensor
     measured: Tensor
@@ -79,17 +80,17 @@ class Tableau:
 
     @classmethod
     def of(cls, problem: Problem, support: Tensor, width: int) -> "Tableau":
-        """The fits on `support`, less the columns that depend on earlier ones."""
+        """The fits on `support`, without the columns that depend on earlier ones."""
         count, n, support = len(support), problem.n, supports.compact(support)
         snapshots, given = len(problem.y) // count, support.shape[-1]
         differ = problem.mask is not None or bool(problem.dictionary.operator.batch_shape)
         groups = snapshots if differ else 1
-        leaders = _leaders(problem, snapshots // groups)
+        first = _first_rows(problem, snapshots // groups)
         own = support.repeat_interleave(groups, 0)
-        images = leaders.overlaps(own).conj()
+        images = first.overlaps(own).conj()
         whitener, used = _whitener(images, own)
         basis = whitener @ images
-        present = leaders.column_norms > 0
+        present = first.column_norms > 0
         outside = present.to(problem.y.real.dtype) - squared_magnitude(basis).sum(1)
         duals = whitener.mH @ torch.cat([basis, whitener], -1)
         duals = pad(duals, (0, width - given, 0, width - given)).unflatten(0, (count, groups))
@@ -161,57 +162,57 @@ class Tableau:
     def enter(self, column: Tensor) -> None:
         """Add each sample's `column (B,)`, unless that is `EMPTY` or depends on the others."""
         n, (count, groups, width) = self.problem.n, self.duals.shape[:3]
-        everyone, asked, place = self._everyone(), column != supports.EMPTY, column.clamp(min=0)
-        leaders = _leaders(self.problem, self.residuals.shape[2])
-        image = leaders.overlaps(column.repeat_interleave(groups)[:, None])[:, 0].conj()
+        samples, wanted, place = self._all_samples(), column != supports.EMPTY, column.clamp(min=0)
+        first = _first_rows(self.problem, self.residuals.shape[2])
+        image = first.overlaps(column.repeat_interleave(groups)[:, None])[:, 0].conj()
         weights = supports.gather(image, self.support.repeat_interleave(groups, 0))
         new = pad(image, (0, width)).view(count, groups, -1)
         new = new - (weights.view(count, groups, 1, width) @ self.duals)[:, :, 0]
         slot = (self.support == supports.EMPTY).byte().argmax(-1)
-        new[everyone, :, n + slot] = 1
-        pivot, spread = new[everyone, :, place].real, squared_magnitude(new[..., n:]).sum(-1)
-        sound = asked[:, None] & (pivot > self.tolerances.least_pivot * spread)
-        inverse = torch.where(sound, 1 / pivot, 0)
+        new[samples, :, n + slot] = 1
+        pivot, spread = new[samples, :, place].real, squared_magnitude(new[..., n:]).sum(-1)
+        independent = wanted[:, None] & (pivot > self.tolerances.least_pivot * spread)
+        inverse = torch.where(independent, 1 / pivot, 0)
         self._pivot(new, place, inverse, -1)
-        self.duals[everyone, :, slot] += new * inverse[..., None]
-        self.support[everyone, slot] = column.where(sound.any(-1), self.support[everyone, slot])
-        self.barred[everyone, place] |= sound.any(-1)
-        self.outside[everyone, :, place] *= ~asked[:, None]
+        self.duals[samples, :, slot] += new * inverse[..., None]
+        self.support[samples, slot] = column.where(independent.any(-1), self.support[samples, slot])
+        self.excluded[samples, place] |= independent.any(-1)
+        self.outside[samples, :, place] *= ~wanted[:, None]
         self.wear = self.wear.maximum((spread * inverse).amax(-1))
 
     def leave(self, slot: Tensor) -> None:
         """Drop the column in each sample's `slot (B,)`, unless that is `EMPTY`."""
-        n, everyone, asked, slot = self.problem.n, self._everyone(), slot >= 0, slot.clamp(min=0)
-        inflation = self.inflation[everyone, :, slot] * asked[:, None]
+        n, samples, wanted, slot = self.problem.n, self._all_samples(), slot >= 0, slot.clamp(min=0)
+        inflation = self.inflation[samples, :, slot] * wanted[:, None]
         inverse = _reciprocal(inflation)
-        self._pivot(self.duals[everyone, :, slot], n + slot, inverse, 1)
-        everyone, slot = everyone[asked], slot[asked]
-        self.duals[everyone, :, slot] = 0
-        self.duals[everyone, :, :, n + slot] = self.residuals[everyone, :, :, n + slot] = 0
-        column = self.support[everyone, slot]
-        self.outside[everyone, :, column] = inverse[asked]
-        self.barred[everyone, column] = False
-        self.support[everyone, slot] = supports.EMPTY
+        self._pivot(self.duals[samples, :, slot], n + slot, inverse, 1)
+        samples, slot = samples[wanted], slot[wanted]
+        self.duals[samples, :, slot] = 0
+        self.duals[samples, :, :, n + slot] = self.residuals[samples, :, :, n + slot] = 0
+        column = self.support[samples, slot]
+        self.outside[samples, :, column] = inverse[wanted]
+        self.excluded[samples, column] = False
+        self.support[samples, slot] = supports.EMPTY
         self.wear = self.wear.maximum(inflation.amax(-1))
 
     def additions(self, nonneg: bool) -> Tensor:
-        """The fall in the misfit from adding each column, `(B, n)`."""
+        """The decrease in the misfit from adding each column, `(B, n)`."""
         slopes = self.residuals[..., : self.problem.n]
         falls = squared_magnitude(slopes.clamp(min=0) if nonneg else slopes).sum(2)
         gains = torch.where(self.outside > 2 * self.tolerances.least_pivot, falls / self.outside, 0)
-        return gains.sum(1).masked_fill(self.barred, 0)
+        return gains.sum(1).masked_fill(self.excluded, 0)
 
     def weakest(self) -> tuple[Tensor, Tensor]:
-        """The least rise in the misfit from dropping a column, and its slot: `(B,)` each."""
+        """The smallest increase in the misfit from dropping a column, and its slot: `(B,)` each."""
         losses = self._losses().sum(1).masked_fill(self.support == supports.EMPTY, torch.inf)
         loss, slot = losses.min(-1)
         return loss, slot
 
     def best_exchanges(self, nonneg: bool) -> tuple[Tensor, Tensor]:
-        """The fall in the misfit from each slot's best exchange, and for which column: `(B, w)`.
+        """The decrease in the misfit from each slot's best exchange, and its column: `(B, w)`.
 
-        With `h = 1/Hᵢᵢ` it is `|c + xhw|² / (d + h|w|²)` less the loss `h|x|²`. The two nearly
-        cancel, so they are subtracted on paper.
+        With `h = 1/Hᵢᵢ` it is `|c + xhw|² / (d + h|w|²)` minus the loss `h|x|²`. The two nearly
+        cancel, so the difference is simplified algebraically.
         """
         n, least = self.problem.n, 2 * self.tolerances.least_pivot
         slopes, parts, own = self.residuals[..., :n], self.duals[..., :n], self.outside[:, :, None]
@@ -220,26 +221,28 @@ class Tableau:
         falls = (parts * (2 * pull @ slopes.conj())).real.addcmul(losses, own, value=-1)
         falls += squared_magnitude(slopes).sum(2, keepdim=True)
         freed = torch.addcmul(own, squared_magnitude(parts), share)
-        usable = (freed > least) & ~self.barred[:, None, None]
+        usable = (freed > least) & ~self.excluded[:, None, None]
         if nonneg:
             usable &= torch.addcmul(slopes, pull, parts) > 0
-        # A column within the span changes nothing, whatever round-off says.
+        # A column within the span changes nothing; any gain would be round-off.
         gains = torch.where(usable, falls.masked_fill_(own <= least, 0) / freed, -losses).sum(1)
         gains.masked_fill_(~usable.any(1) | (self.support == supports.EMPTY)[..., None], -torch.inf)
-        gain, rival = gains.max(-1)
-        while nonneg and (refused := (gain > 0) & ~self._stay_positive(rival)).any():
-            gains.scatter_(-1, rival[..., None], gain.masked_fill(refused, -torch.inf)[..., None])
-            gain, rival = gains.max(-1)
-        return gain, rival.masked_fill(gain == -torch.inf, supports.EMPTY)
+        gain, competitor = gains.max(-1)
+        while nonneg and (refused := (gain > 0) & ~self._stay_positive(competitor)).any():
+            gains.scatter_(
+                -1, competitor[..., None], gain.masked_fill(refused, -torch.inf)[..., None]
+            )
+            gain, competitor = gains.max(-1)
+        return gain, competitor.masked_fill(gain == -torch.inf, supports.EMPTY)
 
-    def _stay_positive(self, rival: Tensor) -> Tensor:
-        """Whether the other values do, if each `rival (B, w)` takes its slot. One snapshot only."""
-        n, width = self.problem.n, rival.shape[-1]
+    def _stay_positive(self, competitor: Tensor) -> Tensor:
+        """Whether `x` stays positive if each `competitor (B, w)` takes its slot. One snapshot."""
+        n, width = self.problem.n, competitor.shape[-1]
         values, share = self.values[:, 0, 0], _reciprocal(self.inflation[:, 0])
-        parts = self.duals[:, 0].gather(-1, rival[:, None].expand(-1, width, -1)).mT
+        parts = self.duals[:, 0].gather(-1, competitor[:, None].expand(-1, width, -1)).mT
         part = parts.diagonal(dim1=-2, dim2=-1)
-        entering = (self.residuals[:, 0, 0].gather(-1, rival) + values * share * part) / (
-            self.outside[:, 0].gather(-1, rival) + share * part.square()
+        entering = (self.residuals[:, 0, 0].gather(-1, competitor) + values * share * part) / (
+            self.outside[:, 0].gather(-1, competitor) + share * part.square()
         )
         shifts = self.duals[:, 0, :, n:] * (share * (values - part * entering))[..., None]
         after = values[:, None] - shifts - parts * entering[..., None]
@@ -251,15 +254,15 @@ class Tableau:
 
     def _pivot(self, row: Tensor, place: Tensor, inverse: Tensor, sign: int) -> None:
         """Make all rows zero at `place (B,)`, where `row (B, G, n + w)` is `1 / inverse`."""
-        everyone, scaled = self._everyone(), (row * inverse[..., None])[:, :, None]
-        removed = self.residuals[everyone, :, :, place]
+        samples, scaled = self._all_samples(), (row * inverse[..., None])[:, :, None]
+        removed = self.residuals[samples, :, :, place]
         self.misfit = self.misfit + sign * (squared_magnitude(removed).sum(-1) * inverse).sum(-1)
         self.residuals.addcmul_(removed[..., None], scaled, value=-1)
-        self.duals.addcmul_(self.duals[everyone, :, :, place][..., None], scaled, value=-1)
+        self.duals.addcmul_(self.duals[samples, :, :, place][..., None], scaled, value=-1)
         lengths = squared_magnitude(row[..., : self.problem.n])
         self.outside.addcmul_(lengths, inverse[..., None], value=sign)
 
-    def _everyone(self) -> Tensor:
+    def _all_samples(self) -> Tensor:
         return torch.arange(len(self.support), device=self.support.device)
 
 
@@ -268,7 +271,7 @@ def rows_of(samples: Tensor, snapshots: int) -> Tensor:
     return (samples[:, None] * snapshots + torch.arange(snapshots, device=samples.device)).flatten()
 
 
-def _leaders(problem: Problem, step: int) -> Problem:
+def _first_rows(problem: Problem, step: int) -> Problem:
     """The first of every `step` rows."""
     if step == 1:
         return problem
@@ -289,8 +292,8 @@ def _whitener(images: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
         pairs = used[:, None] & used[:, :, None]
         factor, failed = cholesky(gram.where(pairs, identity))
         whitener = solve_triangular(factor, identity, upper=False)
-        sound = (least * squared_magnitude(whitener).sum(-1) < 1) & (slots != failed[:, None])
-        if sound.all():
+        independent = (least * squared_magnitude(whitener).sum(-1) < 1) & (slots != failed[:, None])
+        if independent.all():
             return whitener * pairs, used
-        # Whatever follows the first dependent column cannot be trusted.
-        used = used & (sound | ((~sound).cumsum(-1) > 1))
+        # The pivots after the first dependent column are unreliable, so test them again.
+        used = used & (independent | ((~independent).cumsum(-1) > 1))

@@ -1,8 +1,9 @@
-"""Keeping surrogate gradients apart from true ones, in a network that a user has changed.
+"""Separates surrogate gradients from true ones, in a network that holds a user's code.
 
-There one graph holds both. Whatever the result depends on smoothly must get its true gradient
-alone, so the ordinary backward pass stops at the surrogate's edges. A parameter that then gets
-nothing only steers the choice of columns, and a second pass, across those edges, serves it.
+There one autograd graph has both. A parameter that changes the result smoothly must get only its
+true gradient, so the ordinary backward pass stops where the surrogate begins. A parameter that this
+pass does not reach affects only the choice of columns. It gets its gradient from a second pass,
+which includes the surrogate.
 """
 
 from collections.abc import Sequence
@@ -21,19 +22,19 @@ class Steering:
     active = False
 
     def guard(self, value: Tensor) -> Tensor:
-        """`value`, which only the second pass reaches."""
+        """`value`, whose gradient is passed on only in the second pass."""
         return _Guard.apply(value, self)
 
     def attach(self, x: Tensor, parameters: Sequence[Tensor]) -> Tensor:
         """`x`, with surrogate gradients for those of `parameters` that have no true one."""
-        reached = _truly_reached(x)
+        reached = _reached_by_first_pass(x)
         # Inside a torch.func transform, only its own inputs are in the graph of x.
         own = [p for p in parameters if transform_level(p) == transform_level(x)]
-        steering = [p for p in own if get_gradient_edge(p)[:2] not in reached]
-        return _SecondPass.apply(self, x, *steering) if steering else x
+        unreached = [p for p in own if get_gradient_edge(p)[:2] not in reached]
+        return _SecondPass.apply(self, x, *unreached) if unreached else x
 
 
-def _truly_reached(x: Tensor) -> set[Any]:
+def _reached_by_first_pass(x: Tensor) -> set[Any]:
     """The edges of the graph behind `x`, up to the guards. One node may give many parameters."""
     reached: set[Any] = set()
     waiting: list[Any] = [(x.grad_fn, 0)]
@@ -49,7 +50,7 @@ class _Guard(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(value: Tensor, steering: Steering) -> Tensor:
+    def forward(value: Tensor, owner: Steering) -> Tensor:
         return value.clone()
 
     @staticmethod
@@ -69,12 +70,12 @@ class _SecondPass(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(steering: Steering, x: Tensor, *parameters: Tensor) -> Tensor:
+    def forward(owner: Steering, x: Tensor, *parameters: Tensor) -> Tensor:
         return x.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.steering = inputs[0]
+        ctx.owner = inputs[0]
         ctx.save_for_backward(*inputs[1:])
 
     @staticmethod
@@ -84,11 +85,11 @@ class _SecondPass(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         x, *parameters = ctx.saved_tensors
-        ctx.steering.active = True
+        ctx.owner.active = True
         try:
             found = torch.autograd.grad(
                 x, parameters, upstream.detach(), retain_graph=True, allow_unused=True
             )
         finally:
-            ctx.steering.active = False
+            ctx.owner.active = False
         return None, upstream, *found

@@ -1,16 +1,15 @@
-"""Surrogate gradients for β and γ, and for whatever else only steers the choice of columns.
+"""Surrogate gradients for β, γ and other parameters that affect only the choice of columns.
 
-The true gradients of such parameters are zero. The surrogate
-carries each column's membership of the support as a number. Its value is the exact 0 or 1; its
-derivative is that of a sigmoid at each place where the iteration cuts a ranking in two.
+The true gradients of such parameters are zero. The surrogate treats each column's membership of the
+support, which is 0 or 1, as a real number. Its derivative is that of a sigmoid at each of the two
+cutoffs of an iteration: top-q and compression.
 
-Both cuts let a set number of columns through. So whatever membership one column gains is taken
-from those nearest the cut, and a column that is found a layer early frees its later place for
-another. Without that, only the last layers would learn anything.
+Each cutoff passes a fixed number of columns. So the membership that one column gains is taken from
+those nearest the cutoff, and a column that is found one layer early frees a place in the next
+layer. Without this, only the last layers would learn.
 
-The forward pass only notes what was chosen. The derivatives over all `n` columns are written out
-by hand, as autograd would take several times as many passes. A name that starts with `d_` is the
-gradient of the loss in the thing named.
+The forward pass only records the choices. The derivatives over all `n` columns are written out, as
+autograd would take several times as many passes. `d_name` is the gradient of the loss in `name`.
 """
 
 from collections.abc import Callable
@@ -37,8 +36,8 @@ from .ranking import strength
 # The widths of the sigmoids: in γ, and in the logarithm of a magnitude.
 _GAMMA_WIDTH = 0.05
 _MAGNITUDE_WIDTH = 0.15
-# A magnitude this many times above or below a cut has a gate of 1 or 0.
-_FAR = 100.0
+# A magnitude this many times above or below a cutoff has a gate of 1 or 0.
+_SATURATION = 100.0
 
 
 class Surrogate:
@@ -111,10 +110,10 @@ class Surrogate:
             cut=self.cut and self.cut._replace(weighted=self.cut.weighted.detach()),
             kept=support,
         )
-        counted, weighted = self._counted(ranking, ranked), self.cut and self.cut.weighted
+        q_gates, weighted = self._q_gates(ranking, ranked), self.cut and self.cut.weighted
         if not (before.iteration or self.edited or logits is not None):
             ranking = ranking.detach()  # There is no memory yet for β to act on.
-        membership = _Membership.apply(before.membership, ranking, counted, weighted, choices)
+        membership = _Membership.apply(before.membership, ranking, q_gates, weighted, choices)
         self.limit.leaving(membership)
         guarded = membership if self.steering is None else self.steering.guard(membership)
         x = after.x.clone() if self.edited else after.x  # A user's code may write to it.
@@ -136,22 +135,22 @@ class Surrogate:
         x, gradient = _Projection.apply(membership, *known, self.problem, before)
         return replace(before, x=x, gradient=gradient, membership=membership)
 
-    def _counted(self, ranking: Tensor, ranked: Tensor) -> Tensor:
+    def _q_gates(self, ranking: Tensor, ranked: Tensor) -> Tensor:
         """Soft gates `(B, k − 1)` on `q`: rank `i + 1` is proposed where `fᵢ / fₖ < γ`."""
         k = self.problem.k
         top = supports.gather(ranking, ranked[:, :k]).abs()
-        faint = top < (eps := torch.finfo(top.dtype).eps)
+        negligible = top < (eps := torch.finfo(top.dtype).eps)
         z = top / torch.linalg.vector_norm(top, dim=-1, keepdim=True).clamp(min=eps)
-        # A mean may be infinitely steep at zero; the fill stops that gradient.
-        f = self.mean.partial_means(z.masked_fill(faint, 0))
-        # The shares lie about 1/k apart, and a narrower sigmoid would fall between them.
+        # A mean may have an infinite derivative at zero, which the fill avoids.
+        f = self.mean.partial_means(z.masked_fill(negligible, 0))
+        # The ratios lie about 1/k apart, and a narrower sigmoid would fall between them.
         gate = torch.sigmoid((self.gamma - divide(f[:, :-1], f[:, -1:])) / max(_GAMMA_WIDTH, 1 / k))
-        return gate.masked_fill(faint[:, 1:], 0)
+        return gate.masked_fill(negligible[:, 1:], 0)
 
 
 @dataclass(frozen=True)
 class _Choices:
-    """What a layer began with, how it ranked the columns, and which it `proposed` and `kept`.
+    """A layer's inputs, its ranking of the columns, and the columns that it `proposed` and `kept`.
 
     `edited` says that a user's code may have put entries of `x` outside the support `held`.
     """
@@ -179,16 +178,16 @@ class _Choices:
         crowded, pool, weighted = self.cut
         kept = self.kept.index_select(0, crowded)
         sizes = _magnitude(weighted)
-        level = _cut(sizes.topk(self.k + 1).values, supports.size(kept))
+        level = _cutoff(sizes.topk(self.k + 1).values, supports.size(kept))
         gates = _Gates(sizes, level)
         slope = gates.slope().masked_fill_(pool == supports.EMPTY, 0)
         d_pool = d_kept.gather(-1, self.candidates.clamp(min=0)).index_select(0, crowded)
-        shift = _mean(d_pool, slope)
+        shift = _weighted_mean(d_pool, slope)
         d_weighted = (d_pool - shift) * gates.derivative(slope, weighted)
-        if len(crowded) < len(d_kept):  # The other samples keep whatever comes.
+        if len(crowded) < len(d_kept):  # The other samples keep all their candidates.
             level = level.new_full((len(d_kept), 1), -1).index_copy(0, crowded, level)
             shift = shift.new_zeros(len(d_kept), 1).index_copy(0, crowded, shift)
-        # A column outside the pool would have come in with its memory as its strength.
+        # A column outside the pool is judged by the magnitude of its memory.
         strong = self.feasible(self.memory).abs().gt_(level)
         stays = _fill(_fill(strong, self.candidates, 0), self.kept, 1)
         return (d_kept - shift).mul_(stays), d_weighted
@@ -204,22 +203,22 @@ class _Choices:
         d_proposed = supports.add_(d_candidates, self.held, -d_on_held)
         if not (to_held or to_ranking):
             return None, None, supports.gather(d_proposed, self.ranked[:, 1 : self.k])
-        level = _cut(_magnitude(self.top), supports.size(self.proposed))
+        level = _cutoff(_magnitude(self.top), supports.size(self.proposed))
         gates = _Gates(_magnitude(self.ranking), level)
         slope = gates.slope()
-        shift = _mean(d_proposed, slope)
+        shift = _weighted_mean(d_proposed, slope)
         slope = gates.derivative(slope, self.ranking)
         d_held = self._to_held(d_proposed, d_on_held, shift, gates) if to_held else None
         d_gates = d_proposed.sub_(shift)
-        d_counted = supports.gather(d_gates, self.ranked[:, 1 : self.k]) + shift
-        return d_held, d_gates * slope, d_counted
+        d_q_gates = supports.gather(d_gates, self.ranked[:, 1 : self.k]) + shift
+        return d_held, d_gates * slope, d_q_gates
 
     def _to_held(
         self, d_others: Tensor, d_on_held: Tensor, shift: Tensor, gates: "_Gates"
     ) -> Tensor:
-        """A column that is held already, and would have been proposed, frees a place instead."""
+        """A column of the old support that would have been proposed frees a place instead."""
         # Whether a column would be proposed from outside the support, and from inside it.
-        level, outside, places = gates.cut, None, self.held.clamp(min=0)
+        level, outside, places = gates.cutoff, None, self.held.clamp(min=0)
         if self.logits is not None:
             outside, inside = _gate_(softplus(self.logits), level), None
         else:
@@ -236,29 +235,29 @@ class _Choices:
 
 
 class _Gates:
-    """A soft `magnitude > cut`, which no rescaling of both changes. It overwrites `magnitude`."""
+    """`sigmoid(log(magnitude / cutoff) / width)`, a soft threshold. It overwrites `magnitude`."""
 
-    def __init__(self, magnitude: Tensor, cut: Tensor) -> None:
-        self.cut = cut
-        self.ratio = _ratio_(magnitude, cut)
+    def __init__(self, magnitude: Tensor, cutoff: Tensor) -> None:
+        self.cutoff = cutoff
+        self.ratio = _ratio_(magnitude, cutoff)
         self.value = _sigmoid_(self.ratio.log())
 
     def slope(self) -> Tensor:
-        """That of each sigmoid."""
+        """The derivative of each sigmoid."""
         return torch.addcmul(self.value, self.value, self.value, value=-1)
 
     def derivative(self, slope: Tensor, values: Tensor) -> Tensor:
-        """The gradient of the gates in the `values` that they judge. It can be asked once."""
-        return values.sgn().mul_(slope).div_(self.ratio.mul_(_MAGNITUDE_WIDTH * self.cut))
+        """The gradient of the gates in their `values`. It overwrites `ratio`: call it once."""
+        return values.sgn().mul_(slope).div_(self.ratio.mul_(_MAGNITUDE_WIDTH * self.cutoff))
 
 
-def _gate_(values: Tensor, cut: Tensor) -> Tensor:
-    """`_Gates(|values|, cut).value`. It overwrites `values`, as new memory is dear."""
-    return _sigmoid_(_ratio_(values.abs() if values.is_complex() else values.abs_(), cut).log_())
+def _gate_(values: Tensor, cutoff: Tensor) -> Tensor:
+    """`_Gates(|values|, cutoff).value`. It overwrites `values`, as allocation is slow."""
+    return _sigmoid_(_ratio_(values.abs() if values.is_complex() else values.abs_(), cutoff).log_())
 
 
-def _ratio_(magnitude: Tensor, cut: Tensor) -> Tensor:
-    return hardtanh_(magnitude.div_(cut), 1 / _FAR, _FAR)
+def _ratio_(magnitude: Tensor, cutoff: Tensor) -> Tensor:
+    return hardtanh_(magnitude.div_(cutoff), 1 / _SATURATION, _SATURATION)
 
 
 def _sigmoid_(log_ratio: Tensor) -> Tensor:
@@ -277,11 +276,11 @@ class _Membership(torch.autograd.Function):
     def forward(
         held: Tensor | None,
         ranking: Tensor,
-        counted: Tensor,
+        q_gates: Tensor,
         weighted: Tensor | None,
         choices: _Choices,
     ) -> Tensor:
-        return counted.new_zeros(()).expand(ranking.shape)
+        return q_gates.new_zeros(()).expand(ranking.shape)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -299,23 +298,23 @@ class _Membership(torch.autograd.Function):
 
 
 class _GrowthLimit:
-    """Keeps each sample's gradient in the memberships from growing on its way back through a layer.
+    """Keeps each sample's gradient in the memberships from growing in the backward pass of a layer.
 
-    `x` moves the cuts, which move `x`. Unchecked, that loop more than doubles it at every layer.
+    `x` moves the cutoffs, which move `x`. Without a limit the gradient doubles at every layer.
     """
 
     def __init__(self) -> None:
         self.norms: dict[int, Tensor] = {}
 
     def entering(self, value: Tensor, applies: Callable[[], bool] = lambda: True) -> Tensor:
-        """A view of an input of the layer, whose gradient is held to the norm of the outputs'."""
+        """A view of a layer's input, whose gradient is clipped to the norm of the outputs'."""
         value = value.view_as(value)
         if value.requires_grad:
-            value.register_hook(lambda g: self._shortened(g) if g is not None and applies() else g)
+            value.register_hook(lambda g: self._clipped(g) if g is not None and applies() else g)
         return value
 
     def leaving(self, value: Tensor) -> None:
-        """Watch an output of the layer."""
+        """Record the norm of the gradient in an output of the layer."""
         if value.requires_grad:
             output = len(self.norms)
             self.norms[output] = value.real.new_zeros(len(value))
@@ -325,7 +324,7 @@ class _GrowthLimit:
         if gradient is not None:
             self.norms[output] = norm(gradient)
 
-    def _shortened(self, gradient: Tensor) -> Tensor:
+    def _clipped(self, gradient: Tensor) -> Tensor:
         length = norm(gradient)
         allowed = length.minimum(reduce(torch.maximum, self.norms.values()))
         return gradient * divide(allowed, length)[:, None]
@@ -334,7 +333,7 @@ class _GrowthLimit:
 class _Projection(torch.autograd.Function):
     """`x` and `Aᴴ(y − Ax)`, whose derivative in each membership is their change if that one flips.
 
-    For a column that leaves, the change is exact. For one that enters, the share of it that lies
+    For a column that leaves, the change is exact. For one that enters, the part of it that lies
     outside the support's span is taken to be that of a random column.
     """
 
@@ -363,7 +362,7 @@ class _Projection(torch.autograd.Function):
                 d_fit = problem.correlate(-problem.measure(*d_gradient))
                 d_fit = problem.penalised(d_fit, *d_gradient).add_(d_x)
             factorise = problem.projection.factor if is_plain(d_fit) else factor_in_torch
-            # Nearly dependent columns would otherwise drown every other sample's gradient.
+            # Nearly dependent columns would otherwise dominate every other sample's gradient.
             factor = factorise(problem, support, torch.finfo(d_x.dtype).eps ** 0.5)
             pulled = factor.solve(supports.gather(d_fit, support))
             leaving = divide(supports.gather(state.x.detach(), support), factor.inverse_diagonal())
@@ -385,17 +384,17 @@ def _fill(dense: Tensor, support: Tensor, values: Tensor | float) -> Tensor:
 
 
 def _magnitude(values: Tensor) -> Tensor:
-    """`|values|`, with zero for round-off, whose logarithm has a slope that can overflow."""
+    """`|values|`, with zero for round-off, where the derivative of a logarithm can overflow."""
     return torch.threshold_(values.abs(), torch.finfo(values.dtype).eps, 0)
 
 
-def _cut(descending: Tensor, count: Tensor) -> Tensor:
-    """The level `(B, 1)` between the first `count (B,)` of `descending (B, p)` and the rest."""
+def _cutoff(descending: Tensor, count: Tensor) -> Tensor:
+    """The cutoff `(B, 1)` between the first `count (B,)` of `descending (B, p)` and the rest."""
     either_side = count[:, None].clamp(min=1) + torch.arange(-1, 1, device=count.device)
     level = pad(descending, (0, 1)).gather(-1, either_side).mean(-1, keepdim=True)
     return level.masked_fill_(level == 0, 1)
 
 
-def _mean(d_gates: Tensor, slope: Tensor) -> Tensor:
-    """What the gradient in each gate loses, `(B, 1)`, as the cut moves to keep their sum."""
+def _weighted_mean(d_gates: Tensor, slope: Tensor) -> Tensor:
+    """`Σ d·slope / Σ slope`, `(B, 1)`: the gradient in the cutoff that keeps the gates' sum."""
     return divide((d_gates * slope).sum(-1, keepdim=True), slope.sum(-1, keepdim=True))

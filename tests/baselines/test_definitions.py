@@ -70,7 +70,7 @@ def test_omp_takes_k_steps_and_agrees_with_scikit_learn(dtype, atol):
     assert (found.iterations == 40).all()
 
 
-def test_omp_goes_on_through_steps_that_gain_almost_nothing():
+def test_omp_continues_through_steps_that_gain_almost_nothing():
     A, _, y = gaussian(20000, 30, 3, noise=1.0)
     expected = orthogonal_mp(A.numpy(), y[0].numpy(), n_nonzero_coefs=20)
     np.testing.assert_allclose(OMP(A, 20)(y[0]), expected, atol=1e-10)
@@ -102,7 +102,7 @@ def test_omp_stays_accurate_on_overlapping_columns():
     assert found.residual_norm.item() == pytest.approx(actual, rel=0.01)
 
 
-def test_omp_without_room_for_a_basis_gives_the_same_answer(monkeypatch):
+def test_omp_without_a_stored_basis_gives_the_same_answer(monkeypatch):
     A = Subsample(2**17, torch.randperm(2**17, generator=torch.Generator().manual_seed(0))[:300])
     A = A @ DCT(2**17)
     y = gaussian(300, 4, 2, noise=1.0)[2]

@@ -18,7 +18,7 @@ def Solver(request):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
-def test_recovers_in_the_users_scale_with_k_to_spare(Solver, dtype):
+def test_recovers_in_the_users_scale_with_k_above_the_sparsity(Solver, dtype):
     A, x, y = gaussian(64, 96, 3, batch=4, dtype=dtype)
     scale = torch.logspace(-6, 6, 96)
     found = Solver(A * scale, 5).solve(y.view(2, 2, -1))
@@ -99,7 +99,7 @@ def test_tensors_are_made_on_the_device_of_the_input(Solver):
     torch.testing.assert_close(found, x)
 
 
-def test_copies_solve_alike(Solver):
+def test_copies_give_the_same_result(Solver):
     A, _, y = gaussian(40, 60, 3, noise=0.1)
     solver = Solver(A, 3)
     for other in (copy.deepcopy(solver), pickle.loads(pickle.dumps(solver))):

@@ -104,7 +104,7 @@ def test_an_operator_and_every_unrolled_layer():
 
 
 def test_the_gradient_follows_the_slope_of_the_mean_loss():
-    """Over many samples the jumps of the loss blur into a slope, which the exact gradient misses.
+    """Over many samples the jumps of the loss average to a slope, which the exact gradient misses.
 
     Over seeds the exact gradient is 0.20 ± 0.02 of the slope, and this one 0.58 ± 0.08.
     """
@@ -125,7 +125,7 @@ def test_the_gradient_follows_the_slope_of_the_mean_loss():
     assert 0.3 < tempered < 1
 
 
-def test_awkward_samples_and_columns_harm_no_other():
+def test_degenerate_samples_and_columns_do_not_affect_others():
     A, y = (part.detach().float() for part in problem(batch=8))
     A[:, 0], A[:, 1], A[:, 2] = 0, A[:, 3], A[:, 4] + 1e-3 * A[:, 5]
     y[0], y[1, 0], y[2] = 0, torch.nan, A[:, 3]

@@ -72,7 +72,7 @@ def test_the_loss_is_the_cross_entropy_of_every_layer():
 
 
 @pytest.mark.parametrize("on", ["logits", "x"])
-def test_either_loss_teaches_a_score_where_the_nonzeros_are(on):
+def test_a_score_learns_the_support_from_either_loss(on):
     A = gaussian(M, N, K)[0]
     x = torch.zeros(64, N, dtype=A.dtype)
     x[:, :K] = torch.randn(64, K, generator=torch.Generator().manual_seed(0))
@@ -137,13 +137,13 @@ def test_a_shared_score_is_copied_and_saved_with_the_network():
         ({"score": conv(), "backend": "compiled"}, ValueError, "cannot serve"),
     ],
 )
-def test_mistakes_are_named(options, error, message):
+def test_bad_scores_are_refused(options, error, message):
     A, _, y = gaussian(M, N, K)
     with pytest.raises(error, match=message):
         DTAMNet(A, K, **options)(y)
 
 
-def test_the_loss_names_what_it_lacks():
+def test_the_loss_refuses_bad_arguments():
     A, x, y = gaussian(M, N, K)
     with pytest.raises(ValueError, match="net with a score"):
         support_loss(DTAMNet(A, K, depth=1).unroll(y), x)

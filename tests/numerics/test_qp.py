@@ -48,14 +48,14 @@ def test_agrees_with_daqp(solve, size, total, decades):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("flaw", ["singular", "zero columns", "duplicates", "twelve decades"])
-def test_converges_on_degenerate_problems(dtype, flaw):
+@pytest.mark.parametrize("kind", ["singular", "zero columns", "duplicates", "twelve decades"])
+def test_converges_on_degenerate_problems(dtype, kind):
     columns, y, _ = random_qp(
-        8 if flaw == "singular" else 40, 24, 9, 12 if flaw == "twelve decades" else 2, batch=40
+        8 if kind == "singular" else 40, 24, 9, 12 if kind == "twelve decades" else 2, batch=40
     )
-    if flaw == "zero columns":
+    if kind == "zero columns":
         columns[..., ::3] = 0
-    if flaw == "duplicates":
+    if kind == "duplicates":
         columns[..., 12:] = columns[..., :12]
     s = solve_qp(as_qp(columns.to(dtype), y.to(dtype), 9)).double()
     bound = 1e-4 if dtype == torch.float32 else 1e-10
@@ -85,10 +85,10 @@ def test_gradcheck(solve):
 
 def test_a_wrong_answer_from_qpth_is_replaced(monkeypatch):
     qp = random_qp(30, 12, 4, 1)[2]
-    honest = reference._run_qpth
+    original = reference._run_qpth
     rows = torch.tensor([1, 5])
     monkeypatch.setattr(
-        reference, "_run_qpth", lambda *a, **k: honest(*a, **k).index_fill(0, rows, 1 / 3)
+        reference, "_run_qpth", lambda *a, **k: original(*a, **k).index_fill(0, rows, 1 / 3)
     )
     assert duality_gap(qp, solve_qp_with_qpth(qp)).max() < 1e-8
 
@@ -101,11 +101,11 @@ def test_qpth_itself_solves_the_qps_of_a_ragged_batch(monkeypatch):
 
 
 def test_qpth_gets_large_problems_one_at_a_time(monkeypatch):
-    sizes, honest = [], reference._run_qpth
+    sizes, original = [], reference._run_qpth
 
     def spy(qp, ridge):
         sizes.append(len(qp.linear))
-        return honest(qp, ridge)
+        return original(qp, ridge)
 
     monkeypatch.setattr(reference, "_run_qpth", spy)
     qp = random_qp(200, 80, 30, 1, batch=2)[2]

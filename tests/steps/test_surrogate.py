@@ -96,7 +96,7 @@ def test_qpth_and_our_solver_give_the_same_gradients(monkeypatch):
 
 
 def test_gradient_in_gamma_follows_the_slope_of_the_mean_loss():
-    """Over many samples the loss's steps blur into a slope, which finite differences measure.
+    """Over many samples the loss's jumps average to a slope, which finite differences measure.
 
     Over seeds the ratios are 0.7 ± 0.05. Fewer samples leave the differences too noisy to test.
     """
@@ -220,7 +220,7 @@ def test_scale_does_not_matter():
 @pytest.mark.parametrize("backend", ["torch", "reference"])
 @pytest.mark.parametrize(("m", "n", "k"), [(8, 16, 1), (8, 16, 8), (12, 6, 6), (8, 16, 6)])
 @pytest.mark.parametrize("gamma", [0.01, 1.0])
-def test_awkward_problems_have_finite_gradients(backend, m, n, k, gamma):
+def test_degenerate_problems_have_finite_gradients(backend, m, n, k, gamma):
     A, x, _ = gaussian(m, n, min(k, 3), batch=6, dtype=torch.float32)
     A[:, 0], A[:, 1], A[:, 2] = 0, A[:, 3], A[:, 4] + 1e-4 * A[:, 5]
     y = x @ A.T
@@ -232,7 +232,7 @@ def test_awkward_problems_have_finite_gradients(backend, m, n, k, gamma):
     assert torch.equal(net(y), expected)
 
 
-def test_operators_own_matrices_and_warm_starts():
+def test_operators_a_matrix_per_sample_and_warm_starts():
     operator = Subsample(40, torch.arange(0, 40, 2) + torch.arange(20) % 3 // 2) @ DCT(40)
     _, x, _ = gaussian(20, 40, 6, batch=6)
     y, A = operator(x) + 0.01, operator.to_dense(torch.float64)
@@ -290,7 +290,7 @@ def test_cuda_gives_the_gradients_of_the_cpu():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64], ids=str)
-def test_memory_that_decays_to_nothing_after_an_exact_fit(dtype):
+def test_memory_that_decays_to_zero_after_an_exact_fit(dtype):
     y = torch.eye(6, dtype=dtype)[:2] * 3
     net = network(torch.eye(6, dtype=dtype), 3, depth=12, beta=0.0)
     assert gradients(net, y, 1).isfinite().all()

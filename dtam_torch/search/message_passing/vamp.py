@@ -190,7 +190,7 @@ def _by_solving(task: SearchTask, guess: Tensor) -> LinearStep:
         lambda v: (problem.measure(problem.correlate(v)) + ratio * v) / (level + ratio),
         divide(sides, lengths),
         _ACCURACY,
-        most_steps=_MOST_STEPS,
+        max_steps=_MOST_STEPS,
     )
     steps = problem.correlate(torch.cat([weighted, probe[None]]))
     variance = dot(residual, weighted[0]) / count
