@@ -193,7 +193,7 @@ class DTAMLayer(nn.Module):
 
     def _choices_are_trained(self, problem: Problem, state: State) -> bool:
         if isinstance(problem, OpenProblem) and not self.learnable:
-            return problem.steering is not None and problem.projection.factorises
+            return problem.surrogate_pass is not None and problem.projection.factorises
         if self.score is not None and not (self.learnable or problem.projection.factorises):
             return False  # A loss on the logits needs no surrogate.
         return state.membership is not None or any(p.requires_grad for p in weights_of(self))

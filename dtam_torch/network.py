@@ -28,7 +28,7 @@ from .means import GeneralizedMean
 from .numerics.implicit import has_tangent
 from .numerics.reference import require_qpth
 from .operators import Operator
-from .steps.steering import Steering
+from .steps.surrogate_pass import SurrogatePass
 
 BACKENDS = ("auto", "compiled", "triton", "torch", "reference")
 # Beyond this, a unit column is so small relative to its penalty that float32 may underflow.
@@ -215,8 +215,8 @@ class DTAMNet(Solver):
         plan = self._with_options(plan)
         if self.backend in ("auto", "compiled"):
             plan = dispatch.with_compiled_steps(plan, batch, len(self.layers))
-        steering = Steering() if trained else None
-        return plan if closed else replace(plan, open=True, steering=steering)
+        surrogate_pass = SurrogatePass() if trained else None
+        return plan if closed else replace(plan, open=True, surrogate_pass=surrogate_pass)
 
     def _trained(self) -> list[Tensor]:
         learnable = (one for one in self.layers if isinstance(one, DTAMLayer) and one.learnable)

@@ -46,8 +46,8 @@ def with_gradients(
     """
     if trained and not x.requires_grad:  # No step ran; backward must still work.
         x = x + sum(parameter.real.sum() for parameter in trained) * 0
-    if plan.steering is not None:
-        x = plan.steering.attach(x, trained)
+    if plan.surrogate_pass is not None:
+        x = plan.surrogate_pass.attach(x, trained)
     if not needs_gradients(plan.operator, batch.y):
         return x
     if plan.temperature:

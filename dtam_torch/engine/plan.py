@@ -19,7 +19,7 @@ from ..steps.compression import relaxed_weights, relaxed_weights_matrix_free
 from ..steps.matrix_free import MatrixFree, Rough
 from ..steps.open_problem import OpenProblem
 from ..steps.projection import Cholesky, Orthogonal
-from ..steps.steering import Steering
+from ..steps.surrogate_pass import SurrogatePass
 from .outcome import Outcome
 from .stopping import StoppingRule
 
@@ -71,7 +71,7 @@ class Plan:
     Attributes:
         kernel: the fused kernel that replaces the steps, if any.
         open: whether a user's code handles the iterates, so that autograd must record each.
-        steering: for an open call whose steps have parameters to train.
+        surrogate_pass: for an open call whose steps have parameters to train.
         sparse: whether the result holds `k` entries of each `x`, and not all `n`.
         ridge, nonneg, temperature: as in `DTAMNet`.
     """
@@ -84,7 +84,7 @@ class Plan:
     chunk_size: int
     kernel: Kernel | None = None
     open: bool = False
-    steering: Steering | None = None
+    surrogate_pass: SurrogatePass | None = None
     sparse: bool = False
     largest: Largest = supports.largest
     ridge: float = 0.0
@@ -150,7 +150,9 @@ class Plan:
         parts = (self.k, self.projection, self.relaxation)
         problem: Problem
         if self.open:
-            problem = replace(OpenProblem.of(dictionary, chunk, *parts), steering=self.steering)
+            problem = replace(
+                OpenProblem.of(dictionary, chunk, *parts), surrogate_pass=self.surrogate_pass
+            )
         else:
             problem = Problem.of(dictionary, replace(chunk, y=chunk.y.detach()), *parts)
         return replace(problem, largest=self.largest, nonneg=self.nonneg)

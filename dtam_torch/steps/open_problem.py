@@ -19,7 +19,7 @@ from ..numerics.implicit import (
     matrix_free_fit_derivative,
     with_penalty,
 )
-from .steering import Steering
+from .surrogate_pass import SurrogatePass
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class OpenProblem(Problem):
     The scaling and every projection are differentiable, and autograd chains them with user code.
     """
 
-    steering: Steering | None = None
+    surrogate_pass: SurrogatePass | None = None
 
     def detached(self) -> Problem:
         return self._constant

@@ -53,7 +53,7 @@ class Surrogate:
                 "torch.no_grad() or after net.layers.requires_grad_(False)."
             )
         self.problem, self.gamma, self.mean = problem.detached(), gamma, mean
-        self.steering = problem.steering if isinstance(problem, OpenProblem) else None
+        self.surrogate_pass = problem.surrogate_pass if isinstance(problem, OpenProblem) else None
         self.limit = _GrowthLimit()
         self.edited = isinstance(problem, OpenProblem)
         self.candidates = before.support
@@ -115,19 +115,21 @@ class Surrogate:
             ranking = ranking.detach()  # There is no memory yet for β to act on.
         membership = _Membership.apply(before.membership, ranking, q_gates, weighted, choices)
         self.limit.leaving(membership)
-        guarded = membership if self.steering is None else self.steering.guard(membership)
+        guarded = (
+            membership if self.surrogate_pass is None else self.surrogate_pass.guard(membership)
+        )
         x = after.x.clone() if self.edited else after.x  # A user's code may write to it.
         x = _Projection.apply(guarded, x, None, self.problem, after)[0]
-        if self.steering is not None:
+        if self.surrogate_pass is not None:
             self.limit.leaving(x)
         return replace(after, x=x, membership=membership)
 
     def _limited(self, before: State) -> State:
         """`before`, with derivatives that pass through the growth limit."""
         membership = None if before.membership is None else self.limit.entering(before.membership)
-        if (steering := self.steering) is not None:
+        if (surrogate_pass := self.surrogate_pass) is not None:
             # An edited x does not follow from the memberships, so it needs a limit of its own.
-            x = self.limit.entering(before.x, applies=lambda: steering.active)
+            x = self.limit.entering(before.x, applies=lambda: surrogate_pass.active)
             return replace(before, x=x, membership=membership)
         if membership is None:
             return before

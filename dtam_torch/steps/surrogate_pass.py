@@ -16,7 +16,7 @@ from torch.autograd.graph import get_gradient_edge
 from ..core.internals import transform_level
 
 
-class Steering:
+class SurrogatePass:
     """The switch between the two backward passes of one call."""
 
     active = False
@@ -50,7 +50,7 @@ class _Guard(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(value: Tensor, owner: Steering) -> Tensor:
+    def forward(value: Tensor, owner: SurrogatePass) -> Tensor:
         return value.clone()
 
     @staticmethod
@@ -70,7 +70,7 @@ class _SecondPass(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(owner: Steering, x: Tensor, *parameters: Tensor) -> Tensor:
+    def forward(owner: SurrogatePass, x: Tensor, *parameters: Tensor) -> Tensor:
         return x.clone()
 
     @staticmethod
