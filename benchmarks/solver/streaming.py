@@ -2,7 +2,7 @@
 
 python -m benchmarks.solver.streaming [--signals 10000000] [--processes 2] [--folder DISK]
 
-Each million signals needs 1.3 GB of disk, which is given back. It runs on Linux and macOS.
+Each million signals needs 1.3 GB of disk, which is freed afterwards. It runs on Linux and macOS.
 """
 
 import argparse

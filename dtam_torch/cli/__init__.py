@@ -1,7 +1,7 @@
 """The `dtam` command.
 
-Its help needs neither PyTorch nor NumPy, so `NAME.py` holds a command's options, and imports the
-work from `NAME_job.py` only when it runs.
+`--help` must not load PyTorch or NumPy. So `NAME.py` declares a command's options, and imports its
+implementation from `NAME_job.py` only when the command runs.
 """
 
 from collections.abc import Sequence

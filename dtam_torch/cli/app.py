@@ -1,4 +1,4 @@
-"""The `dtam` command: its subcommands, and how their errors and warnings reach the user."""
+"""The `dtam` command: its subcommands, and the display of their errors and warnings."""
 
 import logging
 import sys
@@ -15,7 +15,7 @@ from .images import denoise, inpaint
 from .reconstruct import reconstruct
 from .recover import recover
 
-# Help in Rich's boxes would take twice as long to appear.
+# Rich's formatting would double the time of `--help`.
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
@@ -37,7 +37,7 @@ def _options(
     """Sparse recovery with DTAM."""
 
 
-# In the order that `dtam --help` lists them. Without `short_help` it would cut their lines short.
+# In the order that `dtam --help` lists them. Without `short_help`, it truncates the summaries.
 for _command in (demo, recover, denoise, inpaint, reconstruct):
     app.command(short_help=_command.__doc__)(_command)
 app.add_typer(experiment.app, name="experiment")
@@ -45,7 +45,7 @@ app.add_typer(experiment.app, name="experiment")
 
 def run(arguments: Sequence[str] | None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    for library in ("tifffile", "bs4"):  # What they log about a damaged file, our error says once.
+    for library in ("tifffile", "bs4"):  # Their logs about a damaged file repeat our error.
         logging.getLogger(library).setLevel(logging.CRITICAL)
     with unwinding(), warnings.catch_warnings():
         warnings.showwarning = _show_warning

@@ -10,14 +10,14 @@ from ..formats.figures import FIGURE_SUFFIXES
 
 
 def check_device(name: str) -> torch.device:
-    """The device called `name`, once it has proved that it can hold a tensor."""
+    """The device called `name`, after checking that a tensor can be created on it."""
     try:
         device = torch.device(name)
     except RuntimeError as error:
         raise ValueError(f"--device {name} is not a device; try cpu, cuda or cuda:1") from error
     try:
         torch.zeros(1, device=device).cpu()
-    except Exception as error:  # Each backend has its own way of being absent.
+    except Exception as error:  # Each missing backend raises a different type.
         raise ValueError(
             f"--device {name} is not available to this PyTorch; use --device cpu"
         ) from error

@@ -1,5 +1,4 @@
-"""The terminal: results go to standard output, progress and problems to standard error, and Ctrl-C
-ends a command, as does the request that `kill`, `torchrun` and job schedulers send."""
+"""Terminal output and signals. Results go to standard output, and problems to standard error."""
 
 import os
 import re
@@ -11,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 INTERRUPTED = 130
-_SECONDS_TO_TIDY = 2
+_CLEANUP_SECONDS = 2
 # Control codes, marks that reverse the text, and bytes of a file name that are not Unicode.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _SIGNALS = [
@@ -20,7 +19,7 @@ _SIGNALS = [
 
 
 def printable(text: str) -> str:
-    """`text` with its control characters as escapes, so that no file name can steer a terminal."""
+    """`text` with its control characters as escapes, so a terminal shows a file name as text."""
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
@@ -35,7 +34,7 @@ def report(kind: str, message: object) -> None:
 
 
 def explain(error: Exception) -> str | None:
-    """The line for an error that the user can put right. A bug gets None, and its traceback."""
+    """The message for an error that the user can fix. None for a bug, which keeps its traceback."""
     if hasattr(error, "format_message"):  # A usage error, whose class Typer does not export.
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "dtam"
@@ -56,8 +55,8 @@ def explain(error: Exception) -> str | None:
 
 
 def importing() -> AbstractContextManager[None]:
-    """End at once on an interrupt. There is nothing to tidy yet, and a library that is stopped
-    halfway through its import may abort, raise some other error, or carry on."""
+    """Exit at once on an interrupt. There is nothing to clean up yet, and a library that is
+    interrupted during its import may abort, raise another error, or continue."""
 
     def leave(*_: object) -> None:
         os.write(2, b"error: interrupted\n")
@@ -67,12 +66,12 @@ def importing() -> AbstractContextManager[None]:
 
 
 def unwinding() -> AbstractContextManager[None]:
-    """Make every interrupt a `KeyboardInterrupt`, so that a half-written file is removed."""
+    """Turn SIGINT, SIGTERM and SIGHUP into `KeyboardInterrupt`, so partial files are removed."""
     last = -float("inf")
 
     def interrupt(*_: object) -> None:
         nonlocal last
-        if time.monotonic() - last > _SECONDS_TO_TIDY:  # A second one would cut the tidying short.
+        if time.monotonic() - last > _CLEANUP_SECONDS:  # A second one would stop the cleanup.
             last = time.monotonic()
             raise KeyboardInterrupt
 
@@ -82,9 +81,9 @@ def unwinding() -> AbstractContextManager[None]:
 @contextmanager
 def _handled_by(handler: Callable[..., None]) -> Iterator[None]:
     may_set = threading.current_thread() is threading.main_thread()
-    # What is ignored, as under nohup, stays so.
-    heard = [each for each in _SIGNALS if signal.getsignal(each) not in (signal.SIG_IGN, None)]
-    before = {each: signal.signal(each, handler) for each in heard if may_set}
+    # An ignored signal, as under nohup, stays ignored.
+    active = [each for each in _SIGNALS if signal.getsignal(each) not in (signal.SIG_IGN, None)]
+    before = {each: signal.signal(each, handler) for each in active if may_set}
     try:
         yield
     finally:

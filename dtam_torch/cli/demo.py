@@ -11,7 +11,7 @@ from .options import DeviceOption
 
 def demo(
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="The folder for the plot and the pictures.")
+        Path, typer.Option("--output", "-o", help="The folder for the plot and the images.")
     ] = Path("demo-output"),
     device: DeviceOption = "cpu",
 ) -> None:

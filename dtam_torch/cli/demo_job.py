@@ -1,4 +1,4 @@
-"""The work of `dtam demo`: a heartbeat, a photograph and an MRI slice."""
+"""Run `dtam demo`: an ECG, a photograph and an MRI slice."""
 
 import gzip
 import math
@@ -31,12 +31,12 @@ def run(output: Path, device: str) -> None:
     if output.exists() and not output.is_dir():
         raise ValueError(f"{output}: this is a file, and the demo needs a folder")
     output.mkdir(parents=True, exist_ok=True)
-    _recover_heartbeat(output / "ecg.png", target)
+    _recover_ecg(output / "ecg.png", target)
     _denoise_photograph(output, target)
     _reconstruct_slice(output / "mri.png", target)
 
 
-def _recover_heartbeat(path: Path, device: torch.device) -> None:
+def _recover_ecg(path: Path, device: torch.device) -> None:
     import pywt.data
 
     ecg = torch.tensor(pywt.data.ecg(), dtype=torch.float32, device=device)
@@ -51,11 +51,11 @@ def _recover_heartbeat(path: Path, device: torch.device) -> None:
     ecg = ecg.cpu()
     snr = 20 * math.log10(ecg.norm() / (ecg - recovered).norm())
     summary = f"{len(ecg)} samples recovered from {len(y)} random measurements, SNR {snr:.1f} dB"
-    _plot_heartbeat(path, ecg, recovered, f"ECG: {summary}")
+    _plot_ecg(path, ecg, recovered, f"ECG: {summary}")
     say(f"ECG: {summary}, in {seconds:.2f} s. Wrote {path}")
 
 
-def _plot_heartbeat(path: Path, ecg: Tensor, recovered: Tensor, title: str) -> None:
+def _plot_ecg(path: Path, ecg: Tensor, recovered: Tensor, title: str) -> None:
     with saved_figure(path, 9, 4.5) as figure:
         above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
         above.plot(ecg.numpy(), color="0.7", linewidth=3, label="Recording")
@@ -69,8 +69,8 @@ def _plot_heartbeat(path: Path, ecg: Tensor, recovered: Tensor, title: str) -> N
 def _denoise_photograph(folder: Path, device: torch.device) -> None:
     # A United States Navy portrait of Grace Hopper, in the public domain.
     original = read_image(_sample("grace_hopper.jpg")).pixels[:, :480]
-    grain = np.random.default_rng(0).standard_normal(original.shape, dtype=np.float32)
-    noisy = np.rint(255 * (original + _SIGMA * grain).clip(0, 1)) / 255
+    noise = np.random.default_rng(0).standard_normal(original.shape, dtype=np.float32)
+    noisy = np.rint(255 * (original + _SIGMA * noise).clip(0, 1)) / 255
 
     start = time.perf_counter()
     with ProgressBar("Denoising (the first run also compiles the solver)") as progress:
@@ -93,7 +93,7 @@ def _reconstruct_slice(path: Path, device: torch.device) -> None:
     with gzip.open(_sample("s1045.ima.gz")) as file:
         scan = np.frombuffer(file.read(), ">u2").reshape(128, 2, 128, 2).mean((1, 3))
     original = (scan / scan.max()).astype(np.float32)[None]
-    # Low frequencies hold most of a picture, so they are drawn most often.
+    # Low frequencies hold most of an image's energy, so they are sampled most often.
     frequency = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, scan.shape))).ravel()
     chance = (frequency + 0.01) ** -2
     count = round(_SAMPLING_RATE * scan.size)

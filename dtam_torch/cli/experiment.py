@@ -29,7 +29,7 @@ OutputOption = Annotated[
 MethodsOption = Annotated[
     str, typer.Option(help=f"Any of {', '.join(_METHODS)}, with commas between.")
 ]
-SeedOption = Annotated[int, typer.Option(min=0, help="Fixes every random draw.")]
+SeedOption = Annotated[int, typer.Option(min=0, help="The random seed.")]
 
 
 @app.command()
@@ -106,7 +106,7 @@ def audio(
     seed: SeedOption = 0,
     device: DeviceOption = "cpu",
 ) -> None:
-    """Rebuild a recording from random measurements."""
+    """Recover a recording from random measurements."""
     if rates is None:
         rates = "0.5" if quick else "0.35,0.4,0.5"
     values = sorted(set(_parse("--rates", rates, float, "0.35,0.5")))
@@ -127,7 +127,7 @@ def audio(
 
 @app.command()
 def image(
-    file: Annotated[Path, typer.Argument(help="A clean picture, grey or colour.")],
+    file: Annotated[Path, typer.Argument(help="A clean image, grey or colour.")],
     output: OutputOption = None,
     quick: Annotated[
         bool,
@@ -137,7 +137,7 @@ def image(
     seed: SeedOption = 0,
     device: DeviceOption = "cpu",
 ) -> None:
-    """Recover a picture with salt and pepper from measurements."""
+    """Recover an image with salt-and-pepper noise from random measurements."""
     with importing():
         from ..experiments import image as image_experiment
         from ..formats import read_image

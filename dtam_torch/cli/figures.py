@@ -16,9 +16,9 @@ _DOTS_PER_INCH = 100
 
 
 def save_comparison(path: Path, panels: dict[str, np.ndarray]) -> None:
-    """Set pictures `(C, H, W)` side by side under their titles, each with its centre enlarged."""
+    """Plot images `(C, H, W)` side by side under their titles, each with its centre enlarged."""
     height, width = next(iter(panels.values())).shape[1:]
-    # Averaging would hide the noise of a large picture, so pixels are skipped instead.
+    # Averaging would hide the noise of a large image, so it is subsampled instead.
     step = math.ceil(max(height, width) / _LONGEST_SIDE)
     side = min(_DETAIL, height, width)
     rows, columns = side // 2 + 1, side
@@ -37,7 +37,7 @@ def save_comparison(path: Path, panels: dict[str, np.ndarray]) -> None:
             column[0].set_title(title, fontsize=11, parse_math=False)
 
 
-class Drawing:
+class SignalPlot:
     """The first few valid signals: real values, or magnitudes over all that share a support."""
 
     def __init__(self, count: int, joint: bool) -> None:
@@ -45,12 +45,12 @@ class Drawing:
         self._signals: dict[int, np.ndarray] = {}
         self._errors: dict[int, float] = {}
 
-    def add(self, x: Any, figures: dict[str, np.ndarray], start: int) -> None:
+    def add(self, x: Any, stats: dict[str, np.ndarray], start: int) -> None:
         """Keep what is needed of a block whose first signal is number `start`."""
-        valid = np.flatnonzero(figures.get("status", np.empty(0)) != Status.INVALID_INPUT)
+        valid = np.flatnonzero(stats.get("status", np.empty(0)) != Status.INVALID_INPUT)
         for row in valid[: _MOST_SIGNALS_DRAWN - len(self._signals)]:
-            if "error" in figures:
-                self._errors[start + row] = figures["error"][row]
+            if "error" in stats:
+                self._errors[start + row] = stats["error"][row]
             if not self._pooled:
                 self._signals[start + row] = x[[row]].toarray()[0]
         if self._pooled:

@@ -9,9 +9,9 @@ import typer
 from .console import importing
 from .options import DeviceOption
 
-Source = Annotated[Path, typer.Argument(metavar="INPUT", help="A picture, or a folder of them.")]
+Source = Annotated[Path, typer.Argument(metavar="INPUT", help="An image, or a folder of them.")]
 Output = Annotated[
-    Path, typer.Option("--output", "-o", help="The picture to write; for a folder, a folder.")
+    Path, typer.Option("--output", "-o", help="The image to write; for a folder, a folder.")
 ]
 FigureOption = Annotated[
     Path | None,
@@ -32,7 +32,7 @@ def parse_sigma(text: str) -> float:
     """`25`, `25/255` or `0.098`, on the pixels' scale of 0 to 1."""
     top, slash, bottom = text.partition("/")
     try:
-        # Noise as large as the whole range makes no sense, so from 1 up it counts 8-bit steps.
+        # Noise cannot be as large as the whole range, so 1 or more is on the scale of 0 to 255.
         level = float(top) / (float(bottom) if slash else 255 if float(top) >= 1 else 1)
     except (ValueError, ZeroDivisionError):
         level = -1
@@ -57,20 +57,20 @@ def denoise(
         ),
     ] = None,
     sigma_counts: Annotated[
-        float | None, typer.Option(min=0, help="The same in the file's own values, such as counts.")
+        float | None, typer.Option(min=0, help="The same in the file's units, such as counts.")
     ] = None,
     strength: Annotated[
-        float, typer.Option(min=0, help="Less than 1 keeps more detail, and more grain.")
+        float, typer.Option(min=0, help="Less than 1 keeps more detail and more noise.")
     ] = 1.0,
     checkpoint: Annotated[
-        Path | None, typer.Option(help="A denoiser from dtam-train, in place of the shipped one.")
+        Path | None, typer.Option(help="A denoiser from dtam-train, instead of the pretrained one.")
     ] = None,
     figure: FigureOption = None,
     device: DeviceOption = "cpu",
 ) -> None:
-    """Find the noise in pictures, and remove it."""
+    """Estimate the noise in images and remove it."""
     if sigma is not None and sigma_counts is not None:
-        raise typer.BadParameter("give --sigma or --sigma-counts, but not both")
+        raise typer.BadParameter("pass --sigma or --sigma-counts, but not both")
     with importing():
         from . import images_job as images_job
 
@@ -85,7 +85,7 @@ def inpaint(
     mask: Annotated[
         Path | None,
         typer.Option(
-            help="A picture that is white at the holes and black elsewhere, or a folder of them "
+            help="An image that is white at the holes and black elsewhere, or a folder of them "
             "named like the inputs. By default, pixels that are transparent or have no data."
         ),
     ] = None,

@@ -1,4 +1,4 @@
-"""The work of `dtam denoise` and `dtam inpaint`, on a picture, a stack or a folder of them."""
+"""Run `dtam denoise` and `dtam inpaint`, on an image, a stack or a folder of them."""
 
 import functools
 import itertools
@@ -34,12 +34,12 @@ class Job(NamedTuple):
     figure: Path | None
 
 
-# From a file's frames to new ones, and a few words on what was wrong with them.
+# Maps a file's frames to the restored frames and a short description of their defects.
 Restore = Callable[[Job, list[ImageData], Progress], tuple[list[ImageData], str]]
 
 
 def plan(source: Path, output: Path, figure: Path | None, mask: Path | None = None) -> list[Job]:
-    """What to read and write, with every output checked before any work starts."""
+    """The files to read and write. Every output is checked before any work starts."""
     masks = [mask] if mask else []
     if source.is_dir():
         if figure and figure.resolve() == output.resolve():
@@ -70,7 +70,7 @@ def _make_folder(folder: Path, inputs: list[Path]) -> None:
 
 
 def run(jobs: list[Job], restore: Restore) -> None:
-    """One picture that fails does not stop the rest of a folder."""
+    """One image that fails does not stop the rest of a folder."""
     failures = 0
     for number, job in enumerate(jobs, start=1):
         count = f" ({number} of {len(jobs)})" if len(jobs) > 1 else ""
@@ -84,7 +84,7 @@ def run(jobs: list[Job], restore: Restore) -> None:
             report("error", error)
             failures += 1
     if failures:
-        raise FileError(f"{failures} of {len(jobs)} pictures failed")
+        raise FileError(f"{failures} of {len(jobs)} images failed")
 
 
 def run_one(job: Job, restore: Restore, progress: Progress = lambda share: None) -> str:
@@ -133,7 +133,7 @@ def denoising(
     sigma_counts: float | None = None,
     strength: float = 1.0,
 ) -> Restore:
-    """What `dtam denoise` does to the frames of a file, on the device of `model`."""
+    """The `Restore` function of `dtam denoise`. It runs on the device of `model`."""
     device = model.sparse.log_window.device
 
     def restore(
@@ -161,14 +161,14 @@ def _warn_if_too_large(path: Path, frame: ImageData, sigma: float) -> None:
     known = frame.pixels if frame.missing is None else frame.pixels[~frame.missing]
     if frame.dtype != "uint8" and known.size and sigma > 2 * known.std() > 0:
         warn(
-            f"{path}: --sigma is a share of full scale and comes to {sigma * frame.span:.4g} "
-            f"counts, but the whole picture varies by {known.std() * frame.span:.4g}; "
-            "give counts with --sigma-counts"
+            f"{path}: --sigma is a fraction of full scale and equals {sigma * frame.span:.4g} "
+            f"counts, but the image's standard deviation is {known.std() * frame.span:.4g}; "
+            "pass counts with --sigma-counts"
         )
 
 
 def _summary(frames: list[ImageData], found: list[Noise]) -> str:
-    """What the typical frame had, with its level in counts where those are not 8-bit steps."""
+    """The noise of the median frame, with its level in counts unless the image has 8 bits."""
     noisy = [pair for pair in zip(frames, found, strict=True) if pair[1].sigma or pair[1].density]
     if not noisy:
         return (
@@ -180,7 +180,7 @@ def _summary(frames: list[ImageData], found: list[Noise]) -> str:
     if typical.sigma and frame.dtype != "uint8":
         return f"{summary}; sigma is {typical.sigma * frame.span:.3g} in counts"
     if not typical.density and typical.sigma < _BARELY_VISIBLE and frame.dtype == "uint8":
-        return f"{summary}, which is next to none. If you see more, try --noise correlated"
+        return f"{summary}, which is barely visible. If you see more, try --noise correlated"
     return summary
 
 
@@ -191,7 +191,7 @@ def inpaint(
     masks = list_images(mask) if mask and mask.is_dir() else []
     read_once = functools.lru_cache(maxsize=1)(read_holes)
     if mask and not masks and source.is_dir():
-        read_once(mask)  # A bad mask is one error, not one for each picture.
+        read_once(mask)  # A bad mask is one error, not one for each image.
 
     def restore(
         job: Job, frames: list[ImageData], progress: Progress
@@ -201,11 +201,11 @@ def inpaint(
         is_own = not path or path.resolve() == job.source.resolve()
         if not (is_own and any(holes.any() for holes in marks)):
             if not path:
-                raise FileError(f"{job.source}: no pixel is transparent or NaN, so give a --mask")
+                raise FileError(f"{job.source}: no pixel is transparent or NaN, so pass a --mask")
             marks = read_once(path)
         if len(marks) not in (1, len(frames)):
             raise FileError(
-                f"{job.source}: it holds {len(frames)} pictures, but its mask holds {len(marks)}"
+                f"{job.source}: it holds {len(frames)} images, but its mask holds {len(marks)}"
             )
         pairs = list(zip(frames, itertools.cycle(marks)))
         filled = []
@@ -228,7 +228,7 @@ def _fill(
         raise FileError(
             f"{path}: it is {_size(frame.pixels)} pixels, but its mask is {_size(holes)}"
         )
-    # What has no data, or cannot be seen, says nothing of its neighbours.
+    # Missing and transparent pixels must not be used to fill their neighbours.
     unknown = holes if frame.missing is None else holes | frame.missing
     if frame.alpha is not None and not (unknown | (frame.alpha == 0)).all():
         unknown = unknown | (frame.alpha == 0)

@@ -13,7 +13,7 @@ _MOST_LABELS = 100
 
 
 def own_holes(image: ImageData) -> np.ndarray:
-    """`(H, W)`: where a picture has no data, or has been erased."""
+    """`(H, W)`: where an image has no data, or has been erased."""
     holes = np.zeros(image.pixels.shape[1:], bool)
     if image.missing is not None:
         holes |= image.missing.any(0)
@@ -37,7 +37,7 @@ def read_holes(path: Path) -> list[np.ndarray]:
 
 
 def _marked(path: Path, mask: ImageData) -> np.ndarray:
-    """Every label but 0, or else the brighter half of the mask's range."""
+    """The holes: every label except 0, or else the brighter half of the mask's range."""
     brightness = mask.pixels.max(0)
     if (erased := own_holes(mask)).any() and not erased.all():
         shades, counts = np.unique(brightness[~erased], return_counts=True)

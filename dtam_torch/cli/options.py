@@ -1,4 +1,4 @@
-"""The options that commands share, and the values that options choose from."""
+"""The options that commands share, and the allowed values of options."""
 
 from enum import StrEnum
 from typing import Annotated
@@ -10,7 +10,7 @@ ARRAY_FORMATS = ".npy .npz .pt .pth .mat .h5 .hdf5 .csv .tsv .txt .dat .mtx .xls
 
 
 class Method(StrEnum):
-    """Each name is that of the solver's class, but for `recover` itself."""
+    """Each name is the solver's class name, except `AUTO`, which is `recover`."""
 
     AUTO = "auto"
     DTAMNet = "dtam"

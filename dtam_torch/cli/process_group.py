@@ -1,7 +1,7 @@
 """The processes that `torchrun` starts: all of them work, and the first collects the results.
 
-They talk through torchrun's key-value store. Unlike a collective, a wait on it can be interrupted,
-and can tell a process that is slow from one that is gone.
+They communicate through torchrun's key-value store. Unlike a collective, a wait on the store can be
+interrupted, and can tell a slow process from a dead one.
 """
 
 import io
@@ -19,7 +19,7 @@ import torch
 import typer
 from torch import distributed
 
-# In seconds. A process may be slow to start, but once it runs it shows a sign of life each beat.
+# In seconds. A process may be slow to start, but then it sends a heartbeat every `_BEAT`.
 _POLL, _BEAT, _LONGEST_SILENCE, _LONGEST_START = 0.01, 1.0, 60.0, 300.0
 # The store refuses a value of over 8 MiB.
 _PIECE = 2**22
@@ -32,7 +32,7 @@ class ProcessGroup:
 
     def __init__(self, store: Any = None, rank: int = 0, size: int = 1) -> None:
         self._store, self._rank, self._size = store, rank, size
-        self.leads = rank == 0
+        self.is_leader = rank == 0
 
     def own_device(self, name: str) -> str:
         """Plain `cuda` gives each process of a machine its own GPU."""
@@ -43,13 +43,13 @@ class ProcessGroup:
     def share(
         self, items: Sequence[Any], work: Callable[[Any], Arrays], job: str
     ) -> Iterator[Arrays]:
-        """Take the items in turns. The leader gets every result in order, and the others none.
+        """Process the items round-robin. Only the leader gets the results, in order.
 
         `job` describes the work, and must be the same in every process.
         """
         for number, item in enumerate(items):
             owner = number % self._size
-            if self.leads:
+            if self.is_leader:
                 self._check_others()
                 yield self._receive(owner, job) if owner else work(item)
             elif owner == self._rank:
@@ -59,14 +59,14 @@ class ProcessGroup:
                 self._send(arrays, [job, *(str(each.message) for each in caught)])
 
     @contextmanager
-    def taking_part(self) -> Iterator[None]:
-        """Show signs of life, and pass on a failure. Only the first process to fail says why."""
+    def participating(self) -> Iterator[None]:
+        """Send heartbeats, and propagate a failure. Only the first process to fail reports it."""
         done = threading.Event()
-        heart = threading.Thread(target=self._beat, args=(done,), daemon=True)
-        heart.start()
+        heartbeat = threading.Thread(target=self._beat, args=(done,), daemon=True)
+        heartbeat.start()
         try:
             with warnings.catch_warnings():
-                if not self.leads:  # The leader reads the same files, and warns of them.
+                if not self.is_leader:  # The leader reads the same files, and warns of them.
                     warnings.simplefilter("ignore")
                 yield
         except BaseException as error:
@@ -75,14 +75,14 @@ class ProcessGroup:
                 first = self._store.compare_set("failed", "", first)
             if int(first) == self._rank:
                 raise
-            # One process speaks for each of the other machines, whose logs would be blank.
+            # One process on each other machine reports it too, or their logs would be empty.
             here = range(self._rank, self._rank + int(os.environ.get("LOCAL_WORLD_SIZE", 0)))
             if os.environ.get("LOCAL_RANK") == "0" and int(first) not in here:
                 raise ValueError(f"process {int(first)} has stopped; its log says why") from error
             raise typer.Exit(1) from error
         finally:
             done.set()
-            heart.join()
+            heartbeat.join()
 
     def _beat(self, done: threading.Event) -> None:
         with suppress(RuntimeError):  # The main thread will find the store gone too.
@@ -110,7 +110,7 @@ class ProcessGroup:
             self._store.delete_key(each)
         their_job, *messages = arrays.pop("arr_0").tolist()
         if their_job != job:
-            raise ValueError(f"process {rank} has other options or other data than process 0")
+            raise ValueError(f"process {rank} has different options or data from process 0")
         for message in messages:
             warnings.warn(message, RuntimeWarning, stacklevel=1)
         return arrays
@@ -123,7 +123,7 @@ class ProcessGroup:
                 heard = time.monotonic()
             limit = _LONGEST_SILENCE if beats else _LONGEST_START
             if time.monotonic() - heard > limit:
-                raise ValueError(f"process {rank} has shown no sign of life for {limit:g} seconds")
+                raise ValueError(f"process {rank} has not responded for {limit:g} seconds")
             time.sleep(_POLL)
 
     def _check_others(self) -> None:
@@ -138,13 +138,13 @@ def join_group() -> Iterator[ProcessGroup]:
         yield ProcessGroup()
         return
     try:
-        meeting = distributed.rendezvous("env://", timeout=timedelta(seconds=_LONGEST_START))
-        store, rank, size = next(meeting)
+        rendezvous = distributed.rendezvous("env://", timeout=timedelta(seconds=_LONGEST_START))
+        store, rank, size = next(rendezvous)
         # The store outlives a restart, and a script may run several commands.
         attempt = f"dtam/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
         command = store.add(f"{attempt}/commands/{rank}", 1)
         group = ProcessGroup(distributed.PrefixStore(f"{attempt}/{command}", store), rank, size)
-        with group.taking_part():
+        with group.participating():
             yield group
     except distributed.DistError as error:
         cause = str(error).splitlines()[0]

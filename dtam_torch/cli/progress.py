@@ -53,7 +53,7 @@ class ProgressBar:
         if title is not None and title != self.title:
             self._bar.remove_task(self._task)
             self.title, self._task = title, self._bar.add_task(printable(title), total=None)
-        self.share = None if done is None else done / total
+        self.share = None if done is None else done / (total or 1)
         if done is not None:
             self._bar.update(self._task, completed=done, total=total)
         if self._is_logged and time.monotonic() - self._last_log > _LOG_SECONDS:

@@ -16,30 +16,26 @@ def reconstruct(
         typer.Argument(metavar="SAMPLES", help=f"The measurements: {ARRAY_FORMATS}."),
     ],
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="A picture to write, or an array for the values.")
+        Path, typer.Option("--output", "-o", help="An image to write, or an array for the values.")
     ],
     fourier_mask: Annotated[
         Path | None,
-        typer.Option(
-            help="A picture or an array that is white, or 1, at the measured frequencies."
-        ),
+        typer.Option(help="An image or an array that is white, or 1, at the measured frequencies."),
     ] = None,
     layout: Annotated[
         FourierLayout | None,
         typer.Option(
             case_sensitive=False,
             help="The samples are fft2(x), fftshift(fft2(x)) or fftshift(fft2(ifftshift(x))). "
-            "By default, whichever they look like.",
+            "By default it is detected.",
         ),
     ] = None,
     matrix: Annotated[
-        Path | None, typer.Option(help="The matrix that measured the picture, taken row by row.")
+        Path | None, typer.Option(help="The measurement matrix, for the image flattened by rows.")
     ] = None,
     shape: Annotated[
         str | None,
-        typer.Option(
-            metavar="ROWSxCOLUMNS", help="The picture's size for --matrix, if not square."
-        ),
+        typer.Option(metavar="ROWSxCOLUMNS", help="The image's size for --matrix, if not square."),
     ] = None,
     noise: Annotated[
         float | None,
@@ -48,17 +44,17 @@ def reconstruct(
         ),
     ] = None,
     is_complex: Annotated[
-        bool, typer.Option("--complex", help="The picture has a phase, as a scanner's has.")
+        bool, typer.Option("--complex", help="The image is complex, as in real MRI data.")
     ] = False,
     figure: Annotated[
         Path | None, typer.Option(help="Also save the result beside the linear estimate here.")
     ] = None,
     device: DeviceOption = "cpu",
 ) -> None:
-    """Find the picture behind Fourier samples or other linear measurements."""
+    """Reconstruct an image from Fourier samples or other linear measurements."""
     if bool(fourier_mask) == bool(matrix) or (shape if fourier_mask else layout):
         raise typer.BadParameter(
-            "give either --fourier-mask, with --layout if needed, or --matrix, with --shape"
+            "pass either --fourier-mask, with --layout if needed, or --matrix, with --shape"
         )
     sides = None if shape is None else _parse_shape(shape)
     with importing():

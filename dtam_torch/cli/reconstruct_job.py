@@ -1,4 +1,4 @@
-"""The work of `dtam reconstruct`: a picture from Fourier samples, or from any measurements."""
+"""Run `dtam reconstruct`: an image from Fourier samples, or from any measurements."""
 
 import math
 from pathlib import Path
@@ -22,7 +22,7 @@ from .options import FourierLayout
 from .progress import ProgressBar
 from .spectrum import COILS_HINT, as_channels, read_spectrum
 
-# The brightest value of a picture lies between these shares of white.
+# The brightest value of an image lies between these fractions of the white level.
 _DIMMEST, _BRIGHTEST = 0.25, 1.25
 
 
@@ -71,7 +71,7 @@ def run(
     with ProgressBar("Reconstructing") as progress:
         image, levels = find_image_and_noise(A, y, size, noise, is_complex, None, progress)
 
-    shown, level = _visible(image).reshape(slices, *size), np.median(levels)
+    shown, level = _displayable(image).reshape(slices, *size), np.median(levels)
     black, white = _black_and_white(
         shown, math.sqrt(math.prod(problem.sides)) if fourier_mask else 1
     )
@@ -87,7 +87,7 @@ def run(
     if figure:
         middle = as_measurements(y.view(slices, -1)[slices // 2], A, is_complex)[0]
         measured = DataTerm(A, middle, (1 + is_complex, *size))
-        linear = _visible(measured.as_given(measured.linear_estimate(measured.y)))
+        linear = _displayable(measured.as_given(measured.linear_estimate(measured.y)))
         panels = {"Linear estimate": linear, "Reconstruction": shown[slices // 2]}
         save_comparison(figure, {name: (p - black) / (white - black) for name, p in panels.items()})
 
@@ -97,7 +97,7 @@ def _fourier_problem(samples: Path, mask_path: Path, layout: FourierLayout | Non
     description = f"{mask.mean():.1%} of the frequencies, in the {found} layout"
     if layout is None and found is not FourierLayout.CORNER:
         other = FourierLayout.CENTRED if found is FourierLayout.SHIFTED else FourierLayout.SHIFTED
-        description += f" (if the quadrants are swapped, give --layout {other})"
+        description += f" (if the quadrants are swapped, pass --layout {other})"
     if len(y) not in (1, 3):
         description += f", as {len(y)} slices ({COILS_HINT})"
     return _Measurements(Subsample(mask.size, mask) @ FFT(mask.shape), y, mask.shape, description)
@@ -114,23 +114,23 @@ def _matrix_problem(samples: Path, matrix: Path, sides: tuple[int, ...] | None) 
         hint = "; the matrix may be transposed" if n in stored.shape else ""
         raise FileError(
             f"{samples}: the samples have shape {stored.shape}, but the matrix has shape "
-            f"{A.shape}, so a picture needs {m} of them, or {m} for each of three colours{hint}"
+            f"{A.shape}, so an image needs {m} of them, or {m} for each of three colours{hint}"
         )
     sides = sides or (math.isqrt(n),) * 2
     if math.prod(sides) != n:
         raise FileError(
-            f"{matrix}: its {n} columns are not the pixels of a {sides[0]} x {sides[1]} picture; "
-            "give the size as --shape ROWSxCOLUMNS"
+            f"{matrix}: its {n} columns are not the pixels of a {sides[0]} x {sides[1]} image; "
+            "pass the size as --shape ROWSxCOLUMNS"
         )
     return _Measurements(A, y, sides, f"{m:,} measurements of {n:,} pixels")
 
 
-def _visible(image: torch.Tensor) -> np.ndarray:
+def _displayable(image: torch.Tensor) -> np.ndarray:
     return (image.abs() if image.is_complex() else image).numpy(force=True)
 
 
 def _black_and_white(pixels: np.ndarray, fft_gain: float) -> tuple[float, float]:
-    """0 to 1 or 255 where the values fit that, perhaps through an FFT that was not unitary."""
+    """The display range: 0 to 1 or 255 if the values fit, allowing for a non-unitary FFT."""
     low, peak = float(pixels.min()), float(pixels.max())
     if low < (1 - _BRIGHTEST) * peak or peak <= 0:
         return low, peak if peak > low else low + 1

@@ -32,24 +32,26 @@ def recover(
     ],
     k: Annotated[
         int | None,
-        typer.Option("-k", help="The most nonzeros, or groups. By default it is found from y."),
+        typer.Option(
+            "-k", help="The maximum number of nonzeros or groups. By default it is estimated."
+        ),
     ] = None,
     noise: Annotated[
         float | None,
-        typer.Option(help="The noise's standard deviation. By default it is found from y."),
+        typer.Option(help="The noise's standard deviation. By default it is estimated."),
     ] = None,
     weights: Annotated[
         Path | None,
         typer.Option(
-            help="A weight for each measurement, or a table like Y. The noise's variance goes as "
-            "1 / weight, and 0 means unmeasured."
+            help="A weight for each measurement, or a table like Y. The noise variance is "
+            "proportional to 1 / weight, and 0 means unmeasured."
         ),
     ] = None,
     robust: Annotated[
-        bool, typer.Option("--robust", help="A few measurements may be wild.")
+        bool, typer.Option("--robust", help="A few measurements may be outliers.")
     ] = False,
     quick: Annotated[
-        bool, typer.Option("--quick", help="For many signals: a fast local search, and no more.")
+        bool, typer.Option("--quick", help="For many signals: run only a fast local search.")
     ] = False,
     nonneg: Annotated[bool, typer.Option("--nonneg", help="x has no negative entry.")] = False,
     groups: Annotated[
@@ -74,8 +76,8 @@ def recover(
         Method | None,
         typer.Option(
             case_sensitive=False,
-            help="auto, the default, is DTAM with better starts. The others are plain solvers, "
-            "which need -k.",
+            help="auto, the default, is DTAM with better initialisation. The others are plain "
+            "solvers, which need -k.",
         ),
     ] = None,
     tol: Annotated[
@@ -90,7 +92,7 @@ def recover(
         typer.Option("--sparse", help="Write only the nonzeros, for scipy.sparse.load_npz."),
     ] = False,
     figure: Annotated[
-        Path | None, typer.Option(help="Also draw the first few signals into this picture.")
+        Path | None, typer.Option(help="Also plot the first few signals in this file.")
     ] = None,
     signals: Annotated[
         SignalLayout | None,
@@ -123,7 +125,7 @@ def _check_method(method: Method, k: int | None, tol: float | None, extras: list
     """`extras` are the given options that only `recover` has."""
     if tol is not None and (method is Method.AUTO or extras):
         other = f"--{extras[0]}" if extras else "--method auto"
-        raise ValueError(f"--tol is for the plain solvers; with {other}, give --noise instead")
+        raise ValueError(f"--tol is for the plain solvers; with {other}, pass --noise instead")
     if method is not Method.AUTO and extras:
         raise ValueError(f"--{extras[0]} needs --method auto, not {method}")
     if method is not Method.AUTO and k is None:

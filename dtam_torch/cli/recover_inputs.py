@@ -33,7 +33,7 @@ class SignalFile:
     order: np.ndarray | None = None
 
     def rows(self, block: range) -> np.ndarray:
-        """These signals, `(len(block), m)`. A lone signal stands for any block."""
+        """These signals, `(len(block), m)`. A single signal is repeated for every block."""
         block = block if self.count > 1 else range(1)
         rows = self.table.read(self.layout is SignalLayout.COLUMNS, block.start, block.stop)
         return _as_floats(rows if self.order is None else rows[:, self.order])
@@ -69,7 +69,7 @@ class Inputs:
             return y, None
         weights = self.weights.rows(block)
         valid = np.isfinite(weights) & (weights >= 0)
-        self.weights.check(block, valid, "negative, NaN or infinite; an unmeasured entry weighs 0")
+        self.weights.check(block, valid, "negative, NaN or infinite; use 0 for an unmeasured entry")
         return np.where(weights > 0, y, 0), weights
 
     def check_finite(self, block: range) -> None:
@@ -139,7 +139,7 @@ def _weights(path: Path, table: Table, y: SignalFile, m: int) -> SignalFile:
 
 
 def _order(path: Path, index: Index, wanted: Index | None, things: str) -> np.ndarray | None:
-    """Where to find each of the `things`, which have the labels `wanted`, in a file's `index`."""
+    """The position in a file's `index` of each label in `wanted`. `things` is for messages."""
     if index == wanted or len(index) == 1:
         return None
     if wanted and len(set(index)) == len(index) and sorted(index) == sorted(wanted):
@@ -151,7 +151,7 @@ def _order(path: Path, index: Index, wanted: Index | None, things: str) -> np.nd
         if (np.diff(numbers) > 0).all():
             return None
         if numbers.min() in (0, 1) and (np.diff(numbers[order]) == 1).all():
-            warn(f"{path}: its index is out of order, and is taken to number the {things}")
+            warn(f"{path}: its index is out of order, and is assumed to number the {things}")
             return order
     else:
         known = set(wanted or ()) | set(filter(is_integer, index))
@@ -176,7 +176,7 @@ def _warn_of_order(path: Path, index: Index, rows: Index | None) -> None:
 def _count_signals(
     path: Path, y: tuple[int, ...], layout: SignalLayout, A: tuple[int, int], is_stated: bool
 ) -> int:
-    """From the shapes of `y` and `A`, or an error that says why they do not go together."""
+    """The number of signals in `y`, or an error that says why they do not match."""
     m, n = A
     if len(y) > 2:
         raise FileError(f"{path}: expected a vector or a table, but found shape {y}")

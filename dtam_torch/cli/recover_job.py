@@ -1,4 +1,4 @@
-"""The work of `dtam recover`: signals go from file to solver to file, a block at a time."""
+"""Run `dtam recover`: read, solve and write the signals one block at a time."""
 
 import math
 import warnings
@@ -24,7 +24,7 @@ from ..operators import as_operator
 from ..recovery import Recovery, SparseRecovery, Status
 from .checks import check_device, check_outputs
 from .console import say
-from .figures import Drawing
+from .figures import SignalPlot
 from .options import Method, SignalLayout
 from .process_group import ProcessGroup, join_group
 from .progress import ProgressBar
@@ -32,7 +32,7 @@ from .recover_inputs import Inputs, open_inputs
 from .recover_report import Report
 from .worker import run_in_thread
 
-# A block's signals and their dense x take at most about this much.
+# The approximate maximum size of a block's signals and their dense x.
 BLOCK_BYTES = 2**26
 _PROGRESS_STEPS = 20
 # Smaller blocks would repeat the work that their signals share.
@@ -60,15 +60,15 @@ class Outputs:
 
 
 class Solved(NamedTuple):
-    """`x` is a SciPy CSR matrix with a row for each signal. `figures` are the report's columns,
+    """`x` is a SciPy CSR matrix with a row for each signal. `stats` are the report's columns,
     with an entry for each signal, or one for all that share a support."""
 
     x: Any
-    figures: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         parts = ("data", "indices", "indptr", "shape")
-        return {name: np.asarray(getattr(self.x, name)) for name in parts} | self.figures
+        return {name: np.asarray(getattr(self.x, name)) for name in parts} | self.stats
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Solved":
@@ -76,15 +76,15 @@ class Solved(NamedTuple):
         return cls(sparse.csr_array(entries, tuple(arrays.pop("shape"))), arrays)
 
 
-# From signals and their weights, if any.
+# Takes signals and their weights, if any.
 Solve = Callable[[np.ndarray, np.ndarray | None], Solved]
 
 
 def run(
     matrix: Path, measurements: Path, settings: Settings, outputs: Outputs, device: str
 ) -> None:
-    with join_group() as group, ProgressBar("Reading", group.leads) as progress:
-        if group.leads:
+    with join_group() as group, ProgressBar("Reading", group.is_leader) as progress:
+        if group.is_leader:
             paths = [matrix, measurements, *settings.files.values()]
             check_outputs(outputs.x, ARRAY_SUFFIXES, outputs.figure, paths)
         target = check_device(group.own_device(device))
@@ -92,7 +92,7 @@ def run(
             progress(None, title="Recovering")
             solve = partial(solve_block, _solver(inputs, settings, target), target, progress)
             results = _results(inputs, solve, settings, group, progress)
-            if group.leads:
+            if group.is_leader:
                 _write(results, inputs, settings, outputs, progress)
             else:
                 for _ in results:  # They go to the leader.
@@ -127,7 +127,7 @@ def _results(
             job=repr((settings, A.shape, y.table.shape, sums)),
         ):
             yield Solved.from_arrays(arrays)
-    elif not group.leads:  # One support is one problem.
+    elif not group.is_leader:  # A joint support is a single problem.
         return
     elif y.count > max(most, A.shape[0]) and _may_combine(inputs, settings):
         yield from _solve_jointly(inputs, solve, blocks, progress)
@@ -139,7 +139,7 @@ def _results(
 
 
 def _may_combine(inputs: Inputs, settings: Settings) -> bool:
-    """A combination of signals keeps neither their signs, their outliers nor their own weights."""
+    """Combining signals loses their signs, their outliers and their individual weights."""
     has_one_weighting = inputs.weights is None or inputs.weights.count == 1
     return has_one_weighting and not settings.switches.keys() & {"nonneg", "robust"}
 
@@ -165,7 +165,7 @@ def _solve_jointly(
     # At this scale an entry of R is as noisy as a measurement.
     scale = math.sqrt(len(R) / count)
     found = solve((R * scale).astype(dtype)[None], weights)
-    figures = found.figures | {"residual": found.figures["residual"] / scale}
+    stats = found.stats | {"residual": found.stats["residual"] / scale}
 
     support, root = np.unique(found.x.indices), np.sqrt(1 if weights is None else weights.T)
     columns = (A[:, support].toarray() if sparse.issparse(A) else A[:, support]).astype(wide) * root
@@ -176,7 +176,7 @@ def _solve_jointly(
         starts = np.arange(len(block) + 1) * len(support)
         x = sparse.csr_array((values, np.tile(support, len(block)), starts), (len(block), n))
         x.eliminate_zeros()
-        yield Solved(x, {} if block.start else figures)
+        yield Solved(x, {} if block.start else stats)
 
 
 def solve_block(
@@ -198,7 +198,7 @@ def solve_block(
     x = _compressed(out, invalid.any())
     norms = normalise(rows.flatten(1))[1].numpy()
     nonzeros = np.diff(x.indptr) if y.ndim == 2 else np.array([len(np.unique(x.indices))])
-    figures = {
+    stats = {
         "status": status,
         "residual": residual,
         "relative": residual / np.where(norms > 0, norms, 1),
@@ -206,8 +206,8 @@ def solve_block(
         "iterations": out.iterations.numpy(force=True),
     }
     if isinstance(out, Recovery) and out.noise is not None and out.error is not None:
-        figures |= {"noise": out.noise.numpy(force=True), "error": out.error.numpy(force=True)}
-    return Solved(x, figures)
+        stats |= {"noise": out.noise.numpy(force=True), "error": out.error.numpy(force=True)}
+    return Solved(x, stats)
 
 
 def _compressed(out: Recovery | SparseRecovery, any_invalid: bool) -> Any:
@@ -239,14 +239,14 @@ def _write(
         shape = (n,)
     check_array_fits(outputs.x, shape, np.result_type(inputs.A.dtype, y.rows(range(1))).itemsize)
     report = Report(settings.tol)
-    drawing = Drawing(y.count, "joint" in settings.switches)
+    plot = SignalPlot(y.count, "joint" in settings.switches)
 
     def watched() -> Generator[Any, None, None]:
         done = 0
         for solved in results:
-            report.add(solved.figures)
+            report.add(solved.stats)
             if outputs.figure is not None:
-                drawing.add(*solved, done)
+                plot.add(*solved, done)
             yield solved.x
             done += solved.x.shape[0]
             progress(done, y.count, "Recovering")
@@ -262,5 +262,5 @@ def _write(
     say(f"Wrote {outputs.x}: {'sparse, ' * outputs.sparse}shape {shape}{each}")
     report.warn()
     if outputs.figure is not None:
-        drawing.save(outputs.figure)
+        plot.save(outputs.figure)
         say(f"Wrote {outputs.figure}")

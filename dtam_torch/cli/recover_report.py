@@ -1,4 +1,4 @@
-"""What `dtam recover` shows: its progress, and its result in memory that does not grow with `y`."""
+"""The summary and warnings of `dtam recover`, in memory that does not grow with `y`."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from ..formats import warn
 from ..recovery import Status
 
-# Above these a result gets a warning: the estimated error, or else the residual's share of ‖y‖.
+# Above these a result gets a warning: the estimated error, or else ‖y − Ax‖ / ‖y‖.
 LARGE_ERROR = 0.1
 POOR_FIT = 0.05
 _MOST_SIGNALS_LISTED = 10
@@ -20,12 +20,12 @@ _FORMATS = {
     "noise": "9.3g",
     "error": "9.2g",
 }
-# Beyond so many different values, a median is taken of values rounded to so many bits.
+# Above this many distinct values, a median is computed from values rounded to `_BITS` bits.
 _MOST_EXACT, _BITS = 50_000, 13
 
 
 class _Histogram:
-    """How often each value has come."""
+    """The count of each distinct value."""
 
     def __init__(self) -> None:
         self._values, self._counts = np.empty(0), np.empty(0)
@@ -51,57 +51,57 @@ class _Histogram:
 
 
 @dataclass
-class _Marked:
-    """The signals that a warning is about: how many, the first, and the worst of their figures."""
+class _Flagged:
+    """The signals that a warning is about: their count, the first one, and the worst value."""
 
     count: int = 0
     first: int = 0
     worst: float = 0
 
-    def add(self, marked: np.ndarray, figure: np.ndarray, start: int) -> None:
-        if marked.any():
-            self.first = self.first or start + int(marked.argmax()) + 1
-            self.count += int(marked.sum())
-            self.worst = max(self.worst, float(figure[marked].max()))
+    def add(self, flagged: np.ndarray, values: np.ndarray, start: int) -> None:
+        if flagged.any():
+            self.first = self.first or start + int(flagged.argmax()) + 1
+            self.count += int(flagged.sum())
+            self.worst = max(self.worst, float(values[flagged].max()))
 
     def among(self, total: int) -> str:
         return "y" if total == 1 else f"{self.count} of {total} signals (the first is {self.first})"
 
 
 class Report:
-    """A line for each signal or a summary of many, and warnings of what should not be trusted."""
+    """A line for each signal or a summary of many, and warnings about unreliable results."""
 
     def __init__(self, tol: float | None) -> None:
         self._tol, self._count = tol, 0
         self._lines: list[tuple[str, list[float], str]] = []
         self._histograms: dict[str, _Histogram] = defaultdict(_Histogram)
         self._statuses = np.zeros(len(Status), int)
-        self._invalid, self._doubtful = _Marked(), _Marked()
+        self._invalid, self._unreliable = _Flagged(), _Flagged()
 
     @property
     def all_invalid(self) -> bool:
         return self._invalid.count == self._count
 
-    def add(self, figures: dict[str, np.ndarray]) -> None:
-        """Take in the figures of the next block, if it has any."""
-        if not figures:
+    def add(self, stats: dict[str, np.ndarray]) -> None:
+        """Add the statistics of the next block, if it has any."""
+        if not stats:
             return
-        status, names = figures["status"], [name for name in _FORMATS if name in figures]
+        status, names = stats["status"], [name for name in _FORMATS if name in stats]
         for row, code in enumerate(status[: _MOST_SIGNALS_LISTED - len(self._lines)]):
-            values = [figures[name][row] for name in names]
+            values = [stats[name][row] for name in names]
             self._lines.append((str(self._count + row + 1), values, _status_name(code)))
         valid = status != Status.INVALID_INPUT
         for name in names:
-            self._histograms[name].add(figures[name][valid])
+            self._histograms[name].add(stats[name][valid])
         self._statuses += np.bincount(status, minlength=len(Status))
         self._invalid.add(~valid, status, self._count)
-        if "error" in figures:
-            figure = figures["error"]
-            doubtful = figure > LARGE_ERROR
+        if "error" in stats:
+            measure = stats["error"]
+            is_poor = measure > LARGE_ERROR
         else:
-            figure = figures["relative" if self._tol is None else "residual"]
-            doubtful = (status != Status.CONVERGED) & (self._tol is not None or figure > POOR_FIT)
-        self._doubtful.add(valid & doubtful, figure, self._count)
+            measure = stats["relative" if self._tol is None else "residual"]
+            is_poor = (status != Status.CONVERGED) & (self._tol is not None or measure > POOR_FIT)
+        self._unreliable.add(valid & is_poor, measure, self._count)
         self._count += len(status)
 
     def print(self) -> None:
@@ -124,9 +124,9 @@ class Report:
         if self._invalid.count:
             which = self._invalid.among(self._count)
             warn(f"NaN or infinity in {which}; their x is NaN")
-        if not self._doubtful.count:
+        if not self._unreliable.count:
             return
-        which, worst = self._doubtful.among(self._count), self._doubtful.worst
+        which, worst = self._unreliable.among(self._count), self._unreliable.worst
         if "error" in self._histograms:
             warn(
                 f"the estimated error of x reaches {worst:.0%} for {which}. Either y is very "

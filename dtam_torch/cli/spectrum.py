@@ -8,10 +8,10 @@ from ..formats import ARRAY_SUFFIXES, FileError, read_array, read_image, split_n
 from ..formats.files import format_suffix, warn
 from .options import FourierLayout
 
-# Masks are densest at the low frequencies: by this factor, one shows where it has them.
-_DENSER = 1.5
-# A picture's true edges differ from a line through it by this factor, at least.
-_CLEARLY = 2.5
+# A mask that is this much denser at its centre or its corners has its low frequencies there.
+_DENSITY_RATIO = 1.5
+# An image's border differs from its centre lines by at least this factor.
+_BORDER_CONTRAST = 2.5
 COILS_HINT = "coils need their sensitivities: use deepinv's MultiCoilMRI with dtam_torch.deepinv"
 
 
@@ -23,15 +23,17 @@ def read_spectrum(
     values = _as_complex(samples, read_array(samples, prefer="y"))
     mask = _as_grid(mask_path, mask, values.shape)
     grid = _on_grid(samples, values, mask)
-    found = FourierLayout.SHIFTED if _centre_share(_sizes(grid)) > 0.5 else FourierLayout.CORNER
+    found = (
+        FourierLayout.SHIFTED if _centre_share(_magnitudes(grid)) > 0.5 else FourierLayout.CORNER
+    )
     # A mask is often drawn with its low frequencies in the middle, whatever the samples' layout.
     share = _centre_share(mask)
-    if max(share, 1 - share) > _DENSER / (1 + _DENSER) and (share > 0.5) == (
+    if max(share, 1 - share) > _DENSITY_RATIO / (1 + _DENSITY_RATIO) and (share > 0.5) == (
         found is FourierLayout.CORNER
     ):
         mask = np.fft.ifftshift(mask) if share > 0.5 else np.fft.fftshift(mask)
         grid = _on_grid(samples, values, mask)
-    sizes = _sizes(grid)
+    sizes = _magnitudes(grid)
     if not np.isfinite(grid[:, mask]).all():
         raise FileError(f"{samples}: a sample that the mask keeps is NaN or infinite")
     padding = mask & _padding(sizes * mask, is_shifted=found is FourierLayout.SHIFTED)
@@ -68,14 +70,14 @@ def _padding(sizes: np.ndarray, is_shifted: bool) -> np.ndarray:
         np.maximum.accumulate(used) & np.maximum.accumulate(used[::-1])[::-1]
         for used in (sizes.any(1), sizes.any(0))
     )
-    # A picture that is flat along an axis has one true line.
+    # An image that is flat along an axis has one true line.
     rows, columns = (used | (used.sum() < 2) for used in (rows, columns))
     outside = ~np.outer(rows, columns)
     return outside if is_shifted else np.fft.ifftshift(outside)
 
 
 def _has_swapped_quadrants(grid: np.ndarray) -> bool:
-    """Whether the zero-filled picture has its edges in the middle: as a seam, or as background."""
+    """Whether the zero-filled image has its edges in the middle: as a seam, or as background."""
     image = np.abs(np.fft.ifft2(grid)).mean(0)
 
     def along_edges(image: np.ndarray) -> tuple[float, float]:
@@ -85,8 +87,8 @@ def _has_swapped_quadrants(grid: np.ndarray) -> bool:
     if min(image.shape) < 8:
         return False
     (jump, level), (middle_jump, middle_level) = map(along_edges, (image, np.fft.fftshift(image)))
-    return level > _CLEARLY * middle_level or (
-        middle_jump > _CLEARLY * jump and middle_level < _CLEARLY * level
+    return level > _BORDER_CONTRAST * middle_level or (
+        middle_jump > _BORDER_CONTRAST * jump and middle_level < _BORDER_CONTRAST * level
     )
 
 
@@ -121,7 +123,7 @@ def _as_grid(path: Path, mask: np.ndarray, samples: tuple[int, ...]) -> np.ndarr
         is_of_rows = mask.size != samples[-1] or mask.shape == (samples[-2], 1)
         return np.broadcast_to(mask.reshape((-1, 1) if is_of_rows else -1), samples[-2:])
     raise FileError(
-        f"{path}: a mask has the picture's shape (H, W), or one entry for each column of a grid "
+        f"{path}: a mask has the image's shape (H, W), or one entry for each column of a grid "
         f"of samples, but this has shape {mask.shape} and the samples {samples}"
     )
 
@@ -158,12 +160,12 @@ def _on_grid(path: Path, values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return grid
 
 
-def _sizes(grid: np.ndarray) -> np.ndarray:
+def _magnitudes(grid: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.abs(grid), posinf=0).sum(0)
 
 
 def _centre_share(weights: np.ndarray) -> float:
-    """The weight around the middle of a grid, as a share of that and the weight at its corners."""
+    """The weight around the middle of a grid, divided by that plus the weight at its corners."""
     middle = tuple(
         slice(side // 2 - side // 8, side // 2 + side // 8 + 1) for side in weights.shape
     )

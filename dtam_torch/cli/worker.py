@@ -12,7 +12,7 @@ from ..search.progress import watched
 from .console import INTERRUPTED
 from .progress import ProgressBar
 
-# In seconds: between two looks at a solve, and before its stages are shown.
+# In seconds: the polling interval, and the delay before a solve's stages are shown.
 _POLL, _LONG_SOLVE = 0.1, 2.0
 
 Result = TypeVar("Result")
@@ -46,7 +46,7 @@ def run_in_thread(progress: ProgressBar, compute: Callable[[], Result]) -> Resul
     except BaseException:
         abandoned.set()
         # `atexit` would run only after Python had waited for the kernel's thread pool.
-        threading._register_atexit(_exit_if_running, result)  # type: ignore[attr-defined]
+        threading._register_atexit(_exit_if_running, result)  # type: ignore[attr-defined, unused-ignore]
         raise
     progress(done, title=title)
     return result.result()

@@ -1,4 +1,4 @@
-"""Private: reads and writes the files that the commands take. Every failure is a `FileError`."""
+"""Private readers and writers for the commands' files. Every failure is a `FileError`."""
 
 from .arrays import ARRAY_SUFFIXES, read_array, read_matrix, split_name, write_array
 from .audio import AUDIO_SUFFIXES, Audio, read_audio, write_audio

@@ -76,7 +76,7 @@ def _read_sound(path: Path) -> Audio:
     with soundfile.SoundFile(path) as sound:
         check_audio_size(path, sound.frames * sound.channels)
         samples = sound.read(dtype="float64", always_2d=True)
-        # libsndfile reads a cut WAV file without complaint, and mentions it only in its log.
+        # libsndfile accepts a truncated WAV file, and mentions it only in its log.
         cut = re.search(r"^data : (\d+) \(should be (\d+)\)", sound.extra_info, re.MULTILINE)
         if len(samples) < sound.frames or (cut and int(cut[2]) < int(cut[1]) < _STREAMED_LENGTH):
             raise FileError(f"{path}: truncated after {len(samples):,} samples")
@@ -93,7 +93,7 @@ def _read_signal(path: Path, name: str | None) -> Audio:
         )
     samples = array.T if array.shape[0] >= array.shape[1] else array
     if len(samples) > 1 and samples.shape[1] > 8 and (samples[0, 1:] > samples[0, :-1]).all():
-        message = "the first channel only rises; if it is a column of times, delete it"
+        message = "the first channel is strictly increasing; if it is a column of times, delete it"
         warn(f"{path}: {message}")
     return Audio(np.ascontiguousarray(samples, np.float64), _read_rate(path, name))
 
@@ -107,8 +107,8 @@ def _read_rate(path: Path, name: str | None) -> int | None:
         return None
     whole = round(rate) if 1 <= rate < 2**31 else None
     if whole != rate:
-        fate = "is out of range, and is not used" if whole is None else f"is rounded to {whole}"
-        warn(f"{path}: the sampling rate of {rate:.10g} Hz {fate}")
+        outcome = "is out of range, and is not used" if whole is None else f"is rounded to {whole}"
+        warn(f"{path}: the sampling rate of {rate:.10g} Hz {outcome}")
     return whole
 
 

@@ -42,7 +42,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise FileError(f"{path}: no permission to read it") from error
     except MemoryError as error:
         raise FileError(f"{path}: not enough memory to read it") from error
-    except Exception as error:  # On damaged data the decoders raise almost every type there is.
+    except Exception as error:  # Decoders raise many different types on damaged data.
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         raise FileError(f"{path}: truncated, damaged or not {kind} ({detail})") from error
 
@@ -108,22 +108,22 @@ def atomic_write(path: str | Path) -> Iterator[Path]:
     path = Path(path)
     check_writable(path)
     target = Path(os.path.realpath(path))  # Write through a symbolic link, not over it.
-    draft = target.with_name(f".dtam-{secrets.token_hex(6)}{path.suffix.lower()}")
+    temporary = target.with_name(f".dtam-{secrets.token_hex(6)}{path.suffix.lower()}")
     try:
-        yield draft
-        with draft.open("rb+") as file:
+        yield temporary
+        with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         with suppress(OSError):  # A new file has no mode to keep, and FAT disks have none at all.
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
     except OSError as error:
         raise FileError(f"{path}: cannot write it ({error.strerror or error})") from error
     finally:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
 
 
 def write_bytes(path: Path, data: bytes | memoryview) -> None:
     """Write atomically. Encode in memory first, as many libraries mishandle a full disk."""
-    with atomic_write(path) as draft:
-        draft.write_bytes(data)
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(data)

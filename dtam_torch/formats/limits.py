@@ -1,4 +1,4 @@
-"""Size limits. Readers check them against a file's header, before they take the memory."""
+"""Size limits. Readers check them against a file's header, before they allocate memory."""
 
 import math
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ def check_text_size(path: Path, size: int) -> None:
 
 
 def check_image_size(path: Path, width: int, height: int) -> None:
-    _check(path, width * height, MAX_PIXELS, "a picture", "megapixels", 10**6)
+    _check(path, width * height, MAX_PIXELS, "an image", "megapixels", 10**6)
 
 
 def check_audio_size(path: Path, samples: int) -> None:

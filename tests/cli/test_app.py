@@ -83,6 +83,8 @@ def test_the_bar_shows_on_a_terminal_only(capsys, monkeypatch, terminal):
 
 
 def test_the_module_runs_and_passes_on_the_exit_code(tmp_path):
-    command = [sys.executable, "-m", "dtam_torch", "recover", "A.csv", "y.csv", "-k1", "-ox.npy"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (1, "error: A.csv: no such file\n")
+    arguments = ["-m", "dtam_torch", "recover", "A.csv", "y.csv", "--method", "omp", "-o", "x.npy"]
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (1, "error: -k is needed with --method omp\n")

@@ -86,15 +86,15 @@ def test_a_rotated_photograph_comes_out_upright(run):
     assert psnr(np.asarray(Image.open("clean.png")) / 255, upright) > 35
 
 
-def test_a_folder_goes_on_past_a_damaged_picture(run):
+def test_a_folder_goes_on_past_a_damaged_image(run):
     Path("in").mkdir()
     whole = Path("noisy.png").read_bytes()
     Path("in/a.png").write_bytes(whole[:200])
     Path("in/b.png").write_bytes(whole)
-    Path("in/notes.txt").write_text("not a picture")
+    Path("in/notes.txt").write_text("not an image")
     write_image("in/c.tif", ImageData(grey(3)[None]))
     code, _, err = run("denoise in -o out/clean")
-    assert code == 1 and "a.png" in err and "1 of 3 pictures failed" in err
+    assert code == 1 and "a.png" in err and "1 of 3 images failed" in err
     assert sorted(path.name for path in Path("out/clean").iterdir()) == ["b.png", "c.tif"]
 
 
@@ -130,7 +130,7 @@ def test_a_folder_of_masks_is_matched_by_name(run):
 
 
 @pytest.mark.parametrize(("mask", "message"), [(~HOLES, "95% of"), (HOLES & False, "no holes")])
-def test_a_doubtful_mask_warns(run, mask, message):
+def test_a_unreliable_mask_warns(run, mask, message):
     Image.fromarray(mask).save("mask.png")
     code, _, err = run("inpaint scratched.png --mask mask.png -o filled.png")
     assert code == 0 and message in err and "holes must be white" in err

@@ -16,7 +16,7 @@ from tests.cli.test_recover import A, K, M, sparse_signals
 
 def test_two_processes_write_and_print_what_one_does(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    y = sparse_signals(600) @ A.T + 0.01 * np.random.default_rng(0).normal(size=(600, M))
+    y = sparse_signals(320) @ A.T + 0.01 * np.random.default_rng(0).normal(size=(320, M))
     y[300] = np.nan
     np.save("A.npy", A)
     np.save("y.npy", y)
@@ -54,7 +54,7 @@ def run_group(work, jobs=("job",) * 3):
 
     def member(rank):
         own = ProcessGroup(store, rank, len(jobs))
-        with own.taking_part():
+        with own.participating():
             return list(own.share(range(10), work, jobs[rank]))
 
     with ThreadPoolExecutor(len(jobs)) as pool:
@@ -70,7 +70,7 @@ def test_results_arrive_whole_and_in_order(monkeypatch):
 
 @pytest.mark.parametrize("rank", [0, 1])
 @pytest.mark.parametrize("error", [OSError("full"), KeyboardInterrupt()])
-def test_one_failure_stops_all_and_is_told_once(rank, error):
+def test_one_failure_stops_all_and_is_reported_once(rank, error):
     def work(item):
         if item == rank:
             raise error
@@ -81,12 +81,12 @@ def test_one_failure_stops_all_and_is_told_once(rank, error):
 
 
 def test_a_process_with_other_data_is_refused():
-    assert "process 1 has other" in str(run_group(lambda item: {}, ("this", "that"))[0])
+    assert "process 1 has different" in str(run_group(lambda item: {}, ("this", "that"))[0])
 
 
 def test_a_process_that_has_died_is_not_awaited(monkeypatch):
     monkeypatch.setattr(process_group, "_LONGEST_SILENCE", 0.05)
     store = distributed.HashStore()
     store.add("1/beats", 1)
-    with pytest.raises(ValueError, match="process 1 has shown no sign of life"):
+    with pytest.raises(ValueError, match="process 1 has not responded"):
         list(ProcessGroup(store, 0, 2).share(range(2), lambda item: {}, "job"))

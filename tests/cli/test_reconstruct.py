@@ -27,7 +27,7 @@ def run(line):
     return main(["reconstruct", *line.split()])
 
 
-def test_fourier_samples_become_a_picture_and_a_figure(capsys):
+def test_fourier_samples_become_a_image_and_a_figure(capsys):
     np.save("k.npy", SPECTRUM * MASK)
     assert run("k.npy --fourier-mask mask.png -o x.png --figure figure.png") == 0
     out, err = capsys.readouterr()
@@ -121,7 +121,7 @@ def test_a_mask_may_have_one_entry_a_column(shape):
     np.testing.assert_array_equal(mask, np.tile(MASK[0], (25, 1)))
 
 
-def test_slices_are_worked_in_turn_and_coils_are_sent_to_deepinv(capsys):
+def test_slices_are_processed_in_turn_and_coils_are_sent_to_deepinv(capsys):
     slices = grey()[20:36, 10:22].reshape(2, 8, 12).astype(float)
     Image.fromarray(np.ones((8, 12), bool)).save("mask.png")
     np.save("k.npy", fft2(slices, norm="ortho"))

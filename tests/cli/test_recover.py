@@ -162,7 +162,7 @@ def test_weights_leave_out_what_is_unmeasured_and_trust_what_is_precise(run):
     assert float(row["relative"]) == pytest.approx(share, rel=0.01)
 
 
-def test_robust_sets_wild_measurements_aside(run):
+def test_robust_ignores_outliers(run):
     y = A @ X + 0.001 * np.random.default_rng(1).normal(size=M)
     y[[3, 40]] += 5
     np.save("y.npy", y)
@@ -192,12 +192,13 @@ def test_one_invalid_signal_leaves_the_others(run):
         ("A.csv y.csv --method omp --nonneg", "--nonneg needs --method auto"),
         ("A.csv y.csv --method sp --weights y.csv", "--weights needs --method auto"),
         ("A.csv y.csv --method dtam --quick", "--quick needs --method auto"),
-        ("A.csv y.csv --tol 1 --robust", "with --robust, give --noise"),
+        ("A.csv y.csv --tol 1 --robust", "with --robust, pass --noise"),
         ("A.csv y.csv --weights bad.npz:pandas -o bad.npz", "would overwrite an input"),
-        ("A.csv y.csv --tol 1 --joint", "with --joint, give --noise"),
         ("A.csv y.csv --compressible", "cannot be used with k"),
+        ("A.csv y.csv --tol 1 --joint", "with --joint, pass --noise"),
         ("A.csv y.csv --groups y.csv", "a label for each of the 80 columns"),
         ("A.csv y.csv --figure x.doc", "extension .doc is not supported"),
+        ("missing.csv y.csv", "missing.csv: no such file"),
         ("A.csv A.csv", "cannot be both A and y"),
         ("bad.npz bad.npz:A", "cannot be both A and y"),
         ("A.csv y.csv --tol -1", "tol must be"),
@@ -217,7 +218,7 @@ def test_one_invalid_signal_leaves_the_others(run):
         ("bad.npz:y y.csv", "expected a matrix"),
     ],
 )
-def test_a_fault_is_one_line_and_changes_no_file(run, arguments, message):
+def test_an_error_is_one_line_and_changes_no_file(run, arguments, message):
     holed = np.where(np.arange(N) == 2, np.inf, A)
     np.savez("bad.npz", A=holed, y=holed[0, :M], transposed=A.T, pandas=np.zeros((M + 1, 1)))
     sparse.save_npz("sparse.npz", sparse.csr_matrix(holed))

@@ -106,7 +106,7 @@ def test_names_that_start_like_comments_are_matched_to_the_header_of_a():
 def test_a_sorted_file_is_put_back_by_its_index(name, values, path):
     series = pd.Series(values, name="value").sort_values()
     (series.to_csv if path.endswith("csv") else series.to_excel)(path)
-    with pytest.warns(UserWarning, match="index is out of order, and is taken to number the"):
+    with pytest.warns(UserWarning, match="index is out of order, and is assumed to number the"):
         assert read(name, path) == values
 
 
@@ -178,7 +178,7 @@ def test_a_header_that_makes_up_for_a_missing_name_is_pointed_out():
 
 @pytest.mark.parametrize("turn", [np.asarray, np.transpose])
 @pytest.mark.parametrize("shape", [(1, M), (3, 1), (3, M)])
-def test_weights_lie_as_y_does(shape, turn):
+def test_weights_are_oriented_like_y(shape, turn):
     weights = RANDOM.uniform(size=shape)
     np.save("y.npy", turn(np.ones((3, M))))
     np.savetxt("w.csv", turn(weights))

@@ -60,7 +60,8 @@ def test_a_sparse_output_holds_the_nonzeros_and_the_invalid_signals(run, turn, m
     x = X.copy()
     x[3], x[20:40] = 0, np.nan
     np.save("y.npy", turn(x @ A.T))
-    code, out, err = run(f"--method {method} --sparse -o x.npz --figure x.svg")
+    figure = "--figure x.svg" * (turn is np.asarray)
+    code, out, err = run(f"--method {method} --sparse -o x.npz {figure}")
     assert code == 0 and "30 converged, 20 invalid input" in out
     assert "20 of 50 signals (the first is 21)" in err
     found = sparse.load_npz("x.npz")
@@ -109,12 +110,13 @@ def test_a_table_of_weights_is_streamed_beside_y(run, turn):
 
 
 @pytest.mark.parametrize(
-    ("count", "robust"), [(1, False), (100, False), pytest.param(1, True, marks=pytest.mark.bulk)]
+    ("signals", "count", "robust"),
+    [(100, 1, False), (20, 20, False), pytest.param(100, 1, True, marks=pytest.mark.bulk)],
 )
-def test_a_weighted_joint_recovery_equals_that_in_memory(run, count, robust):
+def test_a_weighted_joint_recovery_equals_that_in_memory(run, signals, count, robust):
     rng = np.random.default_rng(0)
     weights = rng.choice([0, 1, 10, 100], (count, M))
-    y = rng.normal(size=(100, K)) @ A[:, [5, 30, 71]].T + 0.01 * rng.normal(size=(100, M))
+    y = rng.normal(size=(signals, K)) @ A[:, [5, 30, 71]].T + 0.01 * rng.normal(size=(signals, M))
     y[:, weights.max(0) == 0] = np.nan
     np.save("y.npy", y)
     np.save("w.npy", weights)

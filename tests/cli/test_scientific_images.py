@@ -151,7 +151,7 @@ def test_erased_pixels_are_filled_and_become_opaque(run, mask):
 
 def test_finding_nothing_says_what_to_try(run):
     assert "try --noise correlated" in run("denoise holes.png -o out.png").out
-    assert "give a --mask" in run("inpaint holes.png -o out.png", code=1).err
+    assert "pass a --mask" in run("inpaint holes.png -o out.png", code=1).err
 
 
 def test_a_kind_by_name_and_strength(run):

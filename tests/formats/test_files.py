@@ -20,8 +20,8 @@ def existing(tmp_path):
 
 
 def test_an_interrupt_leaves_the_old_file_and_no_other(existing):
-    with pytest.raises(KeyboardInterrupt), atomic_write(existing) as draft:
-        draft.write_text("half")
+    with pytest.raises(KeyboardInterrupt), atomic_write(existing) as temporary:
+        temporary.write_text("half")
         raise KeyboardInterrupt
     assert existing.read_text() == "old"
     assert list(existing.parent.iterdir()) == [existing]
@@ -31,8 +31,8 @@ def test_a_link_and_a_mode_survive(existing):
     existing.chmod(0o640)
     link = existing.with_name("link.txt")
     link.symlink_to(existing)
-    with atomic_write(link) as draft:
-        draft.write_text("new")
+    with atomic_write(link) as temporary:
+        temporary.write_text("new")
     assert link.is_symlink()
     assert (existing.read_text(), existing.stat().st_mode & 0o777) == ("new", 0o640)
 

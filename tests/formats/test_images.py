@@ -67,7 +67,7 @@ def test_sixteen_bits_survive_png_and_tiff(tmp_path, channels):
     np.testing.assert_array_equal(np.atleast_3d(tifffile.imread(tiff)), DEEP[..., :channels])
 
 
-def test_sixteen_bit_netpbm_is_never_cut_to_eight(tmp_path):
+def test_sixteen_bit_netpbm_is_never_reduced_to_eight(tmp_path):
     (tmp_path / "a.pgm").write_bytes(b"P5 7 5 65535\n" + DEEP[..., 0].astype(">u2").tobytes())
     np.testing.assert_array_equal(tifffile.imread(copy(tmp_path / "a.pgm", "a.tif")), DEEP[..., 0])
     (tmp_path / "a.ppm").write_bytes(b"P6 7 5 65535\n" + DEEP[..., :3].astype(">u2").tobytes())
@@ -98,7 +98,7 @@ def test_scientific_samples_keep_their_type_and_scale(tmp_path, dtype):
 
 @pytest.mark.parametrize("orientation", range(1, 9))
 @pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif", ".webp"])
-def test_pictures_are_turned_upright_once(tmp_path, orientation, suffix):
+def test_images_are_turned_upright_once(tmp_path, orientation, suffix):
     exif = Image.Exif()
     exif.update({ExifTags.Base.Orientation: orientation, ExifTags.Base.Model: "camera"})
     image = Image.fromarray(RGB)
@@ -178,7 +178,7 @@ def test_pixels_are_clipped_and_nan_is_refused(tmp_path):
 @pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif", ".webp", ".bmp"])
 @pytest.mark.parametrize("share", [0.001, 0.7])
 @pytest.mark.filterwarnings("ignore")
-def test_a_truncated_picture_is_refused(tmp_path, suffix, share):
+def test_a_truncated_image_is_refused(tmp_path, suffix, share):
     path = tmp_path / f"a{suffix}"
     Image.fromarray(np.random.default_rng(0).integers(0, 256, (99, 99, 3), np.uint8)).save(path)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
@@ -190,12 +190,12 @@ def test_missing_tiff_strips_are_not_filled_with_black(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", RGB, compression="zlib")
     with tifffile.TiffFile(tmp_path / "a.tif", mode="r+b") as tiff:
         tiff.pages[0].tags["ImageLength"].overwrite(50)
-    with pytest.raises(FileError, match="part of the picture missing"):
+    with pytest.raises(FileError, match="part of the image missing"):
         read_image(tmp_path / "a.tif")
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".gif"])
-def test_a_stack_is_not_cut_to_its_first_picture(tmp_path, suffix):
+def test_a_stack_is_not_cut_to_its_first_image(tmp_path, suffix):
     first, second = Image.fromarray(RGB), Image.fromarray(255 - RGB)
     first.save(tmp_path / f"a{suffix}", save_all=True, append_images=[second])
     with pytest.raises(FileError, match="holds 2 images"):
@@ -213,7 +213,7 @@ def test_the_size_limit_is_ours_and_comes_from_the_header(tmp_path, monkeypatch)
 
 
 def test_listing_a_folder(tmp_path):
-    with pytest.raises(FileError, match="no pictures"):
+    with pytest.raises(FileError, match="no images"):
         list_images(tmp_path)
     for name in ("b.JPG", "a.png", "._a.png", "notes.txt", "c.png/d.tif", ".cache/e.png"):
         (tmp_path / name).parent.mkdir(exist_ok=True)

@@ -81,8 +81,8 @@ def path(tmp_path):
     return tmp_path / "fuzz.txt"
 
 
-def test_a_sound_table_gives_its_numbers_unless_it_is_ambiguous(path):
-    doubtful = 0
+def test_a_valid_table_gives_its_numbers_unless_it_is_ambiguous(path):
+    ambiguous = 0
     for seed in range(CASES):
         rng = random.Random(seed)
         cells = random_cells(rng)
@@ -92,11 +92,11 @@ def test_a_sound_table_gives_its_numbers_unless_it_is_ambiguous(path):
             assert " may " in result, (seed, text)
         elif not warned:
             assert result.tolist() == [list(map(float, row)) for row in cells], (seed, text)
-        doubtful += warned or isinstance(result, str)
-    assert doubtful < 0.05 * CASES
+        ambiguous += warned or isinstance(result, str)
+    assert ambiguous < 0.05 * CASES
 
 
-def test_a_faulty_cell_is_never_passed_over(path):
+def test_a_faulty_cell_is_never_skipped(path):
     for seed in range(CASES):
         rng = random.Random(seed)
         cells = random_cells(rng)

@@ -179,7 +179,7 @@ def test_a_guess_comes_with_a_warning(file, text, message, expected):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.* is skipped")
-def test_a_fault_is_named(file, text, message):
+def test_an_error_is_named(file, text, message):
     with pytest.raises(FileError, match=message):
         read_array(file(text))
 

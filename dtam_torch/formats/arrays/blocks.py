@@ -74,11 +74,11 @@ def _npy_table(path: Path, file: IO[bytes]) -> Table | None:
     check_length(path, shape, dtype, path.stat().st_size - offset)
     lines, length = shape[::-1] if fortran else shape
 
-    # Pages of a memory map would count as the process's own, and a file that shrank would crash it.
+    # A memory map would count towards resident memory, and crash the process if the file shrank.
     def fill(target: np.ndarray, entry: int) -> None:
         file.seek(offset + entry * dtype.itemsize)
         if file.readinto(target.view(np.uint8)) < target.nbytes:  # type: ignore[attr-defined]
-            raise FileError(f"{path}: it was cut short while it was being read")
+            raise FileError(f"{path}: it was truncated while it was being read")
 
     def read(axis: int, start: int, stop: int) -> np.ndarray:
         if axis == fortran:
@@ -114,18 +114,18 @@ def write_blocks(
         _fill(x if len(shape) == 2 else x[None], dense, as_columns and len(shape) == 2)
         write_array(path, x)
         return
-    with atomic_write(path) as draft:
+    with atomic_write(path) as temporary:
         if sparse:
-            _write_sparse(draft, blocks, shape, dtype, as_columns)
+            _write_sparse(temporary, blocks, shape, dtype, as_columns)
         elif format_of(path).module == "hdf5":
             import h5py
 
             # Through a Python file, a full disk is an OSError like any other.
-            with draft.open("w+b") as file, h5py.File(file, "w") as contents:
+            with temporary.open("w+b") as file, h5py.File(file, "w") as contents:
                 _fill(contents.create_dataset("x", shape, dtype), dense, as_columns)
         else:
             with ExitStack() as stack:
-                target: IO[bytes] = stack.enter_context(draft.open("wb"))
+                target: IO[bytes] = stack.enter_context(temporary.open("wb"))
                 if suffix == ".npz":
                     archive = stack.enter_context(zipfile.ZipFile(target, "w"))
                     target = stack.enter_context(archive.open("x.npy", "w", force_zip64=True))
@@ -155,7 +155,7 @@ def _write_header(
 def _write_sparse(
     path: Path, blocks: Iterable[Any], shape: tuple[int, ...], dtype: np.dtype, as_columns: bool
 ) -> None:
-    """A zip file takes its members one by one, so the three arrays wait in nameless files."""
+    """A zip file is written member by member, so the arrays are kept in temporary files."""
     index = np.int32 if shape[not as_columns] < 2**31 else np.int64
     types = {"data": dtype, "indices": np.dtype(index), "indptr": np.dtype(np.int64)}
     with ExitStack() as stack:

@@ -57,7 +57,7 @@ def write(path: Path, file: IO[bytes], table: np.ndarray, name: str) -> None:
 
 def _sheets(path: Path, results: bool) -> dict[str, Rows]:
     """The cells of each sheet, with formulas or with the `results` that were saved for them."""
-    # What openpyxl warns of, such as styles that it lacks, has no bearing on the numbers.
+    # openpyxl's warnings, such as of missing styles, do not concern the numbers.
     with (
         warnings.catch_warnings(action="ignore", category=UserWarning),
         path.open("rb") as file,

@@ -20,7 +20,7 @@ from . import open_arrays, read_array, split_name
 from .delimited import DELIMITERS
 from .stored import choose
 
-# As pandas, R, SQL and spreadsheets write a gap. "None" and "Na" are as likely to be names.
+# Missing values of pandas, R, SQL and spreadsheets. "None" and "Na" may be real names.
 _MISSING = re.compile(r"|nan|NaN|NAN|NA|n/a|#?N/A|<NA>|null|NULL|#[A-Z/0]+[!?]")
 _MARKS = "\t;|,"
 
@@ -91,7 +91,7 @@ def _check_label(where: str, label: str | complex) -> None:
 
 
 def _stored_text(file: Path, name: str | None, prefer: str) -> np.ndarray | None:
-    """The strings of the array that is meant, or None if it has only numbers."""
+    """The strings of the selected array, or None if it has only numbers."""
     # Where this finds numbers, reading them gives the same warnings.
     with (
         open_arrays(file, False, name or prefer) as contents,
@@ -109,7 +109,7 @@ def _sheet_lines(cells: np.ndarray | None) -> list[Line]:
 
 
 def _delimiter(lines: list[Line], suffix: str) -> str:
-    """The one that most lines have. A space divides cells only where it cannot be in a name."""
+    """The delimiter that most lines have. A space counts only where it cannot be in a name."""
     marks = {mark: sum(len(split_cells(text, mark)) > 1 for _, text in lines) for mark in _MARKS}
     if 2 * marks[best := max(marks, key=marks.__getitem__)] > len(lines):
         return best
@@ -132,7 +132,9 @@ def _from_table(
     if found is None:
         return None
     labels, index = found
-    are_numbers = not any(isinstance(_plain(label), str) for label in labels[len(labels) < count :])
+    are_numbers = not any(
+        isinstance(_label_value(label), str) for label in labels[len(labels) < count :]
+    )
     if are_numbers and not index:
         return None
     for line, label in zip(
@@ -141,7 +143,7 @@ def _from_table(
         _check_label(f"{path}, line {line.number}", label)
     if not is_row:
         _check_extent(path, lines, [row[-1] for row in rows[:-count]], labels, bool(index))
-    values = map(_plain, labels) if are_numbers else labels
+    values = map(_label_value, labels) if are_numbers else labels
     return np.array(list(values)), _as_index(index)
 
 
@@ -193,10 +195,10 @@ def _check_extent(
 
 
 def _as_index(cells: list[str]) -> Index | None:
-    return [str(_plain(cell)) for cell in cells] if any(cells) else None
+    return [str(_label_value(cell)) for cell in cells] if any(cells) else None
 
 
-def _plain(cell: str) -> str | complex:
+def _label_value(cell: str) -> str | complex:
     """A number as its value, so that 3 and 3.0 are one label."""
     value = parse_number(unicodedata.normalize("NFKC", cell).replace(",", "."))
     if value is None:

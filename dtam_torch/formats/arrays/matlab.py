@@ -35,7 +35,7 @@ _COMPLEX_FLAG = 0x800
 def open_file(path: Path, wanted: str | None, **_: Any) -> Iterator[dict[str, Stored]]:
     """List the variables in a .mat file and their fields, with the shapes that MATLAB shows.
 
-    Before version 7.3 a struct must be loaded to be listed, which is spared if a numeric variable
+    Before version 7.3 a struct must be loaded to be listed, which is skipped if a numeric variable
     is called `wanted`.
     """
     with path.open("rb") as file:
@@ -58,7 +58,7 @@ def open_file(path: Path, wanted: str | None, **_: Any) -> Iterator[dict[str, St
         elif kind == "struct" and not is_found:
             try:
                 contents.update(_fields(name, _load(path, name)))
-            except (ValueError, TypeError, OSError, zlib.error):  # The others may still be sound.
+            except (ValueError, TypeError, OSError, zlib.error):  # The others may still be valid.
                 contents[name] = Stored(kind="truncated or damaged struct")
         else:
             text = partial(_load_names, path, name, shape) if kind in ("char", "cell") else None

@@ -20,7 +20,7 @@ _PICKLED = "pickled Python objects, which are never loaded"
 
 @contextmanager
 def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
-    """List the arrays in a .npy or .npz file, which is told by its content."""
+    """List the arrays in a .npy or .npz file, which is detected from its content."""
     with path.open("rb") as file:
         magic = file.read(2)
         file.seek(0)

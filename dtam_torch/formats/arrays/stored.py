@@ -10,7 +10,7 @@ from ..files import FileError, warn
 
 _MOST_NAMES_LISTED = 20
 _ROLES = ("A", "x", "y", "mask", "groups", "bands", "weights")
-_HOLDERS = re.compile("cell|struct|table|link|pickled")
+_CONTAINERS = re.compile("cell|struct|table|link|pickled")
 
 
 @dataclass(frozen=True)
@@ -59,20 +59,22 @@ def choose(
         raise FileError(f"{path}: no numeric array{called}; it holds {listing or 'nothing'}")
     if prefer is not None and prefer in numeric:
         return numeric[prefer]
-    # Settings saved beside the data, such as a sampling rate, do not compete with it.
+    # Scalars saved beside the data, such as a sampling rate, are not candidates.
     arrays = [key for key in numeric if not contents[key].is_scalar] or list(numeric)
-    namesakes = [key for key in arrays if _last_part(key) == prefer]
+    same_name = [key for key in arrays if _last_part(key) == prefer]
     variables = [key for key in arrays if not contents[key].is_field]
-    chosen, *others = namesakes or variables or arrays
-    # An example with a real name would be followed, and might be the matrix where y is wanted.
+    chosen, *others = same_name or variables or arrays
+    # A real name here might be copied, and might select the matrix where y is wanted.
     remedy = f"name one, as in {path}:NAME"
     if others:
         raise FileError(f"{path}: it holds {listing}; {remedy}")
-    if namesakes:
+    if same_name:
         is_guess = any(_last_part(key) == key and key not in _ROLES for key in arrays)
     else:
-        # The wanted array may be in what cannot be read, or this one may be meant for another role.
-        is_hidden = any(key == prefer or _HOLDERS.search(it.kind) for key, it in contents.items())
+        # The wanted array may be in an unreadable container, or this one may have another role.
+        is_hidden = any(
+            key == prefer or _CONTAINERS.search(it.kind) for key, it in contents.items()
+        )
         is_misnamed = prefer is not None and _last_part(chosen) in _ROLES
         is_guess = len(arrays) > 1 or is_hidden or is_misnamed
     if is_guess:

@@ -1,1 +1,1 @@
-"""Picture files, with their depth, transparency and metadata."""
+"""Image files, with their depth, transparency and metadata."""

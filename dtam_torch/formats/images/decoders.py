@@ -1,4 +1,4 @@
-"""Get a picture's samples at their full depth.
+"""Get an image's samples at their full depth.
 
 Pillow cuts 16-bit colour to 8 bits, so libpng decodes such PNG files and tifffile decodes TIFF.
 """
@@ -36,7 +36,7 @@ class Decoded(Metadata):
 
 @contextmanager
 def _without_pillow_limit() -> Iterator[None]:
-    """Pillow's own limit is below what cameras make; `check_image_size` stands in for it."""
+    """Pillow's own limit is below what cameras make; `check_image_size` replaces it."""
     with _pillow_limit_lock:
         limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
         try:
@@ -77,7 +77,7 @@ def decode_with_pillow(path: Path, page: int = 0) -> Decoded:
             "the comment": "comment" in image.info,
             "IPTC data": "photoshop" in image.info or "Raw profile type iptc" in image.info,
             "malformed EXIF data": image.format != "TIFF" and exif and kept_exif is None,
-            "the further pictures, such as previews": image.format == "MPO",
+            "the further images, such as previews": image.format == "MPO",
         }
         return Decoded(
             samples,
@@ -102,7 +102,7 @@ def _identify(path: Path, file: IO[bytes]) -> Image.Image:
 
 
 def _check_ppm_white(path: Path, image: Any) -> None:
-    """Such a file names its own white, which Pillow stretches to that of 8 or 16 bits."""
+    """Such a file states its maximum value, which Pillow rescales to 8 or 16 bits."""
     decoder, *_, arguments = image.tile[0]
     if decoder == "raw" or image.mode == "1":
         return
@@ -129,7 +129,9 @@ def _pillow_samples(image: Image.Image) -> np.ndarray:
 
 
 def _serialise(exif: Image.Exif) -> bytes | None:
-    with suppress(Exception):  # Cameras write malformed tags, which must not cost the picture.
+    with suppress(
+        Exception
+    ):  # Cameras write malformed tags, which must not stop the image from loading.
         return exif.tobytes() if exif else None
     return None
 

@@ -1,4 +1,4 @@
-"""A picture in memory, with what it takes to write it back unchanged."""
+"""An image in memory, with the metadata needed to write it back unchanged."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -65,7 +65,7 @@ class ImageData(Metadata):
         return high - low
 
     def with_pixels(self, pixels: Any) -> "ImageData":
-        """The same picture with other `pixels`, an array or a CPU tensor of the same shape."""
+        """The same image with other `pixels`, an array or a CPU tensor of the same shape."""
         pixels = np.asarray(pixels, dtype=np.float32)
         if pixels.shape != self.pixels.shape:
             raise ValueError(f"expected pixels of shape {self.pixels.shape}, not {pixels.shape}")

@@ -18,7 +18,7 @@ def read_colour_chunks(png: bytes) -> dict[bytes, bytes]:
 
 
 def read_text_chunks(png: bytes) -> tuple[tuple[bytes, bytes], ...]:
-    """Titles, comments and the like. XMP and EXIF data are left, as they may turn the picture."""
+    """Titles, comments and the like. XMP and EXIF are skipped, as they may rotate the image."""
     return tuple(
         (kind, data)
         for kind, data in _chunks(png)
@@ -27,7 +27,7 @@ def read_text_chunks(png: bytes) -> tuple[tuple[bytes, bytes], ...]:
 
 
 def transparent_grey(png: bytes) -> int | None:
-    """In a grey picture of up to 8 bits, the transparent value in 8-bit steps, if there is one."""
+    """In a grey image of up to 8 bits, the transparent value in 8-bit steps, if there is one."""
     depth, colour_type = png[24:26]
     given = next((data for kind, data in _chunks(png) if kind == b"tRNS"), None)
     if colour_type or given is None:

@@ -1,4 +1,4 @@
-"""Read any picture as upright grey or RGB pixels in [0, 1]."""
+"""Read any image as upright grey or RGB pixels in [0, 1]."""
 
 import gzip
 import io
@@ -15,14 +15,14 @@ from .tiff import decode_tiff
 from .writing import IMAGE_SUFFIXES
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-# Each format, what reads it, and where it has which signature.
+# Each format, a library that reads it, and its signature's offset and bytes.
 _OTHER_FORMATS = (
     ("DICOM", "pydicom", 128, b"DICM"),
     ("NIfTI", "nibabel", 344, (b"n+1\0", b"ni1\0")),
     ("NIfTI", "nibabel", 4, (b"n+2\0", b"ni2\0")),
     ("FITS", "astropy", 0, b"SIMPLE  ="),
 )
-_HAVE_WHITE = ("uint8", "uint16")
+_FULL_SCALE_TYPES = ("uint8", "uint16")
 _LARGE_OFFSET = 8  # Times the range of the values.
 # EXIF orientation: whether to swap rows with columns, then the axes to reverse.
 _ORIENTATIONS: dict[int, tuple[bool, tuple[int, ...]]] = {
@@ -37,7 +37,7 @@ _ORIENTATIONS: dict[int, tuple[bool, tuple[int, ...]]] = {
 
 
 def list_images(folder: str | Path, recursive: bool = False) -> list[Path]:
-    """The pictures in `folder`, sorted, without hidden files. It is an error to find none."""
+    """The images in `folder`, sorted, without hidden files. It is an error to find none."""
     folder = Path(folder)
     if not folder.is_dir():
         raise FileError(f"{folder}: {'not a folder' if folder.exists() else 'no such folder'}")
@@ -49,12 +49,12 @@ def list_images(folder: str | Path, recursive: bool = False) -> list[Path]:
         and not path.is_dir()
     )
     if not found:
-        raise FileError(f"{folder}: no pictures in this folder ({' '.join(IMAGE_SUFFIXES)})")
+        raise FileError(f"{folder}: no images in this folder ({' '.join(IMAGE_SUFFIXES)})")
     return found
 
 
 def read_image(path: str | Path) -> ImageData:
-    """Read a file of one picture. Palette colours become RGB or grey, and CMYK becomes sRGB."""
+    """Read a file of one image. Palette colours become RGB or grey, and CMYK becomes sRGB."""
     first, *rest = read_frames(path)
     if not all(frame.is_channel for frame in rest):
         raise FileError(f"{path}: it holds {len(rest) + 1} images; save each in its own file")
@@ -64,10 +64,10 @@ def read_image(path: str | Path) -> ImageData:
 
 
 def read_frames(path: str | Path) -> list[ImageData]:
-    """`read_image` for each picture of a TIFF stack. The frames share one scale."""
+    """`read_image` for each image of a TIFF stack. The frames share one scale."""
     path = Path(path)
-    with reading(path, "a supported picture"):
-        with path.open("rb") as file:  # The content counts, whatever the extension says.
+    with reading(path, "a supported image"):
+        with path.open("rb") as file:  # The content decides, not the extension.
             start = file.read(348)
         _refuse_other_formats(path, start)
         is_tiff = start[:4] in _TIFF_SIGNATURES
@@ -104,7 +104,7 @@ def _missing(frame: Decoded) -> np.ndarray | None:
 def _value_ranges(
     frames: list[Decoded], gaps: list[np.ndarray | None]
 ) -> list[tuple[float, float]]:
-    """Floats and wide or signed integers have no agreed white, so the data's extremes serve.
+    """Floats and wide or signed integers have no standard white, so their extremes are used.
 
     A frame's large offset is subtracted first, as it would use up the digits of float32.
     """
@@ -112,7 +112,7 @@ def _value_ranges(
     for number, (frame, missing) in enumerate(zip(frames, gaps, strict=True)):
         colour = frame.samples[..., : frame.colours]
         known = colour if missing is None else colour[~missing]
-        if colour.dtype.name not in _HAVE_WHITE and known.size:
+        if colour.dtype.name not in _FULL_SCALE_TYPES and known.size:
             least, most = float(known.min()), float(known.max())
             if abs(least) > max(_LARGE_OFFSET * (most - least), 1) and most > least:
                 offsets[number] = least
@@ -129,7 +129,7 @@ def _upright(
         return np.flip(samples.swapaxes(0, 1) if swap else samples, flips).transpose(2, 0, 1)
 
     colour, extra = np.split(planes(frame.samples), [frame.colours])
-    value_range = None if colour.dtype.name in _HAVE_WHITE else extremes
+    value_range = None if colour.dtype.name in _FULL_SCALE_TYPES else extremes
     pixels = to_unit_range(colour, value_range)
     if missing is not None:
         missing = planes(missing).copy()
@@ -162,7 +162,7 @@ def _cmyk_to_rgb(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
     from PIL import Image, ImageCms
 
     samples = np.ascontiguousarray(np.rint(inks.transpose(1, 2, 0) * 65535), np.uint16)
-    # Releases of imagecodecs differ in the colours they give, so it serves only 16-bit inks.
+    # Releases of imagecodecs differ in the colours they give, so it is used only for 16 bits.
     if not (samples % 257).any():
         size = inks.shape[2], inks.shape[1]
         image = Image.frombytes("CMYK", size, (samples // 257).astype("u1").tobytes())

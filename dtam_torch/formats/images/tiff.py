@@ -19,7 +19,7 @@ from .image import ImageData, TiffPage
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "RGB": 3, "SEPARATED": 4}
 _PREMULTIPLIED, _ALPHA = 1, 2  # Values of ExtraSamples; 0 is any other channel.
 _DESCRIPTION, _GDAL_NO_DATA = 270, 42113
-# These describe how the samples were stored, or are written from the picture.
+# These describe how the samples were stored, or are written from the image.
 _REWRITTEN = {254, 255, 274, 282, 283, 288, 289, 296, 320, 347, *range(512, 533), 34675}
 # These point elsewhere into the file, so a copy would point at nothing.
 _POINTERS = {34665: "EXIF data", 34853: "GPS data", 34412: "LSM data", 33628: "MetaMorph data"}
@@ -27,7 +27,7 @@ _POINTERS |= dict.fromkeys((33629, 33630, 33631), "MetaMorph data")
 
 
 def decode_tiff(path: Path) -> list[Decoded]:
-    """Every picture in the file, but for its previews."""
+    """Every image in the file, except previews."""
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
@@ -35,9 +35,9 @@ def decode_tiff(path: Path) -> list[Decoded]:
         has_previews = any(page.is_reduced or page.subifds for page in pages)
         pages = [page for page in pages if not page.is_reduced]
         if not pages:
-            raise FileError(f"{path}: truncated or damaged, with no picture in it")
+            raise FileError(f"{path}: truncated or damaged, with no image in it")
         for page in pages:
-            _check_whole(path, page)
+            _check_complete(path, page)
         check_array_size(path, [sum(page.nbytes for page in pages)], 1)
         frames = [frame for page in pages for frame in _decode_page(path, tiff, page, len(pages))]
     if has_previews:
@@ -47,11 +47,11 @@ def decode_tiff(path: Path) -> list[Decoded]:
     return frames
 
 
-def _check_whole(path: Path, page: Any) -> None:
+def _check_complete(path: Path, page: Any) -> None:
     check_image_size(path, page.imagewidth, page.imagelength)
     ends = np.add(page.dataoffsets, page.databytecounts)
     if len(ends) < np.prod(page.chunked) or ends.max() > path.stat().st_size:
-        raise FileError(f"{path}: truncated, with part of the picture missing")
+        raise FileError(f"{path}: truncated, with part of the image missing")
 
 
 def _decode_page(path: Path, tiff: Any, page: Any, pages: int) -> Iterator[Decoded]:
@@ -59,10 +59,10 @@ def _decode_page(path: Path, tiff: Any, page: Any, pages: int) -> Iterator[Decod
 
     colours = _COLOURS.get(page.photometric.name)
     notes = _notes(page)
-    stack = _stack_behind(path, tiff, page) if pages == 1 else None
+    stack = _contiguous_stack(path, tiff, page) if pages == 1 else None
     if colours is None or page.bitspersample < 8:  # Palette, bilevel and Lab.
         if stack is not None:
-            raise FileError(f"{path}: a stack with a palette needs a directory for each picture")
+            raise FileError(f"{path}: a stack with a palette needs a directory for each image")
         yield replace(decode_with_pillow(path, page.index), unread=notes)
         return
     if page.samplesperpixel < colours or page.dtype.kind == "c":
@@ -75,7 +75,7 @@ def _decode_page(path: Path, tiff: Any, page: Any, pages: int) -> Iterator[Decod
     if page.photometric.name == "MINISWHITE":
         frames[..., 0] = _negative(frames[..., 0])
     has_unit = page.resolutionunit != tifffile.RESUNIT.NONE and "XResolution" in page.tags
-    # ExtraSamples tells alpha from other channels. Without it, a lone extra sample is alpha.
+    # ExtraSamples tells alpha from other channels. Without it, a single extra sample is alpha.
     extras = range(colours, page.samplesperpixel)
     kinds = page.extrasamples or (_ALPHA,) * (len(extras) == 1)
     alpha = [place for place, kind in zip(extras, kinds, strict=False) if kind][:1]
@@ -99,12 +99,12 @@ def _decode_page(path: Path, tiff: Any, page: Any, pages: int) -> Iterator[Decod
             yield Decoded(channel, 1, frame.orientation, no_data=frame.no_data, is_channel=True)
 
 
-def _stack_behind(path: Path, tiff: Any, page: Any) -> np.ndarray | None:
-    """ImageJ and others may describe the first picture only, and let the rest follow it."""
-    promised = (tiff.imagej_metadata or {}).get("images", 1) * page.imagelength * page.imagewidth
+def _contiguous_stack(path: Path, tiff: Any, page: Any) -> np.ndarray | None:
+    """ImageJ and others may describe the first image only, and let the rest follow it."""
+    declared = (tiff.imagej_metadata or {}).get("images", 1) * page.imagelength * page.imagewidth
     series = tiff.series[0]
     check_array_size(path, series.shape, series.dtype.itemsize)
-    if promised > math.prod(series.shape):
+    if declared > math.prod(series.shape):
         raise FileError(f"{path}: truncated, with part of the stack missing")
     return series.asarray() if series.is_truncated else None
 
@@ -116,11 +116,11 @@ def _no_data(page: Any) -> float | None:
 
 
 def _notes(page: Any) -> tuple[str, ...]:
-    """The metadata whose loss a user would want to hear of."""
+    """The metadata whose loss deserves a warning."""
     is_shape = page.description.startswith('{"shape"') and page.description.count(":") == 1
     found = {
         "the description and pixel size": page.description and not is_shape,
-        "the place on the map": page.is_geotiff or 33550 in page.tags,
+        "the georeferencing": page.is_geotiff or 33550 in page.tags,
     }
     return tuple(name for name, is_found in found.items() if is_found)
 
@@ -137,13 +137,13 @@ def _tiff_page(tiff: Any, page: Any, order: list[int], with_tags: bool) -> TiffP
     skipped = {*tifffile.TIFF.TAG_FILTERED, *_REWRITTEN, *_POINTERS}
     tags = [tag.astuple() for tag in page.tags if with_tags and tag.code not in skipped]
     for number, (code, kind, _, value, once) in enumerate(tags):
-        if code == _DESCRIPTION:  # Every picture is about to get a directory.
+        if code == _DESCRIPTION:  # Every image is about to get a directory.
             tags[number] = (code, kind, 0, value.replace(b', "truncated": true', b""), once)
     return TiffPage(layout, tags, tiff.byteorder, tiff.is_bigtiff, page.bitspersample, order)
 
 
 def encode_tiff(frames: Sequence[tuple[np.ndarray, ImageData]]) -> bytes:
-    """Each picture with its samples `(H, W, channels)`, as a page."""
+    """Each image with its samples `(H, W, channels)`, as a page."""
     import tifffile
 
     encoded, first = io.BytesIO(), frames[0][1].tiff
@@ -171,7 +171,7 @@ def encode_tiff(frames: Sequence[tuple[np.ndarray, ImageData]]) -> bytes:
 
 
 def _as_stored(samples: np.ndarray, colours: int, page: TiffPage) -> np.ndarray:
-    """Undo what reading did."""
+    """Undo the conversions made by reading."""
     layout, is_float = page.layout, samples.dtype.kind == "f"
     if layout["photometric"].name == "MINISWHITE":
         samples[..., 0] = _negative(samples[..., 0])

@@ -1,4 +1,4 @@
-"""Write a picture with its depth, alpha and colours, and warn of what a format cannot hold."""
+"""Write an image with its depth, alpha and colours, and warn of what a format cannot hold."""
 
 import io
 from pathlib import Path
@@ -58,7 +58,7 @@ def check_image_fits(path: Path, frames: int, shape: tuple[int, ...]) -> None:
 
 
 def write_frames(path: str | Path, frames: list[ImageData]) -> None:
-    """`write_image`, for one picture or a TIFF stack."""
+    """`write_image`, for one image or a TIFF stack."""
     path = Path(path)
     target = _FORMATS[check_suffix(path, IMAGE_SUFFIXES)]
     check_image_fits(path, len(frames), frames[0].pixels.shape)
@@ -73,7 +73,7 @@ def write_frames(path: str | Path, frames: list[ImageData]) -> None:
 
 
 def _stored_samples(path: Path, image: ImageData, target: _Format) -> np.ndarray:
-    """`(H, W, channels)`, built a plane at a time so that a large picture is not copied whole."""
+    """`(H, W, channels)`, built a plane at a time so that a large image is not copied whole."""
     shape = image.pixels.shape
     if len(shape) != 3 or shape[0] not in (1, 3):
         raise FileError(f"{path}: pixels must have shape (1, H, W) or (3, H, W), not {shape}")
@@ -88,7 +88,7 @@ def _stored_samples(path: Path, image: ImageData, target: _Format) -> np.ndarray
     samples = np.empty((*image.pixels.shape[1:], len(planes)), dtype)
     for channel, (plane, (low, high)) in enumerate(planes):
         if np.isnan(plane).any():
-            raise FileError(f"{path}: the picture to write has NaN pixels")
+            raise FileError(f"{path}: the image to write has NaN pixels")
         values = plane.astype("f8" if dtype.itemsize > 2 else "f4").clip(0, 1)
         values *= high - low
         values += low

@@ -16,7 +16,7 @@ _DECLARATION = re.compile(r'"?sep=([,;|\t ])"?[\s,;]*', re.IGNORECASE)
 _NOT_PLAIN = re.compile(r"[^0-9eE.+-]")
 _COMMA_DECIMAL = re.compile(r"\s*[+-]?[0-9]+,[0-9]+(?:[eE][+-]?[0-9]+)?\s*")
 # Tables of whole numbers have no 05, and no -0 beside hundreds, so these commas mark decimals.
-_SURELY_DECIMAL = re.compile(r"^\s*-0,[0-9]{3}|,0[0-9]")
+_CLEARLY_DECIMAL = re.compile(r"^\s*-0,[0-9]{3}|,0[0-9]")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+")
 
 
@@ -32,7 +32,7 @@ def read_table_lines(path: Path, is_matrix: bool) -> tuple[list[Line], str]:
     """The lines of a table, and its delimiter. With `is_matrix`, `1,5` is two numbers."""
     lines, delimiter = read_lines(path)
     plain, marked = split_marked(lines)
-    delimiter = delimiter or _settle_lone_commas(path, plain, is_matrix)
+    delimiter = delimiter or _resolve_single_commas(path, plain, is_matrix)
     if len(plain) < 3:  # These may be a title and a header, above rows such as `#1,2.5`.
         plain += [line for line in marked if [line] > plain[-1:] and line.text[-1].isdigit()]
     return lines, delimiter or find_delimiter(plain)
@@ -47,29 +47,29 @@ def parse_table(path: Path, lines: list[Line], delimiter: str) -> np.ndarray:
     return table
 
 
-def _settle_lone_commas(path: Path, lines: list[Line], is_matrix: bool) -> str | None:
+def _resolve_single_commas(path: Path, lines: list[Line], is_matrix: bool) -> str | None:
     """The delimiter for lines such as `1,5`, which are one number or two. None for other lines."""
-    doubtful, above = [], ""
+    ambiguous, above = [], ""
     for line in reversed(lines):
         if _COMMA_DECIMAL.fullmatch(line.text):
-            doubtful.append(line)
+            ambiguous.append(line)
         elif "," in line.text and not _is_mistyped_decimal(line.text):
             above = line.text
             break
     heading = split_cells(above, ",")
-    if not doubtful or (above and not any(map(is_label, heading))):
+    if not ambiguous or (above and not any(map(is_label, heading))):
         return None
     if len(heading) > 1 and ", " not in above:  # "a,b" heads two columns; "Voltage, mV" need not.
         return ","
-    if any(_SURELY_DECIMAL.search(line.text) for line in doubtful):
+    if any(_CLEARLY_DECIMAL.search(line.text) for line in ambiguous):
         return "\t"
     if is_matrix:
         return ","
-    number, text = doubtful[-1]
-    doubt = f"{path}, line {number}: {text.strip()[:40]!r} may be two numbers or one with a decimal"
+    number, text = ambiguous[-1]
+    cause = f"{path}, line {number}: {text.strip()[:40]!r} may be two numbers or one with a decimal"
     if len(lines) > 1:
-        raise FileError(f"{doubt} comma; add the first line 'sep=,' for two, or 'sep=;' for one")
-    warn(f"{doubt} comma, and is read as two")
+        raise FileError(f"{cause} comma; add the first line 'sep=,' for two, or 'sep=;' for one")
+    warn(f"{cause} comma, and is read as two")
     return ","
 
 
@@ -81,20 +81,20 @@ def _is_mistyped_decimal(text: str) -> bool:
 
 
 def _has_decimal_commas(path: Path, layout: TableLayout, delimiter: str) -> bool:
-    doubtful = None
+    ambiguous = None
     for number, text in layout.rows:
         if "," not in text or (delimiter == "," and '"' not in text):
             continue
         for cell in split_cells(text, delimiter)[layout.first_column :]:
             if "," not in cell or parse_number(cell.replace(",", ".")) is None:
                 continue
-            # Spreadsheets use semicolons just where the comma is the decimal mark.
+            # Spreadsheets use semicolons only where the comma is the decimal mark.
             if delimiter == ";" or not _THOUSANDS.fullmatch(cell):
                 return True
-            doubtful = doubtful or (number, cell)
-    if doubtful:
+            ambiguous = ambiguous or (number, cell)
+    if ambiguous:
         raise FileError(
-            f"{path}, line {doubtful[0]}: the comma in {doubtful[1]!r} may mark decimals or "
+            f"{path}, line {ambiguous[0]}: the comma in {ambiguous[1]!r} may mark decimals or "
             "thousands; save the numbers with decimal points and without digit grouping"
         )
     return False
@@ -126,7 +126,7 @@ def _parse(path: Path, layout: TableLayout, delimiter: str, decimal_commas: bool
 
 
 def _parse_plain(cells: list[str], decimal_commas: bool) -> list[float] | None:
-    """The quick way through a row of ordinary real numbers; None for any other row."""
+    """The fast path for a row of ordinary real numbers; None for any other row."""
     if decimal_commas:
         if "." in "".join(cells):
             return None
@@ -156,7 +156,7 @@ def _parse_cell(cell: str, decimal_commas: bool, path: Path, line: int, column: 
 
 
 def _ragged(path: Path, layout: TableLayout, delimiter: str, row: Line) -> FileError:
-    """Blame `row`, or the first row if that is the one that differs from the last."""
+    """The error for `row`, or for the first row if that is the one that differs from the last."""
     other = layout.rows[0]
     found, expected, last = (
         len(split_cells(line.text, delimiter)) for line in (row, other, layout.rows[-1])

@@ -31,17 +31,17 @@ def parse_number(cell: str) -> float | complex | None:
 
 
 def format_number(value: float | complex) -> str:
-    """With every digit. A whole number keeps its ".0", so that it never reads as a label."""
+    """Text with every digit. An integer keeps its ".0", so that it never reads as a label."""
     return f"{value.real!r}{value.imag:+}j" if isinstance(value, complex) else repr(value)
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
+    """Whether this is a number, with either decimal mark."""
     return parse_number(cell.replace(",", ".")) is not None
 
 
 def is_label(cell: str) -> bool:
-    """Whether this is a name, as opposed to a number, a mistyped one or the mark of a gap."""
+    """Whether this is a name, as opposed to a number, a mistyped one or a missing value."""
     if is_number(cell) or _MISSING.fullmatch(cell.lower()):
         return False
     if _STARTS_AS_NUMBER.match(cell):

@@ -75,7 +75,7 @@ def drop_label_comments(path: Path, lines: list[Line], count: int) -> list[Line]
     line, is_header = marked[0], top.text[0] in ",;|\t"  # Only a header starts with a blank cell.
     is_kept = is_header or not _PROSE.match(line.text)
     if not is_header:
-        fate = "read as a label" if is_kept else "skipped as a comment"
+        outcome = "read as a label" if is_kept else "skipped as a comment"
         remedy = "delete a comment, or put a label in quotes"
-        warn(f"{path}, line {line.number}: {quote(line.text)} is {fate}; to be sure, {remedy}")
+        warn(f"{path}, line {line.number}: {quote(line.text)} is {outcome}; to be sure, {remedy}")
     return sorted([*plain, line]) if is_kept else plain

@@ -1,6 +1,6 @@
-"""Tell a table's numbers from the titles, headers, row labels and notes around them.
+"""Separate a table's numbers from the titles, headers, row labels and notes around them.
 
-Whatever is left out gets a warning, unless it plainly was no data.
+Anything that is skipped gets a warning, unless it is clearly not data.
 """
 
 import re
@@ -211,7 +211,7 @@ def _is_evenly_spaced(values: np.ndarray) -> bool:
 
 
 def report_headings(path: Path, headings: list[Line], header: list[str], width: int) -> None:
-    """One line of names needs no word. More lines, or a number among the names, may be data."""
+    """One line of names needs no warning. More lines, or a number among the names, may be data."""
     if len(headings) > 1:
         first, last = headings[0], headings[-1]
         quoted = f"{quote(first.text)} to {quote(last.text)}"

@@ -14,7 +14,7 @@ from .cells import is_number
 
 WHITESPACE = " "
 _DELIMITERS = (";", "|", ",", "\t", WHITESPACE)  # In order of preference.
-# A lone "" is not blank: it is how pandas writes a missing number in a single column.
+# A single "" is not blank: it is how pandas writes a missing number in a single column.
 _BLANK = re.compile(r'[\s,;|]*(?:""(?:[\s,;|]+"")+[\s,;|]*)?')
 _QUOTED = re.compile(r'"[^"]*"')
 _SAMPLED_LINES = 50
