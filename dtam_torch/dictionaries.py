@@ -38,7 +38,7 @@ _MOST_EXACT = 1024
 # At batch t, the sums are multiplied by (1 − 1/t) to this power.
 _FORGETTING = 16
 # A penalty on the change of the atoms, as a share of an atom's mean energy in the sums.
-_RIDGE = 0.01
+_RIDGE, _DESCENT_RIDGE = 0.01, 0.25
 # Codes favour the atoms that they were found with, so the plain update is too short.
 _OVER_RELAXATION = 0.9
 # Dense codes fit well in any dictionary and hardly improve it, so they start at this share of k.
@@ -278,11 +278,8 @@ class Learner:
         found = _batch_codes(old, y, math.ceil(size), nonneg, exact)
         weights = (share * times.to(found.misfit.dtype))[:, None]
         kept = max((before / self.seen) ** _FORGETTING, 1 - share)
-        if exact:
-            change = self._solve(y, found, weights, kept) - old
-            self.atoms = normalise(old + (1 + _OVER_RELAXATION * fade * share) * change)[0]
-        else:
-            self.atoms = normalise(self._descend(y, found, weights, kept))[0]
+        change = (self._solve if exact else self._descend)(y, found, weights, kept) - old
+        self.atoms = normalise(old + (1 + _OVER_RELAXATION * fade * share) * change)[0]
         held = found.support.clamp(min=0).flatten()
         self.worth = self.worth.index_add(0, held, (found.importance * weights).flatten())
         if self.seen // _REPLACE_EVERY > before // _REPLACE_EVERY:
@@ -313,7 +310,7 @@ class Learner:
         earlier = kept * self.code_sums
         self.code_sums = earlier.index_add(0, found.support.clamp(min=0).flatten(), energies)
         # Without it a rare atom would copy the few signals that use it.
-        ridge = self.code_sums.mean() + torch.finfo(y.dtype).eps
+        ridge = _DESCENT_RIDGE * self.code_sums.mean() + torch.finfo(y.dtype).eps
         direction = gradient.conj_physical() / (self.code_sums + ridge)[:, None]
         sizes = squared_magnitude(direction).sum(-1)
         curvature = squared_magnitude(codes @ direction).sum() + sizes @ (earlier + ridge)

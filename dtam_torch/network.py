@@ -126,7 +126,7 @@ class DTAMNet(Solver):
         return unroll(self.layers, self._start, plans, groups, batch, self._trained())
 
     def static(self) -> StaticNet:
-        """A frozen copy with fixed shapes, no branch on data and no host synchronisation.
+        """A frozen copy with fixed shapes, which compiles and exports as one graph.
 
         It is for `torch.export`, ONNX and `vmap`, and what it exports runs without this package.
         An eager call runs every layer on every sample, so give the network no more depth than it

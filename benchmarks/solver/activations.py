@@ -165,7 +165,7 @@ def main() -> None:
     parser.add_argument("--tables", nargs="+", choices=list(TABLES), default=list(TABLES))
     parser.add_argument("--tokens", type=int, default=1024, help="how many held-out tokens to code")
     parser.add_argument("--atoms", nargs="*", type=int, default=[2048, 4096, ATOMS])
-    parser.add_argument("--steps", type=int, default=5, help="of learn_dictionary")
+    parser.add_argument("--steps", type=int, default=10, help="of learn_dictionary")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--seconds", type=float, default=3, help="how long to repeat each solver")
     options = parser.parse_args()
