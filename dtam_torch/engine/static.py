@@ -275,7 +275,8 @@ def _in_parts(operator: Dense, batch: Batch) -> Groups:
     """Parts with one matrix, or with a stack `(G, m, n)` and its samples sorted by matrix."""
     if not operator.batch_shape:
         return Groups([(operator, batch)])
-    count = math.prod(operator.batch_shape)
+    if not (count := math.prod(operator.batch_shape)):  # The batch is empty too.
+        return Groups([(Dense(operator.matrix.new_zeros(operator.shape)), batch)])
     if not torch.compiler.is_compiling():
         count = math.ceil(_PART_ENTRIES / max(len(batch) // count * operator.shape[1], 1))
     return Groups.split(operator, batch, count)

@@ -318,6 +318,7 @@ def test_a_sample_with_nan_spoils_no_other():
     assert out.status[0] == Status.INVALID_INPUT and out.x[0].isnan().all()
     assert_close(out.x[1:], fixed(y[1:]))
     assert fixed(y[:0]).shape == (0, 40)
+    assert DTAMNet(net.A[None][:0], 2, depth=2).static()(y[:0]).shape == (0, 40)
 
 
 @pytest.mark.usefixtures("matmul_precision")
