@@ -16,7 +16,7 @@ from ..formats.figures import FIGURE_SUFFIXES
 from ..formats.files import warn
 from ..formats.images.writing import check_image_fits
 from ..imaging import Noise
-from ..imaging.api import denoise_adapted
+from ..imaging.api import denoise_adapted, is_noisy
 from ..imaging.inputs import ImageAdapter
 from ..imaging.tiles import Progress, part_of
 from .checks import check_device, check_outputs
@@ -146,6 +146,11 @@ def denoising(
             level = sigma if sigma_counts is None else sigma_counts / frame.span
             if level and level > 1:
                 raise FileError(f"{job.source}: --sigma-counts is more than its whole range")
+            if frame.alpha is not None and is_noisy(torch.from_numpy(frame.alpha)[None, None]):
+                warn(
+                    "the alpha channel is noisy, and is left unchanged. If it holds data, save a "
+                    "TIFF with photometric='minisblack', whose channels are all denoised"
+                )
             adapter = ImageAdapter(torch.from_numpy(frame.pixels).to(device), channel_axis=0)
             missing = None if frame.missing is None else torch.from_numpy(frame.missing)[None]
             stage = part_of(progress, done / len(frames), (done + 1) / len(frames))

@@ -28,16 +28,13 @@ class ProgressBar:
             transient=True,
             redirect_stdout=sys.stdout.isatty(),
         )
-        self._is_drawn, self._is_logged = (
-            shown and console.is_terminal,
-            shown and not console.is_terminal,
-        )
+        self._shown, self._is_terminal = shown, console.is_terminal
         self._task = self._bar.add_task(printable(title), total=None)
         self.title, self._last_log = title, time.monotonic()
         self.share: float | None = None
 
     def __enter__(self) -> Self:
-        if self._is_drawn:
+        if self._shown and self._is_terminal:
             self._bar.start()
         return self
 
@@ -56,6 +53,7 @@ class ProgressBar:
         self.share = None if done is None else done / (total or 1)
         if done is not None:
             self._bar.update(self._task, completed=done, total=total)
-        if self._is_logged and time.monotonic() - self._last_log > _LOG_SECONDS:
+        is_due = time.monotonic() - self._last_log > _LOG_SECONDS
+        if is_due and self._shown and not self._is_terminal:
             self._last_log = time.monotonic()
             report("progress", self.title if done is None else f"{self.title}, {self.share:.0%}")

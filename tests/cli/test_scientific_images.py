@@ -193,6 +193,15 @@ def test_every_sample_that_is_not_tagged_as_alpha_is_denoised(run, photometric, 
     assert "only a .tif file" in run("denoise in.tif -o out.png", code=1).err
 
 
+def test_data_that_is_tagged_as_alpha_is_denoised_or_warned_of(run):
+    options = {"photometric": "rgb", "extrasamples": ["unassalpha"]}
+    tifffile.imwrite("in.tif", np.dstack([RGB, np.uint8(255 * NOISY)]), **options)
+    assert "in.tif: the alpha channel is noisy" in run("denoise in.tif -o out.tif").err
+    tifffile.imwrite("in.tif", np.float32(np.dstack([RGB, 255 * NOISY])), **options)
+    run("denoise in.tif -o out.tif")
+    assert psnr(tifffile.imread("out.tif")[..., 3] / 255, CLEAN) > psnr(NOISY, CLEAN) + 3
+
+
 @pytest.mark.parametrize("command", ["denoise", "inpaint --mask holes.png"])
 def test_an_offset_costs_nothing(run, command):
     offsets = np.array([0, 1e4, 1e9, -1e7])[:, None, None]

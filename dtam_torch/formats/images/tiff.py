@@ -41,9 +41,8 @@ def decode_tiff(path: Path) -> list[Decoded]:
         check_array_size(path, [sum(page.nbytes for page in pages)], 1)
         frames = [frame for page in pages for frame in _decode_page(path, tiff, page, len(pages))]
     if has_previews:
-        frames[0] = replace(
-            frames[0], unread=(*frames[0].unread, "the smaller copies of the image")
-        )
+        unread = (*frames[0].unread, "the smaller copies of the image")
+        frames[0] = replace(frames[0], unread=unread)
     return frames
 
 
@@ -79,6 +78,8 @@ def _decode_page(path: Path, tiff: Any, page: Any, pages: int) -> Iterator[Decod
     extras = range(colours, page.samplesperpixel)
     kinds = page.extrasamples or (_ALPHA,) * (len(extras) == 1)
     alpha = [place for place, kind in zip(extras, kinds, strict=False) if kind][:1]
+    if frames.dtype.kind == "f" and _ALPHA in kinds and (frames[..., alpha] > 2).any():
+        alpha = []  # These are counts, which some writers tag as alpha. Opacity would clip them.
     channels = [place for place in extras if place not in alpha]
     order, shown = [*range(colours), *alpha, *channels], colours + len(alpha)
     for number, samples in enumerate(frames[..., order] if channels else frames):

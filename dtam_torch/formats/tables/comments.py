@@ -28,9 +28,8 @@ def drop_comments(path: Path, lines: list[Line], delimiter: str) -> list[Line]:
     split = partial(split_cells, delimiter=delimiter)
     headings = list(takewhile(lambda line: not _has_values(split(line.text)), plain))
     (top, header), rows = (headings or [Line(0, "-")])[-1], plain[len(headings) :]
-    has_names = not rows or any(
-        is_label("".join(split(text)[:1])) for _, text in rows[:_SAMPLED_ROWS]
-    )
+    first_cells = ("".join(split(text)[:1]) for _, text in rows[:_SAMPLED_ROWS])
+    has_names = not rows or any(map(is_label, first_cells))
     has_index = "".join(split(header)[:1]).lower() in INDEX_HEADINGS
     width, kept = len(split(rows[-1].text)) if rows else 0, []
     for line in marked:
