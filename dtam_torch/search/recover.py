@@ -87,6 +87,7 @@ def _solve(request: Request, robust: bool, quick: bool) -> Recovery:
     with torch.no_grad(), quietly():
         out, mask = _solve_constant(request.constant(), robust, quick)
     if request.bands is None and needs_gradients(request.operator, request.batch.y):
+        check_complex_support(request.batch.y)  # The search may have run on the CPU.
         width = max(int(out.support.sum(-1).max()), 1) if len(request) else 1
         x = attach_gradients(request.operator, request.masked(mask).batch, out.x, width)
         out = replace(out, x=x)

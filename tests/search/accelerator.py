@@ -51,6 +51,8 @@ class _FromPython(TorchFunctionMode):
 class Accelerator(TorchDispatchMode):
     """Counts `launches`. It refuses mixed devices, and what deterministic CUDA refuses."""
 
+    gathers_complex = True
+
     def __enter__(self):
         self.launches, self._factories = 0, _FromPython().__enter__()
         return super().__enter__()
@@ -67,6 +69,9 @@ class Accelerator(TorchDispatchMode):
         remote = any(tensor.is_meta for tensor in tensors)
         if remote:
             assert function not in (aten.median.dim, aten.nanmedian.dim), "not deterministic"
+            gathers = function is aten.gather.default
+            if gathers and args[0].is_complex() and not self.gathers_complex:
+                raise RuntimeError("gather(): Yet not supported for complex")
             strays = [tensor for tensor in tensors if tensor.is_cpu and tensor.ndim]
             assert not strays or function is aten.copy_.default, f"{function} mixes devices"
             self.launches += not function.is_view

@@ -1,6 +1,6 @@
 """`recover` and `learn_dictionary` on an accelerator: an imitated one, and CUDA if there is one."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import pytest
 import torch
@@ -135,6 +135,19 @@ def test_a_large_batch_sends_only_its_hard_samples_to_the_cpu(accelerator, quick
     assert len(copied[0]) == (1 if quick else 2)
     for name in ("x", "residual_norm", "status", "error"):
         assert_close(found[name], expected[name])
+
+
+@pytest.mark.parametrize("reason", ["gradients", "_LARGE_WORK", "_SMALL_BATCH", None])
+def test_complex_data_are_refused_where_the_device_would_have_to_gather_them(reason, monkeypatch):
+    A, _, y = gaussian(20, 40, 3, dtype=torch.complex64)
+    options = {"compressible": True} if reason == "_SMALL_BATCH" else {"k": 3}
+    monkeypatch.setattr(Accelerator, "gathers_complex", False)
+    if reason in ("_LARGE_WORK", "_SMALL_BATCH"):
+        monkeypatch.setattr(devices, reason, 0)
+    refused = pytest.raises(ValueError, match="cannot gather complex") if reason else nullcontext()
+    with Accelerator(), refused:
+        out = recover(A.to(DEVICE), y.to(DEVICE).requires_grad_(reason == "gradients"), **options)
+        assert out.error.cpu() < 1e-4
 
 
 def test_the_median_is_torchs():
