@@ -1,7 +1,7 @@
 """What each stage of `recover`, and each term of its error, is needed for.
 
-Each has a witness: a family of problems, and a share that is high only with it. The tests hold
-every witness above its floor, and see it fall once its part is switched off.
+Each has a case: a family of problems, and a share that is high only with it. The tests check that
+the share is above its floor, and that it falls once the part is switched off.
 """
 
 import itertools
@@ -15,15 +15,11 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
+from benchmarks.recover import cells, problems
 from dtam_torch import DTAMNet, recover
 from dtam_torch.baselines import OMP
 from dtam_torch.operators import DCT, Operator, Subsample
 from dtam_torch.search import assessment, stages
-
-try:
-    from benchmarks.recover import cells, problems
-except ImportError:  # From the tests.
-    from . import cells, problems
 
 _LISTS = {
     stages: ("SPARSE", "QUICK", "COMPRESSIBLE"),
@@ -67,7 +63,7 @@ def recovered(family: problems.Family, k: int, count: int = 24) -> Callable[[Gen
     return share
 
 
-def owned_up(*names: str, count: int = 40) -> Callable[[Generator], float]:
+def flagged(*names: str, count: int = 40) -> Callable[[Generator], float]:
     """Of the wrong results in a cell of the generated set, the share that is not trusted."""
 
     def share(rng: Generator) -> float:
@@ -182,7 +178,7 @@ def as_many_as_rows(rng: Generator) -> float:
         return np.mean(recover(A, rng.standard_normal((10, 12)), 12).error.numpy() > 0.5)
 
 
-class Witness(NamedTuple):
+class Case(NamedTuple):
     problem: str
     share: Callable[[Generator], float]
     floor: float
@@ -190,68 +186,64 @@ class Witness(NamedTuple):
 
 
 _SMALL = {"shape": (100, 300), "dtype": "float64"}
-WITNESSES = {
-    "message passing on a transform": Witness(
+CASES = {
+    "message passing on a transform": Case(
         "DCT samples: 100 over the products taken", few_products, 0.5
     ),
-    "DTAM": Witness("`quick` recovers what `DTAMNet` does", as_dtam_does, 0.99),
-    "exchanges": Witness("Seismic spikes, with no later start: exact support", exact_spikes, 0.85),
-    "forward selection": Witness(
+    "DTAM": Case("`quick` recovers what `DTAMNet` does", as_dtam_does, 0.99),
+    "exchanges": Case("Seismic spikes, with no later start: exact support", exact_spikes, 0.85),
+    "forward selection": Case(
         "With no later start: the best of all triples", best_of_all_triples, 0.65
     ),
-    "whitening": Witness(
+    "whitening": Case(
         "Condition number 10⁶: recovered",
         recovered(
             problems.Family(0, problems.conditioned(1e6), shape=(200, 400), dtype="float64"), 30
         ),
         0.9,
     ),
-    "message passing": Witness(
+    "message passing": Case(
         "Gaussian nonzeros near the limit: recovered",
         recovered(problems.Family(0, shape=(200, 1000)), 80),
         0.6,
     ),
-    "binary message passing": Witness(
+    "binary message passing": Case(
         "Nonzeros all 1: recovered",
         recovered(problems.Family(0, values=problems.ones, **_SMALL), 42),
         0.6,
     ),
-    "growth to the noise level": Witness(
+    "growth to the noise level": Case(
         "A dense signal: the residual within `noise`", within_the_noise, 0.9
     ),
-    "quick forward selection": Witness(
-        "Patches, `quick`: as close as OMP", closer_than_pursuit, 0.8
-    ),
-    "posterior mean by message passing": Witness("Decaying entries: error under 0.4", shrunk, 0.8),
-    "expectation propagation": Witness(
+    "quick forward selection": Case("Patches, `quick`: as close as OMP", closer_than_pursuit, 0.8),
+    "posterior mean by message passing": Case("Decaying entries: error under 0.4", shrunk, 0.8),
+    "expectation propagation": Case(
         "Overlapping peaks, `compressible`: within 1%", sparse_among_peaks, 0.7
     ),
-    "absorbed noise": Witness("White noise: `error` within a factor of 2", noisy_signs(8, 8), 0.7),
-    "weak entries": Witness(
-        "Decaying entries: failures owned up to",
-        owned_up("random", "decaying", "white", "k", count=200),
+    "absorbed noise": Case("White noise: `error` within a factor of 2", noisy_signs(8, 8), 0.7),
+    "weak entries": Case(
+        "Decaying entries: failures flagged",
+        flagged("random", "decaying", "white", "k", count=200),
         0.93,
     ),
-    "left over": Witness("`k` one too small: `error` within a factor of 2", noisy_signs(9, 8), 0.8),
-    "faint columns": Witness(
-        "Column norms from 10⁻⁴ to 10⁴: failures owned up to", faint_columns, 0.75
-    ),
-    "competing columns": Witness("Duplicate columns: `error` over 0.5", duplicates, 0.99),
-    "undetermined": Witness("`k = m`: `error` over 0.5", as_many_as_rows, 0.99),
-    "dense tail": Witness(
-        "Ill-conditioned, decaying entries: failures owned up to",
-        owned_up("ill-conditioned", "decaying", "white", "plain", count=40),
+    "left over": Case("`k` one too small: `error` within a factor of 2", noisy_signs(9, 8), 0.8),
+    "faint columns": Case("Column norms from 10⁻⁴ to 10⁴: failures flagged", faint_columns, 0.75),
+    "competing columns": Case("Duplicate columns: `error` over 0.5", duplicates, 0.99),
+    "undetermined": Case("`k = m`: `error` over 0.5", as_many_as_rows, 0.99),
+    "dense tail": Case(
+        "Ill-conditioned, decaying entries: failures flagged",
+        flagged("ill-conditioned", "decaying", "white", "plain", count=40),
         0.8,
     ),
-    "other sizes": Witness(
-        "Overlapping peaks: failures owned up to",
-        owned_up("smooth", "sparse", "white", "plain", count=150),
+    "other sizes": Case(
+        "Overlapping peaks: failures flagged",
+        flagged("smooth", "sparse", "white", "plain", count=150),
         0.7,
         0.05,
     ),
-    "other starts": Witness(
-        "Overlapping peaks, `quick`: failures owned up to",
-        owned_up("smooth", "sparse", "white", "quick", count=2000),
+    "other starts": Case(
+        "Overlapping peaks, `quick`: failures flagged",
+        flagged("smooth", "sparse", "white", "quick", count=2000),
         0.6,
         0.02,
     ),
@@ -259,10 +251,10 @@ WITNESSES = {
 
 
 def table(options: Namespace, record: Any) -> Iterator[list[str]]:
-    yield ["Stage or term", "Witness", "With", "Without"]
+    yield ["Stage or term", "Problem and measure", "With", "Without"]
     for part in PARTS:
         if options.only in part:
-            problem, share, *_ = WITNESSES[part]
+            problem, share, *_ = CASES[part]
             with without(part):
                 lacking = share(np.random.default_rng(options.seed))
             whole = share(np.random.default_rng(options.seed))

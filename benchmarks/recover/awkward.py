@@ -1,4 +1,4 @@
-"""Problems a step from exact sparsity and white noise, where a solver can be silently wrong."""
+"""Problems that are not exactly sparse, or whose noise is not white: `error` must flag failures."""
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ from benchmarks.recover.trials import Record, errors
 from dtam_torch import recover
 from dtam_torch.operators import DCT, Subsample
 
-# The row's name, our result, what it stands beside, and the floor.
+# The row's name, our result, what it is compared with, and the target.
 Rows = Iterator[list[str]]
 
 
@@ -39,15 +39,26 @@ def minerals(rng: Generator, data: Path | None) -> Rows:
     if data is None:
         return
     A = problems.minerals(data / "minerals" / "USGS_1995_Library.mat")
-    x = problems.spikes(rng, 300, A.shape[1], 4, lambda rng, k: rng.dirichlet(np.ones(k)))
+    x = problems.spikes(rng, 1500, A.shape[1], 4, lambda rng, k: rng.dirichlet(np.ones(k)))
     y = problems.with_noise(rng, x @ A.T, 30)
     for k in (4, None):
         out = recover(A, y, k, nonneg=True)
         true, trusted = errors(out.x.numpy(), x), out.error.numpy() < TRUSTED
-        name = f"Mixtures of four minerals, `k={k}`: trusted but wrong"
+        name = f"Mixtures of four minerals, `k={k}`: trusted results that are wrong"
         good = trusted[true < TRUSTED]
         right = f"Of the {len(good) / len(x):.0%} right, {good.mean():.0%} are trusted"
-        yield [name, f"{np.mean(trusted & (true > WRONG)):.1%}", right, "4%"]
+        yield [name, f"{np.mean(true[trusted] > WRONG):.1%}", right, "8%"]
+
+
+def sparse_matrix(rng: Generator, data: Path | None) -> Rows:
+    A = problems.spikes(rng, 300, 160, 3, problems.ones).T
+    x = problems.spikes(rng, 300, 300, 8, problems.normal)
+    noise = rng.normal(0, 0.01, (300, 160)) + 20 * problems.spikes(rng, 300, 160, 4, problems.ones)
+    out = recover(A, x @ A.T + noise, robust=True)
+    true, trusted = errors(out.x.numpy(), x), out.error.numpy() < TRUSTED
+    right = f"Of the right ones, {trusted[true < TRUSTED].mean():.0%} are trusted"
+    name = "Three ones a column, four equal outliers, `robust`: trusted but wrong"
+    yield [name, f"{np.mean(trusted & (true > WRONG)):.1%}", right, "5%"]
 
 
 def regressions(rng: Generator, data: Path | None) -> Rows:
@@ -119,9 +130,12 @@ def uneven_noise(rng: Generator, data: Path | None) -> Rows:
     A, x = problems.gaussian(rng, 200, 1000), problems.spikes(rng, 30, 1000, 20, problems.normal)
     clean = x @ A.T
     noise = problems.with_noise(rng, clean, 26) - clean
-    wild, spread = np.where(rng.random(clean.shape) < 0.05, 100, 1), 10 ** rng.uniform(-1, 1, 200)
-    for name, scale, options, must in (
-        ("5% of the rows have 100 times the noise, `robust`", wild, {"robust": True}, "0.03"),
+    outliers, spread = (
+        np.where(rng.random(clean.shape) < 0.05, 100, 1),
+        10 ** rng.uniform(-1, 1, 200),
+    )
+    for name, scale, options, target in (
+        ("5% of the rows have 100 times the noise, `robust`", outliers, {"robust": True}, "0.03"),
         ("White noise, `robust`", 1, {"robust": True}, "No loss"),
         (
             "Each row's noise scaled by 0.1 to 10, `weights`",
@@ -134,17 +148,17 @@ def uneven_noise(rng: Generator, data: Path | None) -> Rows:
             errors(recover(A, clean + scale * noise, 20, **given).x.numpy(), x).mean()
             for given in (options, {})
         )
-        yield [f"{name}: relative error", f"{ours:.4f}", f"Without it {plain:.4f}", must]
+        yield [f"{name}: relative error", f"{ours:.4f}", f"Without it {plain:.4f}", target]
 
 
 ROWS: list[Callable[[Generator, Path | None], Rows]] = [
-    *(one_nonzero_too_many, minerals, regressions, channel),
+    *(one_nonzero_too_many, minerals, sparse_matrix, regressions, channel),
     *(offset, patches, uneven_noise),
 ]
 
 
 def table(options: Namespace, record: Record) -> Rows:
-    yield ["Problem", "`recover`", "Beside", "Must"]
+    yield ["Problem", "`recover`", "Compared with", "Target"]
     for rows in ROWS:
         if options.only in rows.__name__:
             yield from rows(np.random.default_rng(options.seed), options.data)

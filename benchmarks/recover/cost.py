@@ -1,5 +1,6 @@
 """What `recover` costs over `DTAMNet`: where DTAM succeeds, where all fails, and matrix-free."""
 
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
@@ -31,9 +32,10 @@ MATRIX_FREE = [(5000, True), (5000, False), (12000, True)]
 
 def compare(A: Any, x: np.ndarray, y: Any, k: int, told: bool = True) -> list[str]:
     calls = [lambda: DTAMNet(A, k)(y), lambda: recover(A, y, k if told else None).x]
-    plain, ours = (measure(call, 1) for call in calls)
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    plain, ours = (measure(call, 1, clock=clock) for call in calls)
     if plain.runs > 1:  # Once more in turn, as the machine's speed drifts.
-        again = [measure(call, 1) for call in calls]
+        again = [measure(call, 1, clock=clock) for call in calls]
         plain, ours = (
             min(pair, key=lambda m: m.seconds) for pair in zip((plain, ours), again, strict=True)
         )

@@ -1,4 +1,4 @@
-"""Long traces and pictures: `recover` on a `Convolution`, beside 1,000 steps of FISTA by FFT."""
+"""Long traces and images: `recover` on a `Convolution`, beside 1,000 steps of FISTA by FFT."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -91,8 +91,6 @@ def table(options: Namespace, record: Any) -> Iterator[list[str]]:
             memory = measure(partial(recover, A, y, nonneg=nonneg), 0).megabytes
             results = [timed(call) for call in (ours, partial(fista, A, y, noise, nonneg))]
             own, peer = (f"{np.corrcoef(v, x)[0, 1]:.3f} ({time:,.2f} s)" for v, time in results)
-            samples, ratio = (
-                " × ".join(f"{n:,}" for n in A.signal_shape),
-                results[0][1] / results[1][1],
-            )
+            samples = " × ".join(f"{n:,}" for n in A.signal_shape)
+            ratio = results[0][1] / results[1][1]
             yield [name, samples, own, f"{memory:,.0f} MB", peer, f"{ratio:.2f}"]

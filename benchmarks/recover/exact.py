@@ -58,7 +58,16 @@ def halfway(family: Family, solve: Solve, count: int, seed: int) -> int:
 
 
 def table(options: Namespace, record: Record) -> Iterator[list[str]]:
-    yield ["Problem", "`recover`", "`DTAMNet`", "SP", "BP", "Must", "Time at BP's k", "If hopeless"]
+    yield [
+        "Problem",
+        "`recover`",
+        "`DTAMNet`",
+        "SP",
+        "BP",
+        "Target",
+        "Time at BP's k",
+        "Worst case",
+    ]
     for name, family in EXACT.items():
         if options.only not in name:
             continue
@@ -73,9 +82,9 @@ def table(options: Namespace, record: Record) -> Iterator[list[str]]:
         ours = timed(partial(methods["recover"], A, x, y, k))[1]
         k = int(0.6 * family.shape[0])
         A, x, y = problem(replace(family, gap=1), k, len(y), options.seed)
-        hopeless = timed(partial(methods["recover"], A, x, y, k))[1]
-        ratios = (f"{seconds / peer:.2f}×" for seconds in (ours, hopeless))
-        yield [name, *map(str, limits.values()), str(family.must), *ratios]
+        worst = timed(partial(methods["recover"], A, x, y, k))[1]
+        ratios = (f"{seconds / peer:.2f}×" for seconds in (ours, worst))
+        yield [name, *map(str, limits.values()), str(family.target), *ratios]
     if options.only in (name := "`10 + randn(64, 256)`, k = 8: recovered"):
         shares = (
             np.mean([successes(OFFSET, solve, 8, 100, options.seed + seed) for seed in range(5)])

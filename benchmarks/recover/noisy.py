@@ -15,7 +15,6 @@ from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV
 from benchmarks.recover import problems
 from benchmarks.recover.trials import Record, errors, lars, refitted, timed
 from dtam_torch import DTAMNet, recover
-from dtam_torch.baselines import SP
 from dtam_torch.formats import read_audio
 from dtam_torch.operators import Gaussian, Wavelet
 
@@ -121,19 +120,14 @@ def bird(options: Namespace, record: Record) -> Iterator[Cells]:
     x, y, k = synthesis.adjoint(signal).numpy(), sensing(signal), math.ceil(0.3 * sensing.shape[0])
     A = sensing @ synthesis
 
-    def row(count: int, *calls: Callable[[], np.ndarray]) -> Cells:
-        return cells(
-            lambda found: f"{-20 * np.log10(errors(found, x)[0]):.2f} dB", count, "SP", *calls
-        )
+    def snr(call: Callable[[], np.ndarray]) -> str:
+        found, seconds = timed(call)
+        return f"{-20 * np.log10(errors(found, x)[0]):.2f} dB ({seconds:.0f} s)"
 
-    pooled, banded, *others = row(
-        1,
-        lambda: record.recover(x, A, y, compressible=True, bands=np.zeros(n, int)),
-        lambda: record.recover(x, A, y, compressible=True),
-        lambda: DTAMNet(A, k)(y).numpy(),
-        lambda: SP(A, k, min_change=1e-3, depth=20)(y).numpy(),
-    )
-    yield ["The bird song at rate 0.35, in one band: SNR", pooled, *others, "23.5 dB"]
+    pooled = snr(lambda: record.recover(x, A, y, compressible=True, bands=np.zeros(n, int)))
+    plain = snr(lambda: DTAMNet(A, k)(y).numpy())
+    yield ["The bird song at rate 0.35, in one band: SNR", pooled, plain, "", "23.5 dB"]
+    banded = snr(lambda: record.recover(x, A, y, compressible=True))
     yield ["The same, in the wavelet's bands", banded, "", "", "27 dB"]
 
 
@@ -147,9 +141,9 @@ ROWS = {
 
 
 def table(options: Namespace, record: Record) -> Iterator[Cells]:
-    yield ["Problem", "`recover`", "`DTAMNet`", "Peer", "Must"]
-    for name, (row, must) in ROWS.items():
+    yield ["Problem", "`recover`", "`DTAMNet`", "Peer", "Target"]
+    for name, (row, target) in ROWS.items():
         if options.only in name:
-            yield [name, *row(np.random.default_rng(options.seed), record), must]
+            yield [name, *row(np.random.default_rng(options.seed), record), target]
     if options.bird and options.only in "The bird song":
         yield from bird(options, record)

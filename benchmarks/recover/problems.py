@@ -1,4 +1,4 @@
-"""Seeded families of problems that users bring, as float64 or complex128 NumPy arrays."""
+"""Seeded families of typical problems, as float64 or complex128 NumPy arrays."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -70,9 +70,9 @@ def ones(rng: Generator, k: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Family:
-    """Noiseless problems. `must` is the `k` at which half of them should still be recovered."""
+    """Noiseless problems. `target` is the `k` at which half of them should still be recovered."""
 
-    must: int
+    target: int
     matrix: Matrix = gaussian
     values: Values = normal
     shape: tuple[int, int] = (200, 1000)

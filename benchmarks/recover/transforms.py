@@ -29,7 +29,7 @@ def sampled_dct(n: int, rows: np.ndarray) -> LinearOperator:
 
 
 def table(options: Namespace, record: Record) -> Iterator[list[str]]:
-    yield ["Problem", "`recover`", "Error", "SPGL1", "Error", "Ratio", "Must"]
+    yield ["Problem", "`recover`", "Error", "SPGL1", "Error", "Ratio", "Target"]
     for n, k, told in ROWS:
         name = f"{n // 4:,} of {n:,} samples, {k:,} nonzeros" + ("" if told else ", `k` not given")
         if options.only not in name:

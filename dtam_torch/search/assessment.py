@@ -24,8 +24,8 @@ GOOD_ENOUGH = 0.1
 # Where `k` is so small that DTAM seldom fails, a larger error is attributed to noise.
 _GOOD_ENOUGH_IF_EASY = 0.25
 _LARGEST_MISFIT = 0.25
-# On unit columns `x` is about as large as `y`. A fit that is larger, as its columns cancel, must
-# not make its error look small by that.
+# On unit columns ‖x‖² is about ‖y‖² = 1. Where columns cancel it is larger, and dividing by it
+# would understate the error. So the divisor is at most this.
 _MOST_ENERGY = 1.5
 # An entry this many times as large as the residual norm of an exact fit is surely significant.
 CLEAR = 10
@@ -179,7 +179,7 @@ def _noise_gain(fit: Statistics) -> Tensor:
 
 
 def _least_noise(fit: Statistics) -> Tensor:
-    """Like `_absorbed_noise`, had only the strong units been fitted, and against the signal.
+    """The variance that a fit of only the significant units would absorb, over the signal's.
 
     It is large where most of `y` has to be attributed to noise.
     """
@@ -196,11 +196,10 @@ def _absorbed_noise(fit: Statistics, noise_gain: Tensor) -> Tensor:
 def _weak_entries(fit: Statistics, noise_gain: Tensor) -> Tensor:
     """Entries under the threshold of the noise.
 
-    About as many lie under it as lie within twice its size, at half its energy each. The more
-    of the fit's units are that weak, the more the entries crowd towards zero.
+    Their number is taken as `marginal · (1 + 2 · marginal / size)`, each with half its energy.
     """
-    crowding = 1 + 2 * fit.marginal / fit.size.clamp(min=1)
-    return noise_gain * crowding * fit.marginal * fit.threshold / (2 * fit.fitted.clamp(min=1))
+    density = 1 + 2 * fit.marginal / fit.size.clamp(min=1)
+    return noise_gain * density * fit.marginal * fit.threshold / (2 * fit.fitted.clamp(min=1))
 
 
 def _left_over(fit: Statistics, _: Tensor) -> Tensor:
@@ -231,19 +230,17 @@ def _competing_columns(fit: Statistics, _: SparseFit) -> Tensor:
     gains, energy = fit.fit, fit.fit.energy
     if not isinstance(gains, LocalOptimum):
         return torch.zeros_like(fit.size)
-    blur = solve_round_off(fit.task.dtype) * energy / gains.inflation.clamp(min=1)
-    shortfall = (gains.exchange_gain + blur).clamp(max=0)
-    chance = shortfall.div_(2 * fit.variance[:, None]).clamp_(min=-60).sigmoid_()
+    tolerance = solve_round_off(fit.task.dtype) * energy / gains.inflation.clamp(min=1)
+    shortfall = (gains.exchange_gain + tolerance).clamp(max=0)
+    probability = shortfall.div_(2 * fit.variance[:, None]).clamp_(min=-60).sigmoid_()
     # In the user's scale, a shorter competitor needs a larger entry to do the same.
     entering = energy * fit.to_user(gains.competitor).square()
-    distance = divide(
-        energy * fit.user_weights + entering, entering.maximum(fit.user_energy[:, None])
-    )
-    return row_sums(chance * distance)
+    total = entering.maximum(fit.user_energy[:, None])
+    return row_sums(probability * divide(energy * fit.user_weights + entering, total))
 
 
 def _undetermined(fit: Statistics, original: SparseFit) -> Tensor:
-    """1 where `y` says nothing of the fit: any columns would do, or its own are dependent."""
+    """1 where the fit is not identifiable: any support would do, or its own is dependent."""
     task = fit.task
     saturated = (task.rows <= fit.columns) & (task.rows < task.problem.n)
     if original is not fit.fit:

@@ -42,7 +42,7 @@ class DescriptionLength:
     def length(self, samples: Tensor, fit: Statistics) -> Tensor:
         """Twice the length in nats, up to a constant, for a fit of the `samples`."""
         variance, gain = _levels(fit)
-        held, choices = self._tiers(samples, fit)
+        held, choices = self._counts(samples, fit)
         index_cost = (choices + 1).lgamma() - (held + 1).lgamma() - (choices - held + 1).lgamma()
         model = fit.fitted * (1 + gain.log()) + 2 * index_cost.sum(-1)
         if fit.task.noise is None:
@@ -53,14 +53,14 @@ class DescriptionLength:
         return model + (fit.fit.misfit / variance).maximum(least) + 100 * excess / variance
 
     def entry_threshold(self, samples: Tensor, fit: Statistics) -> Tensor:
-        """What each unit `(B, G)` must explain, in variances, to shorten the description."""
+        """`(B, G)`, the description-length cost of adding each unit, in noise variances."""
         gain = _levels(fit)[1][:, None]
-        held, choices = self._tiers(samples, fit)
+        held, choices = self._counts(samples, fit)
         odds = ((choices - held) / held.clamp(min=1)).clamp(min=1).log()
         index_cost = 2 * torch.where(self.correlated[samples], odds[:, :1], odds[:, 1:])
         return index_cost + self.size * gain.log() * gain / (gain - 1)
 
-    def _tiers(self, samples: Tensor, fit: Statistics) -> tuple[Tensor, Tensor]:
+    def _counts(self, samples: Tensor, fit: Statistics) -> tuple[Tensor, Tensor]:
         """How many correlated and other units are held, and how many there are; both `(B, 2)`."""
         correlated = self.correlated[samples]
         held, choices = supports.gather(correlated, fit.units).sum(-1), correlated.sum(-1)
@@ -71,7 +71,7 @@ class DescriptionLength:
 
 
 def _levels(fit: Statistics) -> tuple[Tensor, Tensor]:
-    """The noise's variance, and how many times that a fitted number explains."""
+    """The noise variance, and the mean energy of a fitted number in units of it."""
     misfit, floor = fit.fit.misfit, round_off(fit.dof.dtype) ** 2
     if fit.task.noise is None:
         variance = misfit.clamp(min=floor) / fit.dof
@@ -89,7 +89,7 @@ def can_exchange(task: SearchTask, width: int) -> bool:
 def resized(task: SearchTask, fit: SparseFit, room: Tensor | None = None) -> SparseFit:
     """The fit of the shortest description, found by dropping weak units and adding strong ones.
 
-    It holds at most `room (B,)` units, by default `k` or the `max_units`.
+    It holds at most `room (B,)` units, by default `k` or `max_units`.
     """
     if room is None:
         room = max_units(task) if task.k is None else torch.full_like(task.places, task.k)
@@ -145,7 +145,7 @@ def _larger(
         return samples[:0], None
     threshold = description.entry_threshold(samples, now) * _levels(now)[0][:, None]
     margin, new = (now.gains() / threshold).topk(most)
-    # The threshold is only approximate, so the length itself decides on a near miss.
+    # The threshold is only approximate, so the length itself decides close cases.
     strong = margin > 0.8 * ~unmet[:, None]
     strong &= torch.arange(most, device=new.device) < count[:, None]
     units = torch.cat([now.units, new.masked_fill(~strong, supports.EMPTY)], -1)
@@ -164,10 +164,10 @@ def _moved(
     if not len(moved := (changed | (eligible & exchanging)).nonzero()[:, 0]):
         return moved, None
 
-    def refit(some: Tensor, plainly: int) -> SparseFit:
+    def refit(some: Tensor, only_refit: int) -> SparseFit:
         samples = moved[some]
         task, kept = now.task.select(samples), units[samples]
-        if not plainly:
+        if not only_refit:
             return exchanged(task, supports.size(kept) + step, kept)
         if exchanging:
             return exchanged(task, supports.size(kept), supports.compact(kept), moves=False)
@@ -177,7 +177,7 @@ def _moved(
 
 
 def grown_to_noise_level(task: SearchTask, fit: SparseFit) -> SparseFit:
-    """`fit` grown past the `max_units`, until the misfit is within the given noise."""
+    """`fit` grown past `max_units`, until the misfit is within the given noise."""
     room = task.rows.long().clamp(max=task.structure.count)
     fit = replace(fit, iterations=torch.zeros_like(fit.iterations))
     unmet = fit.misfit > Statistics(task, fit).allowance + task.exact

@@ -22,7 +22,6 @@ from .fit import SparseFit
 from .message_passing import posterior
 from .message_passing.spectrum import has_spectrum
 from .progress import report
-from .starts import finished
 from .task import SearchTask
 
 
@@ -53,11 +52,6 @@ def _can_exchange(task: SearchTask) -> bool:
     return sparsity.can_exchange(task, task.k or 1)
 
 
-def _suits_forward_selection(task: SearchTask) -> bool:
-    """Among coherent columns it is more accurate than DTAM, and faster."""
-    return task.coherent and task.k is not None and _can_exchange(task)
-
-
 def _needs_message_passing(task: SearchTask) -> Tensor | bool:
     """Not on a tall matrix, nor for a small `k` where exchanges have been tried."""
     m, n = task.operator.shape
@@ -66,51 +60,43 @@ def _needs_message_passing(task: SearchTask) -> Tensor | bool:
     return ~is_easy(task) if task.coherent and _can_exchange(task) and _can_whiten(task) else True
 
 
+def _suits_whitening(task: SearchTask) -> bool:
+    """On incoherent columns it gains too little to be worth finding `k` a second time."""
+    return (task.coherent or task.k is not None) and _can_whiten(task)
+
+
+def _suits_gaussian_prior(task: SearchTask) -> Tensor | bool:
+    return not _is_transform(task) and _needs_message_passing(task)
+
+
+def _suits_binary_prior(task: SearchTask) -> Tensor | bool:
+    return task.numbers == 1 and not task.structure.grouped and _needs_message_passing(task)
+
+
 def _may_grow_to_the_noise(task: SearchTask) -> bool:
     stored = not is_matrix_free(task.operator, min(task.operator.shape))
     return stored and task.noise is not None and task.k is None
 
 
 _TRANSFORM = SearchStage("message passing on a transform", _is_transform, starts.vamp_fit)
-_DTAM = SearchStage(
-    "DTAM", lambda _: True, lambda task, _: starts.from_zero(task), whole_batch=True
-)
+_DTAM = SearchStage("DTAM", lambda _: True, starts.from_zero, whole_batch=True)
 
 SPARSE = (
     _TRANSFORM,
     _DTAM,
     # A wrong support of coherent columns can pass every test, so this runs in any case.
     SearchStage("exchanges", _can_exchange, starts.polished, whole_batch=True, always=True),
-    SearchStage(
-        "forward selection",
-        _can_exchange,
-        lambda task, _: starts.forward_selection(task, restarts=7),
-        whole_batch=True,
-    ),
-    SearchStage(
-        "whitening",
-        # On incoherent columns it gains a little, which is not worth finding k a second time.
-        lambda task: (task.coherent or task.k is not None) and _can_whiten(task),
-        lambda task, _: starts.whitening(task),
-    ),
-    SearchStage(
-        "message passing",
-        lambda task: not _is_transform(task) and _needs_message_passing(task),
-        lambda task, _: finished(task, starts.message_passing(task)),
-    ),
-    SearchStage(
-        "binary message passing",
-        lambda task: (
-            task.numbers == 1 and not task.structure.grouped and _needs_message_passing(task)
-        ),
-        lambda task, _: finished(task, starts.message_passing(task, binary=True)),
-    ),
+    SearchStage("forward selection", _can_exchange, starts.forward_selection, whole_batch=True),
+    SearchStage("whitening", _suits_whitening, starts.whitening),
+    SearchStage("message passing", _suits_gaussian_prior, starts.message_passing),
+    SearchStage("binary message passing", _suits_binary_prior, starts.binary_message_passing),
     SearchStage("growth to the noise level", _may_grow_to_the_noise, sparsity.grown_to_noise_level),
 )
 
 QUICK = (
     _TRANSFORM,
-    _DTAM._replace(suits=lambda task: not _suits_forward_selection(task)),
+    # Among coherent columns, forward selection is more accurate than DTAM, and faster.
+    _DTAM._replace(suits=lambda task: not (task.coherent and task.k and _can_exchange(task))),
     # Under `nonneg` it also fills the slots that DTAM has left unused.
     SearchStage(
         "quick forward selection",
@@ -173,7 +159,7 @@ class StagedSearch:
         return self
 
     def run_dtam(self) -> Tensor:
-        """Run DTAM alone, on a plain problem. Returns the samples that `run` would search on."""
+        """Run DTAM alone, on a plain problem. Returns the samples that `run` would go on with."""
         for samples, task in self._parts(~self.coherent, whole_batch=True):
             self._offer(0, samples, task, _checked(task, starts.from_zero(task)))
         self.unassessed &= ~self.coherent  # Assessing these takes a local search.
@@ -188,7 +174,7 @@ class StagedSearch:
         return ~self.assessment.explained & ~(self.confirmed & self.assessment.plausible)
 
     def _parts(self, marked: Tensor, whole_batch: bool) -> Iterator[tuple[Tensor, SearchTask]]:
-        """The `marked` samples, in runs that fit in memory and are all coherent or all not."""
+        """The `marked` samples, in chunks that fit in memory and are all coherent or all not."""
         if not marked.any():
             return
         size = len(marked) if whole_batch and self.plain else self.task.chunk_size
@@ -199,7 +185,7 @@ class StagedSearch:
                 yield samples, replace(task, coherent=True) if coherent else task
 
     def _offer(self, number: int, samples: Tensor, task: SearchTask, fit: SparseFit) -> None:
-        """Keep those of the fits that are better than the best so far."""
+        """Keep the fits that are better than the best so far."""
         at = self._index(samples)
         self.iterations[at] += fit.iterations
         found, margin = cost(task, fit)

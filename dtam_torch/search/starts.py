@@ -30,8 +30,8 @@ _LONG_DETOUR = 16
 _SETTLED = 3e-4
 
 
-def from_zero(task: SearchTask) -> SparseFit:
-    """DTAM's own answer."""
+def from_zero(task: SearchTask, _: SparseFit | None = None) -> SparseFit:
+    """DTAM from `x = 0`."""
     if task.k is None:
         return doubling(task)
     fit = descend(task, task.k)
@@ -39,7 +39,7 @@ def from_zero(task: SearchTask) -> SparseFit:
 
 
 def finished(task: SearchTask, start: Tensor) -> SparseFit:
-    """DTAM from a `start (B·L, n)`, and then whatever else improves its result."""
+    """DTAM from a `start (B·L, n)`, and then `polished`."""
     if task.k is not None:
         return polished(task, descend(task, task.k, start))
     size = (task.structure.strength(start) > 0).sum(-1)
@@ -65,7 +65,7 @@ def polished(task: SearchTask, fit: SparseFit) -> SparseFit:
     return replace(resized(task, fit) if task.chooses_size else fit, iterations=spent)
 
 
-def forward_selection(task: SearchTask, restarts: int) -> SparseFit:
+def forward_selection(task: SearchTask, _: SparseFit, restarts: int = 7) -> SparseFit:
     """Forward selection and exchanges, repeated from `restarts` other first columns."""
     if task.k is None:
         return resized(task, task.empty_fit())
@@ -79,7 +79,7 @@ def quick_selection(task: SearchTask, fit: SparseFit) -> SparseFit:
     if uses_working_sets(task):
         fit = _on_working_sets(task, task.k, fit)
     elif task.coherent:
-        return forward_selection(task, restarts=0)
+        return forward_selection(task, fit, restarts=0)
     else:
         fit = exchanged(task, task.k, fit.support)
     return resized(task, fit) if task.chooses_size else fit
@@ -99,7 +99,7 @@ def _on_working_sets(task: SearchTask, k: int, fit: SparseFit) -> SparseFit:
     return fit
 
 
-def whitening(task: SearchTask) -> SparseFit:
+def whitening(task: SearchTask, _: SparseFit) -> SparseFit:
     """DTAM's solution once the rows of `A` are made orthonormal.
 
     Rows that hold only noise are left small. Samples with about one noise level share one matrix.
@@ -134,7 +134,15 @@ def _solved(task: SearchTask) -> SparseFit:
     return task.by_value(is_coherent(task, fit), polish)
 
 
-def message_passing(task: SearchTask, binary: bool = False, enough: float = 1e-4) -> Tensor:
+def message_passing(task: SearchTask, _: SparseFit) -> SparseFit:
+    return finished(task, _vamp_start(task))
+
+
+def binary_message_passing(task: SearchTask, _: SparseFit) -> SparseFit:
+    return finished(task, _vamp_start(task, binary=True))
+
+
+def _vamp_start(task: SearchTask, binary: bool = False, enough: float = 1e-4) -> Tensor:
     """VAMP's estimate, for nonzeros that are Gaussian or, if `binary`, all of one magnitude."""
     structure = task.structure
     positive = structure.nonneg and not structure.grouped
@@ -155,7 +163,7 @@ def message_passing(task: SearchTask, binary: bool = False, enough: float = 1e-4
 
 def vamp_fit(task: SearchTask, _: SparseFit) -> SparseFit:
     """Least squares on the units that message passing finds, when run almost to convergence."""
-    start = message_passing(task, enough=1e-9)
+    start = _vamp_start(task, enough=1e-9)
     strength = task.structure.strength(start)
     if task.k is not None:
         return polished(task, task.fit_on(supports.largest(strength, task.k)[1], start))

@@ -40,16 +40,16 @@ def exchanged(task: SearchTask, k: int | Tensor, start: Tensor | None, **options
 
 @dataclass(frozen=True)
 class Statistics:
-    """Of `B` fits. Each is computed when it is first needed, and is `(B,)` unless it says so."""
+    """Statistics of `B` fits. Each is computed on first use, and is `(B,)` unless stated."""
 
     task: SearchTask
     fit: SparseFit
 
     @classmethod
     def of(cls, task: SearchTask, fit: SparseFit) -> "Statistics":
-        """With exact gains where the columns are coherent, and elsewhere those of random columns.
+        """Use exact gains for coherent columns, and otherwise those expected of random columns.
 
-        The exact ones are of the fit on the columns that are independent, in an order of its own.
+        Computing exact gains drops dependent columns from the fit, and may reorder the others.
         """
         if not task.coherent:  # Whether a fit still has its gains depends on the rest of its batch.
             fit = fit.plain()
@@ -64,7 +64,7 @@ class Statistics:
 
     @cached_property
     def units(self) -> Tensor:
-        """`(B, u)`."""
+        """`(B, u)`, the units that the fit holds."""
         return self.task.structure.units(self.fit.support)
 
     @cached_property
@@ -100,9 +100,8 @@ class Statistics:
     @cached_property
     def inflation(self) -> Tensor:
         """`(B, w)`, as in `LocalOptimum`."""
-        return (
-            self.fit.inflation if isinstance(self.fit, LocalOptimum) else self.used / self.outside
-        )
+        fit = self.fit
+        return fit.inflation if isinstance(fit, LocalOptimum) else self.used / self.outside
 
     @cached_property
     def loss(self) -> Tensor:
@@ -170,7 +169,7 @@ class Statistics:
 
     def to_user(self, support: Tensor) -> Tensor:
         """`(B, w)`, factors from the task's scale to the user's, times `least_norm` for range."""
-        return (self.least_norm / self._norms_on(support)).nan_to_num_(0, 0)
+        return (self.least_norm / self._norms_on(support)).nan_to_num_(0, 0).clamp_(max=1e15)
 
     @cached_property
     def user_weights(self) -> Tensor:
@@ -199,8 +198,8 @@ class Statistics:
 
         That is the maximum of as many χ² variables, by the Wilson–Hilferty approximation.
         """
-        odds = (self.task.structure.count - self.size + 1).log()
-        z = (2 * odds - (4 * math.pi * odds).clamp(min=1).log()).clamp(min=0).sqrt()
+        log_count = (self.task.structure.count - self.size + 1).log()
+        z = (2 * log_count - (4 * math.pi * log_count).clamp(min=1).log()).clamp(min=0).sqrt()
         spread = 2 / (9 * self.unit_size)
         return self.unit_size * ((1 - spread + z * spread.sqrt()) ** 3).clamp(min=1)
 

@@ -77,7 +77,7 @@ def test_an_operator_that_is_not_stored():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_columns_of_any_size_that_vanish_on_most_rows_are_no_alarm(dtype):
+def test_columns_of_any_size_that_vanish_on_most_rows_do_not_raise_the_error(dtype):
     A = torch.cat([torch.eye(128), DCT(128).to_dense()], 1).to(dtype)
     x, scale = three_nonzeros(A), torch.logspace(-6, 6, 256)
     assert recover(A * scale, A @ x, 3).error < 1e-5

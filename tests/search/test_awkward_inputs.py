@@ -1,4 +1,4 @@
-"""Inputs on which a sparse solver is apt to be slow, or wrong without saying so."""
+"""Inputs on which a sparse solver is likely to be slow, or wrong without saying so."""
 
 import itertools
 
@@ -103,19 +103,21 @@ def test_a_compressible_fit_does_not_diverge_on_smooth_spectra(stored, monkeypat
 
 
 @pytest.mark.parametrize("options", [{"k": 3}, {"compressible": True}], ids=str)
-def test_no_fit_leaves_that_is_worse_than_none(options, monkeypatch):
-    def astray(task, _):
+def test_a_fit_that_is_worse_than_zero_is_discarded(options, monkeypatch):
+    def diverged(task, _):
         return task.fit_of(-task.problem.correlate(task.problem.y))
 
     for name in ("SPARSE", "COMPRESSIBLE"):
-        monkeypatch.setattr(stages, name, [stages.SearchStage("astray", lambda _: True, astray)])
+        monkeypatch.setattr(
+            stages, name, [stages.SearchStage("diverged", lambda _: True, diverged)]
+        )
     A, _, y = gaussian(20, 24, 2, batch=2)
     out = recover(A, y, **options)
     assert not out.x.any() and (out.error == 1).all()
     assert_close(out.residual_norm, y.norm(dim=-1))
 
 
-def test_the_stage_that_won_is_on_record():
+def test_the_stage_that_won_is_recorded():
     A, x, _ = gaussian(100, 300, 42)
     y = torch.stack([A[:, 0], A @ (x[0] != 0).double()])
     search = stages.StagedSearch(SearchTask.of(make_request(A, y, 42))).run()

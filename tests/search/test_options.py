@@ -116,7 +116,7 @@ def test_under_tf32_and_without_float64(mode, monkeypatch):
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_scale_and_chunks_change_nothing_and_no_tensor_strays(mode, monkeypatch):
+def test_scale_and_chunks_change_nothing_and_every_tensor_follows_the_device(mode, monkeypatch):
     A, x, _ = gaussian(20, 24, 2, dtype=torch.float32)
     y = ((x != 0) * torch.tensor([1.0, 2, 3, 4])[:, None] @ A.T).view(2, 2, 20)
     expected = recover(A, y, **MODES[mode]).x

@@ -11,7 +11,7 @@ from benchmarks.recover import problems as families
 from dtam_torch import DTAMNet, Status
 from dtam_torch.engine import plan
 from dtam_torch.operators import DCT, FFT, Convolution, Subsample, Wavelet
-from dtam_torch.search import recover, stages
+from dtam_torch.search import recover, starts
 from tests.problems import gaussian, relative_error
 
 
@@ -46,7 +46,7 @@ def test_it_recovers_what_dtam_cannot_and_never_fits_worse(kind):
 @pytest.mark.parametrize("noise", [0, 0.03])
 def test_what_dtam_solves_is_returned_as_it_is(noise, monkeypatch):
     A, x, y = gaussian(100, 300, 6, batch=40, noise=noise)
-    monkeypatch.setattr(stages, "finished", lambda *_: pytest.fail("it searched"))
+    monkeypatch.setattr(starts, "finished", lambda *_: pytest.fail("it searched"))
     out = recover(A, y, 6)
     assert_close(out.x, DTAMNet(A, 6)(y))
     assert 0.5 < (out.error.mean() + 1e-9) / (relative_error(out.x, x).mean() + 1e-9) < 2
@@ -75,7 +75,7 @@ def test_it_finds_k_and_the_noise(dtype, options):
 
 @pytest.mark.parametrize("k", [None, 5, 45])
 @pytest.mark.parametrize("matrix", [families.gaussian, families.conditioned(1e3)])
-def test_a_failure_is_owned_up_to(k, matrix):
+def test_a_failure_is_flagged(k, matrix):
     A, x, y = tensors(*families.Family(0, matrix, shape=(60, 300)).draw(45, 10, seed=0))
     out = recover(A.float(), y.float(), k)
     assert relative_error(out.x, x).min() > 0.3
@@ -140,7 +140,7 @@ def test_non_negative_with_room_for_every_column_is_nnls():
 @pytest.mark.parametrize(
     "form", ["mask", "one mask", "matrices", "sparse", "fourier", "matrix-free"]
 )
-def test_every_form_of_a_gets_the_better_starts(form, monkeypatch):
+def test_every_form_of_a_gets_the_later_stages(form, monkeypatch):
     A, x, _ = gaussian(120, 300, 32, batch=12)
     x, mask = x.sign(), None
     rows = torch.randperm(300, generator=torch.manual_seed(0))

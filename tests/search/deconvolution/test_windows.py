@@ -1,4 +1,4 @@
-"""Deconvolution of long traces and pictures, window by window."""
+"""Deconvolution of long traces and images, window by window."""
 
 import numpy as np
 import pytest
@@ -145,13 +145,13 @@ def test_poisson_spikes(n):
     assert out.error > 0.3 and 0.27 < out.noise < 0.34
 
 
-def test_spots_in_a_picture():
+def test_spots_in_an_image():
     A, x, y = traces.spots(np.random.default_rng(0), 64)
     out, by_windows = stages_of(A, y)
     assert by_windows and (out.support != (x != 0)).sum() <= 0.2 * x.count_nonzero()
 
 
-def test_so_many_spikes_that_none_stands_out_from_the_rest():
+def test_so_many_spikes_that_none_is_significant_at_first():
     rng = np.random.default_rng(0)
     x = torch.as_tensor(rng.choice([-1.0, 0, 1], 3000, p=[0.06, 0.88, 0.06]))
     A = Convolution(3000, [1, 0.5, -0.3])
@@ -174,18 +174,18 @@ def test_a_given_noise_is_met_unless_only_noise_is_left():
     assert out.status == Status.SETTLED and out.support.sum() < 2 * x.count_nonzero()
 
 
-def test_the_error_is_honest():
-    rng, liars, trusted = np.random.default_rng(0), [], []
+def test_failures_are_flagged_and_successes_trusted():
+    rng, silent, trusted = np.random.default_rng(0), [], []
     for noise in (0.026, 0.06, 0.12):
         A, x, y = zip(*(traces.seismic(rng, 600, noise) for _ in range(60)), strict=True)
         out = recover(A[0], torch.stack(y))
         true = errors(out.x, torch.stack(x))
-        liars.append((out.error < 0.1) & (true > 0.3))
+        silent.append((out.error < 0.1) & (true > 0.3))
         trusted.append(out.error[true < 0.05] < 0.1)
-    assert torch.cat(liars).double().mean() <= 0.05 and torch.cat(trusted).double().mean() > 0.8
+    assert torch.cat(silent).double().mean() <= 0.05 and torch.cat(trusted).double().mean() > 0.8
 
 
-def test_the_error_is_honest_where_spikes_crowd():
+def test_failures_are_flagged_where_spikes_are_close():
     rng, A = np.random.default_rng(0), Convolution(600, np.exp(-(np.arange(-20, 21) ** 2) / 32))
     x = torch.as_tensor((rng.random((60, 600)) < 0.03) * rng.uniform(0.5, 1.5, (60, 600)))
     x *= torch.as_tensor(rng.choice([-1, 1], x.shape))
@@ -205,13 +205,13 @@ def test_each_sample_is_solved_as_if_alone():
         assert_close(out.x[row], recover(A[0], y[row]).x)
 
 
-def test_pure_noise_has_next_to_no_spikes():
+def test_pure_noise_has_almost_no_spikes():
     out = recover(Convolution(5000, traces.ricker()), np.random.default_rng(0).normal(size=5000))
     assert out.support.sum() <= 4 and out.error > 0.3
 
 
 @pytest.mark.parametrize("make", [traces.calcium, traces.seismic])
-def test_gaps_give_no_wild_entries(make):
+def test_gaps_give_no_spurious_entries(make):
     A, x, y = make(np.random.default_rng(0), 6000)
     out = recover(A, y, mask=torch.arange(6000) % 300 < 200)
     assert out.x.abs().max() < 4 * x.max()
@@ -224,7 +224,7 @@ def test_a_spike_at_a_missing_sample_could_be_the_next_one():
     assert out.support.nonzero().flatten().tolist() == [100, 301] and out.error > 0.3
 
 
-def test_wild_measurements_are_left_out():
+def test_outliers_are_left_out():
     rng = np.random.default_rng(0)
     A, x, y = traces.seismic(rng, 2500, 0.01)
     y[rng.choice(2500, 50)] += 5
@@ -252,7 +252,7 @@ def test_pytorch_finds_the_same(monkeypatch):
     assert_close((out.x, out.error), (compiled.x, compiled.error))
 
 
-def test_ctrl_c_is_heard_within_a_sweep():
+def test_ctrl_c_is_handled_within_a_sweep():
     A, _, y = traces.calcium(np.random.default_rng(0), 2000)
 
     def watcher(step, share):
@@ -263,7 +263,7 @@ def test_ctrl_c_is_heard_within_a_sweep():
         recover(A, y)
 
 
-def test_what_windows_cannot_serve_is_left_to_the_other_stages():
+def test_unsupported_problems_are_left_to_the_other_stages():
     rng, plain = np.random.default_rng(0), Structure(600)
     A, x = Convolution(600, traces.ricker()), torch.zeros(2, 600, dtype=torch.float64)
     x[:, [100, 300]] = torch.as_tensor(1 + rng.random((2, 2)))

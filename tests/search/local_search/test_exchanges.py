@@ -69,13 +69,13 @@ def test_an_exact_fit_keeps_only_its_columns_and_names_a_duplicate(compiled):
     problem = problem_of(A, A[:, [5, 20, 33]] @ np.float32([1, 2, 1e-3]))
     found = local_search(problem, 8, torch.tensor([[5, 45, 1, 5, 9]]), compiled=compiled)
     assert sorted(found.support[0].tolist()) == [-1] * 5 + [5, 20, 33] and found.misfit < 1e-13
-    twin = found.support == 5
-    assert found.competitor[twin] == 45 and found.exchange_gain[twin] == 0
-    assert (found.exchange_gain[~twin] < -1e-9).all()
+    duplicated = found.support == 5
+    assert found.competitor[duplicated] == 45 and found.exchange_gain[duplicated] == 0
+    assert (found.exchange_gain[~duplicated] < -1e-9).all()
 
 
 @both_forms
-def test_values_win_back_the_digits_that_the_gram_matrix_lost(compiled):
+def test_values_are_more_accurate_than_the_gram_matrix(compiled):
     A = coherent(np.random.default_rng(0), "float32", 40, 8, rho=0.9997)
     problem = problem_of(A, A.sum(1))
     found = local_search(problem, 8, torch.arange(8)[None], moves=False, compiled=compiled)
@@ -84,7 +84,7 @@ def test_values_win_back_the_digits_that_the_gram_matrix_lost(compiled):
 
 
 @both_forms
-def test_columns_too_alike_for_the_precision_never_spoil_a_start(compiled):
+def test_columns_too_correlated_for_the_precision_never_spoil_a_start(compiled):
     rng = np.random.default_rng(0)
     A = np.exp(-(np.subtract.outer(np.linspace(0, 1, 50), np.linspace(0, 1, 200)) ** 2) * 20)
     problem = problem_of(A.astype("float32"), np.float32(rng.random((40, 200)) ** 30 @ A.T))
@@ -96,7 +96,7 @@ def test_columns_too_alike_for_the_precision_never_spoil_a_start(compiled):
 
 
 @both_forms
-def test_the_search_goes_on_after_a_start_sheds_a_near_twin(compiled):
+def test_the_search_continues_after_a_start_drops_a_near_duplicate(compiled):
     A = noisy(dtype="float32")[0]
     A[:, 1] = A[:, 0] + 0.01 * A[:, 10]
     problem = problem_of(A, A[:, 20:40].T + A[:, :1].T)
@@ -162,7 +162,7 @@ def test_a_result_depends_on_no_batch_thread_or_table(monkeypatch):
         )
 
 
-def test_pytorch_serves_operators_gram_matrices_and_other_devices_in_chunks(monkeypatch):
+def test_pytorch_supports_operators_gram_matrices_and_other_devices_in_chunks(monkeypatch):
     monkeypatch.setattr(exchanges, "_CPU_CHUNK", 1000)
     operator = Subsample(50, np.random.default_rng(0).permutation(50)[:24])
     operator, y = operator @ DCT(50), noisy(dtype="float32")[1]

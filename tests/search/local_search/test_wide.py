@@ -1,5 +1,7 @@
 """`recover` on wide dictionaries, and on matrices that groups of samples share."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -46,7 +48,7 @@ def test_working_sets_fit_about_as_well_as_the_search_of_all_columns(dtype, nonn
         assert_close(getattr(found, name), getattr(refitted, name), rtol=1e-3, atol=1e-4)
 
 
-def test_quick_beats_omp_and_weighs_no_poor_fit_against_all_columns(monkeypatch):
+def test_quick_beats_omp_and_compares_no_poor_fit_with_all_columns(monkeypatch):
     A, y = clustered()
     monkeypatch.setattr("dtam_torch.search.statistics.local_search", None)
     out = recover(A, y, 8, quick=True)
@@ -85,15 +87,15 @@ def test_on_a_random_matrix_only_what_dtam_cannot_explain_is_searched():
     assert out.residual_norm[10:].sum() < plain.residual_norm[10:].sum()
 
 
-def test_a_fine_grid_of_peaks_is_searched_whole():
+def test_a_fine_grid_of_peaks_gets_no_working_sets():
     A = torch.exp(-(((torch.linspace(0, 1, 48)[:, None] - torch.linspace(0, 1, 600)) / 0.05) ** 2))
     assert not working_sets.is_wide(problem_of(A, A.T[:1]), 4)
 
 
 @pytest.mark.parametrize("n", [200, 600], ids=["narrow", "wide"])
-def test_non_negative_codes_fill_their_places(n, monkeypatch):
+def test_non_negative_codes_fill_their_slots(n, monkeypatch):
     monkeypatch.setattr("dtam_torch.search.stages.is_coherent", lambda task, *_: task.places < 0)
-    monkeypatch.setattr(starts, "from_zero", lambda task: starts.descend(task, task.k, depth=2))
+    monkeypatch.setattr(starts, "descend", partial(starts.descend, depth=2))
     A, _, y = gaussian(40, n, 30, batch=20)
     out = recover(A, y, 8, quick=True, nonneg=True)
     assert out.x.min() == 0 and (out.support.sum(-1) == 8).all()
