@@ -7,10 +7,9 @@ A last table, from static.py, times and checks the static form.
 
 import argparse
 import math
-import operator
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +74,7 @@ def as_array(result: Any) -> np.ndarray:
 
 
 def floor_seconds(work: Workload, device: str) -> float:
-    """The multiply-adds of DTAM's gradients alone, at the speed of a large matrix product.
+    """The multiply-adds of DTAM's gradients alone, at the `peak_rate`.
 
     The first is `Aᴴy`. Each later one sums a row of the Gram matrix, taken as given, for each
     nonzero of an `x` that has changed. They are counted on the first few samples.
@@ -86,11 +85,20 @@ def floor_seconds(work: Workload, device: str) -> float:
     supports = history.x != 0
     changes = (supports[1:] != supports[:-1]).any(-1)  # Each change took a gradient.
     rows = float((supports[:-1].sum(-1) * changes).sum(0).float().mean())
-    side = 1024
-    square = torch.ones(side, side, dtype=A.dtype, device=device)
-    forms: list[Any] = [square, square.numpy()] if device == "cpu" else [square]
-    seconds = min(measure(partial(operator.matmul, one, one), 0.3, device).seconds for one in forms)
-    return len(y) * (A.shape[0] + rows) * A.shape[1] * seconds / side**3
+    return len(y) * (A.shape[0] + rows) * A.shape[1] / peak_rate(A.dtype, device)
+
+
+@cache
+def peak_rate(dtype: torch.dtype, device: str) -> float:
+    """Multiply-adds a second in a large product: the best of PyTorch, NumPy and the CPU kernel."""
+    side, count = 2048, 1024
+    square = torch.randn(side, side, dtype=dtype, device=device)
+    rows = square[:count]
+    products: list[Call] = [lambda: rows @ square]
+    if device == "cpu":  # One layer with k = 1 is little more than the product Aᴴy.
+        net = DTAMNet(square.T, 1, depth=1, backend="compiled")
+        products += [lambda: rows.numpy() @ square.numpy(), lambda: net.solve(rows, sparse=True)]
+    return count * side**2 / min(measure(product, 0.3, device).seconds for product in products)
 
 
 def compare(name: str, work: Workload, options: argparse.Namespace) -> None:

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 from dtam_torch import DTAMNet, means
 from dtam_torch.engine import repeats
 from dtam_torch.kernel.cpu.dtam import network_driver
+from dtam_torch.kernel.cpu.runtime import threads
 from tests.problems import gaussian
 
 SCALARS = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
@@ -39,6 +40,35 @@ def test_every_layout_of_A(dtype, layout, extra):
     assert_like_the_layers(A, 6, y, **{name: given[name] for name in given if name == extra})
 
 
+@SCALARS
+@pytest.mark.parametrize(
+    ("m", "n", "batch", "masked", "with_gram", "packed"),
+    [
+        (401, 131, 13, True, False, True),  # Rows longer than one running sum.
+        (401, 131, 31, False, True, False),
+        (40, 150, 53, False, True, True),
+        (21, 2100, 29, False, False, True),  # More samples than slots.
+        (21, 2100, 23, False, True, True),  # Rows that are prefetched.
+    ],
+)
+def test_batches_with_a_packed_matrix_or_a_gram_matrix(
+    monkeypatch, dtype, m, n, batch, masked, with_gram, packed
+):
+    A, _, y = gaussian(m, n, 5, batch=batch, noise=0.1, dtype=dtype)
+    mask = y.abs() > y.abs().median() / 4 if masked else None
+    monkeypatch.setattr("dtam_torch.engine.plan._gram_pays", lambda *_: with_gram)
+    prepared, prepare = [], network_driver._prepare
+    monkeypatch.setattr(network_driver, "_prepare", lambda *a: prepared.append(a[1]) or prepare(*a))
+    assert_like_the_layers(A, 5, y, mask=mask)
+    assert (len(prepared[0].gram) > 0, len(prepared[0].panels) > 0) == (with_gram, packed)
+
+    net = DTAMNet(A, 5, backend="compiled")
+    alone = net.solve(y, mask=mask, tol=0.0).x
+    monkeypatch.setattr(threads, "_LEAST_THREAD_WORK", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert torch.equal(net.solve(y, mask=mask, tol=0.0).x, alone)
+
+
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 def test_complex_data_whose_squares_leave_the_range(scale):
     A, x, y = gaussian(40, 90, 4, batch=3, dtype=torch.complex64)
@@ -54,18 +84,18 @@ def test_a_matrix_that_has_turned_bad_is_named():
 
 
 @SCALARS
-@pytest.mark.parametrize("threads", [2, 5])
-def test_threads_that_share_one_sample_give_the_same_bits(monkeypatch, dtype, threads):
+@pytest.mark.parametrize("count", [2, 5])
+def test_threads_that_share_one_sample_give_the_same_bits(monkeypatch, dtype, count):
     A, _, y = gaussian(100, 3001, 12, noise=0.05, dtype=dtype)
     net, assistants = DTAMNet(A, 12, backend="compiled"), []
     monkeypatch.setattr(network_driver, "thread_count", lambda items, _: 1)
     alone = net(y)
     assisted = network_driver.assisted
-    monkeypatch.setattr(network_driver, "thread_count", lambda items, _: min(items, threads))
+    monkeypatch.setattr(network_driver, "thread_count", lambda items, _: min(items, count))
     monkeypatch.setattr(
         network_driver, "assisted", lambda *a: assistants.append(a[1]) or assisted(*a)
     )
-    assert torch.equal(net(y), alone) and assistants == [threads - 1]
+    assert torch.equal(net(y), alone) and assistants == [count - 1]
 
 
 CHANGES = {

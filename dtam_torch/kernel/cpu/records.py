@@ -30,7 +30,7 @@ SETUP = record(
     # `down` and `across` are the strides of the user's A.
     # A ridge lengthens each column by the factor `stretch`, and `penalty` is as in `Problem`.
     "m n k column_length row_length stride gram_stride down across samples depth patience mean"
-    " has_gram own_matrices assisted masked warm early_stop history dense nonneg",
+    " has_gram own_matrices packed assisted masked warm early_stop history dense nonneg",
     "sigma power theta_sum least_share min_change eps round_off dependence qp_tolerance noise_peak"
     " needed_rows stretch penalty",
 )
@@ -73,12 +73,14 @@ Square = Annotated[Values, "square"]
 class Shared(NamedTuple):
     """What every sample reads. `atoms` are the unit columns, as rows; `arange` is 0, 1, 2, …
 
+    `panels` is a packed copy of the atoms, where that pays.
     Row `i` of a Gram matrix, here and in a slot, is `Aᴴaᵢ`.
     """
 
     setup: Annotated[Record, SETUP]
     A: Interleaved
     atoms: Values
+    panels: Values
     norms: Doubles
     gram: Values
     arange: Indices
@@ -119,7 +121,7 @@ class Slot(NamedTuple):
     residual: ByMeasurement
     # `scale` makes a masked column unit; `place` is its index in `support`, or -1.
     correlation: ByColumn
-    gradient: ByColumn
+    gradient: Annotated[Values, "gradient"]
     memory: ByColumn
     scale: RealByColumn
     place: IndexByColumn
@@ -206,6 +208,7 @@ class Scratch(NamedTuple):
     weights: ByCandidate
     correction: ByCandidate
     basis: Annotated[Values, "basis"]
+    reversed_support: IndexByCandidate
     # The last iterate, for `min_change`.
     old_support: IndexByCandidate
     old_x: ByCandidate

@@ -13,7 +13,7 @@ from .llvm.tile import TILE
 from .records import QP, Newton, Ranking, Scratch, Slot, field_dtype
 
 ALIGNMENT = 64
-_MOST_SLOTS = 16
+_FEWEST_SLOTS, _MOST_SLOTS = 12, 96
 _SLOT_BUDGET_BYTES = 2**27
 
 
@@ -54,13 +54,18 @@ def make_workspace(
     # Routines clear one whole vector past the last candidate. An odd count of cache lines keeps
     # the rows of a matrix from evicting each other.
     stride = (round_up(min(2 * k, n) + line, line) // line | 1) * line
-    slot_bytes = (2 * stride * stride + 3 * column + 5 * row) * dtype.itemsize
-    count = max(min(_MOST_SLOTS, samples, _SLOT_BUDGET_BYTES // slot_bytes), 1)
+    # With a Gram matrix a sample runs to its end before the next starts, so the slots share more.
+    own = 3 * column + (row if has_gram else 2 * stride * stride + 5 * row)
+    # More slots make fewer passes over A. The extra ones may take as much memory as A does.
+    wanted = row * column // own // _FEWEST_SLOTS * _FEWEST_SLOTS
+    wanted = min(max(wanted, _FEWEST_SLOTS), 2 * _FEWEST_SLOTS if has_gram else _MOST_SLOTS)
+    count = max(min(wanted, samples, _SLOT_BUDGET_BYTES // (own * dtype.itemsize)), 1)
     lengths = {
         "one": 1,
         "slots": count,
         "tile": TILE * TILE,
         "measurements": column,
+        "gradient": row + line,
         "columns": row,
         "columns_and_a_vector": row + line,
         "candidates": stride,
@@ -68,8 +73,8 @@ def make_workspace(
         "basis": k * (column + stride),
     }
     by_slot = {name: (count, size) for name, size in lengths.items()}
-    if has_gram:  # A sample runs to its end before the next starts, so all share these.
-        by_slot["square"] = (1, stride * stride)
+    if has_gram:
+        by_slot |= {name: (1, lengths[name]) for name in ("square", "columns")}
     slots = _allocate(Slot, dtype, tuple(by_slot.items()))
     slots.place.fill(-1)
     shapes = tuple((name, (size,)) for name, size in lengths.items())

@@ -9,13 +9,14 @@ from dtam_torch.kernel.cpu.llvm.pointers import address, offset
 from dtam_torch.kernel.cpu.llvm.references import pointers
 from dtam_torch.kernel.cpu.llvm.routines import inlined, routine
 from dtam_torch.kernel.cpu.llvm.target import VECTOR_BYTES
-from dtam_torch.kernel.cpu.llvm.tile import dot_tile, transpose_square
+from dtam_torch.kernel.cpu.llvm.tile import dot_tile, outer_tile, transpose_square
 from dtam_torch.kernel.cpu.llvm.vectors import load, store
 
 LANES = VECTOR_BYTES // 8
+STRIP = LANES * VECTOR_BYTES // 16
 LENGTH = 100
 # How many entries each case of `touch` covers.
-SPANS = [1, 1, LANES, LANES, LANES, LANES, 4, LANES**2, LANES**2]
+SPANS = [1, 1, LANES, LANES, LANES, LANES, 4, LANES**2, LANES**2, 1, STRIP, STRIP]
 
 
 class Rows(NamedTuple):
@@ -41,8 +42,14 @@ def touch(case, place, room):
         dot_tile(four, four, (), 1, (room, room, room, place))
     elif case == 7:
         transpose_square(place, LANES, room, LANES)
-    else:
+    elif case == 8:
         transpose_square(room, LANES, place, LANES)
+    elif case == 9:
+        outer_tile((room, room, room, place), room, 1, room, 0, four, False)
+    elif case == 10:
+        outer_tile(four, place, 1, room, 0, four, False)
+    else:
+        outer_tile(four, room, 1, room, 0, (room, room, room, place), False)
 
 
 @routine

@@ -6,6 +6,7 @@ claims them as any assistant does. So it never waits for one that has not starte
 """
 
 from ..linalg.linear import multiply_rows
+from ..linalg.panels import PANEL_WIDTH, multiply_panel
 from ..llvm.atomics import add, give_way, read, take
 from ..llvm.pointers import address, offset
 from ..llvm.references import pointers
@@ -95,7 +96,14 @@ def _compute_gradients(
     count: int, call: Call, shared: Shared, residuals: Pointer, gradients: Pointer, waiting: Pointer
 ) -> None:
     """For the `count` slots that `waiting` lists. With assistants there is only one."""
-    if not shared.setup.assisted:
+    setup = shared.setup
+    if setup.packed:
+        length, stride = setup.column_length, setup.gram_stride
+        for first in range(0, setup.n, PANEL_WIDTH):
+            panel, out = offset(shared.panels, length * first), offset(gradients, first)
+            multiply_panel(panel, residuals, waiting, count, length, out, stride)
+        return
+    if not setup.assisted:
         _multiply(0, _tiles(shared), count, shared, residuals, gradients, waiting)
         return
     released = add(offset(call.counters, RELEASED), _PIECES) + _PIECES
@@ -149,5 +157,5 @@ def _multiply(
         count,
         setup.column_length,
         offset(gradients, first),
-        setup.row_length,
+        setup.gram_stride,
     )

@@ -22,18 +22,20 @@ from ....recovery import History, Status
 from ....steps.top_q import share_for
 from ...schedule import Schedule
 from .. import records
+from ..linalg.panels import PANEL_WIDTH
 from ..records import COUNTERS, SETUP, UNSOUND, Call, Shared
 from ..runtime.loader import Entry
 from ..runtime.threads import assisted, share, thread_count
 from ..workspace import Workspace, aligned_empty, as_array, make_workspace, round_up
 from .network import run_network
-from .preparation import GRAM_BAND
 from .ranking import BLOCK
 
 __all__ = ["run_network", "solve"]
 
 # Up to this many entries in each of A, x and the Gram matrix, a call can be repeated.
 _SMALL = 2**18
+# The smallest batch that pays for a packed copy of A.
+_FEWEST_PACKED = 12
 _NO_MASK, _FROM_THE_START = np.zeros(0, np.uint8), np.zeros(1, np.int64)
 _INVALID_INPUT = int(Status.INVALID_INPUT)
 
@@ -57,7 +59,8 @@ def solve(
     setup = _make_setup(A, first, plan, batch, schedule, rule, history, own, assistants > 0)
     gram_rows = first.lengths["row_length"] if plan.with_gram else 0
     gram = aligned_empty((gram_rows * first.lengths["gram_stride"],), A.dtype)
-    shared = Shared(setup, _span(A), first.atoms, first.norms, gram, first.arange)
+    panels = aligned_empty((first.atoms.size * _packs(plan, batch),), A.dtype)
+    shared = Shared(setup, _span(A), first.atoms, panels, first.norms, gram, first.arange)
     call = _make_call(A, plan, batch, schedule, history)
     if not own:
         _prepare(run, shared, call, first, matrix)
@@ -99,14 +102,32 @@ def _again(
     return None if any(call.counters.tolist()) else _outcome(call, history=False)
 
 
-def _prepare(run: Entry, shared: Shared, call: Call, space: Workspace, matrix: Tensor) -> None:
+def _packs(plan: Plan, batch: Batch) -> bool:
+    """Whether a packed copy of `A` pays. Threads play no part, so they cannot change round-off."""
+    m, n = plan.operator.shape
+    # With a Gram matrix each sample needs only one product with A.
+    enough = max(m, _FEWEST_PACKED) if plan.with_gram else _FEWEST_PACKED
+    return batch.matrix_index is None and len(batch) >= enough and n >= 2 * PANEL_WIDTH
+
+
+def _prepare(run: Entry, shared: Shared, call: Call, space: Workspace, A: Tensor) -> None:
     """Compute the unit columns and, if the plan has one, their Gram matrix."""
-    (m, n), rest = matrix.shape, (shared, call, space.slots, space.scratch)
-    share(lambda _, start, stop: run(records.PREPARE, *rest, start, stop), n, work=40 * m)
-    _refuse_bad_matrices(call, matrix)
+    (m, n), rest = A.shape, (call, space.slots, space.scratch)
+
+    def prepare(_: int, start: int, stop: int) -> None:
+        run(records.PREPARE, shared, *rest, PANEL_WIDTH * start, min(PANEL_WIDTH * stop, n))
+
+    def fill_gram(_: int, start: int, stop: int) -> None:
+        own = shared
+        if not len(shared.panels):
+            room = PANEL_WIDTH * space.lengths["column_length"]
+            own = shared._replace(panels=aligned_empty((room,), shared.gram.dtype))
+        run(records.FILL_GRAM, own, *rest, start, stop)
+
+    share(prepare, math.ceil(n / PANEL_WIDTH), work=40 * m * PANEL_WIDTH)
+    _refuse_bad_matrices(call, A)
     if len(shared.gram):
-        bands, work = space.lengths["row_length"] // (2 * GRAM_BAND), GRAM_BAND * shared.atoms.size
-        share(lambda _, start, stop: run(records.FILL_GRAM, *rest, start, stop), bands, work)
+        share(fill_gram, math.ceil(n / (2 * PANEL_WIDTH)), work=PANEL_WIDTH * shared.atoms.size)
 
 
 def _refuse_bad_matrices(call: Call, matrix: Tensor) -> None:
@@ -160,6 +181,7 @@ def _make_setup(
         "mean": schedule.mean,
         "has_gram": plan.with_gram,
         "own_matrices": own_matrices,
+        "packed": _packs(plan, batch),
         "assisted": assisted,
         "masked": batch.mask is not None,
         "warm": batch.x0 is not None,

@@ -2,35 +2,40 @@
 
 import math
 
-from ..linalg.linear import clear, multiply_rows, normalise
+from ..linalg.linear import clear, normalise
+from ..linalg.panels import PANEL_WIDTH, multiply_panel, pack_panel, transpose
 from ..llvm.atomics import add
-from ..llvm.pointers import offset, prefetch
-from ..llvm.routines import inlined, routine
+from ..llvm.pointers import offset
+from ..llvm.routines import routine
 from ..llvm.simd import conj
-from ..llvm.tile import transpose_square
 from ..llvm.vectors import lanes, load, store
 from ..records import BAD_MATRICES, Call, Pointer, Shared
 
-GRAM_BAND = 32
-_PANEL_COLUMNS = 128
+_COLUMNS_AT_ONCE = 2 * PANEL_WIDTH
 
 
 @routine
 def prepare(A: Pointer, shared: Shared, call: Call, start: int, stop: int) -> bool:
-    """Write columns `start` to `stop` as unit rows of `atoms`, and their norms; true if finite."""
+    """Fill `atoms`, `norms` and any `panels` for columns `start` to `stop`; true if finite.
+
+    `start` is a multiple of `PANEL_WIDTH`.
+    """
     setup, total = shared.setup, 0.0
     m, length, down, across = setup.m, setup.column_length, setup.down, setup.across
-    for first in range(start, stop, _PANEL_COLUMNS):
-        count = min(_PANEL_COLUMNS, stop - first)
-        panel = offset(shared.atoms, length * first)
-        _transpose(offset(A, across * first), down, across, m, count, panel, length)
-        for j in range(count):
-            for i in range(m, length):
-                panel[length * j + i] = 0
-            shared.norms[first + j] = normalise(offset(panel, length * j), length, setup.stretch)
-            total += shared.norms[first + j]
     if stop == setup.n:
         clear(offset(shared.atoms, length * stop), length * (setup.row_length - stop))
+    for first in range(start, stop, _COLUMNS_AT_ONCE):
+        count = min(_COLUMNS_AT_ONCE, stop - first)
+        atoms = offset(shared.atoms, length * first)
+        transpose(offset(A, across * first), down, across, m, count, atoms, length)
+        for j in range(count):
+            for i in range(m, length):
+                atoms[length * j + i] = 0
+            shared.norms[first + j] = normalise(offset(atoms, length * j), length, setup.stretch)
+            total += shared.norms[first + j]
+        for j in range(0, count if setup.packed else 0, PANEL_WIDTH):
+            panel = offset(shared.panels, length * (first + j))
+            pack_panel(offset(atoms, length * j), length, panel)
     if math.isnan(total):
         add(offset(call.counters, BAD_MATRICES), 1)
     return not math.isnan(total)
@@ -38,56 +43,24 @@ def prepare(A: Pointer, shared: Shared, call: Call, start: int, stop: int) -> bo
 
 @routine
 def fill_gram(shared: Shared, start: int, stop: int) -> None:
-    """Compute bands of the lower triangle, and mirror them.
+    """Compute bands of columns of the upper triangle, and mirror them.
 
     Each number from `start` to `stop` stands for a short band and a long one, so all cost the same.
+    Unless the matrix is packed, `shared.panels` is room for one panel, and is this thread's own.
     """
-    count, length, rows = shared.setup.row_length, shared.setup.column_length, shared.arange
-    stride = shared.setup.gram_stride
-    for turn in range(2 * start, 2 * stop):
-        first = GRAM_BAND * (turn // 2)
+    setup, atoms, gram = shared.setup, shared.atoms, shared.gram
+    count, length, stride = setup.row_length, setup.column_length, setup.gram_stride
+    for turn in range(2 * start, min(2 * stop, count // PANEL_WIDTH)):
+        first = PANEL_WIDTH * (turn // 2)
         if turn % 2:
-            first = count - GRAM_BAND - first
-        multiply_rows(
-            shared.atoms,
-            rows,
-            first + GRAM_BAND,
-            shared.atoms,
-            offset(rows, first),
-            GRAM_BAND,
-            length,
-            shared.gram,
-            stride,
-        )
-        band = offset(shared.gram, stride * first)
-        for i in range(GRAM_BAND):
-            band[stride * i + first + i] += shared.setup.penalty
-        _transpose(band, stride, 1, GRAM_BAND, first, offset(shared.gram, first), stride)
-        for row in range(first):
-            for i in range(stride * row + first, stride * row + first + GRAM_BAND, lanes(band)):
-                store(shared.gram, i, conj(load(shared.gram, i)))
-
-
-@inlined
-def _transpose(
-    source: Pointer, down: int, across: int, rows: int, columns: int, target: Pointer, stride: int
-) -> None:
-    """`target[stride · j + i] = source[down · i + across · j]`."""
-    width = lanes(source)
-    whole_rows, whole_columns = rows - rows % width, 0
-    if down == 1:
-        whole_columns = columns
-        for j in range(columns):
-            for i in range(0, whole_rows, width):
-                store(target, stride * j + i, load(source, across * j + i))
-    elif across == 1:
-        whole_columns = columns - columns % width
-        for i in range(0, whole_rows, width):
-            for j in range(0, whole_columns, width):
-                for ahead in range(i + width, i + 2 * width):
-                    prefetch(source, down * ahead + j)
-                square = offset(source, down * i + j)
-                transpose_square(square, down, offset(target, stride * j + i), stride)
-    for j in range(columns):
-        for i in range(whole_rows if j < whole_columns else 0, rows):
-            target[stride * j + i] = source[down * i + across * j]
+            first = count - PANEL_WIDTH - first
+        columns, end = offset(gram, first), first + PANEL_WIDTH
+        panel = offset(shared.panels, length * first if setup.packed else 0)
+        if not setup.packed:
+            pack_panel(offset(atoms, length * first), length, panel)
+        multiply_panel(panel, atoms, shared.arange, end, length, columns, stride)
+        transpose(columns, stride, 1, first, PANEL_WIDTH, offset(gram, stride * first), stride)
+        for row in range(first, end):
+            gram[(stride + 1) * row] += setup.penalty
+            for i in range(stride * row, stride * row + first, lanes(gram)):
+                store(gram, i, conj(load(gram, i)))

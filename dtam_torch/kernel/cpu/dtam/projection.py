@@ -8,7 +8,17 @@ import math
 from ....engine.stopping import RUNNING
 from ....numerics.least_squares import GRAM_ROUND_OFF
 from ..linalg.cholesky import extend_cholesky, solve_lower, solve_upper
-from ..linalg.linear import clear, copy, dot, energy, multiply, multiply_rows, peak, subtract_rows
+from ..linalg.linear import (
+    SHORT_ROW,
+    clear,
+    copy,
+    dot,
+    energy,
+    multiply,
+    multiply_rows,
+    peak,
+    subtract_rows,
+)
 from ..llvm.pointers import offset, prefetch
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import conj, fma, real
@@ -17,8 +27,6 @@ from ..records import Pointer, Scratch, Shared, Slot
 
 # `1 − ‖z‖²` stands in for the squared residual while it is this far above the target.
 _SAFE_MARGIN = 1e-3
-# The longest rows of a Gram matrix of which a whole support stays in the second-level cache.
-_SHORT_ROW = 2048
 
 
 @routine
@@ -220,7 +228,7 @@ def add_columns(columns: Pointer, count: int, shared: Shared, slot: Slot, scratc
 def _copy_gram_rows(first: int, shared: Shared, slot: Slot) -> None:
     """Fill the slot's Gram matrix from row `first` on, from the shared one."""
     setup, support, size = shared.setup, slot.support, slot.state.size
-    stride, short = setup.gram_stride, setup.row_length <= _SHORT_ROW
+    stride, short = setup.gram_stride, setup.row_length <= SHORT_ROW
     for i in range(first, size):
         own = offset(slot.gram, setup.stride * i)
         if short:  # The old rows are in the cache, and the new ones arrive there during the fit.

@@ -115,17 +115,20 @@ def advance(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
         if moved:
             if not setup.has_gram:
                 return False
-            subtract_rows(
-                slot.correlation,
-                shared.gram,
-                setup.gram_stride,
-                slot.support,
-                slot.x,
-                state.size,
-                slot.gradient,
-                length,
-            )
+            _gradient_from_gram(shared, slot, scratch)
         moved = iterate(call, shared, slot, scratch)
+
+
+@inlined
+def _gradient_from_gram(shared: Shared, slot: Slot, scratch: Scratch) -> None:
+    """Odd iterations read the rows in reverse, so each starts with those that are still cached."""
+    setup, size, rows, values = shared.setup, slot.state.size, slot.support, slot.x
+    if slot.state.iteration % 2:
+        rows, values = scratch.reversed_support, scratch.weights
+        for i in range(size):
+            rows[i], values[i] = slot.support[size - 1 - i], slot.x[size - 1 - i]
+    stride, length = setup.gram_stride, setup.row_length
+    subtract_rows(slot.correlation, shared.gram, stride, rows, values, size, slot.gradient, length)
 
 
 @routine

@@ -6,7 +6,7 @@ holds finite numbers, and zeros wherever it enters a sum.
 
 import math
 
-from ..llvm.pointers import offset
+from ..llvm.pointers import offset, prefetch
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import conj, fma, lane_max, lane_sum, larger_part, maximum, real
 from ..llvm.tile import TILE, dot_tile
@@ -15,6 +15,8 @@ from ..records import Pointer
 
 # The processor fetches ahead along only so many rows.
 _ROWS_AT_ONCE = 8
+# Up to this length, the rows of a whole support stay in the second-level cache.
+SHORT_ROW = 2048
 
 
 @inlined
@@ -103,6 +105,9 @@ def subtract_rows(
     for first in range(0, max(count, 1), _ROWS_AT_ONCE):
         stop = min(first + _ROWS_AT_ONCE, count)
         for i in range(0, runs, run_length(out)):
+            for row in range(first, stop if length > SHORT_ROW else first):
+                for j in range(0, run_length(out), lanes(out)):
+                    prefetch(matrix, stride * rows[row] + i + 2 * run_length(out) + j)
             run = load_run(start, i)
             for row in range(first, stop):
                 run = fma(load_run(matrix, stride * rows[row] + i), -weights[row], run)

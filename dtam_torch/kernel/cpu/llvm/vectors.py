@@ -119,7 +119,7 @@ def _run_of(dtype: Any) -> VectorType:
     return VectorType(dtype, min(one.lanes * _RUN_REGISTERS // one.parts, LONGEST_RUN))
 
 
-def _length(pointer: Any, vector: VectorType) -> Any:
+def constant_length(pointer: Any, vector: VectorType) -> Any:
     return types.intp(pointer), lambda context, *_: context.get_constant(types.intp, vector.lanes)
 
 
@@ -133,13 +133,13 @@ def _load(pointer: Any, vector: VectorType) -> Any:
 @primitive
 def lanes(typing: Any, pointer: Any) -> Any:
     """How many of the pointer's entries fill a vector. It is the same for real and complex ones."""
-    return _length(pointer, VectorType(pointer.dtype))
+    return constant_length(pointer, VectorType(pointer.dtype))
 
 
 @primitive
 def run_length(typing: Any, pointer: Any) -> Any:
     """How many of the pointer's entries fill a run: a vector of several registers."""
-    return _length(pointer, _run_of(pointer.dtype))
+    return constant_length(pointer, _run_of(pointer.dtype))
 
 
 @primitive
