@@ -73,7 +73,7 @@ def solve(
         run(records.SOLVE, mine, call, space.slots, space.scratch, start, stop)
 
     if assistants:
-        assist = partial(run, records.ASSIST, shared, call, first.slots, first.scratch, 0, 0)
+        assist = partial(run, records.ASSIST, shared, call, first.slots, first.scratch, 0)
         dismiss = partial(call.counters.put, records.DISMISSED, 1)
         assisted(partial(solve_some, 0, 0, 1), assistants, assist, dismiss)
     else:

@@ -1,7 +1,5 @@
 """Run the compiled local search on a problem: lay out its matrix, and share out the samples."""
 
-import threading
-from collections.abc import Callable
 from functools import lru_cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -16,7 +14,7 @@ from ....engine.plan import LARGEST_GRAM_BYTES
 from ....numerics.tableau import Tolerances
 from ..records import field_dtype
 from ..runtime.loader import Entry
-from ..runtime.threads import share
+from ..runtime.threads import interruptibly, share
 from ..workspace import ALIGNMENT, aligned_empty, aligned_zeros, as_array, round_up
 from .exchange_search import search_exchanges
 from .tableau import FILL_TABLE, SEARCH, SEARCH_STATE, Search
@@ -88,7 +86,7 @@ def search(
             searches[thread] = _allocate(state, given, y.dtype)
         job = partial(run, task, searches[thread], first, stop)
         if thread == 0 and cost * (stop - first) > _LONG:
-            _interruptibly(job, given["interrupted"])
+            interruptibly(job, partial(given["interrupted"].fill, 1))
         else:
             job()
 
@@ -232,30 +230,3 @@ def _layout(dtype: np.dtype, lengths: tuple) -> tuple[int, list[tuple]]:
             buffers.append((name, length, field_dtype(field, dtype), size))
             size += round_up(length * buffers[-1][2].itemsize, ALIGNMENT)
     return size, buffers
-
-
-def _interruptibly(job: Callable[[], None], interrupted: np.ndarray) -> None:
-    """Run `job`, which ends soon after `interrupted` is set, and set that on Ctrl-C."""
-    errors: list[BaseException] = []
-    done = threading.Event()
-
-    def guarded() -> None:
-        try:
-            job()
-        except BaseException as error:
-            errors.append(error)
-        finally:
-            done.set()
-
-    try:
-        try:
-            threading.Thread(target=guarded).start()
-        except RuntimeError:  # The system may allow no more threads.
-            guarded()
-        while not done.wait(0.1):  # On Windows, only a wait that ends lets a signal through.
-            pass
-    except BaseException:
-        interrupted[0] = 1
-        raise
-    if errors:
-        raise errors[0]

@@ -1,19 +1,20 @@
-"""Sharing work among plain threads, as the kernel holds no lock.
+"""Sharing work among threads. The kernels release the GIL.
 
-Numba's own pool is not safe across a fork or from several threads, and it spins beside torch's.
+Each call has a pool of its own, so no thread outlives a call or is missing after a fork. Numba's
+pool is not safe across a fork or from several threads, and it spins beside torch's.
 """
 
-import contextlib
-import itertools
 import math
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 
 import torch
 
 from ....core.forking import wait_before_forking
 
-# In multiply-adds: what pays for a thread, and the most between two chances for Ctrl-C.
+# In multiply-adds: the least work that pays for a thread, and the most between checks for Ctrl-C.
 _LEAST_THREAD_WORK = 2e7
 _MOST_TASK_WORK = 1e10
 
@@ -38,36 +39,56 @@ def share(task: Callable[[int, int, int], object], items: int, work: float) -> N
     rounds = math.ceil(items * work / _MOST_TASK_WORK / threads)
     size = max(math.ceil(items / (threads * rounds)), min(16, math.ceil(items / threads)))
     starts = list(range(0, items, size))[::-1]
-    errors: list[BaseException] = []
 
-    def serve(thread: int) -> None:
+    def run_chunk(thread: int) -> bool:
         try:
-            while not errors:
-                try:
-                    start = starts.pop()
-                except IndexError:
-                    return
-                task(thread, start, min(start + size, items))
-        except BaseException as error:
-            errors.append(error)
+            start = starts.pop()
+        except IndexError:
+            return False
+        task(thread, start, min(start + size, items))
+        return True
 
-    numbers = itertools.count(1)
-    assisted(lambda: serve(0), threads - 1, lambda: serve(next(numbers)), starts.clear)
-    if errors:
-        raise errors[0]
+    def lead() -> None:
+        while run_chunk(0):
+            pass
+
+    assisted(lead, threads - 1, run_chunk, starts.clear)
 
 
-def assisted(lead: Job, count: int, assist: Job, dismiss: Job) -> None:
-    """Run `lead`, and meanwhile `assist` in `count` other threads, until `dismiss` ends them."""
-    others = []
-    try:
-        with contextlib.suppress(RuntimeError):  # The system may allow no more threads.
-            for _ in range(count):
-                other = threading.Thread(target=assist)
-                other.start()
-                others.append(other)
-        lead()
-    finally:
-        dismiss()
-        for other in others:
-            other.join()
+def assisted(lead: Job, count: int, assist: Callable[[int], object], dismiss: Job) -> None:
+    """Run `lead` and then `dismiss`. Meanwhile threads 1 to `count` call `assist(thread)`.
+
+    Each calls it again while it returns true. Each call is a new job of the pool, so that Python
+    waits for only one of them at exit.
+    """
+    futures: list[Future] = []
+
+    def submit(thread: int) -> None:
+        with suppress(RuntimeError):  # The call or Python is ending, or no thread can start.
+            futures.append(pool.submit(lambda: submit(thread) if assist(thread) else None))
+
+    with ThreadPoolExecutor(max(count, 1)) as pool:
+        try:
+            for thread in range(1, count + 1):
+                submit(thread)
+            lead()
+        finally:
+            dismiss()
+    for future in futures:
+        future.result()
+
+
+def interruptibly(job: Job, interrupt: Job) -> None:
+    """Run a long `job` in another thread, and on Ctrl-C call `interrupt`, which must end it."""
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            future = None
+            if threading.current_thread() is threading.main_thread():  # No other gets signals.
+                with suppress(RuntimeError):
+                    future = pool.submit(job)
+            while future and not wait([future], 0.1).done:  # Windows needs the timeout for Ctrl-C.
+                pass
+        except BaseException:
+            interrupt()
+            raise
+    (future.result if future else job)()
