@@ -111,7 +111,7 @@ def test_a_kernel_from_another_processor_is_neither_loaded_nor_compiled(monkeypa
 FORK = """
 import os, signal, threading, time, torch
 from dtam_torch import DTAMNet
-from dtam_torch.kernel import disk_cache
+from dtam_torch.kernel.cpu.runtime import disk_cache
 inside, load = threading.Event(), disk_cache.CachedFunction.load
 disk_cache.CachedFunction.load = lambda self: (inside.set(), time.sleep(0.3), load(self))[-1]
 solve = lambda: DTAMNet(torch.eye(3), 1, backend="compiled")(torch.ones(3))

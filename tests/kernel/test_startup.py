@@ -24,12 +24,12 @@ def test_the_kernel_works_with_no_cache_and_the_plainest_processor(tmp_path):
     source = Path(dtam_torch.__file__).parent
     shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
     # A file in the place of each cache folder stops even the superuser.
-    blocked = package / "kernel" / "__pycache__"
+    blocked = package / "kernel" / "cpu" / "dtam" / "__pycache__"
     blocked.touch()
     code = """
 import torch, dtam_torch
 torch.manual_seed(0)
-A = torch.randn(30, 70)
+A = torch.randn(30, 140)
 for y in (torch.randn(1, 30), torch.randn(50, 30)):
     kernel, layers = (dtam_torch.DTAMNet(A, 9, backend=b)(y) for b in ("compiled", "torch"))
     torch.testing.assert_close(kernel, layers)
