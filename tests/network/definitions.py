@@ -1,5 +1,7 @@
 """Random noisy problems with no ties, on which every iterate must be the transcription's."""
 
+from unittest.mock import patch
+
 import numpy as np
 
 from tests import paper
@@ -38,7 +40,9 @@ def check_against_the_definition(solver, seed):
     draw, m, batch = drawer(rng, rng.random() < 0.25), rng.integers(20, 50), rng.choice([1, 2])
     k, n = int(rng.integers(1, m // 4)), rng.integers(m, 2 * m)
     depth = k if solver == "OMP" else int(rng.integers(1, 5 if solver in BASELINES else 12))
-    A = draw(batch, m, n) if rng.random() < 0.25 else draw(m, n)
+    group = 3 if rng.random() < 0.15 else 1  # So many samples in a row have the same matrix.
+    A = draw(batch, m, n).repeat(group, 0) if group > 1 or rng.random() < 0.25 else draw(m, n)
+    batch *= group
     x = draw(batch, n) * (rng.random((batch, n)) < 2 * k / n)
     y = (A @ x[..., None])[..., 0] + draw(batch, m)
     A = A * 10 ** rng.uniform(-2, 2, n)
@@ -49,8 +53,13 @@ def check_against_the_definition(solver, seed):
     if solver not in BASELINES:
         options |= random_objective(rng, np.iscomplexobj(y), least_ridge=1e-3)
     length = {} if solver == "OMP" else {"depth": depth}
-    net = build(A, solver, k=k, early_stop=False, **length, **options)
-    found = net.solve(y, mask=mask, history=True).history.x.numpy()
+    given, shape = (A[::group, None], (-1, group, m)) if group > 1 else (A, y.shape)
+    net = build(given, solver, k=k, early_stop=False, **length, **options)
+    with patch("dtam_torch.engine.groups.FEWEST_ENTRIES", 0):
+        out = net.solve(
+            y.reshape(shape), mask=mask if mask is None else mask.reshape(shape), history=True
+        )
+    found = out.history.x.reshape(-1, batch, n).numpy()
     for row in range(batch):
         rows = slice(None) if mask is None else mask[row]
         matrix = (A[row] if A.ndim > 2 else A)[rows]

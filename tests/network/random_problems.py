@@ -122,7 +122,7 @@ def random_problem(seed, solver):
             options["tol"] = float(tol[0])
     if solver == "OMP":
         del options["depth"]
-    if solver not in (*BASELINES, "static"):
+    if solver not in BASELINES:
         options |= random_objective(rng, np.iscomplexobj(arrays["y"]), least_ridge=1e-16)
     if options["form"] == "per sample" and rng.random() < 0.5:
         options["group"] = size = int(rng.integers(2, 4))
