@@ -24,7 +24,7 @@ from ..fit import LocalOptimum
 # The entries of the tableaux that PyTorch works on at once.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**20, 2**25
 
-_kernels = Availability("local_search.exchange_driver.search_exchanges")
+_kernels = Availability("local_search.driver.search_exchanges")
 
 
 @dataclass(frozen=True)
@@ -113,11 +113,11 @@ def _by_kernel(
     kernel = _kernels.offer(precision, math.inf if compiled else seconds)
     if kernel is None:
         return None
-    from ...kernel.cpu.local_search import exchange_driver  # It imports Numba.
+    from ...kernel.cpu.local_search import driver  # It imports Numba.
 
     bounds = (rules.limit, rules.penalty, torch.zeros_like(rules.penalty))
     options = (snapshots, rules.nonneg, rules.moves, rules.detours, rules.restarts)
-    found = exchange_driver.search(kernel, problem, k, start, working_sets, bounds, *options)
+    found = driver.search(kernel, problem, k, start, working_sets, bounds, *options)
     support, values, misfit, *gains, moves = found.values()
     return LocalOptimum(support, values, misfit, moves, *gains)
 

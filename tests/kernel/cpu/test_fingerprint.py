@@ -9,7 +9,7 @@ from dtam_torch.kernel import cpu
 from dtam_torch.kernel.cpu.dtam import projection
 from dtam_torch.kernel.cpu.runtime.disk_cache import fingerprint
 
-ENTRY_MODULES = ["dtam.network", "local_search.exchange_search", "dtam.steps"]
+ENTRY_MODULES = ["dtam.network", "local_search.search", "dtam.steps"]
 FILES = {
     "settings.py": "LIMIT = 1\n",
     "kernel/entry.py": "from .deep.helper import helper\n",

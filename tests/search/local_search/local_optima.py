@@ -150,7 +150,7 @@ def check_local_search(compiled, seed):
             "dtam_torch.kernel.cpu.runtime.threads._LEAST_THREAD_WORK", 1 if seed % 4 == 1 else 1e12
         ),
         patch(
-            "dtam_torch.kernel.cpu.local_search.exchange_driver.LARGEST_GRAM_BYTES",
+            "dtam_torch.kernel.cpu.local_search.driver.LARGEST_GRAM_BYTES",
             2**28 if seed % 4 else 512,
         ),
         patch("torch.get_num_threads", lambda: 3),

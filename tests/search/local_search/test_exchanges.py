@@ -10,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 from dtam_torch.core import supports
-from dtam_torch.kernel.cpu.local_search import exchange_driver
+from dtam_torch.kernel.cpu.local_search import driver
 from dtam_torch.kernel.cpu.runtime import threads
 from dtam_torch.operators import DCT, Subsample
 from dtam_torch.search.local_search import exchanges
@@ -156,7 +156,7 @@ def test_a_result_depends_on_no_batch_thread_or_table(monkeypatch):
     monkeypatch.setattr(threads, "_LEAST_THREAD_WORK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     for table_bytes in (2**28, 6000, 600):
-        monkeypatch.setattr(exchange_driver, "LARGEST_GRAM_BYTES", table_bytes)
+        monkeypatch.setattr(driver, "LARGEST_GRAM_BYTES", table_bytes)
         assert_close(
             vars(local_search(problem_of(A, y), 7, compiled=True)), vars(whole), rtol=0, atol=0
         )

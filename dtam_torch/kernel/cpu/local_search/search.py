@@ -9,7 +9,7 @@ from ..llvm.references import pointers
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import real
 from ..records import Pointer
-from .exchange_gains import best_addition, best_exchange, weakest
+from .gains import best_addition, best_exchange, weakest
 from .tableau import (
     FILL_TABLE,
     Search,

@@ -16,7 +16,7 @@ from ..records import field_dtype
 from ..runtime.loader import Entry
 from ..runtime.threads import interruptibly, share
 from ..workspace import ALIGNMENT, aligned_empty, aligned_zeros, as_array, round_up
-from .exchange_search import search_exchanges
+from .search import search_exchanges
 from .tableau import FILL_TABLE, SEARCH, SEARCH_STATE, Search
 
 __all__ = ["search", "search_exchanges"]
