@@ -21,10 +21,10 @@ def round_up(value: int, multiple: int) -> int:
     return -(-value // multiple) * multiple
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any, allocate: Any = np.empty) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: Any, make: Any = np.empty) -> np.ndarray:
     """An array that starts on a cache line, since a vector load across two lines costs double."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = allocate(size + ALIGNMENT, np.uint8)
+    raw = make(size + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 
@@ -75,16 +75,16 @@ def make_workspace(
     by_slot = {name: (count, size) for name, size in lengths.items()}
     if has_gram:
         by_slot |= {name: (1, lengths[name]) for name in ("square", "columns")}
-    slots = _allocate(Slot, dtype, tuple(by_slot.items()))
+    slots = allocate(Slot, dtype, tuple(by_slot.items()))
     slots.place.fill(-1)
     shapes = tuple((name, (size,)) for name, size in lengths.items())
-    scratch = _allocate(
+    scratch = allocate(
         Scratch,
         dtype,
         shapes,
-        ranking=_allocate(Ranking, dtype, shapes),
-        qp=_allocate(QP, dtype, shapes, stride=stride, size=0),
-        newton=_allocate(Newton, dtype, shapes),
+        ranking=allocate(Ranking, dtype, shapes),
+        qp=allocate(QP, dtype, shapes, stride=stride, size=0),
+        newton=allocate(Newton, dtype, shapes),
     )
     # Where threads share a matrix only the first one's atoms are touched, and so take memory.
     atoms, arange = aligned_empty((row * column,), dtype), np.arange(row, dtype=np.int32)
@@ -97,8 +97,8 @@ def make_workspace(
     return Workspace(padded, slots, scratch, atoms, np.empty(n), arange)
 
 
-def _allocate(kind: Any, dtype: np.dtype, shapes: tuple, **others: Any) -> Any:
-    """A `kind` whose buffers are zeros, cut from one block as that is quicker than one each."""
+def allocate(kind: Any, dtype: np.dtype, shapes: tuple, **others: Any) -> Any:
+    """A `kind` whose fields with one of these named `shapes` are zeros, cut from one block."""
     size, buffers = _layout(kind, dtype, shapes)
     block = aligned_zeros((size,), np.uint8)
     fields: dict[str, np.ndarray] = {
@@ -107,13 +107,13 @@ def _allocate(kind: Any, dtype: np.dtype, shapes: tuple, **others: Any) -> Any:
     return kind(**fields, **others)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def _layout(kind: Any, dtype: np.dtype, shapes: tuple) -> tuple[int, list[tuple]]:
     """The bytes that the buffers of `kind` take, and the name, shape, dtype and start of each."""
     size, buffers = 0, []
     for name, field in kind.__annotations__.items():
-        if not isinstance(field, type):
-            shape, own = dict(shapes)[field.__metadata__[1]], field_dtype(field, dtype)
+        if not isinstance(field, type) and (shape := dict(shapes).get(field.__metadata__[-1])):
+            own = field_dtype(field, dtype)
             buffers.append((name, shape, own, size))
             size += round_up(math.prod(shape) * own.itemsize, ALIGNMENT)
     return size, buffers

@@ -16,9 +16,7 @@ from .projection import add_columns, mirror_gram, project, remove_columns
 from .qp import solve_qp
 from .ranking import choose_q, drop_smallest, largest, the_largest
 
-_CONVERGED, _SETTLED, _MAX_DEPTH = (
-    int(Status[name]) for name in ("CONVERGED", "SETTLED", "MAX_DEPTH")
-)
+_CONVERGED, _SETTLED, _MAX_DEPTH = map(int, (Status.CONVERGED, Status.SETTLED, Status.MAX_DEPTH))
 
 
 @routine
@@ -27,7 +25,8 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     setup, state = shared.setup, slot.state
     old_size, ranking = state.size, scratch.ranking
     if setup.min_change >= 0:
-        _keep_old_iterate(slot, scratch)
+        for i in range(old_size):
+            scratch.old_support[i], scratch.old_x[i] = slot.support[i], slot.x[i]
 
     steepest, strongest = _remember(slot, call.betas[state.iteration], ranking.magnitudes, setup)
 
@@ -60,42 +59,31 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     if setup.early_stop:
         flat = steepest <= setup.round_off / 4
         searched = flat or steepest_proposed >= NEARLY_THE_BEST * steepest
-        _assess(searched, steepest, crowded or dropped, old_size, shared, slot, scratch)
+        full = old_size == state.size == setup.k <= LARGEST_EASY_SUPPORT
+        only_noise = full and _only_noise_is_left(steepest, state, setup)
+        gained = _track_best(crowded or dropped, old_size, state, setup)
+        state.failures = 0 if gained else state.failures + searched
+        stalled = state.failures >= setup.patience or (only_noise and not gained)
+        watching = searched and setup.min_change >= 0
+        if state.norm <= state.target:
+            state.status = _CONVERGED
+        elif stalled or (watching and _barely_moved(old_size, shared, slot, scratch)):
+            state.status = _SETTLED
     return moved
 
 
 @inlined
-def _assess(
-    searched: bool,
-    steepest: float,
-    cut: bool,
-    old_size: int,
-    shared: Shared,
-    slot: Slot,
-    scratch: Scratch,
-) -> None:
-    setup, state = shared.setup, slot.state
+def _track_best(cut: bool, old_size: int, state: Record, setup: Record) -> bool:
+    """Note whether the iterate is the best so far, and return whether that counts as progress."""
     # Adding columns cannot spoil a fit, whatever an estimated norm says.
     better = state.best_is_current and not cut
     better = better or state.objective <= state.best_objective * (1 + setup.round_off)
     better = better or state.norm <= state.target
     gained = state.objective < state.best_objective * (1 - LEAST_GAIN)
-    gained = gained or (better and state.size > old_size)
-    state.failures = 0 if gained else state.failures + searched
-    futile = not gained and old_size == state.size == setup.k <= LARGEST_EASY_SUPPORT
-    futile = futile and _only_noise_is_left(steepest, state, setup)
     state.best_is_current = better
     if better:
         state.best_objective = state.objective
-    watching = searched and setup.min_change >= 0
-    if state.norm <= state.target:
-        state.status = _CONVERGED
-    elif (
-        futile
-        or state.failures >= setup.patience
-        or (watching and _barely_moved(old_size, shared, slot, scratch))
-    ):
-        state.status = _SETTLED
+    return gained or (better and state.size > old_size)
 
 
 @inlined
@@ -152,12 +140,6 @@ def column_weight(column: int, shared: Shared, slot: Slot) -> float:
 
 
 @routine
-def _keep_old_iterate(slot: Slot, scratch: Scratch) -> None:
-    for i in range(slot.state.size):
-        scratch.old_support[i], scratch.old_x[i] = slot.support[i], slot.x[i]
-
-
-@routine
 def _barely_moved(old_size: int, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     columns, values, delta = scratch.old_support, scratch.old_x, scratch.change
     change = size = 0.0
@@ -167,13 +149,10 @@ def _barely_moved(old_size: int, shared: Shared, slot: Slot, scratch: Scratch) -
         if slot.place[columns[i]] >= 0:
             delta[slot.place[columns[i]]] -= values[i]
         else:
-            change = math.hypot(
-                change, absolute(values[i]) * column_weight(columns[i], shared, slot)
-            )
+            weight = column_weight(columns[i], shared, slot)
+            change = math.hypot(change, absolute(values[i]) * weight)
     for i in range(slot.state.size):
         weight = column_weight(slot.support[i], shared, slot)
-        change, size = (
-            math.hypot(change, absolute(delta[i]) * weight),
-            math.hypot(size, absolute(slot.x[i]) * weight),
-        )
+        change = math.hypot(change, absolute(delta[i]) * weight)
+        size = math.hypot(size, absolute(slot.x[i]) * weight)
     return change <= shared.setup.min_change * size

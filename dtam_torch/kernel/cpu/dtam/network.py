@@ -5,6 +5,7 @@ sample shares that pass with idle threads instead. Its own thread releases the p
 claims them as any assistant does. So it never waits for one that has not started, or has no core.
 """
 
+from .. import records
 from ..linalg.linear import multiply_rows
 from ..linalg.panels import PANEL_WIDTH, multiply_panel
 from ..llvm.atomics import add, give_way, read, take
@@ -12,20 +13,7 @@ from ..llvm.pointers import address, offset
 from ..llvm.references import pointers
 from ..llvm.routines import inlined, routine
 from ..llvm.tile import TILE
-from ..records import (
-    CLAIMED,
-    DISMISSED,
-    FILL_GRAM,
-    FINISHED,
-    PREPARE,
-    RELEASED,
-    SOLVE,
-    Call,
-    Pointer,
-    Scratch,
-    Shared,
-    Slot,
-)
+from ..records import Call, Pointer, Scratch, Shared, Slot
 from .preparation import fill_gram, prepare
 from .sample import NO_MATRIX, advance, load_sample
 
@@ -42,23 +30,18 @@ def run_network(
 
 @inlined
 def _run(
-    task: int,
-    arrays: Shared,
-    call_arrays: Call,
-    slots: Slot,
-    scratch: Scratch,
-    start: int,
-    stop: int,
+    task: int, arrays: Shared, given: Call, slots: Slot, scratch: Scratch, start: int, stop: int
 ) -> None:
-    shared, call = pointers(arrays, 0), pointers(call_arrays, 0)
-    if task == PREPARE:
+    shared, call = pointers(arrays, 0), pointers(given, 0)
+    if task == records.PREPARE:
         prepare(shared.A, shared, call, start, stop)
-    elif task == FILL_GRAM:
+    elif task == records.FILL_GRAM:
         fill_gram(shared, start, stop)
-    elif task == SOLVE:
+    elif task == records.SOLVE:
         _solve(call, shared, slots, pointers(scratch, 0), start, stop)
     else:
-        _assist(call, shared, address(slots.residual), address(slots.gradient))
+        while not read(offset(call.counters, records.DISMISSED)):
+            _multiply_a_piece(call, shared, address(slots.residual), address(slots.gradient))
 
 
 @inlined
@@ -86,76 +69,43 @@ def _solve(
             count += slot.state.sample != _FREE
         if count == 0:
             return
-        _compute_gradients(
-            count, call, shared, address(slots.residual), address(slots.gradient), waiting
-        )
+        _compute_gradients(call, shared, slots, waiting, count)
 
 
 @inlined
-def _compute_gradients(
-    count: int, call: Call, shared: Shared, residuals: Pointer, gradients: Pointer, waiting: Pointer
-) -> None:
-    """For the `count` slots that `waiting` lists. With assistants there is only one."""
-    setup = shared.setup
+def _compute_gradients(call: Call, shared: Shared, slots: Slot, picks: Pointer, count: int) -> None:
+    """`Aᴴ residual` for the `count` slots that `picks` lists. With assistants there is only one."""
+    setup, residuals, out = shared.setup, address(slots.residual), address(slots.gradient)
+    length, stride = setup.column_length, setup.gram_stride
     if setup.packed:
-        length, stride = setup.column_length, setup.gram_stride
         for first in range(0, setup.n, PANEL_WIDTH):
-            panel, out = offset(shared.panels, length * first), offset(gradients, first)
-            multiply_panel(panel, residuals, waiting, count, length, out, stride)
-        return
-    if not setup.assisted:
-        _multiply(0, _tiles(shared), count, shared, residuals, gradients, waiting)
-        return
-    released = add(offset(call.counters, RELEASED), _PIECES) + _PIECES
-    while read(offset(call.counters, FINISHED)) < released:
-        _do_a_piece(call, shared, residuals, gradients)
-
-
-@inlined
-def _assist(call: Call, shared: Shared, residuals: Pointer, gradients: Pointer) -> None:
-    """Take pieces until dismissed."""
-    while not read(offset(call.counters, DISMISSED)):
-        _do_a_piece(call, shared, residuals, gradients)
+            panel = offset(shared.panels, length * first)
+            multiply_panel(panel, residuals, picks, count, length, offset(out, first), stride)
+    elif setup.assisted:
+        released = add(offset(call.counters, records.RELEASED), _PIECES) + _PIECES
+        while read(offset(call.counters, records.FINISHED)) < released:
+            _multiply_a_piece(call, shared, residuals, out)
+    else:
+        atoms, rows = shared.atoms, TILE * _tiles(shared)
+        multiply_rows(atoms, shared.arange, rows, residuals, picks, count, length, out, stride)
 
 
 @routine
-def _do_a_piece(call: Call, shared: Shared, residuals: Pointer, gradients: Pointer) -> None:
-    claimed = offset(call.counters, CLAIMED)
+def _multiply_a_piece(call: Call, shared: Shared, residual: Pointer, gradient: Pointer) -> None:
+    """Claim and compute the next piece of a single sample's gradient, if one is released."""
+    claimed = offset(call.counters, records.CLAIMED)
     number = read(claimed)
-    if number >= read(offset(call.counters, RELEASED)):
+    if number >= read(offset(call.counters, records.RELEASED)):
         give_way(claimed)
     elif take(claimed, number):
-        piece, tiles = number % _PIECES, _tiles(shared)
-        start, stop = tiles * piece // _PIECES, tiles * (piece + 1) // _PIECES
-        _multiply(start, stop, 1, shared, residuals, gradients, shared.arange)
-        add(offset(call.counters, FINISHED), 1)
+        piece, tiles, length = number % _PIECES, _tiles(shared), shared.setup.column_length
+        start, stop = TILE * (tiles * piece // _PIECES), TILE * (tiles * (piece + 1) // _PIECES)
+        rows, out = offset(shared.arange, start), offset(gradient, start)
+        multiply_rows(shared.atoms, rows, stop - start, residual, shared.arange, 1, length, out, 0)
+        add(offset(call.counters, records.FINISHED), 1)
 
 
 @inlined
 def _tiles(shared: Shared) -> int:
     # Rows of zeros pad the atoms, so that the gradient's padding stays zero.
     return (shared.setup.n + TILE - 1) // TILE
-
-
-@inlined
-def _multiply(
-    start: int,
-    stop: int,
-    count: int,
-    shared: Shared,
-    residuals: Pointer,
-    gradients: Pointer,
-    waiting: Pointer,
-) -> None:
-    setup, first = shared.setup, TILE * start
-    multiply_rows(
-        shared.atoms,
-        offset(shared.arange, first),
-        TILE * (stop - start),
-        residuals,
-        waiting,
-        count,
-        setup.column_length,
-        offset(gradients, first),
-        setup.gram_stride,
-    )

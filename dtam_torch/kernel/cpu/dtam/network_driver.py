@@ -56,10 +56,12 @@ def solve(
     spaces = [make_workspace(*sizes) for _ in range(thread_count(samples, work))]
     first = spaces[0]
 
-    setup = _make_setup(A, first, plan, batch, schedule, rule, history, own, assistants > 0)
+    packed = _packs(plan, batch)
+    flags = {"own_matrices": own, "assisted": assistants > 0, "packed": packed, "history": history}
+    setup = _make_setup(A, plan, batch, schedule, rule, first.lengths | flags)
     gram_rows = first.lengths["row_length"] if plan.with_gram else 0
     gram = aligned_empty((gram_rows * first.lengths["gram_stride"],), A.dtype)
-    panels = aligned_empty((first.atoms.size * _packs(plan, batch),), A.dtype)
+    panels = aligned_empty((first.atoms.size * packed,), A.dtype)
     shared = Shared(setup, _span(A), first.atoms, panels, first.norms, gram, first.arange)
     call = _make_call(A, plan, batch, schedule, history)
     if not own:
@@ -156,20 +158,13 @@ def _span(A: np.ndarray) -> np.ndarray:
 
 
 def _make_setup(
-    A: np.ndarray,
-    space: Workspace,
-    plan: Plan,
-    batch: Batch,
-    schedule: Schedule,
-    rule: StoppingRule,
-    history: bool,
-    own_matrices: bool,
-    assisted: bool,
+    A: np.ndarray, plan: Plan, batch: Batch, schedule: Schedule, rule: StoppingRule, given: dict
 ) -> np.ndarray:
+    """A `SETUP` record, of which some fields are already `given`."""
     (m, n), k = A.shape[-2:], plan.k
     values = {
         **_thresholds(batch.y.dtype),
-        **space.lengths,
+        **given,
         "m": m,
         "n": n,
         "k": k,
@@ -180,13 +175,9 @@ def _make_setup(
         "patience": rule.patience,
         "mean": schedule.mean,
         "has_gram": plan.with_gram,
-        "own_matrices": own_matrices,
-        "packed": _packs(plan, batch),
-        "assisted": assisted,
         "masked": batch.mask is not None,
         "warm": batch.x0 is not None,
         "early_stop": rule.early_stop,
-        "history": history,
         "dense": not plan.sparse,
         "sigma": schedule.sigma,
         "power": schedule.power,

@@ -7,18 +7,9 @@ import math
 
 from ....engine.stopping import RUNNING
 from ....numerics.least_squares import GRAM_ROUND_OFF
+from ..linalg import linear
 from ..linalg.cholesky import extend_cholesky, solve_lower, solve_upper
-from ..linalg.linear import (
-    SHORT_ROW,
-    clear,
-    copy,
-    dot,
-    energy,
-    multiply,
-    multiply_rows,
-    peak,
-    subtract_rows,
-)
+from ..linalg.linear import clear, copy, dot, energy, multiply, multiply_rows, peak, subtract_rows
 from ..llvm.pointers import offset, prefetch
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import conj, fma, real
@@ -110,17 +101,8 @@ def _refine(shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     store(slot.inverse_pivots, size, 0.0)
     if peak(slot.inverse_pivots, size) ** 2 * setup.dependence > 1:
         return False
-    multiply_rows(
-        shared.atoms,
-        slot.support,
-        size,
-        slot.residual,
-        shared.arange,
-        1,
-        setup.column_length,
-        correction,
-        0,
-    )
+    atoms, length = shared.atoms, setup.column_length
+    multiply_rows(atoms, slot.support, size, slot.residual, shared.arange, 1, length, correction, 0)
     store(correction, size, 0.0)
     if setup.masked:
         for i in range(size):
@@ -193,29 +175,15 @@ def add_columns(columns: Pointer, count: int, shared: Shared, slot: Slot, scratc
     if setup.has_gram:
         _copy_gram_rows(old, shared, slot)
         return
-    length = setup.column_length
+    atoms, length, new = shared.atoms, setup.column_length, scratch.basis
     for i in range(old, size):
-        atom, own = (
-            offset(shared.atoms, length * support[i]),
-            offset(scratch.basis, length * (i - old)),
-        )
+        atom, own = offset(atoms, length * support[i]), offset(new, length * (i - old))
         if setup.masked:
             multiply(atom, slot.mask, own, length)
         else:
             copy(atom, own, length)
-    if size > old:
-        rows = offset(slot.gram, stride * old)
-        multiply_rows(
-            shared.atoms,
-            support,
-            size,
-            scratch.basis,
-            shared.arange,
-            size - old,
-            length,
-            rows,
-            stride,
-        )
+    rows = offset(slot.gram, stride * old)
+    multiply_rows(atoms, support, size, new, shared.arange, size - old, length, rows, stride)
     if setup.masked:
         for i in range(old, size):
             for j in range(i + 1):
@@ -228,7 +196,7 @@ def add_columns(columns: Pointer, count: int, shared: Shared, slot: Slot, scratc
 def _copy_gram_rows(first: int, shared: Shared, slot: Slot) -> None:
     """Fill the slot's Gram matrix from row `first` on, from the shared one."""
     setup, support, size = shared.setup, slot.support, slot.state.size
-    stride, short = setup.gram_stride, setup.row_length <= SHORT_ROW
+    stride, short = setup.gram_stride, setup.row_length <= linear.SHORT_ROW
     for i in range(first, size):
         own = offset(slot.gram, setup.stride * i)
         if short:  # The old rows are in the cache, and the new ones arrive there during the fit.

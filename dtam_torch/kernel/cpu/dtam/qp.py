@@ -32,11 +32,8 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
             tolerance = math.sqrt(setup.eps)
         apply_hessian(qp, s, qp.gradient)
         for i in range(0, size, lanes(s)):
-            store(
-                qp.gradient,
-                i,
-                real(fma(conj(load(qp.u, i)), load(qp.misfit, i), load(qp.gradient, i))),
-            )
+            total_slope = fma(conj(load(qp.u, i)), load(qp.misfit, i), load(qp.gradient, i))
+            store(qp.gradient, i, real(total_slope))
         step, fall = 1.0, 0.0
         for _ in range(3 + size // 4 if at_face_minimum else 0):
             multiplier = _descend(qp, qp.gradient, step, qp.upper, s, multiplier, setup.eps)
@@ -45,10 +42,8 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
                 move = load(qp.point, i) - load(s, i)
                 store(qp.move, i, move)
                 length = move * load(qp.unit, i)
-                farthest, travelled = (
-                    maximum(absolute(length), farthest),
-                    fma(length, length, travelled),
-                )
+                farthest = maximum(absolute(length), farthest)
+                travelled = fma(length, length, travelled)
                 extent = maximum(load(s, i) * load(qp.unit, i), extent)
             if lane_max(farthest) <= tolerance * min(step, 1.0) * max(scale, lane_max(extent)):
                 return True
@@ -59,11 +54,8 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
                 share = min(-slope / curvature, 1.0) if slope < 0 < curvature else 0.0
             fall -= share * (slope + share * curvature / 2)
             for i in range(0, size, lanes(s)):
-                store(
-                    s,
-                    i,
-                    load(qp.point, i) if share == 1 else fma(load(qp.move, i), share, load(s, i)),
-                )
+                partway = fma(load(qp.move, i), share, load(s, i))
+                store(s, i, load(qp.point, i) if share == 1 else partway)
                 store(qp.gradient, i, fma(load(qp.image, i), share, load(qp.gradient, i)))
             step = lane_sum(travelled) / curvature if curvature > 0 else 1.0
             step = min(max(step, 1 / size), _LONGEST_STEP)
@@ -206,22 +198,14 @@ def apply_hessian(qp: QP, vector: Pointer, out: Pointer) -> None:
 
 @inlined
 def _descend(
-    qp: QP,
-    gradient: Pointer,
-    step: float,
-    upper: Pointer,
-    anchor: Pointer,
-    multiplier: float,
-    eps: float,
+    qp: QP, slope: Pointer, step: float, upper: Pointer, anchor: Pointer, guess: float, eps: float
 ) -> float:
     """Put the projected gradient step from `qp.s` in `qp.point`, and return its multiplier."""
     for i in range(0, qp.size, lanes(anchor)):
         ramp = load(qp.unit, i) * load(qp.unit, i) * (1 / step)
         store(qp.ramp, i, ramp)
-        store(qp.pull, i, ramp * load(qp.s, i) - load(gradient, i))
-    return project_to_simplex(
-        qp.pull, qp.ramp, upper, anchor, qp.size, multiplier, eps, qp.rate, qp.point
-    )
+        store(qp.pull, i, ramp * load(qp.s, i) - load(slope, i))
+    return project_to_simplex(qp, upper, anchor, guess, eps)
 
 
 @inlined

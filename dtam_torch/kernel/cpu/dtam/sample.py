@@ -11,7 +11,7 @@ from ..llvm.pointers import offset
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import absolute, conj, fma, if_above, lane_sum, real, root
 from ..llvm.vectors import lanes, load, splat, store
-from ..records import UNSOUND, Call, Pointer, Scratch, Shared, Slot
+from ..records import UNSOUND, Call, Scratch, Shared, Slot
 from .iteration import column_weight, iterate
 from .preparation import prepare
 from .projection import add_columns, empty_support, project
@@ -54,9 +54,8 @@ def load_sample(sample: int, call: Call, shared: Shared, slot: Slot) -> None:
     state.iteration = state.failures = state.started = state.ill_conditioned = 0
     state.grows = state.best_is_current = state.refined = 1
     state.norm = state.objective = state.best_objective = 1.0 if state.y_norm > 0 else 0.0
-    state.target = max(
-        call.tol[sample] / state.y_norm if state.y_norm > 0 else 0.0, setup.round_off
-    )
+    relative_tol = call.tol[sample] / state.y_norm if state.y_norm > 0 else 0.0
+    state.target = max(relative_tol, setup.round_off)
     copy(slot.y, slot.residual, setup.column_length)
     if setup.masked:
         _scale_masked_columns(shared, slot)
@@ -155,10 +154,8 @@ def _finish(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> None:
         project(shared, slot, scratch)
     exact = setup.early_stop and state.norm <= setup.round_off
     _write_entries(sample, setup.round_off / 2 if exact else 0.0, call, shared, slot)
-    call.residual_norm[sample], call.iterations[sample] = (
-        state.norm * state.y_norm,
-        state.iteration,
-    )
+    call.residual_norm[sample] = state.norm * state.y_norm
+    call.iterations[sample] = state.iteration
     call.status[sample] = _CONVERGED if state.norm <= state.target else state.status
     empty_support(slot)
 
@@ -180,18 +177,12 @@ def _write_entries(sample: int, noise: float, call: Call, shared: Shared, slot: 
         unused += 1
     if setup.dense:
         x = offset(call.x, setup.n * sample)
-        _fill_with_zeros(x, setup.n)
+        whole = setup.n - setup.n % lanes(x)  # The user's rows have no padding.
+        clear(x, whole)
+        for i in range(whole, setup.n):
+            x[i] = 0.0
         for i in range(size):
             x[indices[i]] = values[i]
-
-
-@inlined
-def _fill_with_zeros(values: Pointer, length: int) -> None:
-    """As `clear`, for a row that has no padding."""
-    whole = length - length % lanes(values)
-    clear(values, whole)
-    for i in range(whole, length):
-        values[i] = 0.0
 
 
 @inlined

@@ -7,25 +7,18 @@ import numpy as np
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import absolute, fma, if_above, lane_sum, maximum, minimum
 from ..llvm.vectors import lanes, load, splat, store
-from ..records import Pointer
+from ..records import QP, Pointer
 
 
 @routine
 def project_to_simplex(
-    pull: Pointer,
-    ramp: Pointer,
-    upper: Pointer,
-    anchor: Pointer,
-    size: int,
-    multiplier: float,
-    eps: float,
-    rate: Pointer,
-    point: Pointer,
+    qp: QP, upper: Pointer, anchor: Pointer, multiplier: float, eps: float
 ) -> float:
-    """Set `point = clip((pull − λ) / ramp, 0, upper)` with the sum of `anchor`, and return λ.
+    """Set `qp.point = clip((qp.pull − λ) / qp.ramp, 0, upper)` with the sum of `anchor`.
 
-    `multiplier` is a guess at λ. `rate` is scratch.
+    Returns λ, of which `multiplier` is a guess.
     """
+    size, pull, ramp, rate, point = qp.size, qp.pull, qp.ramp, qp.rate, qp.point
     width = lanes(pull)
     for i in range(0, size, width):
         store(rate, i, splat(pull, 1.0) / load(ramp, i))
@@ -61,10 +54,7 @@ def project_to_simplex(
         elif linear_between:
             break
         else:
-            multiplier, remainder = (
-                _breakpoint(pull, ramp, upper, size, low, high, attempt),
-                0.0,
-            )
+            multiplier, remainder = _breakpoint(qp, upper, low, high, attempt), 0.0
             if math.isnan(multiplier):
                 linear_between = True
                 multiplier = _inside(low, high)
@@ -85,17 +75,10 @@ def _inside(low: float, high: float) -> float:
 
 
 @routine
-def _breakpoint(
-    pull: Pointer,
-    ramp: Pointer,
-    upper: Pointer,
-    size: int,
-    low: float,
-    high: float,
-    attempt: int,
-) -> float:
+def _breakpoint(qp: QP, upper: Pointer, low: float, high: float, attempt: int) -> float:
     """The middle of some ramp between `low` and `high`, or an end of one; NaN if there is none."""
-    i = attempt * 7919 % size
+    size, pull, ramp = qp.size, qp.pull, qp.ramp
+    i = attempt * 7919 % size  # Each attempt starts somewhere else.
     for _ in range(size):
         i = i + 1 if i + 1 < size else 0
         if upper[i] > 0:

@@ -73,15 +73,8 @@ class CompiledSteps(Cholesky):
         }
         arrays, layout = _gram(problem, support)
         work = width**2 * (width + 30)
-        self.run(
-            steps.FACTORISE,
-            (count, width),
-            work,
-            arrays | stored,
-            stride=stride,
-            ridge=ridge,
-            **layout,
-        )
+        layout |= {"stride": stride, "ridge": ridge}
+        self.run(steps.FACTORISE, (count, width), work, arrays | stored, **layout)
         largest = inverse_pivots[:, :width].amax(-1)  # The padding is never written.
         least_pivot = largest.reciprocal().masked_fill(largest == 0, 0)
         rows = torch.arange(count, device="cpu")
@@ -91,7 +84,7 @@ class CompiledSteps(Cholesky):
         return self.fit(problem, support)  # Finding what could be spared would take longer.
 
     def run(
-        self, task: int, shape: tuple[int, int], work: float, arrays: dict[str, Any], **sizes: float
+        self, task: int, shape: tuple[int, ...], work: float, arrays: dict[str, Any], **sizes: float
     ) -> None:
         """Run `task` on `shape = (samples, width)`. The outputs in `arrays` must be contiguous."""
         count, width = shape
@@ -170,15 +163,9 @@ class _Weights(torch.autograd.Function):
             misfit = supports.gather(problem.correlation, candidates)
         s, missed = u.real.new_zeros(u.shape), u.real.new_empty(len(u))
         arrays |= {"u": u.detach(), "misfit": misfit.contiguous(), "s": s}
-        parts.run(
-            steps.SOLVE_QP,
-            (len(u), u.shape[1]),
-            300 * u.shape[1] ** 2,
-            arrays | {"found_reals": missed},
-            k=problem.k,
-            correlated=problem.correlation is not None,
-            **sizes,
-        )
+        sizes |= {"k": problem.k, "correlated": problem.correlation is not None}
+        work = 300 * u.shape[1] ** 2
+        parts.run(steps.SOLVE_QP, u.shape, work, arrays | {"found_reals": missed}, **sizes)
         if unsolved := int(missed.sum()):
             warn_unsolved(unsolved)
         ctx.save_for_backward(u)
@@ -196,11 +183,11 @@ class _Weights(torch.autograd.Function):
             return *torch.autograd.grad(weights, u, upstream, create_graph=again), None, None, None
         found = u.new_zeros(u.shape)
         arrays = arrays | {"given_reals": upstream, "found": found}
-        parts.run(steps.PULL_BACK_QP, u.shape, 100 * u.shape[1] ** 2, arrays, k=problem.k, **sizes)
+        parts.run(steps.PULL_BACK_QP, u.shape, 100 * u.shape[1] ** 2, arrays, **sizes)
         return found, None, None, None
 
 
-def _gram(problem: Problem, support: Tensor) -> tuple[dict[str, Tensor], dict[str, int]]:
+def _gram(problem: Problem, support: Tensor) -> tuple[dict[str, Tensor], dict[str, float]]:
     """The `gram` and `columns` that give each support's Gram matrix, and their strides."""
     shared, width = problem.dictionary.gram, support.shape[-1]
     if shared is not None:

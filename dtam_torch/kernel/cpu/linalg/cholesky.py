@@ -11,11 +11,7 @@ from ..llvm.simd import conj, fma, real
 from ..llvm.tile import TILE, dot_tile
 from ..llvm.vectors import lanes, load, splat, store
 from ..records import Pointer
-from .linear import (
-    clear,
-    dot,
-    multiply,
-)
+from .linear import clear, dot, multiply
 
 # Up to this size a row is quicker in scalars, as a vector waits for the scalars just written.
 _SHORT = 10
@@ -37,9 +33,7 @@ def extend_cholesky(
     The factor holds zeros on and above its diagonal, so that dot products may run over.
     """
     if stop <= _SHORT:
-        return _extend_entry_by_entry(
-            gram, factor, stride, inverse_pivots, start, stop, least_pivot
-        )
+        return _extend_in_scalars(gram, factor, stride, inverse_pivots, start, stop, least_pivot)
     sums = _four_rows(tile, TILE, 0, TILE)
     for first in range(start, stop, TILE):
         end = min(first + TILE, stop)
@@ -69,7 +63,7 @@ def extend_cholesky(
 
 
 @inlined
-def _extend_entry_by_entry(
+def _extend_in_scalars(
     gram: Pointer,
     factor: Pointer,
     stride: int,
@@ -124,7 +118,7 @@ def _solve_whole_tile(
     inverse = offset(inverse_pivots, column)
     i0, i1, i2, i3 = inverse[0], inverse[1], inverse[2], inverse[3]
     for i in range(first, end):
-        given, known = (offset(gram, stride * i + column), offset(tile, TILE * (i - first)))
+        given, known = offset(gram, stride * i + column), offset(tile, TILE * (i - first))
         a = (given[0] - known[0]) * i0
         b = (given[1] - known[1] - a * b0) * i1
         c = (given[2] - known[2] - a * c0 - b * c1) * i2

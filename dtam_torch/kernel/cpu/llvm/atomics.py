@@ -35,10 +35,8 @@ def take(typing: Any, counter: Any, number: Any) -> Any:
     """Add one to the counter if it still stands at `number`, and say whether it did."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        place, following = (
-            _emit_place(context, builder, args[0]),
-            builder.add(args[1], args[1].type(1)),
-        )
+        place = _emit_place(context, builder, args[0])
+        following = builder.add(args[1], args[1].type(1))
         return builder.extract_value(builder.cmpxchg(place, args[1], following, "seq_cst"), 1)
 
     return types.boolean(counter, types.int64), generate
@@ -51,9 +49,8 @@ def give_way(typing: Any, counter: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if hasattr(os, "sched_yield"):
             declared = ir.FunctionType(ir.IntType(32), [])
-            builder.call(
-                cgutils.get_or_insert_function(builder.module, declared, "sched_yield"), []
-            )
+            function = cgutils.get_or_insert_function(builder.module, declared, "sched_yield")
+            builder.call(function, [])
         return context.get_dummy_value()
 
     return types.void(counter), generate

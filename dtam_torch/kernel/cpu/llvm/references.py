@@ -2,16 +2,9 @@
 
 from typing import Any
 
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    infer_getattr,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    register_model,
-)
 
 from ..records import INTERLEAVED
 from .pointers import emit_access, emit_pointer, join, planes, pointer_type, primitive
@@ -25,8 +18,8 @@ class Reference(types.Type):
         super().__init__(name=f"reference({fields})")
 
 
-@register_model(Reference)
-class _ReferenceModel(models.PrimitiveModel):
+@extending.register_model(Reference)
+class _ReferenceModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Reference) -> None:
         super().__init__(manager, kind, manager.lookup(kind.fields).get_value_type().as_pointer())
 
@@ -38,7 +31,7 @@ def _is_named_tuple(kind: Any) -> bool:
 _Template: Any = AttributeTemplate
 
 
-@infer_getattr
+@extending.infer_getattr
 class _Fields(_Template):
     key = Reference
 
@@ -52,13 +45,13 @@ def _emit_field(builder: Any, reference: Reference, value: Any, name: str) -> tu
     return reference.fields[place], cgutils.gep_inbounds(builder, value, 0, place)
 
 
-@lower_getattr_generic(Reference)
+@extending.lower_getattr_generic(Reference)
 def _get(context: Any, builder: Any, reference: Reference, value: Any, name: str) -> Any:
     kind, field = _emit_field(builder, reference, value, name)
     return field if _is_named_tuple(kind) else builder.load(field)
 
 
-@lower_setattr_generic(Reference)
+@extending.lower_setattr_generic(Reference)
 def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
     builder.store(args[1], _emit_field(builder, signature.args[0], args[0], name)[1])
 
@@ -84,11 +77,10 @@ def _emit_pointers(context: Any, builder: Any, kind: Any, target: Any, value: An
         return value
     parts = context.make_array(kind)(context, builder, value)
     *rows, length = cgutils.unpack_tuple(builder, parts.shape, kind.ndim)
+    if not rows and isinstance(target, types.Record):
+        return parts.data
     if not rows:
-        own = parts.data
-        return (
-            own if isinstance(target, types.Record) else emit_pointer(builder, target, own, length)
-        )
+        return emit_pointer(builder, target, parts.data, length)
     row = builder.select(builder.icmp_signed("==", rows[0], row.type(1)), row.type(0), row)
     whole = emit_pointer(builder, target, parts.data, parts.nitems)
     starts = [

@@ -49,9 +49,8 @@ def _lanewise(emit: Emit, *operands: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(args, signature.args, strict=True)
-        return join(
-            builder, emit(builder, *(spread(context, builder, *pair, vector) for pair in pairs))
-        )
+        operands = (spread(context, builder, *pair, vector) for pair in pairs)
+        return join(builder, emit(builder, *operands))
 
     return vector.with_parts(max(map(part_count, operands)))(*operands), generate
 
@@ -60,11 +59,8 @@ def _define_operator(symbol: Any, emit: Emit) -> None:
     @type_callable(symbol)
     def _typing(context: Any) -> Any:
         def result(left: Any, right: Any) -> Any:
-            return (
-                _lanewise(emit, left, right)[0].return_type
-                if isinstance(left, VectorType)
-                else None
-            )
+            is_vector = isinstance(left, VectorType)
+            return _lanewise(emit, left, right)[0].return_type if is_vector else None
 
         return result
 
@@ -175,9 +171,7 @@ def maximum(typing: Any, a: Any, b: Any) -> Any:
 @primitive
 def minimum(typing: Any, a: Any, b: Any) -> Any:
     """The smaller of each pair."""
-    return _lanewise(
-        lambda builder, left, right: _if_above(builder, right, left, left, right), a, b
-    )
+    return _lanewise(lambda builder, p, q: _if_above(builder, q, p, p, q), a, b)
 
 
 @primitive
@@ -203,9 +197,8 @@ def bits_at_least(typing: Any, vector: Any, bound: Any) -> Any:
     """An integer whose bit `i` says whether lane `i` is at least `bound`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        reached = builder.fcmp_ordered(
-            ">=", args[0], *spread(context, builder, args[1], bound, vector)
-        )
+        (level,) = spread(context, builder, args[1], bound, vector)
+        reached = builder.fcmp_ordered(">=", args[0], level)
         bits = builder.bitcast(reached, ir.IntType(vector.lanes))
         return builder.zext(bits, ir.IntType(64))
 

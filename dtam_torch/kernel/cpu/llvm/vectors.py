@@ -92,9 +92,8 @@ def emit_load(
     ]
     if not interleaved:
         return parts
-    return [
-        shuffle(builder, parts[0], parts[0], [*range(first, register.count, 2)]) for first in (0, 1)
-    ]
+    (pairs,) = parts
+    return [shuffle(builder, pairs, pairs, [*range(first, register.count, 2)]) for first in (0, 1)]
 
 
 def emit_store(
@@ -104,11 +103,8 @@ def emit_store(
     count = parts[0].type.count
     parts = padded(parts, part_count(kind))
     if len(parts) == 2 and not isinstance(kind, Planar):
-        parts = [
-            shuffle(
-                builder, parts[0], parts[1], [i + at for i in range(count) for at in (0, count)]
-            )
-        ]
+        interleaved = [i + plane for i in range(count) for plane in (0, count)]
+        parts = [shuffle(builder, parts[0], parts[1], interleaved)]
     for plane, part in zip(planes(builder, kind, pointer), parts, strict=True):
         place = emit_access(context, builder, plane, index, count)
         builder.store(part, builder.bitcast(place, part.type.as_pointer()), align=1)

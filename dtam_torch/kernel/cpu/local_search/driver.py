@@ -1,6 +1,6 @@
 """Run the compiled local search on a problem: lay out its matrix, and share out the samples."""
 
-from functools import lru_cache, partial
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -12,12 +12,11 @@ from ....core.problem import Problem
 from ....core.supports import EMPTY
 from ....engine.plan import LARGEST_GRAM_BYTES
 from ....numerics.tableau import Tolerances
-from ..records import field_dtype
 from ..runtime.loader import Entry
 from ..runtime.threads import interruptibly, share
-from ..workspace import ALIGNMENT, aligned_empty, aligned_zeros, as_array, round_up
+from ..workspace import ALIGNMENT, aligned_empty, aligned_zeros, allocate, as_array, round_up
 from .search import search_exchanges
-from .tableau import FILL_TABLE, SEARCH, SEARCH_STATE, Search
+from .tableau import FILL_TABLE, SEARCH, SEARCH_STATE, TOLERANCES, Search
 
 __all__ = ["search", "search_exchanges"]
 
@@ -113,7 +112,7 @@ def _first_state(
     # Enough rows to rebuild a tableau without many passes over A, and a power of two.
     cached = min(4 * slots, 2 * n, LARGEST_GRAM_BYTES // (max(columns, length) * size))
     return {
-        **Tolerances.of(problem.y.dtype)._asdict(),
+        **dict(zip(TOLERANCES.split(), Tolerances.of(problem.y.dtype), strict=True)),
         "m": m,
         "n": n,
         "k": k,
@@ -215,18 +214,6 @@ def _allocate(state: dict[str, Any], given: dict[str, np.ndarray], dtype: np.dty
     own["cache"] = aligned_empty((cached * state["table_stride"],), dtype)
     own["cached_atoms"] = aligned_empty((cached * length,), dtype)
     own["working_atoms"] = aligned_zeros((state["restricted"] * state["columns"] * length,), dtype)
-    size, buffers = _layout(dtype, tuple(lengths.items()))
-    block = aligned_zeros((size,), np.uint8)
-    own |= {name: np.ndarray(length, kind, block, start) for name, length, kind, start in buffers}
-    return Search(**given | own)
-
-
-@lru_cache(maxsize=256)
-def _layout(dtype: np.dtype, lengths: tuple) -> tuple[int, list[tuple]]:
-    """The bytes that a thread's buffers take, and the name, length, dtype and start of each."""
-    size, buffers = 0, []
-    for name, field in Search.__annotations__.items():
-        if length := dict(lengths).get(field.__metadata__[-1]):
-            buffers.append((name, length, field_dtype(field, dtype), size))
-            size += round_up(length * buffers[-1][2].itemsize, ALIGNMENT)
-    return size, buffers
+    return allocate(
+        Search, dtype, tuple((name, (size,)) for name, size in lengths.items()), **given | own
+    )

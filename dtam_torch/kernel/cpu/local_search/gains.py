@@ -2,13 +2,12 @@
 
 import math
 
+from ....core.supports import EMPTY
 from ..llvm.pointers import offset
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import bits_at_least, conj, fma, if_above, lane_max, lowest_bit, maximum, real
 from ..llvm.vectors import lanes, load, splat, store
 from .tableau import Search, dual, row_of
-
-_NONE = -1
 
 
 @routine
@@ -60,7 +59,7 @@ def best_exchange(s: Search) -> int:
                 best = maximum(load(s.gains, j), best)
             gain = lane_max(best)
             rival = _first_with(s, gain)
-        s.rivals[slot], s.rival_gains[slot] = rival if gain > -math.inf else _NONE, gain
+        s.rivals[slot], s.rival_gains[slot] = rival if gain > -math.inf else EMPTY, gain
         found = slot if gain > s.rival_gains[found] else found
     return found
 
@@ -111,9 +110,8 @@ def _stays_positive(s: Search, slot: int, rival: int) -> bool:
     columns, residual, row = s.state.columns, s.tableau, dual(s, slot)
     share, value = 1 / real(row[columns + slot]), -real(residual[columns + slot])
     part = real(row[rival])
-    entering = (real(residual[rival]) + value * share * part) / (
-        s.outside[rival] + share * part * part
-    )
+    distance = s.outside[rival] + share * part * part
+    entering = (real(residual[rival]) + value * share * part) / distance
     for other in range(s.state.size):
         shift = real(row[columns + other]) * share * (value - part * entering)
         now = -real(residual[columns + other])

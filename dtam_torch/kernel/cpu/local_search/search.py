@@ -2,6 +2,7 @@
 
 import math
 
+from ....core.supports import EMPTY
 from ..linalg.linear import copy, energy
 from ..llvm.atomics import read
 from ..llvm.pointers import offset
@@ -9,23 +10,9 @@ from ..llvm.references import pointers
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import real
 from ..records import Pointer
+from . import tableau
 from .gains import best_addition, best_exchange, weakest
-from .tableau import (
-    FILL_TABLE,
-    Search,
-    correlate,
-    dual,
-    dualise,
-    empty,
-    enter,
-    fill_cache,
-    fill_table,
-    leave,
-    refine,
-    row_of,
-)
-
-_EMPTY = -1
+from .tableau import FILL_TABLE, Search, dual, enter, leave, refine, row_of
 
 
 def search_exchanges(task: int, arrays: Search, start: int, stop: int) -> None:
@@ -43,7 +30,7 @@ def _run(task: int, arrays: Search, start: int, stop: int) -> None:
         if read(s.interrupted):
             return
         if task == FILL_TABLE:
-            fill_table(s, offset(s.arange, first), count)
+            tableau.fill_table(s, offset(s.arange, first), count)
             continue
         _load(s, first, count, first == start)
         for sample in range(first, first + count):
@@ -71,7 +58,7 @@ def _load(s: Search, first: int, count: int, is_first: bool) -> None:
         own = offset(s.measurements, length * row)
         for i in range(m):
             own[i] = given[i]
-    correlate(s, s.measurements, s.arange, rows, s.correlations, state.columns)
+    tableau.correlate(s, s.measurements, s.arange, rows, s.correlations, state.columns)
 
 
 @routine
@@ -79,18 +66,17 @@ def _search(s: Search) -> None:
     state = s.state
     penalty, floor = float(s.penalty[state.sample]), float(s.floor[state.sample])
     limit, length = s.limit[state.sample], state.column_length
-    state.energy = energy(
-        offset(s.measurements, length * state.first_row), length * state.snapshots
-    )
+    y = offset(s.measurements, length * state.first_row)
+    state.energy = energy(y, length * state.snapshots)
     state.moved = count = 0
     for i in range(state.start_width):
         s.saved[count] = s.start[state.start_width * state.sample + i]
-        count += s.saved[count] != _EMPTY
+        count += s.saved[count] != EMPTY
     best, promise, done = math.inf, math.inf, False
     for attempt in range(state.restarts + 1):
         if attempt:
             s.saved[0], count = _ranked_column(s, attempt), 1
-            if s.saved[0] == _EMPTY:
+            if s.saved[0] == EMPTY:
                 return
         _select_forward(s, s.saved, count, limit * state.moves, penalty, floor)
         if (attempt or not count) and not state.nonneg:
@@ -117,11 +103,11 @@ def _search(s: Search) -> None:
 @inlined
 def _ranked_column(s: Search, rank: int) -> int:
     """The column that is next best on its own, after `rank` others."""
-    empty(s)
+    tableau.empty(s)
     for _ in range(rank):
         s.outside[best_addition(s)] = math.nan
     column = best_addition(s)
-    return column if s.state.best_gain > 0 else _EMPTY
+    return column if s.state.best_gain > 0 else EMPTY
 
 
 @routine
@@ -130,17 +116,15 @@ def _select_forward(
 ) -> None:
     """An orthonormal basis of `count` columns that are `listed`, and of those that pay."""
     state = s.state
-    empty(s)
+    tableau.empty(s)
     if count:
-        fill_table(s, listed, count)
-        fill_cache(s, listed, count)
+        tableau.fill_table(s, listed, count)
+        tableau.fill_cache(s, listed, count)
     for i in range(count):
         if not read(s.interrupted):
             enter(s, listed[i], True)
-    floor, bar = (
-        max(floor, state.cancellation * state.energy),
-        max(penalty, state.exact * state.energy),
-    )
+    floor = max(floor, state.cancellation * state.energy)
+    bar = max(penalty, state.exact * state.energy)
     while state.size < limit and state.misfit > floor and not (state.nonneg or read(s.interrupted)):
         column = best_addition(s)
         if not state.best_gain > bar:
@@ -151,7 +135,7 @@ def _select_forward(
 @routine
 def _finish_tableau(s: Search) -> None:
     state = s.state
-    dualise(s)
+    tableau.dualise(s)
     if state.wear > state.most_wear or state.misfit < state.cancellation * state.measured:
         refine(s, True)
     state.steps, state.wear = 0, 0.0
@@ -214,7 +198,7 @@ def _descend(s: Search, limit: int, penalty: float, floor: float, moving: bool) 
         if not (growing and state.best_gain > bar):
             slot = weakest(s)
             if moving and state.size and s.losses[slot] < bar * (1 - state.margin):
-                column = _EMPTY
+                column = EMPTY
             else:
                 slot = best_exchange(s)
                 worth = max(state.margin * state.misfit, round_off)
@@ -223,7 +207,7 @@ def _descend(s: Search, limit: int, penalty: float, floor: float, moving: bool) 
                     return True
                 column = s.rivals[slot]
             leave(s, slot)
-        if column != _EMPTY:
+        if column != EMPTY:
             if state.nonneg:
                 for slot in range(state.size + 1):
                     s.feasible[slot] = max(-real(s.tableau[state.columns + slot]), 0.0)
@@ -243,13 +227,13 @@ def _restrict(s: Search, limit: int) -> None:
     """
     state, negated = s.state, offset(s.tableau, s.state.columns)
     while True:
-        blocking, reach = _EMPTY, math.inf
+        blocking, reach = EMPTY, math.inf
         for slot in range(state.size * state.nonneg):
             below, above = real(negated[slot]), s.feasible[slot]
             share = above / (above + below) if above > 0 else 0.0
             if below >= 0 and share < reach:
                 blocking, reach = slot, share
-        if blocking != _EMPTY:
+        if blocking != EMPTY:
             for slot in range(state.size):
                 s.feasible[slot] -= reach * (real(negated[slot]) + s.feasible[slot])
         elif state.size > limit:
@@ -280,8 +264,8 @@ def _report(s: Search) -> None:
     sample, k, columns = state.sample, state.k, state.columns
     for slot in range(k):
         place, used = k * sample + slot, slot < state.size
-        s.support[place] = s.held[slot] if used else _EMPTY
-        s.rival[place] = s.rivals[slot] if used else _EMPTY
+        s.support[place] = s.held[slot] if used else EMPTY
+        s.rival[place] = s.rivals[slot] if used else EMPTY
         s.rival_gain[place] = s.rival_gains[slot] if used else -math.inf
         s.inflation[place] = real(dual(s, slot)[columns + slot]) if used else 0.0
     for snapshot in range(state.snapshots):
@@ -290,8 +274,5 @@ def _report(s: Search) -> None:
         for slot in range(k):
             kept = slot < state.size and not (state.nonneg and real(negated[slot]) > 0)
             values[slot] = -negated[slot] if kept else 0
-    s.misfit[sample], s.best_gain[sample], s.moves[sample] = (
-        state.misfit,
-        state.best_gain,
-        state.moved,
-    )
+    s.misfit[sample], s.best_gain[sample] = state.misfit, state.best_gain
+    s.moves[sample] = state.moved

@@ -9,8 +9,6 @@ others are the dual basis of the held columns, whose coefficients are the invers
 import math
 from typing import Annotated, NamedTuple
 
-import numpy as np
-
 from ....numerics.tableau import MOST_REFINEMENTS
 from ..linalg.linear import copy, dot, energy, multiply, multiply_rows, subtract_rows
 from ..llvm.atomics import add, read
@@ -18,12 +16,15 @@ from ..llvm.pointers import offset
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import conj, fma, if_above, real
 from ..llvm.vectors import Vector, lanes, load, splat, store
-from ..records import Indices, Int64s, Interleaved, Pointer, Reals, Record, Values
+from ..records import Indices, Int64s, Interleaved, Pointer, Reals, Record, Values, record
 
 # What a call of this kernel does.
 FILL_TABLE, SEARCH = range(2)
 
-_INTEGERS = (
+# The fields of `numerics.tableau.Tolerances`, in its order.
+TOLERANCES = "eps least_pivot exact cancellation most_wear margin"
+
+SEARCH_STATE = record(
     # `columns` is n padded, `slots` the room for a support, and `stride` a tableau's row length.
     "m n k snapshots column_length columns slots stride start_width nonneg moves"
     " detours restarts"
@@ -34,14 +35,10 @@ _INTEGERS = (
     # The table has the first `stored` Gram rows. Any other row `j` is cached at `j & cache_mask`.
     " stored cache_mask table_stride"
     # The running sample. `steps` counts pivots since the tableau was built.
-    " sample first_row size moved steps"
-)
-# `measured` is the misfit when it was last taken from the data, and `wear` the largest factor by
-# which a pivot has since amplified round-off.
-_REALS = "eps least_pivot exact cancellation margin most_wear energy misfit measured wear best_gain"
-SEARCH_STATE = np.dtype(
-    [(name, np.int64) for name in _INTEGERS.split()]
-    + [(name, np.float64) for name in _REALS.split()]
+    " sample first_row size moved steps",
+    # `measured` is the misfit when it was last computed from the data, and `wear` the largest
+    # factor by which a pivot has since amplified round-off.
+    f"{TOLERANCES} energy misfit measured wear best_gain",
 )
 
 
@@ -73,7 +70,7 @@ class Search(NamedTuple):
     best_gain: Reals
     moves: Int64s
     # The thread's own.
-    state: Annotated[Record, SEARCH_STATE, "one"]
+    state: Annotated[Record, SEARCH_STATE]
     cache: Values
     cache_tags: Int64s
     cached_atoms: Values
@@ -177,9 +174,8 @@ def empty(s: Search) -> None:
     state = s.state
     for snapshot in range(state.snapshots):
         row = row_of(s, snapshot)
-        copy(
-            offset(s.correlations, state.columns * (state.first_row + snapshot)), row, state.columns
-        )
+        correlations = offset(s.correlations, state.columns * (state.first_row + snapshot))
+        copy(correlations, row, state.columns)
         copy(s.zeros, offset(row, state.columns), state.slots)
     for j in range(0, state.columns, lanes(s.scale)):
         store(s.outside, j, if_above(load(s.scale, j), 0.0, 1.0, math.nan))
@@ -199,10 +195,8 @@ def enter(s: Search, column: int, orthonormal: bool) -> bool:
     for i in range(size):
         s.weights[i] = conj(basis[stride * i + column]) if orthonormal else gram[s.held[i]]
     # The part of the column that lies outside the span.
-    own = offset(new, columns)
-    subtract_rows(
-        s.zeros, offset(basis, columns), stride, s.arange, s.weights, size, own, state.slots
-    )
+    own, coefficients = offset(new, columns), offset(basis, columns)
+    subtract_rows(s.zeros, coefficients, stride, s.arange, s.weights, size, own, state.slots)
     spread = 1 + energy(own, size)
     subtract_rows(gram, basis, stride, s.arange, s.weights, size, new, columns)
     own[size], pivot = 1, real(new[column])
