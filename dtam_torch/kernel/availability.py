@@ -1,4 +1,4 @@
-"""When the kernel is worth the wait for it, and what happens if it cannot be had."""
+"""When to load or compile a kernel, and what happens if that fails."""
 
 import warnings
 from collections import defaultdict
@@ -11,7 +11,7 @@ from .cpu.runtime.threads import BUILDING
 if TYPE_CHECKING:
     from .cpu.runtime.loader import Entry
 
-# In seconds that PyTorch is expected to take, added up over a process's calls.
+# Thresholds on the estimated seconds that a process's calls have spent in PyTorch.
 WORTH_LOADING = 0.1
 WORTH_COMPILING = 2.0
 
@@ -20,7 +20,7 @@ class Availability:
     """The kernels of a process, by precision. Numba is imported only once one is wanted.
 
     `entry` is a function's dotted name in `cpu`. The driver is imported under the same lock as
-    Numba, as importing it later could meet a fork.
+    Numba, so that no fork can happen during the import.
     """
 
     def __init__(self, entry: str) -> None:
@@ -30,7 +30,7 @@ class Availability:
         self._given_up = False
 
     def demand(self, precision: str) -> "Entry":
-        """The kernel, however long it takes."""
+        """The kernel, compiled now if necessary."""
         if precision not in self._loaded:
             try:
                 self._load(precision, may_compile=True)
@@ -42,9 +42,9 @@ class Availability:
         return self._loaded[precision]
 
     def offer(self, precision: str, seconds: float) -> "Entry | None":
-        """The kernel, once PyTorch has cost about as much as the wait for it is worth.
+        """The kernel, or None until the time spent in PyTorch justifies loading or compiling it.
 
-        `seconds` is what this call would add to that cost.
+        `seconds` is the estimated time of this call in PyTorch.
         """
         if precision not in self._loaded and not self._given_up:
             before = self._seconds_in_torch[precision]
@@ -70,7 +70,7 @@ class Availability:
 
 @cache
 def _warn_once(cause: str) -> None:
-    """Without Numba every kernel fails alike. The user may have called any function."""
+    """All kernels share this warning, so it names no option of one function."""
     warnings.warn(
         f"dtam_torch could not build its compiled kernel ({cause}), so it runs the same method in"
         " PyTorch, which is slower.",
@@ -80,6 +80,6 @@ def _warn_once(cause: str) -> None:
 
 
 def summary(error: Exception) -> str:
-    """A compiler's messages can fill pages."""
+    """The first line of an error, as a compiler's messages can fill pages."""
     first_line = str(error).strip().partition("\n")[0]
     return f"{type(error).__name__}: {first_line[:200]}"

@@ -21,12 +21,12 @@ _POWER_KINDS = {
 
 
 def knows(mean: GeneralizedMean) -> bool:
-    """Whether the kernel has this very mean, and not just a parent of it."""
+    """Whether the kernel implements this mean. A subclass of a built-in one does not count."""
     return type(mean) is LogSumExp or type(mean) in _POWER_KINDS
 
 
 class Constants(NamedTuple):
-    """All that tells layers of the paper's iteration apart, with an entry for each layer."""
+    """The settings of layers that run the paper's iteration, with an entry for each layer."""
 
     gammas: Sequence[float]
     betas: Sequence[float]
@@ -43,14 +43,14 @@ def constants_of(layers: Sequence[Any]) -> Constants | None:
         return None
     try:
         gammas, betas, means, learns, scores = zip(*map(_CONSTANTS, map(vars, layers)), strict=True)
-    except KeyError:  # A score or a mean that is a module is kept elsewhere.
+    except KeyError:  # A score or a mean that is a module is not in `vars`.
         return None
     if scores.count(None) < len(layers):
         return None
     if not any(learns):
         return Constants(gammas, betas, means, [])
     learnable = [one for one in layers if one.learnable]
-    learned = iter(learned_values(learnable).tolist())  # One wait for the device serves them all.
+    learned = iter(learned_values(learnable).tolist())  # One device sync for all layers.
     pairs = (
         next(learned) if own else pair for own, *pair in zip(learns, gammas, betas, strict=True)
     )
@@ -81,7 +81,7 @@ class Schedule:
         cls, gammas: Sequence[float], betas: Sequence[float], mean: GeneralizedMean, k: int
     ) -> "Schedule":
         sigma = getattr(mean, "sigma", 0.0)
-        exponential = records.GENTLE_LOG_SUM_EXP if sigma >= 1 else records.LOG_SUM_EXP
+        exponential = records.LOG_SUM_EXP_SERIES if sigma >= 1 else records.LOG_SUM_EXP
         kind = _POWER_KINDS.get(type(mean), exponential)
         power = getattr(mean, "power", 1.0)
         return cls(gammas, betas, kind, sigma, power, mean.theta, least_share(mean, k))

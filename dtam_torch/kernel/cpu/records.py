@@ -14,8 +14,8 @@ Record = Any
 # What a call of the kernel does.
 PREPARE, FILL_GRAM, SOLVE, ASSIST = range(4)
 
-# Kinds of mean. The first is log-sum-exp where a short series gives its exponential.
-GENTLE_LOG_SUM_EXP, LOG_SUM_EXP, SHIFTED_POWER, DELTA_11, DELTA_12 = range(5)
+# Kinds of mean. The first is log-sum-exp with σ ≥ 1, where a Taylor series gives the exponential.
+LOG_SUM_EXP_SERIES, LOG_SUM_EXP, SHIFTED_POWER, DELTA_11, DELTA_12 = range(5)
 
 
 def record(integers: str, reals: str) -> np.dtype:
@@ -25,9 +25,9 @@ def record(integers: str, reals: str) -> np.dtype:
 
 SETUP = record(
     # Sizes: a padded column, a padded row of A, and the row length of a slot's small matrices.
-    # `gram_stride` is the row length of the shared Gram matrix, padded so that rows of a power of
-    # two do not evict each other.
-    # `down` and `across` are the strides of the user's A.
+    # `gram_stride` is the row length of the shared Gram matrix and of the slots' gradients, padded
+    # so that rows whose length is a power of two do not evict each other from the cache.
+    # `down` and `across` are the row and column strides of the user's A.
     # A ridge lengthens each column by the factor `stretch`, and `penalty` is as in `Problem`.
     "m n k column_length row_length stride gram_stride down across samples depth patience mean"
     " has_gram own_matrices packed assisted masked warm early_stop history dense nonneg",
@@ -45,9 +45,9 @@ SLOT_STATE = record(
     "y_norm target norm objective best_objective",
 )
 
-# The entries of `Call.counters`, which all threads share. The last four share out a pass over A.
-# A sample is unsound if it is invalid, or if its x overflows.
-UNSOLVED_QPS, BAD_MATRICES, UNSOUND, RELEASED, CLAIMED, FINISHED, DISMISSED = COUNTERS = range(7)
+# The entries of `Call.counters`, which all threads share. The last four divide a pass over A.
+# `NOT_FINITE` counts invalid samples and entries of x that overflow.
+UNSOLVED_QPS, BAD_MATRICES, NOT_FINITE, RELEASED, CLAIMED, FINISHED, DISMISSED = COUNTERS = range(7)
 
 # These stand for the dtype of the call, and for that of its real part.
 WORKING, REAL = "working", "real"
@@ -147,11 +147,11 @@ class Ranking(NamedTuple):
     ranks: RealByColumn
 
 
-class QP(NamedTuple):
+class QPScratch(NamedTuple):
     """`misfit` is `Aᴴ(y − Au)`; `unit` is the root of the diagonal of the Hessian."""
 
     stride: int
-    # Each compression puts in those of its slot.
+    # Each compression sets these two to those of its slot.
     size: int
     gram: Annotated[Values, "one"]
     zeros: ByCandidate
@@ -166,7 +166,7 @@ class QP(NamedTuple):
     point: RealByCandidate
     move: RealByCandidate
     image: RealByCandidate
-    # The projection onto the simplex.
+    # The projection onto the simplex is `clip((pull − λ) / ramp)`, and `rate` is `1 / ramp`.
     pull: RealByCandidate
     ramp: RealByCandidate
     rate: RealByCandidate
@@ -181,8 +181,8 @@ class Newton(NamedTuple):
 
     free: IndexByCandidate
     sign: ByCandidate
-    uphill: RealByCandidate
-    across: RealByCandidate
+    face_gradient: RealByCandidate
+    normal: RealByCandidate
     inverse_pivots: RealByCandidate
     scaled: Annotated[Reals, "square"]
     factor: Annotated[Reals, "square"]
@@ -199,7 +199,7 @@ class Scratch(NamedTuple):
     waiting: Annotated[Indices, "slots"]
     tile: Annotated[Values, "tile"]
     ranking: Ranking
-    qp: QP
+    qp: QPScratch
     newton: Newton
     # The choice of columns to remove.
     scores: RealByCandidate
@@ -208,6 +208,7 @@ class Scratch(NamedTuple):
     weights: ByCandidate
     correction: ByCandidate
     basis: Annotated[Values, "basis"]
+    # The support in reverse order, for the gradient of odd iterations.
     reversed_support: IndexByCandidate
     # The last iterate, for `min_change`.
     old_support: IndexByCandidate

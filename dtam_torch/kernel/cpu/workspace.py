@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .dtam.ranking import BLOCK
 from .llvm.tile import TILE
-from .records import QP, Newton, Ranking, Scratch, Slot, field_dtype
+from .records import Newton, QPScratch, Ranking, Scratch, Slot, field_dtype
 
 ALIGNMENT = 64
 _FEWEST_SLOTS, _MOST_SLOTS = 12, 96
@@ -83,7 +83,7 @@ def make_workspace(
         dtype,
         shapes,
         ranking=allocate(Ranking, dtype, shapes),
-        qp=allocate(QP, dtype, shapes, stride=stride, size=0),
+        qp=allocate(QPScratch, dtype, shapes, stride=stride, size=0),
         newton=allocate(Newton, dtype, shapes),
     )
     # Where threads share a matrix only the first one's atoms are touched, and so take memory.

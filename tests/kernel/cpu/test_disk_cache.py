@@ -29,7 +29,7 @@ DAMAGE = {
 }
 
 
-@pytest.mark.parametrize("ending", ["nbi", "nbc", "seal"])
+@pytest.mark.parametrize("ending", ["nbi", "nbc", "sum"])
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_file_is_not_loaded_and_is_rebuilt(tmp_path, ending, damage):
     (path,) = tmp_path.rglob(f"*.{ending}")
@@ -38,7 +38,7 @@ def test_a_damaged_file_is_not_loaded_and_is_rebuilt(tmp_path, ending, damage):
     assert fresh().build()(3) == fresh().load()(3) == 6
 
 
-def test_loading_never_compiles_even_where_numba_refuses_sound_files():
+def test_loading_never_compiles_even_where_numba_refuses_intact_files():
     assert CachedFunction(double, (numba.float64,), "here", "1").load() is None
 
 

@@ -14,7 +14,7 @@ from ..llvm.vectors import lanes, load, splat, store
 from ..records import UNSOLVED_QPS, Call, Pointer, Record, Scratch, Shared, Slot
 from .projection import add_columns, mirror_gram, project, remove_columns
 from .qp import solve_qp
-from .ranking import choose_q, drop_smallest, largest, the_largest
+from .ranking import argmax, choose_q, drop_smallest, largest
 
 _CONVERGED, _SETTLED, _MAX_DEPTH = map(int, (Status.CONVERGED, Status.SETTLED, Status.MAX_DEPTH))
 
@@ -28,26 +28,25 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
         for i in range(old_size):
             scratch.old_support[i], scratch.old_x[i] = slot.support[i], slot.x[i]
 
-    steepest, strongest = _remember(slot, call.betas[state.iteration], ranking.magnitudes, setup)
-
-    gamma = call.gammas[state.iteration]
+    beta, gamma = call.betas[state.iteration], call.gammas[state.iteration]
+    gradient_peak, memory_peak = _update_memory(slot, beta, ranking.magnitudes, setup)
     if gamma <= setup.least_share:
-        q = the_largest(ranking.magnitudes, setup.row_length, strongest, ranking)
+        q = argmax(ranking.magnitudes, setup.row_length, memory_peak, ranking)
     else:
         count = largest(ranking.magnitudes, setup.row_length, setup.k, ranking)
         q = choose_q(ranking.top, count, gamma, call.theta, setup)
-    steepest_proposed = 0.0
+    proposed_peak = 0.0
     for i in range(q):
         slope = slot.gradient[ranking.columns[i]]
-        steepest_proposed = max(steepest_proposed, real(slope) if setup.nonneg else absolute(slope))
+        proposed_peak = max(proposed_peak, real(slope) if setup.nonneg else absolute(slope))
     add_columns(ranking.columns, q, shared, slot, scratch)
 
-    crowded = state.size > setup.k
-    if state.best_is_current and (crowded or setup.nonneg):
+    too_many = state.size > setup.k
+    if state.best_is_current and (too_many or setup.nonneg):
         state.best_size = old_size
         for i in range(old_size):
             slot.best_support[i] = slot.support[i]
-    if crowded and not _compress(q, shared, slot, scratch):
+    if too_many and not _compress(q, shared, slot, scratch):
         add(offset(call.counters, UNSOLVED_QPS), 1)
 
     moved = state.factored < max(state.size, old_size)
@@ -57,17 +56,17 @@ def iterate(call: Call, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     if state.iteration == setup.depth:
         state.status = _MAX_DEPTH
     if setup.early_stop:
-        flat = steepest <= setup.round_off / 4
-        searched = flat or steepest_proposed >= NEARLY_THE_BEST * steepest
+        flat = gradient_peak <= setup.round_off / 4
+        searched = flat or proposed_peak >= NEARLY_THE_BEST * gradient_peak
         full = old_size == state.size == setup.k <= LARGEST_EASY_SUPPORT
-        only_noise = full and _only_noise_is_left(steepest, state, setup)
-        gained = _track_best(crowded or dropped, old_size, state, setup)
+        only_noise = full and _only_noise_is_left(gradient_peak, state, setup)
+        gained = _track_best(too_many or dropped, old_size, state, setup)
         state.failures = 0 if gained else state.failures + searched
         stalled = state.failures >= setup.patience or (only_noise and not gained)
-        watching = searched and setup.min_change >= 0
+        checks_change = searched and setup.min_change >= 0
         if state.norm <= state.target:
             state.status = _CONVERGED
-        elif stalled or (watching and _barely_moved(old_size, shared, slot, scratch)):
+        elif stalled or (checks_change and _change_is_small(old_size, shared, slot, scratch)):
             state.status = _SETTLED
     return moved
 
@@ -87,16 +86,16 @@ def _track_best(cut: bool, old_size: int, state: Record, setup: Record) -> bool:
 
 
 @inlined
-def _only_noise_is_left(steepest: float, state: Record, setup: Record) -> bool:
+def _only_noise_is_left(gradient_peak: float, state: Record, setup: Record) -> bool:
     of_noise = setup.noise_peak * state.best_objective * state.best_objective
-    white = LEAST_NOISE_PEAK * of_noise < state.rows * steepest * steepest < of_noise
+    white = LEAST_NOISE_PEAK * of_noise < state.rows * gradient_peak * gradient_peak < of_noise
     return white and setup.needed_rows < state.rows * (SAFE_LOAD - state.best_objective)
 
 
 @inlined
-def _remember(slot: Slot, beta: float, magnitudes: Pointer, setup: Record) -> tuple[float, float]:
+def _update_memory(slot: Slot, beta: float, magnitudes: Pointer, setup: Record) -> tuple:
     """Update the memory and its `magnitudes`. Returns the peaks of the gradient and the memory."""
-    steepest = strongest = splat(magnitudes, 0.0)
+    gradient_peak = memory_peak = splat(magnitudes, 0.0)
     decay = splat(magnitudes, beta)
     nonneg = setup.nonneg
     for i in range(0, setup.row_length, lanes(magnitudes)):
@@ -105,9 +104,9 @@ def _remember(slot: Slot, beta: float, magnitudes: Pointer, setup: Record) -> tu
         store(slot.memory, i, memory)
         magnitude = maximum(real(memory), 0.0) if nonneg else absolute(memory)
         store(magnitudes, i, magnitude)
-        steepest = maximum(real(gradient) if nonneg else absolute(gradient), steepest)
-        strongest = maximum(magnitude, strongest)
-    return lane_max(steepest), lane_max(strongest)
+        gradient_peak = maximum(real(gradient) if nonneg else absolute(gradient), gradient_peak)
+        memory_peak = maximum(magnitude, memory_peak)
+    return lane_max(gradient_peak), lane_max(memory_peak)
 
 
 @routine
@@ -140,7 +139,7 @@ def column_weight(column: int, shared: Shared, slot: Slot) -> float:
 
 
 @routine
-def _barely_moved(old_size: int, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
+def _change_is_small(old_size: int, shared: Shared, slot: Slot, scratch: Scratch) -> bool:
     columns, values, delta = scratch.old_support, scratch.old_x, scratch.change
     change = size = 0.0
     for i in range(slot.state.size):

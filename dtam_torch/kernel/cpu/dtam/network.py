@@ -1,14 +1,14 @@
 """The whole network, compiled: a task on a range of columns, bands or samples.
 
-Several samples run side by side, so that one pass over `A` gives the gradients of all. A lone
-sample shares that pass with idle threads instead. Its own thread releases the pass in pieces, and
-claims them as any assistant does. So it never waits for one that has not started, or has no core.
+Several samples run at once, each in a slot, so that one pass over `A` gives all their gradients.
+A single sample shares that pass with assistant threads instead. Its own thread releases the pass in
+pieces and claims them like any assistant, so it never waits for a thread that has not started.
 """
 
 from .. import records
 from ..linalg.linear import multiply_rows
 from ..linalg.panels import PANEL_WIDTH, multiply_panel
-from ..llvm.atomics import add, give_way, read, take
+from ..llvm.atomics import add, claim, read, yield_core
 from ..llvm.pointers import address, offset
 from ..llvm.references import pointers
 from ..llvm.routines import inlined, routine
@@ -96,8 +96,8 @@ def _multiply_a_piece(call: Call, shared: Shared, residual: Pointer, gradient: P
     claimed = offset(call.counters, records.CLAIMED)
     number = read(claimed)
     if number >= read(offset(call.counters, records.RELEASED)):
-        give_way(claimed)
-    elif take(claimed, number):
+        yield_core(claimed)
+    elif claim(claimed, number):
         piece, tiles, length = number % _PIECES, _tiles(shared), shared.setup.column_length
         start, stop = TILE * (tiles * piece // _PIECES), TILE * (tiles * (piece + 1) // _PIECES)
         rows, out = offset(shared.arange, start), offset(gradient, start)

@@ -1,4 +1,4 @@
-"""Run the compiled network on a batch: lay out its arguments, and share out the samples."""
+"""Run the compiled network: lay out its arguments, and divide the samples among threads."""
 
 import math
 from dataclasses import replace
@@ -23,7 +23,7 @@ from ....steps.top_q import share_for
 from ...schedule import Schedule
 from .. import records
 from ..linalg.panels import PANEL_WIDTH
-from ..records import COUNTERS, SETUP, UNSOUND, Call, Shared
+from ..records import COUNTERS, NOT_FINITE, SETUP, Call, Shared
 from ..runtime.loader import Entry
 from ..runtime.threads import assisted, share, thread_count
 from ..workspace import Workspace, aligned_empty, as_array, make_workspace, round_up
@@ -94,7 +94,7 @@ def solve(
 def _again(
     run: Entry, shared: Shared, call: Call, space: Workspace, A: Tensor, y: Tensor | np.ndarray
 ) -> Outcome | None:
-    """Repeat a call of one thread. What its samples need to report is left to `solve`."""
+    """Repeat a call of one thread. Returns None if a warning or an error is due."""
     setup = shared.setup[0]
     shared = Shared(shared.setup, _span(A.numpy(force=True)), *shared[2:])
     call = _renewed(call, y, int(setup["n"] * setup["dense"]))
@@ -204,7 +204,7 @@ def _thresholds(dtype: torch.dtype) -> dict[str, float]:
 
 
 def _make_call(A: np.ndarray, plan: Plan, batch: Batch, schedule: Schedule, history: bool) -> Call:
-    """The call, but for its `warm_support`, which is left to be filled."""
+    """The arguments and results of the call. The caller fills `warm_support`."""
     samples, n, k, dtype = batch.y.shape[0], A.shape[-1], plan.k, A.dtype
     tol = _flat(batch.tol)
     theta = np.zeros(round_up(k, BLOCK), tol.dtype)
@@ -277,9 +277,9 @@ def _outcome(call: Call, history: bool) -> Outcome:
         tensor(call.status),
         trace,
         entries,
-        sound=not call.counters[UNSOUND],
+        sound=not call.counters[NOT_FINITE],
     )
-    if not call.counters[UNSOUND]:
+    if not call.counters[NOT_FINITE]:
         return found
     invalid = call.status == _INVALID_INPUT
     values[invalid] = np.nan

@@ -45,14 +45,14 @@ def prepare(A: Pointer, shared: Shared, call: Call, start: int, stop: int) -> bo
 def fill_gram(shared: Shared, start: int, stop: int) -> None:
     """Compute bands of columns of the upper triangle, and mirror them.
 
-    Each number from `start` to `stop` stands for a short band and a long one, so all cost the same.
+    Each number from `start` to `stop` is a pair of a short and a long band, so all cost the same.
     Unless the matrix is packed, `shared.panels` is room for one panel, and is this thread's own.
     """
     setup, atoms, gram = shared.setup, shared.atoms, shared.gram
     count, length, stride = setup.row_length, setup.column_length, setup.gram_stride
-    for turn in range(2 * start, min(2 * stop, count // PANEL_WIDTH)):
-        first = PANEL_WIDTH * (turn // 2)
-        if turn % 2:
+    for band in range(2 * start, min(2 * stop, count // PANEL_WIDTH)):
+        first = PANEL_WIDTH * (band // 2)
+        if band % 2:
             first = count - PANEL_WIDTH - first
         columns, end = offset(gram, first), first + PANEL_WIDTH
         panel = offset(shared.panels, length * first if setup.packed else 0)

@@ -16,13 +16,13 @@ from ..llvm.simd import conj, fma, real
 from ..llvm.vectors import lanes, load, store
 from ..records import Pointer, Scratch, Shared, Slot
 
-# `1 − ‖z‖²` stands in for the squared residual while it is this far above the target.
+# `1 − ‖z‖²` replaces the squared residual while it is this far above the target.
 _SAFE_MARGIN = 1e-3
 
 
 @routine
 def project(shared: Shared, slot: Slot, scratch: Scratch) -> bool:
-    """Fit `slot.x` and set its norms. Returns whether columns left for their negative values."""
+    """Fit `slot.x` and set its norms. Returns whether `nonneg` removed any columns."""
     dropped = False
     while True:
         _fit(shared, slot, scratch)
@@ -95,7 +95,7 @@ def _penalty(shared: Shared, slot: Slot) -> float:
 
 @routine
 def _refine(shared: Shared, slot: Slot, scratch: Scratch) -> bool:
-    """Win back the digits that the Gram matrix cost; false if one step is not enough."""
+    """One step of iterative refinement against the residual; false if one is not enough."""
     setup, size, correction = shared.setup, slot.state.size, scratch.correction
     # Two pivots this small can hide a singular matrix, on which a step looks small and is wrong.
     store(slot.inverse_pivots, size, 0.0)
@@ -122,7 +122,7 @@ def _refine(shared: Shared, slot: Slot, scratch: Scratch) -> bool:
 
 @routine
 def _fit_orthogonally(shared: Shared, slot: Slot, scratch: Scratch) -> None:
-    """Build the factor by Gram–Schmidt, twice over, and remove the dependent columns."""
+    """Build the factor by reorthogonalised Gram–Schmidt, and remove the dependent columns."""
     setup, state, stride = shared.setup, slot.state, shared.setup.stride
     rows, dropped = setup.column_length, scratch.dropped
     length = rows + stride if setup.penalty else rows

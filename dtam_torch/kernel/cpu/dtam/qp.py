@@ -13,7 +13,7 @@ from ..llvm.pointers import offset
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import absolute, conj, fma, if_above, lane_max, lane_sum, maximum, real
 from ..llvm.vectors import lanes, load, splat, store
-from ..records import QP, Pointer, Record, Scratch
+from ..records import Pointer, QPScratch, Record, Scratch
 from .ranking import drop_smallest
 from .simplex import project_to_simplex
 
@@ -21,7 +21,7 @@ _LONGEST_STEP = 1e3
 
 
 @routine
-def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
+def solve_qp(qp: QPScratch, total: int, setup: Record, scratch: Scratch) -> bool:
     """Leave the solution in `qp.s`, and say whether it passed the optimality test."""
     size, s, tolerance = qp.size, qp.s, setup.qp_tolerance
     scale = scale_and_start(qp, total, setup)[1]
@@ -34,37 +34,37 @@ def solve_qp(qp: QP, total: int, setup: Record, scratch: Scratch) -> bool:
         for i in range(0, size, lanes(s)):
             total_slope = fma(conj(load(qp.u, i)), load(qp.misfit, i), load(qp.gradient, i))
             store(qp.gradient, i, real(total_slope))
-        step, fall = 1.0, 0.0
+        step, decrease = 1.0, 0.0
         for _ in range(3 + size // 4 if at_face_minimum else 0):
             multiplier = _descend(qp, qp.gradient, step, qp.upper, s, multiplier, setup.eps)
-            farthest = extent = travelled = splat(s, 0.0)
+            longest_move = extent = squared_move = splat(s, 0.0)
             for i in range(0, size, lanes(s)):
                 move = load(qp.point, i) - load(s, i)
                 store(qp.move, i, move)
                 length = move * load(qp.unit, i)
-                farthest = maximum(absolute(length), farthest)
-                travelled = fma(length, length, travelled)
+                longest_move = maximum(absolute(length), longest_move)
+                squared_move = fma(length, length, squared_move)
                 extent = maximum(load(s, i) * load(qp.unit, i), extent)
-            if lane_max(farthest) <= tolerance * min(step, 1.0) * max(scale, lane_max(extent)):
+            if lane_max(longest_move) <= tolerance * min(step, 1.0) * max(scale, lane_max(extent)):
                 return True
             slope, curvature = _slope_and_curvature(qp, multiplier)
             # A Barzilai–Borwein step may rise, but stays below the objective of the last face.
             share = 1.0
-            if slope + curvature / 2 > fall / 2 + 1e-4 * slope:
+            if slope + curvature / 2 > decrease / 2 + 1e-4 * slope:
                 share = min(-slope / curvature, 1.0) if slope < 0 < curvature else 0.0
-            fall -= share * (slope + share * curvature / 2)
+            decrease -= share * (slope + share * curvature / 2)
             for i in range(0, size, lanes(s)):
                 partway = fma(load(qp.move, i), share, load(s, i))
                 store(s, i, load(qp.point, i) if share == 1 else partway)
                 store(qp.gradient, i, fma(load(qp.image, i), share, load(qp.gradient, i)))
-            step = lane_sum(travelled) / curvature if curvature > 0 else 1.0
+            step = lane_sum(squared_move) / curvature if curvature > 0 else 1.0
             step = min(max(step, 1 / size), _LONGEST_STEP)
         at_face_minimum = _newton_step(qp, multiplier, setup, scratch)
     return False
 
 
 @routine
-def scale_and_start(qp: QP, total: int, setup: Record) -> tuple[float, float]:
+def scale_and_start(qp: QPScratch, total: int, setup: Record) -> tuple[float, float]:
     """Scale `u` and drop its `total` smallest entries.
 
     Returns the factor, and the size of the solution.
@@ -93,15 +93,15 @@ def scale_and_start(qp: QP, total: int, setup: Record) -> tuple[float, float]:
 
 
 @routine
-def _newton_step(qp: QP, multiplier: float, setup: Record, scratch: Scratch) -> bool:
+def _newton_step(qp: QPScratch, multiplier: float, setup: Record, scratch: Scratch) -> bool:
     """Go towards the minimum of the current face, and say whether it was reached."""
     size, s, move = qp.size, qp.s, qp.move
     newton_move(qp, setup, scratch)
     length, blocker = 1.0, -1
     for i in range(size):
-        room = 1 - s[i] if move[i] > 0 else s[i]
-        if length * abs(move[i]) > room:
-            length, blocker = room / abs(move[i]), i
+        distance = 1 - s[i] if move[i] > 0 else s[i]
+        if length * abs(move[i]) > distance:
+            length, blocker = distance / abs(move[i]), i
     blocked = scratch.newton.blocked
     for i in range(size):
         blocked[i] = min(max(s[i] + length * move[i], 0.0), 1.0)
@@ -113,7 +113,7 @@ def _newton_step(qp: QP, multiplier: float, setup: Record, scratch: Scratch) -> 
     slope, curvature = _slope_and_curvature(qp, multiplier)
     blocked_change = length * (slope + length * curvature / 2)
 
-    # Bending the whole step back onto the face often adds many bounds at once.
+    # Projecting the full step onto the face often adds many bounds at once.
     free, anchor = scratch.newton.inside, scratch.newton.anchor
     for i in range(0, size, lanes(s)):
         inside = if_above(load(s, i), 0.0, if_above(1.0, load(s, i), 1.0, 0.0), 0.0)
@@ -130,7 +130,7 @@ def _newton_step(qp: QP, multiplier: float, setup: Record, scratch: Scratch) -> 
 
 
 @routine
-def newton_move(qp: QP, setup: Record, scratch: Scratch) -> None:
+def newton_move(qp: QPScratch, setup: Record, scratch: Scratch) -> None:
     """Put in `qp.move` the step to the minimum over the free variables that keeps their sum."""
     stride, newton, free = qp.stride, scratch.newton, scratch.newton.free
     count = 0
@@ -140,19 +140,19 @@ def newton_move(qp: QP, setup: Record, scratch: Scratch) -> None:
     clear(qp.move, qp.size)
     if count < 2:
         return
-    softest = free[0]
+    smallest = free[0]
     for a in range(count):
-        if qp.unit[free[a]] < qp.unit[softest]:
-            softest = free[a]
-    multiplier = -qp.gradient[softest]
-    sign, uphill, across = newton.sign, newton.uphill, newton.across
+        if qp.unit[free[a]] < qp.unit[smallest]:
+            smallest = free[a]
+    multiplier = -qp.gradient[smallest]
+    sign, face_gradient, normal = newton.sign, newton.face_gradient, newton.normal
     for a in range(count):
         inverse_unit = 1 / qp.unit[free[a]]
         sign[a] = qp.u[free[a]] * inverse_unit
-        uphill[a] = (qp.gradient[free[a]] + multiplier) * inverse_unit
-        across[a] = qp.unit[softest] * inverse_unit
-    store(uphill, count, 0.0)
-    store(across, count, 0.0)
+        face_gradient[a] = (qp.gradient[free[a]] + multiplier) * inverse_unit
+        normal[a] = qp.unit[smallest] * inverse_unit
+    store(face_gradient, count, 0.0)
+    store(normal, count, 0.0)
     scaled, factor, inverse_pivots = newton.scaled, newton.factor, newton.inverse_pivots
     for a in range(count):
         source, target = offset(qp.gram, stride * free[a]), offset(scaled, stride * a)
@@ -169,23 +169,23 @@ def newton_move(qp: QP, setup: Record, scratch: Scratch) -> None:
         if damping > 1:
             return
         damping *= 10
-    solve_lower(factor, stride, inverse_pivots, uphill, 0, count)
-    solve_lower(factor, stride, inverse_pivots, across, 0, count)
-    ratio = dot(across, uphill, count) / dot(across, across, count)
-    for a in range(0, count, lanes(across)):
-        store(across, a, load(across, a) * ratio - load(uphill, a))
-    solve_upper(factor, stride, inverse_pivots, across, count)
-    # Round-off gathers in the variable with the shortest unit, so the sum decides that one.
+    solve_lower(factor, stride, inverse_pivots, face_gradient, 0, count)
+    solve_lower(factor, stride, inverse_pivots, normal, 0, count)
+    ratio = dot(normal, face_gradient, count) / dot(normal, normal, count)
+    for a in range(0, count, lanes(normal)):
+        store(normal, a, load(normal, a) * ratio - load(face_gradient, a))
+    solve_upper(factor, stride, inverse_pivots, normal, count)
+    # The variable with the smallest unit has the most round-off, so it is taken from the sum.
     total = 0.0
     for a in range(count):
-        if free[a] != softest:
-            qp.move[free[a]] = across[a] / qp.unit[free[a]]
+        if free[a] != smallest:
+            qp.move[free[a]] = normal[a] / qp.unit[free[a]]
             total += qp.move[free[a]]
-    qp.move[softest] = -total
+    qp.move[smallest] = -total
 
 
 @routine
-def apply_hessian(qp: QP, vector: Pointer, out: Pointer) -> None:
+def apply_hessian(qp: QPScratch, vector: Pointer, out: Pointer) -> None:
     """`out = Q vector`, skipping the rows of zero entries."""
     count = 0
     for i in range(qp.size):
@@ -198,7 +198,13 @@ def apply_hessian(qp: QP, vector: Pointer, out: Pointer) -> None:
 
 @inlined
 def _descend(
-    qp: QP, slope: Pointer, step: float, upper: Pointer, anchor: Pointer, guess: float, eps: float
+    qp: QPScratch,
+    slope: Pointer,
+    step: float,
+    upper: Pointer,
+    anchor: Pointer,
+    guess: float,
+    eps: float,
 ) -> float:
     """Put the projected gradient step from `qp.s` in `qp.point`, and return its multiplier."""
     for i in range(0, qp.size, lanes(anchor)):
@@ -209,7 +215,7 @@ def _descend(
 
 
 @inlined
-def _slope_and_curvature(qp: QP, multiplier: float) -> tuple[float, float]:
+def _slope_and_curvature(qp: QPScratch, multiplier: float) -> tuple[float, float]:
     """The objective along `qp.move`, whose product with `Q` is left in `qp.image`."""
     apply_hessian(qp, qp.move, qp.image)
     slope = splat(qp.s, 0.0)

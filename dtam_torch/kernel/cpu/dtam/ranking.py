@@ -1,4 +1,4 @@
-"""Ranking columns: a top-k that seldom branches, and how many of them the mean proposes."""
+"""Ranking columns: a top-k with few branches, and the choice of q by the generalized mean."""
 
 import math
 
@@ -8,7 +8,7 @@ from ..linalg.linear import clear, dot
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import bits_at_least, count_bits, fma, if_above, lane_max, lowest_bit, maximum
 from ..llvm.vectors import LONGEST_RUN, lanes, load, load_run, run_length, splat, store
-from ..records import DELTA_11, DELTA_12, GENTLE_LOG_SUM_EXP, LOG_SUM_EXP, Pointer, Ranking, Record
+from ..records import DELTA_11, DELTA_12, LOG_SUM_EXP, LOG_SUM_EXP_SERIES, Pointer, Ranking, Record
 
 # Rows of A are padded to a multiple of this, so that one integer flags a whole block.
 BLOCK = LONGEST_RUN
@@ -57,7 +57,7 @@ def largest(values: Pointer, length: int, k: int, ranking: Ranking) -> int:
 
 @inlined
 def _bound_for_cut(values: Pointer, length: int, k: int, maxima: Pointer) -> float:
-    """A level that the `k` largest magnitudes reach and few others, from the maxima of groups."""
+    """A tight lower bound on the `k`-th largest value, by bisection on the maxima of groups."""
     groups = min((_GROUPS_PER_ENTRY * k + BLOCK - 1) // BLOCK * BLOCK, length)
     highest = 0.0
     for group in range(0, groups, run_length(values)):
@@ -84,7 +84,7 @@ def _list_at_least(values: Pointer, length: int, bound: float, columns: Pointer)
     count = 0
     for block in range(0, length, BLOCK):
         bits = _flags(values, block, bound)
-        # Four turns that may find nothing cost less than a mispredicted branch.
+        # Four steps that may find nothing cost less than a mispredicted branch.
         for _ in range(4):
             columns[count] = block + lowest_bit(bits)
             count += bits != 0
@@ -106,7 +106,7 @@ def _flags(values: Pointer, block: int, level: float) -> int:
 
 
 @inlined
-def the_largest(values: Pointer, length: int, peak: float, ranking: Ranking) -> int:
+def argmax(values: Pointer, length: int, peak: float, ranking: Ranking) -> int:
     """As `largest` for `k = 1`, given the largest magnitude, and without storing it."""
     column = 0
     for block in range(length - BLOCK, -1, -BLOCK):
@@ -121,7 +121,7 @@ def drop_smallest(scores: Pointer, size: int, count: int, ranks: Pointer, droppe
     """Mark the `count` smallest scores with 1 and the rest with 0. A tie drops the later one."""
     count_larger(scores, size, ranks)
     clear(dropped, size)
-    # Equal scores share a rank. Those at the cut are the worst that the first pass keeps.
+    # Equal scores share a rank. The second pass drops those that tie at the cut.
     cut = 0.0
     kept = size - count
     for i in range(size):
@@ -140,7 +140,7 @@ def drop_smallest(scores: Pointer, size: int, count: int, ranks: Pointer, droppe
 
 @routine
 def choose_q(top: Pointer, count: int, gamma: float, theta: Pointer, setup: Record) -> int:
-    """The least count of `top` whose mean reaches the share `gamma`. Overwrites `top`."""
+    """The least `q` with `mean(top[:q]) ≥ gamma · mean(top)`. Overwrites `top`."""
     if gamma == 1 or count <= 1:
         return count
     width = lanes(top)
@@ -149,7 +149,7 @@ def choose_q(top: Pointer, count: int, gamma: float, theta: Pointer, setup: Reco
         for i in range(0, count, width):
             store(top, i, load(top, i) / first)
     inverse_norm = 1 / math.sqrt(dot(top, top, count))
-    if setup.mean != GENTLE_LOG_SUM_EXP:
+    if setup.mean != LOG_SUM_EXP_SERIES:
         return _choose_q_for_any_mean(top, count, inverse_norm, gamma, theta, setup)
 
     terms = 10 if setup.eps > 1e-10 else len(_SERIES)
@@ -189,7 +189,7 @@ def _choose_q_for_any_mean(
     base = total = setup.theta_sum * at_zero
     for i in range(count):
         total += theta[i] * (_phi(top[i] * inverse_norm, setup) - at_zero)
-    # The sum at which Ψ⁻¹ has come the share gamma of its way from `base` to `total`.
+    # The sum at which Ψ⁻¹ is (1 − γ) Ψ⁻¹(base) + γ Ψ⁻¹(total).
     if setup.mean == LOG_SUM_EXP:
         needed = base * (total / base) ** gamma
     else:

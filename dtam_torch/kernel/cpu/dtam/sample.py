@@ -1,4 +1,4 @@
-"""A sample's life in a slot: loading it, advancing it, and writing its result."""
+"""Loading a sample into a slot, advancing it, and writing its result."""
 
 import math
 
@@ -11,7 +11,7 @@ from ..llvm.pointers import offset
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import absolute, conj, fma, if_above, lane_sum, real, root
 from ..llvm.vectors import lanes, load, splat, store
-from ..records import UNSOUND, Call, Scratch, Shared, Slot
+from ..records import NOT_FINITE, Call, Scratch, Shared, Slot
 from .iteration import column_weight, iterate
 from .preparation import prepare
 from .projection import add_columns, empty_support, project
@@ -22,7 +22,7 @@ _CONVERGED, _INVALID_INPUT = int(Status.CONVERGED), int(Status.INVALID_INPUT)
 
 @routine
 def load_sample(sample: int, call: Call, shared: Shared, slot: Slot) -> None:
-    """Put a sample in the slot, unless it is invalid or solved by `x = 0`, and so is done."""
+    """Put a sample in the slot, or finish it at once if it is invalid or `x = 0` solves it."""
     setup, state, m = shared.setup, slot.state, shared.setup.m
     if setup.own_matrices and not _prepare_own_matrix(sample, call, shared, slot):
         return
@@ -41,7 +41,7 @@ def load_sample(sample: int, call: Call, shared: Shared, slot: Slot) -> None:
     if math.isnan(state.y_norm):
         clear(slot.y, setup.column_length)
         call.status[sample] = _INVALID_INPUT
-        add(offset(call.counters, UNSOUND), 1)
+        add(offset(call.counters, NOT_FINITE), 1)
         _write_entries(sample, 0.0, call, shared, slot)
         return
     if setup.history:
@@ -66,8 +66,8 @@ def _prepare_own_matrix(sample: int, call: Call, shared: Shared, slot: Slot) -> 
     """Put the sample's matrix in `shared`, which no other sample is using; false if not finite."""
     start = call.matrix_starts[sample]
     if start != slot.state.matrix:
-        sound = prepare(offset(shared.A, start), shared, call, 0, shared.setup.n)
-        slot.state.matrix = start if sound else NO_MATRIX
+        finite = prepare(offset(shared.A, start), shared, call, 0, shared.setup.n)
+        slot.state.matrix = start if finite else NO_MATRIX
     return start == slot.state.matrix
 
 
@@ -169,7 +169,7 @@ def _write_entries(sample: int, noise: float, call: Call, shared: Shared, slot: 
         indices[i] = slot.support[i]
         values[i] = _in_user_scale(i, shared, slot) if absolute(slot.x[i]) > noise else 0.0
         if values[i] - values[i] != 0:
-            add(offset(call.counters, UNSOUND), 1)
+            add(offset(call.counters, NOT_FINITE), 1)
     for i in range(size, setup.k):
         while slot.place[unused] >= 0:
             unused += 1

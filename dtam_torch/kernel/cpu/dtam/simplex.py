@@ -7,12 +7,12 @@ import numpy as np
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import absolute, fma, if_above, lane_sum, maximum, minimum
 from ..llvm.vectors import lanes, load, splat, store
-from ..records import QP, Pointer
+from ..records import Pointer, QPScratch
 
 
 @routine
 def project_to_simplex(
-    qp: QP, upper: Pointer, anchor: Pointer, multiplier: float, eps: float
+    qp: QPScratch, upper: Pointer, anchor: Pointer, multiplier: float, eps: float
 ) -> float:
     """Set `qp.point = clip((qp.pull − λ) / qp.ramp, 0, upper)` with the sum of `anchor`.
 
@@ -75,7 +75,7 @@ def _inside(low: float, high: float) -> float:
 
 
 @routine
-def _breakpoint(qp: QP, upper: Pointer, low: float, high: float, attempt: int) -> float:
+def _breakpoint(qp: QPScratch, upper: Pointer, low: float, high: float, attempt: int) -> float:
     """The middle of some ramp between `low` and `high`, or an end of one; NaN if there is none."""
     size, pull, ramp = qp.size, qp.pull, qp.ramp
     i = attempt * 7919 % size  # Each attempt starts somewhere else.

@@ -1,4 +1,4 @@
-"""The compiled ranking, QP and Cholesky factors, in the shape of the layers' own."""
+"""The compiled ranking, QP and Cholesky factors, with the interface of the layers' own."""
 
 import threading
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from ..runtime.threads import share, thread_count
 from ..workspace import ALIGNMENT, Workspace, aligned_empty, make_workspace, round_up
 from . import steps
 from .ranking import BLOCK
-from .steps import STEP, Step, run_step
+from .steps import STEP_SETUP, StepCall, run_step
 
 __all__ = ["CompiledSteps", "run_step"]
 
@@ -37,9 +37,9 @@ class CompiledSteps(Cholesky):
         self._run, self._dtype, self._n, self._k = run, dtype, n, k
         self._numpy = np.dtype(str(dtype).removeprefix("torch."))
         self._spaces: dict[tuple[int, int, int], Workspace] = {}
-        kinds = Step.__annotations__.items()
+        kinds = StepCall.__annotations__.items()
         self._nothing = {name: np.empty(0, field_dtype(kind, self._numpy)) for name, kind in kinds}
-        self._setup = setup = np.zeros(1, STEP)
+        self._setup = setup = np.zeros(1, STEP_SETUP)
         setup["n"], setup["row_length"] = n, round_up(n, BLOCK)
         setup["eps"], setup["qp_tolerance"] = torch.finfo(dtype).eps, tolerance(dtype)
 
@@ -81,7 +81,7 @@ class CompiledSteps(Cholesky):
         return _Factor(self, problem.y, stored, width, stride, rows, least_pivot)
 
     def refit(self, problem: Problem, support: Tensor, before: State) -> State:
-        return self.fit(problem, support)  # Finding what could be spared would take longer.
+        return self.fit(problem, support)  # Faster than finding the part that can be reused.
 
     def run(
         self, task: int, shape: tuple[int, ...], work: float, arrays: dict[str, Any], **sizes: float
@@ -102,12 +102,12 @@ class CompiledSteps(Cholesky):
             space = spaces[thread]
             slots = space.slots
             own = {"square": slots.gram[0], "slots": slots.support[0], "arange": space.arange}
-            self._run(task, Step(**fields | own), space.scratch, start, stop)
+            self._run(task, StepCall(**fields | own), space.scratch, start, stop)
 
         share(run_some, count, work)
 
     def _space(self, thread: int, width: int) -> Workspace:
-        # A user's step may hand over more than 2k slots, and backward passes may run side by side.
+        # A user's step may hand over more than 2k slots, and backward passes may run in parallel.
         key = threading.get_ident(), thread, max(self._k, (width + 1) // 2)
         if key not in self._spaces:
             self._spaces[key] = make_workspace(

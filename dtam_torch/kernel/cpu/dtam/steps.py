@@ -18,7 +18,7 @@ from .ranking import largest
 
 RANK, SOLVE_QP, PULL_BACK_QP, FACTORISE, SOLVE, INVERT = range(6)
 
-STEP = record(
+STEP_SETUP = record(
     # A sample's Gram matrix starts `gram_step` entries after the last one's, which is 0 if they
     # share it. `stride` is the row length of a factor. `correlated` says that `misfit` holds Aᴴy.
     "n row_length width k stride gram_stride gram_step correlated",
@@ -26,10 +26,10 @@ STEP = record(
 )
 
 
-class Step(NamedTuple):
-    """The arguments and results of a task. It leaves those that it does not need empty."""
+class StepCall(NamedTuple):
+    """The arguments and results of a task. Those that it does not need are empty."""
 
-    setup: Annotated[Record, STEP]
+    setup: Annotated[Record, STEP_SETUP]
     # Each slot's row of `gram`, negative if it is unused.
     columns: Int64s
     gram: Interleaved
@@ -52,13 +52,13 @@ class Step(NamedTuple):
     arange: Indices
 
 
-def run_step(task: int, arrays: Step, buffers: Scratch, start: int, stop: int) -> None:
+def run_step(task: int, arrays: StepCall, buffers: Scratch, start: int, stop: int) -> None:
     """The entry point."""
     _run(task, arrays, buffers, start, stop)
 
 
 @inlined
-def _run(task: int, arrays: Step, buffers: Scratch, start: int, stop: int) -> None:
+def _run(task: int, arrays: StepCall, buffers: Scratch, start: int, stop: int) -> None:
     step, scratch = pointers(arrays, 0), pointers(buffers, 0)
     for sample in range(start, stop):
         if task == RANK:
@@ -76,7 +76,7 @@ def _run(task: int, arrays: Step, buffers: Scratch, start: int, stop: int) -> No
 
 
 @routine
-def _rank(sample: int, step: Step, scratch: Scratch) -> None:
+def _rank(sample: int, step: StepCall, scratch: Scratch) -> None:
     """The `k` largest magnitudes of `given`, into `found_reals` and `columns`."""
     setup, ranking = step.setup, scratch.ranking
     dense, magnitudes = offset(step.given, setup.n * sample), ranking.magnitudes
@@ -92,7 +92,7 @@ def _rank(sample: int, step: Step, scratch: Scratch) -> None:
 
 
 @routine
-def _solve_qp(sample: int, step: Step, scratch: Scratch) -> None:
+def _solve_qp(sample: int, step: StepCall, scratch: Scratch) -> None:
     """Fill `s` and `misfit`. `found_reals` gets 1 if the optimality test was missed."""
     setup, qp, first = step.setup, scratch.qp, step.setup.width * sample
     size = _load_qp(sample, step, scratch)
@@ -102,7 +102,7 @@ def _solve_qp(sample: int, step: Step, scratch: Scratch) -> None:
     for i in range(size):
         step.misfit[first + step.slots[i]] = qp.misfit[i]
         total += absolute(qp.u[i] * 0.0) + absolute(qp.misfit[i] * 0.0)
-    if total != 0:  # A user's step has made a NaN, which no ranking could place.
+    if total != 0:  # A user's step has made a NaN, which cannot be ranked.
         step.found_reals[sample] = 1.0
         return
     step.found_reals[sample] = not solve_qp(qp, size - setup.k, setup, scratch)
@@ -111,7 +111,7 @@ def _solve_qp(sample: int, step: Step, scratch: Scratch) -> None:
 
 
 @routine
-def _pull_back_qp(sample: int, step: Step, scratch: Scratch) -> None:
+def _pull_back_qp(sample: int, step: StepCall, scratch: Scratch) -> None:
     """From the gradient in `w`, `given_reals`, to that in `u`, `found`.
 
     On the optimal face `w` follows the objective's gradient `Re(ū ∘ Aᴴ(y − A(u∘w)))` by one Newton
@@ -134,7 +134,7 @@ def _pull_back_qp(sample: int, step: Step, scratch: Scratch) -> None:
 
 
 @routine
-def _load_qp(sample: int, step: Step, scratch: Scratch) -> int:
+def _load_qp(sample: int, step: StepCall, scratch: Scratch) -> int:
     """Put the sample's used slots in `scratch.qp`, and return their count."""
     setup, qp, first = step.setup, scratch.qp, step.setup.width * sample
     size = 0
@@ -153,7 +153,7 @@ def _load_qp(sample: int, step: Step, scratch: Scratch) -> int:
 
 
 @routine
-def _factorise(sample: int, step: Step, scratch: Scratch) -> None:
+def _factorise(sample: int, step: StepCall, scratch: Scratch) -> None:
     """Fill `factors` and `inverse_pivots`, with zeros where that fails."""
     setup = step.setup
     width, stride, columns = setup.width, setup.stride, offset(step.columns, setup.width * sample)
@@ -179,7 +179,7 @@ def _factorise(sample: int, step: Step, scratch: Scratch) -> None:
 
 
 @routine
-def _solve(sample: int, step: Step, scratch: Scratch) -> None:
+def _solve(sample: int, step: StepCall, scratch: Scratch) -> None:
     """`found = G⁻¹ given`."""
     width, stride, values = step.setup.width, step.setup.stride, scratch.correction
     factor = offset(step.factors, stride * width * step.rows[sample])
@@ -194,7 +194,7 @@ def _solve(sample: int, step: Step, scratch: Scratch) -> None:
 
 
 @routine
-def _invert(sample: int, step: Step, scratch: Scratch) -> None:
+def _invert(sample: int, step: StepCall, scratch: Scratch) -> None:
     """The diagonal of `G⁻¹` into `found_reals`: the squared norms of the columns of `L⁻¹`."""
     width, stride, total = step.setup.width, step.setup.stride, scratch.scores
     factor = offset(step.factors, stride * width * step.rows[sample])

@@ -13,7 +13,7 @@ from ..llvm.tile import TILE, dot_tile
 from ..llvm.vectors import lanes, load, load_run, run_length, splat, store
 from ..records import Pointer
 
-# The processor fetches ahead along only so many rows.
+# The hardware prefetcher follows only a few rows at once.
 _ROWS_AT_ONCE = 8
 # Up to this length, the rows of a whole support stay in the second-level cache.
 SHORT_ROW = 2048
@@ -144,7 +144,7 @@ def multiply_rows(
             targets = four_listed_rows(offset(out, first), out_stride, picks, group, pick_count)
             if pick_count - group == 1:
                 dot_tile((left[0],), right, ahead, length, (targets[0],))
-            elif pick_count > 3 * TILE:  # Enough groups to fetch a row each.
+            elif pick_count > 3 * TILE:  # Each group prefetches one row.
                 dot_tile(left, right, (ahead[group // TILE % TILE],), length, targets)
             else:
                 dot_tile(left, right, ahead, length, targets)

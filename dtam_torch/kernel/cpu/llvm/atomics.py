@@ -1,4 +1,4 @@
-"""Counters that several threads share. Each operation also orders the memory around it."""
+"""Counters that several threads share. All operations are sequentially consistent."""
 
 import os
 from typing import Any
@@ -31,8 +31,8 @@ def add(typing: Any, counter: Any, amount: Any) -> Any:
 
 
 @primitive
-def take(typing: Any, counter: Any, number: Any) -> Any:
-    """Add one to the counter if it still stands at `number`, and say whether it did."""
+def claim(typing: Any, counter: Any, number: Any) -> Any:
+    """Compare and swap: add one if the counter equals `number`, and return whether it did."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         place = _emit_place(context, builder, args[0])
@@ -43,8 +43,8 @@ def take(typing: Any, counter: Any, number: Any) -> Any:
 
 
 @primitive
-def give_way(typing: Any, counter: Any) -> Any:
-    """While waiting on `counter`, let a thread that lacks a core have this one."""
+def yield_core(typing: Any, counter: Any) -> Any:
+    """While waiting on `counter`, let another thread use this core."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if hasattr(os, "sched_yield"):

@@ -97,7 +97,7 @@ def pointers(typing: Any, arrays: Any, row: Any) -> Any:
     """The named tuple `arrays`, with a pointer in place of each array.
 
     A matrix gives its row `row`, or its only row. An array of one record gives that record. The
-    result lives until the caller returns, or comes by the same place again.
+    result lives until the caller returns, or runs the same call again.
     """
     fields = _with_pointers(arrays)
 

@@ -1,6 +1,6 @@
 """Decorators for the kernel's functions, which cannot allocate or be called from Python.
 
-They are compiled by the shortcut of `translation` or, under a Numba that it does not fit, by
+They are compiled by the shortcut of `translation` or, if Numba's internals have changed, by
 `numba.njit`. That gives the same results after a longer wait.
 """
 

@@ -1,7 +1,7 @@
 """A shortcut through Numba's compiler classes, by which LLVM optimises the kernel only once.
 
 Numba optimises and compiles each function again inside every one of its callers. Here a function is
-only translated, and the entry point that reaches it takes in its code. Only this file relies on
+only translated, and its code is linked into the entry point that calls it. Only this file relies on
 how Numba compiles; where it fails, `routines` does without it.
 """
 
@@ -71,7 +71,7 @@ def translate(function: Any, kinds: tuple, inline: bool) -> tuple[Any, Any]:
     definition = library.modules[-1].get_global(name)
     definition.linkage = "weak_odr"  # Several entry points may each hold a copy.
     definition.attributes.add("alwaysinline" if inline else "noinline")
-    # The loops are vectorised by hand, so this only spares LLVM from unrolling them.
+    # The loops are vectorised by hand, so this only stops LLVM from unrolling them.
     definition.attributes.add("optsize")
     # No store into a buffer changes a field, so a loop may keep the fields in registers.
     named = zip(result.fndesc.args, kinds, strict=True)

@@ -1,4 +1,4 @@
-"""Run the compiled local search on a problem: lay out its matrix, and share out the samples."""
+"""Run the compiled local search: lay out its matrix, and divide the samples among threads."""
 
 from functools import partial
 from operator import itemgetter
@@ -23,9 +23,9 @@ __all__ = ["search", "search_exchanges"]
 # The rows of y that share one pass over A.
 _GROUP_ROWS = 16
 # A Gram row on its own costs about as much as this many in one pass.
-_LONE_ROW = 4
-# In multiply-adds: a task this long runs in another thread, so that this one can hear Ctrl-C.
-_LONG = 2e9
+_SINGLE_ROW_COST = 4
+# In multiply-adds: a task this long runs in another thread, so that this one can handle Ctrl-C.
+_LONG_TASK = 2e9
 _BLANK = dict.fromkeys(SEARCH_STATE.names or (), 0)
 _IN_ORDER = itemgetter(*_BLANK)
 
@@ -75,16 +75,16 @@ def search(
     fetched = (2 * k * moves + min(start.shape[-1], m)) * (1 + detours) * (1 + restarts)
     stored = state["stored"]
     lacking = stored - np.count_nonzero(matrix.tags[:stored])
-    fills = lacking and _LONE_ROW * count * fetched * stored > 2 * lacking * n
-    lone_rows = _LONE_ROW * fetched * (n - stored + (0 if fills else lacking)) / n
-    work = parts * n * (m * (snapshots + lone_rows) + 10 * fetched * (k + snapshots + 10))
+    fills = lacking and _SINGLE_ROW_COST * count * fetched * stored > 2 * lacking * n
+    single_rows = _SINGLE_ROW_COST * fetched * (n - stored + (0 if fills else lacking)) / n
+    work = parts * n * (m * (snapshots + single_rows) + 10 * fetched * (k + snapshots + 10))
     searches: dict[int, Search] = {}
 
     def serve(task: int, cost: float, thread: int, first: int, stop: int) -> None:
         if thread not in searches:
             searches[thread] = _allocate(state, given, y.dtype)
         job = partial(run, task, searches[thread], first, stop)
-        if thread == 0 and cost * (stop - first) > _LONG:
+        if thread == 0 and cost * (stop - first) > _LONG_TASK:
             interruptibly(job, partial(given["interrupted"].fill, 1))
         else:
             job()
@@ -174,7 +174,7 @@ def _columns(
         scales = problem.column_norms.numpy(force=True)[rows] > 0
     masks = () if problem.mask is None else problem.mask.numpy(force=True)[rows]
     sets = np.empty(0, np.int64) if working_sets is None else working_sets.numpy()
-    if working_sets is not None:  # An unused place holds a column whose scale bars it.
+    if working_sets is not None:  # An unused place gets the scale 0, so it is never chosen.
         scales = np.take_along_axis(scales, sets, -1) * (sets != EMPTY)
     return {
         "scales": np.asarray(scales, real).ravel(),
@@ -190,8 +190,8 @@ def _results(count: int, snapshots: int, k: int, dtype: np.dtype) -> dict[str, n
         "values": np.empty((count * snapshots, k), dtype),
         "misfit": np.empty(count, real),
         "inflation": np.empty((count, k), real),
-        "rival_gain": np.empty((count, k), real),
-        "rival": np.empty((count, k), np.int64),
+        "exchange_gain": np.empty((count, k), real),
+        "competitor": np.empty((count, k), np.int64),
         "best_gain": np.empty(count, real),
         "moves": np.empty(count, np.int64),
     }
@@ -214,6 +214,5 @@ def _allocate(state: dict[str, Any], given: dict[str, np.ndarray], dtype: np.dty
     own["cache"] = aligned_empty((cached * state["table_stride"],), dtype)
     own["cached_atoms"] = aligned_empty((cached * length,), dtype)
     own["working_atoms"] = aligned_zeros((state["restricted"] * state["columns"] * length,), dtype)
-    return allocate(
-        Search, dtype, tuple((name, (size,)) for name, size in lengths.items()), **given | own
-    )
+    shapes = tuple((name, (size,)) for name, size in lengths.items())
+    return allocate(Search, dtype, shapes, **given | own)

@@ -18,13 +18,13 @@ def best_addition(s: Search) -> int:
     least, best = splat(gains, 2 * state.least_pivot), splat(gains, 0.0)
     for j in range(0, state.columns, lanes(gains)):
         slope, own = load(slopes, j), load(outside, j)
-        fall = real(slope * conj(slope))
+        decrease = real(slope * conj(slope))
         if nonneg:
-            fall = if_above(real(slope), 0.0, fall, 0.0)
+            decrease = if_above(real(slope), 0.0, decrease, 0.0)
         for snapshot in range(1, snapshots):
             slope = load(slopes, stride * snapshot + j)
-            fall = real(fma(slope, conj(slope), fall))
-        gain = if_above(own, least, fall / own, 0.0)
+            decrease = real(fma(slope, conj(slope), decrease))
+        gain = if_above(own, least, decrease / own, 0.0)
         store(gains, j, gain)
         best = maximum(gain, best)
     top = lane_max(best)
@@ -48,28 +48,29 @@ def weakest(s: Search) -> int:
 
 @routine
 def best_exchange(s: Search) -> int:
-    """Fill in each slot's best rival and its gain, given the `losses`; return the best slot."""
+    """Given the `losses`, fill in each slot's best competitor and gain; return the best slot."""
     found = 0
     for slot in range(s.state.size):
-        gain = _price_rivals(s, slot)
-        rival = _first_with(s, gain)
-        while s.state.nonneg and gain > 0 and not _stays_positive(s, slot, rival):
-            s.gains[rival], best = -math.inf, splat(s.gains, -math.inf)
+        gain = _exchange_gains(s, slot)
+        competitor = _first_with(s, gain)
+        while s.state.nonneg and gain > 0 and not _stays_positive(s, slot, competitor):
+            s.gains[competitor], best = -math.inf, splat(s.gains, -math.inf)
             for j in range(0, s.state.columns, lanes(s.gains)):
                 best = maximum(load(s.gains, j), best)
             gain = lane_max(best)
-            rival = _first_with(s, gain)
-        s.rivals[slot], s.rival_gains[slot] = rival if gain > -math.inf else EMPTY, gain
-        found = slot if gain > s.rival_gains[found] else found
+            competitor = _first_with(s, gain)
+        s.competitors[slot] = competitor if gain > -math.inf else EMPTY
+        s.exchange_gains[slot] = gain
+        found = slot if gain > s.exchange_gains[found] else found
     return found
 
 
 @inlined
-def _price_rivals(s: Search, slot: int) -> float:
+def _exchange_gains(s: Search, slot: int) -> float:
     """The gain of every column in place of the one in `slot`, and the largest.
 
     With `h = 1/Hᵢᵢ` it is `|c + xhw|² / (d + h|w|²)` less the loss `h|x|²`. The two nearly cancel,
-    so they are subtracted on paper.
+    so they are subtracted algebraically.
     """
     state, slopes, outside, gains, row = s.state, s.tableau, s.outside, s.gains, dual(s, slot)
     snapshots, stride, nonneg = state.snapshots, state.stride, state.nonneg
@@ -81,15 +82,16 @@ def _price_rivals(s: Search, slot: int) -> float:
     for j in range(0, state.columns, lanes(gains)):
         part, slope, own = load(row, j), load(slopes, j), load(outside, j)
         moved = fma(part, pull, slope)
-        fall = real(fma(moved, conj(slope), own * loss))
+        decrease = real(fma(moved, conj(slope), own * loss))
         freed = fma(real(part * conj(part)), share, own)
         if nonneg:
             freed = if_above(real(moved + slope), 0.0, freed, 0.0)
         for snapshot in range(1, snapshots):
             slope = load(slopes, stride * snapshot + j)
-            fall = real(fma(fma(part * twice, values[stride * snapshot], slope), conj(slope), fall))
-        # A column within the span changes nothing, whatever round-off says.
-        gain = if_above(freed, least, if_above(own, least, fall, 0.0) / freed, -math.inf)
+            moved = fma(part * twice, values[stride * snapshot], slope)
+            decrease = real(fma(moved, conj(slope), decrease))
+        # A column within the span changes nothing, whatever its round-off.
+        gain = if_above(freed, least, if_above(own, least, decrease, 0.0) / freed, -math.inf)
         store(gains, j, gain)
         best = maximum(gain, best)
     return lane_max(best)
@@ -105,16 +107,16 @@ def _first_with(s: Search, gain: float) -> int:
 
 
 @inlined
-def _stays_positive(s: Search, slot: int, rival: int) -> bool:
-    """Whether the other values do, if `rival` takes the `slot`."""
+def _stays_positive(s: Search, slot: int, competitor: int) -> bool:
+    """Whether the other values stay positive if `competitor` takes the `slot`."""
     columns, residual, row = s.state.columns, s.tableau, dual(s, slot)
     share, value = 1 / real(row[columns + slot]), -real(residual[columns + slot])
-    part = real(row[rival])
-    distance = s.outside[rival] + share * part * part
-    entering = (real(residual[rival]) + value * share * part) / distance
+    part = real(row[competitor])
+    distance = s.outside[competitor] + share * part * part
+    entering = (real(residual[competitor]) + value * share * part) / distance
     for other in range(s.state.size):
         shift = real(row[columns + other]) * share * (value - part * entering)
         now = -real(residual[columns + other])
-        if other != slot and now - shift - real(dual(s, other)[rival]) * entering <= 0:
+        if other != slot and now - shift - real(dual(s, other)[competitor]) * entering <= 0:
             return False
     return True

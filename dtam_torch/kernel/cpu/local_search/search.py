@@ -72,7 +72,7 @@ def _search(s: Search) -> None:
     for i in range(state.start_width):
         s.saved[count] = s.start[state.start_width * state.sample + i]
         count += s.saved[count] != EMPTY
-    best, promise, done = math.inf, math.inf, False
+    best, best_start, done = math.inf, math.inf, False
     for attempt in range(state.restarts + 1):
         if attempt:
             s.saved[0], count = _ranked_column(s, attempt), 1
@@ -81,13 +81,13 @@ def _search(s: Search) -> None:
         _select_forward(s, s.saved, count, limit * state.moves, penalty, floor)
         if (attempt or not count) and not state.nonneg:
             cost = state.misfit + penalty * state.size
-            if not cost < promise * (1 - state.margin):
+            if not cost < best_start * (1 - state.margin):
                 continue
-            promise = cost
+            best_start = cost
         _finish_tableau(s)
         extra = 1
         while True:
-            _settle(s, limit, penalty, floor)
+            _reach_local_optimum(s, limit, penalty, floor)
             cost = _cost(s, penalty)
             if cost < best * (1 - state.margin):
                 _report(s)
@@ -96,7 +96,7 @@ def _search(s: Search) -> None:
                 return
             if extra > state.detours:
                 break
-            _settle(s, state.size + extra, 0.0, 0.0)
+            _reach_local_optimum(s, state.size + extra, 0.0, 0.0)
             extra *= 2
 
 
@@ -114,7 +114,7 @@ def _ranked_column(s: Search, rank: int) -> int:
 def _select_forward(
     s: Search, listed: Pointer, count: int, limit: int, penalty: float, floor: float
 ) -> None:
-    """An orthonormal basis of `count` columns that are `listed`, and of those that pay."""
+    """An orthonormal basis of `count` columns that are `listed`, then of the best further ones."""
     state = s.state
     tableau.empty(s)
     if count:
@@ -124,10 +124,10 @@ def _select_forward(
         if not read(s.interrupted):
             enter(s, listed[i], True)
     floor = max(floor, state.cancellation * state.energy)
-    bar = max(penalty, state.exact * state.energy)
+    threshold = max(penalty, state.exact * state.energy)
     while state.size < limit and state.misfit > floor and not (state.nonneg or read(s.interrupted)):
         column = best_addition(s)
-        if not state.best_gain > bar:
+        if not state.best_gain > threshold:
             break
         state.moved += enter(s, column, True)
 
@@ -136,9 +136,10 @@ def _select_forward(
 def _finish_tableau(s: Search) -> None:
     state = s.state
     tableau.dualise(s)
-    if state.wear > state.most_wear or state.misfit < state.cancellation * state.measured:
+    cancelled = state.misfit < state.cancellation * state.measured
+    if cancelled or state.error_growth > state.most_error_growth:
         refine(s, True)
-    state.steps, state.wear = 0, 0.0
+    state.steps, state.error_growth = 0, 0.0
 
 
 @inlined
@@ -148,11 +149,11 @@ def _rebuild(s: Search, listed: Pointer, count: int) -> None:
 
 
 @routine
-def _settle(s: Search, limit: int, penalty: float, floor: float) -> None:
+def _reach_local_optimum(s: Search, limit: int, penalty: float, floor: float) -> None:
     """Reach a local optimum of at most `limit` columns, with the gains of its moves.
 
-    A tableau that round-off has worn is rebuilt. If its moves then prove to have gained nothing,
-    they are taken back, and the search ends.
+    A tableau with too much round-off is rebuilt. If that shows that the last moves gained nothing,
+    they are undone, and the search ends.
     """
     state = s.state
     moving, before, count = state.moves != 0, math.inf, 0
@@ -160,7 +161,7 @@ def _settle(s: Search, limit: int, penalty: float, floor: float) -> None:
         for slot in range(state.size):
             s.feasible[slot] = 1
         _restrict(s, limit)
-        if _is_worn(s, limit):
+        if _needs_rebuild(s, limit):
             _rebuild(s, s.held, state.size)
             continue
         cost = _cost(s, penalty)
@@ -177,35 +178,35 @@ def _settle(s: Search, limit: int, penalty: float, floor: float) -> None:
 
 
 @inlined
-def _is_worn(s: Search, limit: int) -> bool:
-    return s.state.wear > s.state.most_wear or s.state.steps > 4 * limit + 32
+def _needs_rebuild(s: Search, limit: int) -> bool:
+    return s.state.error_growth > s.state.most_error_growth or s.state.steps > 4 * limit + 32
 
 
 @inlined
 def _descend(s: Search, limit: int, penalty: float, floor: float, moving: bool) -> bool:
-    """Add, drop or exchange while that pays. False if the tableau wore out first."""
+    """Add, drop or exchange while the cost falls. False if the tableau must be rebuilt first."""
     state = s.state
     while not read(s.interrupted):
-        if moving and _is_worn(s, limit):
+        if moving and _needs_rebuild(s, limit):
             return False
         if state.misfit < state.cancellation * state.measured:
             refine(s, True)
         round_off = _round_off(s)
-        bar = max(penalty, round_off)
+        threshold = max(penalty, round_off)
         growing, column = moving and state.size < limit and state.misfit > floor, 0
         if growing:
             column = best_addition(s)
-        if not (growing and state.best_gain > bar):
+        if not (growing and state.best_gain > threshold):
             slot = weakest(s)
-            if moving and state.size and s.losses[slot] < bar * (1 - state.margin):
+            if moving and state.size and s.losses[slot] < threshold * (1 - state.margin):
                 column = EMPTY
             else:
                 slot = best_exchange(s)
-                worth = max(state.margin * state.misfit, round_off)
-                if not (moving and state.size and s.rival_gains[slot] > worth):
+                least_gain = max(state.margin * state.misfit, round_off)
+                if not (moving and state.size and s.exchange_gains[slot] > least_gain):
                     best_addition(s)
                     return True
-                column = s.rivals[slot]
+                column = s.competitors[slot]
             leave(s, slot)
         if column != EMPTY:
             if state.nonneg:
@@ -265,8 +266,8 @@ def _report(s: Search) -> None:
     for slot in range(k):
         place, used = k * sample + slot, slot < state.size
         s.support[place] = s.held[slot] if used else EMPTY
-        s.rival[place] = s.rivals[slot] if used else EMPTY
-        s.rival_gain[place] = s.rival_gains[slot] if used else -math.inf
+        s.competitor[place] = s.competitors[slot] if used else EMPTY
+        s.exchange_gain[place] = s.exchange_gains[slot] if used else -math.inf
         s.inflation[place] = real(dual(s, slot)[columns + slot]) if used else 0.0
     for snapshot in range(state.snapshots):
         negated = offset(row_of(s, snapshot), columns)

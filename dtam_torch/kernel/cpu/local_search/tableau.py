@@ -22,7 +22,7 @@ from ..records import Indices, Int64s, Interleaved, Pointer, Reals, Record, Valu
 FILL_TABLE, SEARCH = range(2)
 
 # The fields of `numerics.tableau.Tolerances`, in its order.
-TOLERANCES = "eps least_pivot exact cancellation most_wear margin"
+TOLERANCES = "eps least_pivot exact cancellation most_error_growth margin"
 
 SEARCH_STATE = record(
     # `columns` is n padded, `slots` the room for a support, and `stride` a tableau's row length.
@@ -36,9 +36,9 @@ SEARCH_STATE = record(
     " stored cache_mask table_stride"
     # The running sample. `steps` counts pivots since the tableau was built.
     " sample first_row size moved steps",
-    # `measured` is the misfit when it was last computed from the data, and `wear` the largest
-    # factor by which a pivot has since amplified round-off.
-    f"{TOLERANCES} energy misfit measured wear best_gain",
+    # `measured` is the misfit when it was last computed from the data. `error_growth` is the
+    # largest factor by which a pivot has since amplified round-off.
+    f"{TOLERANCES} energy misfit measured error_growth best_gain",
 )
 
 
@@ -65,8 +65,8 @@ class Search(NamedTuple):
     values: Interleaved
     misfit: Reals
     inflation: Reals
-    rival_gain: Reals
-    rival: Int64s
+    exchange_gain: Reals
+    competitor: Int64s
     best_gain: Reals
     moves: Int64s
     # The thread's own.
@@ -87,8 +87,8 @@ class Search(NamedTuple):
     held: Annotated[Indices, "slots"]
     saved: Annotated[Indices, "slots"]
     missing: Annotated[Indices, "slots"]
-    rivals: Annotated[Indices, "slots"]
-    rival_gains: Annotated[Reals, "slots"]
+    competitors: Annotated[Indices, "slots"]
+    exchange_gains: Annotated[Reals, "slots"]
     losses: Annotated[Reals, "slots"]
     feasible: Annotated[Reals, "slots"]
     weights: Annotated[Values, "slots"]
@@ -141,7 +141,7 @@ def fill_table(s: Search, columns: Pointer, count: int) -> None:
 
 @routine
 def fill_cache(s: Search, columns: Pointer, count: int) -> None:
-    """Likewise for the rows that the table has no room for."""
+    """As `fill_table`, for the rows that do not fit in the table."""
     state, absent = s.state, 0
     length = state.column_length
     for i in range(count):
@@ -179,7 +179,7 @@ def empty(s: Search) -> None:
         copy(s.zeros, offset(row, state.columns), state.slots)
     for j in range(0, state.columns, lanes(s.scale)):
         store(s.outside, j, if_above(load(s.scale, j), 0.0, 1.0, math.nan))
-    state.size, state.wear = 0, 0.0
+    state.size, state.error_growth = 0, 0.0
     state.misfit = state.measured = state.energy
 
 
@@ -213,7 +213,7 @@ def enter(s: Search, column: int, orthonormal: bool) -> bool:
     for j in range(0, state.slots, lanes(own)):
         store(own, j, load(own, j) * factor)
     s.held[size], s.outside[column] = column, math.nan
-    state.size, state.wear = size + 1, max(state.wear, spread * inverse)
+    state.size, state.error_growth = size + 1, max(state.error_growth, spread * inverse)
     return True
 
 
@@ -237,7 +237,7 @@ def leave(s: Search, slot: int) -> None:
         own[last] = 0
     s.outside[s.held[slot]] = inverse
     s.held[slot], s.feasible[slot] = s.held[last], s.feasible[last]
-    state.size, state.wear = last, max(state.wear, inflation)
+    state.size, state.error_growth = last, max(state.error_growth, inflation)
 
 
 @inlined
@@ -274,8 +274,8 @@ def dualise(s: Search) -> None:
 
 
 @routine
-def refine(s: Search, afresh: bool) -> None:
-    """Correct the values and the misfit against the data, and the correlations if `afresh`."""
+def refine(s: Search, correlations_too: bool) -> None:
+    """Correct the values and the misfit against the data, and optionally the correlations."""
     state = s.state
     size, columns, stride, length = state.size, state.columns, state.stride, state.column_length
     basis, atoms, misfit = dual(s, 0), _atoms(s), 0.0
@@ -284,12 +284,12 @@ def refine(s: Search, afresh: bool) -> None:
         row = row_of(s, snapshot)
         own, y = offset(row, columns), offset(s.measurements, length * (state.first_row + snapshot))
         converged = False
-        for turn in range(MOST_REFINEMENTS + 1):
+        for step in range(MOST_REFINEMENTS + 1):
             for i in range(size):
                 s.weights[i] = -own[i] * s.scale[s.held[i]]
             subtract_rows(y, atoms, length, s.held, s.weights, size, s.residual, length)
             multiply(s.residual, s.mask, s.residual, length)
-            if converged or turn == MOST_REFINEMENTS:
+            if converged or step == MOST_REFINEMENTS:
                 break
             for i in range(size):
                 atom = offset(atoms, length * s.held[i])
@@ -299,12 +299,12 @@ def refine(s: Search, afresh: bool) -> None:
                 store(own, i, load(own, i) + load(s.step, i))
             converged = energy(s.step, size) <= state.eps * energy(own, size)
         misfit += energy(s.residual, length)
-        if afresh:
+        if correlations_too:
             # The residual's round-off has a part within the span, which must not look like a gain.
             correlate(s, s.residual, s.arange, 1, row, 0)
             for i in range(size):
                 s.weights[i] = row[s.held[i]]
             subtract_rows(row, basis, stride, s.arange, s.weights, size, row, columns)
     state.misfit = misfit
-    if afresh:
+    if correlations_too:
         state.measured = misfit

@@ -1,8 +1,8 @@
-"""Numba's cache on disk, guarded against stale code, damage and surprise compilations.
+"""Numba's cache on disk, guarded against stale code, damage and unwanted compilation.
 
 Numba watches only a function's own file, so a fingerprint of all that goes into it names its files.
-Numba also raises on a truncated file, and would run one whose code is garbled. So a seal beside
-the files holds their digest, and files that do not match it are never opened.
+Numba also raises on a truncated file, and would run one whose code is garbled. So a checksum is
+stored beside the files, and files that do not match it are never loaded.
 """
 
 import contextlib
@@ -33,19 +33,19 @@ class CachedFunction:
         self._function = FunctionType(function.__code__, function.__globals__)
         self._function.__qualname__ = f"{self._family}{version}"
         self._dispatcher: Any = numba.njit(self._function, nogil=True)
-        self._seal = None
+        self._checksum = None
         if version is not None:
             with contextlib.suppress(Exception):
                 cached: Any = numba.njit(self._function, nogil=True, cache=True)
-                self._seal = Path(cached.stats.cache_path) / f"{self._function.__qualname__}.seal"
+                self._checksum = Path(cached.stats.cache_path, f"{self._function.__qualname__}.sum")
                 self._dispatcher = cached
 
     def load(self) -> Callable[..., Any] | None:
-        """The compiled function, if it can be had without the compiler."""
+        """The compiled function, or None if that would need the compiler."""
         with contextlib.suppress(Exception):
-            sealed = self._seal is not None and self._seal.read_text() == self._digest()
-            if sealed or self._dispatcher.signatures:
-                with event.install_listener("numba:compile", _Veto(self._dispatcher)):
+            intact = self._checksum is not None and self._checksum.read_text() == self._digest()
+            if intact or self._dispatcher.signatures:
+                with event.install_listener("numba:compile", _NoCompilation(self._dispatcher)):
                     return self._dispatcher.compile(self._signature)
         return None
 
@@ -55,11 +55,11 @@ class CachedFunction:
             for path in self._files("*"):
                 path.unlink(missing_ok=True)
         except OSError:
-            self._dispatcher, self._seal = numba.njit(self._function, nogil=True), None
+            self._dispatcher, self._checksum = numba.njit(self._function, nogil=True), None
         try:
             self._dispatcher.compile(self._signature)
-            if self._seal is not None:
-                self._seal.write_text(self._digest())
+            if self._checksum is not None:
+                self._checksum.write_text(self._digest())
         except Exception:
             # A cache that cannot be written still leaves the function compiled.
             if not self._dispatcher.signatures:
@@ -67,15 +67,15 @@ class CachedFunction:
         return self._dispatcher.compile(self._signature)
 
     def _files(self, ending: str) -> list[Path]:
-        if self._seal is None:
+        if self._checksum is None:
             return []
-        return sorted(self._seal.parent.glob(f"*{self._family}*.{ending}"))
+        return sorted(self._checksum.parent.glob(f"*{self._family}*.{ending}"))
 
     def _digest(self) -> str:
         return digest(b"".join(path.read_bytes() for path in self._files("nb[ic]")))
 
 
-class _Veto(event.Listener):
+class _NoCompilation(event.Listener):
     """Stops one function from being compiled."""
 
     def __init__(self, dispatcher: Any) -> None:

@@ -15,7 +15,7 @@ from ..records import Slot, field_dtype
 from .disk_cache import CachedFunction, digest, fingerprint
 from .threads import BUILDING
 
-# Once compiled, it trusts its arguments to be as their annotations declare them.
+# A compiled entry point does not check that its arguments match their annotations.
 Entry = Callable[..., None]
 
 
