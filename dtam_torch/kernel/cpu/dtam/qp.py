@@ -36,7 +36,8 @@ def solve_qp(qp: QPScratch, total: int, setup: Record, scratch: Scratch) -> bool
             store(qp.gradient, i, real(total_slope))
         step, decrease = 1.0, 0.0
         for _ in range(3 + size // 4 if at_face_minimum else 0):
-            multiplier = _descend(qp, qp.gradient, step, qp.upper, s, multiplier, setup.eps)
+            _set_gradient_step(qp, qp.gradient, step)
+            multiplier = project_to_simplex(qp, qp.upper, s, multiplier, setup.eps)
             longest_move = extent = squared_move = splat(s, 0.0)
             for i in range(0, size, lanes(s)):
                 move = load(qp.point, i) - load(s, i)
@@ -120,7 +121,8 @@ def _newton_step(qp: QPScratch, multiplier: float, setup: Record, scratch: Scrat
         store(free, i, inside)
         store(anchor, i, inside * load(s, i))
         store(scratch.newton.bend, i, load(move, i) * load(qp.unit, i) * load(qp.unit, i) * -1.0)
-    _descend(qp, scratch.newton.bend, 1.0, free, anchor, 0.0, setup.eps)
+    _set_gradient_step(qp, scratch.newton.bend, 1.0)
+    project_to_simplex(qp, free, anchor, 0.0, setup.eps)
     for i in range(0, size, lanes(s)):
         store(move, i, load(qp.point, i) - load(anchor, i))
         store(qp.point, i, if_above(load(free, i), 0.0, load(qp.point, i), load(s, i)))
@@ -197,21 +199,12 @@ def apply_hessian(qp: QPScratch, vector: Pointer, out: Pointer) -> None:
 
 
 @inlined
-def _descend(
-    qp: QPScratch,
-    slope: Pointer,
-    step: float,
-    upper: Pointer,
-    anchor: Pointer,
-    guess: float,
-    eps: float,
-) -> float:
-    """Put the projected gradient step from `qp.s` in `qp.point`, and return its multiplier."""
-    for i in range(0, qp.size, lanes(anchor)):
+def _set_gradient_step(qp: QPScratch, slope: Pointer, step: float) -> None:
+    """Store the scaled gradient step from `qp.s` as `qp.pull / qp.ramp`, ready for projection."""
+    for i in range(0, qp.size, lanes(slope)):
         ramp = load(qp.unit, i) * load(qp.unit, i) * (1 / step)
         store(qp.ramp, i, ramp)
         store(qp.pull, i, ramp * load(qp.s, i) - load(slope, i))
-    return project_to_simplex(qp, upper, anchor, guess, eps)
 
 
 @inlined
