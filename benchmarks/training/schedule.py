@@ -1,12 +1,10 @@
-"""A learned schedule of β and γ beside the paper's constants and the best constants on a grid.
+"""Compares trained networks with each other, and with constant β and γ on a grid.
 
-    python -m benchmarks.training.schedule --config beta_gamma --checkpoint LAST.ckpt
-        --plot schedule.png
+    python -m benchmarks.training.schedule --config beta_gamma --checkpoint FIRST.pt SECOND.pt
 
-All three run on the recipe's held-out data, or on the pictures of `--images`. The grid is
-favoured: its best pair is picked on the very samples that it is scored on. The constants
-have the first checkpoint's matrix, and no score, ridge or nonneg. Give the recipe's keys again if
-training changed the data: --model.noise gaussian.
+All run on the recipe's held-out data, or on the folder `--images`. The grid has an advantage: its
+best pair is picked on the scored samples. The constants use the first checkpoint's matrix, and no
+score, ridge or nonneg. Repeat any keys that changed the data, such as --model.noise gaussian.
 """
 
 import argparse
@@ -79,7 +77,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--config", default="beta_gamma", help="the recipe that was trained")
     parser.add_argument("--checkpoint", type=Path, nargs="+", required=True)
-    parser.add_argument("--images", type=Path, help="a folder of other unseen pictures")
+    parser.add_argument("--images", type=Path, help="a folder of other unseen images")
     parser.add_argument("--samples", type=int, default=36, help="how many crops or vectors")
     parser.add_argument("--plot", type=Path, help="where to save the figure")
     options, keys = parser.parse_known_args()
@@ -87,7 +85,7 @@ def main() -> None:
     task, data = read_recipe(options.config, keys)
     if options.images:
         if not isinstance(data, PictureData):
-            parser.error("--images needs a recipe that trains on pictures")
+            parser.error("--images needs a recipe that trains on images")
         data.validation_images = list_images(options.images)
     samples = default_collate([data.sample(i, held_out=True) for i in range(options.samples)])
     learned = load_network(options.checkpoint[0])

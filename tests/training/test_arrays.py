@@ -96,11 +96,13 @@ def test_given_measurements_are_used_as_they_are():
         (np.full((40, 24), 1e-50), "data.x", "too small for single precision"),
     ],
 )
-def test_mistakes_are_named(capsys, array, key, message):
+def test_mistakes_are_named(array, key, message):
     write_problem("own.npz")
     np.save("bad.npy", array)
-    assert main([*FIT, *OWN, f"--{key}=bad.npy"]) == 1
-    assert message in capsys.readouterr().err.splitlines()[-1]
+    files = {"model.matrix": "own.npz", "data.x": "own.npz", key: "bad.npy"}
+    with pytest.raises(ValueError, match=message):
+        data = ArrayData(files["data.x"], files.get("data.y"))
+        ArrayRecovery(files["model.matrix"], 3).restore(next(iter(data.val_dataloader())))
 
 
 @pytest.mark.parametrize("pairs", [False, True])
@@ -114,8 +116,8 @@ def test_the_scale_of_signals_and_matrix_does_not_matter(capsys, pairs):
         layers.append(load_network("net.pt").layers.state_dict())
     torch.testing.assert_close(layers[1:], layers[:1] * 2)
     assert "warning" not in capsys.readouterr().err
-    assert main([*FIT, *OWN, "--model.matrix_learning_rate=0.01"]) == 1
-    assert "Adam cannot train a matrix of that scale" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="Adam cannot train a matrix of that scale"):
+        ArrayRecovery("own.npz", 3, matrix_learning_rate=0.01)
 
 
 def test_an_export_never_replaces_the_data(capsys):

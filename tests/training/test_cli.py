@@ -48,10 +48,11 @@ def test_smoke_recipe_learns_logs_and_exports(tmp_path, capsys):
 
 @pytest.mark.usefixtures("images")
 def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, capsys):
-    fit = ["fit", *SMOKE, "--model.matrix_learning_rate=0.01", "--data.steps_per_epoch=3"]
+    fit = ["fit", *SMOKE, "--model.matrix_learning_rate=0.01", "--data.steps_per_epoch=2"]
+    fit += ["--model.score=per_layer", "--model.depth=2", "--data.validation_samples=1"]
     root = tmp_path / "runs" / "smoke"
     assert main(fit) == 0
-    ctrl_c = ["--trainer.callbacks+=tests.training.support.CtrlC", "--trainer.callbacks.step=4"]
+    ctrl_c = ["--trainer.callbacks+=tests.training.support.CtrlC", "--trainer.callbacks.step=3"]
     assert main([*fit, *ctrl_c]) == 130
     assert "version_1" in capsys.readouterr().out
     assert main([*fit, f"--ckpt_path={checkpoint_in(root, 1)}", "--data.workers=1"]) == 0
@@ -60,6 +61,9 @@ def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, capsys):
     )
     torch.testing.assert_close(resumed, uninterrupted, rtol=0, atol=0)
     assert not torch.equal(broken["A"], uninterrupted["A"])
+    names = [f"layers.{layer}.score.mix.weight" for layer in range(2)]
+    scores = [weights[name] for weights in (uninterrupted, broken) for name in names]
+    assert len(torch.stack(scores).unique(dim=0)) == 4
 
 
 BRIEF = [
@@ -114,21 +118,6 @@ def test_a_run_of_format_1_resumes_from_its_own_config(tmp_path):
     arguments = [f"--config={FIXTURES / 'config.yaml'}", f"--ckpt_path={FIXTURES / 'last.ckpt'}"]
     assert main(["fit", *arguments, "--trainer.max_epochs=2"]) == 0
     assert torch.load(checkpoint_in(tmp_path / "runs"), weights_only=True)["global_step"] == 4
-
-
-def test_a_score_is_trained_saved_and_resumed(tmp_path):
-    fit = ["fit", "--config=clustered", "--model.score=per_layer", "--model.depth=2", *QUIET]
-    fit += ["--data.steps_per_epoch=2", "--data.batch_size=2", "--data.validation_samples=2"]
-    fit += ["--trainer.log_every_n_steps=1"]
-    root = tmp_path / "runs" / "clustered"
-    assert main(fit) == 0
-    ctrl_c = ["--trainer.callbacks+=tests.training.support.CtrlC", "--trainer.callbacks.step=3"]
-    assert main([*fit, *ctrl_c]) == 130
-    assert main([*fit, f"--ckpt_path={checkpoint_in(root, 1)}"]) == 0
-    uninterrupted, broken, resumed = (load_network(checkpoint_in(root, run)) for run in range(3))
-    torch.testing.assert_close(resumed.state_dict(), uninterrupted.state_dict(), rtol=0, atol=0)
-    scores = [layer.score.mix.weight for net in (uninterrupted, broken) for layer in net.layers]
-    assert len(torch.stack(scores).unique(dim=0)) == 4
 
 
 def test_a_trained_denoiser_works_in_both_commands(tmp_path, images):
@@ -190,6 +179,7 @@ def test_full_recipes_take_a_step(tmp_path, name):
     if name == "beta_gamma":
         require_qpth()
     brief = ["--trainer.max_steps=1", "--trainer.limit_val_batches=1", "--model.gamma=0.15"]
+    brief += ["--model.depth=3"]
     assert main(["fit", "-c", name, *brief, *QUIET]) == 0
     network = load_network(checkpoint_in(tmp_path / "runs" / name))
     assert all(abs(layer.gamma - 0.15) > 0.01 for layer in network.layers)

@@ -54,6 +54,7 @@ SLOW = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:with depth=2 and this gamma")  # Of the untrained network.
 @pytest.mark.parametrize(
     "formats",
     [
