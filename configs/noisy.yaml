@@ -1,7 +1,7 @@
 # Beta and gamma on the paper's image set-up with its salt and pepper, scaled from 1024 pixels to
 # 128, and scored against the clean image. Other options:
 #   --model.noise gaussian    --model.backend reference (qpth)    --model.score shared
-#   --model.matrix_learning_rate 0.03 (trains the matrix too)
+# The recipe noisy_matrix trains the matrix as well.
 model:
   class_path: PictureRecovery
   init_args:

@@ -18,6 +18,6 @@ data:
     steps_per_epoch: 25
     validation_samples: 512
 trainer:
-  max_epochs: 4
+  max_epochs: 10
   gradient_clip_val: 1.0
   default_root_dir: runs/synthetic_matrix

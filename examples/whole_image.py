@@ -1,7 +1,7 @@
 """Train a network on small crops, recover a whole image with it, and save whole_image.png.
 
-Training needs the [train] extra. To skip it, give what `dtam-train fit --config beta_gamma` or
-`--config noisy` exported as --network, and the noise of that run as --noise.
+Training needs the [train] extra. To skip it, pass a network that `dtam-train` exported from the
+recipe beta_gamma, noisy, wavelet_matrix or noisy_matrix as --network, and its noise as --noise.
 """
 
 import argparse
@@ -27,14 +27,13 @@ if options.network and keys:
     parser.error(f"unrecognized arguments: {' '.join(keys)}")
 image = np.asarray(Image.open(options.image).convert("L"), np.float32) / 255
 
-# 1. Train β, γ and the matrix. Under noise, a score that ranks the columns gains most.
+# 1. Train β, γ and the matrix. Under noise, also train a score that ranks the columns.
 if options.network is None:
     options.network = "whole_image.pt"
-    recipe = ["--config=beta_gamma", "--model.backend=auto"]
+    recipe = ["--config=wavelet_matrix"]
     if options.noise != "none":
-        recipe = ["--config=noisy", f"--model.noise={options.noise}", "--model.score=shared"]
-    fit = ["fit", *recipe, "--model.matrix_learning_rate=0.03", f"--export={options.network}"]
-    if failed := dtam_train([*fit, *keys]):
+        recipe = ["--config=noisy_matrix", f"--model.noise={options.noise}"]
+    if failed := dtam_train(["fit", *recipe, f"--export={options.network}", *keys]):
         sys.exit(failed)
 
 # 2. Load it. From here on Lightning is not needed.
@@ -56,8 +55,8 @@ tiles = padded.unfold(0, n, n).unfold(1, n, n)
 signals = wavelet.analyze(tiles.flatten(-2)).unflatten(-1, (n, n)).mT
 
 
+# 4. Recover all the signals in one call, and put the tiles together again.
 def measure_and_recover(net: DTAMNet) -> np.ndarray:
-    """4. Recover all the signals in one call, and put the tiles together again."""
     y = signals @ net.A.T  # A trained network needs measurements by its own matrix.
     tiles = wavelet(net(y).mT.flatten(-2)).unflatten(-1, (n, n))
     return tiles.transpose(1, 2).reshape(padded.shape)[:height, :width].clamp(0, 1).numpy()

@@ -9,7 +9,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 from torch.utils.data import DataLoader
 from typer import BadParameter
 
-from dtam_torch.cli.console import report
+from dtam_torch.cli.console import printable, report
 from dtam_torch.cli.images import parse_sigma
 from dtam_torch.cli.images_job import Job, denoising, run_one
 from dtam_torch.formats import FileError, list_images
@@ -81,7 +81,7 @@ class FolderDenoising(LightningModule):
             self.failures += 1
         else:
             # In one write, so that the lines of two processes never mix.
-            print(f"{source}: {found}. Wrote {target}\n", end="", flush=True)
+            print(printable(f"{source}: {found}. Wrote {target}") + "\n", end="", flush=True)
 
     def teardown(self, stage: str) -> None:
         # Unlike the hooks of the loop, this one also runs in a process that had no image.

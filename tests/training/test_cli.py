@@ -173,13 +173,14 @@ def test_predict_counts_its_failures_on_the_strategys_device():
 
 
 @pytest.mark.parametrize(
-    "name", ["beta_gamma", "synthetic", "noisy", "synthetic_matrix", "wavelet_matrix"]
+    "name",
+    ["beta_gamma", "synthetic", "noisy", "synthetic_matrix", "wavelet_matrix", "noisy_matrix"],
 )
 def test_full_recipes_take_a_step(tmp_path, name):
     if name == "beta_gamma":
         require_qpth()
     brief = ["--trainer.max_steps=1", "--trainer.limit_val_batches=1", "--model.gamma=0.15"]
-    brief += ["--model.depth=3"]
+    brief += ["--model.depth=3", *["--data.drawings=0"] * ("noisy" in name)]
     assert main(["fit", "-c", name, *brief, *QUIET]) == 0
     network = load_network(checkpoint_in(tmp_path / "runs" / name))
     assert all(abs(layer.gamma - 0.15) > 0.01 for layer in network.layers)
@@ -261,7 +262,8 @@ def test_without_the_train_extra_it_says_what_to_install(monkeypatch, capsys):
     assert "needs lightning: install this package with its [train] extra" in capsys.readouterr().err
     assert main([]) == 0
     assert (
-        "arrays, beta_gamma, clustered, denoise, noisy, smoke, synthetic" in capsys.readouterr().out
+        "arrays, beta_gamma, clustered, denoise, noisy, noisy_matrix, smoke"
+        in capsys.readouterr().out
     )
 
 
