@@ -3,7 +3,8 @@ VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
 
-.PHONY: demo test pytest test-lowest lint docs bench bench-recovery gpu-check fuzz release-check
+.PHONY: demo test pytest test-lowest lint docs bench bench-recovery bench-learning \
+	bench-activations gpu-check fuzz release-check
 
 demo: $(VENV)/.installed-qpth
 	$(BIN)/dtam demo
@@ -44,6 +45,7 @@ ifeq ($(DEVICE)$(ARGS),cpu)
 	$(BIN)/python -m benchmarks.training.step
 	$(BIN)/python -m benchmarks.solver.launches
 	$(BIN)/python -m benchmarks.solver.graphs
+	$(BIN)/python -m benchmarks.solver.static
 	$(BIN)/python -m benchmarks.solver.startup
 	$(BIN)/python -m benchmarks.solver.streaming
 endif
@@ -53,6 +55,16 @@ bench-recovery: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.recover.recovery $(if $(BIRD),--bird "$(BIRD)") \
 		$(if $(DATA),--data "$(DATA)") $(ARGS)
 	$(BIN)/python -m benchmarks.recover.regression $(if $(DATA),"$(DATA)/regression")
+
+bench-learning: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.training.matrix
+	$(BIN)/python -m benchmarks.training.digits
+	$(BIN)/python -m benchmarks.training.unrolled --device $(DEVICE)
+
+# Only this benchmark needs transformers, so it is in no extra.
+bench-activations: $(VENV)/.installed-bench
+	$(BIN)/python -m pip install transformers
+	$(BIN)/python -m benchmarks.solver.activations $(ARGS)
 
 # Without a GPU it runs in a reduced form.
 gpu-check: $(VENV)/.installed-bench

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -62,6 +63,13 @@ def test_parts_import_only_those_below_them():
 
     upward = [(a, b) for a in FILES for b in imports(a) if level(b) > level(a)]
     assert upward == []
+
+
+def test_no_two_classes_share_a_name():
+    paths = [*FILES.values(), *(ROOT.parent / "training").glob("*.py")]
+    modules = (ast.parse(path.read_text(encoding="utf-8")) for path in paths)
+    names = Counter(one.name for tree in modules for one in tree.body if type(one) is ast.ClassDef)
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_few_files_lie_at_the_top():
