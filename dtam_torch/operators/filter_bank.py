@@ -6,13 +6,13 @@ Each level rewrites the corner of the grid at the origin.
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import constant_like, corner, through_numpy
+from .arrays import constant_like, corner
 
 Filters = tuple[tuple[float, ...], tuple[float, ...]]
 
@@ -20,12 +20,6 @@ Filters = tuple[tuple[float, ...], tuple[float, ...]]
 _BLOCK = 32
 # Up to this length, a product with the level's whole matrix beats cutting the axis into blocks.
 _WHOLE = 128
-# On one image up to this size torch's overhead per operation dominates, and SciPy is 1.1 to 1.4
-# times as fast, unless the filters are long.
-_SCIPY_SIDE = 256
-_SCIPY_TAPS = 16
-# NumPy multiplies a matrix this small without waking threads that would compete with torch's.
-_DENSE_SIDE = 32
 
 
 class Level(NamedTuple):
@@ -131,15 +125,11 @@ def stages(filters: Filters, *shapes: tuple[int, ...]) -> list[GridLevel]:
 
 def synthesize(stages: list[GridLevel], coefficients: Tensor) -> Tensor:
     """From flat coefficients to the flat signal."""
-    if _suits_scipy(stages, coefficients):
-        return through_numpy(coefficients, *(partial(_by_scipy, stages, m) for m in (True, False)))
     return _on_planes(partial(_synthesize, stages), coefficients, stages[-1].bands)
 
 
 def decompose(stages: list[GridLevel], signal: Tensor, repeat_last: bool = False) -> Tensor:
     """The adjoint of `synthesize`, unless `repeat_last` is to make odd lengths even."""
-    if not repeat_last and _suits_scipy(stages, signal):
-        return through_numpy(signal, *(partial(_by_scipy, stages, m) for m in (False, True)))
     return _on_planes(partial(_decompose, stages, repeat_last), signal, stages[-1].samples)
 
 
@@ -171,39 +161,3 @@ def _decompose(stages: list[GridLevel], repeat_last: bool, grid: Tensor) -> Tens
         else:
             grid[corner(stage.bands)] = part
     return grid
-
-
-def _suits_scipy(stages: list[GridLevel], x: Tensor) -> bool:
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # A graph cannot hold SciPy.
-        return False
-    shape, taps = stages[-1].samples, len(stages[-1].banks[0].filters[0])
-    one_image = len(shape) == 2 and x.numel() == x.shape[-1]
-    return x.is_cpu and one_image and max(shape) <= _SCIPY_SIDE and taps <= _SCIPY_TAPS
-
-
-def _by_scipy(stages: list[GridLevel], merging: bool, x: np.ndarray) -> np.ndarray:
-    """Either product for images. With the batch in the middle, `.T` brings each axis in front."""
-    finest, real = stages[-1], x.real.dtype
-    grid = x.reshape(-1, *(finest.bands if merging else finest.samples)).swapaxes(0, 1)
-    grid = grid.copy() if merging else grid
-    for stage in stages if merging else reversed(stages):
-        height, width = stage.bands if merging else stage.samples
-        part = grid[:height, :, :width]
-        for bank in reversed(stage.banks):
-            rows = part.T.copy()
-            product = _scipy_matrix(bank, merging, real) @ rows.reshape(len(rows), -1).view(real)
-            part = product.view(x.dtype).reshape(-1, *rows.shape[1:])
-        if stage is finest:
-            grid = part
-        else:
-            grid[: len(part), :, : part.shape[2]] = part
-    return np.ascontiguousarray(grid.swapaxes(0, 1)).reshape(*x.shape[:-1], -1)
-
-
-@lru_cache(maxsize=128)
-def _scipy_matrix(bank: Level, merging: bool, dtype: np.dtype) -> Any:
-    from scipy.sparse import csr_array
-
-    matrix = _whole_matrix(bank, False, dtype == np.float64)
-    matrix = matrix.T if merging else matrix
-    return matrix if bank.size <= _DENSE_SIDE else csr_array(matrix)
