@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from .base import Composite, Operator
-from .blocks import column_energy
 from .diagonal import Scaling
 from .stacks import HStack, VStack, concatenate
 
@@ -117,7 +116,7 @@ class Product(Composite):
             return last.column_energy(_joined(before).column_energy(weights))
         if isinstance(last, HStack):
             return concatenate(Product(*before, b).column_energy(weights) for b in last._parts)
-        return column_energy(self, weights)
+        return super().column_energy(weights)
 
     @property
     def _row_gain(self) -> float | None:

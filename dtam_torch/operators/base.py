@@ -1,16 +1,18 @@
 """The operator interface that every solver uses, and the base of composite operators."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any, ClassVar, Protocol, cast
 
 import torch
 from torch import Tensor, nn
 
-from . import blocks
-from .arrays import as_size, as_tensor, working_dtype
+from .arrays import as_size, as_tensor, squared_magnitude, working_dtype
+from .blocks import PROBES, estimate_energy, multiply, slices
 from .borrowing import Borrower
 
+_EXACT_ENTRIES = 2**24
 _WORKING_DTYPES = {torch.float32, torch.float64, torch.complex64, torch.complex128}
 
 
@@ -93,13 +95,28 @@ class Operator(Borrower):
 
         This default is exact up to 2²⁴ entries, and a seeded estimate beyond.
         """
-        return blocks.column_energy(self, weights)
+        m, n = self.shape
+        dtype = working_dtype(self.dtype, weights.dtype)
+        weights = weights.to(dtype.to_real())
+        weights = weights.expand(*torch.broadcast_shapes(weights.shape[:-1], self.batch_shape), m)
+        if min(m, n) > PROBES and m * n > max(_EXACT_ENTRIES, 4 * self.stored_entries):
+            return estimate_energy(self.adjoint, weights.sqrt().to(dtype), n)
+        energy = weights.new_zeros(*weights.shape[:-1], n)
+        for rows, columns, block in self._matrix_blocks(dtype, weights.device):
+            energy[..., columns] += multiply(weights[..., rows], squared_magnitude(block))
+        return energy
 
     def to_dense(
         self, dtype: torch.dtype | None = None, device: torch.device | None = None
     ) -> Tensor:
         """The matrix, `(*batch_shape, m, n)`."""
-        return blocks.to_dense(self, dtype or self.dtype, device or self._home_device())
+        matrix, dtype = None, dtype or self.dtype
+        for rows, columns, block in self._matrix_blocks(dtype, device or self._home_device()):
+            if matrix is None:
+                matrix = block.new_empty(*self.batch_shape, *self.shape, dtype=dtype)
+            matrix[..., rows, columns] = block
+        assert matrix is not None
+        return matrix
 
     def __matmul__(self, other: Any) -> Any:
         """Compose with an operator or a matrix; apply to a vector."""
@@ -159,7 +176,19 @@ class Operator(Borrower):
 
     def _row_energy(self, weights: Tensor) -> Tensor:
         """`column_energy` of the conjugate transpose: `(..., n) -> (..., m)`."""
-        return blocks.column_energy(self.H, weights)
+        return Operator.column_energy(self.H, weights)
+
+    def _matrix_blocks(
+        self, dtype: torch.dtype, device: torch.device
+    ) -> Iterator[tuple[slice, slice, Tensor]]:
+        """Blocks of rows or of columns, whichever takes fewer products, each with its position."""
+        m, n = self.shape
+        for run in slices(min(m, n), max(m, n) * math.prod(self.batch_shape)):
+            index = torch.arange(run.start, run.stop, device=device)
+            if m <= n:
+                yield run, slice(None), self._adjoint_columns(index, dtype).mH
+            else:
+                yield slice(None), run, self.columns(index, dtype)
 
     def _units(self, index: Tensor, length: int, dtype: torch.dtype | None) -> Tensor:
         """Unit vectors, `(..., p) -> (p, ..., length)`; `p` leads to stay clear of the batch."""
