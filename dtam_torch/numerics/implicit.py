@@ -6,7 +6,6 @@ with its value removed: zeros that carry the fit's derivatives.
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +14,7 @@ from torch.autograd import forward_ad
 from ..core.internals import in_forward_mode, in_transform, is_batched, weights_of
 from ..core.precision import full_precision
 from ..core.scaling import normalise, solve_round_off
+from ..operators.arrays import LinearMap
 from .conjugate_gradients import Map, conjugate_gradients
 from .least_squares import CholeskyFactor, full_rank_columns, independent, solve_triangular
 
@@ -104,39 +104,18 @@ def matrix_free_fit_derivative(
 
 
 def hermitian_derivative(misfit: Tensor, linear: Map) -> Tensor:
-    """Zeros with the derivatives of `linear(misfit)`, for a constant Hermitian map."""
-    return _Hermitian.apply(misfit, linear, True)
+    """Zeros with the derivatives of `linear(misfit)`, for a constant Hermitian map of `(B, w)`."""
+
+    def apply(values: Tensor) -> Tensor:
+        if values.ndim > 2:  # `vmap` has added an axis.
+            return torch.stack([apply(one) for one in values])
+        with full_precision(values.device):  # A backward pass has the caller's settings.
+            return linear(values)
+
+    return LinearMap.apply(misfit, apply, apply, True)
 
 
 def _solve(gram_times: Map, rhs: Tensor) -> Tensor:
     direction, length = normalise(rhs)
-    with full_precision(rhs.device):
-        solved = conjugate_gradients(gram_times, direction, torch.finfo(length.dtype).eps)
+    solved = conjugate_gradients(gram_times, direction, torch.finfo(length.dtype).eps)
     return solved * length[:, None]
-
-
-class _Hermitian(torch.autograd.Function):
-    """A constant Hermitian map, which is therefore its own derivative in either mode.
-
-    It is not run on `values` that are known to be zero.
-    """
-
-    @staticmethod
-    def forward(values: Tensor, linear: Map, is_zero: bool) -> Tensor:
-        return torch.zeros_like(values) if is_zero else linear(values)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.linear = inputs[1]
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        return _Hermitian.apply(upstream, ctx.linear, False), None, None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return _Hermitian.apply(tangents[0], ctx.linear, False)
-
-    @staticmethod
-    def vmap(info: Any, in_dims: Any, values: Tensor, *rest: Any) -> tuple[Tensor, int]:
-        return torch.stack([_Hermitian.apply(one, *rest) for one in values.unbind(in_dims[0])]), 0

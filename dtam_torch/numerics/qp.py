@@ -22,7 +22,6 @@ import torch
 from torch import Tensor
 
 from ..core.batch import select_rows
-from ..core.precision import full_precision
 from ..core.quiet import is_quiet
 from ..core.scaling import divide, dot, solve_round_off
 from .implicit import hermitian_derivative
@@ -125,7 +124,7 @@ def solve_qp(qp: QP, minimise: Minimise = lambda qp: None) -> Tensor:
         return s
     # On the optimal face the solution is one Newton step from anywhere, so that step has its
     # derivative.
-    newton = partial(_newton_move_in_backward, qp.hessian.detach(), qp.region(), s)
+    newton = partial(_newton_move, qp.hessian.detach(), qp.region(), s)
     return s + hermitian_derivative(qp.gradient(s), newton)
 
 
@@ -274,11 +273,6 @@ def _newton_move(hessian: Tensor, region: Region, s: Tensor, gradient: Tensor) -
         if not (failed & (damping < 1)).any():
             return move
         damping = torch.where(failed, 10 * damping, damping)
-
-
-def _newton_move_in_backward(hessian: Tensor, region: Region, s: Tensor, slope: Tensor) -> Tensor:
-    with full_precision(s.device):
-        return _newton_move(hessian, region, s, slope)
 
 
 def _move_on_face(

@@ -1,9 +1,10 @@
-"""Conversion of a user's arrays to tensors, and real or NumPy maps applied to tensors."""
+"""Conversion of a user's arrays to tensors, and linear maps applied to tensors."""
 
 import inspect
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 _LARGEST_EXACT_FLOAT32_INTEGER = 2**24
+Map = Callable[[Tensor], Tensor]
 ArrayMap = Callable[[np.ndarray], np.ndarray]
 
 
@@ -85,7 +87,7 @@ def squared_magnitude(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square() if values.is_complex() else values.square()
 
 
-def by_parts(real_map: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+def by_parts(real_map: Map, x: Tensor) -> Tensor:
     """Apply a real linear map to `x`, which may be complex."""
     if not x.is_complex():
         return real_map(x)
@@ -160,30 +162,39 @@ def _as_native_array(value: Any, name: str) -> np.ndarray:
 
 def through_numpy(x: Tensor, apply: ArrayMap, adjoint: ArrayMap) -> Tensor:
     """`apply(x)`, which must return a new array of the dtype of `x`; `adjoint` is its gradient."""
-    return _ThroughNumPy.apply(x, apply, adjoint)
+    return LinearMap.apply(x, partial(_on_array, apply), partial(_on_array, adjoint), False)
 
 
-class _ThroughNumPy(torch.autograd.Function):
+def _on_array(function: ArrayMap, x: Tensor) -> Tensor:
+    return torch.from_numpy(function(x.numpy(force=True))).to(x.device)
+
+
+class LinearMap(torch.autograd.Function):
+    """A constant linear map and its adjoint, both of which take any further leading axes.
+
+    `is_zero` marks a square map whose input is known to be zero, so only its derivatives run.
+    """
+
     @staticmethod
-    def forward(x: Tensor, apply: ArrayMap, adjoint: ArrayMap) -> Tensor:
-        return torch.from_numpy(apply(x.numpy(force=True))).to(x.device)
+    def forward(x: Tensor, apply: Map, adjoint: Map, is_zero: bool) -> Tensor:
+        return torch.zeros_like(x) if is_zero else apply(x)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.maps = inputs[1:]
+        ctx.maps = inputs[1:3]
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return through_numpy(gradients[0], *reversed(ctx.maps)), None, None
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
+        return LinearMap.apply(upstream, *reversed(ctx.maps), False), None, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return through_numpy(tangents[0], *ctx.maps)
+        return LinearMap.apply(tangents[0], *ctx.maps, False)
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, x: Tensor, *maps: ArrayMap) -> tuple[Tensor, int]:
-        return through_numpy(x.movedim(in_dims[0], 0), *maps), 0
+    def vmap(info: Any, in_dims: Any, x: Tensor, *rest: Any) -> tuple[Tensor, int]:
+        return LinearMap.apply(x.movedim(in_dims[0], 0), *rest), 0
 
 
-# `apply` asks for this on every call, and working it out takes longer than a small transform.
-vars(_ThroughNumPy.forward)["__signature__"] = inspect.signature(_ThroughNumPy.forward)
+# `apply` asks for this on every call, and computing it takes longer than a small transform.
+vars(LinearMap.forward)["__signature__"] = inspect.signature(LinearMap.forward)
