@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -17,7 +16,7 @@ from .noise.estimation import NOISES, identify
 from .noise.model import Noise
 from .noise.removal import remove_noise
 from .normalising import NormalisedImage, full_scale_of, normalised_images
-from .tiles import Progress, part_of
+from .tiles import Progress, equal_parts
 
 # Rounding gives a smooth alpha channel less noise than this share of its range.
 _NOISY_ALPHA = 2 / 255
@@ -59,7 +58,9 @@ def denoise(
     True
     """
     adapter = ImageAdapter(image, channel_axis)
-    return denoise_adapted(adapter, noise, sigma, strength, model, progress)[0]
+    clean, _ = denoise_adapted(adapter, noise, sigma, strength, model, progress)
+    _warn_of_noisy_alpha(adapter)
+    return clean
 
 
 def denoise_adapted(
@@ -80,10 +81,10 @@ def denoise_adapted(
     check_finite("image", adapter.as_given(adapter.samples))
 
     found, results = [], []
-    count = len(adapter.samples) * len(adapter.groups)
+    stages = equal_parts(progress, len(adapter.samples) * len(adapter.groups))
     wants_gradient = torch.is_grad_enabled() and adapter.samples.requires_grad
     with torch.set_grad_enabled(wants_gradient), without_autocast(adapter.samples.device):
-        for done, item in enumerate(_images(adapter, missing)):
+        for item, stage in zip(normalised_images(adapter, missing), stages, strict=True):
             item = item.by_planes()
             finding = identify(item.image, noise, _level(sigma, item))
             found.append(finding.described(item.scale))
@@ -95,7 +96,6 @@ def denoise_adapted(
                     "strength=",
                     stacklevel=3,
                 )
-            stage = part_of(progress, done / count, (done + 1) / count)
             results.append(remove_noise(item, finding, strength, model, stage))
         return adapter.like_given(adapter.with_images(results)), found
 
@@ -108,11 +108,10 @@ def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto") -> An
     """
     adapter = ImageAdapter(image, channel_axis)
     check_finite("image", adapter.as_given(adapter.samples))
+    _warn_of_noisy_alpha(adapter)
     with torch.no_grad():
-        found = [
-            identify(item.by_planes().image, "auto", None).described(item.scale)
-            for item in _images(adapter)
-        ]
+        images = (item.by_planes() for item in normalised_images(adapter))
+        found = [identify(item.image, "auto", None).described(item.scale) for item in images]
     return found if adapter.is_batch or len(found) > 1 else found[0]
 
 
@@ -143,14 +142,12 @@ def inpaint(
     adapter = ImageAdapter(image, channel_axis)
     holes = as_holes(adapter.holes(holes), adapter.samples)
     check_finite("image", adapter.as_given(adapter.samples.masked_fill(holes, 0)))
-    results = []
-    count = len(adapter.samples) * len(adapter.groups)
-    for done, (item, gaps) in enumerate(
-        zip(_images(adapter, holes), adapter.images(holes), strict=True)
-    ):
-        stage = part_of(progress, done / count, (done + 1) / count)
-        results.append(_filled(item, gaps, stage))
-    samples = adapter.with_images(results)
+    _warn_of_noisy_alpha(adapter, holes)
+    gaps = adapter.images(holes)
+    results = map(
+        _filled, normalised_images(adapter, holes), gaps, equal_parts(progress, len(gaps))
+    )
+    samples = adapter.with_images(list(results))
     if adapter.has_alpha:
         alpha = samples[:, -1:]
         opaque = adapter.full_scale or full_scale_of(alpha.nan_to_num())
@@ -168,8 +165,8 @@ def is_noisy(alpha: Tensor) -> bool:
     return bool(found.density or found.sigma > _NOISY_ALPHA * (high - low))
 
 
-def _images(adapter: ImageAdapter, missing: Tensor | None = None) -> Iterator[NormalisedImage]:
-    """`normalised_images`, with a warning if the channel that is taken for alpha holds data."""
+def _warn_of_noisy_alpha(adapter: ImageAdapter, missing: Tensor | None = None) -> None:
+    """The fourth channel of an array may hold data, such as a fourth dye."""
     alphas = normalised_images(adapter, missing, [slice(3, 4)])
     if adapter.has_alpha and not adapter.is_pillow and any(is_noisy(a.image) for a in alphas):
         warnings.warn(
@@ -177,7 +174,6 @@ def _images(adapter: ImageAdapter, missing: Tensor | None = None) -> Iterator[No
             "channels as a stack, (4, H, W), with channel_axis=None",
             stacklevel=3,
         )
-    return normalised_images(adapter, missing)
 
 
 def _filled(item: NormalisedImage, holes: Tensor, progress: Progress | None) -> Tensor:

@@ -127,9 +127,8 @@ def _code_known_pixels(coder: DTAMNet, patches: Tensor, known: Tensor) -> tuple[
     # With few known pixels a code may swing wildly between them.
     low = patches.masked_fill(~known, torch.inf).amin(-1, keepdim=True).minimum(mean)
     high = patches.masked_fill(~known, -torch.inf).amax(-1, keepdim=True).maximum(mean)
-    return fitted.clamp(low, high), trust * log_window(_SIZE, _WINDOW, patches.device).exp().to(
-        trust
-    )
+    window = log_window(_SIZE, _WINDOW, patches.device).exp().to(trust)
+    return fitted.clamp(low, high), trust * window
 
 
 def _likeliest_fill(

@@ -52,9 +52,8 @@ class ImageAdapter:
         self.samples = self._arranged(values).to(working_dtype(values.dtype))
         self.masked = None
         if self._masked_array is not None:
-            self.masked = self._arranged(
-                torch.tensor(np.ma.getmaskarray(self._masked_array).copy(), device="cpu")
-            )
+            mask = np.ma.getmaskarray(self._masked_array)
+            self.masked = self._arranged(torch.from_numpy(mask.copy()))
         if 0 in self.samples.shape[1:]:
             raise ValueError(f"image has no pixels: its shape is {self.shape}")
         self.is_batch = values.ndim == 3 + (self._axis is not None)

@@ -26,7 +26,10 @@ class PatchGrid:
     def __init__(self, image: Tensor, size: int, stride: int) -> None:
         self.shape = image.shape[-2:]
         self.area = size * size
-        rows, columns = (_mirrored(length, size, stride, image.device) for length in self.shape)
+        rows, columns = (
+            mirrored(length, size // 2, size + stride * math.ceil(length / stride), image.device)
+            for length in self.shape
+        )
         self._size, self._stride, self._width = size, stride, len(columns)
 
         def places(count: int, step: int) -> Tensor:
@@ -99,10 +102,9 @@ def _put(target: Tensor, places: Tensor, values: Tensor) -> Tensor:
     return target.scatter_add_(-1, index, values.flatten(-2).to(target.dtype))
 
 
-def _mirrored(length: int, size: int, stride: int, device: torch.device) -> Tensor:
-    """The pixel at each place along one axis of the extended picture."""
-    extended = size + stride * math.ceil(length / stride)
-    places = (torch.arange(extended, device=device) - size // 2) % (2 * length)
+def mirrored(length: int, margin: int, extended: int, device: torch.device) -> Tensor:
+    """Indices that extend an axis of `length` by reflection, starting `margin` before it."""
+    places = (torch.arange(extended, device=device) - margin) % (2 * length)
     return torch.minimum(places, 2 * length - 1 - places)
 
 
@@ -117,10 +119,8 @@ def cosine_atoms(size: int, frequencies: int, device: torch.device | None = None
 
     They are the orthonormal DCT if `frequencies == size`, and overcomplete beyond that.
     """
-    angles = (torch.arange(size, device=device) + 0.5)[:, None] * torch.arange(
-        frequencies, device=device
-    )
-    waves = torch.cos(angles * math.pi / frequencies)
+    centres = torch.arange(size, device=device)[:, None] + 0.5
+    waves = torch.cos(centres * torch.arange(frequencies, device=device) * math.pi / frequencies)
     waves[:, 1:] -= waves[:, 1:].mean(0)
     waves /= waves.norm(dim=0)
     return torch.kron(waves, waves)

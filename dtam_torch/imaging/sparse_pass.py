@@ -44,9 +44,7 @@ class SparsePass(nn.Module):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         # Format 1 was trained with the paper's β and γ, and holds none.
         if f"{prefix}coder.A" in state:
-            self.use_schedule(
-                learned=any(key.startswith(f"{prefix}coder.layers.") for key in state)
-            )
+            self.use_schedule(any(key.startswith(f"{prefix}coder.layers.") for key in state))
         super()._load_from_state_dict(state, prefix, *args)
 
     def forward(self, noisy: Tensor) -> Tensor:

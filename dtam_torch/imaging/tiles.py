@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,14 +13,6 @@ ACCELERATOR_TILE_SAMPLES = 1_200_000
 
 # Called with the share of the work that is done.
 Progress = Callable[[float], None]
-
-
-class _Span(NamedTuple):
-    """Along one axis: what a tile reads, what it writes, and where that lies in the tile."""
-
-    read: slice
-    written: slice
-    kept: slice
 
 
 def by_tiles(
@@ -51,8 +42,8 @@ def by_tiles(
     )
     result = first.new_empty(first.shape, dtype=dtype)
     for done, (rows, columns) in enumerate(tiles, start=1):
-        tile = function(*(image[..., rows.read, columns.read] for image in images))
-        result[..., rows.written, columns.written] = tile[..., rows.kept, columns.kept]
+        read, written, kept = ((..., *both) for both in zip(rows, columns, strict=True))
+        result[written] = function(*(image[read] for image in images))[kept]
         if progress:
             progress(done / len(tiles))
     return result
@@ -63,11 +54,15 @@ def part_of(progress: Progress | None, start: float, end: float) -> Progress | N
     return progress and (lambda share: progress(start + share * (end - start)))
 
 
-def _spans(length: int, longest: int, reach: int, period: int) -> Iterator[_Span]:
+def equal_parts(progress: Progress | None, count: int) -> list[Progress | None]:
+    """The progress of each of `count` stages of equal length."""
+    return [part_of(progress, done / count, (done + 1) / count) for done in range(count)]
+
+
+def _spans(length: int, longest: int, reach: int, period: int) -> Iterator[tuple[slice, ...]]:
+    """Along one axis: what each tile reads, what it writes, and where that lies in the tile."""
     step = period * math.ceil(length / math.ceil(length / longest) / period)
     margin = period * math.ceil(reach / period)
     for start in range(0, length, step):
         end, first = min(start + step, length), max(start - margin, 0)
-        yield _Span(
-            slice(first, end + margin), slice(start, end), slice(start - first, end - first)
-        )
+        yield slice(first, end + margin), slice(start, end), slice(start - first, end - first)

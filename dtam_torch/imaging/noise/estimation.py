@@ -129,9 +129,8 @@ def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
         beyond_jpeg = ramp(unit * math.sqrt(variance), *_BEYOND_JPEG)
         confidence *= 1 - ramp(spectrum.kurtosis, *_FIBROUS) * beyond_jpeg / 2
     else:
-        certainty = spectrum.certainty(
-            unit, has_curve * (1 - ramp(patches.pixels, _SMALL, 2 * _SMALL))
-        )
+        freedom = has_curve * (1 - ramp(patches.pixels, _SMALL, 2 * _SMALL))
+        certainty = spectrum.certainty(unit, freedom)
         amplitudes = ring_amplitudes(covariances) + 1e-10
         # Leakage lowers the first rings and texture raises them, by about as much.
         gains = np.transpose([leakage(each) for each in amplitudes]) ** (2 * certainty - 1)
@@ -182,11 +181,10 @@ def _level_and_spectrum(patches: Patches, kind: str) -> tuple[NoiseModel, NoiseS
         shape = raw.without_texture()[:, 0, 0] + 1e-20
     if kind != "gaussian":
         levels = Levels.of(measured, shape)
-        curve = (
-            levels.fit(kind)
-            if kind in ("poisson", "speckle")
-            else levels.likeliest(is_white(np.sqrt(shape)), together, raw.skewness)
-        )
+        if kind in ("poisson", "speckle"):
+            curve = levels.fit(kind)
+        else:
+            curve = levels.likeliest(is_white(np.sqrt(shape)), together, raw.skewness)
     if curve is None:
         return NoiseModel.white(1), raw, raw.white_variance()
 

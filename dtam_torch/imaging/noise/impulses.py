@@ -5,6 +5,7 @@ Salt and pepper is black or white, as some true pixels are. Random impulses take
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -181,10 +182,11 @@ def _pepper(tile: Tensor, density: float) -> Tensor:
     dark = tile <= _ALMOST
     marks = torch.stack([dark, torch.ones_like(dark)])  # There are fewer voters at the edge.
     boxes = [box_sum(marks, reach, reach) for reach in _BOX_REACHES]
-    lines = []
-    for reach in _LINE_REACHES:
-        lines += [box_sum(marks, 0, reach), box_sum(marks, reach, 0)]
-        lines += [_diagonal_sum(marks, reach, 1), _diagonal_sum(marks, reach, -1)]
+    lines = [
+        functools.reduce(torch.add, line)
+        for reach in _LINE_REACHES
+        for line in _lines(marks.byte(), reach, outside=0)
+    ]
 
     def outvoted(counts: list[Tensor], majority: float) -> Tensor:
         needed = torch.tensor(_votes_needed(density, majority), device=tile.device)
@@ -197,12 +199,13 @@ def _pepper(tile: Tensor, density: float) -> Tensor:
     )
 
 
-def _diagonal_sum(marked: Tensor, reach: int, slope: int) -> Tensor:
-    height, width = marked.shape[-2:]
-    padded = pad(marked.to(torch.uint8), (reach,) * 4)
-    corners = [(reach + step, reach + slope * step) for step in range(-reach, reach + 1)]
-    shifted = [padded[..., top : top + height, left : left + width] for top, left in corners]
-    return functools.reduce(torch.add, shifted)
+def _lines(planes: Tensor, reach: int, outside: float) -> Iterator[list[Tensor]]:
+    """For rows, columns and both diagonals: the pixels within `reach` along that line, in order."""
+    height, width = planes.shape[-2:]
+    padded = pad(planes, (reach,) * 4, value=outside)
+    for down, across in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        corners = [(reach + i * down, reach + i * across) for i in range(-reach, reach + 1)]
+        yield [padded[..., top : top + height, left : left + width] for top, left in corners]
 
 
 @functools.lru_cache(maxsize=8)
@@ -310,12 +313,9 @@ def _belief(tile: Tensor, density: float) -> Tensor:
 
 def _distance_from_a_line(tile: Tensor) -> Tensor:
     """How near a pixel is to three of the four that are in line with it: one may be an impulse."""
-    height, width = tile.shape[-2:]
-    padded = pad(tile, (2,) * 4, value=torch.inf)
     distances = []
-    for down, across in ((0, 1), (1, 0), (1, 1), (1, -1)):
-        corners = [(2 + step * down, 2 + step * across) for step in (-2, -1, 1, 2)]
-        a, b, c, d = ((tile - padded[..., i : i + height, j : j + width]).abs() for i, j in corners)
+    for line in _lines(tile, 2, outside=torch.inf):
+        a, b, c, d = ((tile - other).abs() for other in line[:2] + line[3:])
         lesser = a.maximum(b).minimum(c.maximum(d))
         distances.append(lesser.maximum(a.minimum(b)).maximum(c.minimum(d)))
     return _LINE_DOUBT * torch.stack(distances).amin(0)

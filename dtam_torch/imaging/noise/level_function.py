@@ -143,9 +143,7 @@ class Levels:
         curve = min(map(self.fit, ("poisson", "speckle")), key=lambda curve: curve.misfit)
         dark, bright = np.sqrt(curve(self.brightnesses[[0, -1]]))
         # Texture can mimic a faint curve, which must therefore fit more closely.
-        clarity = max(
-            bright / _CLEAR_LEVEL, bright / (_CLEAR_SHARE * abs(self.brightnesses[-1]) + 1e-20)
-        )
+        clarity = bright / min(_CLEAR_LEVEL, _CLEAR_SHARE * abs(self.brightnesses[-1]) + 1e-20)
         allowed = min(_MISFIT * min(clarity, 1) ** 2, _BETTER_FIT * even)
         allowed *= 1 if is_white else _LENIENCE
         allowed = max(allowed, _SKEWED_MISFIT * ramp(skewness, *_SKEWED))

@@ -14,13 +14,7 @@ from ..normalising import NormalisedImage
 from ..tiles import Progress, by_tiles, part_of
 from .model import NoiseModel
 from .residual import correct_by_residual
-from .stabilising import (
-    CLIPPING_REACH,
-    WHITENING_REACH,
-    Stabiliser,
-    noise_through_whitening,
-    undo_clipping,
-)
+from .stabilising import WHITENING_REACH, Stabiliser, noise_through_whitening, undo_clipping
 
 # Blotches wider than a patch are found in the picture at a fraction of its size.
 _SHRINKING, _COARSE_SIGMA = 3, 1.3
@@ -61,10 +55,7 @@ def remove_noise(
             pixels, clean, noise.times(strength), functools.partial(denoise, noise)
         )
     if image.range.holds_all:
-        unclipped = functools.partial(
-            undo_clipping, sigmas=noise.level.at_black_and_white(), hedged=noise.dominates
-        )
-        clean = by_tiles(unclipped, clean, pixels, reach=CLIPPING_REACH, larger=4)
+        clean = undo_clipping(clean, pixels, noise)
     only = None if noise.blank is None else ~noise.blank
     if only is not None and impulses is not None:
         only = only | impulses
@@ -85,17 +76,13 @@ def _denoised(
         return tile - model(tile, strength)
 
     def unit_noise_in(tile: Tensor) -> Tensor:
-        if noise.spectrum is None:
-            return white_noise_in(tile)
         return noise_through_whitening(white_noise_in, tile, noise)
 
-    def at_one_level(tile: Tensor) -> Tensor:
-        return tile - noise.sigma * unit_noise_in(tile / noise.sigma)
+    def in_tile(tile: Tensor) -> Tensor:
+        if noise.level.kind == "gaussian":
+            return tile - noise.sigma * unit_noise_in(tile / noise.sigma)
+        return Stabiliser(noise.level, high, noise.together).denoised(tile, unit_noise_in)
 
-    in_tile: Callable[[Tensor], Tensor] = at_one_level
-    if noise.level.kind != "gaussian":
-        stabiliser = Stabiliser(noise.level, high, noise.together)
-        in_tile = functools.partial(stabiliser.denoised, noise_in=unit_noise_in)
     reach = model.reach + WHITENING_REACH * (noise.spectrum is not None)
     return by_tiles(in_tile, noisy, reach=reach, period=model.period, larger=4, progress=progress)
 

@@ -68,7 +68,7 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
         clean = denoise(noisy)
     # A second run, on a picture that is nudged like noise, shows how much of the noise is kept.
     variances = noisy.new_tensor(noise.level.given(noisy.float().numpy(force=True))) * ~blank
-    nudge = _NUDGE * variances.sqrt() * _unit_noise(noisy, noise)
+    nudge = _NUDGE * variances.sqrt() * noise_through_whitening(_random_signs, noisy, noise)
     answer = denoise(noisy + nudge) - clean
     clean = torch.where(blank, noisy, clean)
 
@@ -103,12 +103,9 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
     return np.array([back, out])
 
 
-def _unit_noise(like: Tensor, noise: NoiseModel) -> Tensor:
-    def signs(like: Tensor) -> Tensor:
-        generator = torch.Generator().manual_seed(PROBE_SEED)
-        return torch.randn(like.shape, generator=generator, device="cpu").sign().to(like)
-
-    return signs(like) if noise.spectrum is None else noise_through_whitening(signs, like, noise)
+def _random_signs(like: Tensor) -> Tensor:
+    generator = torch.Generator().manual_seed(PROBE_SEED)
+    return torch.randn(like.shape, generator=generator, device="cpu").sign().to(like)
 
 
 def _some_blocks(image: Tensor) -> Tensor:

@@ -148,9 +148,8 @@ class NoiseSpectrum:
         level_at_first = 0.8 - max(steepness[:3].min(), 0)
         colour = 0.0
         if colours and not is_white(weaker := np.minimum(*colours)):
-            is_level_too = ramp(_steepness(weaker)[0], 1.2, 0.8) * ramp(
-                255 * unit * weaker[1], 3, 7
-            )
+            is_visible = ramp(255 * unit * weaker[1], 3, 7)
+            is_level_too = ramp(_steepness(weaker)[0], 1.2, 0.8) * is_visible
             colour = 1.5 * weaker[2] / brightness[2] + is_level_too
         # Photons are skewed towards the bright, but less than spots are.
         lopsided = 1.5 * max(-self.skewness, self.skewness - 1.2, 0)
@@ -176,10 +175,8 @@ class NoiseSpectrum:
     def is_from_camera(self, unit: float) -> bool:
         """Whether the noise, times `unit`, is as grey, as soft and as faint as a camera's."""
         brightness = self.amplitudes[0]
-        is_soft, is_faint = (
-            brightness[5] < _SOFT * brightness[1],
-            unit * brightness[2] < _CAMERA_LEVEL,
-        )
+        is_soft = brightness[5] < _SOFT * brightness[1]
+        is_faint = unit * brightness[2] < _CAMERA_LEVEL
         return bool(is_soft and is_faint and self.is_mostly_grey())
 
     def without_texture(self, unit: float = 1.0) -> np.ndarray:

@@ -5,7 +5,8 @@ clipping at black and white did to its mean is undone afterwards.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,7 +16,8 @@ from torch.nn.functional import avg_pool2d
 from torch.special import ndtr
 
 from ..colour import from_opponent, to_opponent
-from ..patches import box_sum
+from ..patches import box_sum, mirrored
+from ..tiles import by_tiles
 from .flat_patches import at_frequencies, normal_density, ring_amplitudes
 from .level_function import LevelFunction
 from .model import NoiseModel
@@ -32,7 +34,7 @@ WHITENING_REACH = 12
 _FAINTEST = np.array([0.005, 0.12, 0.12])
 FREQUENCY_STEPS, _ROUND = 1024, 16
 
-CLIPPING_REACH = 3
+_CLIPPING_REACH = 3
 
 
 class Stabiliser:
@@ -68,15 +70,11 @@ class Stabiliser:
         if not self.together:
             return _interpolate(bent - noise_in(bent), self._expected, self._knots)
         around = avg_pool2d(brightness, 2 * _REACH + 1, 1, _REACH, count_include_pad=False)
-        sigma = self.sigma(around)
+        sigma = _interpolate(around.clamp(max=self._knots[-1]), self._knots, self._sigmas)
         bent = bent + (image - brightness) / sigma
         clean = bent - noise_in(bent)
         mean = clean.mean(1, keepdim=True)
         return _interpolate(mean, self._expected, self._knots) + (clean - mean) * sigma
-
-    def sigma(self, brightness: Tensor) -> Tensor:
-        """The noise's standard deviation at each `brightness`."""
-        return _interpolate(brightness.clamp(max=self._knots[-1]), self._knots, self._sigmas)
 
 
 def _interpolate(x: Tensor, knots: np.ndarray, values: np.ndarray) -> Tensor:
@@ -94,11 +92,13 @@ def noise_through_whitening(
 
     `white_noise_in` returns the noise in a picture whose noise is white and of unit variance.
     """
+    if noise.spectrum is None:
+        return white_noise_in(image)
     extended = _mirrored(to_opponent(image))
     shape = extended.shape[2:]
     down, across = torch.fft.fftfreq(shape[0]), torch.fft.rfftfreq(shape[1])
     steps = (FREQUENCY_STEPS * torch.hypot(down[:, None], across)).round().long().to(image.device)
-    colouring = _colouring(noise)
+    colouring = _colouring(noise.spectrum, noise.has_blotches)
 
     def filtered(planes: Tensor, matrices: np.ndarray) -> Tensor:
         table, spectrum = planes.new_tensor(matrices.tolist()), rfft2(planes[0])
@@ -115,15 +115,13 @@ def noise_through_whitening(
     return from_opponent(found[..., WHITENING_REACH:, WHITENING_REACH:][..., :height, :width])
 
 
-def _colouring(noise: NoiseModel) -> np.ndarray:
+def _colouring(covariances: np.ndarray, has_blotches: bool) -> np.ndarray:
     """For each step in frequency, the matrix that turns white noise into this noise.
 
     It is upper triangular, so that a grey edge is still grey after whitening.
     """
-    covariances = noise.spectrum
-    assert covariances is not None
     # White noise needs no sharpening, and a floor would overrate it in a quiet channel.
-    is_flat = all(map(is_white, ring_amplitudes(covariances))) and not noise.has_blotches
+    is_flat = all(map(is_white, ring_amplitudes(covariances))) and not has_blotches
     least = _FAINTEST[[0, 0, 0]] if is_flat else _FAINTEST
     floor = least * covariances[:3, 0, 0].mean() + 1e-6 * covariances.max()
     floored = covariances + np.diag(floor[: covariances.shape[1]])
@@ -137,20 +135,22 @@ def _mirrored(image: Tensor) -> Tensor:
     for axis in (2, 3):
         length = image.shape[axis]
         extended = _ROUND * math.ceil((length + 2 * WHITENING_REACH) / _ROUND)
-        places = (torch.arange(extended, device=image.device) - WHITENING_REACH) % (2 * length)
-        image = image.index_select(axis, torch.minimum(places, 2 * length - 1 - places))
+        image = image.index_select(axis, mirrored(length, WHITENING_REACH, extended, image.device))
     return image
 
 
-def undo_clipping(
-    estimate: Tensor, noisy: Tensor, sigmas: tuple[float, float], hedged: bool
-) -> Tensor:
-    """Clipped noise lifts shadows and dims highlights. Find the `x` with that clipped mean.
+def undo_clipping(estimate: Tensor, noisy: Tensor, noise: NoiseModel) -> Tensor:
+    """Clipped noise brightens shadows and darkens highlights. Find the `x` with that clipped mean.
 
-    `sigmas` are the noise's levels at black and at white. Well above black, the zeros of strong
-    noise may as well be those of few photons, which shift nothing; `hedged` goes halfway there.
+    Well above black, the zeros of dominant noise may instead be low photon counts, which cause no
+    bias. Those pixels get half of the correction.
     """
-    near_clipped = box_sum((noisy == 0) | (noisy == 1), CLIPPING_REACH, CLIPPING_REACH) > 0
+    in_tile = partial(_unclipped, sigmas=noise.level.at_black_and_white(), halved=noise.dominates)
+    return by_tiles(in_tile, estimate, noisy, reach=_CLIPPING_REACH, larger=4)
+
+
+def _unclipped(estimate: Tensor, noisy: Tensor, sigmas: Sequence[float], halved: bool) -> Tensor:
+    near_clipped = box_sum((noisy == 0) | (noisy == 1), _CLIPPING_REACH, _CLIPPING_REACH) > 0
     mean = x = estimate[near_clipped].clamp(0, 1)
     sigma = torch.full_like(mean, sigmas[1]).masked_fill(mean < 0.5, sigmas[0])
     for _ in range(4):
@@ -158,5 +158,5 @@ def undo_clipping(
         inside = ndtr(high) - ndtr(low)
         expected = x * inside + sigma * (normal_density(low) - normal_density(high)) + ndtr(-high)
         x = (x + (mean - expected) / inside).clamp(0, 1)
-    doubt = ((mean / sigma - 0.55) / 0.25).clamp(0, 1) * (mean < 0.5) * hedged
+    doubt = ((mean / sigma - 0.55) / 0.25).clamp(0, 1) * (mean < 0.5) * halved
     return estimate.masked_scatter(near_clipped, torch.lerp(x, mean, doubt / 2))

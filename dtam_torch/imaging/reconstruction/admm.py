@@ -119,9 +119,7 @@ def _denoise(
     top, left = call % 3, call // 3 % 3
     images = _as_images(noisy).flip(axes)
     images = pad(images.mT if call & 4 else images, (left, 0, top, 0), "replicate")
-    tiled = partial(
-        by_tiles, lambda tile: model(tile, sigma), reach=model.reach, period=model.period
-    )
+    tiled = partial(by_tiles, lambda x: model(x, sigma), reach=model.reach, period=model.period)
     clean = torch.cat([tiled(image) for image in images.split(1)])[..., top:, left:]
     clean = (clean.mT if call & 4 else clean).flip(axes).reshape(noisy.shape)
     return clean if floor is None else clean.maximum(floor)

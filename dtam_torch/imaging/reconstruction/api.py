@@ -4,7 +4,7 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,13 +42,6 @@ _GRAINY = 0.25
 _log = logging.getLogger("dtam_torch")
 
 
-class Reconstruction(NamedTuple):
-    """The pictures, and the standard deviation of the noise in each one's measurements."""
-
-    image: Any
-    noise: list[float]
-
-
 def reconstruct(
     A: Any,
     y: Any,
@@ -84,7 +77,7 @@ def reconstruct(
     >>> torch.allclose(found, picture, atol=0.05)
     True
     """
-    return find_image_and_noise(A, y, shape, noise, complex, model, progress, weights).image
+    return find_image_and_noise(A, y, shape, noise, complex, model, progress, weights)[0]
 
 
 @torch.no_grad()
@@ -97,8 +90,8 @@ def find_image_and_noise(
     model: Denoiser | None,
     progress: Progress | None,
     weights: Any = None,
-) -> Reconstruction:
-    """`reconstruct`, with the noise that it allowed for."""
+) -> tuple[Any, list[float]]:
+    """`reconstruct`, and the standard deviation of the noise in each image's measurements."""
     shape = as_shape(shape, "shape")
     noise = None if noise is None else check_real("noise", noise, 0)
     operator, first, reorder = on_channels_first(A, shape)
@@ -126,7 +119,7 @@ def find_image_and_noise(
             share(1)
     images = images.movedim(1, -1) if has_channels_last(shape) else images
     images = images.reshape(*batch, *shape)
-    return Reconstruction(images if isinstance(y, Tensor) else images.numpy(force=True), levels)
+    return images if isinstance(y, Tensor) else images.numpy(force=True), levels
 
 
 def _input_warnings(data: DataTerm, y: Tensor, weights: Tensor | None) -> list[str]:

@@ -29,7 +29,7 @@ def as_blur(A: Operator, shape: tuple[int, ...]) -> Convolution | None:
         sides, kernel, offsets = (shape[0], *sides), kernel[None], (0, *offsets)
     if sides != shape or len(kernel) > 1:
         return None
-    return Convolution(shape, kernel, A.mode, offset=offsets if _keeps_size(A) else None)
+    return Convolution(shape, kernel, A.mode, offset=offsets if keeps_size(A) else None)
 
 
 def beyond_the_frame(
@@ -41,7 +41,7 @@ def beyond_the_frame(
     factors: Any = A.factors if isinstance(A, Product) else [A]
     *later, first = factors
     blur = as_blur(first, shape)
-    if blur is None or not _keeps_size(blur):
+    if blur is None or not keeps_size(blur):
         return None
     size, frame = [shape[0]], [slice(None)]
     for axis in (1, 2):
@@ -121,5 +121,5 @@ def _periodogram(image: Tensor, kernel: Tensor) -> tuple[np.ndarray, np.ndarray,
     return power[kept][::step], (gain[kept] / gain.max())[::step], squares[kept][::step]
 
 
-def _keeps_size(blur: Convolution) -> bool:
+def keeps_size(blur: Convolution) -> bool:
     return blur.mode in ("same", "circular")

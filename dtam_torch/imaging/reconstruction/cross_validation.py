@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...operators import Diagonal, Operator
-from ..tiles import Progress, part_of
+from ..tiles import Progress, equal_parts
 from .admm import ADMM, likely_error, shrink_cosines
 from .blur import as_blur, beyond_the_frame, noise_whitening
 from .data_term import DataTerm
@@ -75,9 +75,8 @@ def search_noise_level(
         settled = assumed < _NEGLIGIBLE * sigma and score > (1 - _TIE) * best.score
         if score < best.score:
             noise = math.sqrt(variance) * min(unabsorbed / _EVIDENT, 1)
-            best = RoughSolution(
-                state.x[0], noise, score, left, (nudged - left) / (_NUDGE * first_error)
-            )
+            response = (nudged - left) / (_NUDGE * first_error)
+            best = RoughSolution(state.x[0], noise, score, left, response)
         if progress:
             progress((tried + 1) / _MOST_LEVELS)
         if settled or score < _EXACT or score > _WORSE * best.score:
@@ -137,13 +136,9 @@ def cross_validate(
         evening = noise_whitening(blur, y)
 
     def fitted(data: DataTerm, frame: tuple[slice, ...], third: int) -> Fit:
-        stage = part_of(progress, third / 3, (third + 1) / 3)
-        return Fit(
-            data,
-            search_noise_level(data, shrink_cosines, stage) if data.contrast else None,
-            frame,
-            bool(blur or wider),
-        )
+        stage = equal_parts(progress, 3)[third]
+        rough = search_noise_level(data, shrink_cosines, stage) if data.contrast else None
+        return Fit(data, rough, frame, bool(blur or wider))
 
     def data_term(A: Operator, size: tuple[int, ...], least: float) -> DataTerm:
         A, values = (A, y) if evening is None else (evening @ A, evening(y))

@@ -35,6 +35,8 @@ class DataTerm:
         live: 1 at the rows that measure anything. A mask leaves others, which are 0.
         has_level: whether the picture's mean is measured.
         contrast: what `y` was divided by. It is 0 if the picture is flat.
+        is_complex: whether the measurements are complex.
+        drops_phase: whether they are complex while the image is assumed to be real.
         rate: the share of the picture's degrees of freedom that is measured well.
     """
 
@@ -42,6 +44,7 @@ class DataTerm:
         self, A: Operator, y: Tensor, shape: tuple[int, ...], least_damping: float | None = None
     ) -> None:
         self._A, self._given, self.shape, self._dtype = A, y, shape, y.dtype
+        self.is_complex, self.drops_phase = y.is_complex(), y.is_complex() and shape[0] == 1
         self._spectrum: Tensor | None = None
         self._least_damping = math.inf
         self._generator = torch.Generator().manual_seed(PROBE_SEED)
@@ -55,9 +58,8 @@ class DataTerm:
             raise ValueError("A must be finite and not all zero, but measures NaN, infinity or 0")
         self.live = (images != 0).any(0).to(images.dtype)
         self.count = int(self.live.sum())
-        self._gain = _norm(images[1:]) / math.sqrt(2 * min(self.count, math.prod(shape))) or _norm(
-            images
-        )
+        gain = _norm(images[1:]) / math.sqrt(2 * min(self.count, math.prod(shape)))
+        self._gain = gain or _norm(images)
 
         self._flat = self.y.new_zeros(shape)
         self._flat[0] = 1
@@ -95,7 +97,7 @@ class DataTerm:
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The transpose of `forward`."""
-        if self._dtype.is_complex:
+        if self.is_complex:
             y = torch.complex(*y.chunk(2, dim=-1))
         signal = self._A.adjoint(y)
         planes = _as_real(signal) if self.shape[0] == 2 else signal.real
@@ -147,22 +149,12 @@ class DataTerm:
     @property
     def noise_unit(self) -> float:
         """What a standard deviation of 1 in `y` is in the measurements as they were given."""
-        return self.contrast * math.sqrt(1 + self._dtype.is_complex)
+        return self.contrast * math.sqrt(1 + self.is_complex)
 
     @property
     def black(self) -> float:
         """Where the value 0 lies on the scale of the pictures here, if that is known and real."""
         return -self._level / self.contrast if self.has_level and self.shape[0] == 1 else -math.inf
-
-    @property
-    def is_complex(self) -> bool:
-        """Whether the measurements are."""
-        return self._dtype.is_complex
-
-    @property
-    def drops_phase(self) -> bool:
-        """Whether the measurements are complex and the picture is taken to be real."""
-        return self._dtype.is_complex and self.shape[0] == 1
 
     def as_given(self, x: Tensor) -> Tensor:
         """A picture on the scale of the given measurements, `(C, H, W)`, real or complex."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...core.checks import check_finite
 from ...operators import Convolution, Dense, Operator, Subsample, as_operator
 from ...operators.arrays import as_tensor, working_dtype
+from .blur import keeps_size
 
 _MOST_CHANNELS_LAST = 4
 # The work takes some hundreds of bytes for each.
@@ -50,11 +51,7 @@ def on_channels_first(
     if isinstance(operator, Convolution) and operator.signal_shape == shape:
         # Kept as a convolution, so that it is still known for a blur.
         turned, outputs = operator.kernel.detach().movedim(2, 0), operator.output_shape
-        offset = (
-            np.roll(operator._offsets, 1).tolist()
-            if operator.mode in ("same", "circular")
-            else None
-        )
+        offset = np.roll(operator._offsets, 1).tolist() if keeps_size(operator) else None
         blur = Convolution(first, turned, operator.mode, offset=offset)
         return blur, first, _to_last(outputs).H
     return operator @ _to_last(shape), first, None
@@ -141,6 +138,5 @@ class _OneOf(Operator):
 
     def _for_all(self, vectors: Tensor) -> Tensor:
         leading = vectors.shape[:-1]
-        return vectors.reshape(*leading, *[1] * len(self._batch), -1).expand(
-            *leading, *self._batch, -1
-        )
+        vectors = vectors.reshape(*leading, *[1] * len(self._batch), -1)
+        return vectors.expand(*leading, *self._batch, -1)
