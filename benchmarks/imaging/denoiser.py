@@ -3,7 +3,7 @@
     python -m benchmarks.imaging.denoiser parts SET12       PSNR with parts left out or untrained
     python -m benchmarks.imaging.denoiser schedule SET12    the DTAM pass under other β and γ
 
-SET12 is a folder of grey pictures. The best constant pair is picked on those very pictures, at
+SET12 is a folder of grey images. The best constant pair is picked on those very images, at
 σ = 25, which favours it.
 """
 

@@ -4,7 +4,7 @@
     python -m benchmarks.imaging.hard_cases --only CT        those with this in their names
     python -m benchmarks.imaging.hard_cases --pairs FOLDER   real noise: `*_real.*` and `*_mean.*`
 
-Each peer's one setting is tuned on the truth. `--figures` is a folder for the pictures.
+Each peer's one setting is tuned on the truth. `--figures` is a folder for the images.
 """
 
 import argparse

@@ -3,10 +3,10 @@
     python -m benchmarks.imaging.images gaussian SET12    PSNR at three noise levels
     python -m benchmarks.imaging.images impulse SET12     PSNR under 8% salt and pepper
     python -m benchmarks.imaging.images speed
-        a 512 x 512 grey picture, and non-local means
+        a 512 x 512 grey image, and non-local means
     python -m benchmarks.imaging.images scale             time, memory and seams up to 12 megapixels
 
-SET12 is a folder of grey pictures. Nothing is tuned on it: the peers' settings are searched on
+SET12 is a folder of grey images. Nothing is tuned on it: the peers' settings are searched on
 photographs from scikit-image, as ours were.
 """
 

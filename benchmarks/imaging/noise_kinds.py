@@ -1,4 +1,4 @@
-"""Ways to spoil a picture `(H, W)` or `(C, H, W)` of floats in [0, 1], as users' are spoiled."""
+"""Ways to spoil an image `(H, W)` or `(C, H, W)` of floats in [0, 1], as users' are spoiled."""
 
 import io
 from collections.abc import Callable
@@ -71,7 +71,7 @@ def camera_like(clean: np.ndarray, random: np.random.Generator) -> np.ndarray:
 
 
 def brightness(pixels: np.ndarray) -> np.ndarray:
-    """Counts or 8-bit steps, on the clean picture's scale."""
+    """Counts or 8-bit steps, on the clean image's scale."""
     if pixels.dtype == np.uint8:
         return pixels / np.float32(255)
     return ((pixels - OFFSET) / (GAIN * PHOTONS)).astype(np.float32)

@@ -1,14 +1,14 @@
-"""`denoise(picture)`, with no options, on the noise that people have.
+"""`denoise(image)`, with no options, on the noise that people have.
 
     python -m benchmarks.imaging.real_noise camera CC15    photographs at high ISO, with their truth
     python -m benchmarks.imaging.real_noise kinds SET12    each kind of noise, beside the best peer
-    python -m benchmarks.imaging.real_noise harm SET12     pictures and text that have no noise
+    python -m benchmarks.imaging.real_noise harm SET12     images and text that have no noise
     python -m benchmarks.imaging.real_noise speed
         each kind, against white noise of a known level
     python -m benchmarks.imaging.real_noise memory [KIND]  3 megapixels of each kind, or of one
 
 CC15 holds pairs `*_real.png` and `*_mean.png`. A peer gets the best of its settings for each
-picture, chosen by looking at the truth.
+image, chosen by looking at the truth.
 """
 
 import argparse
@@ -92,12 +92,12 @@ def camera(folder: Path) -> None:
 
 
 def each_kind(folder: Path) -> None:
-    # The middle of each picture, so that all weigh the same and the peers can be searched.
+    # The middle of each image, so that all weigh the same and the peers can be searched.
     clean = [x[len(x) // 2 - 128 :, len(x) // 2 - 128 :][:256, :256] for x in read_set(folder)]
     for name, (spoil, (peer_name, peer)) in CASES.items():
         noisy = [spoil(x, np.random.default_rng(seed)) for seed, x in enumerate(clean)]
         pairs = [(brightness(y), x) for y, x in zip(noisy, clean, strict=True)]
-        print(f"\n{name}; in the first picture: {estimate_noise(noisy[0])}")
+        print(f"\n{name}; in the first image: {estimate_noise(noisy[0])}")
         report("noisy", [psnr(y, x) for y, x in pairs])
         report("ours", [psnr(brightness(denoise(y)), x) for y, x in zip(noisy, clean, strict=True)])
         report(peer_name, best(peer, pairs))

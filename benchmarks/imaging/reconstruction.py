@@ -1,6 +1,6 @@
 """`reconstruct` against the linear estimate and L1-wavelet FISTA, in PSNR and time.
 
-    python -m benchmarks.imaging.reconstruction set11 FOLDER   # the pictures, and phi_25.mat
+    python -m benchmarks.imaging.reconstruction set11 FOLDER   # the images, and phi_25.mat
     python -m benchmarks.imaging.reconstruction mri FOLDER     # the slices, and mask_20.mat
 
 Both sets are in github.com/jianzhangcs/ISTA-Net-PyTorch.
@@ -60,7 +60,7 @@ def linear(A: Operator, y: Tensor, shape: tuple[int, ...]) -> Tensor:
 def fista(
     A: Operator, y: Tensor, shape: tuple[int, ...], wavelet: str, weight: float, shifts: bool
 ) -> Tensor:
-    """A real picture, for `‖A‖ ≤ 1`. The weight falls to its value over the first half."""
+    """A real image, for `‖A‖ ≤ 1`. The weight falls to its value over the first half."""
     basis, random = Wavelet2D(shape, wavelet, 4), np.random.default_rng(0)
     x = ahead = linear(A, y, shape)
     for step in range(_FISTA_STEPS):
@@ -74,7 +74,7 @@ def fista(
 
 
 def tuned_fista(A: Operator, y: Tensor, image: Tensor, shifts: bool) -> tuple[str, Method]:
-    """The best of the grid on a picture that is then scored, which favours FISTA."""
+    """The best of the grid on an image that is then scored, which favours FISTA."""
     methods = {
         f"FISTA{', random shifts' * shifts} ({wavelet}, {weight:g})": partial(
             fista, wavelet=wavelet, weight=weight, shifts=shifts
@@ -103,7 +103,7 @@ def compare(
     if not options.no_peers:
         methods |= dict(tuned_fista(*problems[0], shifts) for shifts in (False, True))
     methods["reconstruct"] = partial(reconstruct, model=model)
-    print(f"\n{title}: PSNR in dB, and CPU seconds a picture")
+    print(f"\n{title}: PSNR in dB, and CPU seconds an image")
     for name, method in methods.items():
         start = time.process_time()
         found = [method(A, y, x.shape).numpy() for A, y, x in problems]
@@ -111,7 +111,7 @@ def compare(
         scores = [psnr(f, x.numpy()) for f, x in zip(found, images.values(), strict=True)]
         each = " ".join(f"{score:.1f}" for score in scores)
         print(f"{name:38} {np.mean(scores):6.2f} {seconds:6.2f} s   each: {each}", flush=True)
-    print(f"{len(calls) / len(problems):g} calls of the denoiser a picture")
+    print(f"{len(calls) / len(problems):g} calls of the denoiser an image")
     if options.output:
         for name, image in zip(images, found, strict=True):
             write_image(options.output / f"{name}, {title}.png", ImageData(image[None]))

@@ -51,7 +51,7 @@ def main() -> None:
         noisy = camera_like(photograph("astronaut", channels == 3), np.random.default_rng(0))
         noisy = np.pad(noisy.reshape(-1, 512, 512), [(0, 0)] + [(0, side - 512)] * 2, "symmetric")
         with (
-            patch.object(patches, "_CPU_RUN", patches._ACCELERATOR_RUN),
+            patch.object(patches, "_CPU_CHUNK", patches._ACCELERATOR_CHUNK),
             patch.object(tiles, "CPU_TILE_SAMPLES", tiles.ACCELERATOR_TILE_SAMPLES),
             LiveBytes() as count,
         ):

@@ -1,4 +1,4 @@
-"""Denoising and inpainting of pictures, on patches coded by DTAMNet."""
+"""Denoising and inpainting of images, on patches coded by DTAMNet."""
 
 from .api import denoise, estimate_noise, inpaint
 from .denoiser import Denoiser

@@ -1,4 +1,4 @@
-"""`denoise`, `estimate_noise` and `inpaint`: whole pictures of any size, as users hold them."""
+"""`denoise`, `estimate_noise` and `inpaint`, for whole images of any size and type."""
 
 import logging
 import warnings
@@ -18,7 +18,7 @@ from .noise.removal import remove_noise
 from .normalising import NormalisedImage, full_scale_of, normalised_images
 from .tiles import Progress, equal_parts
 
-# Rounding gives a smooth alpha channel less noise than this share of its range.
+# Rounding gives a smooth alpha channel less noise than this fraction of its range.
 _NOISY_ALPHA = 2 / 255
 _log = logging.getLogger("dtam_torch")
 
@@ -33,7 +33,7 @@ def denoise(
     model: Denoiser | None = None,
     progress: Progress | None = None,
 ) -> Any:
-    """Find a picture's noise, and remove it.
+    """Estimate the noise in an image, and remove it.
 
     Args:
         image: an array, a tensor or a PIL image, of integers or floats on any scale: `(H, W)`,
@@ -41,16 +41,16 @@ def denoise(
             are the masked pixels of a masked array.
         noise: "gaussian", "poisson", "speckle", "correlated", "impulse", or "auto" for whatever
             `estimate_noise` finds. That is logged at level INFO to the logger "dtam_torch".
-        sigma: the noise's standard deviation, as a share of full scale such as `25 / 255`, or from
-            1 up in the picture's own units. By default it is estimated, or with "impulse" taken
+        sigma: the noise's standard deviation, as a fraction of full scale, like `25 / 255`, or from
+            1 up in the image's own units. By default it is estimated, or with "impulse" taken
             as 0. With "auto" it states that the noise is white and Gaussian.
-        strength: multiplies the level that is removed. Less keeps more detail and more grain.
-        channel_axis: where the channels are, or None for a stack of grey pictures.
-        model: a `Denoiser` on the image's device; the shipped one by default.
-        progress: called now and then with the share of the work that is done.
+        strength: multiplies the level that is removed. Less keeps more detail and more noise.
+        channel_axis: where the channels are, or None for a stack of grey images.
+        model: a `Denoiser` on the image's device; the pretrained one by default.
+        progress: called repeatedly with the fraction of the work that is done.
 
     Returns:
-        The clean picture, of the image's type, shape, dtype and range. A tensor stays on its
+        The clean image, of the image's type, shape, dtype and range. A tensor stays on its
         device, and is differentiable in `image`.
 
     >>> noisy = 0.5 + 0.1 * torch.randn(32, 32)
@@ -101,7 +101,7 @@ def denoise_adapted(
 
 
 def estimate_noise(image: Any, *, channel_axis: int | str | None = "auto") -> Any:
-    """The `Noise` in `image`, which is as for `denoise`; for several pictures, a list of them.
+    """The `Noise` in `image`, which is as for `denoise`; for several images, a list of them.
 
     >>> round(estimate_noise(0.5 + 0.1 * torch.randn(64, 64)).sigma, 1)
     0.1
@@ -125,14 +125,14 @@ def inpaint(
     """Fill in missing pixels, and leave every other one exactly as it is.
 
     Args:
-        image: as for `denoise`. What it holds at the holes is ignored, and may be NaN. If it has
+        image: as for `denoise`. Its values in the holes are ignored, and may be NaN. If it has
             alpha, the holes become opaque.
         holes: true where a pixel is missing; shaped like the image, with or without its channels.
-        channel_axis: where the channels are, or None for a stack of grey pictures.
-        progress: called now and then with the share of the work that is done.
+        channel_axis: where the channels are, or None for a stack of grey images.
+        progress: called repeatedly with the fraction of the work that is done.
 
     Returns:
-        The filled picture, in the form that `denoise` gives. It is differentiable in `image`.
+        The filled image, in the form that `denoise` gives. It is differentiable in `image`.
 
     >>> ramp = torch.linspace(0, 1, 16).repeat(16, 1)
     >>> scratch = torch.eye(16, dtype=torch.bool)
@@ -188,7 +188,7 @@ def _filled(item: NormalisedImage, holes: Tensor, progress: Progress | None) -> 
 
 
 def _level(sigma: float | None, item: NormalisedImage) -> float | None:
-    """The user's `sigma`, as a share of the range in use."""
+    """The user's `sigma`, as a fraction of the range in use."""
     if not sigma:
         return sigma
     if sigma > 1 and item.full_scale == 1 and item.range.white <= 8:
@@ -199,7 +199,7 @@ def _level(sigma: float | None, item: NormalisedImage) -> float | None:
     units = sigma * item.full_scale if sigma < 1 else sigma
     if item.full_scale > 1 and 2 * units > (extent := item.range.high - item.range.low) > 0:
         warnings.warn(
-            f"sigma comes to {units:.4g} on the picture's scale, where its values span only "
+            f"sigma equals {units:.4g} on the image's scale, where its values span only "
             f"{extent:.4g}; from 1 up, sigma is in those units",
             stacklevel=4,
         )

@@ -1,14 +1,14 @@
-"""How a picture holds its colours.
+"""Opponent colours and colour filter mosaics.
 
-Opponent colours are brightness, and two differences that are far smoother than it. A raw picture
-has its pixels behind a 2 × 2 mosaic of colour filters, such as Bayer's.
+Opponent colours are luminance and two colour differences, which are much smoother. A raw image is
+sampled through a 2 × 2 mosaic of colour filters, such as the Bayer pattern.
 """
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_BLOCK, _MOST_BLOCKS = 16, 12
+_BLOCK, _MAX_BLOCKS = 16, 12
 # A mosaic has this many times the power at a period of two pixels as at the frequencies beside it.
 _PEAK = 10.0
 
@@ -19,7 +19,7 @@ def to_opponent(image: Tensor) -> Tensor:
 
 
 def from_opponent(image: Tensor) -> Tensor:
-    """The inverse of `to_opponent`. Both leave a grey picture alone."""
+    """The inverse of `to_opponent`. Both leave a grey image alone."""
     return image if image.shape[1] == 1 else torch.einsum("oc,bohw->bchw", _axes(image), image)
 
 
@@ -34,7 +34,7 @@ def is_mosaic(image: Tensor) -> bool:
         return False
     blocks = image[0, 0].detach()
     for axis, side in enumerate(image.shape[2:]):
-        blocks = blocks.unfold(axis, _BLOCK, max(_BLOCK, side // _MOST_BLOCKS))
+        blocks = blocks.unfold(axis, _BLOCK, max(_BLOCK, side // _MAX_BLOCKS))
     power = np.abs(np.fft.fft2(blocks.float().numpy(force=True))) ** 2
     half = _BLOCK // 2
     peaks, beside = (power[..., [0, at, at], [at, 0, at]].sum(-1) for at in (half, half - 1))
@@ -43,7 +43,7 @@ def is_mosaic(image: Tensor) -> bool:
 
 
 def as_planes(mosaic: Tensor, undo: bool = False) -> Tensor:
-    """The four colours' planes in one picture, each the mirror image of its neighbours."""
+    """Rearrange the four colour planes into quadrants, mirrored so that they join smoothly."""
     for axis in (2, 3):
         places = torch.arange(mosaic.shape[axis], device=mosaic.device)
         order = torch.cat([places[::2], places[1::2].flip(0)])

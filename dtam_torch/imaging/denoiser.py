@@ -24,25 +24,24 @@ from .wiener_pass import WienerPass
 
 SHIPPED_WEIGHTS = "denoiser.pt"
 
-# Fainter noise than this is below float32's resolution of a pixel.
-_FAINTEST = 1e-7
+# Lower noise levels are below the float32 resolution of a pixel.
+_MIN_SIGMA = 1e-7
 
 
 class Denoiser(nn.Module):
-    """Removes white Gaussian noise of a known level. Differentiable in the picture and weights.
+    """Removes white Gaussian noise of a known level. Differentiable in the image and weights.
 
     DTAMNet codes overlapping patches in a dictionary, with a learned β and γ in each layer. Their
     average guides two Wiener filters, on large patches and then on small ones. `Denoiser()` is
-    untrained, with cosines throughout, and works as it is; `Denoiser.load()` has the shipped
-    weights.
+    untrained: it uses cosine bases, and already works. `Denoiser.load()` has pretrained weights.
 
     >>> import torch
     >>> Denoiser()(torch.rand(2, 3, 16, 16), sigma=0.1).shape
     torch.Size([2, 3, 16, 16])
     """
 
-    # Pictures cut at multiples of `period` have the same patches, and a pixel of the result
-    # depends on none further away than `reach`.
+    # Tiles that start at multiples of `period` have the same patches. An output pixel depends only
+    # on input pixels within `reach`.
     period = 6
     reach = 7 + 11 + 7
 
@@ -53,9 +52,9 @@ class Denoiser(nn.Module):
 
     @classmethod
     def load(cls, path: str | Path | None = None) -> Self:
-        """The denoiser in a checkpoint of `dtam-train`, or the shipped one, on the CPU.
+        """The denoiser in a checkpoint of `dtam-train`, or the pretrained one, on the CPU.
 
-        It is frozen, ready for inference; `requires_grad_()` lets its training go on.
+        It is frozen, ready for inference; call `requires_grad_()` to train it further.
         """
         from ..checkpoints import read_checkpoint, restore_weights
 
@@ -63,7 +62,7 @@ class Denoiser(nn.Module):
             with as_file(files(__package__) / SHIPPED_WEIGHTS) as shipped:
                 return cls.load(shipped)
         saved = read_checkpoint(path, "Denoiser")
-        # The random first weights are overwritten, and should not move the caller's generator.
+        # The random initial weights are overwritten, and must not advance the caller's generator.
         with torch.device("cpu"), torch.random.fork_rng(devices=[]):
             model = cls()
         restore_weights(model, saved, path)
@@ -121,7 +120,7 @@ class StaticDenoiser(nn.Module):
             sigma = images.new_full((), check_real("sigma", sigma, 0))
         if sigma.numel() != 1 and sigma.numel() != images.shape[0]:
             raise ValueError(
-                f"sigma must be a number, or one for each of the {images.shape[0]} pictures, "
+                f"sigma must be a number, or one for each of the {images.shape[0]} images, "
                 f"but has shape {tuple(sigma.shape)}"
             )
         # A graph cannot raise an error for a value.
@@ -134,13 +133,13 @@ class StaticDenoiser(nn.Module):
 def _run_passes(
     sparse: SparsePass, filters: Iterable[nn.Module], images: Tensor, sigma: Tensor
 ) -> Tensor:
-    """Denoise `pictures (B, C, H, W)` of float32 or better, given `sigma (B, 1, 1, 1)`."""
+    """Denoise `images (B, C, H, W)` of float32 or better, given `sigma (B, 1, 1, 1)`."""
     if sparse.log_window.dtype != images.dtype:
-        # Pixels in units of faint noise have neither the range nor the digits of half precision.
+        # Pixels divided by a small sigma exceed the range and precision of half precision.
         sparse, filters = held(sparse, Tensor.float), [held(one, Tensor.float) for one in filters]
-    # Nor can autocast's float16 hold their squares, and bfloat16 would add noise of its own.
+    # Under autocast, float16 would overflow on their squares, and bfloat16 would add noise.
     with without_autocast(images.device):
-        scaled = to_opponent(images) / sigma.clamp(min=_FAINTEST)
+        scaled = to_opponent(images) / sigma.clamp(min=_MIN_SIGMA)
         estimate = sparse(scaled)
         for wiener in filters:
             estimate = wiener(scaled, estimate)
@@ -148,7 +147,7 @@ def _run_passes(
 
 
 def as_denoiser(model: Any, device: torch.device) -> Denoiser:
-    """The user's `model`, or else the shipped one on `device`."""
+    """The user's `model`, or else the pretrained one on `device`."""
     if not isinstance(model, Denoiser | None):
         raise TypeError(f"model must be a Denoiser, such as Denoiser.load(path), but is {model!r}")
     return model or _shipped(device)

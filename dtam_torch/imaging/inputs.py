@@ -1,4 +1,4 @@
-"""Pictures, masks and noise levels as users hold them: checked, brought to one layout, and back."""
+"""Check the user's images, masks and noise levels, and convert them to one layout and back."""
 
 import itertools
 import sys
@@ -20,12 +20,12 @@ class ImageAdapter:
 
     Attributes:
         samples: its values, unscaled, as floats `(B, C, H, W)`.
-        groups: the channels that make one picture: red, green and blue, or else each alone.
-        has_alpha: whether the last channel is taken for opacity, which no group holds.
+        groups: the channels that make one image: red, green and blue, or else each alone.
+        has_alpha: whether the last channel is treated as opacity, which no group holds.
         is_pillow: whether it is a PIL image, whose mode says what each channel is.
         is_batch: whether it has a batch axis.
         masked: where a masked array has no data, like `samples`.
-        full_scale: white, if its type has one.
+        full_scale: the value of white, if its dtype defines one.
     """
 
     def __init__(self, image: Any, channel_axis: int | str | None) -> None:
@@ -79,7 +79,7 @@ class ImageAdapter:
         return [item[None, group] for item in samples for group in self.groups]
 
     def with_images(self, images: list[Tensor]) -> Tensor:
-        """A copy of `samples`, with these in place of its `pictures`."""
+        """A copy of `samples`, with these in place of its `images`."""
         samples = self.samples.clone()
         places = itertools.product(range(len(samples)), self.groups)
         for (item, group), each in zip(places, images, strict=True):
@@ -111,7 +111,7 @@ class ImageAdapter:
         return result
 
     def _limits(self, dtype: torch.dtype) -> tuple[float, float]:
-        """The ends of the image's integer type, as far as floats of `dtype` lie within them."""
+        """The limits of the image's integer type, rounded inwards to floats of `dtype`."""
         if self._type_name == "bool":
             return 0, 1
         limits = np.iinfo(self._type_name)
@@ -130,11 +130,11 @@ class ImageAdapter:
         if axis != "auto":
             return check_integer("channel_axis", axis, -axes, axes - 1) % axes
         first, last = self.shape[-3], self.shape[-1]
-        # Four planes may as well be a stack, unless they are in a batch.
+        # Four leading planes could be a stack, unless they are in a batch.
         is_first, is_last = first in (1, 3) or (first, axes) == (4, 4), last in (1, 3, 4)
         if is_first != is_last:
             return axes - (3 if is_first else 1)
-        advice = f"give channel_axis={axes - 3} or -1" + ", or None for a stack" * (axes == 3)
+        advice = f"pass channel_axis={axes - 3} or -1" + ", or None for a stack" * (axes == 3)
         if is_first and axes == 3 and self._is_float:
             warnings.warn(f"shape {self.shape} is read as (C, H, W); {advice}", stacklevel=4)
             return 0
@@ -163,7 +163,7 @@ def as_images(image: Any) -> Tensor:
 
 
 def distinct_channels(image: Tensor) -> Tensor:
-    """A grey picture stored as RGB becomes one channel: its noise is not three separate draws."""
+    """Reduce a grey image stored as RGB to one channel, as its noise is the same in all three."""
     is_grey = all(torch.equal(image[:, 0], channel) for channel in image.unbind(1)[1:])
     return image[:, :1] if is_grey and not image.requires_grad else image
 
@@ -173,7 +173,7 @@ def as_sigma(sigma: Any, images: Tensor) -> Tensor:
     levels = as_tensor(sigma, "sigma").to(images.dtype).to(images.device)
     if levels.numel() not in (1, len(images)):
         raise ValueError(
-            f"sigma must be a number, or one for each of the {len(images)} pictures, "
+            f"sigma must be a number, or one for each of the {len(images)} images, "
             f"but has shape {tuple(levels.shape)}"
         )
     if not (levels.isfinite() & (levels >= 0)).all():
@@ -182,7 +182,7 @@ def as_sigma(sigma: Any, images: Tensor) -> Tensor:
 
 
 def as_holes(holes: Any, images: Tensor) -> Tensor:
-    """`(H, W)`, `(C, H, W)` or `(B, C, H, W)`, as booleans shaped like `pictures`."""
+    """`(H, W)`, `(C, H, W)` or `(B, C, H, W)`, as booleans shaped like `images`."""
     if not (isinstance(holes, Tensor) and holes.dtype == torch.bool):
         values = as_tensor(holes, "holes")
         holes = values != 0

@@ -1,4 +1,4 @@
-"""One grey or RGB picture out of what the user gave, with black at 0 and white at 1."""
+"""Split the input into grey or RGB images, scaled so that black is 0 and white is 1."""
 
 import itertools
 import math
@@ -10,24 +10,24 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .colour import as_planes, is_mosaic
-from .inpainting import mend_roughly
+from .inpainting import fill_by_mean
 from .inputs import ImageAdapter, distinct_channels
 from .tiles import by_tiles
 
-# Floats whose largest value lies between these count 8-bit steps, with room for noise.
+# Floats whose maximum lies in this range are on the 8-bit scale, with a margin for noise.
 _EIGHT_BITS = (8.0, 400.0)
-# A value that so many samples share, at an end of the range, is where they were cut off.
-_FEWEST, _LEAST_SHARE = 3, 2e-4
+# An extreme value that this many samples share is a clipping level.
+_MIN_CLIPPED, _MIN_CLIPPED_SHARE = 3, 2e-4
 # Values this many times farther from 0 than from each other have an offset.
 _OFFSET_RATIO = 16
-# Means of blocks this wide have little noise, and stray outside by no more than this.
-_BLOCK, _STRAY = 8, 0.12
-# What is left of noise, in units of its level: at the worst pixel, and as a root mean square.
-_WORST_LEFT, _MEAN_LEFT = 4.0, 0.7
+# Means over blocks of this width have little noise, and exceed the range by at most this.
+_BLOCK, _MAX_EXCESS = 8, 0.12
+# Residual noise, in units of sigma: its maximum, and its root mean square.
+_MAX_RESIDUAL, _RMS_RESIDUAL = 4.0, 0.7
 
 
 def full_scale_of(values: Tensor) -> float:
-    """White, for known `values` of a type that has none."""
+    """Guess the white level of `values`, whose dtype defines none."""
     high = float(values.detach().amax())
     is_counted = high > _EIGHT_BITS[0] or (high > 1 and not values.frac().any())
     return 255.0 if is_counted and high <= _EIGHT_BITS[1] else 1.0
@@ -35,7 +35,7 @@ def full_scale_of(values: Tensor) -> float:
 
 @dataclass(frozen=True)
 class Range:
-    """The value of `white`, and the `low` and `high` ends of those in a picture.
+    """The value of `white`, and the `low` and `high` ends of those in an image.
 
     All are relative to `black`, which may differ by channel.
     """
@@ -47,12 +47,12 @@ class Range:
 
     @classmethod
     def of(cls, image: Tensor, full_scale: float) -> "Range":
-        """The range that `picture (1, C, H, W)` uses: from 0 to `full_scale`, or else its own."""
+        """The range that `image (1, C, H, W)` uses: from 0 to `full_scale`, or else its own."""
         image = image.detach()
         lows, highs = (reduce((2, 3), keepdim=True) for reduce in (image.amin, image.amax))
         low, high, extent = float(lows.min()), float(highs.max()), float((highs - lows).max())
         distance = float(lows.maximum(-highs).max())
-        # Floats within full scale may be an 8-bit picture of low contrast, which has few values.
+        # Floats within full scale may be an 8-bit image of low contrast, which has few values.
         if (distance > extent and (distance > full_scale or full_scale > 255)) or (
             distance > _OFFSET_RATIO * extent and len(image.unique()) > 256 / _OFFSET_RATIO
         ):
@@ -60,20 +60,20 @@ class Range:
             high = float((highs - black).max())
             return cls(high or 1, 0, high, black)
 
-        def is_cut_at(value: float) -> bool:
+        def is_clipped_at(value: float) -> bool:
             count = int((image == value).count_nonzero())
-            return count >= max(_FEWEST, _LEAST_SHARE * image.numel())
+            return count >= max(_MIN_CLIPPED, _MIN_CLIPPED_SHARE * image.numel())
 
         white = full_scale
         if low < 0 or high > full_scale:
             means = avg_pool2d(image, [min(_BLOCK, side) for side in image.shape[2:]])
-            stray = _STRAY * (high - low)
-            if low < 0 and (float(means.amin()) < -stray or is_cut_at(low)):
+            excess = _MAX_EXCESS * (high - low)
+            if low < 0 and (float(means.amin()) < -excess or is_clipped_at(low)):
                 return cls(high - low or 1, 0, high - low, low)
-            if high > white and (float(means.amax()) > white + stray or is_cut_at(high)):
+            if high > white and (float(means.amax()) > white + excess or is_clipped_at(high)):
                 white = high
         # Such as 12 bits in 16.
-        if 0 < high <= white / 2 and is_cut_at(high):
+        if 0 < high <= white / 2 and is_clipped_at(high):
             white = high
         elif 0 < high <= white / 4:
             white *= 2.0 ** math.ceil(math.log2(high / white))
@@ -87,30 +87,30 @@ class Range:
     def to_unit(self, image: Tensor) -> Tensor:
         """With black at 0 and white at 1."""
         if self.white == 1 and isinstance(self.black, float) and not self.black:
-            return image  # A copy of a large picture would raise the peak memory.
+            return image  # A copy of a large image would raise the peak memory.
         return (image - self.black).div_(self.white)
 
     def from_unit(self, clean: Tensor, sigma: float) -> Tensor:
-        """Back on the picture's scale, and cut at black and white if only noise lay beyond them."""
-        if not self.holds_all and _is_left_by_noise(clean.detach(), sigma):
+        """Undo `to_unit`, and clip to black and white if only noise lay beyond them."""
+        if not self.holds_all and _is_residual_noise(clean.detach(), sigma):
             clean = clean.clamp(0, 1)
         return (clean * self.white).clamp_(self.low, self.high).add_(self.black)
 
 
-def _is_left_by_noise(clean: Tensor, sigma: float) -> bool:
+def _is_residual_noise(clean: Tensor, sigma: float) -> bool:
     beyond = torch.cat([-clean[clean < 0], clean[clean > 1] - 1])
     if not len(beyond):
         return False
     worst, mean = float(beyond.amax()), float(beyond.square().mean().sqrt())
-    return worst < _WORST_LEFT * sigma and mean < _MEAN_LEFT * sigma
+    return worst < _MAX_RESIDUAL * sigma and mean < _RMS_RESIDUAL * sigma
 
 
 @dataclass(frozen=True)
 class NormalisedImage:
-    """`(1, C, H, W)`, as it was `given`, and as a `picture` with black at 0 and white at 1.
+    """`(1, C, H, W)`, as it was `given`, and as a `image` with black at 0 and white at 1.
 
-    Samples that are `missing` hold a rough guess in the latter. `full_scale` is the given value of
-    which a noise level is a share.
+    Samples that are `missing` hold a rough fill in the latter. `full_scale` is the given value of
+    which a noise level is a fraction.
     """
 
     given: Tensor
@@ -121,14 +121,14 @@ class NormalisedImage:
     is_mosaic: bool = False
 
     def by_planes(self) -> "NormalisedImage":
-        """With the colours of a raw picture side by side, which `replaced` undoes."""
+        """With the colours of a raw image side by side, which `replaced` undoes."""
         if not is_mosaic(self.image):
             return self
         return replace(self, image=as_planes(self.image), is_mosaic=True)
 
     @property
     def scale(self) -> float:
-        """The range in use, as a share of full scale."""
+        """The range in use, as a fraction of full scale."""
         return self.range.white / self.full_scale
 
     def replaced(self, clean: Tensor, sigma: float = 0.0, only: Tensor | None = None) -> Tensor:
@@ -145,7 +145,7 @@ class NormalisedImage:
 def normalised_images(
     adapter: ImageAdapter, missing: Tensor | None = None, groups: list[slice] | None = None
 ) -> Iterator[NormalisedImage]:
-    """Each picture of `adapter`, without the samples that are `missing` or mark a lack of data."""
+    """Each image of `adapter`, without the samples that are `missing` or mark a lack of data."""
     from ..formats.no_data import marks_no_data  # Its package loads Pillow.
 
     absent = marks_no_data(adapter.samples.detach())
@@ -156,13 +156,13 @@ def normalised_images(
     full_scale = adapter.full_scale or full_scale_of(adapter.samples.masked_fill(absent, 0))
     for item, group in itertools.product(range(len(absent)), groups or adapter.groups):
         given, marked = adapter.samples[item, None, group], absent[item, None, group]
-        image = distinct_channels(_guessed(given, marked) if marked.any() else given)
+        image = distinct_channels(_filled(given, marked) if marked.any() else given)
         used, gaps = Range.of(image, full_scale), marked if marked.any() else None
         yield NormalisedImage(given, used.to_unit(image), gaps, used, full_scale)
 
 
-def _guessed(image: Tensor, missing: Tensor) -> Tensor:
-    """Wide gaps become flat, and so say nothing of the noise."""
+def _filled(image: Tensor, missing: Tensor) -> Tensor:
+    """Fill the gaps roughly. Wide ones become flat, so the noise estimate ignores them."""
     known = image.detach()[~missing]
     flat = float(known[:: 1 + len(known) // 10_000].median()) if len(known) else 0.0
-    return by_tiles(mend_roughly, image.masked_fill(missing, flat), missing, reach=2)
+    return by_tiles(fill_by_mean, image.masked_fill(missing, flat), missing, reach=2)

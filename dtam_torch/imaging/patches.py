@@ -1,4 +1,4 @@
-"""Cutting pictures into overlapping patches, and averaging patches back into pictures."""
+"""Cutting images into overlapping patches, and averaging patches back into images."""
 
 import copy
 import math
@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# Runs of this many numbers a thread stay in a CPU's cache, and their memory is reused.
-_CPU_RUN = 2**18
-# Runs of this many fill an accelerator, and bound the memory of a tile there.
-_ACCELERATOR_RUN = 2**23
+# Chunks of this many numbers per thread stay in a CPU's cache, and their memory is reused.
+_CPU_CHUNK = 2**18
+# Chunks of this many numbers keep an accelerator busy, and bound the memory of a tile.
+_ACCELERATOR_CHUNK = 2**23
 # For random probes. With a common seed, they could equal the user's own noise or matrix.
 PROBE_SEED = 0x5EED_7A31
 
 
 class PatchGrid:
-    """Where the patches of pictures shaped like `image (..., H, W)` lie.
+    """Where the patches of images shaped like `image (..., H, W)` lie.
 
     They are `size` pixels a side, one every `stride` pixels. Those at the edge reach half a patch
-    into the picture's mirror image, so any picture has patches, however small it is.
+    into the image's mirror image, so any image has patches, however small it is.
     """
 
     def __init__(self, image: Tensor, size: int, stride: int) -> None:
@@ -35,7 +35,7 @@ class PatchGrid:
         def places(count: int, step: int) -> Tensor:
             return torch.arange(0, count, step, device=image.device)
 
-        # The picture's pixel at each place of the extended one, and the patches' places in that.
+        # The image's pixel at each place of the extended one, and the patches' places in that.
         self._sources = (rows[:, None] * self.shape[1] + columns).flatten()
         tops, lefts = (places(len(axis) - size + 1, stride) for axis in (rows, columns))
         self._corners = (tops[:, None] * len(columns) + lefts).flatten()
@@ -54,9 +54,9 @@ class PatchGrid:
         """`(..., H, W) -> (..., patches, size²)`."""
         return _take(self._extend(image), self._corners[:, None] + self._offsets)
 
-    def runs(self, channels: int) -> Iterator[Tensor]:
-        """For each run of patches, the flat picture's pixel at each place, `(size², patches)`."""
-        for corners in self._runs(channels):
+    def chunks(self, channels: int) -> Iterator[Tensor]:
+        """For each chunk of patches, the flat image's pixel at each place, `(size², patches)`."""
+        for corners in self._chunks(channels):
             yield _take(self._sources, self._offsets[:, None] + corners)
 
     def average(
@@ -65,12 +65,12 @@ class PatchGrid:
         """Estimate every patch, and give each pixel the weighted mean of those that cover it.
 
         `estimate` takes the patches of each of `images`, and returns new patches and their positive
-        weights, all `(..., patches, size²)`. It gets one run of patches at a time, unless
+        weights, all `(..., patches, size²)`. It gets one chunk of patches at a time, unless
         `at_once`.
         """
         extended = [self._extend(image) for image in images]
         total, weight = torch.zeros_like(extended[0]), torch.zeros_like(extended[0])
-        for corners in [self._corners] if at_once else self._runs(total[..., 0].numel()):
+        for corners in [self._corners] if at_once else self._chunks(total[..., 0].numel()):
             places = corners[:, None] + self._offsets
             patches, weights = estimate(*(_take(image, places) for image in extended))
             _put(total, places, patches * weights)
@@ -78,8 +78,10 @@ class PatchGrid:
         weight = self._fold(weight)
         return self._fold(total) / weight.masked_fill(weight == 0, 1)
 
-    def _runs(self, planes: int) -> Sequence[Tensor]:
-        entries = _CPU_RUN * torch.get_num_threads() if self._corners.is_cpu else _ACCELERATOR_RUN
+    def _chunks(self, planes: int) -> Sequence[Tensor]:
+        entries = (
+            _CPU_CHUNK * torch.get_num_threads() if self._corners.is_cpu else _ACCELERATOR_CHUNK
+        )
         return self._corners.split(max(entries // (self.area * planes), 1))
 
     def _extend(self, image: Tensor) -> Tensor:
@@ -127,7 +129,7 @@ def cosine_atoms(size: int, frequencies: int, device: torch.device | None = None
 
 
 def cosine_frequencies(image: Tensor) -> Tensor:
-    """In cycles a pixel, those of the DCT of a whole `image (..., H, W)`, as `(H W,)`."""
+    """The frequencies of the DCT of `image (..., H, W)`, in cycles per pixel, as `(H W,)`."""
     down, across = (torch.arange(n, device=image.device) / (2 * n) for n in image.shape[-2:])
     return torch.hypot(down[:, None], across).flatten()
 

@@ -1,4 +1,4 @@
-"""The denoiser's first pass: DTAMNet codes every patch until what is left looks like noise."""
+"""The denoiser's first pass: DTAMNet codes each patch until its residual is at the noise level."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from .patches import PatchGrid, cosine_atoms, log_window
 
 _SIZE, _STRIDE = 8, 2
 _FREQUENCIES = 12
-_MOST_ATOMS = 10
+_MAX_ATOMS = 10
 # Each layer proposes several atoms, and the QP chooses among them. Training starts from these.
 _DEPTH, _GAMMA, _BETA = 3, 0.5, 0.3
 # Unit noise has a norm near the patch's side; the margin keeps most of it out of the code.
@@ -26,7 +26,7 @@ class SparsePass(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         dictionary = nn.Parameter(cosine_atoms(_SIZE, _FREQUENCIES)[:, 1:].contiguous())
-        self.coder = DTAMNet(dictionary, _MOST_ATOMS, depth=1, tol=_TOLERANCE)
+        self.coder = DTAMNet(dictionary, _MAX_ATOMS, depth=1, tol=_TOLERANCE)
         self.use_schedule(learned=True)
         self.log_window = nn.Parameter(log_window(_SIZE, 0.4))
 
@@ -37,7 +37,7 @@ class SparsePass(nn.Module):
         if learned:
             layers = nn.ModuleList(DTAMLayer(_GAMMA, _BETA, learnable=True) for _ in range(_DEPTH))
         else:
-            layers = nn.ModuleList(DTAMLayer() for _ in range(_MOST_ATOMS))
+            layers = nn.ModuleList(DTAMLayer() for _ in range(_MAX_ATOMS))
         dictionary = self.coder.A
         self.coder.layers = layers.to(dictionary).requires_grad_(dictionary.requires_grad)
 
@@ -54,23 +54,23 @@ class SparsePass(nn.Module):
     def _noise_in(self, patches: Tensor) -> tuple[Tensor, Tensor]:
         """The noise in `patches (B, C, count, size²)`, and the weights for averaging it."""
         detail = patches - patches.mean(-1, keepdim=True)
-        noise, trust = self._coded(detail) if self.is_static else self._coded_where_busy(detail)
-        return noise, trust * self.log_window.exp()
+        noise, weight = self._coded(detail) if self.is_static else self._coded_unless_flat(detail)
+        return noise, weight * self.log_window.exp()
 
-    def _coded_where_busy(self, detail: Tensor) -> tuple[Tensor, Tensor]:
-        """`_coded`, sooner: a flat patch needs no atom, and many patches are flat."""
+    def _coded_unless_flat(self, detail: Tensor) -> tuple[Tensor, Tensor]:
+        """A faster `_coded` that skips flat patches, which are common and need no atom."""
         rows = detail.flatten(0, 2)
         busy = (rows.detach().norm(dim=-1) > _TOLERANCE).nonzero()[:, 0]
-        noise, trust = self._coded(rows.index_select(0, busy))
-        trust = torch.ones_like(rows[:, :1]).index_copy(0, busy, trust)
-        return rows.index_copy(0, busy, noise).view_as(detail), trust.view_as(detail[..., :1])
+        noise, weight = self._coded(rows.index_select(0, busy))
+        weight = torch.ones_like(rows[:, :1]).index_copy(0, busy, weight)
+        return rows.index_copy(0, busy, noise).view_as(detail), weight.view_as(detail[..., :1])
 
     def _coded(self, detail: Tensor) -> tuple[Tensor, Tensor]:
-        """The noise in `detail (..., size²)`, and how far to trust that, `(..., 1)`."""
+        """The noise in `detail (..., size²)`, and its weight for averaging, `(..., 1)`."""
         code = self.coder(detail)
         residual = detail - code @ self.coder.A.mT
-        # Where the atoms ran out, the residual is more than noise, and only the noise may go.
+        # If all atoms are used, the residual also holds signal, so it is scaled down.
         excess = (residual.norm(dim=-1, keepdim=True) / _TOLERANCE).clamp(min=1)
-        # Each atom brings some noise with it, so a shorter code is trusted more.
+        # Each atom fits some noise, so a sparser code gets a larger weight.
         atoms = (code != 0).sum(-1, keepdim=True, dtype=detail.dtype)
         return (residual / excess).to(detail.dtype), 1 / (1 + atoms)

@@ -1,4 +1,4 @@
-"""Working through a large picture in overlapping tiles, so that memory stays bounded."""
+"""Process a large image in overlapping tiles, so that memory stays bounded."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ from torch import Tensor
 CPU_TILE_SAMPLES = 300_000
 ACCELERATOR_TILE_SAMPLES = 1_200_000
 
-# Called with the share of the work that is done.
+# Called with the fraction of the work that is done.
 Progress = Callable[[float], None]
 
 
@@ -24,17 +24,17 @@ def by_tiles(
     dtype: torch.dtype | None = None,
     progress: Progress | None = None,
 ) -> Tensor:
-    """`function(*pictures)`, where all are `(1, C, H, W)` and the result is like the first.
+    """`function(*images)`, where all are `(1, C, H, W)` and the result is like the first.
 
-    There are no seams if a pixel of the result depends on none further away than `reach`, and
-    `function` is unchanged by a shift of `period` pixels. One that needs little memory may ask
-    for tiles some times `larger`.
+    There are no seams if each output pixel depends only on pixels within `reach`, and `function`
+    commutes with a shift of `period` pixels. A function that needs little memory may use tiles that
+    are `larger` times as large.
     """
     first = images[0]
     samples = CPU_TILE_SAMPLES if first.device.type == "cpu" else ACCELERATOR_TILE_SAMPLES
     height, width = first.shape[2:]
     pixels = larger * samples // first.shape[1]
-    # A narrow picture gets long tiles.
+    # A narrow image gets long tiles.
     tall = max(math.isqrt(pixels), pixels // width)
     wide = max(math.isqrt(pixels), pixels // height)
     tiles = list(
@@ -50,7 +50,7 @@ def by_tiles(
 
 
 def part_of(progress: Progress | None, start: float, end: float) -> Progress | None:
-    """The progress of one stage, which takes the whole from `start` to `end`."""
+    """The progress of one stage, which covers the range from `start` to `end` of the whole."""
     return progress and (lambda share: progress(start + share * (end - start)))
 
 

@@ -1,4 +1,4 @@
-"""The denoiser's later passes: filter each noisy patch with gains read off an earlier estimate."""
+"""The denoiser's later passes: Wiener filters on patches, with gains from an earlier estimate."""
 
 import torch
 from torch import Tensor, nn
@@ -8,8 +8,8 @@ from .patches import PatchGrid, cosine_atoms, log_window
 # With u = |p| / (1 + |p|), sigmoid(9u − 4.5) is close to Wiener's gain p² / (1 + p²).
 _SLOPE, _OFFSET = 9.0, -4.5
 _SHRINKAGE = 1.5
-# A likeness of colour to brightness is half believed at this energy, where noise alone gives 1.
-_DOUBT = 8.0
+# A correlation of colour with luminance gets half weight at this energy. Noise alone gives 1.
+_HALF_WEIGHT_ENERGY = 8.0
 
 
 class WienerPass(nn.Module):
@@ -40,12 +40,12 @@ class WienerPass(nn.Module):
         self.read = nn.Linear(count, width)
         self.brightness_to_colour = nn.Linear(width, width)
         self.mix = nn.Linear(width, width)
-        self.gain = _silent(nn.Linear(width, count), bias=_OFFSET)
-        self.trust_and_mean = _silent(nn.Linear(width, 2), bias=0.0)
+        self.gain = _constant(nn.Linear(width, count), bias=_OFFSET)
+        self.trust_and_mean = _constant(nn.Linear(width, 2), bias=0.0)
 
     def forward(self, noisy: Tensor, pilot: Tensor) -> Tensor:
         grid = PatchGrid(noisy, self.size, self.stride)
-        # Taking out the picture's level changes nothing, but saves digits when the noise is faint.
+        # Subtracting the mean does not change the result, but keeps precision at low noise levels.
         level = pilot.detach().mean((2, 3), keepdim=True)
         images = (pilot - level, noisy - pilot)
         return noisy - grid.average(self._noise_in, *images, at_once=self.is_static)
@@ -55,20 +55,20 @@ class WienerPass(nn.Module):
         analysis = self.analysis - self.analysis.mean(0)
         guide, surplus = pilot @ analysis, left_over @ analysis
         if pilot.shape[1] > 1:
-            guide, surplus = _less_brightness(guide, surplus)
+            guide, surplus = _without_luminance(guide, surplus)
 
         bounded = guide / guide.abs().add_(1)
         strength = bounded.abs()
         hidden = self._hidden(strength)
         gain = torch.addcmul(self.gain(hidden), self.slope, strength).sigmoid_()
-        trust, mean_share = self.trust_and_mean(hidden).split(1, dim=-1)
+        weight, mean_share = self.trust_and_mean(hidden).split(1, dim=-1)
 
-        # What is subtracted is of the size of the noise, however strong the signal is.
-        doubtful = torch.addcmul(surplus, self.shrinkage, bounded)
-        noise = torch.addcmul(doubtful, gain, doubtful, value=-1) @ self.synthesis
+        # The subtracted term has the magnitude of the noise, however strong the signal is.
+        uncertain = torch.addcmul(surplus, self.shrinkage, bounded)
+        noise = torch.addcmul(uncertain, gain, uncertain, value=-1) @ self.synthesis
         noise += mean_share * left_over.mean(-1, keepdim=True)
-        trust = (trust.sigmoid() + 1e-3) / (1 + gain.sum(-1, keepdim=True))
-        return noise, trust * self.log_window.exp()
+        weight = (weight.sigmoid() + 1e-3) / (1 + gain.sum(-1, keepdim=True))
+        return noise, weight * self.log_window.exp()
 
     def _hidden(self, strength: Tensor) -> Tensor:
         hidden = self.read(strength)
@@ -79,21 +79,21 @@ class WienerPass(nn.Module):
         return self.mix(hidden.relu_()).relu_()
 
 
-def _less_brightness(guide: Tensor, surplus: Tensor) -> tuple[Tensor, Tensor]:
-    """Colour follows brightness across an edge. Take that part out, so that it is never shrunk.
+def _without_luminance(guide: Tensor, surplus: Tensor) -> tuple[Tensor, Tensor]:
+    """Remove the part of the colours that follows luminance, so that edges are not shrunk.
 
-    Both are `(B, 3, patches, coefficients)`: the pilot, and the noisy picture less the pilot.
+    Both are `(B, 3, patches, coefficients)`: the pilot, and the noisy image minus the pilot.
     """
     brightness = guide[:, :1]
     direction = brightness / (brightness.square().sum(-1, keepdim=True) + 1).sqrt()
     along = ((guide + surplus) * direction).sum(-1, keepdim=True)
     is_colour = torch.arange(3, device=guide.device)[:, None, None] > 0
-    believed = is_colour * along.square() / (along.square() + _DOUBT)
-    known = believed * (guide * direction).sum(-1, keepdim=True)
-    return guide - known * direction, surplus - (believed * along - known) * direction
+    weight = is_colour * along.square() / (along.square() + _HALF_WEIGHT_ENERGY)
+    known = weight * (guide * direction).sum(-1, keepdim=True)
+    return guide - known * direction, surplus - (weight * along - known) * direction
 
 
-def _silent(layer: nn.Linear, bias: float) -> nn.Linear:
+def _constant(layer: nn.Linear, bias: float) -> nn.Linear:
     nn.init.zeros_(layer.weight)
     nn.init.constant_(layer.bias, bias)
     return layer

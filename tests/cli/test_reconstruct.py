@@ -27,7 +27,7 @@ def run(line):
     return main(["reconstruct", *line.split()])
 
 
-def test_fourier_samples_become_a_image_and_a_figure(capsys):
+def test_fourier_samples_become_an_image_and_a_figure(capsys):
     np.save("k.npy", SPECTRUM * MASK)
     assert run("k.npy --fourier-mask mask.png -o x.png --figure figure.png") == 0
     out, err = capsys.readouterr()

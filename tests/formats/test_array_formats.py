@@ -221,7 +221,7 @@ def test_a_sampling_rate_in_a_struct_that_is_not_whole(tmp_path):
         assert read_audio(f"{path}:take.y").rate == 24414
 
 
-def test_what_a_image_loses_is_named(tmp_path):
+def test_what_an_image_loses_is_named(tmp_path):
     (tmp_path / "a.pgm").write_bytes(b"P5 2 1 100 \x00\x64")
     with pytest.warns(UserWarning, match="0 to 100, are stretched to 0 to 255"):
         assert_array_equal(read_image(tmp_path / "a.pgm").pixels, [[[0, 1]]])

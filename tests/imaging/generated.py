@@ -1,4 +1,4 @@
-"""Seeded pictures, crossed with kinds of noise and with operators, and the plain filters to beat.
+"""Seeded images, crossed with kinds of noise and with operators, and the plain filters to beat.
 
 `python -m tests.imaging.generated denoise 7` replays one.
 """
@@ -121,7 +121,7 @@ _NOISE_SHARES = (0.2, 0.22, 0.24, 0.12, 0.1, 0.07, 0.05)
 
 
 def noisy_image(seed):
-    """What it is, the clean picture and the noisy one."""
+    """What it is, the clean image and the noisy one."""
     random = np.random.default_rng([24, seed])
     family, side = list(IMAGES)[seed % len(IMAGES)], random.choice([96, 128])
     name, clean = IMAGES[family](side, random)
@@ -130,7 +130,7 @@ def noisy_image(seed):
         inside, blank = _mask(side, random), random.choice([0, 0, 0.5, 1])
         clean, noisy = (np.where(inside, each, blank) for each in (clean, noisy))
     stored = random.choice(["floats", "floats", "8 bits", "JPEG"])
-    # Nobody saves a picture so that much of its light is cut off at white.
+    # Nobody saves an image so that much of its light is cut off at white.
     if stored == "floats" or (noisy - 1).clip(min=0).mean() > 0.03 * clean.mean():
         stored = "floats"
     else:
@@ -220,7 +220,7 @@ _MARGIN = 8
 
 
 def measured_image(seed):
-    """What it is, the picture, the operator that its owner would give, and the measurements."""
+    """What it is, the image, the operator that its owner would give, and the measurements."""
     random = np.random.default_rng([25, seed])
     family, side = list(IMAGES)[seed % len(IMAGES)], random.choice([40, 48])
     name, scene = IMAGES[family](side + 2 * _MARGIN, random)

@@ -1,4 +1,4 @@
-"""Pictures, and the kinds of noise that the tests add to them."""
+"""Images, and the kinds of noise that the tests add to them."""
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont

@@ -22,7 +22,7 @@ def test_grey_stored_as_rgb_is_denoised_as_grey():
     np.testing.assert_allclose(denoise(np.stack([noisy] * 3)), [denoise(noisy)] * 3, atol=1e-4)
 
 
-def test_a_dim_picture_is_denoised_as_well_as_a_bright_one():
+def test_a_dim_image_is_denoised_as_well_as_a_bright_one():
     clean = 0.25 + grey() / 2
     noisy = with_noise(clean, 0.04)
     dim = 256 * denoise(noisy / 256)
@@ -41,7 +41,7 @@ def test_tiles_leave_no_seams_and_report_progress(monkeypatch):
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 2, 5), (1, 7, 7), (3, 13, 8)])
 @pytest.mark.parametrize("value", [0.0, 0.4, 1.0])
-def test_tiny_flat_pictures_stay_flat(shape, value):
+def test_tiny_flat_images_stay_flat(shape, value):
     flat = np.full(shape, value, np.float32)
     for arguments in ((), ("impulse",), ("gaussian", SIGMA)):
         np.testing.assert_allclose(denoise(flat, *arguments), flat, atol=1e-4)
@@ -70,8 +70,8 @@ def test_gradients_reach_the_image_even_after_inference_mode():
 @pytest.mark.parametrize(
     ("image", "options", "message"),
     [
-        (np.zeros((4, 8, 8)), {}, "ambiguous; give channel_axis"),
-        (np.zeros((3, 8, 3), np.uint8), {}, "ambiguous; give channel_axis"),
+        (np.zeros((4, 8, 8)), {}, "ambiguous; pass channel_axis"),
+        (np.zeros((3, 8, 3), np.uint8), {}, "ambiguous; pass channel_axis"),
         (np.zeros((8, 8)), {"channel_axis": 0}, "does not suit"),
         (np.zeros((8, 8, 3)), {"channel_axis": 3}, "channel_axis must be"),
         (np.zeros(8), {}, "two to four axes"),
@@ -90,7 +90,7 @@ def test_bad_input_is_named(image, options, message):
 
 
 @pytest.mark.parametrize("noise", ["poisson", "speckle", "correlated"])
-def test_a_kind_by_name_has_gradients_and_survives_any_picture(noise):
+def test_a_kind_by_name_has_gradients_and_survives_any_image(noise):
     noisy = torch.from_numpy(camera(COLOUR[:, :40, :40])).requires_grad_()
     denoise(noisy, noise).sum().backward()
     assert noisy.grad.mean().item() == pytest.approx(1, abs=0.25)

@@ -29,7 +29,7 @@ def test_the_complete_cosines_are_scipys_dct():
     np.testing.assert_allclose(found, dctn(patch, norm="ortho").ravel(), atol=1e-5)
 
 
-def test_patches_are_windows_on_the_mirrored_picture():
+def test_patches_are_windows_on_the_mirrored_image():
     pixels = np.arange(35.0).reshape(5, 7)
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(pixels, (2, 3), "symmetric"), (4, 4))
     image = torch.from_numpy(pixels)
@@ -42,7 +42,7 @@ def test_patches_are_windows_on_the_mirrored_picture():
 def test_runs_of_patches_change_neither_result_nor_gradient(trained, monkeypatch):
     model, found = copy.deepcopy(trained).double(), []
     for run in (2**19, 2**14):
-        monkeypatch.setattr("dtam_torch.imaging.patches._CPU_RUN", run)
+        monkeypatch.setattr("dtam_torch.imaging.patches._CPU_CHUNK", run)
         noisy = noisy_batch().double().requires_grad_()
         result = model(noisy, SIGMA)
         found.append((result, *torch.autograd.grad(result.square().sum(), noisy)))
@@ -108,11 +108,11 @@ def test_every_weight_gets_a_gradient():
         assert weight.grad.isfinite().all() and weight.grad.any() != idle, name
 
 
-@pytest.mark.parametrize("wrt", ["picture", "dictionary", "sigma"])
+@pytest.mark.parametrize("wrt", ["image", "dictionary", "sigma"])
 def test_gradients_match_finite_differences(trained, wrt):
     model = copy.deepcopy(trained).double()
     values = {
-        "picture": noisy_batch(10)[:1].double(),
+        "image": noisy_batch(10)[:1].double(),
         "dictionary": model.sparse.coder.A.detach(),
         "sigma": torch.tensor([SIGMA / 2], dtype=torch.float64),
     }
@@ -120,7 +120,7 @@ def test_gradients_match_finite_differences(trained, wrt):
     def run(value):
         given = values | {wrt: value}
         weights = {"sparse.coder.A": given["dictionary"]}
-        return torch.func.functional_call(model, weights, (given["picture"], given["sigma"]))
+        return torch.func.functional_call(model, weights, (given["image"], given["sigma"]))
 
     with torch.random.fork_rng():
         torch.manual_seed(0)
@@ -128,7 +128,7 @@ def test_gradients_match_finite_differences(trained, wrt):
         assert torch.autograd.gradcheck(run, start, eps=1e-8, atol=1e-6, fast_mode=True)
 
 
-def test_each_picture_of_a_batch_has_its_own_sigma(trained):
+def test_each_image_of_a_batch_has_its_own_sigma(trained):
     batch = noisy_batch()
     together = trained(batch, torch.tensor([SIGMA, 0.0]))
     torch.testing.assert_close(together[0], trained(batch[0], SIGMA), atol=1e-4, rtol=0)

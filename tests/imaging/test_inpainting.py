@@ -40,7 +40,7 @@ def test_a_hole_far_wider_than_a_patch_follows_its_surroundings():
     assert np.abs(inpaint(ramp * ~holes, holes) - ramp).max() < 0.05
 
 
-def test_a_dim_picture_is_filled_as_well_as_a_bright_one():
+def test_a_dim_image_is_filled_as_well_as_a_bright_one():
     clean, holes = grey(40), scratches(40)
     dim = 100 * inpaint(clean / 100, holes)
     assert psnr(dim, clean) == pytest.approx(psnr(inpaint(clean, holes), clean), abs=0.5)

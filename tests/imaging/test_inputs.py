@@ -58,7 +58,7 @@ def test_alpha_is_kept_by_denoise_and_opaque_where_holes_were():
     np.testing.assert_array_equal(inpaint(RGBA, HOLES)[..., 3], np.where(HOLES, 255, 200))
 
 
-def test_each_picture_of_a_stack_has_its_own_noise_and_holes():
+def test_each_image_of_a_stack_has_its_own_noise_and_holes():
     stack = np.stack([with_noise(grey(32), 0.1), np.full((32, 32), 0.5, np.float32)])
     first, second = estimate_noise(stack, channel_axis=None)
     assert (first.sigma, second.sigma) == (pytest.approx(0.1, rel=0.3), 0)

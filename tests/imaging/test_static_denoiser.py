@@ -26,7 +26,7 @@ def assert_alike(found, expected, sigma):
 
 @pytest.mark.filterwarnings("error:with depth=")
 @pytest.mark.parametrize("channels", [1, 3])
-def test_the_static_form_gives_the_denoisers_picture(channels):
+def test_the_static_form_gives_the_denoisers_image(channels):
     model, (noisy, sigma) = Denoiser.load(), images(channels)
     fixed = model.static()
     found = fixed(noisy, sigma)
@@ -74,7 +74,7 @@ def test_the_static_form_and_a_bad_sigma():
     fixed, (noisy, _) = Denoiser().static(), images(1)
     with pytest.raises(ValueError, match="sigma must be a number"):
         fixed(noisy, -0.1)
-    with pytest.raises(ValueError, match="one for each of the 2 pictures"):
+    with pytest.raises(ValueError, match="one for each of the 2 images"):
         fixed(noisy, torch.ones(3))
     found = fixed(noisy, torch.tensor([-0.1, 0.1]))
     assert found[0].isnan().all() and found[1].isfinite().all()

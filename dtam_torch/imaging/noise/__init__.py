@@ -1,4 +1,4 @@
-"""Finding a picture's noise, and removing it with a denoiser that knows only white noise."""
+"""Estimate an image's noise, and remove it with a denoiser for white Gaussian noise."""
 
 from .model import Noise
 

@@ -1,4 +1,4 @@
-"""Finding a picture's noise: impulses, then a level function and a spectrum for the rest."""
+"""Noise estimation: first impulses, then a level function and a spectrum for the rest."""
 
 import math
 from dataclasses import replace
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inpainting import mend_roughly
+from ..inpainting import fill_by_mean
 from ..tiles import by_tiles
 from .flat_patches import DRAWN, SHARES, SIZE, Patches, find_blank, leakage, ramp, ring_amplitudes
 from .impulses import find_impulses
@@ -16,39 +16,38 @@ from .model import NoiseModel
 from .spectrum import NoiseSpectrum, is_white
 
 NOISES = ("auto", "gaussian", "poisson", "speckle", "correlated", "impulse")
-# Beneath salt and pepper or beside a drawing, noise up to about this level is the photograph's own.
+# With salt and pepper or in a drawing, noise up to this level is the image's natural grain.
 _OWN_GRAIN = 4.5 / 255
-# Impulses that were blurred or compressed leave a little around them.
+# Blurred or compressed impulses leave ringing of up to this level.
 _RINGING = 2.5 / 255
-# Whitening is not worth its time if the spectrum is within this share of flat.
+# A spectrum within this fraction of flat is treated as white, which is faster.
 _NEARLY_WHITE = 0.4
-# In fewer pixels than these, texture takes any spectrum or level function by chance.
+# With fewer pixels, texture can match any spectrum or level function by chance.
 _ENOUGH_PIXELS = (32**2, 50**2)
-# From this density of impulses to that, mending them leaves a spectrum of its own.
+# Over this range of impulse densities, filling them starts to distort the spectrum.
 _DENSE = (0.1, 0.2)
-# The noise explains from too little of the flattest patches to enough, and dominates all patches.
+# The range of `purity` from no confidence to full; the `share_of_detail` of dominant noise.
 _PURE, _DOMINANT = (0.2, 0.65), 0.3
-# Along a short line, correlated noise may show only this share of its level.
+# Along a short line, correlated noise may show only this fraction of its level.
 _ALONG_A_LINE = 0.5
-# JPEG gives a camera's noise the kurtosis of fibres, but only noise that is fainter than this.
+# A kurtosis that indicates fibrous texture. JPEG also causes it, but only below these levels.
 _FIBROUS, _BEYOND_JPEG = (3.4, 3.7), (3 / 255, 5 / 255)
-# Less confidence or certainty than these brings a warning.
+# A lower confidence or certainty causes a warning.
 _CONFIDENT, _CERTAIN = 0.8, 0.2
-# In fewer pixels, what grows with brightness may be texture, unless its spectrum is this level.
-_SMALL, _LEVEL = 150**2, 0.87
-# So may what is this skewed, and this small a share of the detail.
-_CREVICES, _FAINT = -0.25, (0.02, 0.08)
-# Fainter noise than this does no harm if it is misjudged. Within this range of `plateau`, noise
-# fills the picture but varies across it.
+# With fewer pixels, signal-dependent noise may be texture, unless its spectrum is this flat.
+_SMALL, _FLAT_SPECTRUM = 150**2, 0.87
+# So may noise with this skewness that is such a small fraction of the detail.
+_TEXTURE_SKEWNESS, _FAINT = -0.25, (0.02, 0.08)
+# Misjudging weaker noise is harmless. A `plateau` in this range means spatially varying noise.
 _VISIBLE, _UNEVEN = 2 / 255, (0.45, 0.85)
-# From this share of the brightness on, noise is too strong for the stabilising transform.
+# Above this fraction of the brightness, noise is too strong for variance stabilisation.
 _STRONG = 0.3
 
 
 @torch.no_grad()
 @torch.autocast("cpu", enabled=False)
 def identify(image: Tensor, kind: str, sigma: float | None) -> NoiseModel:
-    """The noise in `picture (1, C, H, W)`, taking as given whatever `kind` and `sigma` state.
+    """The noise in `image (1, C, H, W)`, treating any stated `kind` and `sigma` as known.
 
     Black is 0 and white is 1.
     """
@@ -57,7 +56,7 @@ def identify(image: Tensor, kind: str, sigma: float | None) -> NoiseModel:
     patches = Patches.of(image) if min(image.shape[2:]) >= SIZE else None
     blank = find_blank(image, patches.are_counts) if patches and patches.has_blanks else None
     impulses, density, any_value = None, 0.0, False
-    # Single photons stand out too.
+    # Single photons would look like impulses.
     if kind == "impulse" or (kind == "auto" and not (patches and patches.are_counts)):
         impulses, density, any_value = find_impulses(
             image, patches, blank, only_if_evident=kind == "auto"
@@ -66,14 +65,14 @@ def identify(image: Tensor, kind: str, sigma: float | None) -> NoiseModel:
     if kind == "impulse" or (kind == "auto" and sigma is not None):
         found = NoiseModel.white(sigma or 0)
     elif patches is None:
-        found = NoiseModel.white(_sigma_of_sliver(image) if sigma is None else sigma)
+        found = NoiseModel.white(_sigma_of_thin_image(image) if sigma is None else sigma)
     else:
         own_grain = _OWN_GRAIN * ramp(patches.drawn, DRAWN / 2, DRAWN)
         if impulses is not None:
-            patches = Patches.of(by_tiles(mend_roughly, image, impulses, reach=2))
+            patches = Patches.of(by_tiles(fill_by_mean, image, impulses, reach=2))
             own_grain = max(own_grain, _RINGING if any_value else _OWN_GRAIN)
-        # A mended pixel has lost its noise.
-        found = _in_every_pixel(patches, kind, density).times(max(1 - density, 0.25) ** -0.5)
+        # A filled pixel has lost its noise.
+        found = _dense_noise(patches, kind, density).times(max(1 - density, 0.25) ** -0.5)
         found = replace(found, blank=blank)
         if sigma is not None:
             found = found.times(sigma / found.sigma) if found.sigma else NoiseModel.white(sigma)
@@ -85,7 +84,7 @@ def identify(image: Tensor, kind: str, sigma: float | None) -> NoiseModel:
     return replace(found, impulses=impulses, density=density, any_value=any_value)
 
 
-def _in_every_pixel(patches: Patches, kind: str, density: float) -> NoiseModel:
+def _dense_noise(patches: Patches, kind: str, density: float) -> NoiseModel:
     if not patches.usable:
         return NoiseModel.white(0)
     if kind == "auto" and patches.are_counts:
@@ -94,35 +93,37 @@ def _in_every_pixel(patches: Patches, kind: str, density: float) -> NoiseModel:
         found = _measured(patches, kind, float(kind == "correlated"))
         return replace(found, confidence=1.0, is_doubtful=False)
 
-    trust = ramp(patches.pixels, *_ENOUGH_PIXELS) * (1 - ramp(density, *_DENSE))
+    reliability = ramp(patches.pixels, *_ENOUGH_PIXELS) * (1 - ramp(density, *_DENSE))
     if patches.pixels < _ENOUGH_PIXELS[0]:
         kind = "gaussian"
-    found = _measured(patches, kind, trust * (kind == "auto"))
+    found = _measured(patches, kind, reliability * (kind == "auto"))
     quiet = math.inf if patches.between_lines is None else patches.between_lines
     if quiet < found.sigma * (1 if found.spectrum is None else _ALONG_A_LINE):
         found = _measured(patches, "gaussian", 0)
         found = found if found.sigma < quiet else NoiseModel.white(quiet)
-    # In a drawing, a few patches pass for noise by chance.
+    # In a drawing, a few patches look like noise by chance.
     return found.times(ramp(patches.usable / (patches.usable + patches.drawn), 0.1, 0.2))
 
 
-def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
-    """White noise, plus the share `belief` of what else the flattest patches hold.
+def _measured(patches: Patches, kind: str, noise_weight: float) -> NoiseModel:
+    """White noise, plus the fraction `noise_weight` of the rest of the flattest patches' spectrum.
 
-    For "auto" that share is lowered further, as far as they look like texture.
+    For "auto", that fraction is reduced if the patches look like texture.
     """
     found, spectrum, white = _level_and_spectrum(patches, kind)
     unit, identity = found.sigma, np.eye(len(patches.means))
     has_curve = found.level.kind != "gaussian"
     if kind == "auto":
-        belief *= spectrum.belief(unit)
-        if not belief and found.level.kind == "correlated":  # The curve was the texture's too.
+        noise_weight *= spectrum.noise_weight(unit)
+        if not noise_weight and found.level.kind == "correlated":  # The curve also fitted texture.
             return _measured(patches, "gaussian", 0)
-    covariances = belief * spectrum.without_texture(unit) + (1 - belief) * white * identity
+    covariances = (
+        noise_weight * spectrum.without_texture(unit) + (1 - noise_weight) * white * identity
+    )
     variance, confidence = _variance(covariances), ramp(spectrum.purity(covariances), *_PURE)
     certainty = 1.0
     if np.abs(np.linalg.eigvalsh(covariances[1:]) / variance - 1).max() < _NEARLY_WHITE:
-        # Among texture only the last ring can be trusted, but JPEG lowers it.
+        # With texture, only the highest ring is reliable, but JPEG attenuates it.
         variance = white + max(variance - white, 0) * ramp(spectrum.plateau, 0.7, 0.9)
     elif spectrum.is_from_camera(unit):
         found = replace(found, spectrum=covariances / variance, has_blotches=True)
@@ -142,8 +143,8 @@ def _measured(patches: Patches, kind: str, belief: float) -> NoiseModel:
     typical = np.median(found.brightnesses)
     is_strong = has_curve and bool(found.level(typical) > (_STRONG * typical) ** 2)
     share = spectrum.share_of_detail(covariances)
-    is_uneven = has_curve or (spectrum.skewness < _CREVICES and share < _FAINT[1])
-    may_be_texture = is_uneven and spectrum.fall < _LEVEL and patches.pixels < _SMALL
+    is_uneven = has_curve or (spectrum.skewness < _TEXTURE_SKEWNESS and share < _FAINT[1])
+    may_be_texture = is_uneven and spectrum.fall < _FLAT_SPECTRUM and patches.pixels < _SMALL
     is_unsure = _is_faint_and_uneven(found, spectrum, unit)
     is_doubtful = confidence < _CONFIDENT or certainty < _CERTAIN or may_be_texture or is_unsure
     return replace(
@@ -177,32 +178,34 @@ def _level_and_spectrum(patches: Patches, kind: str) -> tuple[NoiseModel, NoiseS
     together = raw.is_mostly_grey() and not patches.are_counts
     measured = patches.as_grey() if together else patches
     means, shape, curve = measured.means, np.ones_like(SHARES), None
-    if together or kind == "correlated" or (kind == "auto" and raw.belief(1)):
+    if together or kind == "correlated" or (kind == "auto" and raw.noise_weight(1)):
         shape = raw.without_texture()[:, 0, 0] + 1e-20
     if kind != "gaussian":
         levels = Levels.of(measured, shape)
         if kind in ("poisson", "speckle"):
             curve = levels.fit(kind)
         else:
-            curve = levels.likeliest(is_white(np.sqrt(shape)), together, raw.skewness)
+            curve = levels.best_curve(is_white(np.sqrt(shape)), together, raw.skewness)
     if curve is None:
         return NoiseModel.white(1), raw, raw.white_variance()
 
-    # Patches that the curve overrates would seem the flattest, so measurements come before it.
+    # Patches where the curve is too high would look flattest, so cap it at the measured levels.
     variances = np.interp(means, levels.brightnesses, levels.variances, right=np.inf)
     kept = means.mean(0) >= min(levels.brightnesses[0], np.median(means.mean(0)))
-    spectrum = NoiseSpectrum.of(patches.evened(np.sqrt(np.minimum(curve(means), variances)), kept))
+    spectrum = NoiseSpectrum.of(
+        patches.normalised(np.sqrt(np.minimum(curve(means), variances)), kept)
+    )
     white = spectrum.white_variance()
     if is_white(np.sqrt(shape)) and not together:
-        # The curve has the better measure of white noise, but for the texture in it.
+        # The curve estimates white noise better, apart from the texture that it includes.
         white = max(white / spectrum.amplitudes[0, -1] ** 2, 0.5)
     return NoiseModel(curve, together=together, brightnesses=means.ravel()), spectrum, white
 
 
-def _sigma_of_sliver(image: Tensor) -> float:
-    """With no room for a patch: the median second difference along the longer side."""
+def _sigma_of_thin_image(image: Tensor) -> float:
+    """For an image narrower than a patch: from the median second difference along its length."""
     axis = 2 if image.shape[2] > image.shape[3] else 3
     if image.shape[axis] < 3:
         return 0.0
-    bends = image.detach().cpu().float().diff(n=2, dim=axis).abs()
-    return float(bends.median()) / (0.6745 * math.sqrt(6))
+    differences = image.detach().cpu().float().diff(n=2, dim=axis).abs()
+    return float(differences.median()) / (0.6745 * math.sqrt(6))

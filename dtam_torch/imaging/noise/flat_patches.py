@@ -1,4 +1,4 @@
-"""The patches in which a picture's noise can be seen, and their cosine spectra."""
+"""Select the patches in which noise can be measured, and compute their cosine spectra."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,48 +11,48 @@ from torch.nn.functional import pad
 from ..patches import box_sum, cosine_atoms
 from ..tiles import by_tiles
 
-SIZE, _MOST_PATCHES = 12, 5000
-# Rings of frequencies, in cycles a pixel: their limits, their middles, and their areas.
+SIZE, _MAX_PATCHES = 12, 5000
+# Rings of frequencies, in cycles per pixel: their limits, their middles, and their areas.
 _LIMITS = (0.095, 0.155, 0.21, 0.28, 0.37, 0.48)
 FREQUENCIES = np.array([0.08, 0.135, 0.19, 0.245, 0.325, 0.425, 0.56])
 SHARES = np.diff([0, *np.pi * np.square(_LIMITS), 1])
 
 _DOWN, _ACROSS = np.indices((SIZE, SIZE)).reshape(2, -1)
 _RING = np.digitize(np.hypot(_DOWN, _ACROSS) / (2 * SIZE), _LIMITS)
-# Slopes, and upright and level edges, fall on the axes, which are left out.
-_ASLANT = _DOWN * _ACROSS > 0
+# Gradients and vertical or horizontal edges fall on the frequency axes, which are left out.
+_OFF_AXIS = _DOWN * _ACROSS > 0
 # Each ring is split like a chessboard, `(2, coefficients, rings)`. Noise is independent between
 # the halves, so patches chosen for being flat in one are measured without bias in the other.
-_PARITY = (_DOWN + _ACROSS)[_ASLANT, None] % 2
-_IN_RING = _RING[_ASLANT, None] == np.arange(len(SHARES))
+_PARITY = (_DOWN + _ACROSS)[_OFF_AXIS, None] % 2
+_IN_RING = _RING[_OFF_AXIS, None] == np.arange(len(SHARES))
 HALVES = np.array([_IN_RING * (1 - _PARITY), _IN_RING * _PARITY], np.float32)
 SIZES = HALVES.sum(1)
 
-# With this share of its patches drawn, a picture is a drawing.
+# An image is a drawing if this fraction of its patches are line art.
 DRAWN = 0.2
 _TOLERATED_CLIPPING = 0.05
-# In a drawn patch, this share of the pixels equal their neighbour, in spite of this contrast.
+# In a drawn patch, this fraction of the pixels equal their neighbour, despite this contrast.
 _TIES, _CONTRAST = 0.3, 0.04
-# In print, this share of the patches has this many times more fine detail on the axes than aslant.
+# In printed text, this fraction of patches has this ratio of on-axis to off-axis fine detail.
 _PRINTED, _RULED = 0.4, 2.5
-# The quietest tenth of a patch's lines has this share of white noise's variance, or less.
+# For white noise, the 10% quantile of a patch's line variances is this fraction of the variance.
 _QUIET_VARIANCE = 0.5
 # A patch with more of its pixels black or white than this is dithered.
 _BILEVEL = 0.9
-# Noise leaves no box of equal pixels that reaches this far.
+# A noisy image has no constant box of this radius.
 _BOX = 3
-# Counts have few and evenly spaced values, a variance near their mean, and unlike neighbours.
+# Photon counts have few, evenly spaced values, a variance near the mean, and no correlation.
 _FEW_VALUES, _EVEN, _DISPERSION, _INDEPENDENT = 64, 0.2, (0.5, 1.5), 0.7
 
 
 def ramp(value: float, zero: float, one: float) -> float:
-    """From 0 to 1 along a straight line, where a test would jump."""
+    """A soft threshold: 0 at `zero`, 1 at `one`, and linear between them."""
     return float(np.clip((value - zero) / (one - zero), 0, 1))
 
 
 def sample_patches(image: Tensor, size: int, most: int) -> Tensor:
     """`(C, patches, size, size)` on the CPU, spread evenly over `image (1, C, H, W)`."""
-    # An odd stride keeps them off JPEG's blocks.
+    # An odd stride avoids alignment with JPEG's blocks.
     stride = math.ceil(math.sqrt(math.prod(image.shape[2:]) / most)) | 1
     patches = image[0].detach().unfold(1, size, stride).unfold(2, size, stride)
     return patches.flatten(1, 2).cpu().float()
@@ -60,16 +60,16 @@ def sample_patches(image: Tensor, size: int, most: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Patches:
-    """A sample of a picture, without what is blank, drawn or clipped and so hides its noise.
+    """A sample of an image's patches, without blank, drawn or clipped ones, which hide noise.
 
     Attributes:
         coefficients: the cosines off the axes, `(C, patches, coefficients)`.
         means, variances: those of the pixels, `(C, patches)`.
-        skewness: that of the brightness within each patch. Ink and crevices have much.
-        pixels: how many of the picture's they stand for.
+        skewness: that of the brightness within each patch. It is large for ink and dark lines.
+        pixels: the number of image pixels that they represent.
         drawn: the share of the whole sample that is drawn, and `usable` the share kept.
         has_blanks: whether any of it was blank.
-        are_counts: whether the pixels count photons, whose zeros and ties are true ones.
+        are_counts: whether the pixels count photons, so that zeros and ties are genuine.
         between_lines: in print, which has no flat patch, the noise's level in its gaps.
     """
 
@@ -87,7 +87,7 @@ class Patches:
     @classmethod
     def of(cls, image: Tensor) -> "Patches":
         """From `image (1, C, H, W)`, which is at least `SIZE` a side."""
-        patches = sample_patches(image, SIZE, _MOST_PATCHES)
+        patches = sample_patches(image, SIZE, _MAX_PATCHES)
         cosines = (patches.flatten(2) @ cosine_atoms(SIZE, SIZE, patches.device).float()).numpy()
         pixels = patches.numpy()
         grey = pixels.mean(0).reshape(-1, SIZE**2)
@@ -105,7 +105,7 @@ class Patches:
             usable &= worst <= max(np.quantile(worst[usable], 0.25), _TOLERATED_CLIPPING)
         gains = _clipped_variance(torch.from_numpy(np.float32(shares[:, usable]))).numpy() ** -0.5
         return cls(
-            coefficients=cosines[:, usable][..., _ASLANT] * gains[..., None],
+            coefficients=cosines[:, usable][..., _OFF_AXIS] * gains[..., None],
             means=cosines[:, usable, 0] / SIZE,
             variances=np.square(cosines[..., 1:]).mean(2)[:, usable],
             skewness=(squares * grey).mean(1)[usable] / (contrast[usable] ** 3 + 1e-30),
@@ -123,7 +123,7 @@ class Patches:
         means, variances = self.means.mean(0)[None], self.variances.mean(0)[None]
         return replace(self, coefficients=coefficients, means=means, variances=variances)
 
-    def evened(self, sigmas: np.ndarray, kept: np.ndarray) -> "Patches":
+    def normalised(self, sigmas: np.ndarray, kept: np.ndarray) -> "Patches":
         """Those that are `kept`, with their coefficients in units of `sigmas (C, patches)`."""
         coefficients, pixels = self.coefficients / sigmas[..., None], self.pixels * kept.mean()
         return replace(
@@ -150,7 +150,7 @@ def ring_amplitudes(covariances: np.ndarray) -> np.ndarray:
 
 
 def at_frequencies(rings: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """A spectrum between its `rings`. Below the first, one that falls is rounded off as a bell."""
+    """Interpolate a spectrum between its `rings`. A falling one is rounded off towards 0."""
     rise = (rings[0] / rings[1]) ** 0.5 if rings[0] > rings[1] > 0 else 1
     return np.interp(frequencies, [0, *FREQUENCIES], [rings[0] * min(rise, 2), *rings])
 
@@ -167,7 +167,7 @@ def leakage(measured: np.ndarray) -> np.ndarray:
     amplitudes = measured.astype(float)
     for _ in range(3):
         power = at_frequencies(amplitudes, np.hypot(axis[:, None], axis)) ** 2
-        seen = (gains @ power @ gains.T).ravel()[_ASLANT] @ _IN_RING / SIZES.sum(0)
+        seen = (gains @ power @ gains.T).ravel()[_OFF_AXIS] @ _IN_RING / SIZES.sum(0)
         amplitudes[:3] *= measured[:3] / np.sqrt(seen[:3])
     return amplitudes / measured
 
@@ -179,14 +179,14 @@ def ring_energies(coefficients: np.ndarray) -> np.ndarray:
 
 
 def kurtosis(coefficients: np.ndarray, amplitudes: np.ndarray) -> float:
-    """That of a patch's middle cosines, each in units of its ring's. Gaussian noise gives 3."""
+    """The kurtosis of a patch's middle frequencies, normalised by ring. Gaussian noise gives 3."""
     squares = np.square(coefficients / (_IN_RING @ amplitudes))[:, _IN_RING[:, 1:5].any(1)]
     return float(np.mean(np.square(squares).mean(1) / (squares.mean(1) ** 2 + 1e-30)))
 
 
-def flattest(busyness: np.ndarray, share: float, spread: float) -> np.ndarray:
-    """Of `(2, patches)`, those within `spread` times the flattest `share`, by the other half."""
-    return busyness[::-1] <= spread * np.quantile(busyness[::-1], share, axis=1, keepdims=True)
+def flattest(activity: np.ndarray, share: float, spread: float) -> np.ndarray:
+    """Select from `(2, patches)` those within `spread` × the `share` quantile of the other half."""
+    return activity[::-1] <= spread * np.quantile(activity[::-1], share, axis=1, keepdims=True)
 
 
 def _blank_and_drawn(
@@ -226,8 +226,8 @@ def _are_counts(pixels: np.ndarray) -> bool:
 
 def _between_lines(pixels: np.ndarray, cosines: np.ndarray, contrast: np.ndarray) -> float | None:
     fine = np.isin(_RING, (2, 3, 4))
-    on_axes, aslant = (np.square(cosines[:, fine & at]).mean(1) for at in (~_ASLANT, _ASLANT))
-    if np.mean((on_axes > _RULED * aslant) & (contrast > 0.1)) < _PRINTED:
+    on_axes, off_axes = (np.square(cosines[:, fine & at]).mean(1) for at in (~_OFF_AXIS, _OFF_AXIS))
+    if np.mean((on_axes > _RULED * off_axes) & (contrast > 0.1)) < _PRINTED:
         return None
     quiet = min(float(np.quantile(pixels.var(axis), 0.1)) for axis in (2, 3))
     return (quiet / _QUIET_VARIANCE) ** 0.5

@@ -1,6 +1,6 @@
-"""Impulses: how many there are, and which pixels they are.
+"""Detect impulse noise, and estimate its density.
 
-Salt and pepper is black or white, as some true pixels are. Random impulses take any value.
+Salt and pepper is black or white, like some true pixels. Random-valued impulses take any value.
 """
 
 import functools
@@ -17,46 +17,46 @@ from ..patches import box_sum
 from ..tiles import by_tiles
 from .flat_patches import DRAWN, Patches, sample_patches
 
-# Pictures have up to these shares of dots of their own.
+# Clean images, and printed text, have up to these densities of natural dots.
 _OWN_DOTS, _OWN_DOTS_IN_PRINT = 0.0035, 0.025
 _MOSTLY = 4.0
 # One 8-bit step.
 _STEP = 1 / 255
-# A pixel this close to black, without being black, speaks for a black neighbour. Likewise white.
+# A pixel this close to black is evidence that a black neighbour is genuine. Likewise for white.
 _ALMOST = 0.02
-# An impulse stands out when all its neighbours are this far from its value.
+# A pixel is isolated if all its neighbours are this far from its value.
 _FAR = 0.3
-# Gaussian noise that clips a pixel so far away leaves many more within this of the clipped value.
+# Gaussian noise that clips an isolated pixel leaves many more within this of the clipping level.
 _TAIL = 0.2
-# A few lone pixels prove nothing: they may be stars, or highlights.
-_FEWEST, _LEAST_DENSITY = 3, 2e-4
-_FEWEST_DRAWN, _LEAST_DRAWN, _TELLING = 20, 1e-3, 2e-3
-# Nor do a few dots in the gaps of a page that is crowded with ink.
-_CROWDED, _FEWEST_CROWDED = 0.25, 60
-_MOST_DENSITY = 0.95
-# The chance that one test takes an impulse for part of the picture.
+# A few isolated pixels are no evidence: they may be stars or highlights.
+_MIN_COUNT, _MIN_DENSITY = 3, 2e-4
+_MIN_COUNT_DRAWN, _MIN_DENSITY_DRAWN, _MIN_ISOLATED = 20, 1e-3, 2e-3
+# Nor are a few dots in the gaps of dense text.
+_CROWDED, _MIN_COUNT_CROWDED = 0.25, 60
+_MAX_DENSITY = 0.95
+# The probability that one test keeps an impulse.
 _FALSE_KEEP = 3e-5
 _BOX_REACHES, _BOX_MAJORITY = (1, 2, 4, 7), 0.65
 # Half of a line may lie in a black area that the pixel only touches, so lines need more.
 _LINE_REACHES, _LINE_MAJORITY = (2, 4, 8), 0.8
 
-_BLOCK, _MOST_BLOCKS = 16, 400
-# An impulse is plain if it is this far from its neighbours, and so many times their noise and
-# their spread.
-_PLAIN, _TIMES_NOISE, _TIMES_SPREAD = 0.15, 4.5, 2.0
-_FEWEST_VALUES, _REGIONS = 8, 4
-# A pixel is judged so many times, by the errors within this reach of it.
+_BLOCK, _MAX_BLOCKS = 16, 400
+# A clear impulse differs from its neighbours by this much, and by these multiples of their noise
+# and their range.
+_CLEAR, _TIMES_NOISE, _TIMES_SPREAD = 0.15, 4.5, 2.0
+_MIN_VALUES, _REGIONS = 8, 4
+# The number of iterations, and the radius over which prediction errors are averaged.
 _ROUNDS, _WINDOW = 2, 2
-# Small print has this many times the suspects that impulses explain, in crowds of this reach.
+# Fine text has this many times the expected number of candidates, in clusters of this radius.
 _TOO_MANY, _CROWD = 1.25, 7
-# A likeness to the pixels in line with it counts this many times less than a prediction.
-_LINE_DOUBT = 2.5
+# The distance to the pixels on a line is multiplied by this, so a prediction counts more.
+_LINE_PENALTY = 2.5
 # Student's t: its width over the mean error, and its degrees of freedom.
 _WIDTH, _DEGREES = 0.85, 5
 
 
-class _Lone(NamedTuple):
-    """Pixels with no neighbour near an extreme; those of them in its tail, and those on it."""
+class _Isolated(NamedTuple):
+    """Counts of the pixels with no neighbour near an extreme: all, those near it, those on it."""
 
     total: int
     tail: int
@@ -67,8 +67,8 @@ class _Lone(NamedTuple):
 def find_impulses(
     image: Tensor, patches: Patches | None, blank: Tensor | None, only_if_evident: bool
 ) -> tuple[Tensor | None, float, bool]:
-    """Where they are, their density, and whether they take any value. They may spare `blank`."""
-    # Between wide blank margins few patches are drawn, but fewer still are anything else.
+    """The impulses' mask and density, and whether they take any value. `blank` may have none."""
+    # With wide blank margins few patches are drawn, but even fewer are usable.
     drawn = patches is not None and patches.drawn > min(DRAWN, _MOSTLY * patches.usable)
     density = _random_impulse_density(image, drawn=False, blank=blank)
     # Impulses on a smooth photograph make its patches look drawn, but no drawing has so many dots.
@@ -79,7 +79,7 @@ def find_impulses(
         own_dots = _OWN_DOTS_IN_PRINT
     any_value = density > own_dots
     drawn = drawn and (any_value or not _is_full_of_dots(image, blank))
-    # In a drawing, what is blank lies between the impulses by chance.
+    # In a drawing, blank areas are only chance gaps between impulses.
     blank = None if drawn else blank
     exposed = _exposed(blank)
     if any_value:
@@ -93,11 +93,11 @@ def find_impulses(
 
 
 def _is_full_of_dots(image: Tensor, blank: Tensor | None) -> bool:
-    """Whether lone black or white pixels are more than any drawing has, and fall at random."""
+    """Whether isolated black or white pixels are too many for a drawing, and lie at random."""
     for extreme in (0, 1):
-        ranks = _lone_pixels(image, None, extreme, reach=1)
+        ranks = _isolated_pixels(image, None, extreme, reach=1)
         dots, chances = (int((ranks >= least).count_nonzero()) for least in (3, 1))
-        is_dense = dots > max(_FEWEST_CROWDED, _OWN_DOTS_IN_PRINT / 2 * chances)
+        is_dense = dots > max(_MIN_COUNT_CROWDED, _OWN_DOTS_IN_PRINT / 2 * chances)
         if is_dense and _at_random(ranks if blank is None else ranks * ~blank):
             return True
     return False
@@ -106,41 +106,43 @@ def _is_full_of_dots(image: Tensor, blank: Tensor | None) -> bool:
 def _salt_and_pepper_densities(
     image: Tensor, blank: Tensor | None, only_if_evident: bool, drawn: bool
 ) -> tuple[float, float]:
-    """The shares of the samples of `image (1, C, H, W)` that pepper and salt have replaced.
+    """The fractions of the samples of `image (1, C, H, W)` that pepper and salt have replaced.
 
-    Impulses fall without regard to their neighbours, so their share is the same among pixels whose
-    neighbours are all far from black. No truly black line or area has such a pixel.
+    Impulses are independent of their neighbours, so their density is the same among pixels whose
+    neighbours are all far from black. A truly black line or area has no such pixel.
 
     With `only_if_evident`, both are 0 unless such pixels outnumber those that noise would clip.
-    A `drawn` picture has dots of its own, so there they must also be many, and fall at random.
+    A `drawn` image has dots of its own, so there they must also be many, and fall at random.
     """
-    counts = [_count_lone_pixels(image, blank, extreme, drawn) for extreme in (0, 1)]
-    fewest, least = (_FEWEST_DRAWN, _LEAST_DRAWN) if drawn else (_FEWEST, _LEAST_DENSITY)
-    if drawn and max(lone.total for lone in counts) < _CROWDED * image.numel():
-        fewest = _FEWEST_CROWDED
-    telling = [lone for lone in counts if lone.total >= _TELLING * drawn * image.numel()]
+    counts = [_count_isolated(image, blank, extreme, drawn) for extreme in (0, 1)]
+    min_count, least = (
+        (_MIN_COUNT_DRAWN, _MIN_DENSITY_DRAWN) if drawn else (_MIN_COUNT, _MIN_DENSITY)
+    )
+    if drawn and max(each.total for each in counts) < _CROWDED * image.numel():
+        min_count = _MIN_COUNT_CROWDED
+    reliable = [each for each in counts if each.total >= _MIN_ISOLATED * drawn * image.numel()]
     if only_if_evident and not any(
-        lone.scattered and lone.exact >= max(fewest, least * lone.total, 2 * lone.tail)
-        for lone in telling
+        each.scattered and each.exact >= max(min_count, least * each.total, 2 * each.tail)
+        for each in reliable
     ):
         return 0.0, 0.0
     # On a white page, the only pixels far from white are those inside the letters.
-    most = max((lone.exact / max(lone.total, 1) for lone in telling), default=0.0)
-    # In a dark picture pepper cannot be counted, and is taken to be as dense as salt.
-    pepper, salt = (min(lone.exact / lone.total, most) if lone.total else most for lone in counts)
+    most = max((each.exact / max(each.total, 1) for each in reliable), default=0.0)
+    # In a dark image pepper cannot be counted, and is taken to be as dense as salt.
+    pepper, salt = (min(each.exact / each.total, most) if each.total else most for each in counts)
     # Dithering keeps its dots apart on purpose, and so seems denser than impulses can be.
-    return (pepper, salt) if pepper + salt < _MOST_DENSITY else (0.0, 0.0)
+    return (pepper, salt) if pepper + salt < _MAX_DENSITY else (0.0, 0.0)
 
 
-def _count_lone_pixels(image: Tensor, blank: Tensor | None, extreme: int, drawn: bool) -> _Lone:
+def _count_isolated(image: Tensor, blank: Tensor | None, extreme: int, drawn: bool) -> _Isolated:
     # The dot of an i is two pixels from its stem.
-    ranks = _lone_pixels(image, blank, extreme, reach=2 if drawn else 1)
+    ranks = _isolated_pixels(image, blank, extreme, reach=2 if drawn else 1)
     total, close, exact = (int((ranks >= least).count_nonzero()) for least in (1, 2, 3))
     scattered = not drawn or (exact > 0 and _at_random(ranks))
-    return _Lone(total, close - exact, exact, scattered)
+    return _Isolated(total, close - exact, exact, scattered)
 
 
-def _lone_pixels(image: Tensor, blank: Tensor | None, extreme: int, reach: int) -> Tensor:
+def _isolated_pixels(image: Tensor, blank: Tensor | None, extreme: int, reach: int) -> Tensor:
     """0 if `blank` or beside anything near `extreme`; else 3 at it, 2 in its tail, or 1."""
 
     def in_tile(tile: Tensor) -> Tensor:
@@ -154,7 +156,7 @@ def _lone_pixels(image: Tensor, blank: Tensor | None, extreme: int, reach: int) 
 
 
 def _at_random(ranks: Tensor) -> bool:
-    """Whether the rows, and the columns, share the lone dots as chance would, by Pearson's χ²."""
+    """Whether isolated dots are spread evenly over rows and columns, by Pearson's χ² test."""
     for axis in (0, 1):
         chances, dots = ((ranks[0] >= least).any(0).sum(axis) for least in (1, 3))
         expected = chances[chances > 0] * (dots.sum() / chances.sum())
@@ -175,7 +177,7 @@ def _find_salt_and_pepper(image: Tensor, densities: tuple[float, float]) -> Tens
 
 
 def _pepper(tile: Tensor, density: float) -> Tensor:
-    """Black pixels, but for those in a box or on a line that is too dark to be so by chance."""
+    """Black pixels, except those in a box or on a line that is too dark to be due to chance."""
     black = tile.abs() <= _STEP / 2
     if not density or not black.any():
         return torch.zeros_like(black)
@@ -210,7 +212,7 @@ def _lines(planes: Tensor, reach: int, outside: float) -> Iterator[list[Tensor]]
 
 @functools.lru_cache(maxsize=8)
 def _votes_needed(chance: float, majority: float) -> list[int]:
-    """For each number of voters: a majority that impulses alone would hardly ever reach."""
+    """For each number of voters: a majority that impulses alone are very unlikely to reach."""
     needed = []
     for voters in range((2 * max(_BOX_REACHES) + 1) ** 2):
         votes, tail = voters, chance**voters
@@ -222,15 +224,15 @@ def _votes_needed(chance: float, majority: float) -> list[int]:
 
 
 def _random_impulse_density(image: Tensor, drawn: bool, blank: Tensor | None = None) -> float:
-    """The share of the samples of `image (1, C, H, W)` that random impulses have replaced.
+    """The fraction of the samples of `image (1, C, H, W)` that random impulses have replaced.
 
-    They are counted where they would be plain. It is 0 if they are no more than salt and pepper,
-    or do not fall all over the picture, as the dots and stars of a true one do not. A `drawn`
-    picture's dots have soft edges, so there only those on one flat colour count.
+    They are counted where they would be clear. The result is 0 if they are only salt and pepper, or
+    are not spread over the whole image, like natural dots and stars. In a `drawn` image, whose dots
+    have soft edges, only those on one flat colour count.
     """
     if min(image.shape[2:]) < _BLOCK:
         return 0.0
-    count = min(_MOST_BLOCKS, image[0, 0].numel() // (_BLOCK - 3) ** 2)
+    count = min(_MAX_BLOCKS, image[0, 0].numel() // (_BLOCK - 3) ** 2)
     blocks = sample_patches(image, _BLOCK, count)
     values = blocks[..., 1:-1, 1:-1].flatten(2).numpy()
     around = np.sort(torch.stack(_neighbours(blocks), -1).flatten(2, 3).numpy())
@@ -240,16 +242,16 @@ def _random_impulse_density(image: Tensor, drawn: bool, blank: Tensor | None = N
     # Speckle that is as large as the brightness has a long tail of its own.
     noise *= 1 + (1.5 * noise / (np.abs(np.median(middle, 2, keepdims=True)) + 1e-6)).clip(max=1.5)
     spread = around[..., 7] - around[..., 0]
-    spread *= 2 * _PLAIN / _STEP if drawn else _TIMES_SPREAD
-    plain = np.maximum(_TIMES_NOISE * noise, spread).clip(min=_PLAIN)
+    spread *= 2 * _CLEAR / _STEP if drawn else _TIMES_SPREAD
+    threshold = np.maximum(_TIMES_NOISE * noise, spread).clip(min=_CLEAR)
 
-    chance = (middle - plain).clip(0, 1) + (1 - middle - plain).clip(0, 1)
-    found = (distance > plain) & (chance > 0)
+    chance = (middle - threshold).clip(0, 1) + (1 - middle - threshold).clip(0, 1)
+    found = (distance > threshold) & (chance > 0)
     inexact = found & (np.abs(values) > _STEP / 2) & (np.abs(1 - values) > _STEP / 2)
-    if len(np.unique(values[inexact])) < _FEWEST_VALUES:
+    if len(np.unique(values[inexact])) < _MIN_VALUES:
         return 0.0
     # The tail of speckle is all bright, and thins out long before white.
-    beyond = ((values - middle - plain) / (1 - middle - plain).clip(min=1e-3))[found]
+    beyond = ((values - middle - threshold) / (1 - middle - threshold).clip(min=1e-3))[found]
     is_tail = (beyond > 0).mean() > 0.9 and np.median(beyond) < 0.3
     if is_tail or inexact.sum() < 0.1 * found.sum():
         return 0.0
@@ -264,18 +266,20 @@ def _random_impulse_density(image: Tensor, drawn: bool, blank: Tensor | None = N
 
 
 def _exposed(blank: Tensor | None) -> float:
-    """The share of the picture that impulses can have hit."""
+    """The fraction of the image that can hold impulses."""
     return 1 if blank is None else max(1 - int(blank.count_nonzero()) / blank.numel(), 0.01)
 
 
 def _find_random_impulses(image: Tensor, density: float) -> Tensor:
     """Where `image (1, C, H, W)` has an impulse of any value, given their `density`."""
     reach = (_ROUNDS + 1) * (_WINDOW + 1)
-    return by_tiles(lambda tile: _belief(tile, density) > 0.5, image, reach=reach, dtype=torch.bool)
+    return by_tiles(
+        lambda tile: _impulse_probability(tile, density) > 0.5, image, reach=reach, dtype=torch.bool
+    )
 
 
 def _without_fine_detail(image: Tensor, suspects: Tensor, density: float, exposed: float) -> Tensor:
-    """Far more `suspects` than `density` explains are small print: there, only lone ones stay."""
+    """Far more `suspects` than `density` explains are fine text: keep only the isolated ones."""
     explained = (_TOO_MANY * density + 0.002) * suspects.numel()
     if int(suspects.count_nonzero()) < explained or min(image.shape[2:]) < _BLOCK:
         return suspects
@@ -284,41 +288,41 @@ def _without_fine_detail(image: Tensor, suspects: Tensor, density: float, expose
     def in_tile(suspects: Tensor, tile: Tensor) -> Tensor:
         crowded = box_sum(suspects, _CROWD, _CROWD) > expected + 3 * expected**0.5 + 1
         nearest = torch.stack([(tile - each).abs() for each in _neighbours(_padded(tile))]).amin(0)
-        return suspects & ((box_sum(crowded, _CROWD, _CROWD) == 0) | (nearest > _PLAIN))
+        return suspects & ((box_sum(crowded, _CROWD, _CROWD) == 0) | (nearest > _CLEAR))
 
     return by_tiles(in_tile, suspects, image, reach=2 * _CROWD)
 
 
-def _belief(tile: Tensor, density: float) -> Tensor:
-    """The chance that each sample is an impulse, by how well its neighbours foretell it."""
+def _impulse_probability(tile: Tensor, density: float) -> Tensor:
+    """The probability that each sample is an impulse, from how well its neighbours predict it."""
     around = _neighbours(_padded(tile))
     guess = _median_of_nine([*around, tile])
     scale = _local_mean((tile - guess).abs().clamp(max=0.1), torch.ones_like(tile))
     off_line = _distance_from_a_line(tile)
-    belief = _posterior((tile - guess).abs().minimum(off_line), scale, density)
+    probability = _posterior((tile - guess).abs().minimum(off_line), scale, density)
     for _ in range(_ROUNDS):
-        mended = torch.lerp(tile, guess, belief)
-        around = _neighbours(_padded(mended))
+        filled = torch.lerp(tile, guess, probability)
+        around = _neighbours(_padded(filled))
         guesses = [(around[i] + around[7 - i]) / 2 for i in range(4)]
-        # Exact for any edge that is upright or level.
+        # This is exact for vertical and horizontal edges.
         guesses.append(guesses[1] + guesses[3] - (guesses[0] + guesses[2]) / 2)
-        candidates, trusted = torch.stack(guesses), 1 - belief
-        errors = _local_mean((mended - candidates).abs_(), trusted).add_(_STEP)
+        candidates, trusted = torch.stack(guesses), 1 - probability
+        errors = _local_mean((filled - candidates).abs_(), trusted).add_(_STEP)
         weights = errors.square_().square_().reciprocal_()
         guess = (weights * candidates).sum(0) / weights.sum(0)
-        scale = _local_mean((mended - guess).abs(), trusted)
-        belief = _posterior((tile - guess).abs().minimum(off_line), scale, density)
-    return belief
+        scale = _local_mean((filled - guess).abs(), trusted)
+        probability = _posterior((tile - guess).abs().minimum(off_line), scale, density)
+    return probability
 
 
 def _distance_from_a_line(tile: Tensor) -> Tensor:
-    """How near a pixel is to three of the four that are in line with it: one may be an impulse."""
+    """The distance to three of four pixels on a line through each pixel. One may be an impulse."""
     distances = []
     for line in _lines(tile, 2, outside=torch.inf):
         a, b, c, d = ((tile - other).abs() for other in line[:2] + line[3:])
         lesser = a.maximum(b).minimum(c.maximum(d))
         distances.append(lesser.maximum(a.minimum(b)).maximum(c.minimum(d)))
-    return _LINE_DOUBT * torch.stack(distances).amin(0)
+    return _LINE_PENALTY * torch.stack(distances).amin(0)
 
 
 def _posterior(error: Tensor, scale: Tensor, density: float) -> Tensor:
@@ -329,7 +333,7 @@ def _posterior(error: Tensor, scale: Tensor, density: float) -> Tensor:
 
 
 def _local_mean(values: Tensor, weights: Tensor) -> Tensor:
-    """Of the pixels around each, without that one."""
+    """The weighted mean of the pixels around each pixel, without that pixel."""
 
     def total(planes: Tensor) -> Tensor:
         side = 2 * _WINDOW + 1
@@ -343,7 +347,7 @@ def _local_mean(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def _median_of_nine(planes: list[Tensor]) -> Tensor:
-    """By comparisons of whole planes, which is several times quicker than sorting."""
+    """The median by a sorting network on whole planes, which is faster than `torch.median`."""
 
     def ordered(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         low, high = a.minimum(b), a.maximum(b)
@@ -358,7 +362,7 @@ def _padded(tile: Tensor) -> Tensor:
 
 
 def _neighbours(padded: Tensor) -> list[Tensor]:
-    """The eight around each pixel. Those on opposite sides are at `i` and `7 - i`."""
+    """The eight neighbours of each pixel. Opposite ones are at `i` and `7 - i`."""
     height, width = (side - 2 for side in padded.shape[-2:])
     planes = [padded[..., i : i + height, j : j + width] for i in range(3) for j in range(3)]
     return planes[:4] + planes[5:]

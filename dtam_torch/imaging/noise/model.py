@@ -1,4 +1,4 @@
-"""What was found of a picture's noise: as the steps that remove it need it, and for users."""
+"""The estimated noise: the internal model, and the summary that users get."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -23,9 +23,9 @@ class Noise:
 
     Attributes:
         kind: "impulse" if there are impulses, and otherwise the kind of the noise in every pixel.
-        sigma: the standard deviation of the noise in every pixel, as a share of full scale. If it
-            changes with brightness, this is its root mean square over the picture.
-        density: the share of the samples that impulses have replaced.
+        sigma: the standard deviation of the noise in every pixel, as a fraction of full scale. If
+            it changes with brightness, this is its root mean square over the image.
+        density: the fraction of the samples that impulses have replaced.
         beneath: the kind of the noise beneath impulses.
         any_value: whether impulses take other values than black and white.
         extremes: the least and the greatest `sigma`, if it changes with brightness.
@@ -46,7 +46,7 @@ class Noise:
 
     def __str__(self) -> str:
         name = _NAMES[self.beneath if self.kind == "impulse" else self.kind]
-        # A picture on a scale of its own has no 8-bit steps.
+        # An image on a scale of its own has no 8-bit steps.
         steps, unit = (255, "/255") if self.sigma <= 1 else (1, "")
         grain = f"{name}, sigma {steps * self.sigma:.3g}{unit}"
         if self.extremes:
@@ -67,14 +67,14 @@ class NoiseModel:
         level: its variance at each brightness.
         spectrum: the covariances of the opponent colours in each ring of frequencies, relative to
             that variance, `(rings, C, C)`; None if it is white.
-        together: whether the channels' noise is mostly the same draw.
-        brightnesses: a sample of the picture's.
-        confidence: the share of the level to remove. It is below 1 if even the flattest patches
-            hold much else, so that the level is a guess and there is little to gain.
-        is_doubtful: whether much of it may be the picture's texture.
-        dominates: whether it is about as strong as the picture's detail, or stronger.
-        has_blotches: whether it goes on rising at scales wider than a patch, as a camera's does.
-        blank: where the picture is of one flat colour, and so has none of it.
+        together: whether the noise is mostly the same in all channels.
+        brightnesses: a sample of the image's.
+        confidence: the fraction of the level to remove. It is below 1 if even the flattest patches
+            hold much texture, so that the level is uncertain and there is little to gain.
+        is_doubtful: whether much of it may be the image's texture.
+        dominates: whether it is about as strong as the image's detail, or stronger.
+        has_blotches: whether its power still rises at scales above a patch, as a camera's does.
+        blank: where the image is of one flat colour, and so has none of it.
         impulses: where they are. `density` and `any_value` are as in `Noise`.
     """
 
@@ -97,15 +97,15 @@ class NoiseModel:
 
     @property
     def sigma(self) -> float:
-        """The root mean square over the picture."""
+        """The root mean square over the image."""
         return math.sqrt(self.level(self.brightnesses).mean())
 
     def times(self, factor: float) -> "NoiseModel":
-        """Noise of so many times the standard deviation."""
+        """The same noise, with its standard deviation multiplied by `factor`."""
         return replace(self, level=self.level.times(factor**2))
 
     def described(self, scale: float) -> Noise:
-        """For users, to whom white is `scale`."""
+        """The summary for users, on a scale where white is `scale`."""
         sigma, extremes = scale * self.sigma, None
         kind: Any = self.level.kind if self.spectrum is None else "correlated"
         if not sigma:

@@ -1,4 +1,4 @@
-"""Removing any noise that was found, with a denoiser that knows only white noise of one level."""
+"""Remove the estimated noise, with a denoiser for white Gaussian noise of one level."""
 
 import functools
 import math
@@ -16,9 +16,9 @@ from .model import NoiseModel
 from .residual import correct_by_residual
 from .stabilising import WHITENING_REACH, Stabiliser, noise_through_whitening, undo_clipping
 
-# Blotches wider than a patch are found in the picture at a fraction of its size.
+# Noise at scales above a patch is removed from a downsampled image.
 _SHRINKING, _COARSE_SIGMA = 3, 1.3
-# Denser impulses than this run together into holes.
+# Denser impulses merge into holes.
 _SPECKS = 0.5
 
 
@@ -29,7 +29,7 @@ def remove_noise(
     model: Denoiser,
     progress: Progress | None,
 ) -> Tensor:
-    """The picture of `image`, on its given scale, without this `noise`."""
+    """`image` on its given scale, without this `noise`."""
     pixels, impulses = image.image, noise.impulses
     has_grain = noise.sigma * noise.confidence > 0
     if not strength or (impulses is None and not has_grain):

@@ -1,9 +1,9 @@
-"""Checking a denoised picture against the noisy one: what was removed must look like noise.
+"""Correct a denoised image by its residual, which should look like noise.
 
-In each band of frequencies, a share of what was removed goes back, and a share of what was kept
-goes. The shares minimise Stein's unbiased estimate of the error (SURE). Any linear filter is among
-the outcomes, so the result is about as good as the best of them, or better. The lowest frequencies
-always go back, which keeps local brightness whatever was assumed of the noise.
+In each frequency band, a fraction of the residual is added back, and a fraction of the estimate is
+removed. The fractions minimise Stein's unbiased risk estimate (SURE). This family includes the
+linear filters, so the result is about as good as the best of them, or better. The lowest
+frequencies are always added back, which preserves local brightness under any noise model.
 """
 
 from collections.abc import Callable
@@ -20,18 +20,18 @@ from .flat_patches import at_frequencies, ring_amplitudes
 from .model import NoiseModel
 from .stabilising import FREQUENCY_STEPS, noise_through_whitening
 
-# The bands' limits and middles, in cycles a pixel.
+# The bands' limits and middles, in cycles per pixel.
 _LIMITS = np.array([0.012, 0.028, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4])
 _MIDDLES = np.array([0.008, 0.02, 0.04, 0.065, 0.1, 0.15, 0.225, 0.335, 0.5])
 _REACH = 64
-# In a large picture the error is estimated on so many blocks of this side along each axis.
+# In a large image the error is estimated on this many blocks of this side along each axis.
 _BLOCKS, _BLOCK = 3, 44
-_NUDGE = 0.1
-# The power of white noise, and of any other, may be higher than was found by these shares.
+_PROBE_SIZE = 0.1
+# The power of white and of correlated noise may exceed its estimate by these fractions.
 _WHITE_ERROR, _CORRELATED_ERROR = 0.05, 0.2
-# Of noise with heavy tails, such as JPEG leaves, up to this share more is kept than a nudge shows.
+# With heavy tails, as after JPEG, up to this fraction more noise remains than the probe shows.
 _HEAVY_TAILS = 0.04
-# A share is 0 ± 0.5 beforehand, which settles it in a band that holds next to nothing.
+# The prior standard deviation of each fraction, which regularises nearly empty bands.
 _PRIOR = 0.5
 
 Denoise = Callable[[Tensor], Tensor]
@@ -40,7 +40,7 @@ Denoise = Callable[[Tensor], Tensor]
 def correct_by_residual(
     noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denoise
 ) -> Tensor:
-    """`clean (1, C, H, W)`, which is `denoise(noisy)`, corrected by what it took from `noisy`."""
+    """`clean (1, C, H, W)`, which is `denoise(noisy)`, corrected by its residual."""
     shares = np.zeros((2, noisy.shape[1], len(_MIDDLES)))
     if noise.dominates:
         shares = _least_risk(noisy.detach(), clean.detach(), noise, denoise)
@@ -61,19 +61,21 @@ def correct_by_residual(
 
 @torch.no_grad()
 def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denoise) -> np.ndarray:
-    """The shares of what was removed and of what was kept, `(2, C, bands)`."""
+    """The fractions of the residual to add and of the estimate to remove, `(2, C, bands)`."""
     blank = torch.zeros_like(noisy[:, :1], dtype=torch.bool) if noise.blank is None else noise.blank
     if max(noisy.shape[2:]) > _BLOCKS * _BLOCK:
         noisy, blank = _some_blocks(noisy), _some_blocks(blank)
         clean = denoise(noisy)
-    # A second run, on a picture that is nudged like noise, shows how much of the noise is kept.
+    # A second run with a noise-like perturbation measures how much noise the denoiser passes.
     variances = noisy.new_tensor(noise.level.given(noisy.float().numpy(force=True))) * ~blank
-    nudge = _NUDGE * variances.sqrt() * noise_through_whitening(_random_signs, noisy, noise)
-    answer = denoise(noisy + nudge) - clean
+    probe = _PROBE_SIZE * variances.sqrt() * noise_through_whitening(_random_signs, noisy, noise)
+    response = denoise(noisy + probe) - clean
     clean = torch.where(blank, noisy, clean)
 
-    images = (noisy - clean, clean, nudge, answer)
-    removed, kept, nudged, answered = (_spectrum(x).numpy(force=True).astype(float) for x in images)
+    images = (noisy - clean, clean, probe, response)
+    removed, kept, probed, responded = (
+        _spectrum(x).numpy(force=True).astype(float) for x in images
+    )
     frequencies = cosine_frequencies(noisy).numpy(force=True)
     power, error = np.full_like(kept, float(variances.mean())), _WHITE_ERROR
     if noise.spectrum is not None:
@@ -83,7 +85,7 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
     bands = np.digitize(frequencies, _LIMITS)[:, None] == np.arange(len(_MIDDLES))
     sizes = bands.sum(0).clip(min=1)
     rr, rk, kk, total = np.array([removed**2, removed * kept, kept**2, power]) @ bands
-    passed = ((nudged * answered) @ bands / (nudged**2 @ bands + 1e-30)).clip(0, 1)
+    passed = ((probed * responded) @ bands / (probed**2 @ bands + 1e-30)).clip(0, 1)
 
     # The finest bands hold little but noise, and so correct its level.
     ratio = (rr / (total * (1 - passed) + 1e-30))[:, -3:].min(1, keepdims=True)
@@ -94,7 +96,7 @@ def _least_risk(noisy: Tensor, clean: Tensor, noise: NoiseModel, denoise: Denois
     for _ in range(8):
         back = ((rr - in_removed + out * rk) / (rr + ridge)).clip(0, 1)
         out = ((total * passed - rk + back * rk) / (kk + ridge)).clip(0, 1)
-    # A picture's spectrum falls: above a band that holds none of it, what is faint is noise too.
+    # Image spectra decay, so weak content above a band without signal is noise too.
     back[:, -3:] = np.minimum.accumulate(back[:, -3:], 1)
     faint = _HEAVY_TAILS * total / (kk + 1e-30)
     above = np.maximum.accumulate(out, 1)

@@ -1,7 +1,7 @@
-"""Making any noise white, Gaussian and of one level, as the denoiser needs it, and the way back.
+"""Transform noise to white Gaussian noise of one level, and invert the transform.
 
-Brightness is bent until the noise has one level along it, and a filter flattens its spectrum. What
-clipping at black and white did to its mean is undone afterwards.
+A variance-stabilising transform makes the level constant, and a filter whitens the spectrum. The
+bias from clipping at black and white is corrected afterwards.
 """
 
 import math
@@ -27,11 +27,11 @@ from .spectrum import is_white
 _KNOTS = np.linspace(0, 1, 257) ** 3
 _REACH = 2
 
-# The filters have no sharp end, but next to nothing of them lies beyond this.
+# The filters have no finite support, but are negligible beyond this distance.
 WHITENING_REACH = 12
-# Where there is hardly any noise, whitening would sharpen the picture beyond recognition.
-# These are the least variances of the opponent colours, as shares of that of coarse brightness.
-_FAINTEST = np.array([0.005, 0.12, 0.12])
+# Whitening would greatly amplify bands with almost no noise. These are the minimum variances of the
+# opponent colours, relative to that of low-frequency luminance.
+_MIN_VARIANCES = np.array([0.005, 0.12, 0.12])
 FREQUENCY_STEPS, _ROUND = 1024, 16
 
 _CLIPPING_REACH = 3
@@ -40,8 +40,8 @@ _CLIPPING_REACH = 3
 class Stabiliser:
     """Anscombe's transform for any `level`, of values up to `high`.
 
-    With `together`, the channels' noise is mostly the same draw. One bend of their mean then
-    serves them all, as three would leak that noise into the colours.
+    With `together`, the noise is mostly the same in all channels. Their mean is then transformed,
+    as separate transforms would leak that noise into the colours.
     """
 
     def __init__(self, level: LevelFunction, high: float, together: bool) -> None:
@@ -53,32 +53,34 @@ class Stabiliser:
         # Strong noise spreads further than the slope at its mean says. The 3/8 is Anscombe's.
         _, photon, speckle = level.coefficients
         slopes = 1 / np.sqrt(variances * (1 + 0.7 * max(speckle, 0)) + 3 / 8 * photon**2)
-        self._bent = np.append(0, np.cumsum(np.diff(self._knots) * (slopes[1:] + slopes[:-1]) / 2))
-        # The mean of bent noise is not the bend of its mean. Two values stand for the noise, with
-        # the variance and the skewness that photons and speckle have.
+        self._stable = np.append(
+            0, np.cumsum(np.diff(self._knots) * (slopes[1:] + slopes[:-1]) / 2)
+        )
+        # The transform is nonlinear, so its plain inverse is biased. A two-point distribution with
+        # the variance and skewness of the noise gives the expected transformed value.
         half = np.sqrt(variances + gains**2 / 4)
         values = self._knots + gains / 2 + np.outer([-1, 1], half)
         beyond = values - values.clip(self._knots[0], self._knots[-1])
-        bent = np.interp(values, self._knots, self._bent) + beyond * slopes[[0, -1], None]
-        expected = bent[0] + (bent[1] - bent[0]) * (0.5 - gains / (4 * half))
-        self._expected = np.maximum.accumulate(expected - self._bent / 4) + self._bent / 4
+        stable = np.interp(values, self._knots, self._stable) + beyond * slopes[[0, -1], None]
+        expected = stable[0] + (stable[1] - stable[0]) * (0.5 - gains / (4 * half))
+        self._expected = np.maximum.accumulate(expected - self._stable / 4) + self._stable / 4
 
     def denoised(self, image: Tensor, noise_in: Callable[[Tensor], Tensor]) -> Tensor:
-        """`picture` without the noise that `noise_in` finds once that has unit variance."""
+        """`image` without the noise that `noise_in` finds once that has unit variance."""
         brightness = image.mean(1, keepdim=True) if self.together else image
-        bent = _interpolate(brightness, self._knots, self._bent)
+        stable = _interpolate(brightness, self._knots, self._stable)
         if not self.together:
-            return _interpolate(bent - noise_in(bent), self._expected, self._knots)
+            return _interpolate(stable - noise_in(stable), self._expected, self._knots)
         around = avg_pool2d(brightness, 2 * _REACH + 1, 1, _REACH, count_include_pad=False)
         sigma = _interpolate(around.clamp(max=self._knots[-1]), self._knots, self._sigmas)
-        bent = bent + (image - brightness) / sigma
-        clean = bent - noise_in(bent)
+        stable = stable + (image - brightness) / sigma
+        clean = stable - noise_in(stable)
         mean = clean.mean(1, keepdim=True)
         return _interpolate(mean, self._expected, self._knots) + (clean - mean) * sigma
 
 
 def _interpolate(x: Tensor, knots: np.ndarray, values: np.ndarray) -> Tensor:
-    """Piecewise linear, and straight on beyond the ends."""
+    """Piecewise linear, with linear extrapolation beyond the ends."""
     slopes = np.diff(values) / np.diff(knots)
     piece = torch.bucketize(x.detach().contiguous(), x.new_tensor(knots[1:-1].tolist()))
     offsets = values[:-1] - slopes * knots[:-1]
@@ -88,9 +90,9 @@ def _interpolate(x: Tensor, knots: np.ndarray, values: np.ndarray) -> Tensor:
 def noise_through_whitening(
     white_noise_in: Callable[[Tensor], Tensor], image: Tensor, noise: NoiseModel
 ) -> Tensor:
-    """The noise in `picture (1, C, H, W)`, whose spectrum is that of `noise`.
+    """The noise in `image (1, C, H, W)`, whose spectrum is that of `noise`.
 
-    `white_noise_in` returns the noise in a picture whose noise is white and of unit variance.
+    `white_noise_in` returns the noise in an image whose noise is white and of unit variance.
     """
     if noise.spectrum is None:
         return white_noise_in(image)
@@ -120,9 +122,9 @@ def _colouring(covariances: np.ndarray, has_blotches: bool) -> np.ndarray:
 
     It is upper triangular, so that a grey edge is still grey after whitening.
     """
-    # White noise needs no sharpening, and a floor would overrate it in a quiet channel.
+    # White noise needs no sharpening, and a floor would overestimate it in a quiet channel.
     is_flat = all(map(is_white, ring_amplitudes(covariances))) and not has_blotches
-    least = _FAINTEST[[0, 0, 0]] if is_flat else _FAINTEST
+    least = _MIN_VARIANCES[[0, 0, 0]] if is_flat else _MIN_VARIANCES
     floor = least * covariances[:3, 0, 0].mean() + 1e-6 * covariances.max()
     floored = covariances + np.diag(floor[: covariances.shape[1]])
     factors = np.linalg.cholesky(floored[:, ::-1, ::-1])[:, ::-1, ::-1]
@@ -131,7 +133,7 @@ def _colouring(covariances: np.ndarray, has_blotches: bool) -> np.ndarray:
 
 
 def _mirrored(image: Tensor) -> Tensor:
-    """With a mirrored margin, and sides whose Fourier transforms are quick."""
+    """With a mirrored margin, and sides whose Fourier transforms are fast."""
     for axis in (2, 3):
         length = image.shape[axis]
         extended = _ROUND * math.ceil((length + 2 * WHITENING_REACH) / _ROUND)
@@ -158,5 +160,5 @@ def _unclipped(estimate: Tensor, noisy: Tensor, sigmas: Sequence[float], halved:
         inside = ndtr(high) - ndtr(low)
         expected = x * inside + sigma * (normal_density(low) - normal_density(high)) + ndtr(-high)
         x = (x + (mean - expected) / inside).clamp(0, 1)
-    doubt = ((mean / sigma - 0.55) / 0.25).clamp(0, 1) * (mean < 0.5) * halved
-    return estimate.masked_scatter(near_clipped, torch.lerp(x, mean, doubt / 2))
+    ambiguity = ((mean / sigma - 0.55) / 0.25).clamp(0, 1) * (mean < 0.5) * halved
+    return estimate.masked_scatter(near_clipped, torch.lerp(x, mean, ambiguity / 2))

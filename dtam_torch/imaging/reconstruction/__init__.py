@@ -1,4 +1,4 @@
-"""A picture from linear measurements, by plug-and-play ADMM with the denoiser as its prior."""
+"""An image from linear measurements, by plug-and-play ADMM with the denoiser as its prior."""
 
 from .api import reconstruct
 

@@ -1,4 +1,4 @@
-"""ADMM between a picture's measurements and a denoiser, at a noise level that follows the data."""
+"""Plug-and-play ADMM, with a noise level for the denoiser that adapts to the data."""
 
 import math
 from collections.abc import Callable
@@ -22,14 +22,14 @@ _FIRST, _LAST = 3.0, 0.8
 _RELAXATION = 1.7
 _SOLVER_STEPS = 12
 _SIZE, _STRIDE = 8, 4
-# About this many measurements pay for one coefficient.
+# About this many measurements are needed to determine one coefficient.
 _MEASUREMENTS_EACH = 3
-_LEAST_ERROR = 1e-4
+_MIN_ERROR = 1e-4
 # A patch or a spot whose mean is this many errors below black is truly negative.
 _BELOW_BLACK, _SPOT_BELOW_BLACK = 0.15, 1.0
 # The rough denoiser halves a coefficient c where |c / σ| to this power is at the knee.
 _POWER, _KNEE = 3, 6.0
-# The linear one halves this frequency under unit noise, and its gain then falls by this power.
+# The linear denoiser halves this frequency under unit noise, and its gain decays with this power.
 _CUT_OFF, _FALL = 0.02, 2.5
 
 
@@ -56,7 +56,7 @@ class ADMM:
 def plug_and_play(
     data: DataTerm, start: Tensor, noise: float, model: Denoiser, progress: Progress | None
 ) -> Tensor:
-    """The picture that `model` and the measurements agree on."""
+    """The image that `model` and the measurements agree on."""
     state, total = ADMM(data, data.y, start), torch.zeros_like(start)
     for call in range(_CALLS):
         factor = _FIRST * (_LAST / _FIRST) ** (call / (_CALLS - 1))
@@ -72,22 +72,22 @@ def plug_and_play(
 
 
 def likely_error(x: Tensor, rate: float) -> float:
-    """The size of the detail in `x` that measurements at `rate` are too few to pin down."""
+    """The size of the detail in `x` that measurements at `rate` cannot determine."""
     planes = to_opponent(_as_images(x))
     sizes = (PatchGrid(planes, _SIZE, _SIZE).cut(planes) @ _cosines(x)).abs().flatten()
     smallest_known = sizes.kthvalue(math.ceil(len(sizes) * (1 - rate / _MEASUREMENTS_EACH))).values
-    return max(float(sizes.minimum(smallest_known).square().mean().sqrt()), _LEAST_ERROR)
+    return max(float(sizes.minimum(smallest_known).square().mean().sqrt()), _MIN_ERROR)
 
 
 def shrink_cosines(noisy: Tensor, sigma: float) -> Tensor:
-    """A rough denoiser, which costs a small part of what `Denoiser` does."""
+    """A simple DCT shrinkage denoiser, which is much cheaper than `Denoiser`."""
     cosines = _cosines(noisy)
 
     def noise_in(patches: Tensor) -> tuple[Tensor, Tensor]:
         spectrum = patches @ cosines
         removed = _KNEE / (_KNEE + (spectrum / sigma).abs() ** _POWER)
-        trust = 1 / (_SIZE**2 - removed.sum(-1, keepdim=True))
-        return (removed * spectrum) @ cosines.mT, trust.expand_as(patches)
+        weight = 1 / (_SIZE**2 - removed.sum(-1, keepdim=True))
+        return (removed * spectrum) @ cosines.mT, weight.expand_as(patches)
 
     planes = to_opponent(_as_images(noisy))
     noise = PatchGrid(planes, _SIZE, _STRIDE).average(noise_in, planes)
@@ -95,14 +95,14 @@ def shrink_cosines(noisy: Tensor, sigma: float) -> Tensor:
 
 
 def shrink_spectrum(noisy: Tensor, sigma: float) -> Tensor:
-    """Wiener's filter for a photograph's spectrum. Unlike patches, it sees the whole picture."""
+    """Wiener's filter for a photograph's spectrum. Unlike patches, it sees the whole image."""
     cosines = DCT(noisy.shape[-2:])
     gains = 1 / (1 + sigma**2 * (cosine_frequencies(noisy) / _CUT_OFF) ** _FALL)
     return cosines.adjoint(gains * cosines(noisy.flatten(-2))).view_as(noisy)
 
 
 def _floor(data: DataTerm, x: Tensor, error: float) -> Tensor | None:
-    """Black, as knowing that no value is negative gains much, except where `x` says otherwise."""
+    """A lower bound at black, which helps greatly, except where `x` is clearly negative."""
     local_means = avg_pool2d(x[0], min(_SIZE, *x.shape[-2:]))
     if not float(local_means.min()) > data.black - _BELOW_BLACK * error > -math.inf:
         return None
@@ -114,7 +114,7 @@ def _floor(data: DataTerm, x: Tensor, error: float) -> Tensor | None:
 def _denoise(
     model: Denoiser, call: int, floor: Tensor | None, noisy: Tensor, sigma: float
 ) -> Tensor:
-    """Each call turns and shifts the picture in another way, so that the errors average out."""
+    """Each call flips, transposes and shifts the image differently, so errors average out."""
     axes = [axis for axis, bit in ((-1, 1), (-2, 2)) if call & bit]
     top, left = call % 3, call // 3 % 3
     images = _as_images(noisy).flip(axes)

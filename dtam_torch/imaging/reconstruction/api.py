@@ -1,4 +1,4 @@
-"""`reconstruct`: a picture from linear measurements, with the denoiser as its prior."""
+"""`reconstruct`: an image from linear measurements, with the denoiser as its prior."""
 
 import logging
 import math
@@ -20,24 +20,24 @@ from .data_term import DataTerm
 from .inputs import as_measurements, each_sample, has_channels_last, on_channels_first
 
 _SEARCH_SHARE = 0.1
-# A score of 1 is that of predicting every measurement from a flat picture.
+# A score of 1 is that of predicting every measurement from a flat image.
 _NO_IMAGE, _HARDLY_AN_IMAGE = 1.0, 0.75
-# A linear filter whose score is within this factor of the patches' knows the noise better.
+# A linear filter whose score is within this factor of the patches' estimates the noise better.
 _AS_GOOD = 1.04
-# A result this many standard deviations from the rough picture has diverged.
+# A result this many standard deviations from the rough image has diverged.
 _DIVERGED = 3.0
-# The likely error of a usable result is below this share of its standard deviation.
+# The likely error of a usable result is below this fraction of its standard deviation.
 _TOO_DETAILED = 0.55
-# If some picture leaves less than this share of the misfit, nothing proves that misfit noise.
+# If an image can explain all but this fraction of the residual, it may not be noise.
 _EXPLAINED = 0.05
-# Noise below this share of the picture's standard deviation may well be its own grain, so
-# this much of it is kept.
+# Noise below this fraction of the image's standard deviation may be its natural grain, so this much
+# of it is kept.
 _GRAIN, _GRAIN_KEPT = 0.06, 0.3
-# A misfit is poor from this share of the measurements on, and unexplained from so many noises.
+# A residual is poor above this fraction of `y`, and unexplained above this multiple of the noise.
 _POOR_FIT, _UNEXPLAINED = 0.2, 1.5
 _NOT_NOISE = 0.3
-_MANY_ZEROS, _RIM = 0.02, 6
-# Noise of this share of the picture's standard deviation is plain to see.
+_MANY_ZEROS, _BORDER = 0.02, 6
+# Noise at this fraction of the image's standard deviation is clearly visible.
 _GRAINY = 0.25
 _log = logging.getLogger("dtam_torch")
 
@@ -53,7 +53,7 @@ def reconstruct(
     model: Denoiser | None = None,
     progress: Progress | None = None,
 ) -> Any:
-    """The picture `x` behind the measurements `y = A @ x.flatten() + noise`.
+    """Reconstruct the image `x` from the measurements `y = A @ x.flatten() + noise`.
 
     Args:
         A: a matrix or operator, `(m, n)`, of any kind that `DTAMNet` takes.
@@ -61,20 +61,20 @@ def reconstruct(
         shape: `(H, W)`, `(C, H, W)` or `(H, W, C)`. Three channels are taken as RGB.
         noise: the noise's standard deviation in one measurement; 0 if `y` is exact. By default it
             is estimated, and logged at level INFO to the logger "dtam_torch".
-        weights: broadcasts to `y`. The noise's variance goes as `1 / weights`, and `noise` is that
-            of weight 1. A measurement of weight 0 was not made, and may be NaN.
-        complex: whether the picture is complex. A real one needs fewer measurements.
-        model: a `Denoiser` on the device of `y`; the shipped one by default.
-        progress: called now and then with the share of the work that is done.
+        weights: broadcasts to `y`. The noise variance is `noise² / weights`.
+            A measurement of weight 0 is ignored, and may be NaN.
+        complex: whether the image is complex. A real one needs fewer measurements.
+        model: a `Denoiser` on the device of `y`; the pretrained one by default.
+        progress: called repeatedly with the fraction of the work that is done.
 
     Returns:
         `(..., *shape)`, not clipped, and with no gradient. It is a tensor on the device of `y` if
         that is a tensor, and otherwise a NumPy array.
 
     >>> from dtam_torch.operators import Gaussian
-    >>> A, picture = Gaussian(128, 256), torch.linspace(0, 1, 16).repeat(16, 1)
-    >>> found = reconstruct(A, A(picture.flatten()), (16, 16), noise=0)
-    >>> torch.allclose(found, picture, atol=0.05)
+    >>> A, image = Gaussian(128, 256), torch.linspace(0, 1, 16).repeat(16, 1)
+    >>> found = reconstruct(A, A(image.flatten()), (16, 16), noise=0)
+    >>> torch.allclose(found, image, atol=0.05)
     True
     """
     return find_image_and_noise(A, y, shape, noise, complex, model, progress, weights)[0]
@@ -126,14 +126,14 @@ def _input_warnings(data: DataTerm, y: Tensor, weights: Tensor | None) -> list[s
     messages = []
     if not data.has_level:
         messages.append(
-            "A does not measure the picture's mean, so the result has an arbitrary level"
+            "A does not measure the image's mean, so the result has an arbitrary offset"
         )
     if y.is_complex() and data.contrast:
         counted = data.live.view(2, -1).any(0)
         if (zeros := float((y[counted] == 0).float().mean())) > _MANY_ZEROS:
             messages.append(
-                f"{zeros:.0%} of it is exactly 0. If that is padding and was not measured, leave "
-                "it out of A, or give weights=(y != 0)"
+                f"{zeros:.0%} of the measurements are exactly 0. If they are padding, leave "
+                "them out of A, or pass weights=(y != 0)"
             )
     return messages
 
@@ -145,70 +145,72 @@ def _reconstruct_one(
     progress: Progress | None,
     warn: Callable[[str], None],
 ) -> tuple[Tensor, float]:
-    """The picture on the scale of `fit.data`, and the noise on that of the user's `y`."""
+    """The image on the scale of `fit.data`, and the noise on that of the user's `y`."""
     data, rough = fit.data, fit.rough
     if rough is None:
         return data.y.new_zeros(data.shape), noise or 0.0
     advice = "Check the shape, and that A and y belong together"
-    advice += ", and whether the picture is complex" * data.drops_phase
-    # Patches are too small to tell so faint a picture from noise, and they underrate the noise.
+    advice += ", and whether the image is complex" * data.drops_phase
+    # Patches are too small to separate so weak an image from noise, and underestimate the noise.
     is_faint = rough.score > _HARDLY_AN_IMAGE
     smooth = search_noise_level(data, shrink_spectrum, None) if is_faint and noise is None else None
     rough = smooth if smooth and smooth.score < _AS_GOOD * rough.score else rough
-    # The linear estimate of a blurred picture is no fallback: it is all noise.
+    # The linear estimate of a blurred image is no fallback: it is all noise.
     if rough.score > _NO_IMAGE and not fit.is_blur:
-        warn(f"no picture was found in it, so the result is the plain linear estimate. {advice}")
+        warn(f"no image was found, so the result is the plain linear estimate. {advice}")
         return data.linear_estimate(data.y), 0.0
 
     level = rough.noise if noise is None else noise / data.noise_unit
     x = plug_and_play(data, rough.image, level, model, part_of(progress, _SEARCH_SHARE, 1))
     if not (x - rough.image).std() <= _DIVERGED * max(float(rough.image.std()), 1):
-        warn("the iteration diverged, so the result is a rough one. Check any noise or model given")
+        warn("the iteration diverged, so a rough estimate is returned. Check noise= and model=")
         return rough.image, level * data.noise_unit
     if rough is smooth:
         x = (x + rough.image) / 2
     if is_faint or likely_error(x, data.rate) > _TOO_DETAILED * x.std():
         warn(
-            "it is very noisy, or too little for so much detail, and the result may be no better "
-            f"than the plain linear estimate. {advice}"
+            "the measurements are very noisy, or too few for this image. The result may be no "
+            f"better than the plain linear estimate. {advice}"
         )
         return x, level * data.noise_unit
     misfit = data.y - data.forward(x)
     left = float(misfit.norm()) / math.sqrt(data.count)
     if noise is None and data.drops_phase and misfit.norm() > _POOR_FIT * data.y.norm():
-        warn("a real picture fits it poorly. Either it is very noisy, or the picture is complex")
+        warn("a real image fits poorly. Either the noise is strong, or the image is complex")
     elif left > _UNEXPLAINED * level + _GRAIN / 2:
         warn(
-            f"the result misses it by {left * data.noise_unit:.3g}, where the noise is "
-            f"{level * data.noise_unit:.3g}. Give a larger noise, or weights if some "
-            f"measurements are worse than others. {advice}"
+            f"the residual is {left * data.noise_unit:.3g}, but the noise is "
+            f"{level * data.noise_unit:.3g}. Pass a larger noise=, or weights= if some "
+            f"measurements are noisier than others. {advice}"
         )
-    elif not fit.is_blur and data.count == x.numel() and _rings_at_the_frame(x[0]):
+    elif not fit.is_blur and data.count == x.numel() and _has_boundary_artefacts(x[0]):
         warn(
-            "the result is wild along its edges. If A is a blur, the scene goes on past the frame: "
-            "give A as a Convolution, which allows for that"
+            "the result has boundary artefacts. If A is a blur of a scene that extends past the "
+            "frame, pass A as a Convolution, which allows for that"
         )
     elif noise is None and _is_grainy(x[0][fit.frame]):
         warn(
-            "the result is still grainy. If that is not the picture's own texture, the noise is "
-            f"not white: give a larger noise than the {level * data.noise_unit:.3g} found"
+            "the result is still grainy. If that is not the image's own texture, the noise is "
+            f"not white: pass a noise= above the estimate of {level * data.noise_unit:.3g}"
         )
     if noise is not None:
         return x, noise
     if fit.is_blur:
-        # Undoing a blur would swell true noise far more than it does what the denoiser smoothed.
-        swollen = data.linear_estimate(level * data.random(len(misfit)))
+        # Deconvolution amplifies true noise far more than the detail that the denoiser removed.
+        amplified = data.linear_estimate(level * data.random(len(misfit)))
         dropped = data.linear_estimate(misfit)
-        is_exact = dropped.norm() < _NOT_NOISE * swollen.norm() and dropped.std() < _GRAIN * x.std()
+        is_exact = (
+            dropped.norm() < _NOT_NOISE * amplified.norm() and dropped.std() < _GRAIN * x.std()
+        )
         return (x + dropped, 0.0) if is_exact else (x, level * data.noise_unit)
     return _unless_exact(data, x, misfit, level * data.noise_unit, warn)
 
 
-def _rings_at_the_frame(x: Tensor) -> bool:
-    """Whether the rim of `x (C, H, W)` is far rougher than the rest, and far beyond its values."""
-    if min(x.shape[1:]) < 4 * _RIM:
+def _has_boundary_artefacts(x: Tensor) -> bool:
+    """Whether the border of `x (C, H, W)` is much rougher than the rest, and outside its range."""
+    if min(x.shape[1:]) < 4 * _BORDER:
         return False
-    inner = x[:, _RIM:-_RIM, _RIM:-_RIM]
+    inner = x[:, _BORDER:-_BORDER, _BORDER:-_BORDER]
     low, high = inner.aminmax()
     beyond = (x - x.clamp(low, high)).abs() > (high - low) / 4
     whole, within = (
@@ -239,7 +241,7 @@ def _unless_exact(
     if is_grain:
         return x + dropped, 0.0
     warn(
-        f"noise of {noise:.3g} was taken out of it. If the measurements are exact, that was the "
-        "picture's own grain: give a noise of 0 to keep it"
+        f"noise of {noise:.3g} was removed. If the measurements are exact, that was the "
+        "image's own grain: pass noise=0 to keep it"
     )
     return x, noise

@@ -1,4 +1,4 @@
-"""What is special about deblurring: the scene beyond the frame, and noise with a spectrum."""
+"""Special handling for deblurring: the scene outside the frame, and correlated noise."""
 
 import math
 from typing import Any
@@ -9,17 +9,17 @@ from torch import Tensor
 from ...operators import DCT, Convolution, Diagonal, Operator, Subsample
 from ...operators.algebra import BlockDiagonal, Product
 
-# Taps that hold less than this share of a kernel bring next to nothing in from beyond the frame.
+# Taps below this fraction of the kernel's mass are ignored when the frame is extended.
 _NEGLIGIBLE = 1e-4
-# Noise is smoothed by up to about a pixel, and keeps this share of its power at any frequency.
+# Noise is smoothed by up to about a pixel, and keeps this fraction of its power at any frequency.
 _STEEPEST, _LEAST_POWER = 40.0, 3e-3
-# The gain in log-likelihood that proves it smoothed: for each frequency, and in all.
+# The log-likelihood gain needed to accept correlated noise: per frequency, and in total.
 _EVIDENCE_EACH, _EVIDENCE = 0.01, 25.0
 _SMALLEST, _LARGEST = 24, 256
 
 
 def as_blur(A: Operator, shape: tuple[int, ...]) -> Convolution | None:
-    """`A` as a convolution of each channel of a picture of `shape`, `(C, H, W)`, if it is one."""
+    """`A` as a convolution of each channel of an image of `shape`, `(C, H, W)`, if it is one."""
     if isinstance(A, BlockDiagonal) and A.count == shape[0]:
         A = A.operator
     if not isinstance(A, Convolution):
@@ -36,7 +36,7 @@ def beyond_the_frame(
     A: Operator, shape: tuple[int, ...]
 ) -> tuple[Operator, tuple[int, ...], tuple[slice, ...]] | None:
     """If `A` begins with a blur that takes the scene to be black or periodic outside the frame:
-    the same on a larger picture, that picture's shape, and where the frame lies in it.
+    the same on a larger image, that image's shape, and where the frame lies in it.
     """
     factors: Any = A.factors if isinstance(A, Product) else [A]
     *later, first = factors
@@ -57,11 +57,11 @@ def beyond_the_frame(
 
 
 def noise_whitening(blur: Convolution, y: Tensor) -> Operator | None:
-    """What makes the noise in the blurred picture `y` white, at the same level; None if it is.
+    """An operator that whitens the noise in `y` and keeps its level; None if it is white.
 
     The periodogram is fitted by Whittle's likelihood, as a blurred power law plus noise whose
-    spectrum is a bell on a floor. Only what the blur wipes out shows the noise alone, and the bell
-    says how much more there is at the frequencies that matter.
+    spectrum is a Gaussian plus a constant. Noise is seen alone only where the blur removes the
+    signal, and the model extrapolates it to the other frequencies.
     """
     from scipy.optimize import minimize
 

@@ -1,4 +1,4 @@
-"""Choosing the noise, and what else to assume of the measurements, by generalised cross-validation.
+"""Choose the noise level and the measurement model by generalised cross-validation.
 
 Each choice is tried with a rough denoiser, and scored by how well it would predict a measurement
 that was left out.
@@ -18,27 +18,27 @@ from .admm import ADMM, likely_error, shrink_cosines
 from .blur import as_blur, beyond_the_frame, noise_whitening
 from .data_term import DataTerm
 
-_MOST_LEVELS, _STEPS = 30, 4
+_MAX_LEVELS, _STEPS = 30, 4
 _FIRST_NOISE, _FALL = 0.7, 1.4
-# The rough denoiser's σ and the size of the nudge, in units of `likely_error`.
-_SIGMA, _NUDGE = 1.5, 0.3
-# Noise that makes up less of the score than this is partly detail that the rough picture misses.
+# The rough denoiser's σ and the size of the probe, in units of `likely_error`.
+_SIGMA, _PROBE_SIZE = 1.5, 0.3
+# Noise that makes up less of the score than this is partly detail that the rough image misses.
 _EVIDENT = 0.6
 # Scores this close are a tie, and one this far above the best ends the search.
 _TIE, _WORSE = 0.005, 1.05
-# Noise below this share of σ changes nothing.
+# Noise below this fraction of σ changes nothing.
 _NEGLIGIBLE = 0.1
 _EXACT = 1e-4
-# Uneven noise is measured in so many groups, if they are this large and leave this share of it.
-_GROUPS, _FEWEST_IN_GROUP, _VISIBLE = 8, 50, 0.1
-# It is allowed for between these ratios of its greatest variance to its least.
-_UNEVEN, _MOST_UNEVEN = 4.0, 100.0
+# Signal-dependent noise is measured in this many groups, of this size, if this fraction remains.
+_GROUPS, _MIN_GROUP_SIZE, _VISIBLE = 8, 50, 0.1
+# It is modelled when the ratio of its largest to its smallest variance is in this range.
+_UNEVEN, _MAX_UNEVEN = 4.0, 100.0
 # For the preconditioner of a blur that is not periodic. ADMM diverges from about 1e-4 down.
-_LEAST_DAMPING = 3e-3
+_MIN_DAMPING = 3e-3
 
 
 class RoughSolution(NamedTuple):
-    """A rough picture, the noise that it leaves, and its error on a measurement left out.
+    """A rough image, the noise that it leaves, and its error on a measurement left out.
 
     `residual` is what it leaves of the measurements, and `response` what it leaves of unit noise.
     """
@@ -55,30 +55,30 @@ def search_noise_level(
 ) -> RoughSolution:
     """Reconstruct roughly for less and less noise, and keep what predicts measurements best.
 
-    A second run on nudged measurements shows how much of any noise the fit would absorb.
+    A second run on perturbed measurements shows how much noise the fit would absorb.
     """
     start = data.smooth_estimate()
     error = first_error = likely_error(start, data.rate)
-    nudge = _NUDGE * error * data.live * data.random(len(data.y)).sign()
-    y = torch.stack([data.y, data.y + nudge])
+    probe = _PROBE_SIZE * error * data.live * data.random(len(data.y)).sign()
+    y = torch.stack([data.y, data.y + probe])
     state = ADMM(data, y, torch.stack([start, start]))
 
     best, assumed = RoughSolution(start, 0.0, math.inf, data.y, data.live), _FIRST_NOISE
-    for tried in range(_MOST_LEVELS):
+    for tried in range(_MAX_LEVELS):
         sigma = math.hypot(_SIGMA * error, assumed)
         for _ in range(_STEPS):
             state.step(denoise, sigma, assumed)
-        left, nudged = y - data.forward(state.x)
-        unabsorbed = max(float((nudged - left) @ nudge / (nudge @ nudge)), 1e-6)
+        left, perturbed = y - data.forward(state.x)
+        unabsorbed = max(float((perturbed - left) @ probe / (probe @ probe)), 1e-6)
         variance = float(left @ left) / data.count / unabsorbed
         score = math.sqrt(variance / unabsorbed)
         settled = assumed < _NEGLIGIBLE * sigma and score > (1 - _TIE) * best.score
         if score < best.score:
             noise = math.sqrt(variance) * min(unabsorbed / _EVIDENT, 1)
-            response = (nudged - left) / (_NUDGE * first_error)
+            response = (perturbed - left) / (_PROBE_SIZE * first_error)
             best = RoughSolution(state.x[0], noise, score, left, response)
         if progress:
-            progress((tried + 1) / _MOST_LEVELS)
+            progress((tried + 1) / _MAX_LEVELS)
         if settled or score < _EXACT or score > _WORSE * best.score:
             break
         assumed = min(assumed, score) / _FALL
@@ -93,7 +93,7 @@ def _likely_weights(data: DataTerm, rough: RoughSolution) -> Tensor | None:
     """
     live = data.live > 0
     is_visible = rough.response[live].square().mean() > _VISIBLE
-    if data.is_complex or not is_visible or data.count < _GROUPS * _FEWEST_IN_GROUP:
+    if data.is_complex or not is_visible or data.count < _GROUPS * _MIN_GROUP_SIZE:
         return None
     fitted = data.as_measured(data.y - rough.residual)
     columns = torch.stack([fitted, rough.residual.square(), rough.response.square()])[:, live]
@@ -102,13 +102,13 @@ def _likely_weights(data: DataTerm, rough: RoughSolution) -> Tensor | None:
     variances = left / (response + 1e-6)
     if not variances.max() > _UNEVEN * variances.min():
         return None
-    logarithms = np.log(variances.clip(min=variances.max() / _MOST_UNEVEN))
+    logarithms = np.log(variances.clip(min=variances.max() / _MAX_UNEVEN))
     each = fitted.new_tensor(np.exp(np.interp(fitted.numpy(force=True), values, logarithms)))
     return each[live].mean() / each
 
 
 class Fit(NamedTuple):
-    """A data term, its rough solution unless the picture is flat, and the frame's place in it."""
+    """A data term, its rough solution unless the image is flat, and the frame's place in it."""
 
     data: DataTerm
     rough: RoughSolution | None
@@ -117,7 +117,7 @@ class Fit(NamedTuple):
 
     @property
     def error(self) -> float:
-        """That of predicting a measurement, on their given scale."""
+        """The prediction error for a measurement, on the given scale."""
         return self.rough.score * self.data.noise_unit if self.rough else 0.0
 
 
@@ -129,11 +129,11 @@ def cross_validate(
     is_exact: bool,
     progress: Progress | None,
 ) -> Fit:
-    """For a picture of `shape`, `(planes, C, H, W)`. Unless `y` `is_exact`, its noise is evened."""
+    """For an image of `shape`, `(planes, C, H, W)`. Noise is whitened unless `is_exact`."""
     blur, wider = as_blur(A, shape[1:]), beyond_the_frame(A, shape[1:])
-    evening: Operator | None = None if weights is None else Diagonal(weights.sqrt())
+    whitening: Operator | None = None if weights is None else Diagonal(weights.sqrt())
     if blur is not None and weights is None and not is_exact:
-        evening = noise_whitening(blur, y)
+        whitening = noise_whitening(blur, y)
 
     def fitted(data: DataTerm, frame: tuple[slice, ...], third: int) -> Fit:
         stage = equal_parts(progress, 3)[third]
@@ -141,16 +141,16 @@ def cross_validate(
         return Fit(data, rough, frame, bool(blur or wider))
 
     def data_term(A: Operator, size: tuple[int, ...], least: float) -> DataTerm:
-        A, values = (A, y) if evening is None else (evening @ A, evening(y))
+        A, values = (A, y) if whitening is None else (whitening @ A, whitening(y))
         return DataTerm(A, values, (shape[0], *size), least if blur and weights is None else None)
 
-    is_periodic = blur is not None and blur.mode == "circular" and evening is None
-    best = fitted(data_term(A, shape[1:], 0 if is_periodic else _LEAST_DAMPING), (), 0)
+    is_periodic = blur is not None and blur.mode == "circular" and whitening is None
+    best = fitted(data_term(A, shape[1:], 0 if is_periodic else _MIN_DAMPING), (), 0)
     if best.error and wider:
         operator, size, frame = wider
-        opened = fitted(data_term(operator, size, _LEAST_DAMPING), frame, 1)
-        best = min(best, opened, key=lambda fit: fit.error)
-    if best.rough is None or is_exact or evening is not None:
+        extended = fitted(data_term(operator, size, _MIN_DAMPING), frame, 1)
+        best = min(best, extended, key=lambda fit: fit.error)
+    if best.rough is None or is_exact or whitening is not None:
         return best
     likely = _likely_weights(best.data, best.rough)
     if likely is None:

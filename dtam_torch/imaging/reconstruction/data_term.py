@@ -1,4 +1,4 @@
-"""One picture's measurements, as a real linear problem of unit scale."""
+"""One image's measurements, as a real linear problem of unit scale."""
 
 import math
 
@@ -11,33 +11,33 @@ from ...numerics.conjugate_gradients import ConjugateDirections, Map
 from ...operators import DCT, Diagonal, Operator
 from ..patches import PROBE_SEED, cosine_frequencies
 
-# A flat picture that is measured this much more faintly than a random one is not measured.
+# The mean is not measured if a constant image gives this fraction of a random one's response.
 _FAINT = 0.01
 _LINEAR_STEPS = 30
-# Where a blur keeps less power than this, its inverse would swell round-off until ADMM diverged.
-_FAINTEST_GAIN = 3e-6
+# Where a blur keeps less power than this, its inverse would amplify round-off until ADMM diverged.
+_MIN_GAIN = 3e-6
 # A photograph's amplitude falls about as this power of the frequency.
 _FALL = 1.25
-# A solve ends when two steps in a row add less than this share to the way that it has come.
+# A solve ends when two consecutive steps are below this fraction of the total update.
 _SHORT_STEP = 0.02
 
 
 class DataTerm:
-    """`y = A x`, with the picture's level taken out of `y`, and rows and `y` of about unit size.
+    """`y = A x`, with the image's mean removed from `y`, and rows and `y` scaled to about 1.
 
-    Pictures are real, `(..., planes, C, H, W)`; a complex one has its imaginary part as a second
-    plane. Complex measurements count as two real ones. If `A` is a blur, solves are preconditioned
-    by its periodic inverse when their damping is at least the share `least_damping` of its greatest
-    gain. With less, what that inverse gets wrong at the frame would stay, and ADMM would diverge.
+    Images are real, `(..., planes, C, H, W)`; a complex one has its imaginary part as a second
+    plane. Complex measurements count as two real ones. If `A` is a blur, its periodic inverse
+    preconditions the solves whose damping is at least `least_damping` times its largest gain. With
+    less damping, that inverse's boundary errors would make ADMM diverge.
 
     Attributes:
         y: the measurements, `(rows,)`.
         live: 1 at the rows that measure anything. A mask leaves others, which are 0.
-        has_level: whether the picture's mean is measured.
-        contrast: what `y` was divided by. It is 0 if the picture is flat.
+        has_level: whether the image's mean is measured.
+        contrast: what `y` was divided by. It is 0 if the image is flat.
         is_complex: whether the measurements are complex.
         drops_phase: whether they are complex while the image is assumed to be real.
-        rate: the share of the picture's degrees of freedom that is measured well.
+        rate: the fraction of the image's degrees of freedom that is measured well.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class DataTerm:
         self._gain, self.y = 1.0, _as_real(y)
 
         probes = self.random(3, *shape)
-        # Patterns of 0 and 1 measure the level far more strongly than all else.
+        # Patterns of 0 and 1 measure the mean far more strongly than anything else.
         probes[1:] -= probes[1:].mean((1, 2, 3, 4), keepdim=True)
         images = self.forward(probes)
         if not images.isfinite().all() or not images.any():
@@ -77,16 +77,16 @@ class DataTerm:
             impulse = torch.zeros_like(self._flat)
             impulse[0, 0, shape[2] // 2, shape[3] // 2] = 1
             spectrum = rfft2(self.adjoint(self.forward(impulse))[0, 0]).abs()
-            self._spectrum = spectrum + _FAINTEST_GAIN * spectrum.max()
+            self._spectrum = spectrum + _MIN_GAIN * spectrum.max()
             self._least_damping = least_damping * float(spectrum.max())
 
     def weighted(self, weights: Tensor) -> "DataTerm":
-        """The same real measurements, for noise whose variance goes as `1 / weights`."""
+        """The same real measurements, for noise whose variance is proportional to `1 / weights`."""
         roots = Diagonal(weights.sqrt())
         return DataTerm(roots @ self._A, roots(self._given), self.shape)
 
     def as_measured(self, y: Tensor) -> Tensor:
-        """`y` with the picture's level put back."""
+        """`y` with the image's mean added back."""
         return y * self.contrast + self._level * self.forward(self._flat)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ class DataTerm:
         return planes.unflatten(-1, self.shape) / self._gain
 
     def solve(self, y: Tensor, damping: float, steps: int, start: Tensor | None = None) -> Tensor:
-        """The picture that minimises `‖y − A x‖² + damping ‖x‖²`, as far as `steps` take it."""
+        """The image that minimises `‖y − A x‖² + damping ‖x‖²`, as far as `steps` take it."""
 
         def deblurred(gradient: Tensor) -> Tensor:
             assert self._spectrum is not None
@@ -123,7 +123,7 @@ class DataTerm:
         return x.unflatten(-1, self.shape)
 
     def linear_estimate(self, y: Tensor) -> Tensor:
-        """The picture of least norm that fits `y`."""
+        """The image of least norm that fits `y`."""
         return self.solve(y, 0, _LINEAR_STEPS)
 
     def smooth_estimate(self) -> Tensor:
@@ -153,11 +153,11 @@ class DataTerm:
 
     @property
     def black(self) -> float:
-        """Where the value 0 lies on the scale of the pictures here, if that is known and real."""
+        """Where the value 0 lies on the scale of the images here, if that is known and real."""
         return -self._level / self.contrast if self.has_level and self.shape[0] == 1 else -math.inf
 
     def as_given(self, x: Tensor) -> Tensor:
-        """A picture on the scale of the given measurements, `(C, H, W)`, real or complex."""
+        """An image on the scale of the given measurements, `(C, H, W)`, real or complex."""
         planes = (x * self.contrast + self._level * self._flat) / self._gain
         return torch.complex(*planes) if len(planes) == 2 else planes[0]
 
@@ -184,7 +184,7 @@ def _least_squares(
     gradient = adjoint(residual)
     x = start = torch.zeros_like(gradient) if start is None else start
     cg = ConjugateDirections(gradient - damping * x, precondition)
-    # Steps along a gradient of mere round-off would leave the range of the adjoint.
+    # Steps along a gradient that is only round-off would leave the range of the adjoint.
     floor, was_short = round_off(y.dtype) ** 2 * cg.energy, False
     for _ in range(steps):
         image = forward(cg.direction)

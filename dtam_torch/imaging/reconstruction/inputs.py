@@ -1,4 +1,4 @@
-"""Checks of what `reconstruct` is given, and its division into single pictures."""
+"""Check the arguments of `reconstruct`, and split a batch into single images."""
 
 import math
 from collections.abc import Iterator
@@ -13,14 +13,14 @@ from ...operators import Convolution, Dense, Operator, Subsample, as_operator
 from ...operators.arrays import as_tensor, working_dtype
 from .blur import keeps_size
 
-_MOST_CHANNELS_LAST = 4
-# The work takes some hundreds of bytes for each.
-_MOST_VALUES = 100_000_000
+_MAX_CHANNELS_LAST = 4
+# Each value needs a few hundred bytes of memory.
+_MAX_VALUES = 100_000_000
 
 
 def has_channels_last(shape: tuple[int, ...]) -> bool:
     """Whether `shape` is `(H, W, C)`."""
-    return len(shape) == 3 and shape[2] <= _MOST_CHANNELS_LAST < shape[0]
+    return len(shape) == 3 and shape[2] <= _MAX_CHANNELS_LAST < shape[0]
 
 
 def on_channels_first(
@@ -31,10 +31,10 @@ def on_channels_first(
         raise ValueError(
             f"shape must be (H, W), (C, H, W) or (H, W, C), with no batch axis, but is {shape}"
         )
-    if math.prod(shape) > _MOST_VALUES:
+    if math.prod(shape) > _MAX_VALUES:
         raise ValueError(
-            f"not enough memory for a picture of shape {shape}: the limit is "
-            f"{_MOST_VALUES // 10**6} million values. Reconstruct it in parts"
+            f"not enough memory for an image of shape {shape}: the limit is "
+            f"{_MAX_VALUES // 10**6} million values. Reconstruct it in parts"
         )
     first = (1, *shape)[-3:]
     operator = as_operator(A, signal_shape=first if hasattr(A, "A_adjoint") else None)
@@ -42,14 +42,14 @@ def on_channels_first(
     if operator.shape[1] != n:
         hint = "; A may be transposed" if operator.shape[0] == n else ""
         raise ValueError(
-            f"A picture of shape {shape} has {n} values, but A has shape {operator.shape} and so "
+            f"an image of shape {shape} has {n} values, but A has shape {operator.shape} and so "
             f"acts on {operator.shape[1]}{hint}"
         )
     if not has_channels_last(shape):
         return operator, first, None
     first = (shape[2], *shape[:2])
     if isinstance(operator, Convolution) and operator.signal_shape == shape:
-        # Kept as a convolution, so that it is still known for a blur.
+        # It stays a convolution, so that it is still recognised as a blur.
         turned, outputs = operator.kernel.detach().movedim(2, 0), operator.output_shape
         offset = np.roll(operator._offsets, 1).tolist() if keeps_size(operator) else None
         blur = Convolution(first, turned, operator.mode, offset=offset)
@@ -71,7 +71,7 @@ def as_measurements(
     if rows.shape[-1:] != (m,):
         raise ValueError(
             f"y must have shape ({m},) or (..., {m}), one value for each row of A, but has shape "
-            f"{tuple(rows.shape)}; flatten each picture's measurements"
+            f"{tuple(rows.shape)}; flatten each image's measurements"
         )
     if weights is not None:
         weights = _as_weights(weights, rows)
@@ -79,7 +79,7 @@ def as_measurements(
     check_finite("y", rows)
     if rows.is_complex() and not (is_complex or A.dtype.is_complex):
         if rows.imag.any():
-            raise ValueError("y is complex and A is real, so the picture is too: pass complex=True")
+            raise ValueError("y is complex and A is real, so the image is too: pass complex=True")
         rows = rows.real
     try:
         batch = torch.broadcast_shapes(rows.shape[:-1], A.batch_shape)
@@ -106,12 +106,12 @@ def _as_weights(given: Any, rows: Tensor) -> Tensor:
             f"{tuple(weights.shape)}; flatten them as y is"
         ) from error
     if not weights.any(-1).all():
-        raise ValueError("weights are 0 for all of a picture's measurements, so none is left")
+        raise ValueError("weights are 0 for all of an image's measurements, so none is left")
     return weights
 
 
 def each_sample(A: Operator, rows: Tensor) -> Iterator[tuple[str, Operator, tuple[int, ...]]]:
-    """For each picture: what to call its measurements, its own operator, and its place."""
+    """For each image: the name of its measurements, its operator, and its index."""
     batch = rows.shape[:-1]
     for place in np.ndindex(*batch):
         own = A

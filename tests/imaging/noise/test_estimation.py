@@ -1,4 +1,4 @@
-"""The kind and level of noise, and pictures that could mislead their estimate."""
+"""The kind and level of noise, and images that could mislead their estimate."""
 
 import warnings
 
@@ -102,7 +102,7 @@ def test_texture_all_over_is_spared_with_a_warning():
 
 
 @pytest.mark.parametrize("image", [grey(96), colour(), with_black_and_white(grey(96))])
-def test_a_clean_picture_comes_back_all_but_unchanged(image):
+def test_a_clean_image_comes_back_all_but_unchanged(image):
     assert estimate_noise(image).kind == "gaussian"
     with warnings.catch_warnings(action="ignore"):
         assert psnr(denoise(image), image) > 45
@@ -134,7 +134,7 @@ def test_a_screenshot_with_a_photograph_is_unchanged():
     np.testing.assert_array_equal(denoise(screen), screen)
 
 
-def test_a_picture_thinner_than_a_patch_is_denoised():
+def test_an_image_thinner_than_a_patch_is_denoised():
     clean = np.tile(np.linspace(0.3, 0.7, 200, dtype=np.float32), (3, 1))
     noisy = with_noise(clean, 0.05)
     assert psnr(denoise(noisy), clean) > psnr(noisy, clean) + 3

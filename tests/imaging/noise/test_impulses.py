@@ -1,4 +1,4 @@
-"""Impulses go, and the dots and lines of the picture stay."""
+"""Impulses go, and the dots and lines of the image stay."""
 
 import numpy as np
 import pytest
@@ -91,7 +91,7 @@ def test_the_dots_of_text_with_wide_margins_are_not_impulses():
 
 @pytest.mark.parametrize("spoil", [any_impulses, lambda x: with_impulses(x, 0.3)])
 @pytest.mark.parametrize("brightness", [0.28, 1])
-def test_impulses_go_from_a_picture_that_is_half_blank(spoil, brightness):
+def test_impulses_go_from_an_image_that_is_half_blank(spoil, brightness):
     clean = brightness * gaussian_filter(grey(128), 1).clip(0.1, 0.9)
     noisy = spoil(clean)
     clean[:, 60:] = noisy[:, 60:] = 0.5

@@ -1,4 +1,4 @@
-"""The check of a result against the noisy picture."""
+"""The check of a result against the noisy image."""
 
 import numpy as np
 import pytest
@@ -51,7 +51,7 @@ def test_spots_on_a_dark_ground_survive_strong_speckle(looks):
     assert np.median(gains) > -1
 
 
-def test_what_the_denoiser_leaves_on_a_smooth_picture_goes():
+def test_what_the_denoiser_leaves_on_a_smooth_image_goes():
     noisy = with_noise(RAMP, 0.1)
     assert psnr(denoise(noisy), RAMP) > psnr(denoise(noisy, "gaussian", 0.1), RAMP) + 1
 
@@ -61,7 +61,7 @@ def test_local_brightness_is_kept_where_the_noise_does_not_dominate():
     assert np.abs(gaussian_filter(denoise(noisy) - noisy, 24)).max() < 0.002 * noisy.mean()
 
 
-def test_noise_with_heavy_tails_goes_from_a_featureless_picture():
+def test_noise_with_heavy_tails_goes_from_a_featureless_image():
     noisy = np.float32(RAMP + 0.04 * np.random.default_rng(0).laplace(size=RAMP.shape))
     assert psnr(denoise(noisy), RAMP) > 45.2
 

@@ -1,4 +1,4 @@
-"""A small picture, reconstructed with the rough denoiser."""
+"""A small image, reconstructed with the rough denoiser."""
 
 import numpy as np
 from scipy import ndimage

@@ -1,4 +1,4 @@
-"""`reconstruct` on each form of operator and picture."""
+"""`reconstruct` on each form of operator and image."""
 
 import numpy as np
 import pytest
@@ -59,13 +59,13 @@ def test_noise_is_found_and_not_amplified_by_a_blur():
     assert psnr(found, IMAGE) > psnr(y.reshape(SHAPE), IMAGE) + 2
 
 
-def test_a_complex_picture_is_found_when_asked_for_and_otherwise_suspected():
+def test_a_complex_image_is_found_when_asked_for_and_otherwise_suspected():
     A, _ = fourier()
     image = IMAGE * np.exp(1j * np.linspace(0, 2, SHAPE[1], dtype=np.float32))
     y = A(image.ravel())
     error = np.linalg.norm(reconstruct(A, y, SHAPE, complex=True).numpy() - image)
     assert error < 0.7 * np.linalg.norm(A.adjoint(y).numpy() - image.ravel())
-    with pytest.warns(UserWarning, match="picture is complex"):
+    with pytest.warns(UserWarning, match="image is complex"):
         reconstruct(A, y, SHAPE)
 
 
@@ -88,7 +88,7 @@ def test_each_sample_may_have_its_own_matrix(wrap):
     np.testing.assert_allclose(found, np.broadcast_to(levels[:, None, None], (2, 8, 8)), rtol=1e-4)
 
 
-def test_an_empty_batch_gives_no_pictures():
+def test_an_empty_batch_gives_no_images():
     assert reconstruct(gaussian(5, 12), torch.zeros(0, 5), (3, 4)).shape == (0, 3, 4)
 
 
@@ -100,7 +100,7 @@ def test_a_dark_background_is_used_but_negative_values_survive():
     assert np.median(signed[image == 0]) == pytest.approx(-0.05, abs=0.005)
 
 
-def test_what_is_no_picture_is_never_silently_made_worse():
+def test_what_is_no_image_is_never_silently_made_worse():
     static = gaussian(N)
     with pytest.warns(UserWarning, match="plain linear estimate"):
         reconstruct(fourier()[0], fourier()[0](static), SHAPE)
@@ -112,12 +112,12 @@ def test_complete_measurements_are_kept_or_their_noise_is_reported():
     smooth = np.float32(np.sin(np.arange(24) / 4)[:, None] * np.cos(np.arange(32) / 5))
     np.testing.assert_allclose(reconstruct(Identity(N), smooth.ravel(), SHAPE), smooth, atol=1e-4)
     noisy = with_noise(smooth, 0.1)
-    with pytest.warns(UserWarning, match="give a noise of 0"):
+    with pytest.warns(UserWarning, match="pass noise=0"):
         assert psnr(reconstruct(Identity(N), noisy.ravel(), SHAPE), smooth) > 25
 
 
 def test_an_unmeasured_mean_is_reported():
-    with pytest.warns(UserWarning, match="does not measure the picture's mean"):
+    with pytest.warns(UserWarning, match="does not measure the image's mean"):
         reconstruct(np.diff(np.eye(16), axis=0), np.zeros(15), (4, 4))
 
 

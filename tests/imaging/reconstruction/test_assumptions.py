@@ -47,7 +47,7 @@ def test_a_weight_of_0_is_a_measurement_that_was_not_made():
 
 def test_a_result_that_does_not_explain_the_measurements_is_warned_of():
     A = np.tile(np.eye(256, dtype=np.float32), (2, 1))
-    with pytest.warns(UserWarning, match="Give a larger noise"):
+    with pytest.warns(UserWarning, match="Pass a larger noise"):
         solve(A, with_noise(A @ IMAGE[:16, :16].ravel(), 0.03), (16, 16), noise=0.001)
 
 
@@ -73,21 +73,21 @@ def test_bad_weights_are_named(weights, message):
         reconstruct(np.eye(4), np.ones(4), (2, 2), weights=weights)
 
 
-def test_a_picture_too_large_for_memory_is_refused_at_once():
+def test_an_image_too_large_for_memory_is_refused_at_once():
     with pytest.raises(ValueError, match="not enough memory"):
         reconstruct(Subsample(20_000**2, np.arange(5)), np.ones(5), (20_000, 20_000))
 
 
-def test_a_picture_far_fainter_than_its_noise_is_still_found():
+def test_an_image_far_fainter_than_its_noise_is_still_found():
     ramp = np.float32(np.add.outer(*[np.linspace(0.23, 0.27, 32)] * 2))
     kept = np.random.default_rng(0).random(ramp.size) < 0.7
     with pytest.warns(UserWarning, match="very noisy"):
         found = solve(Subsample(ramp.size, kept), with_noise(ramp, 0.05).ravel()[kept])
-    # The noise is at 26 dB, and the picture of least norm no better than 28.
+    # The noise is at 26 dB, and the image of least norm no better than 28.
     assert psnr(found, ramp) > 36
 
 
-def test_exact_measurements_of_a_picture_like_static_are_kept():
+def test_exact_measurements_of_an_image_like_static_are_kept():
     static = np.float32(np.random.default_rng(0).random(IMAGE.shape)) + IMAGE
     kept = np.random.default_rng(1).random(IMAGE.shape) < 0.7
     with pytest.warns(UserWarning, match="plain linear estimate"):
@@ -95,7 +95,7 @@ def test_exact_measurements_of_a_picture_like_static_are_kept():
     np.testing.assert_allclose(found[kept], static[kept], atol=1e-3)
 
 
-def test_a_run_that_diverges_gives_the_rough_picture_and_says_so():
+def test_a_run_that_diverges_gives_the_rough_image_and_says_so():
     class Unstable(Denoiser):
         def forward(self, noisy, sigma):
             return 1.5 * noisy
