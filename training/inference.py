@@ -9,8 +9,8 @@ from lightning.pytorch.cli import LightningArgumentParser
 from torch.utils.data import DataLoader
 from typer import BadParameter
 
+from dtam_torch.cli.commands import parse_sigma
 from dtam_torch.cli.console import printable, report
-from dtam_torch.cli.images import parse_sigma
 from dtam_torch.cli.images_job import Job, denoising, run_one
 from dtam_torch.formats import FileError, list_images
 from dtam_torch.imaging import Denoiser

@@ -1,7 +1,7 @@
 """The `dtam` command.
 
-`--help` must not load PyTorch or NumPy. So `NAME.py` declares a command's options, and imports its
-implementation from `NAME_job.py` only when the command runs.
+`--help` must not load PyTorch or NumPy. So `commands.py` declares the options, and each command's
+implementation is in its own `NAME_job.py`.
 """
 
 from collections.abc import Sequence

@@ -4,16 +4,13 @@ import logging
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from . import experiment
+from .commands import demo, denoise, inpaint, reconstruct, recover
 from .console import INTERRUPTED, explain, report, unwinding
-from .demo import demo
-from .images import denoise, inpaint
-from .reconstruct import reconstruct
-from .recover import recover
 
 # Rich's formatting would double the time of `--help`.
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -48,7 +45,7 @@ def run(arguments: Sequence[str] | None) -> int:
     for library in ("tifffile", "bs4"):  # Their logs about a damaged file repeat our error.
         logging.getLogger(library).setLevel(logging.CRITICAL)
     with unwinding(), warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
             code = app(arguments or ["--help"], prog_name="dtam", standalone_mode=False)
         except (KeyboardInterrupt, typer.Abort):
@@ -62,7 +59,3 @@ def run(arguments: Sequence[str] | None) -> int:
     if code == INTERRUPTED:
         report("error", "interrupted")
     return code if isinstance(code, int) else 0
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    report("warning", message)

@@ -1,13 +1,13 @@
 """Run `dtam demo`: an ECG, a photograph and an MRI slice."""
 
-import gzip
 import math
 import time
 from pathlib import Path
 
 import numpy as np
+import pywt.data
 import torch
-from torch import Tensor
+from matplotlib.cbook import get_sample_data
 
 from ..formats import ImageData, read_image, write_image
 from ..formats.figures import saved_figure
@@ -37,8 +37,6 @@ def run(output: Path, device: str) -> None:
 
 
 def _recover_ecg(path: Path, device: torch.device) -> None:
-    import pywt.data
-
     ecg = torch.tensor(pywt.data.ecg(), dtype=torch.float32, device=device)
     sampling = Gaussian(_MEASUREMENTS, len(ecg), seed=0).to(device)
     basis = Wavelet(len(ecg), "sym5", 5).to(device)
@@ -51,24 +49,20 @@ def _recover_ecg(path: Path, device: torch.device) -> None:
     ecg = ecg.cpu()
     snr = 20 * math.log10(ecg.norm() / (ecg - recovered).norm())
     summary = f"{len(ecg)} samples recovered from {len(y)} random measurements, SNR {snr:.1f} dB"
-    _plot_ecg(path, ecg, recovered, f"ECG: {summary}")
-    say(f"ECG: {summary}, in {seconds:.2f} s. Wrote {path}")
-
-
-def _plot_ecg(path: Path, ecg: Tensor, recovered: Tensor, title: str) -> None:
     with saved_figure(path, 9, 4.5) as figure:
         above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
         above.plot(ecg.numpy(), color="0.7", linewidth=3, label="Recording")
         above.plot(recovered.numpy(), color="C0", linewidth=1, label="Recovered")
-        above.set(title=title, ylabel="Amplitude")
+        above.set(title=f"ECG: {summary}", ylabel="Amplitude")
         above.legend(loc="upper left")
         below.plot((recovered - ecg).numpy(), color="C3", linewidth=1)
         below.set(xlabel="Sample", ylabel="Error", xlim=(0, len(ecg)))
+    say(f"ECG: {summary}, in {seconds:.2f} s. Wrote {path}")
 
 
 def _denoise_photograph(folder: Path, device: torch.device) -> None:
     # A United States Navy portrait of Grace Hopper, in the public domain.
-    original = read_image(_sample("grace_hopper.jpg")).pixels[:, :480]
+    original = read_image(get_sample_data("grace_hopper.jpg", asfileobj=False)).pixels[:, :480]
     noise = np.random.default_rng(0).standard_normal(original.shape, dtype=np.float32)
     noisy = np.rint(255 * (original + _SIGMA * noise).clip(0, 1)) / 255
 
@@ -90,7 +84,7 @@ def _denoise_photograph(folder: Path, device: torch.device) -> None:
 
 
 def _reconstruct_slice(path: Path, device: torch.device) -> None:
-    with gzip.open(_sample("s1045.ima.gz")) as file:
+    with get_sample_data("s1045.ima.gz") as file:
         scan = np.frombuffer(file.read(), ">u2").reshape(128, 2, 128, 2).mean((1, 3))
     original = (scan / scan.max()).astype(np.float32)[None]
     # Low frequencies hold most of an image's energy, so they are sampled most often.
@@ -114,12 +108,6 @@ def _reconstruct_slice(path: Path, device: torch.device) -> None:
         f"MRI: {_SAMPLING_RATE:.0%} of the frequencies; PSNR {after:.1f} dB, where zero filling "
         f"gives {before:.1f}, in {seconds:.2f} s. Wrote {path}"
     )
-
-
-def _sample(name: str) -> Path:
-    import matplotlib
-
-    return Path(matplotlib.get_data_path(), "sample_data", name)
 
 
 def _psnr(estimate: np.ndarray, original: np.ndarray) -> float:

@@ -1,7 +1,6 @@
 """Run `dtam denoise` and `dtam inpaint`, on an image, a stack or a folder of them."""
 
 import functools
-import itertools
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -18,7 +17,7 @@ from ..formats.images.writing import check_image_fits
 from ..imaging import Noise
 from ..imaging.api import denoise_adapted, is_noisy
 from ..imaging.inputs import ImageAdapter
-from ..imaging.tiles import Progress, part_of
+from ..imaging.tiles import Progress, equal_parts
 from .checks import check_device, check_outputs
 from .console import explain, report, say
 from .figures import save_comparison
@@ -34,8 +33,9 @@ class Job(NamedTuple):
     figure: Path | None
 
 
-# Maps a file's frames to the restored frames and a short description of their defects.
-Restore = Callable[[Job, list[ImageData], Progress], tuple[list[ImageData], str]]
+# A file's restored frames, and a short description of their defects.
+Restored = tuple[list[ImageData], str]
+Restore = Callable[[Job, list[ImageData], Progress | None], Restored]
 
 
 def plan(source: Path, output: Path, figure: Path | None, mask: Path | None = None) -> list[Job]:
@@ -87,7 +87,7 @@ def run(jobs: list[Job], restore: Restore) -> None:
         raise FileError(f"{failures} of {len(jobs)} images failed")
 
 
-def run_one(job: Job, restore: Restore, progress: Progress = lambda share: None) -> str:
+def run_one(job: Job, restore: Restore, progress: Progress | None = None) -> str:
     """Read, restore and write one file, and describe its defects.
 
     Every warning names the file, and so does the `FileError` of a failure that is not a bug.
@@ -110,7 +110,7 @@ def run_one(job: Job, restore: Restore, progress: Progress = lambda share: None)
             warnings.warn(named(warning.message), warning.category, stacklevel=1)
 
 
-def _restore_file(job: Job, restore: Restore, progress: Progress) -> str:
+def _restore_file(job: Job, restore: Restore, progress: Progress | None) -> str:
     before = read_frames(job.source)
     check_image_fits(job.output, len(before), before[0].pixels.shape)
     after, finding = restore(job, before, progress)
@@ -136,16 +136,14 @@ def denoising(
     """The `Restore` function of `dtam denoise`. It runs on the device of `model`."""
     device = model.sparse.log_window.device
 
-    def restore(
-        job: Job, frames: list[ImageData], progress: Progress
-    ) -> tuple[list[ImageData], str]:
+    def restore(job: Job, frames: list[ImageData], progress: Progress | None) -> Restored:
         if sigma:
-            _warn_if_too_large(job.source, frames[0], sigma)
+            _warn_if_too_large(frames[0], sigma)
         results, found = [], []
-        for done, frame in enumerate(frames):
+        for frame, stage in zip(frames, equal_parts(progress, len(frames)), strict=True):
             level = sigma if sigma_counts is None else sigma_counts / frame.span
             if level and level > 1:
-                raise FileError(f"{job.source}: --sigma-counts is more than its whole range")
+                raise FileError("--sigma-counts is more than its whole range")
             if frame.alpha is not None and is_noisy(torch.from_numpy(frame.alpha)[None, None]):
                 warn(
                     "the alpha channel is noisy, and is left unchanged. If it holds data, save a "
@@ -153,7 +151,6 @@ def denoising(
                 )
             adapter = ImageAdapter(torch.from_numpy(frame.pixels).to(device), channel_axis=0)
             missing = None if frame.missing is None else torch.from_numpy(frame.missing)[None]
-            stage = part_of(progress, done / len(frames), (done + 1) / len(frames))
             clean, (each,) = denoise_adapted(adapter, noise, level, strength, model, stage, missing)
             results.append(frame.with_pixels(clean.cpu()))
             found.append(each)
@@ -162,11 +159,11 @@ def denoising(
     return restore
 
 
-def _warn_if_too_large(path: Path, frame: ImageData, sigma: float) -> None:
+def _warn_if_too_large(frame: ImageData, sigma: float) -> None:
     known = frame.pixels if frame.missing is None else frame.pixels[~frame.missing]
     if frame.dtype != "uint8" and known.size and sigma > 2 * known.std() > 0:
         warn(
-            f"{path}: --sigma is a fraction of full scale and equals {sigma * frame.span:.4g} "
+            f"--sigma is a fraction of full scale and equals {sigma * frame.span:.4g} "
             f"counts, but the image's standard deviation is {known.std() * frame.span:.4g}; "
             "pass counts with --sigma-counts"
         )
@@ -198,41 +195,33 @@ def inpaint(
     if mask and not masks and source.is_dir():
         read_once(mask)  # A bad mask is one error, not one for each image.
 
-    def restore(
-        job: Job, frames: list[ImageData], progress: Progress
-    ) -> tuple[list[ImageData], str]:
+    def restore(job: Job, frames: list[ImageData], progress: Progress | None) -> Restored:
         path = mask_for(job.source, masks) if masks else mask
         marks = [own_holes(frame) for frame in frames]
         is_own = not path or path.resolve() == job.source.resolve()
         if not (is_own and any(holes.any() for holes in marks)):
             if not path:
-                raise FileError(f"{job.source}: no pixel is transparent or NaN, so pass a --mask")
+                raise FileError("no pixel is transparent or NaN, so pass a --mask")
             marks = read_once(path)
-        if len(marks) not in (1, len(frames)):
-            raise FileError(
-                f"{job.source}: it holds {len(frames)} images, but its mask holds {len(marks)}"
-            )
-        pairs = list(zip(frames, itertools.cycle(marks)))
-        filled = []
-        for done, (frame, holes) in enumerate(pairs):
-            stage = part_of(progress, done / len(pairs), (done + 1) / len(pairs))
-            filled.append(_fill(job.source, frame, holes, target, stage))
+        marks = marks * len(frames) if len(marks) == 1 else marks
+        if len(marks) != len(frames):
+            raise FileError(f"it holds {len(frames)} images, but its mask holds {len(marks)}")
+        each = zip(frames, marks, equal_parts(progress, len(frames)), strict=True)
+        filled = [_fill(frame, holes, target, stage) for frame, holes, stage in each]
         if job.output.suffix.lower() in (".jpg", ".jpeg"):
             message = "JPEG also changes the pixels outside the holes; write .png to keep them"
             warn(f"{job.output}: {message}")
-        count, size = np.sum([(holes.sum(), holes.size) for _, holes in pairs], axis=0)
+        count, size = sum(holes.sum() for holes in marks), sum(holes.size for holes in marks)
         return filled, f"{count:,} pixels in holes ({100 * count / size:.3g}%)"
 
     run(plan(source, output, figure, mask), restore)
 
 
 def _fill(
-    path: Path, frame: ImageData, holes: np.ndarray, device: torch.device, progress: Progress | None
+    frame: ImageData, holes: np.ndarray, device: torch.device, progress: Progress | None
 ) -> ImageData:
     if holes.shape != frame.pixels.shape[1:]:
-        raise FileError(
-            f"{path}: it is {_size(frame.pixels)} pixels, but its mask is {_size(holes)}"
-        )
+        raise FileError(f"it is {_size(frame.pixels)} pixels, but its mask is {_size(holes)}")
     # Missing and transparent pixels must not be used to fill their neighbours.
     unknown = holes if frame.missing is None else holes | frame.missing
     if frame.alpha is not None and not (unknown | (frame.alpha == 0)).all():

@@ -22,6 +22,15 @@ class Method(StrEnum):
     ROTP = "rotp"
 
 
+class NoiseKind(StrEnum):
+    AUTO = "auto"
+    GAUSSIAN = "gaussian"
+    POISSON = "poisson"
+    SPECKLE = "speckle"
+    CORRELATED = "correlated"
+    IMPULSE = "impulse"
+
+
 class SignalLayout(StrEnum):
     ROWS = "rows"
     COLUMNS = "columns"

@@ -12,7 +12,7 @@ _LOG_SECONDS = 120.0
 class ProgressBar:
     """A bar on a terminal, and elsewhere a `progress:` line every two minutes.
 
-    Call it with the work that is done and the total. It writes nothing unless `shown`.
+    Call it with the fraction of the work that is done. It writes nothing unless `shown`.
     """
 
     def __init__(self, title: str, shown: bool = True) -> None:
@@ -45,15 +45,15 @@ class ProgressBar:
         if self._bar.live.is_started:
             self._bar.stop()
 
-    def __call__(self, done: float | None, total: float = 1, title: str | None = None) -> None:
-        """`done` is None where it is unknown. A new `title` starts a new bar."""
+    def __call__(self, share: float | None, title: str | None = None) -> None:
+        """`share` is None where it is unknown. A new `title` starts a new bar."""
         if title is not None and title != self.title:
             self._bar.remove_task(self._task)
             self.title, self._task = title, self._bar.add_task(printable(title), total=None)
-        self.share = None if done is None else done / (total or 1)
-        if done is not None:
-            self._bar.update(self._task, completed=done, total=total)
+        self.share = share
+        if share is not None:
+            self._bar.update(self._task, completed=share, total=1)
         is_due = time.monotonic() - self._last_log > _LOG_SECONDS
         if is_due and self._shown and not self._is_terminal:
             self._last_log = time.monotonic()
-            report("progress", self.title if done is None else f"{self.title}, {self.share:.0%}")
+            report("progress", self.title if share is None else f"{self.title}, {share:.0%}")

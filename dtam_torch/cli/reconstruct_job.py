@@ -72,16 +72,14 @@ def run(
         image, levels = find_image_and_noise(A, y, size, noise, is_complex, None, progress)
 
     shown, level = _displayable(image).reshape(slices, *size), np.median(levels)
-    black, white = _black_and_white(
-        shown, math.sqrt(math.prod(problem.sides)) if fourier_mask else 1
-    )
+    fft_gain = math.sqrt(math.prod(problem.sides)) if fourier_mask else 1
+    black, white = _black_and_white(shown, fft_gain)
     if is_array:
         formats.write_array(output, image.squeeze(-3).numpy(force=True))
         scale = ""
     else:
-        formats.write_frames(
-            output, [ImageData((each - black) / (white - black)) for each in shown]
-        )
+        frames = (shown - black) / (white - black)
+        formats.write_frames(output, list(map(ImageData, frames)))
         scale = f", with {black:.4g} as black and {white:.4g} as white"
     say(f"{samples}: {problem.description}; noise {level:.3g}. Wrote {output}{scale}")
     if figure:
@@ -104,10 +102,8 @@ def _fourier_problem(samples: Path, mask_path: Path, layout: FourierLayout | Non
 
 
 def _matrix_problem(samples: Path, matrix: Path, sides: tuple[int, ...] | None) -> _Measurements:
-    A, stored = (
-        as_operator(formats.read_matrix(matrix, prefer="A")),
-        formats.read_array(samples, prefer="y"),
-    )
+    A = as_operator(formats.read_matrix(matrix, prefer="A"))
+    stored = formats.read_array(samples, prefer="y")
     m, n = A.shape
     y = as_channels(stored, (m,))
     if y is None:

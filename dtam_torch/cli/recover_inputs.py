@@ -85,14 +85,11 @@ def open_inputs(
     axes = cache(partial(read_axes, matrix, "A", is_matrix=True))
     with ExitStack() as stack:
         table = stack.enter_context(open_table(measurements, prefer="y"))
-        alike = A.shape == table.shape and split_name(matrix)[0].samefile(
-            split_name(measurements)[0]
-        )
-        if alike and not (table.read(0, 0, A.shape[0]) != A).any():
+        is_one_file = split_name(matrix)[0].samefile(split_name(measurements)[0])
+        if is_one_file and A.shape == table.shape and not (table.read(0, 0, A.shape[0]) != A).any():
             raise FileError(f"{matrix}: it holds one array, which cannot be both A and y")
-        layout = signals or (
-            SignalLayout.ROWS if table.shape[-1:] == A.shape[:1] else SignalLayout.COLUMNS
-        )
+        fits_rows = table.shape[-1:] == A.shape[:1]
+        layout = signals or (SignalLayout.ROWS if fits_rows else SignalLayout.COLUMNS)
         count = _count_signals(measurements, table.shape, layout, A.shape, signals is not None)
         _check_matrix(matrix, A)
         y, weights, labels = SignalFile(measurements, table, layout, count), None, {}
@@ -120,9 +117,8 @@ def _weights(path: Path, table: Table, y: SignalFile, m: int) -> SignalFile:
         raise FileError(f"{path}: it holds one array, which cannot be both y and its weights")
     is_vector = len(shape) <= 2 and max(shape, default=1) == size
     if is_vector and size in (m, 1):
-        weights = SignalFile(
-            path, table, SignalLayout.COLUMNS if shape == (m, 1) else SignalLayout.ROWS, 1
-        )
+        layout = SignalLayout.COLUMNS if shape == (m, 1) else SignalLayout.ROWS
+        weights = SignalFile(path, table, layout, 1)
         if not weights.rows(range(1)).any():
             raise FileError(f"{path}: every weight is 0, so nothing is measured")
         return weights

@@ -52,8 +52,7 @@ class Settings:
     signals: SignalLayout | None
 
 
-@dataclass(frozen=True)
-class Outputs:
+class Outputs(NamedTuple):
     x: Path
     sparse: bool
     figure: Path | None
@@ -89,7 +88,7 @@ def run(
             check_outputs(outputs.x, ARRAY_SUFFIXES, outputs.figure, paths)
         target = check_device(group.own_device(device))
         with open_inputs(matrix, measurements, settings.signals, settings.files) as inputs:
-            progress(None, title="Recovering")
+            progress(None, "Recovering")
             solve = partial(solve_block, _solver(inputs, settings, target), target, progress)
             results = _results(inputs, solve, settings, group, progress)
             if group.is_leader:
@@ -121,12 +120,9 @@ def _results(
     if "joint" not in settings.switches:
         data = [A if isinstance(A, np.ndarray) else A.data, first, weights, *inputs.labels.values()]
         sums = [zlib.crc32(np.ascontiguousarray(each).data) for each in data if each is not None]
-        for arrays in group.share(
-            blocks,
-            lambda block: solve(*inputs.block(block)).to_arrays(),
-            job=repr((settings, A.shape, y.table.shape, sums)),
-        ):
-            yield Solved.from_arrays(arrays)
+        job = repr((settings, A.shape, y.table.shape, sums))
+        shared = group.share(blocks, lambda block: solve(*inputs.block(block)).to_arrays(), job)
+        yield from map(Solved.from_arrays, shared)
     elif not group.is_leader:  # A joint support is a single problem.
         return
     elif y.count > max(most, A.shape[0]) and _may_combine(inputs, settings):
@@ -156,12 +152,12 @@ def _solve_jointly(
     wide = np.promote_types(dtype, np.float64)
     R: Any = np.empty((0, m), wide)
     for block in blocks:
-        progress(block.start, count, "Combining the signals")
+        progress(block.start / count, "Combining the signals")
         rows = inputs.block(block)[0]
         if not np.isfinite(rows).all():
             inputs.check_finite(block)
         R = run_in_thread(progress, partial(np.linalg.qr, np.concatenate([R, rows]), mode="r"))
-    progress(None, title="Recovering")
+    progress(None, "Recovering")
     # At this scale an entry of R is as noisy as a measurement.
     scale = math.sqrt(len(R) / count)
     found = solve((R * scale).astype(dtype)[None], weights)
@@ -249,10 +245,10 @@ def _write(
                 plot.add(*solved, done)
             yield solved.x
             done += solved.x.shape[0]
-            progress(done, y.count, "Recovering")
+            progress(done / y.count, "Recovering")
         if report.all_invalid:
             inputs.check_finite(range(1))
-        progress(None, title="Writing")
+        progress(None, "Writing")
 
     with closing(watched()) as blocks:
         write_blocks(outputs.x, blocks, shape, as_columns, outputs.sparse)

@@ -23,20 +23,17 @@ def read_spectrum(
     values = _as_complex(samples, read_array(samples, prefer="y"))
     mask = _as_grid(mask_path, mask, values.shape)
     grid = _on_grid(samples, values, mask)
-    found = (
-        FourierLayout.SHIFTED if _centre_share(_magnitudes(grid)) > 0.5 else FourierLayout.CORNER
-    )
+    is_shifted = _centre_share(_magnitudes(grid)) > 0.5
     # A mask is often drawn with its low frequencies in the middle, whatever the samples' layout.
     share = _centre_share(mask)
-    if max(share, 1 - share) > _DENSITY_RATIO / (1 + _DENSITY_RATIO) and (share > 0.5) == (
-        found is FourierLayout.CORNER
-    ):
+    is_uneven = max(share, 1 - share) > _DENSITY_RATIO / (1 + _DENSITY_RATIO)
+    if is_uneven and (share > 0.5) != is_shifted:
         mask = np.fft.ifftshift(mask) if share > 0.5 else np.fft.fftshift(mask)
         grid = _on_grid(samples, values, mask)
     sizes = _magnitudes(grid)
     if not np.isfinite(grid[:, mask]).all():
         raise FileError(f"{samples}: a sample that the mask keeps is NaN or infinite")
-    padding = mask & _padding(sizes * mask, is_shifted=found is FourierLayout.SHIFTED)
+    padding = mask & _padding(sizes * mask, is_shifted)
     if padding.any():
         warn(
             f"{samples}: {padding.sum():,} samples that the mask keeps lie in lines of zeros "
@@ -49,18 +46,15 @@ def read_spectrum(
             "not their mask. A mask is white, or nonzero, where a frequency was measured"
         )
 
-    if (layout or found) is not FourierLayout.CORNER:
+    found = layout or (FourierLayout.SHIFTED if is_shifted else FourierLayout.CORNER)
+    if found is not FourierLayout.CORNER:
         grid, mask = np.fft.ifftshift(grid, (1, 2)), np.fft.ifftshift(mask)
-    if (
-        layout is None
-        and found is FourierLayout.SHIFTED
-        and _has_swapped_quadrants(np.where(mask, grid, 0))
-    ):
+    if layout is None and is_shifted and _has_swapped_quadrants(np.where(mask, grid, 0)):
         found = FourierLayout.CENTRED
-    if (layout or found) is FourierLayout.CENTRED:
+    if found is FourierLayout.CENTRED:
         rows, columns = (np.fft.fftfreq(side) * (side // 2) for side in mask.shape)
         grid = grid * np.exp(-2j * np.pi * (rows[:, None] + columns)).astype(grid.dtype)
-    return grid[:, mask], mask, layout or found
+    return grid[:, mask], mask, found
 
 
 def _padding(sizes: np.ndarray, is_shifted: bool) -> np.ndarray:
@@ -166,8 +160,6 @@ def _magnitudes(grid: np.ndarray) -> np.ndarray:
 
 def _centre_share(weights: np.ndarray) -> float:
     """The weight around the middle of a grid, divided by that plus the weight at its corners."""
-    middle = tuple(
-        slice(side // 2 - side // 8, side // 2 + side // 8 + 1) for side in weights.shape
-    )
+    middle = tuple(slice(n // 2 - n // 8, n // 2 + n // 8 + 1) for n in weights.shape)
     centre, corners = (float(grid[middle].sum()) for grid in (weights, np.fft.fftshift(weights)))
     return centre / (centre + corners) if centre + corners else 0.5

@@ -42,13 +42,13 @@ def run_in_thread(progress: ProgressBar, compute: Callable[[], Result]) -> Resul
         threading.Thread(target=work, daemon=True).start()
         while not wait([result], _POLL).done:
             if time.monotonic() - started > _LONG_SOLVE:
-                progress(latest[0], title=latest[1])
+                progress(*latest)
     except BaseException:
         abandoned.set()
         # `atexit` would run only after Python had waited for the kernel's thread pool.
         threading._register_atexit(_exit_if_running, result)  # type: ignore[attr-defined, unused-ignore]
         raise
-    progress(done, title=title)
+    progress(done, title)
     return result.result()
 
 

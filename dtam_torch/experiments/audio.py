@@ -1,11 +1,10 @@
 """Rebuild a recording from random measurements, as a sparse vector of wavelet coefficients."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache, partial
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -14,8 +13,8 @@ from torch import Tensor
 from ..core.checks import check_real
 from ..formats import Audio, write_audio
 from ..operators import Gaussian, Wavelet
-from .journal import Arrays, Jobs, Journal, fingerprint
-from .methods import MIN_CHANGE, decibels, seed_of, solve
+from .journal import Arrays, Jobs, Journal, Run, fingerprint
+from .methods import MIN_CHANGE, costs, decibels, seed_of, solve
 from .results import Row, plot_curves, plot_waveforms, write_table
 
 PAPER_FRAME = 16384
@@ -25,18 +24,10 @@ _SAMPLES_PER_JOB = 2**17
 _ROWS_PER_BLOCK = 64
 
 
-def run(
-    audio: Audio,
-    rates: Sequence[float],
-    longest_frame: int,
-    seed: int,
-    methods: Sequence[str],
-    folder: Path,
-    suffix: str,
-    device: torch.device,
-    report: Callable[[int, int], None],
+def measure(
+    run: Run, audio: Audio, rates: Sequence[float], longest_frame: int, suffix: str
 ) -> list[Row]:
-    """Run the experiment, write its results into `folder`, and return the table."""
+    """Run the experiment, write its results into the run's folder, and return the table."""
     for rate in rates:
         check_real("a sampling rate", rate, 0, 1, "(]")
     peak = np.abs(audio.samples).max()
@@ -45,13 +36,12 @@ def run(
     signal = audio.samples / peak  # Any scale then fits float32.
     frames, synthesis = _split_into_frames(signal, longest_frame)
     n = frames.shape[-1]
-    settings = {"experiment": "audio", "input": fingerprint(signal), "frame": n, "seed": seed}
-    journal = Journal(folder, settings, report)
+    journal = Journal(run, experiment="audio", input=fingerprint(signal), frame=n)
 
     @lru_cache(maxsize=1)
     def matrix(m: int) -> Tensor:
         """`A = BΦᵀ`, computed in place of `B`."""
-        A = Gaussian(m, n, seed=seed_of(seed, m)).matrix
+        A = Gaussian(m, n, seed=seed_of(run.seed, m)).matrix
         for block in A.split(_ROWS_PER_BLOCK):
             block.copy_(synthesis.adjoint(block))
         return A
@@ -60,7 +50,7 @@ def run(
         A = matrix(m)
         # Φ is orthogonal, so these are the measurements Bd.
         y = synthesis.adjoint(batch) @ A.T
-        return solve(method, A, y, math.ceil(_SPARSITY * m), device, MIN_CHANGE)
+        return solve(method, A, y, math.ceil(_SPARSITY * m), run.device, MIN_CHANGE)
 
     def jobs(m: int, method: str) -> Jobs:
         batches = enumerate(frames.split(max(_SAMPLES_PER_JOB // n, 1)))
@@ -68,31 +58,26 @@ def run(
 
     # In binary, 0.55 × 100 is a little over 55.
     counts = {rate: math.ceil(Fraction(str(rate)) * n) for rate in rates}
-    journal.complete(*(jobs(m, method) for m in counts.values() for method in methods))
+    journal.complete(*(jobs(m, method) for m in counts.values() for method in run.methods))
 
     rows = []
-    for method in methods:
+    for method in run.methods:
         for rate, m in counts.items():
             saved = journal.joined(jobs(m, method))
             rebuilt = synthesis(torch.from_numpy(saved["x"])).double().numpy()
             rebuilt = rebuilt.reshape(len(signal), -1)[:, : signal.shape[-1]]
-            write_audio(folder / f"{method}-{rate}{suffix}", replace(audio, samples=rebuilt * peak))
-            if (method, rate) == (methods[0], max(rates)):
+            result = replace(audio, samples=rebuilt * peak)
+            write_audio(run.folder / f"{method}-{rate}{suffix}", result)
+            if (method, rate) == (run.methods[0], max(rates)):
                 title = f"{method} at sampling rate {rate}"
-                plot_waveforms(folder / "waveform.png", audio.samples[0], rebuilt[0] * peak, title)
-            rows.append(
-                {
-                    "method": method,
-                    "rate": rate,
-                    "m": m,
-                    "k": math.ceil(_SPARSITY * m),
-                    "snr_db": decibels(np.square(signal).sum(), np.square(rebuilt - signal).sum()),
-                    "mean_iterations": float(saved["iterations"].mean()),
-                    "seconds": float(saved["seconds"].sum()),
-                }
-            )
-    write_table(folder / "results.csv", rows)
-    plot_curves(folder / "snr.png", rows, "rate", "snr_db", f"Frames of {n:,} samples")
+                plot_waveforms(
+                    run.folder / "waveform.png", audio.samples[0], rebuilt[0] * peak, title
+                )
+            snr = decibels(np.square(signal).sum(), np.square(rebuilt - signal).sum())
+            row = {"method": method, "rate": rate, "m": m, "k": math.ceil(_SPARSITY * m)}
+            rows.append({**row, "snr_db": snr, **costs(saved)})
+    write_table(run.folder / "results.csv", rows)
+    plot_curves(run.folder / "snr.png", rows, "rate", "snr_db", f"Frames of {n:,} samples")
     return rows
 
 

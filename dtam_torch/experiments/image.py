@@ -1,7 +1,6 @@
 """Add salt and pepper to an image, measure its wavelet coefficients, and recover them."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -13,8 +12,8 @@ from torch import Tensor
 from ..formats import ImageData, write_image
 from ..formats.limits import check_array_size
 from ..operators import Gaussian, Wavelet2D
-from .journal import Arrays, Jobs, Journal, fingerprint
-from .methods import MIN_CHANGE, decibels, generator_at, seed_of, solve
+from .journal import Arrays, Jobs, Journal, Run, fingerprint
+from .methods import MIN_CHANGE, costs, decibels, generator_at, seed_of, solve
 from .results import Row, plot_images, preview, write_table
 
 _WAVELET, _LEVELS = "sym16", 5
@@ -24,15 +23,8 @@ _COLUMNS_PER_JOB = 256
 _BT601 = np.array([0.299, 0.587, 0.114])
 
 
-def run(
-    image: ImageData,
-    seed: int,
-    methods: Sequence[str],
-    folder: Path,
-    device: torch.device,
-    report: Callable[[int, int], None],
-) -> list[Row]:
-    """Run the experiment, write its results into `folder`, and return the table."""
+def measure(run: Run, image: ImageData) -> list[Row]:
+    """Run the experiment, write its results into the run's folder, and return the table."""
     clean = image.pixels
     levels = min(max((min(clean.shape[1:]) - 1).bit_length(), 1), _LEVELS)
     synthesis = Wavelet2D(clean.shape[1:], _WAVELET, levels)
@@ -40,20 +32,19 @@ def run(
     m = math.ceil(3 * n / 5)
     k = math.ceil(m / 4)
     check_array_size(Path("the matrix for an image this tall"), (m, n), 4)
-    settings = {"experiment": "image", "input": fingerprint(clean), "seed": seed}
-    journal = Journal(folder, settings, report)
+    journal = Journal(run, experiment="image", input=fingerprint(clean))
 
-    noisy = add_salt_and_pepper(clean, seed)
+    noisy = add_salt_and_pepper(clean, run.seed)
     coefficients = synthesis.analyze(torch.from_numpy(noisy).flatten(1))
     columns = coefficients.unflatten(1, synthesis.coefficient_shape).mT
 
     @lru_cache(maxsize=1)
     def matrix(channel: int) -> Tensor:
-        return Gaussian(m, n, seed=seed_of(seed, channel)).matrix
+        return Gaussian(m, n, seed=seed_of(run.seed, channel)).matrix
 
     def compute(channel: int, batch: Tensor, method: str) -> Arrays:
         A = matrix(channel)
-        return solve(method, A, batch @ A.T, k, device, MIN_CHANGE, gamma=_GAMMA)
+        return solve(method, A, batch @ A.T, k, run.device, MIN_CHANGE, gamma=_GAMMA)
 
     def jobs(method: str) -> Jobs:
         return {
@@ -62,29 +53,24 @@ def run(
             for i, batch in enumerate(plane.split(_COLUMNS_PER_JOB))
         }
 
-    journal.complete(*map(jobs, methods))
+    journal.complete(*map(jobs, run.methods))
 
     rows: list[Row] = []
     previews = {"original": preview(clean)}
 
-    def record(name: str, pixels: np.ndarray, **costs: float | None) -> None:
+    def record(name: str, pixels: np.ndarray, **work: float | None) -> None:
         suffix = ".png" if image.dtype in ("uint8", "uint16") else ".tif"
-        write_image(folder / f"{name}{suffix}", image.with_pixels(pixels))
-        rows.append({"method": name, "psnr_db": luma_psnr(pixels, clean), **costs})
+        write_image(run.folder / f"{name}{suffix}", image.with_pixels(pixels))
+        rows.append({"method": name, "psnr_db": luma_psnr(pixels, clean), **work})
         previews[f"{name}, {rows[-1]['psnr_db']:.2f} dB"] = preview(pixels)
 
     record("noisy", noisy, mean_iterations=None, seconds=None)
-    for method in methods:
+    for method in run.methods:
         saved = journal.joined(jobs(method))
         x = torch.from_numpy(saved["x"]).view(columns.shape).mT.flatten(1)
-        record(
-            method,
-            synthesis(x).view(clean.shape).clamp(0, 1).numpy(),
-            mean_iterations=float(saved["iterations"].mean()),
-            seconds=float(saved["seconds"].sum()),
-        )
-    write_table(folder / "results.csv", rows)
-    plot_images(folder / "comparison.png", previews)
+        record(method, synthesis(x).view(clean.shape).clamp(0, 1).numpy(), **costs(saved))
+    write_table(run.folder / "results.csv", rows)
+    plot_images(run.folder / "comparison.png", previews)
     return rows
 
 
@@ -92,8 +78,9 @@ def central_crop(image: ImageData, side: int) -> ImageData:
     """At most `side` × `side` pixels from the middle."""
     starts = [max(length - side, 0) // 2 for length in image.pixels.shape[1:]]
     rows, columns = (slice(start, start + side) for start in starts)
-    alpha = None if image.alpha is None else image.alpha[rows, columns]
-    return replace(image, pixels=image.pixels[:, rows, columns], alpha=alpha)
+    planes = {name: getattr(image, name) for name in ("pixels", "alpha", "stored", "missing")}
+    cropped = {name: each[..., rows, columns] for name, each in planes.items() if each is not None}
+    return replace(image, **cropped)
 
 
 def add_salt_and_pepper(pixels: np.ndarray, seed: int) -> np.ndarray:
@@ -102,10 +89,8 @@ def add_salt_and_pepper(pixels: np.ndarray, seed: int) -> np.ndarray:
     The positions are drawn with replacement, which gives the PSNR of the paper's noisy image.
     """
     height, width = pixels.shape[1:]
-    positions = generator_at(seed).randint(
-        height * width, size=round(_NOISE_DENSITY * height * width)
-    )
-    rows, columns = np.divmod(positions, width)
+    count = round(_NOISE_DENSITY * height * width)
+    rows, columns = np.divmod(generator_at(seed).randint(height * width, size=count), width)
     noisy = pixels.copy()
     noisy[:, rows, columns] = rows < 4 * height // 5
     return noisy

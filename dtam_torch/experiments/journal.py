@@ -4,9 +4,10 @@ import hashlib
 import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from ..formats import FileError, atomic_write
 from ..formats.files import reading
@@ -18,17 +19,22 @@ Arrays = dict[str, np.ndarray]
 Jobs = dict[str, Callable[[], Arrays]]
 
 
+class Run(NamedTuple):
+    """The options of every experiment. `progress` gets the fraction of the jobs that is done."""
+
+    methods: Sequence[str]
+    seed: int
+    folder: Path
+    device: torch.device
+    progress: Callable[[float], None]
+
+
 class Journal:
-    """The folder `progress` inside `folder`: `settings.json`, and a `.npz` file for each job.
+    """The folder `progress` of a run: `settings.json`, and a `.npz` file for each job."""
 
-    `report(done, total)` is called as jobs finish.
-    """
-
-    def __init__(
-        self, folder: Path, settings: dict[str, Any], report: Callable[[int, int], None]
-    ) -> None:
-        self._store = folder / "progress"
-        self._report = report
+    def __init__(self, run: Run, **settings: Any) -> None:
+        folder, settings = run.folder, settings | {"seed": run.seed}
+        self._store, self._progress = folder / "progress", run.progress
         manifest = self._store / "settings.json"
         if manifest.exists():
             _check_manifest(manifest, settings, folder)
@@ -48,11 +54,10 @@ class Journal:
         jobs = {name: job for group in groups for name, job in group.items()}
         missing = [name for name in jobs if not (self._store / f"{name}.npz").exists()]
         for done, name in enumerate(missing, start=len(jobs) - len(missing)):
-            self._report(done, len(jobs))
+            self._progress(done / len(jobs))
             arrays: dict[str, Any] = jobs[name]()
             with atomic_write(self._store / f"{name}.npz") as draft:
                 np.savez_compressed(draft, **arrays)
-        self._report(len(jobs), len(jobs))
 
     def joined(self, jobs: Jobs) -> Arrays:
         """The saved arrays of `jobs`, each joined along its first axis."""

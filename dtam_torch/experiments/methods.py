@@ -43,6 +43,12 @@ def solve(
     return {"x": x, "iterations": iterations, "seconds": np.array(time.perf_counter() - start)}
 
 
+def costs(solved: dict[str, np.ndarray]) -> dict[str, float]:
+    """The columns of a table that say how much work `solve` did."""
+    iterations, seconds = solved["iterations"].mean(), solved["seconds"].sum()
+    return {"mean_iterations": float(iterations), "seconds": float(seconds)}
+
+
 def seed_of(*key: int) -> int:
     """A seed for one draw, so that no draw depends on which others are made."""
     return int(np.random.SeedSequence([len(key), *key]).generate_state(1, np.uint64)[0])

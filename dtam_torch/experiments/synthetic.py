@@ -1,7 +1,7 @@
 """How often each method recovers a Gaussian sparse vector from exact Gaussian measurements."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import lru_cache, partial
 from itertools import pairwise
@@ -14,7 +14,7 @@ from torch import Tensor
 from ..core.checks import check_integer
 from ..formats.limits import check_array_size
 from ..operators import Gaussian
-from .journal import Arrays, Jobs, Journal, join
+from .journal import Arrays, Jobs, Journal, Run, join
 from .methods import generator_at, seed_of, solve
 from .results import Row, plot_curves, write_table
 
@@ -44,26 +44,18 @@ class Setup:
         return problems
 
 
-def run(
-    setup: Setup,
-    sparsities: Sequence[int],
-    trials: int,
-    methods: Sequence[str],
-    folder: Path,
-    device: torch.device,
-    report: Callable[[int, int], None],
-) -> list[Row]:
-    """Run the experiment, write its table and figures into `folder`, and return the table."""
+def measure(run: Run, setup: Setup, sparsities: Sequence[int], trials: int) -> list[Row]:
+    """Run the experiment, write its results into the run's folder, and return the table."""
     for k in sparsities:
         check_integer("k", k, 1, min(setup.m, setup.n), f" for a {setup.m} × {setup.n} matrix")
     check_array_size(Path("the matrix"), (setup.m, setup.n), 4)
-    journal = Journal(folder, {"experiment": "synthetic", **asdict(setup)}, report)
+    journal = Journal(run, experiment="synthetic", **asdict(setup))
     draw = lru_cache(maxsize=1)(setup.draw)
 
     def compute(k: int, span: range, method: str) -> Arrays:
         parts = []
         for A, x in draw(k, span):
-            part = solve(method, A, x @ A.T, k, device)
+            part = solve(method, A, x @ A.T, k, run.device)
             error = np.linalg.norm(part.pop("x") - x.numpy(), axis=-1)
             parts.append({**part, "error": error / np.linalg.norm(x.numpy(), axis=-1)})
         return join(parts)
@@ -74,17 +66,17 @@ def run(
 
     size = setup.trials_per_matrix * math.ceil(_MIN_TRIALS_PER_JOB / setup.trials_per_matrix)
     spans = [range(start, min(start + size, trials)) for start in range(0, trials, size)]
-    journal.complete(*(jobs(k, name, s) for k in sparsities for s in spans for name in methods))
+    journal.complete(*(jobs(k, name, s) for k in sparsities for s in spans for name in run.methods))
 
     rows = [
         _summary(method, k, journal.joined(jobs(k, method, *spans)))
-        for method in methods
+        for method in run.methods
         for k in sparsities
     ]
-    write_table(folder / "results.csv", rows)
+    write_table(run.folder / "results.csv", rows)
     title = f"{setup.m} × {setup.n}, {trials} trials per point"
-    plot_curves(folder / "success.png", rows, "k", "success_percent", title)
-    plot_curves(folder / "time.png", rows, "k", "seconds_per_trial", title)
+    plot_curves(run.folder / "success.png", rows, "k", "success_percent", title)
+    plot_curves(run.folder / "time.png", rows, "k", "seconds_per_trial", title)
     return rows
 
 

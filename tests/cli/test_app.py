@@ -75,7 +75,7 @@ def test_the_bar_shows_on_a_terminal_only(capsys, monkeypatch, terminal):
     monkeypatch.setattr("rich.console.Console.is_terminal", terminal)
     monkeypatch.setenv("TERM", "xterm")
     with ProgressBar("Reading [/a]:smile:\x1b[5m.png") as update:
-        update(1, 4)
+        update(0.25)
         print("result")
     out, err = capsys.readouterr()
     assert out == "result\n"

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dtam_torch import recover
 from dtam_torch.cli import main
-from dtam_torch.cli.recover import Method
+from dtam_torch.cli.options import Method
 from dtam_torch.formats import read_array
 from tests.devices import LikeMPS
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import pywt
 import soundfile
+import tifffile
 from PIL import Image
 from skimage.color import rgb2ycbcr
 from skimage.metrics import peak_signal_noise_ratio
@@ -27,7 +28,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes longer than these small experiments do."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, dpi: path.touch())
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 def run(command, folder="out"):
@@ -208,6 +209,22 @@ def test_an_image_of_any_size(size, no_figures):
     Image.new("L", size, 100).save("thin.png")
     assert run("image thin.png --methods omp") == 0
     assert Image.open("out/OMP.png").size == size
+
+
+def test_a_float_image_is_cropped_with_its_exact_samples(no_figures):
+    pixels = np.add.outer(np.arange(8.0), np.arange(140.0))
+    pixels[3, 70] = np.nan
+    tifffile.imwrite("map.tif", pixels)
+    assert run("image map.tif --quick --methods omp") == 0
+    np.testing.assert_array_equal(
+        np.isnan(tifffile.imread("out/OMP.tif")), np.isnan(pixels)[:, 6:134]
+    )
+
+
+def test_a_compressed_signal_is_written_as_its_text_format(no_figures):
+    np.savetxt("signal.txt.gz", chirp(64))
+    assert run("audio signal.txt.gz --quick --methods omp") == 0
+    assert np.loadtxt("out/OMP-0.5.txt").shape == (64,)
 
 
 def test_salt_lies_above_pepper_and_hits_every_channel():

@@ -1,12 +1,13 @@
 """Read and write an array in the format that its file's extension names.
 
-A format is a module with `open_file`, which lists a file's arrays as `Stored`, and `write`. It is
-imported on first use, as its library is slow to load.
+A format is a module with `list_arrays` and `write`. It is imported on first use, as its library is
+slow to load. `list_arrays` returns a `Stored` for each array, and leaves open files on a `stack`.
 """
 
 import io
 import math
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -81,7 +82,7 @@ def read_scalar(path: Path, names: tuple[str, ...]) -> float | None:
     """The scalar in a binary file whose name, in lower case, is one of `names`, if there is one."""
     if format_of(path).is_table:
         return None
-    with reading(path, f"a {path.suffix} file"), open_arrays(path, is_matrix=False) as contents:
+    with open_arrays(path) as contents:
         for name, item in contents.items():
             if name.lower() in names and item.load is not None and item.is_scalar:
                 return float(np.asarray(item.load()).item())
@@ -117,8 +118,7 @@ def write_array(path: str | Path, array: Any, name: str = "x") -> None:
 
 def _read(path: str | Path, name: str | None, prefer: str | None, is_matrix: bool) -> Any:
     path, name = split_name(path) if name is None else (Path(path), name)
-    kind = f"a {format_suffix(path)} file"
-    with reading(path, kind), open_arrays(path, is_matrix, name or prefer) as contents:
+    with open_arrays(path, is_matrix, name or prefer) as contents:
         value = choose(path, contents, name, prefer).load()
         if hasattr(value, "tocsc"):
             if hasattr(value, "check_format"):  # Damaged indices would crash SciPy's routines.
@@ -133,8 +133,11 @@ def _read(path: str | Path, name: str | None, prefer: str | None, is_matrix: boo
     return value
 
 
+@contextmanager
 def open_arrays(
-    path: Path, is_matrix: bool, wanted: str | None = None
-) -> AbstractContextManager[dict[str, Stored]]:
-    module = import_module(f".{format_of(path).module}", __name__)
-    return module.open_file(path, is_matrix=is_matrix, wanted=wanted)
+    path: Path, is_matrix: bool = False, wanted: str | None = None
+) -> Iterator[dict[str, Stored]]:
+    """The arrays in a file, by name. Any failure to read them is raised as a `FileError`."""
+    with reading(path, f"a {format_suffix(path)} file"), ExitStack() as stack:
+        module = import_module(f".{format_of(path).module}", __name__)
+        yield module.list_arrays(path, stack=stack, is_matrix=is_matrix, wanted=wanted)

@@ -2,19 +2,19 @@
 
 import itertools
 import shutil
-import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
 
 from ..files import FileError, atomic_write, reading
-from . import format_of, open_arrays, read_array, split_name, write_array
+from . import format_of, read_array, split_name, write_array
 from .npy import check_length, read_header
 from .stored import choose
 
@@ -40,8 +40,7 @@ def open_table(path: Path, prefer: str) -> Iterator[Table]:
                 if suffix == ".npy" and name is None:
                     table = _npy_table(file, stack.enter_context(file.open("rb")))
                 elif format_of(file).module == "hdf5":
-                    contents = stack.enter_context(open_arrays(file, False))
-                    table = _hdf5_table(choose(file, contents, name, prefer).dataset)
+                    table = _hdf5_table(file, name, prefer, stack)
         if table is None:
             array = read_array(path, prefer=prefer)
             table = Table(array.shape, array.dtype, partial(_slice, array))
@@ -93,7 +92,10 @@ def _npy_table(path: Path, file: IO[bytes]) -> Table | None:
     return Table(shape, dtype.newbyteorder("="), read)
 
 
-def _hdf5_table(dataset: Any) -> Table | None:
+def _hdf5_table(path: Path, name: str | None, prefer: str, stack: ExitStack) -> Table | None:
+    from .hdf5 import list_arrays
+
+    dataset = choose(path, list_arrays(path, stack), name, prefer).dataset
     if dataset is None or not _is_table(dataset.shape, dataset.dtype):
         return None
     return Table(dataset.shape, dataset.dtype.newbyteorder("="), partial(_slice, dataset))
@@ -159,9 +161,7 @@ def _write_sparse(
     index = np.int32 if shape[not as_columns] < 2**31 else np.int64
     types = {"data": dtype, "indices": np.dtype(index), "indptr": np.dtype(np.int64)}
     with ExitStack() as stack:
-        parts = {
-            name: stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) for name in types
-        }
+        parts = {name: stack.enter_context(TemporaryFile(dir=path.parent)) for name in types}
         stored = 0
         parts["indptr"].write(np.int64(0).tobytes())
         for block in blocks:

@@ -1,7 +1,5 @@
 """Text tables: .csv, .tsv, .txt and .dat."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,10 +13,9 @@ from .stored import Stored
 DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 
 
-@contextmanager
-def open_file(path: Path, is_matrix: bool, **_: Any) -> Iterator[dict[str, Stored]]:
+def list_arrays(path: Path, is_matrix: bool, **_: Any) -> dict[str, Stored]:
     table = parse_table(path, *read_table_lines(path, is_matrix))
-    yield {"": Stored(table.shape, lambda: table)}
+    return {"": Stored(table.shape, lambda: table)}
 
 
 def write(path: Path, file: IO[bytes], table: np.ndarray, name: str) -> None:

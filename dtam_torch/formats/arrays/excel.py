@@ -4,7 +4,7 @@ import math
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -25,8 +25,7 @@ _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 Rows = list[tuple[Any, ...]]
 
 
-@contextmanager
-def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
+def list_arrays(path: Path, **_: Any) -> dict[str, Stored]:
     """List the sheets by their names."""
     with path.open("rb") as file:
         if file.read(4) == _OLE_SIGNATURE:
@@ -36,7 +35,7 @@ def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
     typed = _sheets(path, results=False)
     has_formulas = any(any(_formulas(rows)) for rows in typed.values())
     shown = _sheets(path, results=True) if has_formulas else typed
-    yield {name: _describe(Path(f"{path}:{name}"), shown[name], typed[name]) for name in shown}
+    return {name: _describe(Path(f"{path}:{name}"), shown[name], typed[name]) for name in shown}
 
 
 def write(path: Path, file: IO[bytes], table: np.ndarray, name: str) -> None:

@@ -1,7 +1,7 @@
 """HDF5 files, and MATLAB's version 7.3, which is HDF5 with conventions of its own."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,11 +25,10 @@ MATLAB_NUMBERS = {
 _ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 
 
-@contextmanager
-def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
+def list_arrays(path: Path, stack: ExitStack, **_: Any) -> dict[str, Stored]:
     """List the datasets in a file, as `group/A`, and the fields of a struct, as `Problem.A`."""
-    with h5py.File(path, "r") as root:
-        yield dict(_walk(path, root, "", {root}))
+    root = stack.enter_context(h5py.File(path, "r"))
+    return dict(_walk(path, root, "", {root}))
 
 
 def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:

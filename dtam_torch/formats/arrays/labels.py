@@ -61,13 +61,10 @@ def read_labels(path: Path, prefer: str, count: int) -> tuple[np.ndarray, Index 
             lines, declared = read_lines(file)
             lines = drop_label_comments(path, lines, count)
             found = _from_table(path, lines, declared or _delimiter(lines, suffix), count)
-        elif (text := _stored_text(file, name, prefer)) is None:
-            pass
-        elif suffix == ".xlsx":
-            found = _from_table(
-                path, drop_label_comments(path, _sheet_lines(text), count), "\t", count
-            )
-        else:
+        elif (text := _stored_text(file, name, prefer)) is not None and suffix == ".xlsx":
+            lines = drop_label_comments(path, _sheet_lines(text), count)
+            found = _from_table(path, lines, "\t", count)
+        elif text is not None:
             names = [each.decode() if isinstance(each, bytes) else each for each in text.flat]
             found = np.char.strip(np.reshape(names, text.shape)), None
     labels, index = found or (read_array(path, prefer=prefer), read_axes(path, prefer).rows)
@@ -93,10 +90,8 @@ def _check_label(where: str, label: str | complex) -> None:
 def _stored_text(file: Path, name: str | None, prefer: str) -> np.ndarray | None:
     """The strings of the selected array, or None if it has only numbers."""
     # Where this finds numbers, reading them gives the same warnings.
-    with (
-        open_arrays(file, False, name or prefer) as contents,
-        warnings.catch_warnings(action="ignore"),
-    ):
+    quiet = warnings.catch_warnings(action="ignore")
+    with open_arrays(file, wanted=name or prefer) as contents, quiet:
         is_named = (name or prefer).removeprefix("/") in contents
         if is_named or not any(item.load for item in contents.values()):
             contents = {key: replace(it, load=it.load or it.text) for key, it in contents.items()}
@@ -132,19 +127,16 @@ def _from_table(
     if found is None:
         return None
     labels, index = found
-    are_numbers = not any(
-        isinstance(_label_value(label), str) for label in labels[len(labels) < count :]
-    )
+    values = [_label_value(label) for label in labels]
+    are_numbers = not any(isinstance(value, str) for value in values[len(labels) < count :])
     if are_numbers and not index:
         return None
-    for line, label in zip(
-        lines[-1:] * len(labels) if is_row else lines[-count:], labels, strict=True
-    ):
+    sources = lines[-1:] * len(labels) if is_row else lines[-count:]
+    for line, label in zip(sources, labels, strict=True):
         _check_label(f"{path}, line {line.number}", label)
     if not is_row:
         _check_extent(path, lines, [row[-1] for row in rows[:-count]], labels, bool(index))
-    values = map(_label_value, labels) if are_numbers else labels
-    return np.array(list(values)), _as_index(index)
+    return np.array(values if are_numbers else labels), _as_index(index)
 
 
 def _along_row(rows: list[list[str]], count: int) -> tuple[list[str], Index]:

@@ -4,7 +4,7 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -31,8 +31,7 @@ _NUMERIC_CLASS_CODES = range(_SPARSE_CODE, 16)
 _COMPLEX_FLAG = 0x800
 
 
-@contextmanager
-def open_file(path: Path, wanted: str | None, **_: Any) -> Iterator[dict[str, Stored]]:
+def list_arrays(path: Path, stack: ExitStack, wanted: str | None, **_: Any) -> dict[str, Stored]:
     """List the variables in a .mat file and their fields, with the shapes that MATLAB shows.
 
     Before version 7.3 a struct must be loaded to be listed, which is skipped if a numeric variable
@@ -43,9 +42,7 @@ def open_file(path: Path, wanted: str | None, **_: Any) -> Iterator[dict[str, St
     if start.startswith((b"# Created by Octave", b"# name:")):
         raise FileError(f"{path}: this is Octave's text format; write it with save -v7")
     if h5py.is_hdf5(path):
-        with hdf5.open_file(path) as contents:
-            yield contents
-        return
+        return hdf5.list_arrays(path, stack)
     if start[126:] in _BYTE_ORDERS:
         with path.open("rb") as file:
             _check_tags(path, file, _BYTE_ORDERS[start[126:]], _HEADER_BYTES, path.stat().st_size)
@@ -63,7 +60,7 @@ def open_file(path: Path, wanted: str | None, **_: Any) -> Iterator[dict[str, St
         else:
             text = partial(_load_names, path, name, shape) if kind in ("char", "cell") else None
             contents[name] = Stored(shape, kind=kind, text=text)
-    yield contents
+    return contents
 
 
 def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:

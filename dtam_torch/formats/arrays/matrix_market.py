@@ -3,8 +3,6 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,8 +20,7 @@ _REAL = r"-?(?:(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:e-?[0-9]++)?|nan|inf(?:inity)?)
 _VALUES = {"pattern": [], "real": [_REAL], "double": [_REAL], "complex": [_REAL, _REAL]}
 
 
-@contextmanager
-def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
+def list_arrays(path: Path, **_: Any) -> dict[str, Stored]:
     """An array, or a sparse matrix with the half that a symmetric file leaves out filled in."""
     text = read_text(path) + "\n"
     found = _HEADER.match(text)
@@ -52,7 +49,7 @@ def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
         if matrix.nnz < listed:
             message = "some positions are listed more than once, and their values are added"
             warn(f"{path}: {message}")
-    yield {"": Stored(matrix.shape, lambda: matrix)}
+    return {"": Stored(matrix.shape, lambda: matrix)}
 
 
 def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:

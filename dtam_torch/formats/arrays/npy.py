@@ -2,8 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -18,33 +17,30 @@ from .stored import Stored
 _PICKLED = "pickled Python objects, which are never loaded"
 
 
-@contextmanager
-def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
+def list_arrays(path: Path, stack: ExitStack, **_: Any) -> dict[str, Stored]:
     """List the arrays in a .npy or .npz file, which is detected from its content."""
-    with path.open("rb") as file:
-        magic = file.read(2)
-        file.seek(0)
-        if magic.startswith(b"\x80"):
-            raise FileError(f"{path}: it holds {_PICKLED}")
-        if magic != b"PK":
-            array = _describe(path, file, path.stat().st_size)
-            if array.load is None and array.text is None:
-                raise FileError(f"{path}: it holds {array.kind}; save an array of numbers")
-            yield {"": array}
-            return
-        with zipfile.ZipFile(file) as archive:
-            members = [item for item in archive.infolist() if item.filename.endswith(".npy")]
-            contents = {
-                item.filename.removesuffix(".npy"): _describe(
-                    path, archive.open(item), item.file_size
-                )
-                for item in members
-            }
-            if {"format", "shape", "data"} <= contents.keys() and not contents["format"].load:
-                check_array_size(path, [sum(item.file_size for item in members)], 1)
-                matrix = _load_sparse(path)
-                contents = {"": Stored(matrix.shape, lambda: matrix)}
-            yield contents
+    file = stack.enter_context(path.open("rb"))
+    magic = file.peek(2)
+    if magic.startswith(b"\x80"):
+        raise FileError(f"{path}: it holds {_PICKLED}")
+    if not magic.startswith(b"PK"):
+        array = _describe(path, file, path.stat().st_size)
+        if array.load is None and array.text is None:
+            raise FileError(f"{path}: it holds {array.kind}; save an array of numbers")
+        return {"": array}
+    archive = stack.enter_context(zipfile.ZipFile(file))
+    members = [item for item in archive.infolist() if item.filename.endswith(".npy")]
+    contents = {
+        item.filename.removesuffix(".npy"): _describe(path, archive.open(item), item.file_size)
+        for item in members
+    }
+    if {"format", "shape", "data"} <= contents.keys() and not contents["format"].load:
+        from scipy import sparse
+
+        check_array_size(path, [sum(item.file_size for item in members)], 1)
+        matrix = sparse.load_npz(path)
+        return {"": Stored(matrix.shape, lambda: matrix)}
+    return contents
 
 
 def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:
@@ -87,9 +83,3 @@ def _load(
     check_length(path, shape, dtype, available)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
-
-
-def _load_sparse(path: Path) -> Any:
-    from scipy import sparse
-
-    return sparse.load_npz(path)

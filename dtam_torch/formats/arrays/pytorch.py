@@ -4,7 +4,6 @@ import pickle
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -36,10 +35,9 @@ def load_weights(path: str | Path) -> Any:
             ) from error
 
 
-@contextmanager
-def open_file(path: Path, **_: Any) -> Iterator[dict[str, Stored]]:
+def list_arrays(path: Path, **_: Any) -> dict[str, Stored]:
     """List the tensors in a file. Nested ones have dotted names, such as `problem.A`."""
-    yield dict(_walk(path, load_weights(path), ""))
+    return dict(_walk(path, load_weights(path), ""))
 
 
 def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:

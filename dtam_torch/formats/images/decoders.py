@@ -129,9 +129,7 @@ def _pillow_samples(image: Image.Image) -> np.ndarray:
 
 
 def _serialise(exif: Image.Exif) -> bytes | None:
-    with suppress(
-        Exception
-    ):  # Cameras write malformed tags, which must not stop the image from loading.
+    with suppress(Exception):  # A camera's malformed tags must not stop the image from loading.
         return exif.tobytes() if exif else None
     return None
 

@@ -55,9 +55,8 @@ def find_layout(path: Path, all_lines: list[Line], delimiter: str) -> TableLayou
         top = split_cells(rows[0].text, delimiter)[margin:]
         if _is_numbered_header(f"{path}, line {rows[0].number}", top, first_cells[1:], has_floats):
             header, rows, first_cells = top, rows[1:], first_cells[1:]
-    earlier = takewhile(
-        lambda line: line < rows[0], all_lines if len(header) < len(last) else lines
-    )
+    sources = all_lines if len(header) < len(last) else lines
+    earlier = takewhile(lambda line: line < rows[0], sources)
     above = max(earlier, default=Line(0, "")).text.removeprefix("# ")
     names = split_cells(above, delimiter)
     is_data = len(header) < len(last) and any(map(is_number, names))  # A row in a comment.
