@@ -18,7 +18,7 @@ from .means import GeneralizedMean, LogSumExp
 from .operators.arrays import working_dtype
 from .steps import ranking
 from .steps.compression import compress
-from .steps.memory import followed_gradient, remember
+from .steps.memory import remember, with_stopping_signals
 from .steps.open_problem import OpenProblem
 from .steps.surrogate import Surrogate
 from .steps.top_q import share_for, top_q
@@ -116,11 +116,9 @@ class DTAMLayer(nn.Module):
         if state.surrogate is not None:
             largest = partial(state.surrogate.largest, memory, state.logits)
         with no_grad():
-            memory = problem.feasible(memory)
-            if state.logits is not None:
-                memory = ranking.strength(state.logits, memory, state.x)
+            strength = ranking.strength(problem, state.x, memory, state.logits).detach()
             share = share_for(float(self.gamma), problem.nonneg)
-            return top_q(memory.detach(), problem.k, share, self.mean, largest)
+            return top_q(strength, problem.k, share, self.mean, largest)
 
     def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
         """3. Compression: the support of `x` and `proposed` together, cut to `k` by the QP."""
@@ -149,15 +147,11 @@ class DTAMLayer(nn.Module):
         """The state with this layer's logits in place of the last one's."""
         if self.score is None:
             return state if state.logits is None else replace(state, logits=None)
-        features = ranking.features(memory, problem.gradient(state), state.x, state.residual)
         with exact_convolutions():
-            logits = ranking.logits_of(self.score, features)
-        return replace(state, logits=self._checked(logits, state))
-
-    def _checked(self, logits: Tensor, state: State) -> Tensor:
+            logits = ranking.logits_of(self.score, state, memory, problem.gradient(state))
         if not logits.isfinite().all():
             raise ValueError(f"the score gave NaN or infinity in iteration {state.iteration + 1}")
-        return logits
+        return replace(state, logits=logits)
 
     def _leave(
         self,
@@ -171,25 +165,12 @@ class DTAMLayer(nn.Module):
         """`fitted`, with what the next layer and the stopping rule need of this one."""
         if not isinstance(fitted, State):
             raise TypeError(f"project must return a State, but gave a {type(fitted).__name__}")
-        # A score may never follow the gradient, so each of its proposals counts as a search.
-        gradient, logits = cast(Tensor, before.gradient).detach(), before.logits
-        steepest = searched = None
-        if problem.early_stop and logits is None:
-            gradient = problem.feasible(gradient)
-            steepest = supports.peak(gradient, -1)
-            searched = followed_gradient(gradient, proposed, steepest)
-        after = replace(
-            fitted,
-            memory=memory,
-            iteration=before.iteration + 1,
-            logits=logits,
-            searched=searched,
-            steepest=steepest,
-            surrogate=None,
-        )
+        count, gradient = before.iteration + 1, cast(Tensor, before.gradient).detach()
+        after = replace(fitted, memory=memory, iteration=count, logits=before.logits)
+        after = with_stopping_signals(problem, after, gradient, proposed)
         if before.surrogate is None:
             return after
-        return before.surrogate.attach(proposed, support, after)
+        return before.surrogate.attach(proposed, support, replace(after, surrogate=None))
 
     def _choices_are_trained(self, problem: Problem, state: State) -> bool:
         if isinstance(problem, OpenProblem) and not self.learnable:

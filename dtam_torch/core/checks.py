@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -67,6 +68,17 @@ def check_complex_support(y: Tensor) -> None:
             f"PyTorch {torch.__version__} cannot gather complex numbers on {y.device}; upgrade it, "
             "or move A and y to the CPU"
         ) from error
+
+
+def warn_of_other_settings(own: dict[str, Any], saved: dict[str, Any]) -> None:
+    """Warn of each setting that a state dict records with another value."""
+    for name, value in own.items():
+        if saved.get(name, value) != value:
+            warnings.warn(
+                f"this state dict was saved with {name}={saved[name]}, and the network keeps its "
+                f"{name}={value}; build it with {name}={saved[name]} for the saved results",
+                stacklevel=3,
+            )
 
 
 def has_finite_sum(tensor: Tensor) -> bool:

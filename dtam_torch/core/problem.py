@@ -13,7 +13,7 @@ from . import supports
 from .batch import Batch, select_rows
 from .dictionary import Dictionary, penalty_of
 from .forking import cached_property
-from .scaling import divide, normalise
+from .scaling import divide, normalise, plain_norm
 from .state import State
 
 
@@ -198,11 +198,10 @@ class Problem:
 
     def objective(self, state: State) -> Tensor:
         """`√(‖y − Ax‖² + penalty · ‖x‖²)`, `(B,)`."""
-        norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
+        norm = plain_norm(state.residual)
         if not self.penalty:
             return norm
-        size = torch.linalg.vector_norm(state.x.detach(), dim=-1)
-        return (norm.square() + self.penalty * size.square()).sqrt()
+        return (norm.square() + self.penalty * plain_norm(state.x).square()).sqrt()
 
     def measure(self, x: Tensor) -> Tensor:
         """`A x`: `(B, n) -> (B, m)`."""
@@ -302,7 +301,4 @@ class Problem:
 
     def to_user_scale(self, x: Tensor) -> Tensor:
         """Undo the scaling of `x (B, n)`."""
-        norms = self.column_norms
-        if not torch.compiler.is_compiling() and norms.stride(0) == 0:
-            norms = norms[:1]
-        return divide(x * self.y_norm[:, None], norms)
+        return divide(x * self.y_norm[:, None], self.column_norms)

@@ -22,6 +22,11 @@ def norm(vectors: Tensor) -> Tensor:
     return largest * torch.linalg.vector_norm(divide(vectors, largest[..., None]), dim=-1)
 
 
+def plain_norm(vectors: Tensor) -> Tensor:
+    """The norms of vectors that are already scaled, without derivatives."""
+    return torch.linalg.vector_norm(vectors.detach(), dim=-1)
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real part of `aᴴb` along the last axis, `(..., 1)`."""
     return (a.conj() * b).real.sum(-1, keepdim=True)

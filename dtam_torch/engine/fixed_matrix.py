@@ -18,15 +18,15 @@ from ..numerics.implicit import has_tangent, is_differentiated, is_learned, is_w
 from ..numerics.least_squares import CholeskyFactor
 from ..operators import Dense, Operator
 from .outcome import Entries
-from .plan import chunk_size, is_matrix_free
+from .plan import Plan, chunk_size, is_matrix_free
 
 # LAPACK takes a batch one matrix at a time, which for small ones is nearly all overhead.
 _MAX_VECTORISED_WIDTH = 32
-_FEWEST_SAMPLES_PER_SLOT = 32
+_MIN_SAMPLES_PER_SLOT = 32
 _GATHERED_ENTRIES = 2**21
 
 
-def suits(operator: Operator, batch: Batch, x: Tensor, width: int) -> bool:
+def applies(operator: Operator, batch: Batch, x: Tensor, width: int) -> bool:
     """Whether only `y` needs a gradient, and this method is faster and fits in memory."""
     return (
         isinstance(operator, Dense)
@@ -40,19 +40,17 @@ def suits(operator: Operator, batch: Batch, x: Tensor, width: int) -> bool:
     )
 
 
-def attach(
-    operator: Operator, y: Tensor, x: Tensor, entries: Entries, sparse: bool, ridge: float
-) -> tuple[Tensor, Tensor]:
+def attach(plan: Plan, y: Tensor, x: Tensor, entries: Entries) -> tuple[Tensor, Tensor]:
     """`x` with its gradient, and the samples that get none as they are ill-conditioned."""
     support, used = entries.indices, entries.values.detach().nan_to_num(nan=0.0) != 0
     with full_precision(y.device):
-        atoms, norms = normalise(operator.to_dense(y.dtype).detach().mT.contiguous())
-        factors = _Factors(atoms, support, used, ridge)
+        atoms, norms = normalise(plan.operator.to_dense(y.dtype).detach().mT.contiguous())
+        factors = _Factors(atoms, support, used, plan.ridge)
     stable = is_well_conditioned(factors.least_pivot)
     unused = ~(used & stable[:, None])
 
     def adjoint(upstream: Tensor) -> Tensor:
-        gradient = upstream if sparse else upstream.gather(-1, support)
+        gradient = upstream if plan.sparse else upstream.gather(-1, support)
         lengths = norms.index_select(0, support.flatten()).view_as(support)
         with full_precision(gradient.device):
             weights = factors.solve(divide(gradient, lengths).masked_fill(unused, 0))
@@ -101,7 +99,7 @@ class _Factors:
             gram = torch.block_diag(atoms.conj() @ atoms.mT, identity)
             gram.diagonal().add_(ridge)
             support = torch.where(used, support, torch.arange(n, n + width, device=atoms.device))
-            if width <= min(_MAX_VECTORISED_WIDTH, count // _FEWEST_SAMPLES_PER_SLOT):
+            if width <= min(_MAX_VECTORISED_WIDTH, count // _MIN_SAMPLES_PER_SLOT):
                 self._columns, self._pivots = _vectorised_cholesky(gram, support.mT.contiguous())
                 self.least_pivot = self._pivots.amin(0)
                 return

@@ -55,7 +55,7 @@ def with_gradients(
     if plan.open and len(batch):
         return x
     entries = entries or _entries_of(x)
-    x = _attach(plan.operator, batch, x, entries, plan.k, plan.sparse, plan.ridge)
+    x = _attach(plan, batch, x, entries)
     return _with_exchanges(plan, batch, x, entries) if plan.temperature and len(batch) else x
 
 
@@ -66,7 +66,7 @@ def needs_gradients(operator: Operator, y: Tensor) -> bool:
 
 def attach_gradients(operator: Operator, batch: Batch, x: Tensor, k: int) -> Tensor:
     """Return `x (B, n)` unchanged in value, with its derivatives in `y` and `A`."""
-    return _attach(operator, batch, x, _entries_of(x), k, sparse=False, ridge=0.0)
+    return _attach(Plan.of(operator, batch, k, width=k, gram=False), batch, x, _entries_of(x))
 
 
 def _entries_of(x: Tensor) -> Entries:
@@ -81,38 +81,28 @@ def _support_and_values(entries: Entries) -> tuple[Tensor, Tensor]:
     return entries.indices.masked_fill(values == 0, supports.EMPTY), values
 
 
-def _attach(
-    operator: Operator,
-    batch: Batch,
-    x: Tensor,
-    entries: Entries,
-    k: int,
-    sparse: bool,
-    ridge: float,
-) -> Tensor:
+def _attach(plan: Plan, batch: Batch, x: Tensor, entries: Entries) -> Tensor:
     def add_derivatives(x: Tensor, batch: Batch, entries: Entries) -> Tensor:
-        step = _derivatives(operator, batch, entries, k, ridge)
-        return x + step if sparse else x.scatter_add(-1, entries.indices, step)
+        step = _derivatives(plan, batch, entries)
+        return x + step if plan.sparse else x.scatter_add(-1, entries.indices, step)
 
-    if not fixed_matrix.suits(operator, batch, x, entries.indices.shape[-1]):
+    if not fixed_matrix.applies(plan.operator, batch, x, entries.indices.shape[-1]):
         return add_derivatives(x, batch, entries)
-    x, rows = fixed_matrix.attach(operator, batch.y, x, entries, sparse, ridge)
+    x, rows = fixed_matrix.attach(plan, batch.y, x, entries)
     if not len(rows):
         return x
     rest = Entries(entries.indices[rows], entries.values[rows])
     return x.index_copy(0, rows, add_derivatives(x[rows], select_rows(batch, rows), rest))
 
 
-def _derivatives(
-    operator: Operator, batch: Batch, entries: Entries, k: int, ridge: float
-) -> Tensor:
+def _derivatives(plan: Plan, batch: Batch, entries: Entries) -> Tensor:
     """Zeros with the derivatives of the entries' values."""
     support, values = _support_and_values(entries)
     if not len(batch):
-        return values + operator.adjoint(batch.y.sum(0)).sum() * 0
-    plan = Plan.of(operator, batch, k, width=k, gram=False)
-    correct = _correction if plan.projection.factorises else partial(_matrix_free_correction, plan)
-    return _in_chunks(partial(correct, ridge), plan, batch, support, values)
+        return values + plan.operator.adjoint(batch.y.sum(0)).sum() * 0
+    own = Plan.of(plan.operator, batch, plan.k, width=plan.k, gram=False)
+    correct = _correction if own.projection.factorises else partial(_matrix_free_correction, own)
+    return _in_chunks(partial(correct, plan.ridge), own, batch, support, values)
 
 
 def _in_chunks(

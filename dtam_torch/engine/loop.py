@@ -9,11 +9,12 @@ from torch import Tensor
 from ..core import supports
 from ..core.batch import Batch, select_rows
 from ..core.problem import Problem
+from ..core.scaling import plain_norm
 from ..core.state import State
-from ..recovery import History, Status
+from ..recovery import History
 from .outcome import Entries, Outcome, join_histories
 from .plan import Plan
-from .stopping import RUNNING, Convergence, StoppingRule
+from .stopping import RUNNING, Convergence, StoppingRule, final_status
 
 Step = Callable[[Problem, State], State]
 # The state before the first step, from a problem and its warm start `x0`.
@@ -79,7 +80,7 @@ def iterate(
     rows, target = torch.arange(len(tol), device=tol.device), progress.target
     x, residual_norm = torch.empty_like(state.x), torch.zeros_like(tol)
     iterations, status = torch.zeros_like(rows), torch.zeros_like(rows)
-    trace = [(state.x.detach(), _norm(state.residual))]
+    trace = [(state.x.detach(), plain_norm(state.residual))]
 
     def store(places: Tensor, finished: Convergence, count: int) -> None:
         nonlocal x
@@ -106,19 +107,17 @@ def iterate(
         count += 1
         if history:
             xs = trace[-1][0].index_copy(0, rows, state.x.detach())
-            trace.append((xs, trace[-1][1].index_copy(0, rows, _norm(state.residual))))
+            trace.append((xs, trace[-1][1].index_copy(0, rows, plain_norm(state.residual))))
 
     store(rows, progress, count)
     x, residual_norm = full.projection.finish(full, x, residual_norm)
     if full.penalty:
-        residual_norm = _norm(full.y - full.measure(x))
-    status.masked_fill_(status == RUNNING, Status.MAX_DEPTH)
-    status.masked_fill_(residual_norm <= target, Status.CONVERGED)
+        residual_norm = plain_norm(full.y - full.measure(x))
     return Outcome(
         full.to_user_scale(x),
         residual_norm * full.y_norm.detach(),
         iterations,
-        status,
+        final_status(status, residual_norm, target),
         _as_history(full.detached(), trace) if history else None,
     )
 
@@ -132,10 +131,6 @@ def _nonzero_columns(x: Tensor, width: int) -> Tensor:
             "left more nonzeros than that; pass sparse=False"
         )
     return columns[:, :width]
-
-
-def _norm(residual: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(residual.detach(), dim=-1)
 
 
 def _as_history(problem: Problem, trace: list[tuple[Tensor, Tensor]]) -> History:

@@ -1,6 +1,5 @@
 """What DTAMNet and the baselines have in common: arguments, chunks, gradients and the result."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from typing import Any, Literal, overload
@@ -9,7 +8,13 @@ import torch
 from torch import Tensor
 
 from ..core.batch import Batch, make_batch
-from ..core.checks import check_complex_support, check_finite, check_integer, check_real
+from ..core.checks import (
+    check_complex_support,
+    check_finite,
+    check_integer,
+    check_real,
+    warn_of_other_settings,
+)
 from ..core.internals import break_graph, is_fake, notes_of, refresh_weights
 from ..core.precision import full_precision
 from ..core.problem import Problem
@@ -241,17 +246,9 @@ class Solver(Borrower):
         super()._save_to_state_dict(state, prefix, keep_vars)
         notes_of(state, prefix).update({name: getattr(self, name) for name in self._noted})
 
-    def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, notes: dict[str, Any], *args: Any
-    ) -> None:
-        for name in self._noted:
-            if notes.get(name, own := getattr(self, name)) != own:
-                warnings.warn(
-                    f"this state dict was saved with {name}={notes[name]}, and the network keeps "
-                    f"its {name}={own}; build it with {name}={notes[name]} for the saved results",
-                    stacklevel=2,
-                )
-        super()._load_from_state_dict(state, prefix, notes, *args)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        warn_of_other_settings({name: getattr(self, name) for name in self._noted}, args[0])
+        super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"shape={as_operator(self.A).shape}, k={self.k}"

@@ -16,25 +16,27 @@ from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.batch import Batch, make_batch
+from ..core.checks import warn_of_other_settings
 from ..core.dictionary import Dictionary
+from ..core.internals import notes_of
 from ..core.precision import without_autocast
-from ..core.problem import Problem
+from ..core.problem import Problem, Projection
 from ..core.quiet import is_quiet
-from ..core.scaling import divide
+from ..core.scaling import divide, plain_norm
 from ..core.state import State
 from ..layer import DTAMLayer
 from ..operators import Dense, Operator
 from ..recovery import Recovery, SparseRecovery, Status
-from ..steps import ranking, static
-from ..steps.memory import followed_gradient, remember
-from ..steps.static_fit import IterativeRefinement
+from ..steps import ranking, static, static_fit
+from ..steps.compression import relaxed_weights
+from ..steps.memory import remember, with_stopping_signals
 from ..steps.static_problem import Grouped, StaticProblem
 from ..steps.top_q import share_for, top_q
 from .groups import Groups
 from .outcome import Entries, Outcome
 from .plan import gram_pays_for_any_batch
 from .static_loop import run_layers
-from .stopping import RUNNING, Convergence, StoppingRule
+from .stopping import Convergence, StoppingRule, final_status
 
 # The entries of a state dict that hold γ and β, `(depth, 2)`, and the two options, if one is set.
 _SCHEDULE = "gamma_beta"
@@ -67,21 +69,15 @@ class StaticLayer(DTAMLayer):
         problem = cast(StaticProblem, problem)
         gradient = problem.gradient(state)
         memory = remember(cast(Tensor, state.memory), gradient, problem.setting.beta)
-        strength = problem.feasible(memory)
+        logits = None
         if self.score is not None:
-            features = ranking.features(memory, gradient, state.x, state.residual)
-            logits = ranking.logits_of(self.score, features)
-            strength = ranking.strength(logits, strength, state.x)
+            logits = ranking.logits_of(self.score, state, memory, gradient)
+        strength = ranking.strength(problem, state.x, memory, logits)
         proposed = static.propose(problem, strength, self.mean)
         state = replace(state, gradient=gradient)
         support = static.compress(problem, state, memory, proposed)
-        after = replace(problem.projection.refit(problem, support, state), memory=memory)
-        if self.score is not None or not problem.early_stop:
-            return after
-        gradient = problem.feasible(gradient)
-        steepest = supports.peak(gradient, -1)
-        searched = followed_gradient(gradient, proposed, steepest)
-        return replace(after, searched=searched, steepest=steepest)
+        after = replace(static_fit.refit(problem, support, state), memory=memory, logits=logits)
+        return with_stopping_signals(problem, after, gradient, proposed)
 
 
 class StaticNet(nn.Module):
@@ -157,23 +153,20 @@ class StaticNet(nn.Module):
 
     def _run(self, operator: Operator, batch: Batch) -> tuple[Tensor, ...]:
         """The supports, values, residual norms, iterations and statuses of one part."""
-        fit, rule = IterativeRefinement(), self._rule
-        problem = self._problem(operator, replace(batch, y=batch.y.detach()), fit)
+        problem, rule = self._problem(operator, replace(batch, y=batch.y.detach())), self._rule
         end, target = run_layers(list(self.layers), problem, batch.tol, rule, self._incoherent)
         # Only this last fit sees the derivatives of y, in which it is linear.
         y, valid = batch.measured()
         y = divide(y, problem.y_norm[:, None])
-        state = fit.polish(problem, end.best_support, end.best_values, y)
+        state = static_fit.polish(problem, end.best_support, end.best_values, y)
         progress = Convergence(state.x, problem.objective(state), target, end.failures, end.status)
         column_norms = supports.gather(problem.column_norms, state.support)
         values = divide(progress.result(rule) * problem.y_norm[:, None], column_norms)
-        norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
-        status = end.status.masked_fill(end.status == RUNNING, Status.MAX_DEPTH)
-        status = status.masked_fill(norm <= target, Status.CONVERGED)
-        status = status.masked_fill(~valid, Status.INVALID_INPUT)
+        norm = plain_norm(state.residual)
+        status = final_status(end.status, norm, target).masked_fill(~valid, Status.INVALID_INPUT)
         return state.support, values, norm * problem.y_norm, end.iterations, status
 
-    def _problem(self, operator: Operator, batch: Batch, fit: IterativeRefinement) -> StaticProblem:
+    def _problem(self, operator: Operator, batch: Batch) -> StaticProblem:
         ridge, nonneg = self._options
         with_gram = self._with_gram and batch.mask is None and not operator.batch_shape
         dictionary = Dictionary.of(operator, batch.y, with_gram, ridge=ridge)
@@ -182,7 +175,8 @@ class StaticNet(nn.Module):
             norms = dictionary.norms[:, None].expand(-1, size, -1).flatten(0, 1)
             grouped = Grouped(dictionary.operator.to_dense()[:, None])
             dictionary = replace(dictionary, operator=grouped, norms=norms)
-        problem = StaticProblem.of(dictionary, batch, self.k, fit, static.approximate_weights)
+        # The static steps call neither the projection nor the relaxation.
+        problem = StaticProblem.of(dictionary, batch, self.k, Projection(), relaxed_weights)
         if problem.correlation is None:
             problem = replace(problem, correlation=problem.correlate(problem.y))
         scored = any(layer.score is not None for layer in self.layers)
@@ -206,9 +200,7 @@ class StaticNet(nn.Module):
             raise TypeError(f"the static form needs mask as a tensor of bool, not {_kind(mask)}")
         if y.is_complex() or self.A.is_complex():
             if torch.onnx.is_in_onnx_export():
-                raise ValueError(
-                    "ONNX has no complex arithmetic; use torch.export for complex data"
-                )
+                raise ValueError("ONNX has no complex arithmetic; use torch.export instead")
             if self._options[1]:
                 raise ValueError("nonneg=True needs real data, but A or y is complex")
 
@@ -232,10 +224,12 @@ class StaticNet(nn.Module):
         super()._save_to_state_dict(state, prefix, keep_vars)
         values = [(layer.gamma, layer.beta) for layer in self.layers]
         state[prefix + _SCHEDULE] = torch.tensor(values, dtype=torch.float64, device="cpu")
+        notes_of(state, prefix)["k"] = self.k
         if any(self._options):
             state[prefix + _OPTIONS] = state[prefix + _SCHEDULE].new_tensor(self._options)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        warn_of_other_settings({"k": self.k}, saved=args[0])
         schedule, errors = state.pop(prefix + _SCHEDULE, None), args[-1]
         options = state.pop(prefix + _OPTIONS, None)
         if schedule is None and prefix + "A" in state:

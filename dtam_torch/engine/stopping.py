@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core import supports
 from ..core.problem import Problem
-from ..core.scaling import divide, noise_peak, normalise, round_off
+from ..core.scaling import divide, noise_peak, normalise, plain_norm, round_off
 from ..core.state import State
 from ..recovery import Status
 
@@ -59,7 +59,7 @@ class Convergence:
     def start(
         cls, rule: StoppingRule, problem: Problem, state: State, tol: Tensor
     ) -> "Convergence":
-        residual_norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1)
+        residual_norm = plain_norm(state.residual)
         target = divide(tol, problem.y_norm.detach()).clamp(min=round_off(tol.dtype))
         failures = torch.zeros_like(target, dtype=torch.long)
         solved = (residual_norm <= target) & rule.early_stop
@@ -96,7 +96,7 @@ class Convergence:
         status = self.status.masked_fill(settled, Status.SETTLED)
         converged = norm <= self.target
         if problem.penalty:
-            converged = torch.linalg.vector_norm(new.residual.detach(), dim=-1) <= self.target
+            converged = plain_norm(new.residual) <= self.target
             better = better | converged
         status = status.masked_fill(converged, Status.CONVERGED)
         best = torch.where(better, norm, self.residual_norm)
@@ -111,6 +111,12 @@ class Convergence:
         return self.x - self.x.detach() * noise
 
 
+def final_status(status: Tensor, residual_norm: Tensor, target: Tensor) -> Tensor:
+    """The status after the last iteration, given `‖y − Ax‖` of the result."""
+    status = status.masked_fill(status == RUNNING, Status.MAX_DEPTH)
+    return status.masked_fill(residual_norm <= target, Status.CONVERGED)
+
+
 def _only_noise_is_left(problem: Problem, steepest: Tensor, norm: Tensor) -> Tensor:
     """Whether further iterations would only fit the noise.
 
@@ -118,10 +124,8 @@ def _only_noise_is_left(problem: Problem, steepest: Tensor, norm: Tensor) -> Ten
     So this holds only for problems that are easy enough to have no such minimum.
     """
     m = problem.y.shape[-1] if problem.mask is None else problem.mask.sum(-1)
-    found, of_noise = (
-        m * steepest.square(),
-        correlation_peak(problem.n, problem.y.is_complex()) * norm.square(),
-    )
+    found = m * steepest.square()
+    of_noise = correlation_peak(problem.n, problem.y.is_complex()) * norm.square()
     white = (LEAST_NOISE_PEAK * of_noise < found) & (found < of_noise)
     return white & (needed_rows(problem.k, problem.n) < m * (SAFE_LOAD - norm))
 

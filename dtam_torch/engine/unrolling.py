@@ -1,6 +1,7 @@
 """`DTAMNet.unroll`: the iterate after every step, so that a loss can use each."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,7 +9,6 @@ from torch import Tensor
 from ..core import supports
 from ..core.batch import Batch
 from ..core.precision import full_precision
-from ..core.problem import Problem
 from ..core.state import State
 from .gradients import recording, with_gradients
 from .groups import Groups
@@ -29,29 +29,25 @@ def unroll(
     invalid = ~batch.measured()[1]
     warn_of_invalid(invalid, stacklevel=2)
 
-    def shaped(parts: list[Tensor], fill: bool = False) -> Tensor:
-        value = groups.join(parts)
-        value = value.masked_fill(invalid[:, None], torch.nan) if fill else value
-        return value.view(*batch.shape, value.shape[-1])
+    def join(parts: list[Tensor]) -> Tensor:
+        return groups.join(parts).view(*batch.shape, parts[0].shape[-1])
 
     pairs = zip(plans, groups.parts, strict=True)
     runs = [_states(steps, start, plan, samples, trained) for plan, (_, samples) in pairs]
     for count, states in enumerate(zip(*runs, strict=True), 1):
-        logits = [state.logits for state in states if state.logits is not None]
-        yield State(
-            shaped([state.x for state in states], fill=True),
-            shaped(_equally_wide([state.support for state in states])),
-            shaped([state.residual for state in states], fill=True),
-            iteration=count,
-            logits=shaped(logits) if logits else None,
-        )
+        state = _joined(states, join)
+        x = state.x.masked_fill(invalid.view(*batch.shape, 1), torch.nan)
+        residual = state.residual.masked_fill(invalid.view(*batch.shape, 1), torch.nan)
+        yield replace(state, x=x, residual=residual, iteration=count)
 
 
 def _states(
     steps: Iterable[Step], start: Start, plan: Plan, batch: Batch, trained: list[Tensor]
 ) -> Iterator[State]:
     """The flat states of one plan, in the user's scale."""
-    device = batch.y.device
+    device, operator = batch.y.device, plan.operator
+    no_columns = batch.y.new_zeros(0, 1, dtype=torch.long)
+    empty = State(batch.y.new_zeros(0, operator.shape[1]), no_columns, batch.y)
     with full_precision(device), recording(plan, trained):
         running = [(problem, start(problem, chunk.x0)) for chunk, problem in plan.problems(batch)]
     for step in steps:
@@ -59,28 +55,21 @@ def _states(
         with full_precision(device):
             with recording(plan, trained):
                 running = [(problem, problem.resume(step(problem, s))) for problem, s in running]
-                x, support = _joined(running, batch, plan.operator.shape[1])
-            x = with_gradients(plan, batch, x, trained)
-            residual = _residual(plan, batch, x)
-        logits = [state.logits for _, state in running if state.logits is not None]
-        yield State(x, support, residual, logits=torch.cat(logits) if logits else None)
+                chunks = [replace(s, x=problem.to_user_scale(s.x)) for problem, s in running]
+                state = _joined(chunks or [empty], torch.cat)
+            x = with_gradients(plan, batch, state.x, trained)
+            residual = batch.measured()[0] - operator_for(operator, batch)(x)
+        residual = residual if batch.mask is None else residual * batch.mask
+        yield replace(state, x=x, residual=residual)
 
 
-def _joined(running: list[tuple[Problem, State]], batch: Batch, n: int) -> tuple[Tensor, Tensor]:
-    """The chunks' `x` in the user's scale, and their supports."""
-    if not running:
-        return batch.y.new_zeros(0, n), batch.y.new_zeros(0, 1, dtype=torch.long)
-    return (
-        torch.cat([problem.to_user_scale(state.x) for problem, state in running]),
-        torch.cat(_equally_wide([state.support for _, state in running])),
+def _joined(states: Sequence[State], join: Callable[[list[Tensor]], Tensor]) -> State:
+    """One state from those of several sets of samples."""
+    width = max(state.support.shape[-1] for state in states)
+    logits = [state.logits for state in states if state.logits is not None]
+    return State(
+        join([state.x for state in states]),
+        join([supports.widen(state.support, width) for state in states]),
+        join([state.residual for state in states]),
+        logits=join(logits) if logits else None,
     )
-
-
-def _equally_wide(parts: list[Tensor]) -> list[Tensor]:
-    width = max(part.shape[-1] for part in parts)
-    return [supports.widen(part, width) for part in parts]
-
-
-def _residual(plan: Plan, batch: Batch, x: Tensor) -> Tensor:
-    residual = batch.measured()[0] - operator_for(plan.operator, batch)(x)
-    return residual if batch.mask is None else residual * batch.mask

@@ -1,10 +1,14 @@
 """Step 1: the search direction, a decaying sum of gradients."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..core import supports
+from ..core.problem import Problem
 from ..core.scaling import round_off
+from ..core.state import State
 
 NEARLY_THE_BEST = 0.9
 
@@ -14,6 +18,19 @@ def remember(memory: Tensor, gradient: Tensor, beta: Tensor | float) -> Tensor:
     # Not `add(..., alpha=beta)`: Inductor fuses that with the product before it, and drops alpha.
     beta = beta.to(memory) if isinstance(beta, Tensor) else memory.new_full((), beta)
     return torch.addcmul(gradient, memory, beta)
+
+
+def with_stopping_signals(
+    problem: Problem, after: State, gradient: Tensor, proposed: Tensor
+) -> State:
+    """`after` with `searched` and `steepest`, from the `gradient` at the start of its iteration."""
+    # A score may never follow the gradient, so each of its proposals counts as a search.
+    if after.logits is not None or not problem.early_stop:
+        return replace(after, searched=None, steepest=None)
+    gradient = problem.feasible(gradient)
+    steepest = supports.peak(gradient, -1)
+    searched = followed_gradient(gradient, proposed, steepest)
+    return replace(after, searched=searched, steepest=steepest)
 
 
 def followed_gradient(gradient: Tensor, proposed: Tensor, best: Tensor | None = None) -> Tensor:

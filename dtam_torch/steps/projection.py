@@ -23,18 +23,8 @@ def factor_in_torch(problem: Problem, support: Tensor, ridge: float = 0.0) -> Fa
     return CholeskyFactor.of(gram)
 
 
-class Orthogonal(Projection):
-    """By `torch.linalg.lstsq`: the reference implementation."""
-
-    def factor(self, problem: Problem, support: Tensor, ridge: float = 0.0) -> Factor:
-        return factor_in_torch(problem, support, ridge)
-
-    def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
-        return state_on(problem, *_fit_orthogonally(problem, support))
-
-
 class Cholesky(Projection):
-    """By the Gram matrix. `refit` skips the samples whose support is unchanged."""
+    """By the normal equations, refined where they are ill-conditioned."""
 
     def factor(self, problem: Problem, support: Tensor, ridge: float = 0.0) -> Factor:
         return factor_in_torch(problem, support, ridge)
@@ -42,16 +32,12 @@ class Cholesky(Projection):
     def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
         return state_on(problem, *_fit_by_cholesky(problem, support))
 
-    def refit(self, problem: Problem, support: Tensor, before: State) -> State:
-        changed = (support != supports.widen(before.support, support.shape[-1])).any(-1)
-        rows = changed.nonzero()[:, 0]
-        if len(rows) == len(support):
-            return self.fit(problem, support)
-        values = supports.gather(before.x.detach(), support)
-        if len(rows):
-            kept, fitted = _fit_by_cholesky(problem.select(rows), support[rows])
-            support, values = support.index_copy(0, rows, kept), values.index_copy(0, rows, fitted)
-        return state_on(problem, support, values)
+
+class Orthogonal(Cholesky):
+    """By `torch.linalg.lstsq`: the reference implementation. Only `factor` is inherited."""
+
+    def fit(self, problem: Problem, support: Tensor, near: Tensor | None = None) -> State:
+        return state_on(problem, *_fit_orthogonally(problem, support))
 
 
 def state_on(problem: Problem, support: Tensor, values: Tensor) -> State:

@@ -1,4 +1,4 @@
-"""A learned ranking for the top-q step: the features that a score reads, and its output.
+"""What the top-q step ranks: the memory, or the output of a learned score.
 
 Nothing here branches on data, so it also runs with fixed shapes.
 """
@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from ..core.internals import weights_of
+from ..core.problem import Problem
+from ..core.state import State
 
 FEATURES = 5
 # `y` has norm 1. Below this RMS a gradient is round-off, which should not be magnified.
@@ -18,17 +20,18 @@ _MIN_RMS = 1e-5
 _LOWEST_LOGIT = -60.0
 
 
-def features(memory: Tensor, gradient: Tensor, x: Tensor, residual: Tensor) -> Tensor:
-    """`(B, FEATURES, n)`, real and without gradients, from three `(B, n)` and `residual (B, m)`."""
-    memory, gradient, x = (values.detach().abs() for values in (memory, gradient, x))
+def _features(state: State, memory: Tensor, gradient: Tensor) -> Tensor:
+    """`(B, FEATURES, n)`, real and without gradients."""
+    memory, gradient, x = (values.detach().abs() for values in (memory, gradient, state.x))
     rms = _rms(gradient)
-    norm = torch.linalg.vector_norm(residual.detach(), dim=-1, keepdim=True)
+    norm = torch.linalg.vector_norm(state.residual.detach(), dim=-1, keepdim=True)
     sizes = (memory / _rms(memory), gradient / rms, x / rms)
     return torch.stack([*(s.log1p() for s in sizes), (x != 0).to(x.dtype), norm.expand_as(x)], 1)
 
 
-def logits_of(score: nn.Module, features: Tensor) -> Tensor:
-    """`score(features)`, `(B, n)`. The score works in its own precision."""
+def logits_of(score: nn.Module, state: State, memory: Tensor, gradient: Tensor) -> Tensor:
+    """The output of `score`, `(B, n)`. The score works in its own precision."""
+    features = _features(state, memory, gradient)
     tensors = chain(weights_of(score), score.buffers())
     own = next((tensor for tensor in tensors if tensor.is_floating_point()), features)
     if own.device != features.device:
@@ -44,8 +47,11 @@ def logits_of(score: nn.Module, features: Tensor) -> Tensor:
     return logits.to(features.dtype)
 
 
-def strength(logits: Tensor, memory: Tensor, x: Tensor) -> Tensor:
-    """What top-q ranks in place of `|memory|`, `(B, n)`; zero where a column cannot enter."""
+def strength(problem: Problem, x: Tensor, memory: Tensor, logits: Tensor | None) -> Tensor:
+    """The values `(B, n)` whose magnitudes top-q ranks; zero where a column cannot enter."""
+    memory = problem.feasible(memory)
+    if logits is None:
+        return memory
     return softplus(logits.clamp(min=_LOWEST_LOGIT)).masked_fill((memory == 0) | (x != 0), 0)
 
 

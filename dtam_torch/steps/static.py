@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.loops import Tensors, graph_can_loop, repeat
-from ..core.problem import Problem
 from ..core.scaling import divide, dot, normalise
 from ..core.state import State
 from ..means import GeneralizedMean
@@ -85,12 +84,12 @@ def compress(problem: StaticProblem, state: State, memory: Tensor, proposed: Ten
 
     def by_one_step() -> Tensor:
         slope = supports.gather(problem.gradient(state), candidates)
-        return u + _SINGLE_STEP_LENGTH * (
-            slope - times(problem.gram_rows(candidates, proposed), step)
-        )
+        slope = slope - times(problem.gram_rows(candidates, proposed), step)
+        return u + _SINGLE_STEP_LENGTH * slope
 
     def by_qp() -> Tensor:
-        return u * problem.relaxation(problem, candidates, u, 0)
+        solve = partial(_approximate_qp, steps=steps)
+        return u * relaxed_weights(problem, candidates, u, 0, solve)
 
     if isinstance(steps, Tensor):
         weighted = torch.where(steps == 0, by_one_step(), by_qp())
@@ -98,12 +97,6 @@ def compress(problem: StaticProblem, state: State, memory: Tensor, proposed: Ten
         weighted = by_qp() if steps else by_one_step()
     score = weighted.abs().masked_fill(unused, -torch.inf)
     return candidates.gather(-1, score.topk(problem.k).indices)
-
-
-def approximate_weights(problem: Problem, candidates: Tensor, u: Tensor, spare: int) -> Tensor:
-    """`relaxed_weights` by a few gradient steps; all ones where there are at most `k`."""
-    solve = partial(_approximate_qp, steps=cast(StaticProblem, problem).setting.qp_steps)
-    return relaxed_weights(problem, candidates, u, spare, solve)
 
 
 def _approximate_qp(qp: QP, steps: int | Tensor) -> Tensor:

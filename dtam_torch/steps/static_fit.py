@@ -12,7 +12,6 @@ from torch.nn.functional import pad
 
 from ..core import supports
 from ..core.loops import Tensors, as_count, graph_can_loop, repeat
-from ..core.problem import Problem, Projection
 from ..core.state import State
 from ..numerics.least_squares import cholesky, cholesky_solve
 from ..numerics.qp import Multiply
@@ -26,43 +25,41 @@ _DEPENDENT = 20
 _DROPS, _FINAL_DROPS = 3, 6
 
 
-class IterativeRefinement(Projection):
-    """Fits on supports that keep their unused slots."""
+def refit(problem: StaticProblem, support: Tensor, before: State) -> State:
+    """The fit on `support (B, w)`, from the values `before`. Unused slots stay in place."""
+    gram, old = problem.gram(support), cast(Tensor, before.values)
+    solve, support = _factorised(problem, gram, support)
+    measure, correlate = problem.quick_products_on(support)
+    # Until a column has been dropped, the old columns come first.
+    if support.shape[-1] < problem.k or not old.shape[-1]:
+        values = pad(old, (0, support.shape[-1] - old.shape[-1]))
+        slope = supports.gather(problem.gradient(before), support)
+    else:
+        values = times(support[:, :, None] == before.support[:, None], old)
+        slope = problem.penalised(correlate(problem.y - measure(values)), values)
+    values = (values + solve(slope)).masked_fill(support == supports.EMPTY, 0)
+    if problem.nonneg:
+        support, values = _without_negatives(problem, gram, support, values, _DROPS)
+    return unpacked(problem, support, values, problem.y - measure(values))
 
-    def refit(self, problem: Problem, support: Tensor, before: State) -> State:
-        problem, old = cast(StaticProblem, problem), cast(Tensor, before.values)
-        gram = problem.gram(support)
+
+def polish(problem: StaticProblem, support: Tensor, values: Tensor, y: Tensor) -> State:
+    """The fit on `support (B, w)` from approximate `values`, with its derivatives in `y`."""
+    gram, (measure, correlate) = problem.gram(support), problem.products_on(support)
+
+    def refine(support: Tensor, values: Tensor, y: Tensor, passes: int) -> Tensors:
         solve, support = _factorised(problem, gram, support)
-        measure, correlate = problem.quick_products_on(support)
-        # Until a column has been dropped, the old columns come first.
-        if support.shape[-1] < problem.k or not old.shape[-1]:
-            values = pad(old, (0, support.shape[-1] - old.shape[-1]))
-            slope = supports.gather(problem.gradient(before), support)
-        else:
-            values = times(support[:, :, None] == before.support[:, None], old)
-            slope = problem.penalised(correlate(problem.y - measure(values)), values)
-        values = (values + solve(slope)).masked_fill(support == supports.EMPTY, 0)
-        if problem.nonneg:
-            support, values = _without_negatives(problem, gram, support, values, _DROPS)
-        return unpacked(problem, support, values, problem.y - measure(values))
+        values = values.masked_fill(support == supports.EMPTY, 0)
+        for _ in range(passes):
+            values = values + solve(problem.penalised(correlate(y - measure(values)), values))
+        return support, values
 
-    def polish(self, problem: StaticProblem, support: Tensor, values: Tensor, y: Tensor) -> State:
-        """The fit on `support (B, w)` from approximate `values`, with its derivatives in `y`."""
-        gram, (measure, correlate) = problem.gram(support), problem.products_on(support)
-
-        def refine(support: Tensor, values: Tensor, y: Tensor, passes: int) -> Tensors:
-            solve, support = _factorised(problem, gram, support)
-            values = values.masked_fill(support == supports.EMPTY, 0)
-            for _ in range(passes):
-                values = values + solve(problem.penalised(correlate(y - measure(values)), values))
-            return support, values
-
-        if problem.nonneg:  # The layer may have reached its limit of drops.
-            support, values = refine(support, values, problem.y, 1)
-            support, values = _without_negatives(problem, gram, support, values, _FINAL_DROPS)
-        support, values = refine(support, values, y, _FINAL_PASSES)
-        values = problem.feasible(values)
-        return State(values, support, y - measure(values), values=values)
+    if problem.nonneg:  # The layer may have reached its limit of drops.
+        support, values = refine(support, values, problem.y, 1)
+        support, values = _without_negatives(problem, gram, support, values, _FINAL_DROPS)
+    support, values = refine(support, values, y, _FINAL_PASSES)
+    values = problem.feasible(values)
+    return State(values, support, y - measure(values), values=values)
 
 
 def _without_negatives(

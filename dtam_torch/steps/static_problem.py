@@ -95,11 +95,6 @@ class StaticProblem(Problem):
     def gram(self, support: Tensor) -> Tensor:
         return self.gram_rows(support, support)
 
-    def gram_rows(self, rows: Tensor, support: Tensor) -> Tensor:
-        if self.dictionary.gram is None:
-            return super().gram_rows(rows, support)
-        return self.dictionary.gram[rows[:, :, None], support[:, None]]  # EMPTY reads zeros.
-
 
 def unpacked(problem: StaticProblem, support: Tensor, values: Tensor, residual: Tensor) -> State:
     """The state with `values (B, w)` on `support`. Its `x` is just these, unless `reads_x`."""

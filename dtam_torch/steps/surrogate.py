@@ -90,8 +90,7 @@ class Surrogate:
     def attach(self, proposed: Tensor, support: Tensor, after: State) -> State:
         """`after` with the same values, and a backward pass that reaches the layer's choices."""
         before, memory, logits = self.before, cast(Tensor, after.memory), after.logits
-        ranking = self.problem.feasible(memory)
-        ranking = ranking if logits is None else strength(logits, ranking, before.x)
+        ranking = strength(self.problem, before.x, memory, logits)
         top, ranked = self.largest(memory, logits, ranking.detach(), self.problem.k + 1)
         choices = _Choices(
             k=self.problem.k,
@@ -115,9 +114,7 @@ class Surrogate:
             ranking = ranking.detach()  # There is no memory yet for β to act on.
         membership = _Membership.apply(before.membership, ranking, q_gates, weighted, choices)
         self.limit.leaving(membership)
-        guarded = (
-            membership if self.surrogate_pass is None else self.surrogate_pass.guard(membership)
-        )
+        guarded = self.surrogate_pass.guard(membership) if self.surrogate_pass else membership
         x = after.x.clone() if self.edited else after.x  # A user's code may write to it.
         x = _Projection.apply(guarded, x, None, self.problem, after)[0]
         if self.surrogate_pass is not None:

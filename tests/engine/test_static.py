@@ -371,6 +371,12 @@ def test_its_state_dict_holds_all_that_was_learned(options):
         DTAMNet(A, 6, depth=2).static().load_state_dict(fixed.state_dict())
 
 
+def test_a_state_dict_of_another_k_warns():
+    saved, fixed = (DTAMNet(torch.eye(12), k, depth=2, gamma=1).static() for k in (10, 5))
+    with pytest.warns(UserWarning, match="saved with k=10"):
+        fixed.load_state_dict(saved.state_dict())
+
+
 def test_what_the_first_release_saved_still_opens():
     saved = torch.load(SAVED / "static_v1.pt", weights_only=False)
     net = DTAMNet(torch.ones(12, 24), 3, depth=3, gamma=0.9, beta=0.2, score=ConvScore(2))

@@ -11,7 +11,6 @@ from torch import Tensor
 from ....core import supports
 from ....core.precision import full_precision
 from ....core.problem import Factor, Problem
-from ....core.state import State
 from ....numerics.implicit import has_tangent, is_differentiated, is_plain
 from ....numerics.qp import tolerance, warn_unsolved
 from ....steps.compression import relaxed_weights
@@ -79,9 +78,6 @@ class CompiledSteps(Cholesky):
         least_pivot = largest.reciprocal().masked_fill(largest == 0, 0)
         rows = torch.arange(count, device="cpu")
         return _Factor(self, problem.y, stored, width, stride, rows, least_pivot)
-
-    def refit(self, problem: Problem, support: Tensor, before: State) -> State:
-        return self.fit(problem, support)  # Faster than finding the part that can be reused.
 
     def run(
         self, task: int, shape: tuple[int, ...], work: float, arrays: dict[str, Any], **sizes: float
