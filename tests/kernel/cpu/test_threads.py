@@ -47,6 +47,26 @@ def test_an_error_in_another_thread_reaches_the_caller():
         threads.share(task, ITEMS, WORK)
 
 
+def test_an_error_is_not_lost_when_only_some_threads_can_start(monkeypatch):
+    start, started, failed = threading.Thread.start, [], threading.Event()
+    submitted = threading.Event()
+
+    def start_only_one(thread):
+        if started:
+            raise RuntimeError("can't start new thread")
+        started.append(start(thread))
+
+    def assist(thread):
+        submitted.wait(60)
+        if thread == 2:
+            failed.set()
+            raise MemoryError
+
+    monkeypatch.setattr(threading.Thread, "start", start_only_one)
+    with pytest.raises(MemoryError):
+        threads.assisted(lambda: (submitted.set(), failed.wait(60)), 2, assist, lambda: None)
+
+
 def test_ctrl_c_dismisses_the_other_threads():
     dismissed = threading.Event()
 

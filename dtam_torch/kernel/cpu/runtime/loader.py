@@ -13,7 +13,6 @@ from ..llvm.routines import with_fallback
 from ..llvm.target import describe_target
 from ..records import Slot, field_dtype
 from .disk_cache import CachedFunction, digest, fingerprint
-from .threads import BUILDING
 
 # A compiled entry point does not check that its arguments match their annotations.
 Entry = Callable[..., None]
@@ -23,13 +22,13 @@ def load(entry: Entry, precision: str, may_compile: bool) -> Entry | None:
     """`entry` compiled, or None if that takes a compilation which is not allowed.
 
     Its annotations give the types of its arguments, and its name is that of its files on disk.
+    The caller holds `threads.BUILDING`.
     """
     config: Any = numba.config
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    with BUILDING:
-        function = _function(entry, precision)
-        return function.load() or (with_fallback(function.build) if may_compile else None)
+    function = _function(entry, precision)
+    return function.load() or (with_fallback(function.build) if may_compile else None)
 
 
 @cache

@@ -7,7 +7,7 @@ pool is not safe across a fork or from several threads, and it spins beside torc
 import math
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 
 import torch
@@ -61,11 +61,20 @@ def assisted(lead: Job, count: int, assist: Callable[[int], object], dismiss: Jo
     Each calls it again while it returns true. Each call is a new job of the pool, so that Python
     waits for only one of them at exit.
     """
-    futures: list[Future] = []
+    # A job whose thread fails to start may still run on another, and then it has no future.
+    errors: list[BaseException] = []
+
+    def serve(thread: int) -> None:
+        try:
+            if assist(thread):
+                submit(thread)
+        except BaseException as error:
+            errors.append(error)
+            dismiss()
 
     def submit(thread: int) -> None:
         with suppress(RuntimeError):  # The call or Python is ending, or no thread can start.
-            futures.append(pool.submit(lambda: submit(thread) if assist(thread) else None))
+            pool.submit(serve, thread)
 
     with ThreadPoolExecutor(max(count, 1)) as pool:
         try:
@@ -74,8 +83,8 @@ def assisted(lead: Job, count: int, assist: Callable[[int], object], dismiss: Jo
             lead()
         finally:
             dismiss()
-    for future in futures:
-        future.result()
+    if errors:
+        raise errors[0]
 
 
 def interruptibly(job: Job, interrupt: Job) -> None:
