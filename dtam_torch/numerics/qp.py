@@ -242,26 +242,12 @@ def _gradient_steps(
 
 def _newton_step(qp: QP, region: Region, s: Tensor) -> tuple[Tensor, Tensor]:
     """Go towards the minimum of the current face. Also returns whether it was reached."""
-    gradient = qp.gradient(s)
-    move = _newton_move(qp.hessian, region, s, gradient)
+    move = _newton_move(qp.hessian, region, s, qp.gradient(s))
     bound = torch.where(move > 0, region.upper, 0)
     reach = ((bound - s) / move).masked_fill(move == 0, torch.inf)
     length = reach.amin(-1, keepdim=True).clamp(max=1)
-    blocked = torch.where(reach <= length, bound, (s + length * move).clamp(min=0))
-    blocked = blocked.minimum(region.upper)
-
-    # Projecting the whole step back onto the face often adds many bounds at once.
-    free = _free(region, s)
-    metric = region.unit.square()
-    projected = project_to_simplex(metric * (s + move), metric, region.upper * free, s * free)[0]
-    projected = projected.where(free, s)
-    gradient = _along_face(region, free, gradient)
-
-    def change(point: Tensor) -> Tensor:
-        return dot(gradient + qp.multiply(point - s) / 2, point - s)
-
-    reached = length == 1
-    return blocked.where(reached | (change(blocked) <= change(projected)), projected), reached[:, 0]
+    point = torch.where(reach <= length, bound, (s + length * move).clamp(min=0))
+    return point.minimum(region.upper), length[:, 0] == 1
 
 
 def _newton_move(hessian: Tensor, region: Region, s: Tensor, gradient: Tensor) -> Tensor:
@@ -279,7 +265,8 @@ def _move_on_face(
     hessian: Tensor, region: Region, s: Tensor, gradient: Tensor, damping: Tensor | float
 ) -> tuple[Tensor, Tensor]:
     """The step to the minimum over the free variables that keeps their sum, and where it failed."""
-    inverse_unit = (_free(region, s) / region.unit)[..., None]
+    free = (s > 0) & (s < region.upper)
+    inverse_unit = (free / region.unit)[..., None]
     scaled = (hessian * inverse_unit).mul_(inverse_unit.mT)
     scaled.diagonal(dim1=-2, dim2=-1)[:] = 1 + damping
     factor, failed = torch.linalg.cholesky_ex(scaled)
@@ -299,13 +286,3 @@ def _move_on_face(
     # Round-off is largest in the variable with the shortest unit, so compute it from the sum.
     move = move.scatter(1, shortest, 0)
     return move.scatter(1, shortest, -move.sum(1, keepdim=True))[..., 0], failed
-
-
-def _free(region: Region, s: Tensor) -> Tensor:
-    return (s > 0) & (s < region.upper)
-
-
-def _along_face(region: Region, free: Tensor, gradient: Tensor) -> Tensor:
-    """The gradient minus the multiplier, which has no effect on a step that keeps the sum."""
-    weights = (free * region.scale / region.unit).square()
-    return gradient - divide(dot(weights, gradient), weights.sum(-1, keepdim=True))

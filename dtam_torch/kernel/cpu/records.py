@@ -177,7 +177,7 @@ class QPScratch(NamedTuple):
 
 
 class Newton(NamedTuple):
-    """The system over a QP's `free` variables, and the two ways to cut its step short."""
+    """The linear system over a QP's `free` variables."""
 
     free: IndexByCandidate
     sign: ByCandidate
@@ -187,10 +187,6 @@ class Newton(NamedTuple):
     scaled: Annotated[Reals, "square"]
     factor: Annotated[Reals, "square"]
     tile: Annotated[Reals, "tile"]
-    blocked: RealByCandidate
-    inside: RealByCandidate
-    anchor: RealByCandidate
-    bend: RealByCandidate
 
 
 class Scratch(NamedTuple):

@@ -8,10 +8,10 @@ Newton step; a well-conditioned problem needs no Newton step at all.
 import math
 
 from ..linalg.cholesky import extend_cholesky, solve_lower, solve_upper
-from ..linalg.linear import clear, copy, dot, subtract_rows
+from ..linalg.linear import clear, dot, subtract_rows
 from ..llvm.pointers import offset
 from ..llvm.routines import inlined, routine
-from ..llvm.simd import absolute, conj, fma, if_above, lane_max, lane_sum, maximum, real
+from ..llvm.simd import absolute, conj, fma, lane_max, lane_sum, maximum, real
 from ..llvm.vectors import lanes, load, splat, store
 from ..records import Pointer, QPScratch, Record, Scratch
 from .ranking import drop_smallest
@@ -36,8 +36,8 @@ def solve_qp(qp: QPScratch, total: int, setup: Record, scratch: Scratch) -> bool
             store(qp.gradient, i, real(total_slope))
         step, decrease = 1.0, 0.0
         for _ in range(3 + size // 4 if at_face_minimum else 0):
-            _set_gradient_step(qp, qp.gradient, step)
-            multiplier = project_to_simplex(qp, qp.upper, s, multiplier, setup.eps)
+            _set_gradient_step(qp, step)
+            multiplier = project_to_simplex(qp, multiplier, setup.eps)
             longest_move = extent = squared_move = splat(s, 0.0)
             for i in range(0, size, lanes(s)):
                 move = load(qp.point, i) - load(s, i)
@@ -60,7 +60,7 @@ def solve_qp(qp: QPScratch, total: int, setup: Record, scratch: Scratch) -> bool
                 store(qp.gradient, i, fma(load(qp.image, i), share, load(qp.gradient, i)))
             step = lane_sum(squared_move) / curvature if curvature > 0 else 1.0
             step = min(max(step, 1 / size), _LONGEST_STEP)
-        at_face_minimum = _newton_step(qp, multiplier, setup, scratch)
+        at_face_minimum = _newton_step(qp, setup, scratch)
     return False
 
 
@@ -94,7 +94,7 @@ def scale_and_start(qp: QPScratch, total: int, setup: Record) -> tuple[float, fl
 
 
 @routine
-def _newton_step(qp: QPScratch, multiplier: float, setup: Record, scratch: Scratch) -> bool:
+def _newton_step(qp: QPScratch, setup: Record, scratch: Scratch) -> bool:
     """Go towards the minimum of the current face, and say whether it was reached."""
     size, s, move = qp.size, qp.s, qp.move
     newton_move(qp, setup, scratch)
@@ -103,32 +103,11 @@ def _newton_step(qp: QPScratch, multiplier: float, setup: Record, scratch: Scrat
         distance = 1 - s[i] if move[i] > 0 else s[i]
         if length * abs(move[i]) > distance:
             length, blocker = distance / abs(move[i]), i
-    blocked = scratch.newton.blocked
     for i in range(size):
-        blocked[i] = min(max(s[i] + length * move[i], 0.0), 1.0)
-    store(blocked, size, 0.0)
-    if blocker < 0:
-        copy(blocked, s, size)
-        return True
-    blocked[blocker] = move[blocker] > 0
-    slope, curvature = _slope_and_curvature(qp, multiplier)
-    blocked_change = length * (slope + length * curvature / 2)
-
-    # Projecting the full step onto the face often adds many bounds at once.
-    free, anchor = scratch.newton.inside, scratch.newton.anchor
-    for i in range(0, size, lanes(s)):
-        inside = if_above(load(s, i), 0.0, if_above(1.0, load(s, i), 1.0, 0.0), 0.0)
-        store(free, i, inside)
-        store(anchor, i, inside * load(s, i))
-        store(scratch.newton.bend, i, load(move, i) * load(qp.unit, i) * load(qp.unit, i) * -1.0)
-    _set_gradient_step(qp, scratch.newton.bend, 1.0)
-    project_to_simplex(qp, free, anchor, 0.0, setup.eps)
-    for i in range(0, size, lanes(s)):
-        store(move, i, load(qp.point, i) - load(anchor, i))
-        store(qp.point, i, if_above(load(free, i), 0.0, load(qp.point, i), load(s, i)))
-    slope, curvature = _slope_and_curvature(qp, multiplier)
-    copy(qp.point if slope + curvature / 2 < blocked_change else blocked, s, size)
-    return False
+        s[i] = min(max(s[i] + length * move[i], 0.0), 1.0)
+    if blocker >= 0:
+        s[blocker] = move[blocker] > 0
+    return blocker < 0
 
 
 @routine
@@ -199,12 +178,12 @@ def apply_hessian(qp: QPScratch, vector: Pointer, out: Pointer) -> None:
 
 
 @inlined
-def _set_gradient_step(qp: QPScratch, slope: Pointer, step: float) -> None:
+def _set_gradient_step(qp: QPScratch, step: float) -> None:
     """Store the scaled gradient step from `qp.s` as `qp.pull / qp.ramp`, ready for projection."""
-    for i in range(0, qp.size, lanes(slope)):
+    for i in range(0, qp.size, lanes(qp.s)):
         ramp = load(qp.unit, i) * load(qp.unit, i) * (1 / step)
         store(qp.ramp, i, ramp)
-        store(qp.pull, i, ramp * load(qp.s, i) - load(slope, i))
+        store(qp.pull, i, ramp * load(qp.s, i) - load(qp.gradient, i))
 
 
 @inlined

@@ -7,19 +7,17 @@ import numpy as np
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import absolute, fma, if_above, lane_sum, maximum, minimum
 from ..llvm.vectors import lanes, load, splat, store
-from ..records import Pointer, QPScratch
+from ..records import QPScratch
 
 
 @routine
-def project_to_simplex(
-    qp: QPScratch, upper: Pointer, anchor: Pointer, multiplier: float, eps: float
-) -> float:
-    """Set `qp.point = clip((qp.pull − λ) / qp.ramp, 0, upper)` with the sum of `anchor`.
+def project_to_simplex(qp: QPScratch, multiplier: float, eps: float) -> float:
+    """Set `qp.point = clip((qp.pull − λ) / qp.ramp, 0, qp.upper)` with the sum of `qp.s`.
 
     Returns λ, of which `multiplier` is a guess.
     """
     size, pull, ramp, rate, point = qp.size, qp.pull, qp.ramp, qp.rate, qp.point
-    width = lanes(pull)
+    upper, anchor, width = qp.upper, qp.s, lanes(pull)
     for i in range(0, size, width):
         store(rate, i, splat(pull, 1.0) / load(ramp, i))
     low, high = -math.inf, math.inf
@@ -54,7 +52,7 @@ def project_to_simplex(
         elif linear_between:
             break
         else:
-            multiplier, remainder = _breakpoint(qp, upper, low, high, attempt), 0.0
+            multiplier, remainder = _breakpoint(qp, low, high, attempt), 0.0
             if math.isnan(multiplier):
                 linear_between = True
                 multiplier = _inside(low, high)
@@ -75,13 +73,13 @@ def _inside(low: float, high: float) -> float:
 
 
 @routine
-def _breakpoint(qp: QPScratch, upper: Pointer, low: float, high: float, attempt: int) -> float:
+def _breakpoint(qp: QPScratch, low: float, high: float, attempt: int) -> float:
     """The middle of some ramp between `low` and `high`, or an end of one; NaN if there is none."""
     size, pull, ramp = qp.size, qp.pull, qp.ramp
     i = attempt * 7919 % size  # Each attempt starts somewhere else.
     for _ in range(size):
         i = i + 1 if i + 1 < size else 0
-        if upper[i] > 0:
+        if qp.upper[i] > 0:
             for share in (0.5, 0.0, 1.0):
                 place = pull[i] - share * ramp[i]
                 if low < place < high:
