@@ -33,7 +33,7 @@ class Tolerances(NamedTuple):
             times the squared norm of its coefficients in that span.
         exact: the misfit of an exact fit, over `‖y‖² + ‖x‖²`.
         cancellation: a misfit that pivots have reduced to this fraction is computed again.
-        most_wear: a pivot that amplifies round-off by more than this calls for a new tableau.
+        most_error_growth: a tableau is rebuilt once a pivot amplifies round-off by more than this.
         margin: the fraction of the misfit that an exchange must gain.
     """
 
@@ -41,7 +41,7 @@ class Tolerances(NamedTuple):
     least_pivot: float
     exact: float
     cancellation: float
-    most_wear: float
+    most_error_growth: float
     margin: float = 1e-4
 
     @classmethod
@@ -64,7 +64,7 @@ class Tableau:
         outside: `(B, G, n)`, each column's squared distance from the span of the support.
         excluded: `(B, n)`, the columns that are in the support or zero.
         energy, misfit, measured: `(B,)`: `‖y‖²`, `‖y − Ax‖²`, and its value at the last `refine`.
-        wear: `(B,)`, the most that a pivot has amplified round-off.
+        error_growth: `(B,)`, the most that a pivot has amplified round-off.
     """
 
     problem: Problem
@@ -76,7 +76,7 @@ class Tableau:
     energy: Tensor
     misfit: Tensor
     measured: Tensor
-    wear: Tensor
+    error_growth: Tensor
 
     @classmethod
     def of(cls, problem: Problem, support: Tensor, width: int) -> "Tableau":
@@ -178,7 +178,7 @@ class Tableau:
         self.support[samples, slot] = column.where(independent.any(-1), self.support[samples, slot])
         self.excluded[samples, place] |= independent.any(-1)
         self.outside[samples, :, place] *= ~wanted[:, None]
-        self.wear = self.wear.maximum((spread * inverse).amax(-1))
+        self.error_growth = self.error_growth.maximum((spread * inverse).amax(-1))
 
     def leave(self, slot: Tensor) -> None:
         """Drop the column in each sample's `slot (B,)`, unless that is `EMPTY`."""
@@ -193,7 +193,7 @@ class Tableau:
         self.outside[samples, :, column] = inverse[wanted]
         self.excluded[samples, column] = False
         self.support[samples, slot] = supports.EMPTY
-        self.wear = self.wear.maximum(inflation.amax(-1))
+        self.error_growth = self.error_growth.maximum(inflation.amax(-1))
 
     def additions(self, nonneg: bool) -> Tensor:
         """The decrease in the misfit from adding each column, `(B, n)`."""

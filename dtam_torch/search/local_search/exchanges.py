@@ -115,9 +115,9 @@ def _by_kernel(
         return None
     from ...kernel.cpu.local_search import driver  # It imports Numba.
 
-    bounds = (rules.limit, rules.penalty, torch.zeros_like(rules.penalty))
+    bounds = (rules.limit, rules.penalty)
     options = (snapshots, rules.nonneg, rules.moves, rules.detours, rules.restarts)
-    found = driver.search(kernel, problem, k, start, working_sets, bounds, *options)
+    found = driver.search(kernel, problem, k, start, working_sets, *bounds, *options)
     support, values, misfit, *gains, moves = found.values()
     return LocalOptimum(support, values, misfit, moves, *gains)
 
@@ -261,7 +261,8 @@ def _descend(tableau: Tableau, rules: _Rules) -> tuple[Tensor, Tensor]:
     while True:
         round_off = tableau.round_off
         threshold = rules.penalty.maximum(round_off)
-        accurate = (tableau.wear <= tolerances.most_wear) & (made[samples] <= 4 * rules.limit + 32)
+        accurate = tableau.error_growth <= tolerances.most_error_growth
+        accurate &= made[samples] <= 4 * rules.limit + 32
         accurate &= tableau.misfit >= tolerances.cancellation * tableau.measured
         gain, column = tableau.additions(rules.nonneg).max(-1)
         moving = accurate & (tableau.size < rules.limit) & (tableau.misfit > 0) & (gain > threshold)

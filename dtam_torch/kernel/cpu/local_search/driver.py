@@ -16,7 +16,7 @@ from ..runtime.loader import Entry
 from ..runtime.threads import interruptibly, share
 from ..workspace import ALIGNMENT, aligned_empty, aligned_zeros, allocate, as_array, round_up
 from .search import search_exchanges
-from .tableau import FILL_TABLE, SEARCH, SEARCH_STATE, TOLERANCES, Search
+from .tableau import FILL_TABLE, SEARCH, SEARCH_STATE, Search
 
 __all__ = ["search", "search_exchanges"]
 
@@ -45,18 +45,16 @@ def search(
     k: int,
     start: Tensor,
     working_sets: Tensor | None,
-    bounds: tuple[Tensor, Tensor, Tensor],
+    limit: Tensor,
+    penalty: Tensor,
     snapshots: int,
     nonneg: bool,
     moves: bool,
     detours: int,
     restarts: int,
 ) -> dict[str, Tensor]:
-    """The fields of the `LocalOptimum`, for a stored matrix on the CPU.
-
-    The `bounds` are each sample's limit on its columns, its penalty and its floor.
-    """
-    y, count, (limit, penalty, floor) = problem.y.numpy(force=True), len(start), bounds
+    """The fields of the `LocalOptimum`, for a stored matrix on the CPU."""
+    y, count = problem.y.numpy(force=True), len(start)
     state = _first_state(problem, k, start.shape[-1], working_sets, snapshots, detours)
     state["nonneg"], state["moves"], state["restarts"] = nonneg, moves, restarts
     matrix, results = _matrix_of(problem, y.dtype, state), _results(count, snapshots, k, y.dtype)
@@ -68,7 +66,6 @@ def search(
         "start": as_array(start, torch.int64).ravel(),
         "limit": as_array(limit, torch.int64).ravel(),
         "penalty": penalty.numpy().ravel(),
-        "floor": floor.numpy().ravel(),
         "interrupted": np.zeros(1, np.int64),
     }
     m, n, parts = state["m"], state["n"], 4 if y.dtype.kind == "c" else 1
@@ -112,7 +109,7 @@ def _first_state(
     # Enough rows to rebuild a tableau without many passes over A, and a power of two.
     cached = min(4 * slots, 2 * n, LARGEST_GRAM_BYTES // (max(columns, length) * size))
     return {
-        **dict(zip(TOLERANCES.split(), Tolerances.of(problem.y.dtype), strict=True)),
+        **Tolerances.of(problem.y.dtype)._asdict(),
         "m": m,
         "n": n,
         "k": k,

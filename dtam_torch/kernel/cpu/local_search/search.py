@@ -64,7 +64,7 @@ def _load(s: Search, first: int, count: int, is_first: bool) -> None:
 @routine
 def _search(s: Search) -> None:
     state = s.state
-    penalty, floor = float(s.penalty[state.sample]), float(s.floor[state.sample])
+    penalty = float(s.penalty[state.sample])
     limit, length = s.limit[state.sample], state.column_length
     y = offset(s.measurements, length * state.first_row)
     state.energy = energy(y, length * state.snapshots)
@@ -78,7 +78,7 @@ def _search(s: Search) -> None:
             s.saved[0], count = _ranked_column(s, attempt), 1
             if s.saved[0] == EMPTY:
                 return
-        _select_forward(s, s.saved, count, limit * state.moves, penalty, floor)
+        _select_forward(s, s.saved, count, limit * state.moves, penalty)
         if (attempt or not count) and not state.nonneg:
             cost = state.misfit + penalty * state.size
             if not cost < best_start * (1 - state.margin):
@@ -87,16 +87,16 @@ def _search(s: Search) -> None:
         _finish_tableau(s)
         extra = 1
         while True:
-            _reach_local_optimum(s, limit, penalty, floor)
+            _reach_local_optimum(s, limit, penalty)
             cost = _cost(s, penalty)
             if cost < best * (1 - state.margin):
                 _report(s)
-                best, extra, done = cost, 1, state.misfit <= max(floor, _round_off(s))
+                best, extra, done = cost, 1, state.misfit <= _round_off(s)
             if done or read(s.interrupted):
                 return
             if extra > state.detours:
                 break
-            _reach_local_optimum(s, state.size + extra, 0.0, 0.0)
+            _reach_local_optimum(s, state.size + extra, 0.0)
             extra *= 2
 
 
@@ -111,9 +111,7 @@ def _ranked_column(s: Search, rank: int) -> int:
 
 
 @routine
-def _select_forward(
-    s: Search, listed: Pointer, count: int, limit: int, penalty: float, floor: float
-) -> None:
+def _select_forward(s: Search, listed: Pointer, count: int, limit: int, penalty: float) -> None:
     """An orthonormal basis of `count` columns that are `listed`, then of the best further ones."""
     state = s.state
     tableau.empty(s)
@@ -123,7 +121,7 @@ def _select_forward(
     for i in range(count):
         if not read(s.interrupted):
             enter(s, listed[i], True)
-    floor = max(floor, state.cancellation * state.energy)
+    floor = state.cancellation * state.energy
     threshold = max(penalty, state.exact * state.energy)
     while state.size < limit and state.misfit > floor and not (state.nonneg or read(s.interrupted)):
         column = best_addition(s)
@@ -144,12 +142,12 @@ def _finish_tableau(s: Search) -> None:
 
 @inlined
 def _rebuild(s: Search, listed: Pointer, count: int) -> None:
-    _select_forward(s, listed, count, 0, 0.0, 0.0)
+    _select_forward(s, listed, count, 0, 0.0)
     _finish_tableau(s)
 
 
 @routine
-def _reach_local_optimum(s: Search, limit: int, penalty: float, floor: float) -> None:
+def _reach_local_optimum(s: Search, limit: int, penalty: float) -> None:
     """Reach a local optimum of at most `limit` columns, with the gains of its moves.
 
     A tableau with too much round-off is rebuilt. If that shows that the last moves gained nothing,
@@ -172,7 +170,7 @@ def _reach_local_optimum(s: Search, limit: int, penalty: float, floor: float) ->
         before, count = cost, state.size
         for slot in range(count):
             s.saved[slot] = s.held[slot]
-        if _descend(s, limit, penalty, floor, moving):
+        if _descend(s, limit, penalty, moving):
             break
     refine(s, False)
 
@@ -183,7 +181,7 @@ def _needs_rebuild(s: Search, limit: int) -> bool:
 
 
 @inlined
-def _descend(s: Search, limit: int, penalty: float, floor: float, moving: bool) -> bool:
+def _descend(s: Search, limit: int, penalty: float, moving: bool) -> bool:
     """Add, drop or exchange while the cost falls. False if the tableau must be rebuilt first."""
     state = s.state
     while not read(s.interrupted):
@@ -193,7 +191,7 @@ def _descend(s: Search, limit: int, penalty: float, floor: float, moving: bool) 
             refine(s, True)
         round_off = _round_off(s)
         threshold = max(penalty, round_off)
-        growing, column = moving and state.size < limit and state.misfit > floor, 0
+        growing, column = moving and state.size < limit and state.misfit > 0, 0
         if growing:
             column = best_addition(s)
         if not (growing and state.best_gain > threshold):

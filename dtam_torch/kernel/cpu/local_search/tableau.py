@@ -9,7 +9,7 @@ others are the dual basis of the held columns, whose coefficients are the invers
 import math
 from typing import Annotated, NamedTuple
 
-from ....numerics.tableau import MOST_REFINEMENTS
+from ....numerics.tableau import MOST_REFINEMENTS, Tolerances
 from ..linalg.linear import copy, dot, energy, multiply, multiply_rows, subtract_rows
 from ..llvm.atomics import add, read
 from ..llvm.pointers import offset
@@ -20,9 +20,6 @@ from ..records import Indices, Int64s, Interleaved, Pointer, Reals, Record, Valu
 
 # What a call of this kernel does.
 FILL_TABLE, SEARCH = range(2)
-
-# The fields of `numerics.tableau.Tolerances`, in its order.
-TOLERANCES = "eps least_pivot exact cancellation most_error_growth margin"
 
 SEARCH_STATE = record(
     # `columns` is n padded, `slots` the room for a support, and `stride` a tableau's row length.
@@ -38,7 +35,7 @@ SEARCH_STATE = record(
     " sample first_row size moved steps",
     # `measured` is the misfit when it was last computed from the data. `error_growth` is the
     # largest factor by which a pivot has since amplified round-off.
-    f"{TOLERANCES} energy misfit measured error_growth best_gain",
+    " ".join(Tolerances._fields) + " energy misfit measured error_growth best_gain",
 )
 
 
@@ -58,7 +55,6 @@ class Search(NamedTuple):
     start: Int64s
     limit: Int64s
     penalty: Reals
-    floor: Reals
     interrupted: Int64s
     # Its results, as in `LocalOptimum`.
     support: Int64s
