@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any, cast
 
 import torch
@@ -112,13 +111,10 @@ class DTAMLayer(nn.Module):
 
     def top_q(self, problem: Problem, state: State, memory: Tensor) -> Tensor:
         """2. Top-q: the support of the `q` largest entries of `memory`, or of the score."""
-        largest = problem.largest
-        if state.surrogate is not None:
-            largest = partial(state.surrogate.largest, memory, state.logits)
         with no_grad():
             strength = ranking.strength(problem, state.x, memory, state.logits).detach()
             share = share_for(float(self.gamma), problem.nonneg)
-            return top_q(strength, problem.k, share, self.mean, largest)
+            return top_q(strength, problem.k, share, self.mean, problem.largest)
 
     def compress(self, problem: Problem, state: State, memory: Tensor, proposed: Tensor) -> Tensor:
         """3. Compression: the support of `x` and `proposed` together, cut to `k` by the QP."""
@@ -139,8 +135,8 @@ class DTAMLayer(nn.Module):
         with no_grad():
             state = replace(state, gradient=problem.gradient(state).detach())
         if torch.is_grad_enabled() and self._choices_are_trained(problem, state):
-            share = share_for(self.gamma, problem.nonneg)
-            return Surrogate(problem, state, share, self.mean).entered()
+            surrogate = Surrogate(problem, state, share_for(self.gamma, problem.nonneg), self.mean)
+            return replace(surrogate.before, surrogate=surrogate)
         return state
 
     def _scored(self, problem: Problem, state: State, memory: Tensor) -> State:
@@ -202,7 +198,7 @@ def are_closed(layers: Iterable[nn.Module]) -> bool:
 
 
 def are_plain(layers: Iterable[nn.Module]) -> bool:
-    """Whether no user's code in `layers` handles the iterate. A score only chooses columns."""
+    """Whether `layers` run no custom code on the iterate. A score only chooses columns."""
     for layer in layers:
         if type(layer) is not DTAMLayer or has_forward_hooks(layer):
             return False

@@ -45,13 +45,13 @@ class DTAMNet(Solver):
     Args:
         A: an `(m, n)` matrix, one matrix per sample `(..., m, n)`, or an operator. Its columns
             need not have unit norm. An `nn.Parameter` is trained with the network.
-        k: the most nonzeros that `x` may have.
-        depth: the most iterations; the length of `layers`.
+        k: the maximum number of nonzeros in `x`.
+        depth: the maximum number of iterations; the length of `layers`.
         gamma: in (0, 1]. The larger it is, the more columns an iteration proposes.
         beta: in [0, 1). The memory is `r ← βr + Aᴴ(y − Ax)`.
         mean: the generalized mean of the top-q rule, from `dtam_torch.means`.
         tol: stop a sample once `‖y − Ax‖₂ ≤ tol`: the norm, not its square, and absolute.
-        min_change: stop a sample once an iteration moves `x` by no more than this share of `‖x‖₂`.
+        min_change: stop a sample once an iteration moves `x` by at most this fraction of `‖x‖₂`.
         early_stop: if false, run exactly `depth` iterations and return the last iterate.
             Otherwise each sample stops once it is solved or has settled, with its best iterate.
         learnable: whether each layer trains its own `gamma` and `beta`.

@@ -75,7 +75,7 @@ def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: ten
 
     A backward pass needs it, as `torch.func.functional_call` has by then restored the old tensors.
     """
-    twin = object.__new__(type(module))  # `torch.compile` cannot trace `copy.copy` of a module.
+    clone = object.__new__(type(module))  # `torch.compile` cannot trace `copy.copy` of a module.
     for name, value in vars(module).items():
         if name in ("_parameters", "_buffers"):
             value = {key: t if t is None else change(t) for key, t in value.items()}
@@ -83,8 +83,8 @@ def held(module: Module, change: Callable[[Tensor], Tensor] = lambda tensor: ten
             value = {key: m if m is None else held(m, change) for key, m in value.items()}
         elif isinstance(value, Tensor) and value.requires_grad:  # As in a replica.
             value = change(value)
-        vars(twin)[name] = value
-    return twin
+        vars(clone)[name] = value
+    return clone
 
 
 def eager_dispatch() -> AbstractContextManager[object]:

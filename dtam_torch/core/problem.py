@@ -79,7 +79,7 @@ class Problem:
     `n`, `measure`, `correlate`, `gradient`, `project` and `to_user_scale`; the rest is private.
 
     Attributes:
-        k: the most nonzeros.
+        k: the maximum number of nonzeros.
         y: `(B, m)`, zero where a measurement is missing.
         mask: `(B, m)` of ones and zeros, or None.
     """

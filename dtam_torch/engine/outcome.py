@@ -20,6 +20,7 @@ class Entries(NamedTuple):
     values: Tensor
 
 
+# A prepared call, as a function of `A` and `y`; see `repeats`.
 Again = Callable[[Tensor, Any], "Outcome | None"]
 
 

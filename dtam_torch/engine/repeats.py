@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..core.internals import in_forward_mode, in_transform
 from .outcome import Again, Outcome
 
-_MOST_KEPT = 8
+_MAX_CACHED = 8
 _NAMES = ("float32", "float64", "complex64", "complex128")
 _IN_NUMPY = {getattr(torch, name): np.dtype(name) for name in _NAMES}
 _kept: dict[Hashable, Again] = {}
@@ -43,7 +43,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def keep(key: Hashable, again: Again) -> None:
-    if len(_kept) >= _MOST_KEPT:
+    if len(_kept) >= _MAX_CACHED:
         _kept.clear()
     _kept[key] = again
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core import supports
-from ..core.loops import Tensors, as_count, graph_can_loop, repeat
+from ..core.loops import as_count, graph_can_loop, repeat
 from ..core.state import State
 from ..steps.static import settings_of
 from ..steps.static_problem import Setting, StaticProblem, unpacked
@@ -49,11 +49,11 @@ def run_layers(
     alike = all(one.score is layers[0].score and one.mean is layers[0].mean for one in layers)
     if graph_can_loop() and alike and len(layers) > 1:
         return _loop(layers[0], settings, problem, rule, start.target, carry), start.target
-    # Outside a `while_loop` supports can grow from zero slots, so the first layers cost less.
+    # Outside a `while_loop`, supports can grow from zero slots, so the first layers cost less.
     carry = carry._replace(support=support[:, :0], values=values[:, :0])
     for layer, setting in zip(layers, settings, strict=True):
         own = replace(problem, setting=setting, slots=setting.most)
-        carry = Carry(*_advance(layer, own, rule, start.target, carry))
+        carry = _advance(layer, own, rule, start.target, carry)
     return carry, start.target
 
 
@@ -75,7 +75,7 @@ def _loop(
     tables = [table(column) for column in zip(*settings, strict=True)]
     slots = max(setting.most for setting in settings)
 
-    def advance(index: Tensor, *tensors: Tensor) -> Tensors:
+    def advance(index: Tensor, *tensors: Tensor) -> Carry:
         setting = Setting(*(one[index][0] if isinstance(one, Tensor) else one for one in tables))
         own = replace(problem, setting=setting, slots=slots)
         return _advance(layer, own, rule, target, Carry(*tensors))
@@ -88,7 +88,7 @@ def _loop(
 
 def _advance(
     layer: Step, problem: StaticProblem, rule: StoppingRule, target: Tensor, carry: Carry
-) -> Tensors:
+) -> Carry:
     gradient = None if carry.support.shape[-1] else problem.correlation
     old = unpacked(problem, carry.support, carry.values, carry.residual)
     new = layer(problem, replace(old, memory=carry.memory, gradient=gradient))
@@ -97,7 +97,7 @@ def _advance(
 
     running, values = carry.status == RUNNING, cast(Tensor, new.values)
     taken = (running & better)[:, None]
-    return (
+    return Carry(
         new.support,
         values,
         new.residual,

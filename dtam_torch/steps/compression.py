@@ -14,9 +14,9 @@ from .top_q import step_along
 
 
 class Cut(NamedTuple):
-    """For the `crowded (C,)` samples, with over `k` candidates: `u∘w (C, p)` on their `pool`."""
+    """For the samples at `rows (C,)`, which have over `k` candidates: `u∘w` on their `pool`."""
 
-    crowded: Tensor
+    rows: Tensor
     pool: Tensor
     weighted: Tensor
 
@@ -28,14 +28,14 @@ def compress(
     k = problem.k
     if candidates.shape[-1] <= k:
         return candidates, None
-    crowded = (supports.size(candidates) > k).nonzero()[:, 0]
+    rows = (supports.size(candidates) > k).nonzero()[:, 0]
     pool, u = candidates, step_along(x, memory, proposed, candidates)
-    if some := len(crowded) < len(candidates):
-        problem, pool, u = problem.select(crowded), pool[crowded], u.index_select(0, crowded)
+    if some := len(rows) < len(candidates):
+        problem, pool, u = problem.select(rows), pool[rows], u.index_select(0, rows)
     weighted = u * problem.relaxation(problem, pool, u, 0)
     kept = keep_largest(pool, weighted.detach().abs(), k)
-    kept = candidates[:, :k].index_copy(0, crowded, kept) if some else kept
-    return kept, Cut(crowded, pool, weighted)
+    kept = candidates[:, :k].index_copy(0, rows, kept) if some else kept
+    return kept, Cut(rows, pool, weighted)
 
 
 def keep_largest(candidates: Tensor, score: Tensor, k: int) -> Tensor:

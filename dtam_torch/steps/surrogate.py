@@ -41,7 +41,10 @@ _SATURATION = 100.0
 
 
 class Surrogate:
-    """The backward pass of one call of one layer: `entered`, `compress`, and then `attach`."""
+    """The backward pass of one call of one layer.
+
+    The layer's steps work on the state `before`. They call `compress`, and then `attach`.
+    """
 
     def __init__(
         self, problem: Problem, before: State, gamma: Tensor | float, mean: GeneralizedMean
@@ -57,29 +60,8 @@ class Surrogate:
         self.limit = _GrowthLimit()
         self.edited = isinstance(problem, OpenProblem)
         self.candidates = before.support
-        self.ranked: tuple[Tensor, Tensor | None, Tensor, Tensor] | None = None
         self.cut: Cut | None = None
         self.before = self._limited(before)
-
-    def entered(self) -> State:
-        """The state for the layer's steps to work on."""
-        return replace(self.before, surrogate=self)
-
-    def largest(
-        self,
-        memory: Tensor,
-        logits: Tensor | None,
-        dense: Tensor,
-        k: int,
-        located: int | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """`Problem.largest` for the `dense` ranking of this `memory` and these `logits`.
-
-        It looks one column past `problem.k`, and keeps the answer for `attach`.
-        """
-        if self.ranked is None or self.ranked[0] is not memory or self.ranked[1] is not logits:
-            self.ranked = memory, logits, *self.problem.largest(dense, self.problem.k + 1)
-        return self.ranked[2][:, :k], self.ranked[3][:, : located or k]
 
     def compress(self, memory: Tensor, proposed: Tensor, candidates: Tensor) -> Tensor:
         """Step 3, with the QP recorded by autograd."""
@@ -91,13 +73,13 @@ class Surrogate:
         """`after` with the same values, and a backward pass that reaches the layer's choices."""
         before, memory, logits = self.before, cast(Tensor, after.memory), after.logits
         ranking = strength(self.problem, before.x, memory, logits)
-        top, ranked = self.largest(memory, logits, ranking.detach(), self.problem.k + 1)
+        top, ranked = self.problem.largest(ranking.detach(), self.problem.k + 1)
         choices = _Choices(
             k=self.problem.k,
             edited=self.edited,
             feasible=self.problem.feasible,
             x=before.x.detach(),
-            held=before.support,
+            old_support=before.support,
             gradient=self.problem.gradient(before).detach(),
             memory=memory.detach(),
             logits=None if logits is None else logits.detach(),
@@ -151,14 +133,14 @@ class Surrogate:
 class _Choices:
     """A layer's inputs, its ranking of the columns, and the columns that it `proposed` and `kept`.
 
-    `edited` says that a user's code may have put entries of `x` outside the support `held`.
+    `edited` says that a user's code may have put entries of `x` outside `old_support`.
     """
 
     k: int
     edited: bool
     feasible: Callable[[Tensor], Tensor]
     x: Tensor
-    held: Tensor
+    old_support: Tensor
     gradient: Tensor
     memory: Tensor
     logits: Tensor | None
@@ -174,63 +156,65 @@ class _Choices:
         """From membership of the support `(B, n)` to that of the candidates, and to `u∘w`."""
         if self.cut is None:
             return d_kept.clone(), None
-        crowded, pool, weighted = self.cut
-        kept = self.kept.index_select(0, crowded)
+        rows, pool, weighted = self.cut
+        kept = self.kept.index_select(0, rows)
         sizes = _magnitude(weighted)
         level = _cutoff(sizes.topk(self.k + 1).values, supports.size(kept))
         gates = _Gates(sizes, level)
         slope = gates.slope().masked_fill_(pool == supports.EMPTY, 0)
-        d_pool = d_kept.gather(-1, self.candidates.clamp(min=0)).index_select(0, crowded)
+        d_pool = d_kept.gather(-1, self.candidates.clamp(min=0)).index_select(0, rows)
         shift = _weighted_mean(d_pool, slope)
         d_weighted = (d_pool - shift) * gates.derivative(slope, weighted)
-        if len(crowded) < len(d_kept):  # The other samples keep all their candidates.
-            level = level.new_full((len(d_kept), 1), -1).index_copy(0, crowded, level)
-            shift = shift.new_zeros(len(d_kept), 1).index_copy(0, crowded, shift)
+        if len(rows) < len(d_kept):  # The other samples keep all their candidates.
+            level = level.new_full((len(d_kept), 1), -1).index_copy(0, rows, level)
+            shift = shift.new_zeros(len(d_kept), 1).index_copy(0, rows, shift)
         # A column outside the pool is judged by the magnitude of its memory.
         strong = self.feasible(self.memory).abs().gt_(level)
         stays = _fill(_fill(strong, self.candidates, 0), self.kept, 1)
         return (d_kept - shift).mul_(stays), d_weighted
 
     def through_top_q(
-        self, d_candidates: Tensor, to_held: bool, to_ranking: bool
+        self, d_candidates: Tensor, to_old: bool, to_ranking: bool
     ) -> tuple[Tensor | None, Tensor | None, Tensor]:
         """From membership of the candidates to that of the old support, the ranking and `q`.
 
         It overwrites `d_candidates (B, n)`.
         """
-        d_on_held = supports.gather(d_candidates, self.held)
-        d_proposed = supports.add_(d_candidates, self.held, -d_on_held)
-        if not (to_held or to_ranking):
+        d_on_old = supports.gather(d_candidates, self.old_support)
+        d_proposed = supports.add_(d_candidates, self.old_support, -d_on_old)
+        if not (to_old or to_ranking):
             return None, None, supports.gather(d_proposed, self.ranked[:, 1 : self.k])
         level = _cutoff(_magnitude(self.top), supports.size(self.proposed))
         gates = _Gates(_magnitude(self.ranking), level)
         slope = gates.slope()
         shift = _weighted_mean(d_proposed, slope)
         slope = gates.derivative(slope, self.ranking)
-        d_held = self._to_held(d_proposed, d_on_held, shift, gates) if to_held else None
+        d_old = self._to_old(d_proposed, d_on_old, shift, gates) if to_old else None
         d_gates = d_proposed.sub_(shift)
         d_q_gates = supports.gather(d_gates, self.ranked[:, 1 : self.k]) + shift
-        return d_held, d_gates * slope, d_q_gates
+        return d_old, d_gates * slope, d_q_gates
 
-    def _to_held(
-        self, d_others: Tensor, d_on_held: Tensor, shift: Tensor, gates: "_Gates"
-    ) -> Tensor:
+    def _to_old(self, d_others: Tensor, d_on_old: Tensor, shift: Tensor, gates: "_Gates") -> Tensor:
         """A column of the old support that would have been proposed frees a place instead."""
+
+        def gate(values: Tensor) -> Tensor:
+            return _Gates(self.feasible(values).abs(), gates.cutoff).value
+
         # Whether a column would be proposed from outside the support, and from inside it.
-        level, outside, places = gates.cutoff, None, self.held.clamp(min=0)
+        places = self.old_support.clamp(min=0)
         if self.logits is not None:
-            outside, inside = _gate_(softplus(self.logits), level), None
+            outside, inside = gate(softplus(self.logits)), None
         else:
-            inside = _gate_(self.feasible(self.memory - self.gradient), level)
-            outside = _gate_(self.feasible(self.x + self.memory), level) if self.edited else None
+            inside = gate(self.memory - self.gradient)
+            outside = gate(self.x + self.memory) if self.edited else None
         if outside is None:  # Only on the support does x add anything to the memory.
             moved = self.x.gather(-1, places) + self.memory.gather(-1, places)
-            outside, on_held = gates.value, _gate_(self.feasible(moved), level)
+            outside, on_old = gates.value, gate(moved)
         else:
-            on_held = outside.gather(-1, places)
-        d_held = torch.lerp(d_others, shift, outside)
-        d_held = _fill(d_held, self.held, torch.lerp(d_on_held, shift, on_held))
-        return d_held if inside is None else d_held.sub_(shift * inside)
+            on_old = outside.gather(-1, places)
+        d_old = torch.lerp(d_others, shift, outside)
+        d_old = _fill(d_old, self.old_support, torch.lerp(d_on_old, shift, on_old))
+        return d_old if inside is None else d_old.sub_(shift * inside)
 
 
 class _Gates:
@@ -238,8 +222,8 @@ class _Gates:
 
     def __init__(self, magnitude: Tensor, cutoff: Tensor) -> None:
         self.cutoff = cutoff
-        self.ratio = _ratio_(magnitude, cutoff)
-        self.value = _sigmoid_(self.ratio.log())
+        self.ratio = hardtanh_(magnitude.div_(cutoff), 1 / _SATURATION, _SATURATION)
+        self.value = self.ratio.log().mul_(1 / _MAGNITUDE_WIDTH).sigmoid_()
 
     def slope(self) -> Tensor:
         """The derivative of each sigmoid."""
@@ -248,19 +232,6 @@ class _Gates:
     def derivative(self, slope: Tensor, values: Tensor) -> Tensor:
         """The gradient of the gates in their `values`. It overwrites `ratio`: call it once."""
         return values.sgn().mul_(slope).div_(self.ratio.mul_(_MAGNITUDE_WIDTH * self.cutoff))
-
-
-def _gate_(values: Tensor, cutoff: Tensor) -> Tensor:
-    """`_Gates(|values|, cutoff).value`. It overwrites `values`, as allocation is slow."""
-    return _sigmoid_(_ratio_(values.abs() if values.is_complex() else values.abs_(), cutoff).log_())
-
-
-def _ratio_(magnitude: Tensor, cutoff: Tensor) -> Tensor:
-    return hardtanh_(magnitude.div_(cutoff), 1 / _SATURATION, _SATURATION)
-
-
-def _sigmoid_(log_ratio: Tensor) -> Tensor:
-    return log_ratio.mul_(1 / _MAGNITUDE_WIDTH).sigmoid_()
 
 
 class _Membership(torch.autograd.Function):
@@ -273,7 +244,7 @@ class _Membership(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        held: Tensor | None,
+        old: Tensor | None,
         ranking: Tensor,
         q_gates: Tensor,
         weighted: Tensor | None,
