@@ -45,7 +45,6 @@ ifeq ($(DEVICE)$(ARGS),cpu)
 	$(BIN)/python -m benchmarks.training.step
 	$(BIN)/python -m benchmarks.solver.launches
 	$(BIN)/python -m benchmarks.solver.graphs
-	$(BIN)/python -m benchmarks.solver.static
 	$(BIN)/python -m benchmarks.solver.startup
 	$(BIN)/python -m benchmarks.solver.streaming
 endif
