@@ -8,8 +8,8 @@ codes the batch, only the diagonal of the sums is kept, and a gradient step repl
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,7 +27,7 @@ from .network import DTAMNet
 from .numerics.least_squares import GRAM_ROUND_OFF, cholesky, cholesky_solve
 from .operators import Dense
 from .operators.arrays import as_array, squared_magnitude, working_dtype
-from .search.fit import LocalOptimum
+from .search.fit import LocalOptimum, SparseFit
 from .search.local_search.exchanges import local_search
 from .search.local_search.working_sets import is_wide, search_working_sets
 
@@ -179,10 +179,11 @@ def _draw_weights(norms: np.ndarray, n: int) -> np.ndarray:
 def _warn_of_outliers(norms: np.ndarray, peaks: np.ndarray) -> None:
     """Outliers are far stronger than all other signals, and are few or share one extreme entry."""
     ranked = np.sort(norms[norms > 0])[::-1]
-    most = max(int(_OUTLIER_SHARE * len(ranked)), np.count_nonzero(peaks == peaks.max()))
-    if not len(gaps := np.flatnonzero(ranked[:-1][:most] / _OUTLIER_GAP > ranked[1 : most + 1])):
+    counts = 1 + np.flatnonzero(ranked[:-1] / _OUTLIER_GAP > ranked[1:])
+    sharing = np.count_nonzero(peaks == peaks.max())
+    if not len(counts := counts[(counts <= _OUTLIER_SHARE * len(ranked)) | (counts == sharing)]):
         return
-    count, weights = gaps[-1] + 1, (ranked / ranked[0]) ** _POWER
+    count, weights = counts[-1], (ranked / ranked[0]) ** _POWER
     if weights[:count].sum() > _OUTLIER_WEIGHT * weights.sum():
         warnings.warn(
             f"{count} of the {len(norms)} signals, such as number {norms.argmax()}, have over "
@@ -190,15 +191,6 @@ def _warn_of_outliers(norms: np.ndarray, peaks: np.ndarray) -> None:
             "hold a no-data value such as -9999, remove them; or scale each signal to unit norm",
             stacklevel=4,
         )
-
-
-class _Codes(NamedTuple):
-    """The codes of a batch. `importance` is how much the misfit would rise without each entry."""
-
-    support: Tensor
-    values: Tensor
-    importance: Tensor
-    misfit: Tensor
 
 
 @dataclass
@@ -275,17 +267,17 @@ class Learner:
         size = k if self.warm else k * np.interp(done, (_GROWS, _SETTLES), (_FIRST_SHARE, 1))
         fade = float(np.interp(done, (_SETTLES, 1), (1, 0)))
         exact = self.code_sums.ndim == 2
-        found = _batch_codes(old, y, math.ceil(size), nonneg, exact)
+        found, importance = _batch_codes(old, y, math.ceil(size), nonneg, exact)
         weights = (share * times.to(found.misfit.dtype))[:, None]
         kept = max((before / self.seen) ** _FORGETTING, 1 - share)
         change = (self._solve if exact else self._descend)(y, found, weights, kept) - old
         self.atoms = normalise(old + (1 + _OVER_RELAXATION * fade * share) * change)[0]
         held = found.support.clamp(min=0).flatten()
-        self.worth = self.worth.index_add(0, held, (found.importance * weights).flatten())
+        self.worth = self.worth.index_add(0, held, (importance * weights).flatten())
         if self.seen // _REPLACE_EVERY > before // _REPLACE_EVERY:
             self._replace_atoms(_replacements(old, y, found), _LEAST_IMPORTANCE * fade)
 
-    def _solve(self, y: Tensor, found: _Codes, weights: Tensor, kept: float) -> Tensor:
+    def _solve(self, y: Tensor, found: SparseFit, weights: Tensor, kept: float) -> Tensor:
         """The atoms that best fit this batch, and a `kept` share of the earlier ones."""
         n, held, weighted = len(self.atoms), found.support.clamp(min=0), found.values * weights
         pairs = (held[:, :, None] * n + held[:, None]).flatten()
@@ -298,7 +290,7 @@ class Learner:
         system.diagonal().add_(ridge)
         return cholesky_solve(cholesky(system)[0], self.signal_sums + ridge * self.atoms)
 
-    def _descend(self, y: Tensor, found: _Codes, weights: Tensor, kept: float) -> Tensor:
+    def _descend(self, y: Tensor, found: SparseFit, weights: Tensor, kept: float) -> Tensor:
         """One gradient step on the same objective, in which earlier batches only penalise change.
 
         An atom's step is divided by its energy in the sums, and their common length is optimal.
@@ -306,7 +298,7 @@ class Learner:
         n, roots = len(self.atoms), weights.sqrt()
         codes = _sparse(found.support, found.values * roots, n)
         gradient = codes.t() @ (y * roots - codes @ self.atoms).conj_physical()
-        energies = (squared_magnitude(found.values) * weights).flatten()
+        energies = (found.energy * weights).flatten()
         earlier = kept * self.code_sums
         self.code_sums = earlier.index_add(0, found.support.clamp(min=0).flatten(), energies)
         # Without it a rare atom would copy the few signals that use it.
@@ -340,28 +332,33 @@ def _sparse(support: Tensor, values: Tensor, n: int) -> Tensor:
     return torch.sparse_coo_tensor(places, values.flatten(), shape, check_invariants=False)
 
 
-def _batch_codes(atoms: Tensor, y: Tensor, k: int, nonneg: bool, search: bool) -> _Codes:
-    """By the local `search`, or else by `DTAMNet`, which is faster on many atoms."""
+def _batch_codes(
+    atoms: Tensor, y: Tensor, k: int, nonneg: bool, search: bool
+) -> tuple[SparseFit, Tensor]:
+    """The codes, and each entry's importance: how much the misfit would rise without it.
+
+    They are found by the local `search`, or else by `DTAMNet`, which is faster on many atoms.
+    """
     if search:
         fit = _search(atoms, y, k, nonneg)
-        values = _soft_threshold(fit.values, fit.misfit / y.shape[1])
+        shrunk = _shrunk(fit, y.shape[1])
         # Another atom may make up for part of what is lost.
-        importance = divide(squared_magnitude(values), fit.inflation).minimum(-fit.exchange_gain)
-        return _Codes(fit.support, values, importance, fit.misfit)
+        return shrunk, divide(shrunk.energy, fit.inflation).minimum(-fit.exchange_gain)
     dispatch.load_now(y.dtype, fused=True)  # As in `_search`.
-    found = DTAMNet(atoms.mT, k, nonneg=nonneg).solve(y, sparse=True)
-    misfit = found.residual_norm.square()
-    values = _soft_threshold(found.values, misfit / y.shape[1])
-    return _Codes(found.indices, values, squared_magnitude(values), misfit)
+    out = DTAMNet(atoms.mT, k, nonneg=nonneg).solve(y, sparse=True)
+    found = SparseFit(out.indices, out.values, out.residual_norm.square(), out.iterations)
+    shrunk = _shrunk(found, y.shape[1])
+    return shrunk, shrunk.energy
 
 
-def _soft_threshold(values: Tensor, variance: Tensor) -> Tensor:
+def _shrunk(fit: SparseFit, m: int) -> SparseFit:
     """Soft thresholding that keeps at least half of each value. An exact fit stays as it is."""
-    threshold = _SHRINKAGE * variance[:, None].sqrt()
-    return values * (1 - divide(threshold, values.abs()).clamp(max=0.5))
+    threshold = _SHRINKAGE * (fit.misfit / m)[:, None].sqrt()
+    factors = 1 - divide(threshold, fit.values.abs()).clamp(max=0.5)
+    return replace(fit, values=fit.values * factors)
 
 
-def _replacements(atoms: Tensor, y: Tensor, found: _Codes) -> Tensor:
+def _replacements(atoms: Tensor, y: Tensor, found: SparseFit) -> Tensor:
     """Each signal minus all but its strongest atom, from the worst-fitted signal on.
 
     This splits an atom that has merged two. The residual alone would only be their difference.

@@ -109,6 +109,13 @@ def test_flat_patches_and_a_wide_range_of_norms_do_not_warn(faint):
     learn_dictionary(np.concatenate([Y[:800], faint * Y[800:]]), 32, 3, steps=1)
 
 
+@pytest.mark.filterwarnings("error")
+def test_binary_signals_with_a_nearly_blank_one_do_not_warn():
+    Y = 1.0 * (np.random.default_rng(0).random((500, 100)) < 0.5)
+    Y[0, 1:], Y[0, 0] = 0, 1
+    assert learn_dictionary(Y, 8, 2, steps=1).shape == (100, 8)
+
+
 def test_no_signal_gets_more_than_an_atoms_share_of_the_draws():
     weights = dictionaries._draw_weights(np.r_[1e300, 1e9, 1e4, 4, np.ones(5000), 0], 20)
     assert_close(weights[:3] / weights.sum(), np.full(3, 1 / 20))
