@@ -96,7 +96,11 @@ def make_request(
     names = ("nonneg", "joint", "compressible", "quick")
     nonneg, joint, compressible, quick = (bool(switches.get(name)) for name in names)
     sparse = {"k": k is not None, "groups": groups is not None, "nonneg": nonneg, "joint": joint}
-    _check_compressible(compressible, bands, **sparse, quick=quick)
+    clash = [name for name, given in (sparse | {"quick": quick}).items() if given]
+    if compressible and clash:
+        raise ValueError(f"compressible=True gives a dense x, and cannot be used with {clash[0]}")
+    if bands is not None and not compressible:
+        raise ValueError("bands needs compressible=True; for group sparsity, pass groups=")
     operator = as_operator(A)
     (m, n), own_bands = operator.shape, operator._bands() if compressible else None
     if joint and operator.batch_shape:  # Each matrix serves all the snapshots of its sample.
@@ -134,14 +138,6 @@ def make_request(
     return Request(operator, batch, structure, k, sigma, bands, weights)
 
 
-def _check_compressible(compressible: bool, bands: Any, **sparse_options: bool) -> None:
-    if bands is not None and not compressible:
-        raise ValueError("bands needs compressible=True; for group sparsity, pass groups=")
-    given = [name for name, is_given in sparse_options.items() if is_given]
-    if compressible and given:
-        raise ValueError(f"compressible=True gives a dense x, and cannot be used with {given[0]}")
-
-
 def _as_labels(name: str, labels: Any, n: int, device: torch.device) -> Tensor:
     """`labels`, which may be any sortable values, as int64 from 0 up."""
     values = labels.numpy(force=True) if isinstance(labels, Tensor) else np.asarray(labels, object)
@@ -150,8 +146,7 @@ def _as_labels(name: str, labels: Any, n: int, device: torch.device) -> Tensor:
             f"{name} needs a label for each of the {n} columns of A, but has shape {values.shape}"
         )
     # Among names, NumPy would turn a missing one into the name "nan".
-    missing = [place for place, label in enumerate(values.tolist()) if _is_missing(label)]
-    if missing:
+    if missing := [place for place, label in enumerate(values.tolist()) if _is_missing(label)]:
         raise ValueError(
             f"{name} must hold whole numbers or names, but that of column {missing[0]} is missing"
         )

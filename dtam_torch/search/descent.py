@@ -38,9 +38,6 @@ class _DefaultNet(DTAMNet):
         vars(self).update(A=A, k=k, nonneg=nonneg, layers=_default_layers(depth))
         vars(self).update(tol=None, min_change=None, early_stop=True)
 
-    def sparse_fit(self, y: Tensor, mask: Tensor | None, start: Tensor | None) -> Outcome:
-        return self._run(y, mask, start, None, history=False, sparse=True)[0]
-
 
 @cache
 def _default_layers(depth: int) -> nn.ModuleList:
@@ -50,7 +47,7 @@ def _default_layers(depth: int) -> nn.ModuleList:
 def dtam_outcome(request: Request, k: int, depth: int = DEPTH) -> Outcome:
     """The sparse outcome of `DTAMNet`, in the user's scale."""
     net = _DefaultNet(request.operator, k, depth, request.structure.nonneg)
-    return net.sparse_fit(request.batch.y, request.batch.mask, None)
+    return net._run(request.batch.y, request.batch.mask, None, None, history=False, sparse=True)[0]
 
 
 def descend(task: SearchTask, k: int, start: Tensor | None = None, depth: int = DEPTH) -> SparseFit:
@@ -71,9 +68,8 @@ def descend(task: SearchTask, k: int, start: Tensor | None = None, depth: int = 
             norm = torch.where(lost, task.empty_fit().misfit, norm)
     else:
         start = start if start is None or scale is None else start * scale
-        out = _DefaultNet(task.operator, k, depth, nonneg).sparse_fit(
-            problem.y, problem.mask, start
-        )
+        net = _DefaultNet(task.operator, k, depth, nonneg)
+        out = net._run(problem.y, problem.mask, start, None, history=False, sparse=True)[0]
         support, norm = cast(Entries, out.entries).indices, out.residual_norm
         values = out.x if scale is None else divide(out.x, scale.gather(-1, support))
     support = support.masked_fill(values == 0, supports.EMPTY)

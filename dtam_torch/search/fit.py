@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self, TypeVar, cast
+from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -15,8 +15,6 @@ from ..operators.arrays import squared_magnitude
 
 # What an unused slot holds, where that is not zero.
 _UNUSED = {"support": supports.EMPTY, "competitor": supports.EMPTY, "exchange_gain": -math.inf}
-
-AnyFit = TypeVar("AnyFit", bound="SparseFit")
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class SparseFit:
 
     def plain(self) -> "SparseFit":
         """The fit without the fields of a subclass."""
-        if type(self) is SparseFit:
+        if type(self) is SparseFit:  # It keeps its cached `energy`.
             return self
         return SparseFit(self.support, self.values, self.misfit, self.iterations)
 
@@ -63,9 +61,7 @@ class SparseFit:
             return self
         return self._of([part.index_select(0, samples) for part in self._by_sample()])
 
-    def updated(
-        self: AnyFit, samples: Tensor, other: AnyFit, where: Tensor | None = None
-    ) -> AnyFit:
+    def updated(self, samples: Tensor, other: Self, where: Tensor | None = None) -> Self:
         """This fit with `other` in place of the `samples`, or of those that `where` marks."""
         if where is not None:
             samples, other = samples[where], other.select(where.nonzero()[:, 0])
@@ -75,7 +71,7 @@ class SparseFit:
         width = max(self.width, other.width)
         old, new = (fit if alike else fit.plain().widened(width) for fit in (self, other))
         pairs = zip(old._by_sample(), new._by_sample(), strict=True)
-        return cast(AnyFit, old._of([a.index_copy(0, samples, b) for a, b in pairs]))
+        return cast(Self, old._of([a.index_copy(0, samples, b) for a, b in pairs]))
 
     def trimmed(self) -> "SparseFit":
         """The fit without the trailing slots that no sample uses."""

@@ -82,7 +82,7 @@ def recover(
 
 
 def _solve(request: Request, robust: bool, quick: bool) -> Recovery:
-    """StagedSearch, and give the fit its gradients."""
+    """Search, and give the fit its gradients."""
     # The QP of an initialisation may be singular, which does not harm the result.
     with torch.no_grad(), quietly():
         out, mask = _solve_constant(request.constant(), robust, quick)
@@ -101,9 +101,8 @@ def _solve_constant(request: Request, robust: bool, quick: bool) -> tuple[Recove
         if starts_on_device(request) and not robust:
             return _search_from_device(request, quick), mask
         out, mask = _solve_constant(on_cpu(request), robust, quick)
-        return combined(lambda part: part.to(device), out), None if mask is None else mask.to(
-            device
-        )
+        mask = None if mask is None else mask.to(device)
+        return combined(lambda part: part.to(device), out), mask
     check_complex_support(request.batch.y)
     if robust and len(request):
         mask = inlier_mask(request, lambda part: _search(part, quick).x)

@@ -2,13 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..core import supports
 from ..core.checks import has_finite_sum
-from ..core.internals import in_transform
 from ..core.scaling import divide
 from ..engine.outcome import Outcome
 from ..recovery import Recovery, Status
@@ -41,7 +39,7 @@ def result_of(request: Request, search: StagedSearch, basis: Tensor | None = Non
     if basis is not None:
         values = (basis @ values.unflatten(0, (len(fit), -1))).flatten(0, 1)
     support, y_norm = structure.repeat(fit.support), problem.y_norm[:: task.structure.snapshots]
-    x, used = (_dense(part, support, problem.n) for part in (values, values != 0))
+    x, used = (supports.scatter(part, support, problem.n) for part in (values, values != 0))
     noise = ((1 + y.is_complex()) * found.variance).sqrt() * y_norm
     status = torch.where(found.converged, int(Status.CONVERGED), int(Status.SETTLED))
     norm, iterations, error = fit.misfit.sqrt() * y_norm, search.iterations, found.error
@@ -55,14 +53,6 @@ def result_of(request: Request, search: StagedSearch, basis: Tensor | None = Non
         status[invalid], iterations[invalid] = Status.INVALID_INPUT, 0
     noise = noise if request.sigma is None else request.sigma.clone()
     return Recovery(x, used, norm, iterations, status, noise=noise, error=error)
-
-
-def _dense(values: Tensor, support: Tensor, n: int) -> Tensor:
-    """`supports.scatter`, but NumPy gets large zeros from the system in a fraction of the time."""
-    if not values.is_cpu or in_transform():
-        return supports.scatter(values, support, n)
-    zeros = np.zeros((len(values), n), values.numpy(force=True).dtype)
-    return supports.add_(torch.from_numpy(zeros), support, values)
 
 
 def joined(

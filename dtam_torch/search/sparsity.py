@@ -204,12 +204,8 @@ def round_size(sizes: Tensor, up: bool) -> Tensor:
     return (0.25 * (steps.ceil() if up else steps.floor())).exp2()
 
 
-def doubling(task: SearchTask) -> SparseFit:
-    """DTAM and pruning at a doubling `k`, until a sample's fit is good and has units to spare."""
-    return task.by_value(max_units(task), lambda samples, top: _doubling(task.select(samples), top))
-
-
-def _doubling(task: SearchTask, top: int) -> SparseFit:
+def doubling(task: SearchTask, top: int) -> SparseFit:
+    """DTAM and pruning at a `k` that doubles up to `top`, until a good fit has units to spare."""
     description, samples, best = DescriptionLength(task), task.indices(), task.empty_fit()
     least, spent = description.length(samples, Statistics(task, best)), best.iterations
     for k in [*(top // part for part in (8, 4, 2) if top // part >= _SMALLEST_K), top]:

@@ -6,6 +6,7 @@ far is kept, and assessed.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -80,6 +81,7 @@ def _may_grow_to_the_noise(task: SearchTask) -> bool:
 
 _TRANSFORM = SearchStage("message passing on a transform", _is_transform, starts.vamp_fit)
 _DTAM = SearchStage("DTAM", lambda _: True, starts.from_zero, whole_batch=True)
+_BINARY_MESSAGE_PASSING = partial(starts.message_passing, binary=True)
 
 SPARSE = (
     _TRANSFORM,
@@ -89,7 +91,7 @@ SPARSE = (
     SearchStage("forward selection", _can_exchange, starts.forward_selection, whole_batch=True),
     SearchStage("whitening", _suits_whitening, starts.whitening),
     SearchStage("message passing", _suits_gaussian_prior, starts.message_passing),
-    SearchStage("binary message passing", _suits_binary_prior, starts.binary_message_passing),
+    SearchStage("binary message passing", _suits_binary_prior, _BINARY_MESSAGE_PASSING),
     SearchStage("growth to the noise level", _may_grow_to_the_noise, sparsity.grown_to_noise_level),
 )
 
@@ -117,8 +119,8 @@ COMPRESSIBLE = (
 )
 
 # The time of every other stage grows faster than the signal's length.
-WINDOWS = SearchStage("deconvolution", windows.suits, lambda task, _: windows.deconvolved(task))
-QUICK_WINDOWS = WINDOWS._replace(propose=lambda task, _: windows.deconvolved(task, detours=2))
+WINDOWS = SearchStage("deconvolution", windows.suits, windows.deconvolved)
+QUICK_WINDOWS = WINDOWS._replace(propose=partial(windows.deconvolved, detours=2))
 
 
 class StagedSearch:
@@ -186,33 +188,28 @@ class StagedSearch:
 
     def _offer(self, number: int, samples: Tensor, task: SearchTask, fit: SparseFit) -> None:
         """Keep the fits that are better than the best so far."""
-        at = self._index(samples)
-        self.iterations[at] += fit.iterations
+        self.iterations[samples] += fit.iterations
         found, margin = cost(task, fit)
-        if self.winner[at].max() >= 0:
+        if self.winner[samples].max() >= 0:
             if self.quick and self.stages[number].always:  # A tie wins, as it brings its gains.
                 margin = -margin
-            better = (found < self.cost[at] - margin) | (self.winner[at] < 0)
+            better = (found < self.cost[samples] - margin) | (self.winner[samples] < 0)
             # A second start that ends on the same fit confirms it.
-            before = self.best.misfit[at]
+            before = self.best.misfit[samples]
             same = ((fit.misfit - before).abs() < 1e-4 * before) & (not self.stages[number].always)
-            self.confirmed[at] = same | (self.confirmed[at] & ~better)
+            self.confirmed[samples] = same | (self.confirmed[samples] & ~better)
             if not len(kept := better.nonzero()[:, 0]):
                 return
-            at = samples = samples[kept]
-            task, fit, found = task.select(kept), fit.select(kept), found[kept]
+            samples, found = samples[kept], found[kept]
+            task, fit = task.select(kept), fit.select(kept)
         self.best = self.best.updated(samples, fit.plain())
-        self.cost[at], self.winner[at] = found.nan_to_num(torch.inf), number
+        self.cost[samples], self.winner[samples] = found.nan_to_num(torch.inf), number
         if task.bands is None and not task.coherent:
-            self.coherent[at], self.unassessed[at] = self._screen(task, fit), True
+            self.coherent[samples], self.unassessed[samples] = self._screen(task, fit), True
         elif type(fit) is SparseFit:
-            self.unassessed[at] = True
+            self.unassessed[samples] = True
         else:  # Now, while the fit still has the gains that its stage computed.
             self._assess(samples, task, fit)
-
-    def _index(self, samples: Tensor) -> Tensor | slice:
-        """A slice where possible, which is faster."""
-        return slice(None) if len(samples) == len(self.task) else samples
 
     def _screen(self, task: SearchTask, fit: SparseFit) -> Tensor:
         """Which fits count as coherent. Poor ones do, where working sets are the cheaper test."""
@@ -228,10 +225,9 @@ class StagedSearch:
             self._assess(samples, task, self.best.select(samples).trimmed())
 
     def _assess(self, samples: Tensor, task: SearchTask, fit: SparseFit) -> None:
-        at = self._index(samples)
         for kept, new in zip(self.assessment, assess(task, fit), strict=True):
-            kept[at] = new
-        self.unassessed[at] = False
+            kept[samples] = new
+        self.unassessed[samples] = False
 
 
 def _checked(task: SearchTask, fit: SparseFit) -> SparseFit:

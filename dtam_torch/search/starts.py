@@ -1,6 +1,7 @@
 """Initialisations from which DTAM may succeed where it fails from zero."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,14 +27,14 @@ from .task import SearchTask
 
 # A sparse x interferes less with itself than a dense one, so whiten less than a Wiener filter.
 _REGULARISATION = 20.0
-_LONG_DETOUR = 16
+_LONG_DETOUR, _RESTARTS = 16, 7
 _SETTLED = 3e-4
 
 
 def from_zero(task: SearchTask, _: SparseFit | None = None) -> SparseFit:
     """DTAM from `x = 0`."""
     if task.k is None:
-        return doubling(task)
+        return task.by_value(max_units(task), lambda some, top: doubling(task.select(some), top))
     fit = descend(task, task.k)
     return resized(task, fit) if task.chooses_size else fit
 
@@ -65,11 +66,11 @@ def polished(task: SearchTask, fit: SparseFit) -> SparseFit:
     return replace(resized(task, fit) if task.chooses_size else fit, iterations=spent)
 
 
-def forward_selection(task: SearchTask, _: SparseFit, restarts: int = 7) -> SparseFit:
-    """Forward selection and exchanges, repeated from `restarts` other first columns."""
+def forward_selection(task: SearchTask, _: SparseFit) -> SparseFit:
+    """Forward selection and exchanges, repeated from other first columns."""
     if task.k is None:
         return resized(task, task.empty_fit())
-    fit = exchanged(task, task.k, None, restarts=restarts)
+    fit = exchanged(task, task.k, None, restarts=_RESTARTS)
     return resized(task, fit) if task.chooses_size else fit
 
 
@@ -78,10 +79,8 @@ def quick_selection(task: SearchTask, fit: SparseFit) -> SparseFit:
     assert task.k is not None
     if uses_working_sets(task):
         fit = _on_working_sets(task, task.k, fit)
-    elif task.coherent:
-        return forward_selection(task, fit, restarts=0)
     else:
-        fit = exchanged(task, task.k, fit.support)
+        fit = exchanged(task, task.k, None if task.coherent else fit.support)
     return resized(task, fit) if task.chooses_size else fit
 
 
@@ -134,12 +133,8 @@ def _solved(task: SearchTask) -> SparseFit:
     return task.by_value(is_coherent(task, fit), polish)
 
 
-def message_passing(task: SearchTask, _: SparseFit) -> SparseFit:
-    return finished(task, _vamp_start(task))
-
-
-def binary_message_passing(task: SearchTask, _: SparseFit) -> SparseFit:
-    return finished(task, _vamp_start(task, binary=True))
+def message_passing(task: SearchTask, _: SparseFit, binary: bool = False) -> SparseFit:
+    return finished(task, _vamp_start(task, binary))
 
 
 def _vamp_start(task: SearchTask, binary: bool = False, enough: float = 1e-4) -> Tensor:
@@ -152,7 +147,7 @@ def _vamp_start(task: SearchTask, binary: bool = False, enough: float = 1e-4) ->
         slab = priors.POSITIVE if positive else priors.GAUSSIAN
     k = 0.6 * max_units(task) if task.k is None else torch.full_like(task.rows, task.k)
     density = structure.repeat(k / structure.count).clamp(max=0.9).to(task.rows.dtype)[:, None]
-    found = vamp(task, lambda first: SpikeAndSlab.of(slab, density, first), enough, _SETTLED)
+    found = vamp(task, partial(SpikeAndSlab.of, slab, density), enough, _SETTLED)
     start = found.x
     if task.k is None:
         margin = structure.pool(squared_magnitude(start) - 2 * found.noise)

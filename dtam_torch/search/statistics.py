@@ -5,7 +5,7 @@ too. It is recognised by its units, which are not significant at the noise level
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -38,12 +38,25 @@ def exchanged(task: SearchTask, k: int | Tensor, start: Tensor | None, **options
     return replace(found, iterations=torch.zeros_like(task.places))  # Only DTAM's are counted.
 
 
-@dataclass(frozen=True)
 class Statistics:
-    """Statistics of `B` fits. Each is computed on first use, and is `(B,)` unless stated."""
+    """Statistics of `B` fits, each `(B,)` unless stated. The properties are computed on first use.
 
-    task: SearchTask
-    fit: SparseFit
+    Attributes:
+        used: `(B, w)`, the slots that hold a column.
+        units: `(B, u)`, the units that the fit holds.
+        columns, size: the number of columns, and of units.
+        measured, fitted: the number of real numbers in `y`, and in `x`.
+        dof: the degrees of freedom left to the residual, at least 1.
+    """
+
+    def __init__(self, task: SearchTask, fit: SparseFit) -> None:
+        self.task, self.fit, dtype = task, fit, fit.misfit.dtype
+        self.used, self.units = fit.support != supports.EMPTY, task.structure.units(fit.support)
+        self.size = self.columns = row_sums(self.used.to(dtype))
+        if task.structure.labels is not None:
+            self.size = supports.size(self.units).to(dtype)
+        self.measured, self.fitted = task.rows * task.numbers, self.columns * task.numbers
+        self.dof = (self.measured - self.fitted).clamp(min=1)
 
     @classmethod
     def of(cls, task: SearchTask, fit: SparseFit) -> "Statistics":
@@ -56,41 +69,6 @@ class Statistics:
         elif not isinstance(fit, LocalOptimum) and exchanges_fit(task, fit.width):
             fit = exchanged(task, fit.width, fit.support, moves=False)
         return cls(task, fit)
-
-    @cached_property
-    def used(self) -> Tensor:
-        """`(B, w)`, the slots that hold a column."""
-        return self.fit.support != supports.EMPTY
-
-    @cached_property
-    def units(self) -> Tensor:
-        """`(B, u)`, the units that the fit holds."""
-        return self.task.structure.units(self.fit.support)
-
-    @cached_property
-    def columns(self) -> Tensor:
-        return row_sums(self.used.to(self.fit.misfit.dtype))
-
-    @cached_property
-    def size(self) -> Tensor:
-        """The number of units."""
-        plain = self.task.structure.labels is None
-        return self.columns if plain else supports.size(self.units).to(self.columns.dtype)
-
-    @cached_property
-    def measured(self) -> Tensor:
-        """The number of real numbers in `y`."""
-        return self.task.rows * self.task.numbers
-
-    @cached_property
-    def fitted(self) -> Tensor:
-        """The number of real numbers in `x`."""
-        return self.columns * self.task.numbers
-
-    @cached_property
-    def dof(self) -> Tensor:
-        """The degrees of freedom left to the residual, at least 1."""
-        return (self.measured - self.fitted).clamp(min=1)
 
     @cached_property
     def outside(self) -> Tensor:
@@ -274,10 +252,7 @@ class Statistics:
     def select(self, samples: Tensor) -> "Statistics":
         if len(samples) == len(self.task):
             return self
-        part = Statistics(self.task.select(samples), self.fit.select(samples))
-        cached = {name: t for name, t in vars(self).items() if isinstance(t, Tensor)}
-        vars(part).update({name: t.index_select(0, samples) for name, t in cached.items()})
-        return part
+        return Statistics(self.task.select(samples), self.fit.select(samples))
 
 
 def row_sums(values: Tensor) -> Tensor:

@@ -6,12 +6,11 @@ A unit is what `k` counts: one column or one group of columns, across all snapsh
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..core import supports
-from ..core.internals import in_transform
+from ..numerics.tableau import rows_of
 from ..operators.arrays import squared_magnitude
 
 
@@ -35,10 +34,7 @@ class Structure:
 
     def rows(self, samples: Tensor) -> Tensor:
         """The rows that hold the `samples`."""
-        if self.snapshots == 1:
-            return samples
-        snapshots = torch.arange(self.snapshots, device=samples.device)
-        return (samples[:, None] * self.snapshots + snapshots).flatten()
+        return samples if self.snapshots == 1 else rows_of(samples, self.snapshots)
 
     def total(self, values: Tensor, dim: int = 0) -> Tensor:
         """Add up each sample's rows, along `dim`."""
@@ -102,13 +98,7 @@ class Structure:
 
 def packed(marked: Tensor) -> Tensor:
     """The support that holds the true entries of `marked (B, n)`, in ascending order."""
-    # NumPy finds nonzeros several times as fast, where it can read the memory.
-    if marked.is_cpu and not in_transform():
-        places = torch.from_numpy(np.flatnonzero(marked.numpy()))
-    else:
-        places = marked.flatten().nonzero()[:, 0]
-    row = places // marked.shape[-1]
-    column = places - row * marked.shape[-1]
+    row, column = marked.nonzero().unbind(-1)
     sizes = row.bincount(minlength=len(marked))
     support = column.new_full((len(marked), max(int(sizes.max()), 1)), supports.EMPTY)
     slot = torch.arange(len(row), device=row.device) - (sizes.cumsum(0) - sizes)[row]

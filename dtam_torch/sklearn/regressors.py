@@ -15,10 +15,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_scalar,
 
 from ..network import DTAMNet
 from ..search import recover
-from ..search.regression import non_negative_dtam
 from .design import Design, as_dense
 from .selection import ALPHAS, SMALL_MODEL_SIZE, RegressionData, ValidationPath, choose
-from .subsets import fewest_within
+from .subsets import fewest_within, non_negative_dtam
 
 _DEFAULT_ITERATIONS = 50
 # Any other splitter may have been chosen because the rows are not independent.
@@ -236,11 +235,8 @@ class DTAMRegressorCV(_Linear):
         repeats, weights = _split_weights(_check_weights(sample_weight, len(y)), len(y))
         if get_config()["enable_metadata_routing"]:
             params = process_routing(self, "fit", **params).splitter.split
-        cv, samples = check_cv(self.cv), RegressionData(X, y, repeats, weights, self.fit_intercept)
-        path, design = (
-            ValidationPath(samples, cv.split(X, y, **params), self.positive),
-            samples.design(),
-        )
+        cv, data = check_cv(self.cv), RegressionData(X, y, repeats, weights, self.fit_intercept)
+        path, design = ValidationPath(data, cv.split(X, y, **params), self.positive), data.design()
 
         A, b = design.features, design.targets
         coef, self.alpha_ = recover(A, b, nonneg=self.positive).x.numpy(), 0.0

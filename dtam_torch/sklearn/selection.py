@@ -69,16 +69,15 @@ class ValidationPath:
         best_by_alpha: for each of `ALPHAS`, the model with the least error.
     """
 
-    def __init__(self, samples: RegressionData, splits: Iterable[Any], positive: bool) -> None:
-        self._samples, self._positive, rows = samples, positive, np.arange(len(samples.y))
+    def __init__(self, data: RegressionData, splits: Iterable[Any], positive: bool) -> None:
+        self._data, self._positive, rows = data, positive, np.arange(len(data.y))
         folds = ((rows[train], rows[test]) for train, test in splits)
-        self._folds = [fold for fold in folds if all(samples.repeats[part].any() for part in fold)]
+        self._folds = [fold for fold in folds if all(data.repeats[part].any() for part in fold)]
         if not self._folds:
             raise ValueError("No fold of cv has samples of nonzero weight on both of its sides")
-        self._coefs = np.zeros((len(self._folds), len(ALPHAS), samples.X.shape[1]))
-        self._times_held = np.bincount(
-            np.concatenate([test for _, test in self._folds]), minlength=len(rows)
-        )
+        self._coefs = np.zeros((len(self._folds), len(ALPHAS), data.X.shape[1]))
+        held_out = np.concatenate([test for _, test in self._folds])
+        self._times_held = np.bincount(held_out, minlength=len(rows))
         self.plain = {0: self._step(0)[0][0]}
         self.best_by_alpha = [self.plain[0]] * len(ALPHAS)
         self.sizes: list[int] = []
@@ -105,10 +104,10 @@ class ValidationPath:
 
     def lead_over(self, other: Model) -> float:
         """How many standard errors the best model is ahead of the `other`."""
-        share = self._samples.shares * (self._times_held > 0)
+        share = self._data.shares * (self._times_held > 0)
         share, gain = share / share.sum(), other.by_row - self.best.by_row
         mean = share @ gain
-        spread = np.linalg.norm(share * (gain - mean) / np.maximum(self._samples.repeats, 1) ** 0.5)
+        spread = np.linalg.norm(share * (gain - mean) / np.maximum(self._data.repeats, 1) ** 0.5)
         return float(mean / max(spread, _TINY))
 
     def refit(self, design: Design, model: Model) -> np.ndarray:
@@ -119,15 +118,15 @@ class ValidationPath:
         return coef[0] if model.alpha else least_squares(design, coef[0], self._positive)
 
     def _step(self, size: int) -> tuple[list[Model], np.ndarray]:
-        samples, shares, by_fold = self._samples, self._samples.shares, []
+        data, shares, by_fold = self._data, self._data.shares, []
         totals = np.zeros((len(ALPHAS), len(shares)))
         for coef, (train, test) in zip(self._coefs, self._folds, strict=True):
             # Made again for each size, as the folds' designs together would be many copies of X.
-            design = samples.design(train)
+            design = data.design(train)
             if size:
                 coef[:] = next_fits(design, coef, size, ALPHAS, self._positive)
-            predicted = samples.X[test] @ coef.T + design.intercept(coef)
-            squares = (predicted.T - samples.y[test]) ** 2
+            predicted = data.X[test] @ coef.T + design.intercept(coef)
+            squares = (predicted.T - data.y[test]) ** 2
             np.add.at(totals.T, test, squares.T)
             by_fold.append(np.average(squares, 1, shares[test]))
         errors = totals @ shares / (self._times_held @ shares)

@@ -6,7 +6,9 @@ import scipy.optimize
 import torch
 
 from ..network import DTAMNet
-from ..search.regression import non_negative_dtam
+from ..search.arguments import make_request
+from ..search.descent import descend_on_units
+from ..search.task import SearchTask
 from .design import Design
 
 # A step of the path starts from the last, so it needs few iterations.
@@ -14,6 +16,20 @@ _DEPTH, _GAMMA, _BETA = 15, 0.1, 0.4
 _SPARE_CANDIDATES = 10
 # Lets a Gram matrix of dependent columns be factorised.
 _JITTER = 1e-10
+
+
+def non_negative_dtam(
+    X: np.ndarray, targets: np.ndarray, k: int, depth: int, gamma: float, beta: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients `(n_targets, n_features)` of at least 0, and iterations `(n_targets,)`.
+
+    Unlike `DTAMNet(nonneg=True)`, its stopping rule does not count the rows, so a sample weight
+    gives the same fit as repeated rows.
+    """
+    task = SearchTask.of(make_request(X, targets, k, nonneg=True).constant())
+    with torch.no_grad():
+        fit = descend_on_units(task, k, None, depth, gamma=gamma, beta=beta)
+    return task.problem.to_user_scale(task.x(fit)).numpy(), fit.iterations.numpy()
 
 
 def next_fits(

@@ -49,7 +49,7 @@ def suits(task: SearchTask) -> bool:
     return task.bands is None and Tiling.of(task.operator, task.structure) is not None
 
 
-def deconvolved(task: SearchTask, detours: int = _DETOURS) -> SparseFit:
+def deconvolved(task: SearchTask, _best: SparseFit, detours: int = _DETOURS) -> SparseFit:
     """The least-squares fit on the support that the windows settle on, with their gains."""
     descent, k = _Descent(task, detours), task.k or task.problem.n
     penalty = _lower_penalty(descent, k)
@@ -159,8 +159,8 @@ class _Descent:
         self.windows = [self._windows(group) for group in tiling.groups(y.device)]
 
     def _windows(self, group: Group) -> _Windows:
-        odd = _take(self.weights != 1, group.rows).any(-1)
-        plain = ~odd & ~_take(self.share < _FAINT, group.columns).any(-1)
+        odd = (self.weights != 1)[:, group.rows].any(-1)
+        plain = ~odd & ~(self.share < _FAINT)[:, group.columns].any(-1)
         seen = self.x.new_zeros(*plain.shape, group.rows.shape[-1])
         zeros = self.share.new_zeros(plain.shape)
         return _Windows(group, plain, seen, zeros.long() - 1, zeros, zeros + torch.inf)
@@ -213,8 +213,8 @@ class _Descent:
         for number, windows in enumerate(self.windows):
             report(f"deconvolution, sweep {self.sweeps}", number / len(self.windows))
             group = windows.group
-            held = _take(self.x, group.columns)
-            size, moved = (held != 0).sum(-1), _take(self.residual, group.rows) - windows.seen
+            held = self.x[:, group.columns]
+            size, moved = (held != 0).sum(-1), self.residual[:, group.rows] - windows.seen
             noise = floor[:, None] * moved.shape[-1] + round_off(held.dtype) ** 2 * _energy(held)
             due = (size != windows.size) | (_energy(moved) > _MOVED * cutoff + noise)
             if k is None:
@@ -347,11 +347,6 @@ class _Descent:
         exchange.masked_fill_(fit.support == supports.EMPTY, -torch.inf)
         gains = (inflation, exchange, fit.support, self.addition)  # Competitors are neighbours.
         return LocalOptimum(fit.support, fit.values, fit.misfit, fit.iterations, *gains)
-
-
-def _take(rows: Tensor, index: Tensor) -> Tensor:
-    """`rows[:, index]`, but quicker."""
-    return rows.gather(1, index.view(1, -1).expand(len(rows), -1)).view(len(rows), *index.shape)
 
 
 def _energy(vectors: Tensor) -> Tensor:

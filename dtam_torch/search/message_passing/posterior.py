@@ -13,7 +13,7 @@ from ...operators.blocks import multiply
 from ..fit import PosteriorMean, SparseFit
 from ..progress import report
 from ..task import SearchTask
-from .priors import Prior, ScaleMixture
+from .priors import ScaleMixture
 from .spectrum import has_spectrum, on_host
 from .vamp import given_noise, linear_step, vamp
 
@@ -27,7 +27,7 @@ _RUN_ENTRIES = 2**21
 
 def by_vamp(task: SearchTask, _: SparseFit) -> SparseFit:
     """The posterior mean by message passing."""
-    found = vamp(task, lambda first: ScaleMixture.of(task, first.energy, 0.01), 0.0, _SETTLED)
+    found = vamp(task, lambda _, energy: ScaleMixture.of(task, energy, 0.01), 0.0, _SETTLED)
     return _fit(task, found.x, found.variance, found.prediction, found.rounds[:, 0].long())
 
 
@@ -59,7 +59,7 @@ def _propagate(task: SearchTask) -> tuple[Tensor, Tensor, Tensor]:
     noise = energy * on_host(spectrum.noise_ratio(spectrum.y, highest=True))
     noise = noise if task.noise is None else on_host(given_noise(task))
     hosted = replace(task, bands=None if task.bands is None else task.bands.to(y.device))
-    prior: Prior = ScaleMixture.of(hosted, energy, pseudocount=1.0)
+    prior = ScaleMixture.of(hosted, energy, pseudocount=1.0)
     # A Gaussian approximation of each entry's prior. The first round is ridge regression.
     mean = y.new_zeros(len(y), A.shape[-1])
     variance, later = energy.expand_as(mean), []

@@ -1,7 +1,12 @@
-"""Gaussian mixtures as priors on the entries of `x`, learned by expectation maximisation."""
+"""Gaussian mixtures as priors on the entries of `x`, learned by expectation maximisation.
+
+A prior's tensors have a row for each row of the task. Its `denoise` takes `seen (B, n)`, which is
+`x` plus Gaussian noise of variance `noise (B, 1 or n)`. It returns the posterior mean and variance
+of each entry, `(B, n)`, and the refitted prior.
+"""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,29 +23,7 @@ ONES: Slab = ((1.0, 1.0, 0.01),)
 
 # Dividing the noise variance by this recovers slightly more near the phase transition.
 _CONFIDENCE = 1.1
-_SCALES, _FITS_A_ROUND = 12, 3
-
-
-class FirstEstimate(NamedTuple):
-    """A first, unbiased estimate of `x (B, n)`, and the mean square `(B, 1)` of its entries."""
-
-    x: Tensor
-    energy: Tensor
-
-
-class Denoised(NamedTuple):
-    """The posterior `mean` and `variance` of each entry, `(B, n)`, and the `prior` refitted."""
-
-    mean: Tensor
-    variance: Tensor
-    prior: "Prior"
-
-
-class Prior(Protocol):
-    """A dataclass whose tensors have a row for each row of the task."""
-
-    def denoise(self, task: SearchTask, seen: Tensor, noise: Tensor) -> Denoised:
-        """Given `seen (B, n)`, which is `x` plus Gaussian noise of variance `noise (B, 1 or n)`."""
+_SCALES, _FITS_PER_ROUND = 12, 3
 
 
 @dataclass(frozen=True)
@@ -56,16 +39,17 @@ class SpikeAndSlab:
     energy: Tensor
 
     @classmethod
-    def of(cls, slab: Slab, density: Tensor, first: FirstEstimate) -> "SpikeAndSlab":
+    def of(cls, slab: Slab, density: Tensor, first: Tensor, energy: Tensor) -> Self:
+        """`first (B, n)` is an unbiased estimate of `x`."""
         weights = density * density.new_tensor(slab)[:, 0]
         if slab is SIGNS:
             # An unbiased estimate adds up to about k magnitudes if the nonzeros have one sign.
-            bias = first.x.mean(-1, keepdim=True) / (density * first.energy).sqrt()
+            bias = first.mean(-1, keepdim=True) / (density * energy).sqrt()
             bias = 0.999 * bias.sign() * (bias.abs() > 0.5)
             weights = weights * (1 + torch.cat([bias, -bias], -1))
-        return cls(slab, weights, first.energy)
+        return cls(slab, weights, energy)
 
-    def denoise(self, task: SearchTask, seen: Tensor, noise: Tensor) -> Denoised:
+    def denoise(self, task: SearchTask, seen: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Self]:
         density = self.weights.sum(-1, keepdim=True)
         _, mean, variance = noise.new_tensor([(0, 0, 0), *self.slab]).T[..., None, None]
         square, weights = self.energy / density, torch.cat([1 - density, self.weights], -1)
@@ -78,7 +62,7 @@ class SpikeAndSlab:
             found = 1 - probability[0].mean(-1, keepdim=True)
             weights = weights * (found.clamp(0.5 / seen.shape[-1], 0.9) / density)
         estimate, spread = parts.moments(probability)
-        return Denoised(estimate, spread * _CONFIDENCE, replace(self, weights=weights))
+        return estimate, spread * _CONFIDENCE, replace(self, weights=weights)
 
 
 @dataclass(frozen=True)
@@ -98,23 +82,23 @@ class ScaleMixture:
         weights = energy.new_ones(len(energy), _SCALES, int(task.bands.max()) + 1)
         return cls(weights, energy, pseudocount)
 
-    def denoise(self, task: SearchTask, seen: Tensor, noise: Tensor) -> Denoised:
+    def denoise(self, task: SearchTask, seen: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Self]:
         assert task.bands is not None
         widest = self.energy * seen.shape[-1]
         # The range follows the noise down, so that no large entry can hide the others.
         narrowest = (2e-5 * self.energy).minimum(noise.amin(-1, keepdim=True) / 100)
         steps = torch.linspace(0, 1, _SCALES, dtype=noise.dtype, device=noise.device)
         variance = narrowest.log().lerp(widest.log(), steps[:, None, None]).exp()
-        parts, weights = (
-            _Components.of(task, seen, noise, None, variance),
-            self.weights.transpose(0, 1),
-        )
-        for _ in range(_FITS_A_ROUND):
+        parts = _Components.of(task, seen, noise, None, variance)
+        weights = self.weights.transpose(0, 1)
+        for _ in range(_FITS_PER_ROUND):
             probability = parts.probability(weights.log()[..., task.bands])
-            weights = torch.full_like(weights, self.pseudocount).index_add_(
-                -1, task.bands, probability
-            )
-        return Denoised(*parts.moments(probability), replace(self, weights=weights.transpose(0, 1)))
+            weights = torch.full_like(weights, self.pseudocount)
+            weights.index_add_(-1, task.bands, probability)
+        return *parts.moments(probability), replace(self, weights=weights.transpose(0, 1))
+
+
+Prior = SpikeAndSlab | ScaleMixture
 
 
 class _Components(NamedTuple):

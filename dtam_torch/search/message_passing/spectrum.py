@@ -46,11 +46,6 @@ class Spectrum:
     counts: Tensor
     scale: Tensor
 
-    @property
-    def stored(self) -> bool:
-        """Whether this came from a matrix. Otherwise all rows have one energy."""
-        return isinstance(self.operator, Dense)
-
     def select(self, rows: Tensor) -> "Spectrum":
         chosen = select_rows(self, rows)
         if not self.operator.batch_shape:
@@ -69,9 +64,9 @@ class Spectrum:
         """
         peak = self.energy.amax(-1, keepdim=True)
         decades = torch.arange(*_DECADES, device=peak.device, dtype=peak.dtype)
-        ratios = peak.masked_fill(peak == 0, 1) * 10 ** (decades if self.stored else decades[:1])
-        if not self.stored:
-            return ratios
+        ratios = peak.masked_fill(peak == 0, 1) * 10**decades
+        if not isinstance(self.operator, Dense):  # All rows have one energy, so it cannot be told.
+            return ratios[:, :1]
         if self.operator.batch_shape:
             spread = self.energy[..., None] + ratios[:, None]
         else:

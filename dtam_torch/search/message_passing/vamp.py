@@ -18,7 +18,7 @@ from ...core.scaling import divide, dot
 from ...numerics.conjugate_gradients import conjugate_gradients
 from ..progress import report
 from ..task import SearchTask
-from .priors import FirstEstimate, Prior
+from .priors import Prior
 from .spectrum import Spectrum
 
 # Without a spectrum: the accuracy and most steps of each solve, and its least ridge.
@@ -78,10 +78,11 @@ class _State:
 
 
 def vamp(
-    task: SearchTask, prior_for: Callable[[FirstEstimate], Prior], enough: float, settled: float
+    task: SearchTask, prior_for: Callable[[Tensor, Tensor], Prior], enough: float, settled: float
 ) -> Estimate:
     """Each sample's round that explains `y` best.
 
+    `prior_for` takes a first estimate of `x (B, n)` and the mean square `(B, 1)` of its entries.
     A sample stops once it stalls, or leaves only the share `enough` of `y` unexplained, or the
     square of a round's change is the share `settled` of its uncertainty. The estimate is the
     prior's for a sparse signal, and the linear one, which cannot stray from `y`, for any other.
@@ -96,7 +97,7 @@ def vamp(
         return structure.repeat(structure.total(values)) / structure.snapshots
 
     energy, first = pooled(now.variance).clamp(min=floor), pooled(now.unexplained)
-    prior = prior_for(FirstEstimate(now.step / now.reach.clamp(1e-9, 1), energy))
+    prior = prior_for(now.step / now.reach.clamp(1e-9, 1), energy)
     never, one = torch.full_like(first, torch.inf), torch.ones_like(first)
     state = _State(zeros, _DAMPING * one, never, never, never, 2 * one)
     best = Estimate(torch.zeros_like(zeros), *(torch.zeros_like(one) for _ in range(4)))
