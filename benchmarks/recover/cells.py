@@ -20,6 +20,7 @@ from dtam_torch import recover
 ROWS, COLUMNS, NONZEROS, SNAPSHOTS = 60, 150, 6, 3
 # A result is silently wrong if `error` is under the first, and the true error over the second.
 TRUSTED, WRONG = 0.1, 0.3
+LARGE_BATCH = 200
 
 
 def _ill_conditioned(rng: Generator, m: int, n: int) -> np.ndarray:
@@ -148,38 +149,53 @@ def draw(cell: Cell, count: int, seed: int = 0) -> Draw:
     return Draw(A.astype("f4"), x, y.astype("f4"), shared.get(option, {}), own.get(option, {}))
 
 
-def cannot_tell(cell: Cell) -> bool:
-    """Whether wrong results there may be trusted. The manual gives the reasons."""
-    if cell.matrix == "smooth":
-        return cell.signal in ("sparse", "off-grid")
-    if cell.matrix == "convolution":
-        # Its inverse is short, so a few spikes that cancel show in one measurement alone.
-        if cell.signal == "off-grid":
-            return cell.option == "robust" or cell[2:] == ("heavy-tailed", "mask")
-        return cell[1:] == ("sparse", "heavy-tailed", "compressible")
+def cannot_tell(cell: Cell) -> float | None:
+    """The manual's share of trusted but wrong results, in the cells where it is over 5%."""
+    matrix, signal, noise, option = cell
+    if matrix == "smooth" and option not in ("groups", "joint", "compressible"):
+        # Under strong noise no fit is trusted, and without noise a sparse signal is identifiable.
+        if signal == "sparse" and noise not in ("none", "strong"):
+            return 0.2 if option in ("k", "quick") else 0.12
+        if signal == "off-grid" and noise != "strong":
+            return 0.12
+    # Its inverse is short, so a few spikes that cancel show in one measurement alone.
+    if (matrix, signal, option) == ("convolution", "off-grid", "robust") and noise != "strong":
+        return 0.4
+    if cell == ("convolution", "off-grid", "heavy-tailed", "mask"):
+        return 0.06
+    if cell == ("convolution", "sparse", "heavy-tailed", "compressible"):
+        return 0.08
     # Under a random matrix, the measurements of many small entries are white noise.
-    return cell.matrix == "random" and cell.signal == "decaying" and cell.option != "noise"
+    finds_the_noise = option in ("plain", "nonneg", "mask", "weights", "robust")
+    return 0.08 if (matrix, signal) == ("random", "decaying") and finds_the_noise else None
+
+
+def most_silently_wrong(cell: Cell) -> float:
+    """5%, or the manual's share plus two standard errors of a batch of `LARGE_BATCH`."""
+    if (share := cannot_tell(cell)) is None:
+        return 0.05
+    return share + 2 * (share * (1 - share) / LARGE_BATCH) ** 0.5
 
 
 def flaws(cell: Cell, count: int = 40, seed: int = 0, alone: int = 2) -> list[str]:
     """The promises that `recover` breaks in a cell.
 
-    At most 5% of its results may be silently wrong, no residual may exceed `y`, and the `error` of
-    a sample must be about the same `alone`, and in a batch of that many, as in the whole batch.
+    Few of its results may be silently wrong, and no residual may exceed `y`. The `error` of a
+    sample must be about the same `alone`, and in a batch of that many, as in the whole batch.
     """
     problems, found = draw(cell, count, seed), []
     out = problems.solve()
     error = out.error.numpy()
     silent = np.mean((error < TRUSTED) & (problems.true_error(out.x) > WRONG))
-    if silent > 0.05 and not cannot_tell(cell):
-        if count < 200:  # So small a batch can show that by chance.
-            return flaws(cell, 200, seed, alone)
+    if silent > most_silently_wrong(cell):
+        if count < LARGE_BATCH:  # So small a batch can show that by chance.
+            return flaws(cell, LARGE_BATCH, seed, alone)
         found.append(f"{silent:.0%} are silently wrong")
     # A robust fit need not explain the measurements that it has left out.
     lengths = norms(problems.y * np.sqrt(problems.shared.get("weights", 1)))
     if cell.option != "robust" and (out.residual_norm.numpy() > 1.0001 * lengths).any():
         found.append("a residual exceeds y")
-    # Among look-alikes, round-off can lead the search to another of many fits.
+    # Among highly correlated columns, round-off can lead the search to another of many fits.
     alone *= cell.matrix != "smooth"
     batches = [slice(one, one + 1) for one in range(alone)] + [slice(alone)] * (alone > 1)
     for samples in batches:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.recover.cells import CELLS, Cell, draw, flaws
+from benchmarks.recover.cells import CELLS, Cell, cannot_tell, draw, flaws
 
 # The step shares no factor with the numbers of kinds, so every kind and option comes up.
 SLICE = CELLS[::133]
@@ -15,6 +15,15 @@ def check_cell(number):
 @pytest.mark.parametrize("cell", SLICE, ids=" ".join)
 def test_a_cell_keeps_its_promises(cell):
     assert not flaws(cell, count=12, alone=1)
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [Cell("random", "decaying", "white", "plain"), Cell("smooth", "sparse", "white", "quick")],
+    ids=" ".join,
+)
+def test_the_manuals_rate_holds_where_the_data_cannot_tell(cell):
+    assert cannot_tell(cell) and not flaws(cell, count=200, alone=0)
 
 
 @pytest.mark.parametrize("matrix", ["random", "tall", "convolution"])
