@@ -138,7 +138,8 @@ def random_objective(rng, is_complex, least_ridge):
 def in_groups(rng, arrays, size):
     """Each sample becomes `size` in a row, which have the same matrix and signs of their own."""
     grown = {name: one if name == "x0" else one.repeat(size, 0) for name, one in arrays.items()}
-    grown["y"][rng.random(len(grown["y"])) < 0.5, ::2] *= -1
+    flipped = rng.random(len(grown["y"])) < 0.5
+    grown["y"][flipped, ::2] = -grown["y"][flipped, ::2]
     return grown
 
 
