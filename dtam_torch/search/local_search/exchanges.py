@@ -115,9 +115,9 @@ def _by_kernel(
         return None
     from ...kernel.cpu.local_search import driver  # It imports Numba.
 
-    bounds = (rules.limit, rules.penalty)
+    limit, penalty = rules.limit, rules.penalty
     options = (snapshots, rules.nonneg, rules.moves, rules.detours, rules.restarts)
-    found = driver.search(kernel, problem, k, start, working_sets, *bounds, *options)
+    found = driver.search(kernel, problem, k, start, working_sets, limit, penalty, *options)
     support, values, misfit, *gains, moves = found.values()
     return LocalOptimum(support, values, misfit, moves, *gains)
 
