@@ -95,6 +95,12 @@ class StaticProblem(Problem):
     def gram(self, support: Tensor) -> Tensor:
         return self.gram_rows(support, support)
 
+    def gram_rows(self, rows: Tensor, support: Tensor) -> Tensor:
+        if self.dictionary.gram is None or not self.fused:
+            return super().gram_rows(rows, support)
+        # Plain indexing is faster once compiled. EMPTY reads zeros.
+        return self.dictionary.gram[rows[:, :, None], support[:, None]]
+
 
 def unpacked(problem: StaticProblem, support: Tensor, values: Tensor, residual: Tensor) -> State:
     """The state with `values (B, w)` on `support`. Its `x` is just these, unless `reads_x`."""
