@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..formats import ARRAY_SUFFIXES, FileError, read_array, read_image, split_name
+from ..formats.arrays.labels import read_axes
 from ..formats.files import format_suffix, warn
 from .options import FourierLayout
 
@@ -126,7 +127,9 @@ def _as_complex(path: Path, values: np.ndarray) -> np.ndarray:
     if values.dtype.kind == "c":
         return values
     if values.shape[-1:] == (2,):
-        return values[..., 0] + 1j * values[..., 1]
+        first, *_ = read_axes(path, "y").columns or [""]
+        is_swapped = first.lower() in ("im", "imag", "imaginary")
+        return values[..., int(is_swapped)] + 1j * values[..., int(not is_swapped)]
     raise FileError(
         f"{path}: Fourier samples are complex, but these are real, with shape {values.shape}. "
         "Save complex numbers, or real and imaginary parts as two columns"

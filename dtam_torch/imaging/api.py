@@ -143,7 +143,7 @@ def inpaint(
     holes = as_holes(adapter.holes(holes), adapter.samples)
     check_finite("image", adapter.as_given(adapter.samples.masked_fill(holes, 0)))
     _warn_of_noisy_alpha(adapter, holes)
-    gaps = adapter.images(holes)
+    gaps = [item[None, group] for item in holes for group in adapter.groups]
     results = map(
         _filled, normalised_images(adapter, holes), gaps, equal_parts(progress, len(gaps))
     )

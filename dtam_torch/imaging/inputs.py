@@ -74,12 +74,8 @@ class ImageAdapter:
         is_last = self._axis == len(self.shape) - 1 and marks.shape[:-1] == (height, width)
         return marks.movedim(-1, 0) if is_last else marks
 
-    def images(self, samples: Tensor) -> list[Tensor]:
-        """Each group of each item of `samples`, as `(1, C, H, W)`."""
-        return [item[None, group] for item in samples for group in self.groups]
-
     def with_images(self, images: list[Tensor]) -> Tensor:
-        """A copy of `samples`, with these in place of its `images`."""
+        """A copy of `samples`, with `images (1, C, H, W)` as the groups of its items."""
         samples = self.samples.clone()
         places = itertools.product(range(len(samples)), self.groups)
         for (item, group), each in zip(places, images, strict=True):

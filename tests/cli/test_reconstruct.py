@@ -148,3 +148,11 @@ def test_an_output_that_cannot_hold_the_result_is_refused_first(
     np.savez("k.npz", y=np.ones(shape, complex), mask=np.ones(shape[-2:]))
     assert run(f"k.npz --fourier-mask k.npz -o {output}") == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("header", "row"), [("re,im", "1.5,-2.5"), ("Imag,Real", "-2.5,1.5")])
+def test_the_header_says_which_column_is_imaginary(tmp_path, header, row):
+    (tmp_path / "y.csv").write_text("\n".join([header, *[row] * 16]))
+    np.save(tmp_path / "mask.npy", np.ones((4, 4)))
+    y, _, _ = read_spectrum(tmp_path / "y.csv", tmp_path / "mask.npy", FourierLayout.CORNER)
+    assert y.tolist() == [[1.5 - 2.5j] * 16]

@@ -13,7 +13,7 @@ from .flat_patches import DRAWN, SHARES, SIZE, Patches, find_blank, leakage, ram
 from .impulses import find_impulses
 from .level_function import Levels
 from .model import NoiseModel
-from .spectrum import NoiseSpectrum, is_white
+from .spectrum import NoiseSpectrum, flatness, is_white
 
 NOISES = ("auto", "gaussian", "poisson", "speckle", "correlated", "impulse")
 # With salt and pepper or in a drawing, noise up to this level is the image's natural grain.
@@ -36,10 +36,11 @@ _FIBROUS, _BEYOND_JPEG = (3.4, 3.7), (3 / 255, 5 / 255)
 _CONFIDENT, _CERTAIN = 0.8, 0.2
 # With fewer pixels, signal-dependent noise may be texture, unless its spectrum is this flat.
 _SMALL, _FLAT_SPECTRUM = 150**2, 0.87
-# So may noise with this skewness that is such a small fraction of the detail.
-_TEXTURE_SKEWNESS, _FAINT = -0.25, (0.02, 0.08)
-# Misjudging weaker noise is harmless. A `plateau` in this range means spatially varying noise.
-_VISIBLE, _UNEVEN = 2 / 255, (0.45, 0.85)
+# So may noise that is below this skewness and this `share_of_detail`.
+_LIKE_TEXTURE = (-0.25, 0.06)
+# For `_is_faint_and_uneven`: the level that is too low to matter, the `share_of_detail` of faint
+# noise, the `plateau` of noise that varies with position, and the `flatness` of correlated noise.
+_VISIBLE, _FAINT, _UNEVEN, _CORRELATED = 2 / 255, (0.02, 0.08), (0.45, 0.85), 0.6
 # Above this fraction of the brightness, noise is too strong for variance stabilisation.
 _STRONG = 0.3
 
@@ -143,7 +144,7 @@ def _measured(patches: Patches, kind: str, noise_weight: float) -> NoiseModel:
     typical = np.median(found.brightnesses)
     is_strong = has_curve and bool(found.level(typical) > (_STRONG * typical) ** 2)
     share = spectrum.share_of_detail(covariances)
-    is_uneven = has_curve or (spectrum.skewness < _TEXTURE_SKEWNESS and share < _FAINT[1])
+    is_uneven = has_curve or (spectrum.skewness < _LIKE_TEXTURE[0] and share < _LIKE_TEXTURE[1])
     may_be_texture = is_uneven and spectrum.fall < _FLAT_SPECTRUM and patches.pixels < _SMALL
     is_unsure = _is_faint_and_uneven(found, spectrum, unit)
     is_doubtful = confidence < _CONFIDENT or certainty < _CERTAIN or may_be_texture or is_unsure
@@ -157,7 +158,7 @@ def _measured(patches: Patches, kind: str, noise_weight: float) -> NoiseModel:
 
 def _is_faint_and_uneven(found: NoiseModel, spectrum: NoiseSpectrum, unit: float) -> bool:
     """Whether noise is correlated, small beside the detail, and not the same in all patches."""
-    is_correlated = found.spectrum is not None or not is_white(spectrum.amplitudes[0])
+    is_correlated = found.spectrum is not None or flatness(spectrum.amplitudes[0]) < _CORRELATED
     if not is_correlated or spectrum.plateau > _UNEVEN[1]:
         return False
     share = spectrum.share_of_detail(spectrum.covariances)

@@ -45,10 +45,6 @@ class LevelFunction:
     floor: float = 0.0
     misfit: float = 0.0
 
-    @classmethod
-    def constant(cls, variance: float) -> "LevelFunction":
-        return cls("gaussian", np.array([variance, 0, 0]))
-
     def __call__(self, brightness: np.ndarray) -> np.ndarray:
         return polyval(brightness.clip(*self.ends), self.coefficients).clip(min=self.floor)
 

@@ -93,7 +93,7 @@ class NoiseModel:
 
     @classmethod
     def white(cls, sigma: float) -> "NoiseModel":
-        return cls(LevelFunction.constant(sigma**2))
+        return cls(LevelFunction("gaussian", np.array([sigma**2, 0, 0])))
 
     @property
     def sigma(self) -> float:

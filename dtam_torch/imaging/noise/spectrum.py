@@ -227,5 +227,10 @@ def _flattened(amplitudes: np.ndarray, rings: int, rounding: float) -> np.ndarra
     return amplitudes[-1] * np.exp(np.append(rises, 0))
 
 
+def flatness(amplitudes: np.ndarray) -> float:
+    """The amplitude of the upper rings, relative to that of the middle ones."""
+    return amplitudes[-2:].mean() / (amplitudes[2:4].mean() + 1e-30)
+
+
 def is_white(amplitudes: np.ndarray) -> bool:
-    return amplitudes[-2:].mean() > _WHITE * amplitudes[2:4].mean()
+    return flatness(amplitudes) > _WHITE

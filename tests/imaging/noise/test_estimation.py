@@ -254,3 +254,12 @@ def test_a_photograph_with_white_noise_or_none_is_not_warned_of(name, level):
     image = with_noise(np.atleast_3d(getattr(data, name)()) / np.float32(255), level / 255)
     found = identify(torch.from_numpy(as_saved(image)).permute(2, 0, 1)[None], "auto", None)
     assert not found.is_doubtful
+
+
+@pytest.mark.parametrize("left", [0, 64, 128])
+def test_faint_white_noise_on_a_photograph_is_not_taken_for_correlated_noise(left):
+    crop = data.coins()[:256, left : left + 256] / np.float32(255)
+    image = torch.from_numpy(as_saved(with_noise(crop, 2 / 255)))
+    found = identify(image[None, None], "auto", None)
+    # Texture in the flattest patches, which lowers the confidence, is the only cause for a warning.
+    assert found.spectrum is None and found.is_doubtful == (found.confidence < 0.8)
