@@ -17,7 +17,7 @@ REGRESSIONS = {
 }
 # For each event, its count and the number of cases, as in docs/results/images.md.
 MEASURED = {
-    "denoise": {"below the input": (5, 1200), "below a blur": (35, 1200), "warned": (140, 1200)},
+    "denoise": {"below the input": (5, 1200), "below a blur": (35, 1200), "warned": (122, 1200)},
     "reconstruct": {"below the linear estimate": (2, 168), "warned": (42, 168)},
 }
 
