@@ -49,13 +49,13 @@ def test_runs_of_patches_change_neither_result_nor_gradient(trained, monkeypatch
     torch.testing.assert_close(*found)
 
 
-@pytest.mark.parametrize("level", [15, 25, 50])
 def test_an_accelerator_also_gets_the_patches_in_chunks():
     grid = PatchGrid(torch.empty(1, 3, 1264, 1264, device="meta"), 12, 3)
     sizes = [3 * chunk.numel() for chunk in grid.chunks(3)]
     assert max(sizes) <= 2**23 and sum(sizes) >= 3 * 12**2 * (1264 // 3) ** 2
 
 
+@pytest.mark.parametrize("level", [15, 25, 50])
 def test_trained_beats_untrained_which_beats_non_local_means(trained, level):
     clean, sigma = grey(96), level / 255
     noisy = with_noise(clean, sigma)
