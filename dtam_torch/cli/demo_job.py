@@ -1,5 +1,6 @@
 """Run `dtam demo`: an ECG, a photograph and an MRI slice."""
 
+import gzip
 import math
 import time
 from pathlib import Path
@@ -84,7 +85,7 @@ def _denoise_photograph(folder: Path, device: torch.device) -> None:
 
 
 def _reconstruct_slice(path: Path, device: torch.device) -> None:
-    with get_sample_data("s1045.ima.gz") as file:
+    with gzip.open(get_sample_data("s1045.ima.gz", asfileobj=False)) as file:
         scan = np.frombuffer(file.read(), ">u2").reshape(128, 2, 128, 2).mean((1, 3))
     original = (scan / scan.max()).astype(np.float32)[None]
     # Low frequencies hold most of an image's energy, so they are sampled most often.

@@ -41,7 +41,7 @@ def list_arrays(path: Path, **_: Any) -> dict[str, Stored]:
 
 
 def write(path: Path, file: IO[bytes], array: np.ndarray, name: str) -> None:
-    torch.save(torch.from_numpy(np.require(array, requirements="CW")), file)
+    torch.save(torch.from_numpy(np.require(array, requirements=["C", "W"])), file)
 
 
 def _walk(path: Path, value: Any, name: str) -> Iterator[tuple[str, Stored]]:
