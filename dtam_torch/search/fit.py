@@ -75,9 +75,10 @@ class SparseFit:
 
     def trimmed(self) -> "SparseFit":
         """The fit without the trailing slots that no sample uses."""
-        used = (self.support.amax(0) != supports.EMPTY).nonzero()
-        if (width := int(used[-1]) + 1 if len(used) else 1) == self.width:
+        if self.width == 1 or (self.support[:, -1] != supports.EMPTY).any():
             return self
+        used = (self.support.amax(0) != supports.EMPTY).nonzero()
+        width = int(used[-1]) + 1 if len(used) else 1
         return replace(self.plain(), support=self.support[:, :width], values=self.values[:, :width])
 
     def widened(self, width: int) -> Self:

@@ -188,28 +188,33 @@ class StagedSearch:
 
     def _offer(self, number: int, samples: Tensor, task: SearchTask, fit: SparseFit) -> None:
         """Keep the fits that are better than the best so far."""
-        self.iterations[samples] += fit.iterations
+        at = self._index(samples)
+        self.iterations[at] += fit.iterations
         found, margin = cost(task, fit)
-        if self.winner[samples].max() >= 0:
+        if self.winner[at].max() >= 0:
             if self.quick and self.stages[number].always:  # A tie wins, as it brings its gains.
                 margin = -margin
-            better = (found < self.cost[samples] - margin) | (self.winner[samples] < 0)
+            better = (found < self.cost[at] - margin) | (self.winner[at] < 0)
             # A second start that ends on the same fit confirms it.
-            before = self.best.misfit[samples]
+            before = self.best.misfit[at]
             same = ((fit.misfit - before).abs() < 1e-4 * before) & (not self.stages[number].always)
-            self.confirmed[samples] = same | (self.confirmed[samples] & ~better)
+            self.confirmed[at] = same | (self.confirmed[at] & ~better)
             if not len(kept := better.nonzero()[:, 0]):
                 return
-            samples, found = samples[kept], found[kept]
-            task, fit = task.select(kept), fit.select(kept)
+            at = samples = samples[kept]
+            task, fit, found = task.select(kept), fit.select(kept), found[kept]
         self.best = self.best.updated(samples, fit.plain())
-        self.cost[samples], self.winner[samples] = found.nan_to_num(torch.inf), number
+        self.cost[at], self.winner[at] = found.nan_to_num(torch.inf), number
         if task.bands is None and not task.coherent:
-            self.coherent[samples], self.unassessed[samples] = self._screen(task, fit), True
+            self.coherent[at], self.unassessed[at] = self._screen(task, fit), True
         elif type(fit) is SparseFit:
-            self.unassessed[samples] = True
+            self.unassessed[at] = True
         else:  # Now, while the fit still has the gains that its stage computed.
             self._assess(samples, task, fit)
+
+    def _index(self, samples: Tensor) -> Tensor | slice:
+        """A slice where possible, which is faster."""
+        return slice(None) if len(samples) == len(self.task) else samples
 
     def _screen(self, task: SearchTask, fit: SparseFit) -> Tensor:
         """Which fits count as coherent. Poor ones do, where working sets are the cheaper test."""
@@ -225,9 +230,10 @@ class StagedSearch:
             self._assess(samples, task, self.best.select(samples).trimmed())
 
     def _assess(self, samples: Tensor, task: SearchTask, fit: SparseFit) -> None:
+        at = self._index(samples)
         for kept, new in zip(self.assessment, assess(task, fit), strict=True):
-            kept[samples] = new
-        self.unassessed[samples] = False
+            kept[at] = new
+        self.unassessed[at] = False
 
 
 def _checked(task: SearchTask, fit: SparseFit) -> SparseFit:
