@@ -93,8 +93,8 @@ class OpenProblem(Problem):
         operator, norms = held(self.dictionary.operator, Tensor.detach), self.dictionary.norms
         values = {field.name: getattr(self, field.name) for field in fields(Problem)}
         values = {name: v.detach() if isinstance(v, Tensor) else v for name, v in values.items()}
-        dictionary = Dictionary(operator, norms.detach(), ridge=self.dictionary.ridge)
-        return Problem(**values | {"dictionary": dictionary})
+        values["dictionary"] = Dictionary(operator, norms.detach(), ridge=self.dictionary.ridge)
+        return Problem(**values)
 
     def _check(self, state: State) -> None:
         if not isinstance(state, State):

@@ -201,6 +201,7 @@ class _Choices:
             return _Gates(self.feasible(values).abs(), gates.cutoff).value
 
         # Whether a column would be proposed from outside the support, and from inside it.
+        outside: Tensor | None
         places = self.old_support.clamp(min=0)
         if self.logits is not None:
             outside, inside = gate(softplus(self.logits)), None
