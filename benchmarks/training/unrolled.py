@@ -1,6 +1,6 @@
 """An untrained DTAMNet beside trained LISTA, ALISTA, LAMP and a top-k layer.
 
-    python -m benchmarks.training.unrolled [--device cuda] [--steps 300 1200] [--batch 64]
+    python -m benchmarks.training.unrolled [--device cuda] [--steps 600 2400] [--batch 64]
 
 A is Gaussian, 250 × 500. Each entry of x is standard normal with probability 0.1, and the noise is
 40 dB below Ax. Every training batch is new. NMSE is Σ‖x̂ − x‖² / Σ‖x‖² over the test signals.
@@ -46,10 +46,10 @@ def peers(A: Tensor) -> dict[str, Callable[[], nn.Module]]:
 
 
 def trained(model: nn.Module, A: Tensor, steps: int, batch: int) -> nn.Module:
-    """Adam with a cosine decay."""
+    """Adam with a cosine decay. Higher rates end with a larger error."""
     matrices = [p for p in model.parameters() if p.numel() >= M * N]
     others = [p for p in model.parameters() if p.numel() < M * N]
-    groups = [{"params": matrices, "lr": 1e-4}, {"params": others, "lr": 2e-2}]
+    groups = [{"params": matrices, "lr": 2e-5}, {"params": others, "lr": 5e-3}]
     optimiser = torch.optim.Adam(groups, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
@@ -72,7 +72,7 @@ def least_squares_on_the_true_support(A: Tensor, x: Tensor, y: Tensor) -> Tensor
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--steps", type=int, nargs="+", default=[300, 1200])
+    parser.add_argument("--steps", type=int, nargs="+", default=[600, 2400])
     parser.add_argument("--batch", type=int, default=64)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", help="the rows to run, by name")
