@@ -54,7 +54,7 @@ if TYPE_CHECKING:
     from .layer import DTAMLayer
     from .network import DTAMNet
     from .recovery import Recovery, SparseRecovery, Status
-    from .search import recover
+    from .search.recover import recover
 else:  # A type checker that saw `__getattr__` would accept any misspelt name.
 
     def __getattr__(name: str) -> object:

@@ -78,7 +78,7 @@ def quick_selection(task: SearchTask, fit: SparseFit) -> SparseFit:
     """One local search from `fit`, or from no columns on a narrow and coherent matrix."""
     assert task.k is not None
     if uses_working_sets(task):
-        fit = _on_working_sets(task, task.k, fit)
+        fit = _on_working_sets(task, task.k, fit.support)
     else:
         fit = exchanged(task, task.k, None if task.coherent else fit.support)
     return resized(task, fit) if task.chooses_size else fit
@@ -88,10 +88,10 @@ def uses_working_sets(task: SearchTask) -> bool:
     return task.k is not None and not task.structure.grouped and is_wide(task.problem, task.k)
 
 
-def _on_working_sets(task: SearchTask, k: int, fit: SparseFit) -> SparseFit:
-    start = supports.widen(fit.support, k)
-    fit = search_working_sets(task.problem, k, start, nonneg=task.structure.nonneg)
-    fit = replace(fit, iterations=torch.zeros_like(task.places))
+def _on_working_sets(task: SearchTask, k: int, support: Tensor) -> SparseFit:
+    start = supports.widen(support, k)
+    found = search_working_sets(task.problem, k, start, nonneg=task.structure.nonneg)
+    fit: SparseFit = replace(found, iterations=torch.zeros_like(task.places))
     # A fit is trusted only after it has been compared with every column.
     if task.coherent and len(samples := seems_right(task, fit).nonzero()[:, 0]):
         fit = fit.updated(samples, exchanged(task.select(samples), k, fit.support[samples]))
