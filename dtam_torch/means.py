@@ -61,6 +61,9 @@ class GeneralizedMean:
     def _weights(self, z: Tensor) -> Tensor:
         if self.theta is None:
             return z.new_ones(z.shape[-1])
+        if torch.compiler.is_compiling() and not isinstance(self.theta, Tensor):
+            # A constant tensor inside a `while_loop` cannot be saved, or exported to ONNX.
+            return torch.stack([z.new_full((), float(weight)) for weight in self.theta])
         return torch.as_tensor(self.theta, dtype=z.dtype, device=z.device)
 
     def _store(self, **checked: float) -> None:

@@ -50,7 +50,7 @@ class Groups:
         for index, own in enumerate(stack.split(count)):
             rows = slice(index * size, (index + 1) * size)
             samples = batch if count >= len(stack) else select_rows(batch, rows)
-            parts.append((Dense(own.squeeze(0)), samples))
+            parts.append((Dense(own[0] if len(own) == 1 else own), samples))
         return cls(parts, places)
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:

@@ -171,6 +171,18 @@ def test_an_exported_file_is_one_loop_that_needs_only_torch_and_takes_any_batch(
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
+def test_a_mean_with_weights_can_be_saved_inside_a_loop(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mean, z = means.Norm(3, theta=[3, 2, 1]), torch.rand(4, 3)
+
+    class Looped(nn.Module):
+        def forward(self, z):
+            count = loops.as_count(2, z.device)
+            return loops.repeat(lambda _, z: (mean.partial_means(z),), (z,), count)[0]
+
+    assert_close(exported(Looped(), z).module()(z), Looped()(z))
+
+
 @pytest.mark.bulk
 @pytest.mark.parametrize("way", ["torch.export", "ONNX", "Inductor"])
 def test_all_options_together(way, tmp_path, monkeypatch):
