@@ -155,7 +155,7 @@ def cannot_tell(cell: Cell) -> float | None:
     if matrix == "smooth" and option not in ("groups", "joint", "compressible"):
         # Under strong noise no fit is trusted, and without noise a sparse signal is identifiable.
         if signal == "sparse" and noise not in ("none", "strong"):
-            return 0.2 if option in ("k", "quick") else 0.12
+            return 0.2 if option in ("k", "quick", "robust") else 0.12
         if signal == "off-grid" and noise != "strong":
             return 0.12
     # Its inverse is short, so a few spikes that cancel show in one measurement alone.
@@ -167,7 +167,7 @@ def cannot_tell(cell: Cell) -> float | None:
         return 0.08
     # Under a random matrix, the measurements of many small entries are white noise.
     finds_the_noise = option in ("plain", "nonneg", "mask", "weights", "robust")
-    return 0.08 if (matrix, signal) == ("random", "decaying") and finds_the_noise else None
+    return 0.09 if (matrix, signal) == ("random", "decaying") and finds_the_noise else None
 
 
 def most_silently_wrong(cell: Cell) -> float:
