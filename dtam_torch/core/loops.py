@@ -1,6 +1,8 @@
 """Loops that are a `while_loop` in a traced graph, and have a fixed length in eager mode."""
 
 from collections.abc import Callable
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +22,18 @@ def graph_can_loop() -> bool:
 def as_count(count: int, device: torch.device) -> int | Tensor:
     """`count` for `repeat`: a tensor if the graph can hold a loop, and otherwise an int."""
     return torch.full((), count, device=device) if graph_can_loop() else count
+
+
+def with_constant_floats(record: Any) -> Any:
+    """Dynamo makes a dataclass's float symbolic once it changes, which `while_loop` rejects."""
+    plain = is_dataclass(type(record)) and not isinstance(record, torch.nn.Module)
+    if not (plain and torch.compiler.is_dynamo_compiling()):
+        return record
+    from torch.fx.experimental.symbolic_shapes import guard_scalar  # It imports SymPy.
+
+    values = {field.name: getattr(record, field.name) for field in fields(record) if field.init}
+    floats = {name: guard_scalar(v) for name, v in values.items() if isinstance(v, float)}
+    return replace(record, **floats) if floats else record
 
 
 def repeat(

@@ -19,6 +19,7 @@ from ..core.batch import Batch, make_batch
 from ..core.checks import warn_of_other_settings
 from ..core.dictionary import Dictionary
 from ..core.internals import notes_of
+from ..core.loops import with_constant_floats
 from ..core.precision import without_autocast
 from ..core.problem import Problem, Projection
 from ..core.quiet import is_quiet
@@ -73,7 +74,7 @@ class StaticLayer(DTAMLayer):
         if self.score is not None:
             logits = ranking.logits_of(self.score, state, memory, gradient)
         strength = ranking.strength(problem, state.x, memory, logits)
-        proposed = static.propose(problem, strength, self.mean)
+        proposed = static.propose(problem, strength, with_constant_floats(self.mean))
         state = replace(state, gradient=gradient)
         support = static.compress(problem, state, memory, proposed)
         after = replace(static_fit.refit(problem, support, state), memory=memory, logits=logits)
@@ -153,7 +154,8 @@ class StaticNet(nn.Module):
 
     def _run(self, operator: Operator, batch: Batch) -> tuple[Tensor, ...]:
         """The supports, values, residual norms, iterations and statuses of one part."""
-        problem, rule = self._problem(operator, replace(batch, y=batch.y.detach())), self._rule
+        problem = self._problem(operator, replace(batch, y=batch.y.detach()))
+        rule = with_constant_floats(self._rule)
         end, target = run_layers(list(self.layers), problem, batch.tol, rule, self._incoherent)
         # Only this last fit sees the derivatives of y, in which it is linear.
         y, valid = batch.measured()
