@@ -255,7 +255,7 @@ def main() -> None:
         from benchmarks.common.measuring import describe_blas
 
         print(*describe_blas(), sep="\n")
-        print("| Picture | Operator | SciPy and PyWavelets | Ratio | Relative difference |")
+        print("| Image | Operator | SciPy and PyWavelets | Ratio | Relative difference |")
         print("| --- | --- | --- | --- | --- |")
         for side in (64, 128, 256, 512):
             compare_products(side, options)

@@ -12,7 +12,7 @@ from tests.imaging.photographs import psnr
         pytest.param("single_pixel_camera", "scene", "least_norm", marks=pytest.mark.bulk),
     ],
 )
-def test_the_picture_beats_the_linear_estimate(name, truth, linear, tmp_path):
+def test_the_image_beats_the_linear_estimate(name, truth, linear, tmp_path):
     script = run(f"{name}.py")
     assert psnr(script["found"], script[truth]) > psnr(script[linear], script[truth]) + 5
     assert (tmp_path / f"{name}.png").exists()
