@@ -10,6 +10,7 @@ from ..core.checks import check_complex_support
 from ..core.precision import full_precision
 from ..core.quiet import quietly
 from ..engine.gradients import attach_gradients, needs_gradients
+from ..kernel.cpu.runtime.torch_threads import between_tensor_operations
 from ..recovery import Recovery
 from .arguments import Request, make_request
 from .descent import dtam_outcome
@@ -84,7 +85,7 @@ def recover(
 def _solve(request: Request, robust: bool, quick: bool) -> Recovery:
     """Search, and give the fit its gradients."""
     # The QP of an initialisation may be singular, which does not harm the result.
-    with torch.no_grad(), quietly():
+    with torch.no_grad(), quietly(), between_tensor_operations():
         out, mask = _solve_constant(request.constant(), robust, quick)
     if request.bands is None and needs_gradients(request.operator, request.batch.y):
         check_complex_support(request.batch.y)  # The search may have run on the CPU.

@@ -4,11 +4,13 @@ import os
 import subprocess
 import sys
 import threading
+from contextlib import nullcontext
 
 import pytest
 import torch
 
 from dtam_torch.kernel.cpu.runtime import threads
+from dtam_torch.kernel.cpu.runtime.torch_threads import between_tensor_operations
 
 # Each chunk of 16 items is a task of its own.
 ITEMS, WORK = 1000, 1e10
@@ -19,6 +21,13 @@ def three_threads(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
 
 
+@pytest.fixture(params=[nullcontext, between_tensor_operations], ids=["own", "torch's"])
+def either_pool(request):
+    with request.param():
+        yield
+
+
+@pytest.mark.usefixtures("either_pool")
 def test_every_item_is_done_once_and_no_thread_remains():
     before, done, seen = threading.active_count(), [], set()
     together = threading.Barrier(3, timeout=60)
@@ -34,6 +43,7 @@ def test_every_item_is_done_once_and_no_thread_remains():
     assert threading.active_count() <= before
 
 
+@pytest.mark.usefixtures("either_pool")
 def test_an_error_in_another_thread_reaches_the_caller():
     failed = threading.Event()
 
@@ -67,6 +77,7 @@ def test_an_error_is_not_lost_when_only_some_threads_can_start(monkeypatch):
         threads.assisted(lambda: (submitted.set(), failed.wait(60)), 2, assist, lambda: None)
 
 
+@pytest.mark.usefixtures("either_pool")
 def test_ctrl_c_dismisses_the_other_threads():
     dismissed = threading.Event()
 
@@ -92,6 +103,7 @@ def test_the_caller_does_all_the_work_if_no_thread_can_start(monkeypatch):
 FORK_AND_EXIT = """
 import atexit, os, threading, time, torch
 from dtam_torch.kernel.cpu.runtime.threads import share
+from dtam_torch.kernel.cpu.runtime.torch_threads import between_tensor_operations
 torch.get_num_threads = lambda: 3
 
 def count(label):
@@ -99,9 +111,10 @@ def count(label):
     share(lambda _, start, stop: done.extend(range(start, stop)), 1000, 1e10)
     print(label, len(done), flush=True)
 
-count("before")
+count_on_torch_threads = between_tensor_operations()(count)
+count_on_torch_threads("before")
 if not os.fork():
-    count("child")
+    count_on_torch_threads("child")
     os._exit(0)
 os.wait()
 atexit.register(count, "exit")

@@ -18,6 +18,7 @@ from ....steps.projection import Cholesky
 from ..records import field_dtype
 from ..runtime.loader import Entry
 from ..runtime.threads import share, thread_count
+from ..runtime.torch_threads import between_tensor_operations
 from ..workspace import ALIGNMENT, Workspace, aligned_empty, make_workspace, round_up
 from . import steps
 from .ranking import BLOCK
@@ -79,6 +80,7 @@ class CompiledSteps(Cholesky):
         rows = torch.arange(count, device="cpu")
         return _Factor(self, problem.y, stored, width, stride, rows, least_pivot)
 
+    @between_tensor_operations()
     def run(
         self, task: int, shape: tuple[int, ...], work: float, arrays: dict[str, Any], **sizes: float
     ) -> None:

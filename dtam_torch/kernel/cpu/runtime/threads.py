@@ -1,7 +1,8 @@
 """Sharing work among threads. The kernels release the GIL.
 
-Each call has a pool of its own, so no thread outlives a call or is missing after a fork. Numba's
-pool is not safe across a fork or from several threads, and it spins beside torch's.
+Unless it asks for `torch_threads`, each call has a pool of its own, so no thread outlives a call or
+is missing after a fork. Numba's pool is not safe across a fork or from several threads, and it
+spins beside torch's.
 """
 
 import math
@@ -13,9 +14,11 @@ from contextlib import suppress
 import torch
 
 from ....core.forking import wait_before_forking
+from . import torch_threads
 
 # In multiply-adds: the least work that pays for a thread, and the most between checks for Ctrl-C.
 _LEAST_THREAD_WORK = 2e7
+_LEAST_TORCH_THREAD_WORK = 2e6
 _MOST_TASK_WORK = 1e10
 
 Job = Callable[[], object]
@@ -27,7 +30,8 @@ wait_before_forking(BUILDING)
 
 def thread_count(items: int, work: float) -> int:
     """How many threads `share` uses."""
-    return max(min(torch.get_num_threads(), items, int(items * work / _LEAST_THREAD_WORK)), 1)
+    least = _LEAST_TORCH_THREAD_WORK if torch_threads.are_requested() else _LEAST_THREAD_WORK
+    return max(min(torch.get_num_threads(), items, int(items * work / least)), 1)
 
 
 def share(task: Callable[[int, int, int], object], items: int, work: float) -> None:
@@ -61,6 +65,8 @@ def assisted(lead: Job, count: int, assist: Callable[[int], object], dismiss: Jo
     Each calls it again while it returns true. Each call is a new job of the pool, so that Python
     waits for only one of them at exit.
     """
+    if torch_threads.are_requested():
+        return torch_threads.assisted(lead, count, assist, dismiss)
     # A job whose thread fails to start may still run on another, and then it has no future.
     errors: list[BaseException] = []
 
