@@ -29,7 +29,7 @@ from ..schedule import Schedule
 from . import iteration, preparation, ranking, records
 from .qp import solve_in_slack
 from .records import Atoms, SampleResults, SampleState
-from .variants import Variant, most_candidates, most_proposed
+from .variants import Tiles, Variant, most_candidates, most_proposed
 
 DEFERRED = records.DEFERRED.value
 _ALIGNMENT = 16
@@ -66,8 +66,7 @@ def solve_qps(variant: Variant, qp: QP) -> tuple[Tensor, Tensor]:
     with _on_device_of(s):
         solve_in_slack[(len(s) // tiles.samples,)](
             *(hessian, linear, upper, pad(qp.total, (0, extra)), s, unsolved, height),
-            V=tiles,
-            num_warps=tiles.warps,
+            **_options(tiles),
         )
     return s[:count, :size], unsolved[:count]
 
@@ -75,6 +74,12 @@ def solve_qps(variant: Variant, qp: QP) -> tuple[Tensor, Tensor]:
 def is_interpreted() -> bool:
     """Whether the kernels, and Triton's own functions, were made for its interpreter."""
     return not any(isinstance(one, triton.JITFunction) for one in (iteration.refit, tl.sum))
+
+
+def _options(tiles: Tiles) -> dict[str, Any]:
+    # With fused multiply-adds, each thread rounds a sum of products differently. The threads of a
+    # program would then leave a loop at different times.
+    return {"V": tiles, "num_warps": tiles.warps, "enable_fp_fusion": False}
 
 
 def _on_device_of(tensor: Tensor) -> AbstractContextManager[Any]:
@@ -165,8 +170,7 @@ def _start(
     preparation.start[(count // variant.fitting.samples,)](
         *(y, batch.tol, state, results, atoms.length, *y.shape, k),
         *(*y.stride(), batch.tol.stride(0), int(rule.early_stop)),
-        V=variant.fitting,
-        num_warps=variant.fitting.warps,
+        **_options(variant.fitting),
     )
     return state, results
 
@@ -216,15 +220,13 @@ class _Run:
         ranking.propose[(count // variant.ranking.samples,)](
             *(atoms, state, self.results.status, self.samples, self.gradients),
             *(layer, plan.k, most, int(plan.nonneg)),
-            V=variant.ranking,
-            num_warps=variant.ranking.warps,
+            **_options(variant.ranking),
         )
         iteration.refit[(count // variant.fitting.samples,)](
             *(atoms, state, self.results, self.samples, self.gradients, self.residuals),
             *(layer, len(self.gammas), plan.k, most, self.rule.patience),
             *(int(self.rule.early_stop), int(plan.nonneg), int(plan.with_gram)),
-            V=variant.fitting,
-            num_warps=variant.fitting.warps,
+            **_options(variant.fitting),
         )
 
     def _keep_running(self, running: int) -> None:
