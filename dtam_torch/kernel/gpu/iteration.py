@@ -16,6 +16,7 @@ from .linear import (
     correlate,
     covering,
     largest,
+    least,
     multiply,
     publish,
     ratio,
@@ -69,9 +70,9 @@ def _add_proposed(
     proposed = tl.full(support.shape, 0, tl.int1)
     column, count = tl.load(proposals, running, -1), 0
     while any_of(column >= 0):
-        # A slot that holds the column ranks above all, and then the first free one.
-        rank = largest(tl.where(support == column, 1, tl.where(support < 0, -places, -V.slots)))
-        fresh, slot = (column >= 0) & (rank <= 0), -rank
+        # The first free slot, or -1 if a slot holds the column already.
+        slot = least(tl.where(support == column, -1, tl.where(support < 0, places, V.slots)))
+        fresh = (column >= 0) & (slot >= 0)
         support = tl.where(fresh & (places == slot), column, support)
         proposed |= (support == column) & (column >= 0)
         filled, own = fresh & (support >= 0), tl.maximum(column, 0).to(tl.int64)

@@ -20,6 +20,12 @@ def largest(values: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def least(values: tl.tensor) -> tl.tensor:
+    """Do not write `−largest(−values)`: for sm_90, ptxas loses the negation of integers."""
+    return tl.min(values, 1, keep_dims=True)
+
+
+@triton.jit
 def any_of(flags: tl.tensor) -> tl.tensor:
     """Whether any of the program's samples has its flag `(T, 1)` set."""
     return tl.max(tl.max(flags.to(tl.int32), 1), 0) > 0

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from .linear import any_of, covering, largest, multiply, ratio, total
+from .linear import any_of, covering, largest, least, multiply, ratio, total
 from .records import Slots
 
 _INFINITY = tl.constexpr(float("inf"))
@@ -21,8 +21,8 @@ def smallest(scores: tl.tensor, pool: tl.tensor, count: tl.tensor) -> tl.tensor:
     places = tl.arange(0, scores.shape[1])[None, :]
     left = pool
     while any_of(count > 0):
-        negated = tl.where(left, -scores, -_INFINITY)
-        place = largest(tl.where(negated == largest(negated), places, -1))
+        remaining = tl.where(left, scores, _INFINITY)
+        place = largest(tl.where(remaining == least(remaining), places, -1))
         left &= (places != place) | (count <= 0)
         count -= 1
     return pool & ~left
@@ -45,7 +45,7 @@ def _project(
     """
     full = pull - tl.maximum(metric, 2 * V.eps * tl.abs(pull))
     rate = tl.where(pool, ratio(1.0, pull - full), 0.0)
-    low = -largest(tl.where(pool, -full, -_INFINITY))
+    low = least(tl.where(pool, full, _INFINITY))
     high = largest(tl.where(pool, pull, -_INFINITY))
     low, high = tl.where(active, low, 0.0), tl.where(active, high, 0.0)
     # Slots outside the pool add no breakpoint.
@@ -56,7 +56,7 @@ def _project(
         guess = tl.where((low <= guess) & (guess < high), guess, (low + high) / 2)
         guess = tl.where(guess < high, guess, low)
         left = largest(tl.where(pull <= guess, pull, tl.where(full <= guess, full, low)))
-        right = -largest(-tl.where(full > guess, full, tl.where(pull > guess, pull, high)))
+        right = least(tl.where(full > guess, full, tl.where(pull > guess, pull, high)))
         more = tl.where(pool & (full >= left), 1.0, tl.maximum((pull - left) * rate, 0.0))
         less = tl.where(pool & (full >= right), 1.0, tl.maximum((pull - right) * rate, 0.0))
         surplus, lacking = total(more - anchor), total(anchor - less)

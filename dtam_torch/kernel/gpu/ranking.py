@@ -6,7 +6,7 @@ A row of any width is read in tiles, once for each pass.
 import triton
 import triton.language as tl
 
-from .linear import any_of, largest, ratio, total
+from .linear import any_of, largest, least, ratio, total
 from .records import PENALTY, RUNNING, SCHEDULE, Atoms, SampleState
 
 _NO_COLUMN = tl.constexpr(2**31 - 1)
@@ -84,7 +84,7 @@ def _next_largest(
         taken = later & (sizes > best)
         best, first = tl.where(taken, sizes, best), tl.where(taken, start, first)
     size = largest(best)
-    return size, -largest(-tl.where(best == size, first + offsets, _NO_COLUMN))
+    return size, least(tl.where(best == size, first + offsets, _NO_COLUMN))
 
 
 @triton.jit(do_not_specialize=["layer", "k", "most", "nonneg"])
