@@ -120,10 +120,10 @@ def time_tasks(device: str, batch: int, side: int) -> None:
     there = Convolution(4 * side, torch.tensor([0.3, 1.0, -0.6, 0.2])).to(device)
     tasks[f"The same on {device}"] = partial(recover, there, trace.to(device))
     if device != "cpu":
-        A, y = gpu_paths.problem(device, *workloads.GAUSSIAN["S4"])
-        net = DTAMNet(A, 32)
-        tasks["Noisy S4, eager"] = lambda: net(y * 2)
-        tasks["The same under `torch.compile`"] = torch.compile(lambda: net(y * 2), fullgraph=True)
+        wide, noisy_y = gpu_paths.problem(device, *workloads.GAUSSIAN["S4"])
+        net = DTAMNet(wide, 32)
+        tasks["Noisy S4, eager"] = lambda: net(noisy_y * 2)
+        tasks["The same under `torch.compile`"] = torch.compile(lambda: net(noisy_y * 2), fullgraph=True)
     table("Task", "Time", "Peak memory")
     for name, call in tasks.items():
         row(name, "{:.2f} ms | {:.0f} MB".format(*timed(call, device)[1:]))

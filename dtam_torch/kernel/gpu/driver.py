@@ -192,6 +192,7 @@ class _Run:
         self.plan, self.gammas, self.rule = plan, schedule.gammas, rule
         self.samples = torch.arange(len(state.y), device=state.y.device)
         self.gradients, self.residuals = torch.empty_like(state.memory), torch.empty_like(state.y)
+        self.compiled: dict[object, Any] = {}
 
     def outcome(self, count: int, history: bool) -> Outcome:
         """Run until all have stopped, and give the outcome of the first `count` samples."""
@@ -215,19 +216,29 @@ class _Run:
 
     def _launch(self, layer: int) -> None:
         variant, atoms, state, plan = self.variant, self.atoms, self.state, self.plan
-        count, most = len(self.samples), most_proposed(self.gammas[layer], plan.k, plan.nonneg)
+        most = most_proposed(self.gammas[layer], plan.k, plan.nonneg)
         torch.mm(self.residuals if layer else state.y, atoms.rows.mT, out=self.gradients)
-        ranking.propose[(count // variant.ranking.samples,)](
+        self._call(
+            ranking.propose,
+            variant.ranking,
             *(atoms, state, self.results.status, self.samples, self.gradients),
             *(layer, plan.k, most, int(plan.nonneg)),
-            **_options(variant.ranking),
         )
-        iteration.refit[(count // variant.fitting.samples,)](
+        self._call(
+            iteration.refit,
+            variant.fitting,
             *(atoms, state, self.results, self.samples, self.gradients, self.residuals),
             *(layer, len(self.gammas), plan.k, most, self.rule.patience),
             *(int(self.rule.early_stop), int(plan.nonneg), int(plan.with_gram)),
-            **_options(variant.fitting),
         )
+
+    def _call(self, function: Any, tiles: Tiles, *arguments: Any) -> None:
+        """Looking up the compiled kernel takes longer than most launches, so do it only once."""
+        grid = self.samples.shape[0] // tiles.samples, 1, 1
+        if kernel := self.compiled.get(function.fn):
+            kernel[grid](*arguments, tiles)
+        else:  # The interpreter returns None.
+            self.compiled[function.fn] = function[grid](*arguments, **_options(tiles))
 
     def _keep_running(self, running: int) -> None:
         """Remove the samples that have stopped from later matrix products."""

@@ -14,12 +14,12 @@ from ...steps.top_q import share_for
 # The last fields of `Tiles`: by the most columns, and by the number of slots.
 _RANKING = {2048: (1, 1, 256), math.inf: (1, 4, 2048)}
 _FITTING = {
-    16: (4, 1, 16, 4, 4),
-    32: (4, 1, 32, 4, 4),
+    16: (2, 1, 64, 4, 4),
+    32: (1, 1, 128, 8, 8),
     64: (1, 1, 64, 8, 8),
-    128: (1, 2, 128, 8, 8),
-    256: (1, 4, 256, 16, 16),
-    512: (1, 8, 512, 16, 16),
+    128: (1, 1, 128, 8, 8),
+    256: (1, 2, 256, 16, 16),
+    512: (1, 4, 512, 16, 16),
 }
 MOST_CANDIDATES = max(_FITTING)
 
