@@ -328,8 +328,9 @@ def _sparse(support: Tensor, values: Tensor, n: int) -> Tensor:
     """The codes `(count, n)`, in a sparse layout."""
     rows = torch.arange(len(support), device=support.device)[:, None].expand_as(support)
     places = torch.stack([rows, support.clamp(min=0)]).flatten(1)
-    shape = (len(support), n)
-    return torch.sparse_coo_tensor(places, values.flatten(), shape, check_invariants=False)
+    # torch 2.11 warns of unchecked invariants even if `check_invariants` is given.
+    with torch.sparse.check_sparse_tensor_invariants(False):
+        return torch.sparse_coo_tensor(places, values.flatten(), (len(support), n))
 
 
 def _batch_codes(

@@ -73,6 +73,15 @@ def resources(kernel: Any) -> list[str]:
     return [re.findall(rf"{field}(\d+)", text)[0] for field in fields]
 
 
+def check_negations(kernel: Any) -> None:
+    """For sm_90, ptxas can drop the negation of an integer whose maximum or minimum is taken."""
+    ptx = kernel.asm.get("ptx", "")
+    operands = " ".join(re.findall(r"(?:max|min)\.s32\s+[^,]+,([^;]+);", ptx))
+    negated = re.findall(r"neg\.s32\s+(%\w+)", ptx)
+    if set(negated) & set(re.findall(r"%\w+", operands)):
+        raise SystemExit(f"{kernel.name} takes the maximum or minimum of a negated integer")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", default=["S2", "S3", "S4", "S5"])
@@ -83,6 +92,7 @@ def main() -> None:
     for workload in options.workloads:
         for target in options.targets:
             for kernel, seconds in compiled(workload, target):
+                check_negations(kernel)
                 cells = [workload, target, kernel.name, *resources(kernel), f"{seconds:.1f} s"]
                 print("|", " | ".join(cells), "|", flush=True)
 

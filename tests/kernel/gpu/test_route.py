@@ -100,6 +100,41 @@ def test_the_layers_call_its_qp_for_the_same_iterates_and_gradients(solved, devi
     assert calls
 
 
+def test_a_compiled_kernel_is_looked_up_once_for_a_call(device, monkeypatch):
+    from dtam_torch.kernel.gpu import iteration
+
+    refit, lookups = iteration.refit, []
+
+    class Compiled:
+        """It takes every argument by position, and no options."""
+
+        def __init__(self, options):
+            self.options = options
+
+        def __getitem__(self, grid):
+            return lambda *arguments: refit[grid](*arguments, **self.options)
+
+    class Function:
+        fn = refit.fn
+
+        def __getitem__(self, grid):
+            def run(*arguments, V, **options):
+                lookups.append(grid)
+                refit[grid](*arguments, V, **options)
+                return Compiled(options)
+
+            return run
+
+    A, _, y = gaussian(10, 20, 3, batch=2, dtype=torch.float32)
+    A, y = A.to(device), y.to(device)
+    monkeypatch.setattr(iteration, "refit", Function())
+    monkeypatch.setattr("dtam_torch.kernel.gpu.driver.is_interpreted", lambda: True)
+    monkeypatch.setattr(route, "_is_compiled_for", lambda y: False)
+    found, expected = (DTAMNet(A, 3, depth=3, backend=name)(y) for name in ("triton", "torch"))
+    assert_close(found, expected)
+    assert len(lookups) == 1
+
+
 def output_of(*arguments):
     root = Path(__file__).parents[3]
     result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=root)
