@@ -9,6 +9,7 @@ import math
 from ..llvm.pointers import offset, prefetch
 from ..llvm.routines import inlined, routine
 from ..llvm.simd import conj, fma, lane_max, lane_sum, larger_part, maximum, real
+from ..llvm.target import VECTOR_BYTES
 from ..llvm.tile import TILE, dot_tile
 from ..llvm.vectors import lanes, load, load_run, run_length, splat, store
 from ..records import Pointer
@@ -17,6 +18,8 @@ from ..records import Pointer
 _ROWS_AT_ONCE = 8
 # Up to this length, the rows of a whole support stay in the second-level cache.
 SHORT_ROW = 2048
+# Prefetching longer rows pays with AVX-512. With AVX2 it makes a solve a fifth slower.
+_PREFETCHES = VECTOR_BYTES == 64
 
 
 @inlined
@@ -105,7 +108,7 @@ def subtract_rows(
     for first in range(0, max(count, 1), _ROWS_AT_ONCE):
         stop = min(first + _ROWS_AT_ONCE, count)
         for i in range(0, runs, run_length(out)):
-            for row in range(first, stop if length > SHORT_ROW else first):
+            for row in range(first, stop if _PREFETCHES and length > SHORT_ROW else first):
                 for j in range(0, run_length(out), lanes(out)):
                     prefetch(matrix, stride * rows[row] + i + 2 * run_length(out) + j)
             run = load_run(start, i)
