@@ -122,8 +122,8 @@ def time_tasks(device: str, batch: int, side: int) -> None:
     if device != "cpu":
         wide, noisy_y = gpu_paths.problem(device, *workloads.GAUSSIAN["S4"])
         net = DTAMNet(wide, 32)
-        tasks["Noisy S4, eager"] = lambda: net(noisy_y * 2)
-        tasks["The same under `torch.compile`"] = torch.compile(lambda: net(noisy_y * 2), fullgraph=True)
+        tasks["Noisy S4, eager"] = eager = lambda: net(noisy_y * 2)
+        tasks["The same under `torch.compile`"] = torch.compile(eager, fullgraph=True)
     table("Task", "Time", "Peak memory")
     for name, call in tasks.items():
         row(name, "{:.2f} ms | {:.0f} MB".format(*timed(call, device)[1:]))
