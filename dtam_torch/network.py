@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .core.batch import Batch
 from .core.checks import check_finite, check_integer, check_real
-from .core.internals import held, refresh_weights, weights_of
+from .core.internals import refresh_weights, weights_of
 from .core.precision import full_precision
 from .core.state import State
 from .engine import repeats
@@ -167,11 +167,7 @@ class DTAMNet(Solver):
     def _as_operator(
         self, arguments: tuple[Any, ...], sparse: bool
     ) -> tuple[Outcome, tuple[int, ...]]:
-        net = self
-        for name, view in self._linked_views().items():  # A graph cannot tell if it is stale.
-            net = held(net)
-            net._buffers[name] = view.take()
-        return custom_operator.call(net, arguments, sparse)
+        return custom_operator.call(self, arguments, sparse)
 
     def _steps(self) -> Iterable[Step]:
         return self.layers

@@ -50,7 +50,7 @@ def launches_and_waits(call: Callable[[], object]) -> tuple[int, int]:
         patches.append((modules["triton"].JITFunction, "run", 1, 0))
         patches.append((modules["triton.compiler"].CompiledKernel, "__getitem__", 1, 0))
     if interpreter := modules.get("triton.runtime.interpreter"):
-        patches.append((interpreter.InterpretedFunction, "run", 1, 0))
+        patches.append((interpreter.GridExecutor, "__call__", 1, 0))
     with ExitStack() as stack:
         for owner, name, *cost in patches:
             stack.enter_context(

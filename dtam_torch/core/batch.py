@@ -73,7 +73,8 @@ def make_batch(operator: Operator, y: Any, mask: Any, x0: Any, tol: Any) -> Batc
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}, which does not broadcast to {target}"
             ) from None
-        return value.reshape(math.prod(shape), *length)
+        # In torch 2.9, a needless `reshape` of an expanded tensor stops an export to ONNX.
+        return value if len(shape) == 1 else value.reshape(math.prod(shape), *length)
 
     matrix_index = None
     if operator.batch_shape:

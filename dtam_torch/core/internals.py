@@ -21,6 +21,11 @@ def in_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_exporting() -> bool:
+    """In torch 2.9 to 2.11, `torch.compiler.is_exporting` is also true under `torch.compile`."""
+    return torch.compiler._is_exporting_flag
+
+
 def in_forward_mode() -> bool:
     """Whether forward-mode differentiation is active."""
     return forward_ad._current_level >= 0

@@ -50,7 +50,8 @@ def run_layers(
     if graph_can_loop() and alike and len(layers) > 1:
         return _loop(layers[0], settings, problem, rule, start.target, carry), start.target
     # Outside a `while_loop`, supports can grow from zero slots, so the first layers cost less.
-    carry = carry._replace(support=support[:, :0], values=values[:, :0])
+    if not problem.onnx:  # ONNX Runtime 1.22 gives a sum over an empty axis the wrong shape.
+        carry = carry._replace(support=support[:, :0], values=values[:, :0])
     for layer, setting in zip(layers, settings, strict=True):
         own = replace(problem, setting=setting, slots=setting.most)
         carry = _advance(layer, own, rule, start.target, carry)

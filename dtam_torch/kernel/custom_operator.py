@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import means
-from ..core.internals import eager_dispatch, in_transform
+from ..core.internals import eager_dispatch, in_transform, is_exporting
 from ..core.precision import full_precision
 from ..engine.gradients import with_gradients
 from ..engine.groups import Groups
@@ -55,7 +55,7 @@ def obstacle(net: Any, arguments: Sequence[Any], history: bool) -> str | None:
     mean = layers[0].mean
     if not knows(mean) or any(one.mean is not mean and one.mean != mean for one in layers):
         return "it needs one built-in mean for all layers"
-    trains = torch.is_grad_enabled() and not torch.compiler.is_exporting()
+    trains = torch.is_grad_enabled() and not is_exporting()
     if trains and any(weight.requires_grad for weight in net.layers.parameters()):
         return "it cannot train β and γ; for inference, call it under torch.no_grad()"
     return None
@@ -64,7 +64,9 @@ def obstacle(net: Any, arguments: Sequence[Any], history: bool) -> str | None:
 def call(net: Any, arguments: Sequence[Any], sparse: bool) -> tuple[Outcome, tuple[int, ...]]:
     """What `Solver._run` returns, from one node of the graph."""
     y, mask, x0, tol = arguments
-    A, mean = net.A.matrix if isinstance(net.A, Dense) else net.A, net.layers[0].mean
+    view, mean = net._linked_views().get("A"), net.layers[0].mean
+    A = net.A.matrix if isinstance(net.A, Dense) else net.A
+    A = A if view is None else view.take()  # A graph cannot tell if the view is stale.
     learnable = [layer for layer in net.layers if layer.learnable]
     pairs = [(-1.0, -1.0) if one.learnable else (one.gamma, one.beta) for one in net.layers]
     each_tol, tol = (tol, None) if isinstance(tol, Tensor) else (None, tol)

@@ -90,7 +90,8 @@ class LargestTensor(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **kwargs or {})
         if torch.is_tensor(result):
-            self.entries = max(self.entries, result.numel())
+            stored = result.untyped_storage().nbytes() // result.itemsize
+            self.entries = max(self.entries, stored)
         return result
 
 
