@@ -195,6 +195,15 @@ def test_a_working_set_is_searched_as_a_matrix_of_its_columns(compiled, masked):
     check(problem_of(own, y, mask), found, 5)
 
 
+def test_a_masked_start_whose_columns_share_a_place_in_the_cache():
+    rng = np.random.default_rng(0)
+    A, y = coherent(rng, "float64", 20, 200), normal(rng, "float64", 2, 20)
+    problem, start = problem_of(A, y, rng.random((2, 20)) < 0.7), torch.tensor([[0, 64, 0]] * 2)
+    check(
+        problem, local_search(problem, 3, start=start, moves=False, compiled=True), 3, moves=False
+    )
+
+
 def test_snapshots_may_differ_in_their_masks():
     A, y = noisy(m=12, n=20)
     A[:, 3] = np.arange(12) == 0

@@ -143,7 +143,10 @@ def fill_cache(s: Search, columns: Pointer, count: int) -> None:
     for i in range(count):
         column = columns[i]
         place, tag = column & state.cache_mask, 1 + column + state.n * state.own * state.sample
-        if column >= state.stored and s.cache_tags[place] != tag:
+        wanted = column >= state.stored and s.cache_tags[place] != tag
+        for j in range(absent):  # `correlate` would scale a row twice if two columns shared it.
+            wanted &= s.missing[j] != place
+        if wanted:
             atom, own = offset(_atoms(s), length * column), offset(s.cached_atoms, length * place)
             for j in range(0, length, lanes(atom)):
                 store(own, j, load(atom, j) * load(s.mask, j) * s.scale[column])
