@@ -73,6 +73,7 @@ class Plan:
         open: whether a user's code handles the iterates, so that autograd must record each.
         surrogate_pass: for an open call whose steps have parameters to train.
         sparse: whether the result holds `k` entries of each `x`, and not all `n`.
+        may_pack: whether the CPU kernel may pack `A` for a large batch, which changes round-off.
         ridge, nonneg, temperature: as in `DTAMNet`.
     """
 
@@ -86,6 +87,7 @@ class Plan:
     open: bool = False
     surrogate_pass: SurrogatePass | None = None
     sparse: bool = False
+    may_pack: bool = True
     largest: Largest = supports.largest
     ridge: float = 0.0
     nonneg: bool = False

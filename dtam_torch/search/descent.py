@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from ..core import supports
+from ..core.batch import Batch
 from ..core.problem import Problem
 from ..core.scaling import divide
 from ..core.state import State
 from ..engine.loop import iterate
 from ..engine.outcome import Entries, Outcome
+from ..engine.plan import Plan
 from ..engine.solver import Solver
 from ..engine.stopping import StoppingRule
 from ..layer import DTAMLayer
@@ -33,10 +35,16 @@ _RULE = StoppingRule(early_stop=True, min_change=None, patience=4)
 class _DefaultNet(DTAMNet):
     """`DTAMNet` with its default settings, on arguments that have been checked already."""
 
-    def __init__(self, A: Operator, k: int, depth: int, nonneg: bool) -> None:
+    coherent: bool
+
+    def __init__(self, A: Operator, k: int, depth: int, nonneg: bool, coherent: bool) -> None:
         super(Solver, self).__init__()
         vars(self).update(A=A, k=k, nonneg=nonneg, layers=_default_layers(depth))
-        vars(self).update(tol=None, min_change=None, early_stop=True)
+        vars(self).update(tol=None, min_change=None, early_stop=True, coherent=coherent)
+
+    def _plan(self, operator: Operator, batch: Batch, every_iterate: bool) -> Plan:
+        # Among coherent columns round-off decides the fit, so it must not vary with the batch.
+        return replace(super()._plan(operator, batch, every_iterate), may_pack=not self.coherent)
 
 
 @cache
@@ -44,9 +52,9 @@ def _default_layers(depth: int) -> nn.ModuleList:
     return nn.ModuleList([DTAMLayer()] * depth)
 
 
-def dtam_outcome(request: Request, k: int, depth: int = DEPTH) -> Outcome:
+def dtam_outcome(request: Request, k: int, depth: int = DEPTH, coherent: bool = False) -> Outcome:
     """The sparse outcome of `DTAMNet`, in the user's scale."""
-    net = _DefaultNet(request.operator, k, depth, request.structure.nonneg)
+    net = _DefaultNet(request.operator, k, depth, request.structure.nonneg, coherent)
     return net._run(request.batch.y, request.batch.mask, None, None, history=False, sparse=True)[0]
 
 
@@ -57,7 +65,7 @@ def descend(task: SearchTask, k: int, start: Tensor | None = None, depth: int = 
     problem, scale, nonneg = task.problem, task.problem.column_scale, task.structure.nonneg
     if start is None and (given := task.request) is not None:
         # On the user's unscaled data, so that the result is exactly that of `DTAMNet`.
-        out = given.outcome or dtam_outcome(given, k, depth)
+        out = given.outcome or dtam_outcome(given, k, depth, task.coherent)
         support = cast(Entries, out.entries).indices
         values = divide(out.x * task.norms_on(support), problem.y_norm[:, None])
         # Rounded down, so that scaling it back cannot make it larger.
@@ -68,7 +76,7 @@ def descend(task: SearchTask, k: int, start: Tensor | None = None, depth: int = 
             norm = torch.where(lost, task.empty_fit().misfit, norm)
     else:
         start = start if start is None or scale is None else start * scale
-        net = _DefaultNet(task.operator, k, depth, nonneg)
+        net = _DefaultNet(task.operator, k, depth, nonneg, task.coherent)
         out = net._run(problem.y, problem.mask, start, None, history=False, sparse=True)[0]
         support, norm = cast(Entries, out.entries).indices, out.residual_norm
         values = out.x if scale is None else divide(out.x, scale.gather(-1, support))

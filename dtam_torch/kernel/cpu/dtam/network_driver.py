@@ -109,7 +109,8 @@ def _packs(plan: Plan, batch: Batch) -> bool:
     m, n = plan.operator.shape
     # With a Gram matrix each sample needs only one product with A.
     enough = max(m, _FEWEST_PACKED) if plan.with_gram else _FEWEST_PACKED
-    return batch.matrix_index is None and len(batch) >= enough and n >= 2 * PANEL_WIDTH
+    large = len(batch) >= enough and n >= 2 * PANEL_WIDTH
+    return plan.may_pack and large and batch.matrix_index is None
 
 
 def _prepare(run: Entry, shared: Shared, call: Call, space: Workspace, A: Tensor) -> None:
