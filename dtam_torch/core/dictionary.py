@@ -92,5 +92,7 @@ def _padded_gram(atoms: Tensor, penalty: float) -> Tensor:
     padded = torch.nn.functional.pad(atoms, (0, 0, 0, 1))
     gram = padded.conj() @ padded.mT
     if penalty:
-        gram.diagonal()[:-1] += penalty
+        # The ONNX exporter cannot write to the view that `diagonal` returns.
+        places = torch.arange(len(atoms), device=gram.device)
+        gram[places, places] += penalty
     return gram

@@ -144,11 +144,12 @@ class Flat(nn.Module):
         return torch.cat([out.indices.to(y.dtype), out.values, torch.stack(rest, -1)], -1)
 
 
-def test_onnx_runtime_takes_any_batch(tmp_path, monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"ridge": 0.1, "nonneg": True}])
+def test_onnx_runtime_takes_any_batch(options, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     A, _, y = gaussian(12, 20, 3, batch=24, noise=0.1, dtype=torch.float32)
     y[0], y[1, 0] = 0, torch.nan
-    fixed = DTAMNet(A, 3, depth=3, gamma=0.9).static()
+    fixed = DTAMNet(A, 3, depth=3, gamma=0.9, **options).static()
     run = onnx_runtime(fixed, y[2:5])
     for batch in (y, y[:1], y[-1:]):
         assert_close(run(batch), fixed(batch), equal_nan=True)
