@@ -61,9 +61,10 @@ def propose(problem: StaticProblem, strength: Tensor, mean: GeneralizedMean) -> 
     left_out = sizes[:, :slots] == 0
     if not takes_all:
         f = mean.partial_means(normalise(sizes)[0])
+        # Pad the numbers, as Inductor's C++ for a padded mask does not compile.
+        earlier = pad(f[:, : slots - 1], (1, 0), value=-1)
         # At 1, round-off in the means could hide the last small entries.
-        reached = (f[:, : slots - 1] >= share * f[:, -1:]) & (share < 1)
-        left_out = left_out | pad(reached, (1, 0))
+        left_out = left_out | ((earlier >= share * f[:, -1:]) & (share < 1))
     if isinstance(most, Tensor):
         left_out = left_out | (torch.arange(slots, device=most.device) >= most)
     return ranked[:, :slots].masked_fill(left_out, supports.EMPTY)
